@@ -1,0 +1,150 @@
+//! `kbh build`: runs the variants under one session, and says how they went.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
+
+use anyhow::Result;
+use kbh_engine::{Counts, Error, Options, Outcome, Problem, Reporter, Session};
+use serde_json::json;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+
+use crate::arguments::Build;
+use crate::settings::{self, Variant};
+use crate::terminal::{self, Terminal, print_error};
+
+/// Returns the exit code: of several variants, the highest.
+pub(crate) fn run(arguments: &Build) -> Result<u8> {
+    let start = Instant::now();
+    // Now, so that a bad path is told at once and an old summary cannot outlive a failed start.
+    write_summary(arguments, &summary(&[Outcome::default()]))?;
+    let variants = settings::for_build(arguments)?;
+    let cores = || std::thread::available_parallelism().map_or(1, usize::from);
+    let jobs = arguments.jobs.map_or_else(cores, |jobs| jobs.get().into());
+    let store = settings::store(&arguments.trees.place)?;
+    let session = Arc::new(Session::open(Options {
+        store,
+        jobs,
+        keep_going: arguments.keep_going,
+        replan: arguments.replan,
+    })?);
+    let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM, SIGHUP])?;
+    let interrupted = session.clone();
+    std::thread::spawn(move || signals.forever().for_each(|_| interrupted.interrupt()));
+
+    let outcomes = build_all(&session, &variants, jobs, arguments.verbose);
+    let mut total = summary(&outcomes);
+    if variants[0].name.is_some() {
+        let shared = shared(&outcomes);
+        print_table(&variants, &outcomes, &shared);
+        let rows = variants.iter().zip(&outcomes).zip(shared).map(|((variant, outcome), shared)| {
+            let mut row = summary(std::slice::from_ref(outcome));
+            row["name"] = json!(variant.name);
+            row["shared"] = json!(shared);
+            row
+        });
+        total["variants"] = rows.collect();
+    }
+    write_summary(arguments, &total)?;
+    if outcomes.iter().any(|outcome| outcome.error.is_none()) {
+        print_closing_line(&outcomes, start);
+    }
+    let code = |outcome: &Outcome| {
+        outcome.error.as_ref().map_or(if outcome.ok { 0 } else { crate::FAILED }, crate::exit_code)
+    };
+    Ok(outcomes.iter().map(code).max().unwrap_or(0))
+}
+
+fn build_all(session: &Session, variants: &[Variant], jobs: usize, verbose: bool) -> Vec<Outcome> {
+    let is_many = variants.len() > 1;
+    // A folder that appeared in a source tree in mid-build would count as a change to it.
+    for variant in variants.iter().filter(|_| is_many) {
+        let _ = std::fs::create_dir_all(&variant.settings.out);
+    }
+    let bar = terminal::progress_bar();
+    let (next, outcomes) = (AtomicUsize::new(0), Vec::from_iter(variants.iter().map(|_| OnceLock::new())));
+    let work = || {
+        while let Some((variant, result)) = variants.iter().zip(&outcomes).nth(next.fetch_add(1, Relaxed)) {
+            let prefix = variant
+                .name
+                .as_ref()
+                .filter(|_| is_many)
+                .map(|name| format!("[{name}] "))
+                .unwrap_or_default();
+            let terminal = Terminal { bar: &bar, prefix, verbose };
+            let outcome = result.get_or_init(|| session.build(&variant.settings, &terminal));
+            let mut not_stored = outcome.actions.iter().filter_map(|action| action.not_stored.as_ref());
+            if let Some(reason) = not_stored.next() {
+                let count = 1 + not_stored.count();
+                terminal.warning(&format!(
+                    "results not stored: {count} (`kbh query actions` lists them); for the first, {reason}"
+                ));
+            }
+            match &outcome.error {
+                Some(Error::Interrupted) => terminal.line("kbh: interrupted"),
+                Some(error) => terminal.line(format_args!("error: {error}")),
+                None => {}
+            }
+        }
+    };
+    // One more than there are slots, as a variant that waits for another's action holds none.
+    std::thread::scope(|threads| (0..variants.len().min(jobs + 1)).for_each(|_| drop(threads.spawn(work))));
+    bar.finish_and_clear();
+    outcomes.into_iter().filter_map(OnceLock::into_inner).collect()
+}
+
+fn counts(outcomes: &[Outcome]) -> Counts {
+    Counts::of(outcomes.iter().flat_map(|outcome| &outcome.actions))
+}
+
+fn summary(outcomes: &[Outcome]) -> serde_json::Value {
+    json!({
+        "ok": outcomes.iter().all(|outcome| outcome.ok),
+        "planned": outcomes.iter().any(|outcome| outcome.planned),
+        "actions": counts(outcomes),
+    })
+}
+
+fn write_summary(arguments: &Build, summary: &serde_json::Value) -> Result<(), Problem> {
+    let Some(path) = &arguments.summary else { return Ok(()) };
+    std::fs::write(path, format!("{summary}\n")).map_err(|error| {
+        Problem::new(format_args!("cannot write the summary {}", path.display()), error, "check its folder")
+    })
+}
+
+/// For each variant, how many of its actions another one has too.
+fn shared(outcomes: &[Outcome]) -> Vec<usize> {
+    let mut users = HashMap::<_, usize>::new();
+    outcomes
+        .iter()
+        .flat_map(|outcome| &outcome.actions)
+        .for_each(|action| *users.entry(action.id).or_default() += 1);
+    outcomes
+        .iter()
+        .map(|outcome| outcome.actions.iter().filter(|action| users[&action.id] > 1).count())
+        .collect()
+}
+
+fn print_table(variants: &[Variant], outcomes: &[Outcome], shared: &[usize]) {
+    let names: Vec<_> = variants.iter().map(|variant| variant.name.as_deref().unwrap_or_default()).collect();
+    let width = names.iter().chain(&["variant"]).map(|name| name.chars().count()).max().unwrap_or(0);
+    print_error(format_args!("{:width$}  result  actions  executed  cached  shared", "variant"));
+    for ((name, outcome), shared) in names.iter().zip(outcomes).zip(shared) {
+        let Counts { total, executed, cached, .. } = Counts::of(&outcome.actions);
+        let (result, percent) = (if outcome.ok { "ok" } else { "failed" }, 100 * shared / total.max(1));
+        print_error(format_args!(
+            "{name:width$}  {result:6}  {total:7}  {executed:8}  {cached:6}  {shared:6} ({percent}%)"
+        ));
+    }
+}
+
+fn print_closing_line(outcomes: &[Outcome], start: Instant) {
+    let Counts { total, executed, cached, failed, .. } = counts(outcomes);
+    let result = if outcomes.iter().all(|outcome| outcome.ok) { "done" } else { "failed" };
+    let failed = if failed > 0 { format!(", {failed} failed") } else { String::new() };
+    let seconds = start.elapsed().as_secs_f64();
+    print_error(format_args!(
+        "kbh: {result} in {seconds:.2} s: {total} actions, {executed} executed, {cached} cached{failed}"
+    ));
+}

@@ -1,0 +1,51 @@
+//! The `kbh` command: hands each subcommand its arguments, and each error its exit code.
+
+mod arguments;
+mod build;
+mod project;
+mod query;
+mod settings;
+mod terminal;
+mod trees;
+
+use std::io::ErrorKind;
+use std::process::ExitCode;
+
+use clap::Parser;
+use kbh_engine::{Error, Problem};
+
+use arguments::{Arguments, Command};
+
+const FAILED: u8 = 1;
+const BAD_INPUT: u8 = 2;
+const BAD_MACHINE: u8 = 3;
+const INTERRUPTED: u8 = 130;
+
+fn main() -> ExitCode {
+    kbh_engine::serve_if_asked();
+    let result = match Arguments::parse().command {
+        Command::Build(arguments) => build::run(&arguments),
+        Command::Query(query) => query::run(&query).map(|()| 0),
+        Command::Shadows(arguments) => trees::shadows(&arguments).map(|()| 0),
+        Command::Flatten(arguments) => trees::flatten(&arguments).map(|()| 0),
+    };
+    ExitCode::from(result.unwrap_or_else(|error| {
+        if error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) {
+            return 0;
+        }
+        terminal::print_error(format_args!("error: {error:#}"));
+        match error.downcast_ref() {
+            Some(error) => exit_code(error),
+            None if error.is::<Problem>() => BAD_INPUT,
+            None => BAD_MACHINE,
+        }
+    }))
+}
+
+fn exit_code(error: &Error) -> u8 {
+    match error {
+        Error::Input(_) => BAD_INPUT,
+        Error::Machine(_) | Error::Lost => BAD_MACHINE,
+        Error::Interrupted => INTERRUPTED,
+    }
+}

@@ -1,0 +1,209 @@
+//! `kbh.toml`: named variants, and a matrix of architectures by shadow sets.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use kbh_engine::{Problem, Settings};
+use serde::Deserialize;
+use toml::Spanned;
+
+use crate::settings::{DEFAULT_OUT, Variant};
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Project {
+    defaults: Part,
+    variant: Parts,
+    matrix: Matrix,
+}
+
+type Parts = BTreeMap<Spanned<String>, Part>;
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Matrix {
+    arch: Parts,
+    shadows: Parts,
+    exclude: Vec<Exclusion>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Exclusion {
+    arch: Option<Spanned<String>>,
+    shadows: Option<Spanned<String>>,
+}
+
+/// A variant is the defaults, then its own part or its two parts of the matrix.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Part {
+    source: Option<PathBuf>,
+    shadows: Vec<PathBuf>,
+    config: Vec<PathBuf>,
+    variables: BTreeMap<String, Value>,
+    targets: Vec<String>,
+    /// `{name}` stands for the variant's name.
+    out: Option<String>,
+    tools: Vec<PathBuf>,
+    toolchain: Option<PathBuf>,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "a variable's value must be a string or a whole number")]
+enum Value {
+    Text(String),
+    Number(i64),
+}
+
+/// The variants of `file` that have these names, or all if there are no names.
+pub(crate) fn select(file: &Path, names: &[String]) -> Result<Vec<Variant>, Problem> {
+    let text = String::from_utf8(kbh_engine::read_text(file)?).map_err(|error| {
+        Problem::new(format_args!("{} is not UTF-8", file.display()), error, "save it as UTF-8")
+    })?;
+    let mut variants = Source { file, text: &text }.variants()?;
+    if let Some(unknown) = names.iter().find(|name| !variants.contains_key(*name)) {
+        let what = format_args!("{} has no variant {unknown}", file.display());
+        let known: Vec<_> = variants.keys().map(String::as_str).collect();
+        return Err(Problem::new(
+            what,
+            format_args!("it has {}", known.join(", ")),
+            suggest(unknown, known.clone()),
+        ));
+    }
+    let outs: Vec<_> = variants.values().map(|settings| settings.out.clone()).collect();
+    variants.retain(|name, _| names.is_empty() || names.contains(name));
+    let named = |(name, settings)| Variant {
+        name: Some(name),
+        settings: Settings { hidden: outs.clone(), ..settings },
+    };
+    Ok(variants.into_iter().map(named).collect())
+}
+
+struct Source<'a> {
+    file: &'a Path,
+    text: &'a str,
+}
+
+impl Source<'_> {
+    fn variants(&self) -> Result<BTreeMap<String, Settings>, Problem> {
+        let project: Project = toml::from_str(self.text).map_err(|error| self.syntax_problem(&error))?;
+        let matrix = &project.matrix;
+        for exclusion in &matrix.exclude {
+            for (name, axis) in [(&exclusion.arch, &matrix.arch), (&exclusion.shadows, &matrix.shadows)] {
+                if let Some(name) = name.as_ref().filter(|name| !axis.contains_key(*name)) {
+                    let help = suggest(name.get_ref(), axis.keys().map(|known| known.get_ref().as_str()));
+                    return Err(self.problem(
+                        name.span(),
+                        format_args!("the matrix has no {name} to exclude"),
+                        help,
+                    ));
+                }
+            }
+        }
+        let mut lists: Vec<Vec<_>> = project.variant.iter().map(|part| vec![part]).collect();
+        // An axis that is left out has one nameless value.
+        let axis =
+            |parts| if Parts::is_empty(parts) { vec![None] } else { Vec::from_iter(parts.iter().map(Some)) };
+        for (arch, shadows) in axis(&matrix.arch)
+            .into_iter()
+            .flat_map(|a| axis(&matrix.shadows).into_iter().map(move |s| (a, s)))
+        {
+            let fits = |wanted: &Option<_>, part: Option<(_, _)>| {
+                wanted.is_none() || wanted.as_ref() == part.map(|part| part.0)
+            };
+            if !matrix
+                .exclude
+                .iter()
+                .any(|exclusion| fits(&exclusion.arch, arch) && fits(&exclusion.shadows, shadows))
+            {
+                lists.push(arch.into_iter().chain(shadows).collect());
+            }
+        }
+        let mut variants = BTreeMap::<String, Settings>::new();
+        for list in lists.iter().filter(|list| !list.is_empty()) {
+            let name = list.iter().map(|(name, _)| name.get_ref().as_str()).collect::<Vec<_>>().join("-");
+            let settings = self
+                .combine(&name, [&project.defaults].into_iter().chain(list.iter().map(|(_, part)| *part)));
+            let (why, help) = if name.contains('/') || ["", ".", ".."].contains(&&*name) {
+                (format!("{name:?} cannot name a variant's folder"), "rename it")
+            } else if variants.contains_key(&name) {
+                (format!("two variants are named {name}"), "rename one")
+            } else if let Some((other, _)) = variants.iter().find(|(_, other)| other.out == settings.out) {
+                (
+                    format!("{name} and {other} have the same object tree"),
+                    "put {name} in `out`, or give each its own",
+                )
+            } else {
+                variants.insert(name, settings);
+                continue;
+            };
+            return Err(self.problem(list[0].0.span(), why, help));
+        }
+        if variants.is_empty() {
+            return Err(self.problem(
+                0..0,
+                "it names no variant",
+                "add a [variant.NAME] or [matrix.arch.NAME] table",
+            ));
+        }
+        Ok(variants)
+    }
+
+    /// Lists add up; of single values the last wins. Paths are relative to the file.
+    fn combine<'p>(&self, name: &str, parts: impl Iterator<Item = &'p Part>) -> Settings {
+        let folder = self.file.parent().unwrap_or(Path::new(""));
+        let mut settings = Settings {
+            source: folder.join("."),
+            out: folder.join(DEFAULT_OUT).join(name),
+            ..Settings::default()
+        };
+        let mut variables = BTreeMap::new();
+        for part in parts {
+            let beside = |path: &PathBuf| folder.join(path);
+            let is_file = |path: &&PathBuf| beside(path).is_file() || path.components().count() > 1;
+            settings.source = part.source.as_ref().map_or(settings.source, beside);
+            settings.out =
+                part.out.as_ref().map_or(settings.out, |out| folder.join(out.replace("{name}", name)));
+            settings.toolchain = part.toolchain.as_ref().map(beside).or(settings.toolchain);
+            settings.shadows.extend(part.shadows.iter().map(beside));
+            settings.tools.splice(0..0, part.tools.iter().map(beside));
+            settings.config.extend(
+                part.config.iter().map(|item| Some(item).filter(is_file).map_or(item.clone(), beside)),
+            );
+            settings.targets.extend(part.targets.iter().map(Into::into));
+            variables.extend(&part.variables);
+        }
+        let assignment = |(name, value): (_, &Value)| match value {
+            Value::Text(text) => format!("{name}={text}").into(),
+            Value::Number(number) => format!("{name}={number}").into(),
+        };
+        Settings { variables: variables.into_iter().map(assignment).collect(), ..settings }
+    }
+
+    fn syntax_problem(&self, error: &toml::de::Error) -> Problem {
+        let (span, message) = (error.span().unwrap_or_default(), error.message().trim_end());
+        // serde says: unknown field `x`, expected one of `a`, `b`
+        let mut quoted = message.split('`').skip(1).step_by(2);
+        match quoted.next().filter(|_| message.starts_with("unknown field")) {
+            Some(key) => self.problem(span, format_args!("unknown key `{key}`"), suggest(key, quoted)),
+            None => self.problem(span, message, "correct that line; docs/variants.md describes the file"),
+        }
+    }
+
+    fn problem(
+        &self,
+        span: Range<usize>,
+        why: impl std::fmt::Display,
+        help: impl std::fmt::Display,
+    ) -> Problem {
+        let line = 1 + self.text.bytes().take(span.start).filter(|&byte| byte == b'\n').count();
+        Problem::new(format_args!("{}:{line} is not valid", self.file.display()), why, help)
+    }
+}
+
+fn suggest<'a>(unknown: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    let nearest = known.into_iter().min_by_key(|name| strsim::damerau_levenshtein(unknown, name));
+    nearest.map_or_else(|| "remove it".into(), |name| format!("did you mean `{name}`?"))
+}

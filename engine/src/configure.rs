@@ -1,0 +1,102 @@
+//! Turns the `--config` list into a `.config`.
+//!
+//! Each step runs on an object tree that holds nothing but the `.config` so far, so two routes to
+//! one configuration leave no difference for the build to see.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use bstr::BString;
+use kbh_rules::config::{self, Fragment};
+use kbh_rules::{Merged, Problem};
+
+use crate::build::Build;
+use crate::error::{Error, Result};
+use crate::fact::{Entry, File, Tree};
+use crate::object_tree::CONFIG;
+use crate::pass::{self, Made};
+use crate::path::ViewPath;
+
+enum Source {
+    Target(BString),
+    Fragment(Fragment),
+}
+
+pub(crate) struct Configuration {
+    sources: Vec<Source>,
+    has_kconfig: bool,
+}
+
+impl Configuration {
+    pub(crate) fn read(list: &[PathBuf], tree: &Merged) -> Result<Self> {
+        let source = |given: &PathBuf| match given.metadata() {
+            Ok(meta) if !meta.is_dir() => Fragment::read(given).map(Source::Fragment),
+            _ if config::is_target(tree, given) => Ok(Source::Target(given.as_os_str().as_bytes().into())),
+            _ => Err(unknown(given.display())),
+        };
+        let sources = list.iter().map(source).collect::<std::result::Result<_, _>>()?;
+        Ok(Self { sources, has_kconfig: config::has_kconfig(tree) })
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.sources.is_empty()
+    }
+
+    /// Adds each run of make to `passes`. `None` if the last of them failed.
+    pub(crate) fn resolve(&self, build: &Build<'_>, passes: &mut Vec<Made>) -> Result<Option<Vec<u8>>> {
+        let (mut text, mut requests) = (None, Vec::new());
+        for (index, source) in self.sources.iter().enumerate() {
+            let target = match source {
+                Source::Target(target) => target.clone(),
+                Source::Fragment(fragment) => {
+                    requests.push(fragment);
+                    text = Some(fragment.merged_onto(text.as_deref().unwrap_or_default()));
+                    // Fragments in a row are completed together, as one may meet another's dependencies.
+                    if !self.has_kconfig || matches!(self.sources.get(index + 1), Some(Source::Fragment(_))) {
+                        continue;
+                    }
+                    config::COMPLETE.into()
+                }
+            };
+            let made =
+                pass::run(build, std::slice::from_ref(&target), &seed(build, text.as_deref())?, |made| {
+                    let file = made.tree.get(&ViewPath::in_objects(CONFIG)).and_then(Entry::file);
+                    text = file
+                        .map(|file| build.session.store.get(&file.digest).ok_or(Error::Lost))
+                        .transpose()?;
+                    Ok(())
+                })?;
+            let no_rule = format!("No rule to make target '{target}'");
+            if made.ok && text.is_none() || made.planned.as_ref().is_some_and(|log| log.contains(&no_rule)) {
+                return Err(unknown(target).into());
+            }
+            let ok = made.ok;
+            passes.push(made);
+            if !ok {
+                return Ok(None);
+            }
+        }
+        let warnings = config::unmet_requests(&requests, text.as_deref().unwrap_or_default());
+        warnings.iter().for_each(|warning| build.reporter.warning(warning));
+        Ok(text)
+    }
+}
+
+/// The object tree that holds only this `.config`.
+pub(crate) fn seed(build: &Build<'_>, config: Option<&[u8]>) -> Result<Tree> {
+    let Some(text) = config else { return Ok(Tree::new()) };
+    let store = &build.session.store;
+    // Reading it first throws out a damaged copy, which no plan could make again.
+    store.get(&kbh_store::Digest::of(text));
+    let digest = store.put(text).map_err(Error::writing(store.path()))?;
+    let file = File { digest, size: text.len() as u64, mode: 0o644 };
+    Ok(Tree::from([(ViewPath::in_objects(CONFIG), Entry::File(file))]))
+}
+
+fn unknown(name: impl std::fmt::Display) -> Problem {
+    Problem::new(
+        format_args!("--config {name} is not a configuration"),
+        "there is no such file, and no target of that name writes a .config in this tree",
+        "give a .config, a fragment, or a target such as defconfig or tinyconfig",
+    )
+}

@@ -1,0 +1,204 @@
+//! Makes the user's object tree equal to the tree that a pass produced.
+//!
+//! Only what kbh made is replaced or deleted. Anything else that is in the way is moved aside.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use kbh_rules::kbuild::{self, STATE_FOLDER};
+use kbh_store::Digest;
+use rayon::prelude::*;
+
+use crate::build::Build;
+use crate::error::{Error, Result};
+use crate::fact::{Entry, File, Tree};
+use crate::fingerprint::{Fingerprint, Tick};
+use crate::object_tree::CONFIG;
+use crate::path::{self, OBJECTS, SOURCES, ViewPath};
+
+pub(crate) fn deliver(build: &Build<'_>, made: &Tree) -> Result<()> {
+    let out = build.out;
+    let mut tree = for_host(build, made)?;
+    let config = tree.remove(&ViewPath::in_objects(CONFIG));
+    remove_stale(build, &tree);
+    // Folders first and in order, so that nothing below is reached through a link.
+    for (path, _) in tree.iter().filter(|(_, entry)| **entry == Entry::Folder) {
+        let host = out.host(path);
+        if !host.symlink_metadata().is_ok_and(|meta| meta.is_dir()) {
+            make_room(build, path)?;
+            let _ = fs::remove_file(&host);
+            fs::create_dir(&host).map_err(Error::writing(&host))?;
+            out.owned.write().paths.insert(path.clone());
+        }
+    }
+    let is_right = |path, entry: &Entry| match entry {
+        Entry::Folder => true,
+        Entry::Link(target) => {
+            fs::read_link(out.host(path)).is_ok_and(|found| found.as_os_str().as_bytes() == *target)
+        }
+        Entry::File(file) => is_lent(build, made, path, file) || out.holds(path, file).is_some(),
+    };
+    let wrong: Vec<_> = tree.par_iter().filter(|(path, entry)| !is_right(path, entry)).collect();
+    wrong.iter().try_for_each(|(path, _)| make_room(build, path))?;
+    // Noted before they are written: a kill in between must not leave files that nobody owns.
+    out.owned
+        .write()
+        .paths
+        .extend(tree.iter().filter(|(_, entry)| **entry != Entry::Folder).map(|(path, _)| path.clone()));
+    out.save_owned()?;
+
+    let staged = |path: &ViewPath, file| {
+        build.stage.intact(path).filter(|_| build.stage.entry(path).as_ref() == Some(file))
+    };
+    let mut known: Vec<_> = tree
+        .iter()
+        .filter_map(|(path, entry)| Some((path, staged(path, entry)?.1, entry.file()?.digest)))
+        .collect();
+    let written = wrong.par_iter().map(|&(path, entry)| {
+        let (host, temporary) = (out.host(path), out.temporary());
+        let from = match (entry, staged(path, entry)) {
+            (Entry::File(_), Some((staged, _))) => staged,
+            (Entry::File(file), None) => out.extract(&build.session.store, file)?,
+            (Entry::Link(target), _) => {
+                std::os::unix::fs::symlink(OsStr::from_bytes(target), &temporary)
+                    .map_err(Error::writing(&host))?;
+                temporary
+            }
+            (Entry::Folder, _) => return Ok(None),
+        };
+        let print = Fingerprint::at(&from);
+        fs::rename(from, &host).map_err(Error::writing(&host))?;
+        Ok(print.zip(entry.file()).map(|(print, file)| (path, print, file.digest)))
+    });
+    known.extend(written.collect::<Result<Vec<_>>>()?.into_iter().flatten());
+    if let Some(Entry::File(file)) = config {
+        deliver_config(build, &file)?;
+    }
+    learn(build, &known)
+}
+
+/// Whether the stage's copy of `path` is `file`, and a link to the user's.
+fn is_lent(build: &Build<'_>, made: &Tree, path: &ViewPath, file: &File) -> bool {
+    let is_same = |(_, print)| Fingerprint::at(&build.out.host(path)) == Some(print);
+    made.get(path).and_then(Entry::file) == Some(file) && build.stage.intact(path).is_some_and(is_same)
+}
+
+/// The tree with its references to the view, which exists only in the sandbox, turned to the host.
+fn for_host(build: &Build<'_>, made: &Tree) -> Result<Tree> {
+    let (store, root) = (&build.session.store, &build.out.root);
+    let mut tree = made.clone();
+    let protected: Vec<_> = build.protected.iter().filter(|folder| folder.starts_with(root)).collect();
+    for (path, entry) in &mut tree {
+        let is_protected = |relative: &Path| {
+            relative.starts_with(STATE_FOLDER)
+                || protected.iter().any(|folder| root.join(relative).starts_with(folder))
+        };
+        let has_folder = |(folder, _)| folder == OBJECTS || made.get(folder) == Some(&Entry::Folder);
+        if path.object().is_none() || !path::split(path).is_some_and(has_folder) {
+            return Err(Error::Lost);
+        }
+        if path.object().is_some_and(is_protected) {
+            let what =
+                format_args!("the build makes {path:?}, which kbh will not write into {}", root.display());
+            return Err(Error::input(
+                what,
+                "a source tree, the store or kbh's own notes are there",
+                "choose another -o DIR",
+            ));
+        }
+        match entry {
+            Entry::Link(target) => {
+                for (from, to) in [(SOURCES, &build.base), (OBJECTS, root)] {
+                    if path::within(target, from) {
+                        *target = [to.as_os_str().as_bytes(), &target[from.len()..]].concat().into();
+                        break;
+                    }
+                }
+            }
+            Entry::File(file) if path.object() == Some(Path::new("Makefile")) => {
+                let text = store.get(&file.digest).ok_or(Error::Lost)?;
+                if let Some(stub) = kbuild::stub_makefile_for(&text, &build.base) {
+                    file.digest = store.put(&stub).map_err(Error::writing(store.path()))?;
+                    file.size = stub.len() as u64;
+                }
+            }
+            _ => {}
+        }
+    }
+    Ok(tree)
+}
+
+fn remove_stale(build: &Build<'_>, tree: &Tree) {
+    let mut owned = build.out.owned.write();
+    let is_stale = |path: &&ViewPath| path.object().is_some() && !tree.contains_key(*path);
+    let stale: Vec<_> = owned.paths.iter().rev().filter(is_stale).cloned().collect();
+    for path in stale {
+        let host = build.out.host(&path);
+        // A folder that still holds files of the user's stays, and is tried again next time.
+        let stays = path.is_reached_by_folders(&build.out.root)
+            && fs::remove_file(&host).or_else(|_| fs::remove_dir(&host)).is_err()
+            && host.exists();
+        if !stays {
+            owned.paths.remove(&path);
+        }
+    }
+}
+
+/// Leaves at `path` nothing but a file or link that may be replaced.
+fn make_room(build: &Build<'_>, path: &ViewPath) -> Result<()> {
+    let host = build.out.host(path);
+    let is_owned = build.out.owned.read().paths.contains(path);
+    match host.symlink_metadata() {
+        Ok(meta) if !is_owned || meta.is_dir() && fs::remove_dir(&host).is_err() => move_aside(build, &host),
+        _ => Ok(()),
+    }
+}
+
+fn move_aside(build: &Build<'_>, host: &Path) -> Result<()> {
+    let named = |number: u32| {
+        let suffix = if number == 1 { ".saved".to_owned() } else { format!(".saved-{number}") };
+        PathBuf::from(OsStr::from_bytes(&[host.as_os_str().as_bytes(), suffix.as_bytes()].concat()))
+    };
+    let free = (1..).map(named).find(|name| name.symlink_metadata().is_err()).unwrap_or_default();
+    fs::rename(host, &free).map_err(Error::writing(host))?;
+    build.reporter.warning(&format!(
+        "this build replaces {}; yours is kept as {}",
+        host.display(),
+        free.display()
+    ));
+    Ok(())
+}
+
+fn deliver_config(build: &Build<'_>, file: &File) -> Result<()> {
+    let (out, host) = (build.out, build.out.root.join(CONFIG));
+    let found = fs::read(&host).ok().map(|text| Digest::of(&text));
+    if found == Some(file.digest) {
+        return Ok(());
+    }
+    let temporary = out.extract(&build.session.store, file)?;
+    if host.symlink_metadata().is_ok() && (found.is_none() || found != out.owned.read().config) {
+        move_aside(build, &host)?;
+    }
+    fs::rename(temporary, &host).map_err(Error::writing(&host))?;
+    out.owned.write().config = Some(file.digest);
+    out.save_owned()
+}
+
+/// Spares the next build from reading the files that this one placed.
+fn learn(build: &Build<'_>, known: &[(&ViewPath, Fingerprint, Digest)]) -> Result<()> {
+    // Removing the stage's links moves the change times, so it must come first.
+    build.stage.reset(&Tree::new())?;
+    if !known.is_empty() {
+        let tick = Tick::next();
+        known.par_iter().for_each(|(path, then, digest)| {
+            if let Some(now) =
+                Fingerprint::at(&build.out.host(path)).filter(|now| now.same_but_for_links(then))
+            {
+                build.out.digests.learn(now, *digest, tick);
+            }
+        });
+    }
+    Ok(())
+}

@@ -1,0 +1,258 @@
+//! Runs make, or a recipe that starts make, and serves the commands that it wants run.
+//!
+//! In a driver's view the shells are covered by the sandbox's shim, so each recipe and each
+//! `$(shell)` arrives here as a call. A driver is traced like an action, but never stored as one.
+
+use std::io::{Read, Write};
+use std::sync::Arc;
+use std::time::Instant;
+
+use bstr::{BString, ByteSlice};
+use kbh_rules::command::{self, Command, Shape};
+use kbh_rules::make::{self, Environment};
+use kbh_sandbox::{Access, Call, Caller, Flow, Stream, Use, Watcher};
+use parking_lot::Mutex;
+
+use crate::action::{self, Scope};
+use crate::error::{Error, Result};
+use crate::fact::Depth;
+use crate::graph::{Reply, Step};
+use crate::path::{self, ViewPath};
+use crate::recorder::{Recorder, Trace};
+use crate::report::Log;
+use crate::request::{Origin, Request};
+
+const STREAMS: [Stream; 2] = [Stream::Stdout, Stream::Stderr];
+
+/// What a driver did.
+pub(crate) struct Driven {
+    pub(crate) status: u8,
+    /// By itself, apart from its steps.
+    pub(crate) trace: Trace,
+    pub(crate) log: Log,
+    /// In the order in which they finished, which is one that make allows.
+    pub(crate) steps: Vec<Step>,
+    /// Nothing ran but make, and it wrote nothing, so the steps alone give the result.
+    pub(crate) only_planned: bool,
+}
+
+/// Gets the result of any request.
+pub(crate) fn dispatch(scope: Scope<'_>, request: &Request) -> Result<Reply> {
+    scope.build.session.check_interrupt()?;
+    let command = request.command();
+    let is_leaf = request.origin == Origin::Tool
+        || command.shape() == Shape::Leaf && tools(request, &command).is_empty();
+    if is_leaf && let Some(reply) = action::perform(scope, request, &command)? {
+        return Ok(reply);
+    }
+    let start = Instant::now();
+    let driven = drive(scope, request)?;
+    // To the graph, the driver and all that it asked for are one step.
+    let mut step = Step::new(scope.tables, request, &driven.trace.observations, driven.trace.changes);
+    let (captured, printed) = driven.log.split(request.captured);
+    step.log = printed.lasting();
+    step.milliseconds = start.elapsed().as_millis() as u32;
+    step.is_sound = driven.trace.doubt.is_none() && (driven.status == 0 || request.origin == Origin::Probe);
+    step.absorb(driven.steps, scope.build.world().stage);
+    Ok(Reply::new(step, driven.status, captured, Log::default()))
+}
+
+fn tools(request: &Request, command: &Command) -> Vec<Vec<u8>> {
+    command::hidden_steps(command, |name| request.variable(name).map(<[u8]>::to_vec))
+}
+
+pub(crate) fn drive(scope: Scope<'_>, request: &Request) -> Result<Driven> {
+    let (build, world) = (scope.build, scope.build.world());
+    let find = |word: &[u8]| world.which(word, &request.folder, request.search_path());
+    let mut covered: Vec<_> = make::SHELLS.iter().filter_map(|shell| find(shell.as_bytes())).collect();
+    let shells = covered.clone();
+    covered.extend(tools(request, &request.command()).iter().filter_map(|tool| find(tool)));
+    covered.sort();
+    covered.dedup();
+    let mut environment = Environment::clone(&request.environment);
+    make::add_scheduling(&mut environment, build.session.options.jobs, build.session.options.keep_going);
+
+    let sandbox = build.sandbox()?;
+    let recorder = Recorder::begin(world, &request.folder, &[])?;
+    let drivers = [scope.drivers, &[recorder.writer()]].concat();
+    let server = Server {
+        scope: Scope { drivers: &drivers, ..scope },
+        shells,
+        captured: request.captured,
+        stop: &|| sandbox.stop(),
+        state: Mutex::default(),
+    };
+    let command = request.for_sandbox(&environment, &covered);
+    let (status, recorder, log) = std::thread::scope(|threads| {
+        let (log, partial) = Default::default();
+        let mut driver = Driver { recorder, server: &server, threads, log, partial };
+        let status = sandbox.run(&command, &mut driver);
+        STREAMS.into_iter().for_each(|stream| driver.print(stream, true));
+        (status, driver.recorder, driver.log)
+    });
+    let state = std::mem::take(&mut *server.state.lock());
+    let status = state.error.map_or_else(|| Ok(status?), Err)?;
+    let only_planned = !state.ran_more_than_make && !recorder.has_written();
+    let trace = recorder.finish(scope.drivers, if only_planned { Depth::Existence } else { Depth::Size })?;
+    Ok(Driven { status, trace, log, steps: state.steps, only_planned })
+}
+
+/// Follows the driver's own processes, and gives each call a thread.
+struct Driver<'scope, 'a> {
+    recorder: Recorder<'a>,
+    server: &'a Server<'a>,
+    threads: &'scope std::thread::Scope<'scope, 'a>,
+    log: Log,
+    /// The unfinished line of each stream.
+    partial: [Vec<u8>; 2],
+}
+
+impl Driver<'_, '_> {
+    fn print(&mut self, stream: Stream, to_the_end: bool) {
+        let partial = &mut self.partial[stream as usize];
+        let end = if to_the_end { partial.len() } else { partial.rfind_byte(b'\n').map_or(0, |at| at + 1) };
+        for line in partial[..end].lines_with_terminator() {
+            if self.server.captured[stream as usize] {
+                self.log.push(stream, line);
+            } else if !make::is_chatter(line) {
+                self.log.push(stream, line);
+                self.server.scope.build.reporter.output(stream, line);
+            }
+        }
+        partial.drain(..end);
+    }
+}
+
+impl Watcher for Driver<'_, '_> {
+    fn access(&mut self, access: Access<'_>, caller: &Caller<'_>) -> Flow {
+        if let Some(path) = self.recorder.access(access, caller)
+            && access.kind == Use::Execute
+        {
+            let is_make = path::split(&path).is_some_and(|(_, name)| make::is_make(name));
+            let is_shell = path::within(&path, b"/kbh") || self.server.is_shell(&path);
+            self.server.state.lock().ran_more_than_make |= !(is_make || is_shell);
+        }
+        Flow::Continue
+    }
+
+    fn doubt(&mut self, reason: String) {
+        self.recorder.doubt(reason);
+    }
+
+    fn output(&mut self, stream: Stream, bytes: &[u8]) {
+        self.partial[stream as usize].extend_from_slice(bytes);
+        self.print(stream, false);
+    }
+
+    fn call(&mut self, call: Call) {
+        let server = self.server;
+        let started = self.recorder.publish().and_then(|()| {
+            let thread = std::thread::Builder::new().spawn_scoped(self.threads, move || server.serve(call));
+            thread.map(drop).map_err(|error| kbh_sandbox::Error::from(error).into())
+        });
+        started.unwrap_or_else(|error| server.fail(error));
+    }
+}
+
+struct Server<'a> {
+    scope: Scope<'a>,
+    shells: Vec<ViewPath>,
+    captured: [bool; 2],
+    stop: &'a (dyn Fn() + Sync),
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    steps: Vec<Step>,
+    ran_more_than_make: bool,
+    error: Option<Error>,
+}
+
+impl Server<'_> {
+    fn is_shell(&self, path: &[u8]) -> bool {
+        self.shells.iter().any(|shell| &shell[..] == path)
+    }
+
+    fn fail(&self, error: Error) {
+        self.state.lock().error.get_or_insert(error);
+        (self.stop)();
+    }
+
+    fn serve(&self, call: Call) {
+        // A call that cannot be read belongs to a process that has been killed.
+        let Ok(request) = self.read(&call) else { return };
+        let Some(request) = request else {
+            self.state.lock().ran_more_than_make = true;
+            return call.run_real();
+        };
+        match (request.origin, request.command().shape()) {
+            (Origin::Recipe | Origin::Probe, Shape::Nothing) => return call.exit(0),
+            (Origin::Recipe, Shape::SubMake) => return call.run_real(),
+            _ => {}
+        }
+        match dispatch(self.scope, &request) {
+            Err(error) => self.fail(error),
+            Ok(reply) => {
+                self.scope.build.show(&reply, self.scope.is_replay);
+                for (stream, text) in reply.captured.pieces() {
+                    // A reader that has gone away wants no more.
+                    let _ = call.duplicate(stream.number()).and_then(|mut file| file.write_all(text));
+                }
+                self.state.lock().steps.push(reply.step);
+                call.exit(reply.status);
+            }
+        }
+    }
+
+    /// `None` for a shell that is part of the driver's own work: one that a script starts, or one
+    /// whose make has an input that the recipe might read.
+    fn read(&self, call: &Call) -> std::io::Result<Option<Request>> {
+        const NO_INPUT: &[u8] = b"/dev/null";
+        let is_tool = !self.is_shell(call.program());
+        let is_from_make = || {
+            let parent = call.parent_program().unwrap_or_default();
+            path::split(&parent).is_some_and(|(_, name)| make::is_make(name))
+        };
+        if !(is_tool || is_from_make() && call.parent_descriptor(0)? == NO_INPUT) {
+            return Ok(None);
+        }
+        let variables = call.environment()?;
+        let variables = variables.iter().filter_map(|variable| variable.split_once_str("="));
+        let mut environment: Environment =
+            variables.map(|(name, value)| (name.into(), value.into())).collect();
+        let mut target = make::remove_scheduling(&mut environment);
+        let mut arguments: Vec<BString> = call.arguments()?.into_iter().map(BString::from).collect();
+        let (output, mut input) = (call.descriptor(1)?, Vec::new());
+        let origin = if is_tool {
+            let named = Command::of_program(&arguments).output().map(BString::from);
+            target = named
+                .or(output.starts_with(b"/obj/").then(|| output.into()))
+                .or(arguments.last().cloned())
+                .unwrap_or_default();
+            if call.descriptor(0)? != NO_INPUT {
+                call.duplicate(0)?.read_to_end(&mut input)?;
+            }
+            Origin::Tool
+        } else {
+            if let [shell, _, script] = &mut arguments[..]
+                && *shell == make::SHELLS[0]
+                && let Some(direct) = make::as_without_prelude(script)
+            {
+                *script = direct;
+            }
+            let is_read_by_make = output.starts_with(b"pipe:") && output != call.parent_descriptor(1)?;
+            if is_read_by_make { Origin::Probe } else { Origin::Recipe }
+        };
+        Ok(Some(Request {
+            origin,
+            program: ViewPath::new(call.program()),
+            arguments,
+            environment: Arc::new(environment),
+            folder: ViewPath::new(call.folder()?.trim_end_with(|c| c == '/')),
+            input: input.into(),
+            target,
+            captured: STREAMS.map(|stream| self.captured[stream as usize] || !call.inherits(stream)),
+        }))
+    }
+}

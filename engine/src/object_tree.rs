@@ -1,0 +1,207 @@
+//! The user's object tree: locking it, lending its files to the stage, and keeping kbh's notes.
+//!
+//! ```text
+//! .kbh/lock      held while a build runs
+//! .kbh/owned     the paths that kbh made, and so may replace or delete
+//! .kbh/actions   the actions of the last build
+//! .kbh/digests   digests of host files, by fingerprint
+//! .kbh/stage/    the sandbox's /obj, and tmp/ beside it; empty between builds
+//! ```
+
+use std::collections::BTreeSet;
+use std::fs::{self, Metadata, Permissions, TryLockError};
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use kbh_rules::kbuild::STATE_FOLDER;
+use kbh_store::{Digest, Store};
+use parking_lot::RwLock;
+use serde::{Deserialize, Serialize};
+
+use crate::codec;
+use crate::digests::Digests;
+use crate::error::{Error, Result};
+use crate::fact::File;
+use crate::fingerprint::Fingerprint;
+use crate::path::ViewPath;
+use crate::report::{Action, Reporter};
+use crate::session::Session;
+
+pub(crate) const CONFIG: &str = ".config";
+const FORMAT: u32 = 1;
+
+pub(crate) struct ObjectTree {
+    pub(crate) root: PathBuf,
+    state: PathBuf,
+    pub(crate) digests: Digests,
+    pub(crate) owned: RwLock<Owned>,
+    temporaries: AtomicU64,
+    _lock: fs::File,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Owned {
+    pub(crate) paths: BTreeSet<ViewPath>,
+    /// `.config` is kbh's only as long as it has the content that kbh gave it.
+    pub(crate) config: Option<Digest>,
+}
+
+/// A note of any format, so that the format can be read before the rest.
+#[derive(Serialize, Deserialize)]
+struct Versioned<T> {
+    format: u32,
+    content: T,
+}
+
+impl ObjectTree {
+    /// Makes the folder if need be, and waits for any other build in it.
+    pub(crate) fn open(root: &Path, session: &Session, reporter: &dyn Reporter) -> Result<Self> {
+        let state = root.join(STATE_FOLDER);
+        let prepare = || {
+            fs::create_dir_all(state.join("stage"))?;
+            fs::set_permissions(state.join("stage"), Permissions::from_mode(0o755))?;
+            fs::create_dir_all(state.join("tmp"))?;
+            fs::File::create(state.join("lock"))
+        };
+        let lock = prepare().map_err(|error| {
+            let what = format_args!("cannot use {} as an object tree", root.display());
+            Error::input(what, error, "name a folder that you may write with -o DIR")
+        })?;
+        for attempt in 0.. {
+            match lock.try_lock() {
+                Ok(()) => break,
+                Err(TryLockError::Error(error)) => return Err(Error::writing(&state)(error)),
+                Err(TryLockError::WouldBlock) if attempt > 0 => session.check_interrupt()?,
+                Err(TryLockError::WouldBlock) => {
+                    reporter
+                        .warning(&format!("waiting for another kbh that is building in {}", root.display()));
+                }
+            }
+            std::thread::sleep(std::time::Duration::from_millis(50));
+        }
+        Ok(Self {
+            root: root.to_owned(),
+            digests: Digests::load(state.join("digests")),
+            owned: RwLock::new(read_note(&state.join("owned"))?.unwrap_or_default()),
+            state,
+            temporaries: AtomicU64::new(0),
+            _lock: lock,
+        })
+    }
+
+    pub(crate) fn stage_folder(&self) -> PathBuf {
+        self.state.join("stage")
+    }
+
+    /// A fresh name on the same file system as the stage and the tree.
+    pub(crate) fn temporary(&self) -> PathBuf {
+        self.state.join(format!("tmp/{}", self.temporaries.fetch_add(1, Relaxed)))
+    }
+
+    /// Empties the stage, but keeps its folder: a sandbox may have it mounted.
+    pub(crate) fn clear_scratch(&self) -> Result<()> {
+        [self.stage_folder(), self.state.join("tmp")]
+            .iter()
+            .try_for_each(|folder| empty(folder).map_err(Error::writing(folder)))
+    }
+
+    pub(crate) fn host(&self, path: &ViewPath) -> PathBuf {
+        self.root.join(path.object().unwrap_or(Path::new("")))
+    }
+
+    /// The fingerprint of the user's copy of `path`, if it is `file`.
+    pub(crate) fn holds(&self, path: &ViewPath, file: &File) -> Option<Fingerprint> {
+        let host = self.host(path);
+        let meta = host.symlink_metadata().ok()?;
+        let print = Fingerprint::of(&meta);
+        let fits = meta.is_file() && meta.len() == file.size && meta.mode() & 0o777 == file.mode & 0o777;
+        (fits && self.digests.of(&host, &print)? == file.digest).then_some(print)
+    }
+
+    /// A temporary hard link to the user's copy of `path`, if kbh made that and it is `file`.
+    pub(crate) fn lend(&self, path: &ViewPath, file: &File) -> Option<PathBuf> {
+        self.owned.read().paths.contains(path).then_some(())?;
+        let (print, link) = (self.holds(path, file)?, self.temporary());
+        fs::hard_link(self.host(path), &link).ok()?;
+        Fingerprint::at(&link)?.same_but_for_links(&print).then_some(link)
+    }
+
+    pub(crate) fn shares_inode(&self, path: &ViewPath, other: &Metadata) -> bool {
+        self.host(path).symlink_metadata().is_ok_and(|meta| meta.ino() == other.ino())
+    }
+
+    /// A temporary with `file`'s content from the store.
+    pub(crate) fn extract(&self, store: &Store, file: &File) -> Result<PathBuf> {
+        let path = self.temporary();
+        let write = || {
+            let mut to = fs::File::create_new(&path)?;
+            to.set_permissions(Permissions::from_mode(file.mode & 0o777))?;
+            store.copy_to(&file.digest, file.size, &mut to)
+        };
+        if write().map_err(Error::writing(&self.root))? { Ok(path) } else { Err(Error::Lost) }
+    }
+
+    pub(crate) fn save_owned(&self) -> Result<()> {
+        write_note(&self.state.join("owned"), &*self.owned.read())
+    }
+
+    pub(crate) fn save_actions(&self, actions: &[Action]) -> Result<()> {
+        write_note(&self.state.join("actions"), &actions)
+    }
+}
+
+impl Drop for ObjectTree {
+    fn drop(&mut self) {
+        // What is left is cleared by the next build.
+        let _ = self.clear_scratch();
+    }
+}
+
+/// The actions of the last build in the object tree `root`.
+pub fn last_actions(root: &Path) -> Result<Vec<Action>> {
+    read_note(&root.join(STATE_FOLDER).join("actions"))?.ok_or_else(|| {
+        let what = format_args!("no build is recorded in {}", root.display());
+        Error::input(
+            what,
+            "kbh has not finished a build there",
+            "run `kbh build`, or name its object tree with -o DIR",
+        )
+    })
+}
+
+fn write_note(path: &Path, content: &impl Serialize) -> Result<()> {
+    codec::write_atomically(path, &codec::encode(&Versioned { format: FORMAT, content }))
+}
+
+/// `None` if it is missing or damaged.
+fn read_note<T: serde::de::DeserializeOwned>(path: &Path) -> Result<Option<T>> {
+    let bytes = fs::read(path).unwrap_or_default();
+    match codec::decode::<Versioned<T>>(&bytes) {
+        Some(Versioned { format: FORMAT, content }) => Ok(Some(content)),
+        _ => match codec::decode::<Versioned<serde::de::IgnoredAny>>(&bytes) {
+            Some(Versioned { format, .. }) if format > FORMAT => Err(Error::input(
+                format_args!("{} was written by a newer kbh", path.display()),
+                format_args!("it has format {format}, and this kbh reads up to format {FORMAT}"),
+                "upgrade kbh, or build into another folder",
+            )),
+            _ => Ok(None),
+        },
+    }
+}
+
+/// A killed command may have left folders that even their owner cannot enter.
+fn empty(folder: &Path) -> std::io::Result<()> {
+    for entry in fs::read_dir(folder)? {
+        let (entry, open) = (entry?, Permissions::from_mode(0o700));
+        let path = entry.path();
+        if !entry.file_type()?.is_dir() {
+            fs::remove_file(path)?;
+        } else if fs::remove_dir_all(&path).is_err() {
+            fs::set_permissions(&path, open)
+                .and_then(|()| empty(&path))
+                .and_then(|()| fs::remove_dir(&path))?;
+        }
+    }
+    Ok(())
+}

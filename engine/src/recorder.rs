@@ -1,0 +1,329 @@
+//! Turns the accesses of one running command into observations and changes.
+//!
+//! Every path that the command touches, to read or to write, is observed as it was *before* the
+//! command. So the order of its own reads and writes never matters.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bstr::ByteSlice;
+use kbh_rules::{command, symbols};
+use kbh_sandbox::{Access, Caller, OWN_PATHS, Use};
+use kbh_store::Digest;
+use rustc_hash::FxHashMap;
+
+use crate::error::Result;
+use crate::fact::{Change, Depth, Entry, Fact, Node, Observation};
+use crate::journal::{Write, Writer};
+use crate::path::{self, OBJECTS, Step, ViewPath};
+use crate::world::World;
+
+pub(crate) struct Recorder<'a> {
+    world: World<'a>,
+    writer: Writer,
+    seen: FxHashMap<ViewPath, Seen>,
+    /// With whether all that is below may have been written too.
+    written: BTreeMap<ViewPath, bool>,
+    /// Folders for which a lookup is as good as `mkdir -p`.
+    guarded: BTreeSet<Vec<u8>>,
+    /// It may have made or removed a link, so the stage's tree no longer tells where paths lead.
+    relinked: bool,
+    header: ViewPath,
+    /// The symbols that its inputs name tell all that it learnt from the configuration header.
+    only_preprocessed: bool,
+    doubt: Option<String>,
+}
+
+struct Seen {
+    node: Node,
+    /// Of a file in `/obj`.
+    digest: Option<Digest>,
+    depth: Depth,
+    listing: Option<Option<Digest>>,
+    /// The command began by making sure of this folder; `true` if that made it.
+    ensured: Option<bool>,
+}
+
+/// What a command did.
+pub(crate) struct Trace {
+    /// Sorted by path.
+    pub(crate) observations: Vec<Observation>,
+    pub(crate) changes: Vec<Change>,
+    pub(crate) only_preprocessed: bool,
+    /// Why the observations may not explain the changes.
+    pub(crate) doubt: Option<String>,
+    /// A path in `/obj` that it used while something else wrote it.
+    pub(crate) disturbed: Option<ViewPath>,
+}
+
+impl<'a> Recorder<'a> {
+    /// For a command that starts in `folder`.
+    pub(crate) fn begin(world: World<'a>, folder: &ViewPath, guarded: &[Vec<u8>]) -> Result<Self> {
+        let absolute = |path: &Vec<u8>| {
+            let folder = if path.starts_with(b"/") { &[][..] } else { folder };
+            path::resolve(&[folder, path].join(&b'/'), false, |_| None)
+        };
+        let mut recorder = Self {
+            world,
+            writer: world.stage.begin()?,
+            seen: FxHashMap::default(),
+            written: BTreeMap::new(),
+            guarded: guarded.iter().filter_map(absolute).collect(),
+            relinked: false,
+            header: ViewPath::in_objects(symbols::HEADER),
+            only_preprocessed: true,
+            doubt: None,
+        };
+        recorder.see(folder, Depth::Size);
+        Ok(recorder)
+    }
+
+    pub(crate) fn writer(&self) -> Writer {
+        self.writer
+    }
+
+    pub(crate) fn has_written(&self) -> bool {
+        !self.written.is_empty()
+    }
+
+    pub(crate) fn doubt(&mut self, reason: String) {
+        self.doubt.get_or_insert(reason);
+    }
+
+    /// Returns the path, free of links, that the access came to.
+    pub(crate) fn access(&mut self, access: Access<'_>, caller: &Caller<'_>) -> Option<Vec<u8>> {
+        let path = path::resolve(access.path, access.follow, |step| match step {
+            Step::Enter(path) => self.link(path, caller),
+            Step::Leave(path) => {
+                self.see(path, Depth::Size);
+                None
+            }
+        })?;
+        self.watch_preprocessor(&path, access.kind, caller);
+        if !path::within(&path, OBJECTS) {
+            self.access_outside(&path, access.kind);
+            return Some(path);
+        }
+        let is_ensuring = self.guarded.contains(&path)
+            || access.kind == Use::MakeFolder && command::ensures_folders(&caller.arguments());
+        if is_ensuring && self.ensure(&path) && access.kind == Use::MakeFolder {
+            return Some(path);
+        }
+        match access.kind {
+            Use::Stat => self.see(&path, Depth::Size),
+            Use::Read | Use::Execute => self.see(&path, Depth::Content),
+            Use::List => self.list(&path),
+            // A folder's mode and times are not kept.
+            Use::Write | Use::MakeFolder if self.is_untouched_folder(&path) => self.see(&path, Depth::Size),
+            Use::Write | Use::MakeFolder | Use::MakeLink | Use::Remove => self.write(&path, access.kind),
+            Use::Move => {
+                for below in self.world.stage.descendants(&path) {
+                    self.write(&below, Use::Move);
+                }
+                self.write(&path, Use::Move);
+            }
+        }
+        Some(path)
+    }
+
+    fn access_outside(&mut self, path: &[u8], kind: Use) {
+        match kind {
+            Use::List => self.list(path),
+            Use::Read | Use::Execute => self.see(path, Depth::Content),
+            Use::MakeLink => self.relinked = true,
+            // A write fails here, but `link` also reads.
+            _ => self.see(path, Depth::Size),
+        }
+        let mut in_proc = path.strip_prefix(b"/proc/").unwrap_or_default().split_str("/").skip(1);
+        if matches!(in_proc.next(), Some(b"cwd" | b"root")) && in_proc.next().is_some() {
+            self.doubt(format!("it reached a file through {}", path.as_bstr()));
+        }
+    }
+
+    fn watch_preprocessor(&mut self, path: &[u8], kind: Use, caller: &Caller<'_>) {
+        let by_preprocessor = || symbols::is_preprocessor(&caller.program());
+        // What the command itself generated is not among its inputs, so is never searched for names.
+        let is_generated =
+            || self.written.contains_key(path) || path::within(path, b"/tmp") && !path.ends_with(b".s");
+        if path == &self.header[..] && !by_preprocessor()
+            || kind == Use::Read && is_generated() && by_preprocessor()
+        {
+            self.only_preprocessed = false;
+        }
+    }
+
+    /// The target of `path`, if it is a link now.
+    fn link(&mut self, path: &[u8], caller: &Caller<'_>) -> Option<Vec<u8>> {
+        let target = if self.relinked && (path::within(path, OBJECTS) || path::within(path, b"/tmp")) {
+            caller.read_link(path)?
+        } else if is_sandbox_own(path) {
+            return None;
+        } else {
+            self.world.link(path)?
+        };
+        self.see(path, Depth::Size);
+        Some(target)
+    }
+
+    fn see(&mut self, path: &[u8], depth: Depth) {
+        if let Some(seen) = self.seen.get_mut(path) {
+            seen.depth = seen.depth.max(depth);
+        } else if !is_sandbox_own(path) {
+            let (path, node, digest) = if path::within(path, OBJECTS) {
+                let (node, digest) = self.world.stage.node(path);
+                (ViewPath::new(path), node, digest)
+            } else {
+                let known = self.world.snapshot.get(path);
+                (known.path.clone(), known.node.clone(), None)
+            };
+            self.seen.insert(path, Seen { node, digest, depth, listing: None, ensured: None });
+        }
+    }
+
+    fn list(&mut self, path: &[u8]) {
+        self.see(path, Depth::Size);
+        if self.seen.get(path).is_none_or(|seen| seen.listing.is_some()) {
+            return;
+        }
+        let made_here = |child: &[u8]| self.seen.get(child).is_some_and(|seen| seen.ensured == Some(true));
+        let listing = match path::within(path, OBJECTS) {
+            true => Some(self.world.stage.listing(path, made_here)),
+            false => self.world.snapshot.digest(&self.world.snapshot.get(path)),
+        };
+        self.seen.entry(ViewPath::new(path)).and_modify(|seen| seen.listing = Some(listing));
+    }
+
+    /// Does the work of `mkdir -p`, if the command has not looked at the path yet. Says whether it did.
+    fn ensure(&mut self, path: &[u8]) -> bool {
+        if let Some(seen) = self.seen.get(path) {
+            return seen.ensured.is_some() && !self.written.contains_key(path);
+        }
+        let Some((parent, _)) = path::split(path).filter(|_| path != OBJECTS) else { return false };
+        self.ensure(parent);
+        let path = ViewPath::new(path);
+        let Some(made) = self.world.stage.ensure_folder(self.writer, &path) else { return false };
+        let seen =
+            Seen { node: Node::Folder, digest: None, depth: Depth::Size, listing: None, ensured: Some(made) };
+        self.seen.insert(path, seen);
+        true
+    }
+
+    fn is_untouched_folder(&self, path: &[u8]) -> bool {
+        self.world.stage.entry(path) == Some(Entry::Folder) && !self.written.contains_key(path)
+    }
+
+    fn write(&mut self, path: &[u8], kind: Use) {
+        let Some((parent, _)) = path::split(path).filter(|_| path != OBJECTS) else { return };
+        self.see(parent, Depth::Size);
+        self.see(path, if kind == Use::Remove { Depth::Size } else { Depth::Content });
+        match self.world.stage.entry(path) {
+            // Only an empty one can be removed or replaced.
+            Some(Entry::Folder) => self.list(path),
+            Some(Entry::Link(_)) => self.relinked = true,
+            _ => {}
+        }
+        self.relinked |= matches!(kind, Use::MakeLink | Use::Move);
+        let path = ViewPath::new(path);
+        if let Err(error) = self.world.stage.claim(self.writer, &path, kind != Use::Remove) {
+            self.doubt(format!("{path:?} could not be copied before a write: {error}"));
+        }
+        *self.written.entry(path).or_default() |= kind == Use::Move;
+    }
+
+    /// Takes what has been written so far into the stage's tree, for a driver's children to see.
+    pub(crate) fn publish(&mut self) -> Result<()> {
+        let stage = self.world.stage;
+        let changed = self.written.iter().filter(|(path, _)| stage.intact(path).is_none());
+        stage.commit(self.writer, &stage.capture(changed.map(|(path, &deep)| (path, deep)))?);
+        Ok(())
+    }
+
+    /// With `limit`, no file is observed more closely than that unless it was read.
+    pub(crate) fn finish(mut self, drivers: &[Writer], limit: Depth) -> Result<Trace> {
+        let stage = self.world.stage;
+        let mut captured = stage.capture(self.written.iter().map(|(path, &deep)| (path, deep)))?;
+        stage.commit(self.writer, &captured);
+        let overlapping = stage.end(self.writer, drivers);
+        if let Some(path) = captured.special.take() {
+            self.doubt(format!("it left {path:?}, which is no file, folder or link"));
+        }
+        let inputs = self.seen.iter().filter(|(path, _)| !path::within(path, OBJECTS));
+        let observations = self.observations(limit);
+        let changed =
+            self.world.snapshot.first_changed(inputs.map(|(path, seen)| (path, seen.listing.is_some())));
+        let doubt = self.doubt.take().or_else(|| Some(format!("{:?} changed during the build", changed?)));
+        let (observations, doubt) = match observations {
+            Some(observations) => (observations, doubt),
+            None => (Vec::new(), doubt.or(Some("it used a path that could not be examined".into()))),
+        };
+        let disturbed = self.disturbed(&observations, &overlapping);
+        let mut changes: BTreeMap<_, _> = captured.changes.into_iter().collect();
+        changes.retain(|path, entry| entry.is_some() || self.seen.get(path).is_some_and(Seen::existed));
+        for (path, _) in self
+            .seen
+            .iter()
+            .filter(|(path, seen)| seen.ensured.is_some() && !self.written.contains_key(*path))
+        {
+            changes.insert(path.clone(), Some(Entry::Folder));
+        }
+        let changes = changes.into_iter().collect();
+        Ok(Trace { observations, changes, only_preprocessed: self.only_preprocessed, doubt, disturbed })
+    }
+
+    fn observations(&self, limit: Depth) -> Option<Vec<Observation>> {
+        let mut observations = Vec::with_capacity(self.seen.len());
+        for (path, seen) in &self.seen {
+            let depth = if seen.depth == Depth::Content { Depth::Content } else { seen.depth.min(limit) };
+            let digest =
+                || seen.digest.or_else(|| self.world.snapshot.digest(&self.world.snapshot.get(path)));
+            let fact = match seen.ensured {
+                Some(_) if !self.written.contains_key(path) => Fact::FolderOrAbsent,
+                Some(true) => Fact::Absent,
+                // Through a link that the command replaced, which is observed itself.
+                _ if seen.node == Node::BeyondLink && self.relinked => continue,
+                _ => seen.node.fact(depth, digest)?,
+            };
+            observations.push(Observation(path.clone(), fact));
+            if let Some(listing) = seen.listing {
+                observations.push(Observation(path.clone(), Fact::Listing(listing?)));
+            }
+        }
+        observations.sort_by(|a, b| a.0.cmp(&b.0));
+        Some(observations)
+    }
+
+    fn disturbed(&self, observations: &[Observation], overlapping: &[Write]) -> Option<ViewPath> {
+        let first_below = |folder: &ViewPath| {
+            let start = folder.join(b"");
+            let next =
+                observations.get(observations.partition_point(|Observation(path, _)| *path < start))?;
+            next.0.starts_with(&start).then_some(())
+        };
+        let raced = overlapping.iter().find(|write| {
+            let is_listed =
+                |(folder, _)| self.seen.get(folder).is_some_and(|seen: &Seen| seen.listing.is_some());
+            let seen = self.seen.get(&write.path);
+            path::split(&write.path).is_some_and(is_listed)
+                || match write.made_folder {
+                    true => seen.is_some_and(|seen| seen.node != Node::Folder),
+                    false => seen.is_some() || first_below(&write.path).is_some(),
+                }
+        });
+        // A staged file may be a link to the user's copy, which nothing stops them from editing.
+        let is_edited = |(path, seen): &(&ViewPath, &Seen)| {
+            seen.digest.is_some()
+                && !self.written.contains_key(*path)
+                && self.world.stage.intact(path).is_none()
+        };
+        raced.map(|write| &write.path).or_else(|| Some(self.seen.iter().find(is_edited)?.0)).cloned()
+    }
+}
+
+impl Seen {
+    fn existed(&self) -> bool {
+        self.node != Node::Absent && self.ensured != Some(true)
+    }
+}
+
+fn is_sandbox_own(path: &[u8]) -> bool {
+    OWN_PATHS.iter().any(|own| path::within(path, own.as_bytes()))
+}

@@ -1,0 +1,95 @@
+//! What the builds of one run of kbh share: the store, the job slots, and the way to stop.
+
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
+
+use kbh_sandbox::{Layout, Sandbox};
+use kbh_store::{Digest, Store};
+use parking_lot::{Condvar, Mutex};
+use rustc_hash::FxHashSet;
+
+use crate::error::{Error, Result};
+
+pub struct Options {
+    pub store: PathBuf,
+    /// How many actions may execute at once, over all builds.
+    pub jobs: usize,
+    pub keep_going: bool,
+    /// Start make even where a graph could be replayed.
+    pub replan: bool,
+}
+
+pub struct Session {
+    pub(crate) options: Options,
+    pub(crate) store: Store,
+    busy: Mutex<Busy>,
+    freed: Condvar,
+    interrupted: AtomicBool,
+    sandboxes: Mutex<Vec<Weak<Sandbox>>>,
+}
+
+#[derive(Default)]
+struct Busy {
+    slots: usize,
+    commands: FxHashSet<Digest>,
+}
+
+/// Held while a job slot, or the turn at a command, is in use.
+pub(crate) struct Lease<'a>(&'a Session, Option<Digest>);
+
+impl Session {
+    pub fn open(options: Options) -> Result<Self> {
+        let store = Store::open(&options.store).map_err(|error| {
+            let what = format_args!("cannot use {} as a store", options.store.display());
+            Error::input(what, error, "name another folder with --store or KBH_STORE")
+        })?;
+        // Each job in flight holds a dozen descriptors, and the usual soft limit is 1024.
+        let mut files = rustix::process::getrlimit(rustix::process::Resource::Nofile);
+        files.current = files.current.max(files.maximum.map(|most| most.min(1 << 16)));
+        let _ = rustix::process::setrlimit(rustix::process::Resource::Nofile, files);
+        let (busy, freed, interrupted, sandboxes) = Default::default();
+        Ok(Self { options, store, busy, freed, interrupted, sandboxes })
+    }
+
+    /// Kills every command. Builds in progress return [`Error::Interrupted`].
+    pub fn interrupt(&self) {
+        self.interrupted.store(true, SeqCst);
+        self.sandboxes.lock().iter().filter_map(Weak::upgrade).for_each(|sandbox| sandbox.stop());
+    }
+
+    pub(crate) fn check_interrupt(&self) -> Result<()> {
+        if self.interrupted.load(SeqCst) { Err(Error::Interrupted) } else { Ok(()) }
+    }
+
+    pub(crate) fn start_sandbox(&self, layout: &Layout) -> Result<Arc<Sandbox>> {
+        let sandbox = Arc::new(Sandbox::start(layout)?);
+        self.sandboxes.lock().push(Arc::downgrade(&sandbox));
+        self.check_interrupt().map(|()| sandbox)
+    }
+
+    pub(crate) fn slot(&self) -> Lease<'_> {
+        let mut busy = self.busy.lock();
+        self.freed.wait_while(&mut busy, |busy| busy.slots >= self.options.jobs.max(1));
+        busy.slots += 1;
+        Lease(self, None)
+    }
+
+    /// Whoever waits for a command finds the result of the one before, so two builds that want the
+    /// same action at once run it once.
+    pub(crate) fn turn(&self, command: Digest) -> Lease<'_> {
+        self.freed.wait_while(&mut self.busy.lock(), |busy| !busy.commands.insert(command));
+        Lease(self, Some(command))
+    }
+}
+
+impl Drop for Lease<'_> {
+    fn drop(&mut self) {
+        let mut busy = self.0.busy.lock();
+        match &self.1 {
+            Some(command) => drop(busy.commands.remove(command)),
+            None => busy.slots -= 1,
+        }
+        self.0.freed.notify_all();
+    }
+}

@@ -1,0 +1,190 @@
+//! Everything in the view outside `/obj`, as it was when first asked for in this build.
+//!
+//! It is answered from the host's files, without a sandbox, and each path is looked at once.
+
+use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::fs;
+use std::io::ErrorKind;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
+
+use kbh_sandbox::Mount;
+use kbh_store::Digest;
+use parking_lot::RwLock;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::digests::Digests;
+use crate::fact::{self, Node};
+use crate::fingerprint::{Fingerprint, Tick};
+use crate::path::{self, ViewPath};
+use crate::view::View;
+
+pub(crate) struct Snapshot<'a> {
+    pub(crate) view: View,
+    digests: &'a Digests,
+    /// Before the view was mounted. An overlay may go on showing a file that was replaced after
+    /// that, so it is this time, not an action's start, that an input must predate.
+    start: Tick,
+    known: RwLock<FxHashMap<ViewPath, Arc<Known>>>,
+}
+
+pub(crate) struct Known {
+    pub(crate) path: ViewPath,
+    pub(crate) node: Node,
+    /// The host file or folder that it shows.
+    host: Option<(PathBuf, Fingerprint)>,
+    /// Of a file's content, or a folder's listing.
+    digest: OnceLock<Option<Digest>>,
+}
+
+impl<'a> Snapshot<'a> {
+    pub(crate) fn new(view: View, digests: &'a Digests) -> Self {
+        Self { view, digests, start: Tick::next(), known: RwLock::default() }
+    }
+
+    pub(crate) fn get(&self, path: &[u8]) -> Arc<Known> {
+        if let Some(known) = self.known.read().get(path) {
+            return known.clone();
+        }
+        let (node, host) = self.look(path);
+        let known = Known { path: ViewPath::new(path), node, host, digest: OnceLock::new() };
+        self.known.write().entry(known.path.clone()).or_insert(Arc::new(known)).clone()
+    }
+
+    fn look(&self, path: &[u8]) -> (Node, Option<(PathBuf, Fingerprint)>) {
+        let Some((parent, name)) = path::split(path) else { return (Node::Folder, None) };
+        // No system call takes a longer one, and a stored one must not recurse without end.
+        if path.len() > 4096 {
+            return (Node::Opaque, None);
+        }
+        let parent = self.get(parent);
+        let inherited = || match &parent.host {
+            Some((folder, _)) => look_on_host(folder.join(OsStr::from_bytes(name))),
+            None => (Node::Absent, None),
+        };
+        match (&parent.node, self.view.mounts.get(path)) {
+            (Node::Link(_) | Node::BeyondLink, _) => (Node::BeyondLink, None),
+            (Node::Opaque, _) => (Node::Opaque, None),
+            (Node::Absent | Node::File { .. }, _) | (_, Some(Mount::Hidden)) => (Node::Absent, None),
+            (_, None) => inherited(),
+            (_, Some(Mount::Folder)) => {
+                let (below, host) = inherited();
+                (Node::Folder, host.filter(|_| below == Node::Folder))
+            }
+            (_, Some(Mount::Link(target))) => (Node::Link(target.as_bytes().into()), None),
+            (_, Some(Mount::File { content, executable })) => {
+                (Node::File { size: content.len() as u64, executable: *executable }, None)
+            }
+            (
+                _,
+                Some(
+                    Mount::Copy(host) | Mount::ReadOnly(host) | Mount::Writable(host) | Mount::Overlay(host),
+                ),
+            ) => look_on_host(host.into()),
+        }
+    }
+
+    /// Of a file's content or a folder's listing; `None` if that cannot be read.
+    pub(crate) fn digest(&self, known: &Known) -> Option<Digest> {
+        *known.digest.get_or_init(|| match (&known.node, &known.host) {
+            (Node::Folder, _) => self.list(known),
+            (Node::File { .. }, Some((host, print))) => self.digests.of(host, print),
+            (Node::File { .. }, None) => self.read(known, u64::MAX).map(|content| Digest::of(&content)),
+            _ => None,
+        })
+    }
+
+    /// At most the first `limit` bytes of a file, as it is now.
+    pub(crate) fn read(&self, known: &Known, limit: u64) -> Option<Vec<u8>> {
+        use std::io::Read;
+        let mut bytes = Vec::new();
+        match (&known.host, self.view.mounts.get(&known.path)) {
+            (Some((host, _)), _) => fs::File::open(host).ok()?.take(limit).read_to_end(&mut bytes),
+            (_, Some(Mount::File { content, .. })) => content.take(limit).read_to_end(&mut bytes),
+            _ => return None,
+        }
+        .ok()?;
+        Some(bytes)
+    }
+
+    fn list(&self, folder: &Known) -> Option<Digest> {
+        let mut names = BTreeMap::new();
+        for entry in
+            folder.host.as_ref().map(|(host, _)| fs::read_dir(host)).transpose().ok()?.into_iter().flatten()
+        {
+            let entry = entry.ok()?;
+            let node = match entry.file_type().ok()? {
+                kind if kind.is_dir() => Node::Folder,
+                kind if kind.is_symlink() => Node::Link(Default::default()),
+                _ => Node::Opaque,
+            };
+            names.insert(entry.file_name().into_vec(), node.letter());
+        }
+        for (path, _) in self.view.mounts.range(path::below(&folder.path)) {
+            if let Some((_, name)) = path::split(path).filter(|(parent, _)| *parent == &folder.path[..]) {
+                match &self.get(path).node {
+                    Node::Absent => names.remove(name),
+                    node => names.insert(name.to_vec(), node.letter()),
+                };
+            }
+        }
+        Some(fact::listing(names.iter().map(|(name, &letter)| (&name[..], letter))))
+    }
+
+    /// The first of `paths` that a command may have seen otherwise than this snapshot has it. Each
+    /// comes with whether it was listed.
+    pub(crate) fn first_changed<'p>(
+        &self,
+        paths: impl Iterator<Item = (&'p ViewPath, bool)>,
+    ) -> Option<&'p ViewPath> {
+        // A folder is checked for its place, or for its entries too.
+        let mut checked = FxHashSet::default();
+        for (path, listed) in paths {
+            let (mut at, mut with_entries) = (&path[..], listed);
+            while checked.insert((at, with_entries)) {
+                let known = self.get(at);
+                if !self.is_unchanged(&known, with_entries) {
+                    return Some(path);
+                }
+                let Some((parent, _)) = path::split(at) else { break };
+                // Only its folder can show that an absent path was there for a moment.
+                with_entries = known.node == Node::Absent && !self.view.mounts.contains_key(at);
+                at = parent;
+            }
+        }
+        None
+    }
+
+    fn is_unchanged(&self, known: &Known, with_entries: bool) -> bool {
+        let Some((host, then)) = &known.host else { return true };
+        let Some(now) = Fingerprint::at(host) else { return false };
+        if known.node == Node::Folder && !with_entries {
+            // A new entry moves both times; moving the folder itself moves only one.
+            return now.inode == then.inode && (now.changed == now.modified || !now.is_since(self.start));
+        }
+        now == *then && !now.is_since(self.start)
+    }
+}
+
+fn look_on_host(host: PathBuf) -> (Node, Option<(PathBuf, Fingerprint)>) {
+    let meta = match host.symlink_metadata() {
+        Ok(meta) => meta,
+        Err(error) if error.kind() == ErrorKind::NotFound => return (Node::Absent, None),
+        Err(_) => return (Node::Opaque, None),
+    };
+    (node_of(&host, &meta), Some((host, Fingerprint::of(&meta))))
+}
+
+pub(crate) fn node_of(host: &Path, meta: &fs::Metadata) -> Node {
+    if meta.is_file() {
+        Node::File { size: meta.len(), executable: meta.permissions().mode() & 0o111 != 0 }
+    } else if meta.is_dir() {
+        Node::Folder
+    } else {
+        fs::read_link(host)
+            .map_or(Node::Opaque, |target| Node::Link(target.into_os_string().into_vec().into()))
+    }
+}

@@ -1,0 +1,363 @@
+//! The folder that the sandbox sees at `/obj`, and the tree that says what it holds.
+//!
+//! It starts empty in every pass. The tree is the truth: lookups are answered from it, and the
+//! folder is brought up to date only before something runs.
+
+use std::fs::{self, Permissions};
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use indexmap::IndexMap;
+use kbh_store::{Digest, Store};
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW};
+
+use crate::error::{Error, Result};
+use crate::fact::{self, Change, Entry, File, Node, Tree};
+use crate::fingerprint::Fingerprint;
+use crate::journal::{Journal, Write, Writer};
+use crate::object_tree::ObjectTree;
+use crate::path::{self, OBJECTS, ViewPath};
+use crate::snapshot::node_of;
+
+pub(crate) struct Stage<'a> {
+    folder: PathBuf,
+    store: &'a Store,
+    out: &'a ObjectTree,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    tree: Tree,
+    /// The files of the tree that are in the folder, as they were when put there.
+    on_disk: FxHashMap<ViewPath, Fingerprint>,
+    /// Changes that the tree has and the folder lacks, by action, oldest first.
+    pending: Vec<Vec<Change>>,
+    journal: Journal,
+}
+
+/// What a command left on disk.
+#[derive(Default)]
+pub(crate) struct Captured {
+    pub(crate) changes: Vec<Change>,
+    /// A path that holds something which cannot be stored, such as a pipe.
+    pub(crate) special: Option<ViewPath>,
+    prints: Vec<(ViewPath, Fingerprint)>,
+}
+
+impl<'a> Stage<'a> {
+    pub(crate) fn new(store: &'a Store, out: &'a ObjectTree) -> Self {
+        Self { folder: out.stage_folder(), store, out, state: Mutex::default() }
+    }
+
+    pub(crate) fn folder(&self) -> &Path {
+        &self.folder
+    }
+
+    /// Starts again from `seed`.
+    pub(crate) fn reset(&self, seed: &Tree) -> Result<()> {
+        *self.state.lock() = State::default();
+        self.out.clear_scratch()?;
+        self.note(&Vec::from_iter(seed.iter().map(|(path, entry)| (path.clone(), Some(entry.clone())))));
+        Ok(())
+    }
+
+    pub(crate) fn tree(&self) -> Tree {
+        self.state.lock().tree.clone()
+    }
+
+    pub(crate) fn entry(&self, path: &[u8]) -> Option<Entry> {
+        if path == OBJECTS { Some(Entry::Folder) } else { self.state.lock().tree.get(path).cloned() }
+    }
+
+    /// With the digest, for a file.
+    pub(crate) fn node(&self, path: &[u8]) -> (Node, Option<Digest>) {
+        if let Some(entry) = self.entry(path) {
+            return (entry.node(), entry.file().map(|file| file.digest));
+        }
+        let state = self.state.lock();
+        let above = std::iter::successors(path::split(path), |(folder, _)| path::split(folder));
+        match above.into_iter().find_map(|(folder, _)| state.tree.get(folder)) {
+            Some(Entry::Link(_)) => (Node::BeyondLink, None),
+            _ => (Node::Absent, None),
+        }
+    }
+
+    pub(crate) fn descendants(&self, folder: &[u8]) -> Vec<ViewPath> {
+        self.state.lock().tree.range(path::below(folder)).map(|(path, _)| path.clone()).collect()
+    }
+
+    pub(crate) fn listing(&self, folder: &[u8], leave_out: impl Fn(&[u8]) -> bool) -> Digest {
+        let state = self.state.lock();
+        let below = state.tree.range(path::below(folder)).filter(|(path, _)| !leave_out(path));
+        let names = below.map(|(path, entry)| (&path[folder.len() + 1..], entry.node().letter()));
+        fact::listing(names.filter(|(name, _)| !name.contains(&b'/')))
+    }
+
+    /// Applies changes to the tree alone.
+    pub(crate) fn note(&self, changes: &[Change]) {
+        if !changes.is_empty() {
+            let mut state = self.state.lock();
+            let applied = state.apply(changes, None);
+            state.pending.push(applied);
+        }
+    }
+
+    /// Applies changes to the tree and the folder, or, if content is lost, to neither.
+    pub(crate) fn restore(&self, changes: &[Change]) -> Result<()> {
+        let mut ready = self.fetch(changes.iter())?;
+        let mut state = self.state.lock();
+        self.settle(&mut state)?;
+        let applied = state.apply(changes, None);
+        self.install(&mut state, &applied, &mut ready)
+    }
+
+    /// Brings the folder up to date for a command that is about to run.
+    pub(crate) fn begin(&self) -> Result<Writer> {
+        let mut state = self.state.lock();
+        self.settle(&mut state)?;
+        Ok(state.journal.begin())
+    }
+
+    /// Announces a write. A file to be changed in place is first parted from the user's copy.
+    pub(crate) fn claim(&self, writer: Writer, path: &ViewPath, in_place: bool) -> io::Result<()> {
+        use std::os::unix::fs::MetadataExt;
+        let mut state = self.state.lock();
+        state.journal.claim(writer, path.clone());
+        state.on_disk.remove(path);
+        let host = self.host(path);
+        if in_place
+            && let Ok(meta) = host.symlink_metadata()
+            && meta.is_file()
+            && meta.nlink() > 1
+            && self.out.shares_inode(path, &meta)
+        {
+            let copy = self.out.temporary();
+            fs::copy(&host, &copy)?;
+            set_time(&copy, Timespec { tv_sec: meta.mtime(), tv_nsec: meta.mtime_nsec() })?;
+            fs::rename(&copy, &host)?;
+        }
+        Ok(())
+    }
+
+    /// Makes a folder at once, in the tree too, so that jobs which race to make it all agree.
+    /// `None` if it cannot; otherwise, whether it is new.
+    pub(crate) fn ensure_folder(&self, writer: Writer, path: &ViewPath) -> Option<bool> {
+        let mut state = self.state.lock();
+        if let Some(entry) = state.tree.get(path) {
+            return (*entry == Entry::Folder).then_some(false);
+        }
+        let (parent, _) = path::split(path)?;
+        (parent == OBJECTS || state.tree.get(parent) == Some(&Entry::Folder)).then_some(())?;
+        make_folder(&self.host(path)).ok()?;
+        state.apply(&[(path.clone(), Some(Entry::Folder))], Some(writer));
+        Some(true)
+    }
+
+    /// Reads `paths` from the folder into the store; with `true`, all below one too.
+    pub(crate) fn capture<'p>(&self, paths: impl Iterator<Item = (&'p ViewPath, bool)>) -> Result<Captured> {
+        let mut queue: Vec<_> = paths.map(|(path, deep)| (path.clone(), deep)).collect();
+        let (mut changes, mut captured) = (std::collections::BTreeMap::new(), Captured::default());
+        while let Some((path, deep)) = queue.pop() {
+            let host = self.host(&path);
+            let meta = host.symlink_metadata().ok().filter(|_| path.is_reached_by_folders(&self.folder));
+            let entry = match meta.map(|meta| (node_of(&host, &meta), meta)) {
+                None => None,
+                Some((Node::Link(target), _)) => Some(Entry::Link(target)),
+                Some((Node::Folder, meta)) => {
+                    let children = allow(&host, &meta, 0o700).and_then(|_| fs::read_dir(&host));
+                    let children = children.map_err(Error::writing(&host))?.take_while(|_| deep).flatten();
+                    queue.extend(children.map(|child| (path.join(child.file_name().as_bytes()), true)));
+                    Some(Entry::Folder)
+                }
+                Some((Node::File { .. }, meta)) => {
+                    let mode = allow(&host, &meta, 0o400).map_err(Error::writing(&host))?;
+                    let file = fs::File::open(&host).map_err(Error::writing(&host))?;
+                    captured
+                        .prints
+                        .extend(file.metadata().map(|meta| (path.clone(), Fingerprint::of(&meta))));
+                    let (digest, size) =
+                        self.store.put_file(file).map_err(Error::writing(self.store.path()))?;
+                    Some(Entry::File(File { digest, size, mode }))
+                }
+                Some(_) => {
+                    captured.special = Some(path.clone());
+                    None
+                }
+            };
+            changes.insert(path, entry);
+        }
+        captured.changes = changes.into_iter().collect();
+        Ok(captured)
+    }
+
+    /// Takes what a running command has written into the tree.
+    pub(crate) fn commit(&self, writer: Writer, captured: &Captured) {
+        let mut state = self.state.lock();
+        state.apply(&captured.changes, Some(writer));
+        state.on_disk.extend(captured.prints.iter().cloned());
+    }
+
+    /// Returns what others wrote while `writer` ran.
+    pub(crate) fn end(&self, writer: Writer, drivers: &[Writer]) -> Vec<Write> {
+        self.state.lock().journal.end(writer, drivers)
+    }
+
+    /// The host path of a file of the tree, if it is in the folder and untouched since.
+    pub(crate) fn intact(&self, path: &ViewPath) -> Option<(PathBuf, Fingerprint)> {
+        let (host, print) = (self.host(path), *self.state.lock().on_disk.get(path)?);
+        (Fingerprint::at(&host)? == print).then_some((host, print))
+    }
+
+    fn host(&self, path: &ViewPath) -> PathBuf {
+        self.folder.join(path.object().unwrap_or(Path::new("")))
+    }
+
+    fn settle(&self, state: &mut State) -> Result<()> {
+        let pending = std::mem::take(&mut state.pending);
+        // After a failure the folder is behind the tree, and nothing may run in it.
+        self.install_all(state, &pending).inspect_err(|_| state.pending = pending.clone())
+    }
+
+    fn install_all(&self, state: &mut State, pending: &[Vec<Change>]) -> Result<()> {
+        // Only the last version of a path is wanted, and each action's files keep their turn.
+        let last: IndexMap<_, _> = pending
+            .iter()
+            .enumerate()
+            .flat_map(|(turn, all)| all.iter().map(move |(path, _)| (path, turn)))
+            .collect();
+        for (turn, changes) in pending.iter().enumerate() {
+            let is_wanted =
+                |(path, entry): &&Change| !matches!(entry, Some(Entry::File(_))) || last[path] == turn;
+            let wanted: Vec<_> = changes.iter().filter(is_wanted).cloned().collect();
+            let mut ready = self.fetch(wanted.iter())?;
+            self.install(state, &wanted, &mut ready)?;
+        }
+        Ok(())
+    }
+
+    /// Puts the content of each file in a temporary: a link to the user's copy, if that is right.
+    fn fetch<'c>(&self, changes: impl Iterator<Item = &'c Change>) -> Result<FxHashMap<ViewPath, PathBuf>> {
+        let files = changes.filter_map(|(path, entry)| Some((path, entry.as_ref()?.file()?)));
+        files
+            .map(|(path, file)| {
+                let temporary =
+                    self.out.lend(path, file).map_or_else(|| self.out.extract(self.store, file), Ok)?;
+                Ok((path.clone(), temporary))
+            })
+            .collect()
+    }
+
+    /// make compares times, so the files of one action all get the time of their arrival.
+    fn install(
+        &self,
+        state: &mut State,
+        changes: &[Change],
+        ready: &mut FxHashMap<ViewPath, PathBuf>,
+    ) -> Result<()> {
+        let mut time = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
+        for (path, entry) in changes {
+            let host = self.host(path);
+            let mut place = || match (entry, ready.remove(path)) {
+                (Some(Entry::Folder), _) if host.is_dir() && !host.is_symlink() => Ok(()),
+                (Some(Entry::Folder), _) => {
+                    make_folder(&host).or_else(|_| remove(&host).and_then(|()| make_folder(&host)))
+                }
+                (Some(Entry::Link(target)), _) => remove(&host)
+                    .and_then(|()| std::os::unix::fs::symlink(std::ffi::OsStr::from_bytes(target), &host)),
+                (Some(Entry::File(_)), Some(temporary)) => {
+                    fs::rename(&temporary, &host)
+                        .or_else(|_| remove(&host).and_then(|()| fs::rename(&temporary, &host)))?;
+                    set_time(&host, time)?;
+                    let print = Fingerprint::of(&host.symlink_metadata()?);
+                    time = Timespec {
+                        tv_sec: print.modified / 1_000_000_000,
+                        tv_nsec: print.modified % 1_000_000_000,
+                    };
+                    state.on_disk.insert(path.clone(), print);
+                    Ok(())
+                }
+                _ => remove(&host),
+            };
+            place().map_err(Error::writing(&host))?;
+        }
+        Ok(())
+    }
+}
+
+impl State {
+    /// Returns the changes that took effect, with the folders that they imply. Those outside
+    /// `/obj`, which only a forged record can hold, do not.
+    fn apply(&mut self, changes: &[Change], by: Option<Writer>) -> Vec<Change> {
+        let mut applied = Vec::new();
+        for (path, entry) in changes.iter().filter(|(path, _)| path.object().is_some() && path.len() <= 4096)
+        {
+            self.apply_one(path, entry.as_ref(), by, &mut applied);
+        }
+        applied
+    }
+
+    fn apply_one(
+        &mut self,
+        path: &ViewPath,
+        entry: Option<&Entry>,
+        by: Option<Writer>,
+        applied: &mut Vec<Change>,
+    ) {
+        let old = self.tree.get(path);
+        if old == entry && !matches!(entry, Some(Entry::File(_))) {
+            return;
+        }
+        let made_folder = old.is_none() && entry == Some(&Entry::Folder);
+        if old == Some(&Entry::Folder) {
+            let below: Vec<_> = self.tree.range(path::below(path)).map(|(path, _)| path.clone()).collect();
+            for path in below {
+                self.tree.remove(&path);
+                self.on_disk.remove(&path);
+            }
+        }
+        self.on_disk.remove(path);
+        match entry {
+            Some(entry) => {
+                if let Some((parent, _)) = path::split(path).filter(|(parent, _)| *parent != OBJECTS) {
+                    self.apply_one(&ViewPath::new(parent), Some(&Entry::Folder), by, applied);
+                }
+                self.tree.insert(path.clone(), entry.clone());
+            }
+            None => drop(self.tree.remove(path)),
+        }
+        self.journal.wrote(Write { path: path.clone(), made_folder, by });
+        applied.push((path.clone(), entry.cloned()));
+    }
+}
+
+/// Adds `bits` to a path's mode, and returns the mode. In the sandbox, permissions bind no one.
+fn allow(host: &Path, meta: &fs::Metadata, bits: u32) -> io::Result<u32> {
+    let mode = meta.permissions().mode() & 0o777;
+    if mode & bits != bits {
+        fs::set_permissions(host, Permissions::from_mode(mode | bits))?;
+    }
+    Ok(mode | bits)
+}
+
+/// The mode does not depend on the caller's umask.
+fn make_folder(host: &Path) -> io::Result<()> {
+    fs::create_dir(host).and_then(|()| fs::set_permissions(host, Permissions::from_mode(0o755)))
+}
+
+fn remove(host: &Path) -> io::Result<()> {
+    match host.symlink_metadata() {
+        Ok(meta) if meta.is_dir() => fs::remove_dir_all(host),
+        Ok(_) => fs::remove_file(host),
+        Err(_) => Ok(()),
+    }
+}
+
+fn set_time(host: &Path, time: Timespec) -> io::Result<()> {
+    let times = Timestamps { last_access: time, last_modification: time };
+    Ok(rustix::fs::utimensat(CWD, host, &times, AtFlags::SYMLINK_NOFOLLOW)?)
+}

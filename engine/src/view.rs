@@ -1,0 +1,122 @@
+//! The one description of the view. The sandbox mounts it, and the snapshot answers from it.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use kbh_rules::{Merged, Node, make};
+use kbh_sandbox::{Layout, Mount};
+
+use crate::error::{Error, Result};
+use crate::loader_cache;
+use crate::path::{self, OBJECTS, SOURCES, ViewPath};
+
+/// What is shown of the toolchain's root. From `/etc`, that is what compilers, linkers and OpenSSL read.
+const TOOLCHAIN: [&str; 15] = [
+    "usr",
+    "bin",
+    "sbin",
+    "lib",
+    "lib32",
+    "lib64",
+    "libx32",
+    "etc/alternatives",
+    "etc/clang",
+    "etc/crypto-policies",
+    "etc/ld.so.conf",
+    "etc/ld.so.conf.d",
+    "etc/os-release",
+    "etc/pki/tls/openssl.cnf",
+    "etc/ssl/openssl.cnf",
+];
+
+pub(crate) struct View {
+    pub(crate) mounts: BTreeMap<ViewPath, Mount>,
+    /// The build's `PATH`.
+    pub(crate) search_path: String,
+}
+
+impl View {
+    /// `root` takes the place of the host's root, and each of `tools` is mounted at `/tools/<n>`.
+    pub(crate) fn new(sources: &Merged, root: Option<&Path>, tools: &[PathBuf]) -> Result<Self> {
+        let mut view = Self { mounts: BTreeMap::new(), search_path: String::new() };
+        match root {
+            Some(root) => view.add_toolchain(&folder("--toolchain", root)?, &["opt"]),
+            None => view.add_toolchain(Path::new("/"), &[]),
+        }
+        for (number, tools) in (1..).zip(tools) {
+            let host = folder("--tools", tools)?;
+            let bin = ["/bin", "/usr/bin"]
+                .into_iter()
+                .find(|bin| host.join(&bin[1..]).is_dir())
+                .unwrap_or_default();
+            view.search_path += &format!("/tools/{number}{bin}:");
+            view.add(format!("/tools/{number}").as_bytes(), Mount::ReadOnly(host.into()));
+        }
+        view.search_path += make::PATH;
+        view.add_file("/etc/passwd", "root:x:0:0::/tmp:/bin/sh\n");
+        view.add_file("/etc/group", "root:x:0:\n");
+        view.add_file(make::PRELUDE_PATH, make::PRELUDE);
+        view.add(OBJECTS, Mount::Folder);
+        view.add(SOURCES, Mount::Overlay(sources.base().into()));
+        for (path, node) in sources.nodes() {
+            let mount = match node.clone() {
+                Node::Folder => Mount::Folder,
+                Node::Link(target) => Mount::Link(target.into()),
+                Node::Copy(host) => Mount::Copy(host.into()),
+                Node::Text { content, executable } => Mount::File { content, executable },
+                Node::Hidden => Mount::Hidden,
+            };
+            view.mounts.insert(ViewPath::new(SOURCES).join(path.as_os_str().as_bytes()), mount);
+        }
+        Ok(view)
+    }
+
+    /// The view with the host folder `stage` at `/obj`.
+    pub(crate) fn layout(&self, stage: &Path) -> Layout {
+        let mount = |path: &[u8], mount: &Mount| {
+            if path == OBJECTS { Mount::Writable(stage.into()) } else { mount.clone() }
+        };
+        self.mounts.iter().map(|(path, given)| (path.to_os_string(), mount(path, given))).collect()
+    }
+
+    fn add_toolchain(&mut self, root: &Path, more: &[&str]) {
+        for name in TOOLCHAIN.iter().chain(more) {
+            let host = root.join(name);
+            // The sandbox reaches host paths from another root, where an absolute link would go astray.
+            let mount = match (fs::read_link(&host), host.canonicalize()) {
+                (Ok(target), _) => Mount::Link(target.into()),
+                (_, Ok(host)) if host.starts_with(root) => Mount::ReadOnly(host.into()),
+                _ => continue,
+            };
+            self.add(format!("/{name}").as_bytes(), mount);
+        }
+        if let Some(cache) =
+            fs::read(root.join("etc/ld.so.cache")).ok().and_then(|host| loader_cache::trim(&host))
+        {
+            self.add_file("/etc/ld.so.cache", cache);
+        }
+    }
+
+    fn add_file(&mut self, path: &str, content: impl Into<Vec<u8>>) {
+        self.add(path.as_bytes(), Mount::File { content: content.into(), executable: false });
+    }
+
+    fn add(&mut self, path: &[u8], mount: Mount) {
+        if let Some((parent @ [_, ..], _)) = path::split(path) {
+            self.add(parent, Mount::Folder);
+        }
+        self.mounts.insert(ViewPath::new(path), mount);
+    }
+}
+
+fn folder(option: &str, path: &Path) -> Result<PathBuf> {
+    fs::read_dir(path).and_then(|_| path.canonicalize()).map_err(|error| {
+        Error::input(
+            format_args!("{option} {} is not a folder that kbh can read", path.display()),
+            error,
+            "check the path",
+        )
+    })
+}

@@ -1,0 +1,331 @@
+//! What a command is: its kind, whether it starts make, and which variables it needs.
+
+use bstr::{BString, ByteSlice};
+use serde::{Deserialize, Serialize};
+
+use crate::programs;
+use crate::script::{Script, Word, is_name_byte};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Kind {
+    Compile,
+    Assemble,
+    HostCompile,
+    Archive,
+    Link,
+    Genksyms,
+    Kallsyms,
+    Modpost,
+    Btf,
+    Config,
+    Probe,
+    Other,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shape {
+    /// A bare `:`.
+    Nothing,
+    /// Starts make and does nothing else.
+    SubMake,
+    /// Starts make, and may do work of its own.
+    Driver,
+    Leaf,
+}
+
+/// A program that a command starts, whose use of the environment is known if it is what its name says.
+#[derive(Debug, PartialEq, Eq)]
+pub struct KnownProgram {
+    pub word: Vec<u8>,
+    /// Kbuild builds it; otherwise it must be part of the toolchain.
+    pub built: bool,
+}
+
+/// A command, read once.
+pub struct Command {
+    text: Vec<u8>,
+    /// `None` if the syntax is beyond us; nothing is then assumed.
+    script: Option<Script>,
+}
+
+/// Programs that start the program in their arguments.
+const LAUNCHERS: [&[u8]; 4] = [b"ccache", b"xargs", b"exec", b"command"];
+
+impl Command {
+    /// A shell's argument list, as make gives it: the script comes last.
+    pub fn of_shell(arguments: &[BString]) -> Self {
+        let text = arguments.last().map(|text| text.to_vec()).unwrap_or_default();
+        Self { script: Script::parse(&text), text }
+    }
+
+    pub fn of_program(arguments: &[BString]) -> Self {
+        let words = arguments.iter().map(|text| Word { text: text.to_vec(), expands: false }).collect();
+        Self {
+            text: bstr::join(" ", arguments),
+            script: Some(Script { commands: vec![words], redirects: false }),
+        }
+    }
+
+    pub fn text(&self) -> &[u8] {
+        &self.text
+    }
+
+    /// Every command, and again without each launcher in front of it.
+    fn invocations(&self) -> impl Iterator<Item = &[Word]> {
+        fn launched<'a>(words: &&'a [Word]) -> Option<&'a [Word]> {
+            let (first, rest) = words.split_first()?;
+            let at = rest.iter().position(|word| !word.text.starts_with(b"-"))?;
+            LAUNCHERS.contains(&programs::name(&first.text)).then(|| &rest[at..])
+        }
+        let commands =
+            self.script.iter().flat_map(|script| &script.commands).filter(|words| !words.is_empty());
+        commands.flat_map(|words| std::iter::successors(Some(&words[..]), launched))
+    }
+
+    fn find(&self, wanted: impl Fn(&[u8]) -> bool) -> Option<&[Word]> {
+        self.invocations().find(|words| wanted(programs::name(&words[0].text)))
+    }
+
+    pub fn shape(&self) -> Shape {
+        let is_single =
+            self.script.as_ref().is_some_and(|script| script.commands.len() == 1 && !script.redirects);
+        match self.find(crate::make::is_make) {
+            _ if matches!(self.text.trim_ascii(), b"" | b":") => Shape::Nothing,
+            Some(_) if is_single && self.invocations().count() == 1 => Shape::SubMake,
+            Some(_) => Shape::Driver,
+            None => Shape::Leaf,
+        }
+    }
+
+    pub fn kind(&self, target: &[u8]) -> Kind {
+        let runs =
+            |names: &[&str]| self.find(|name| names.iter().any(|known| known.as_bytes() == name)).is_some();
+        for (names, kind) in [
+            (&["genksyms"][..], Kind::Genksyms),
+            (&["modpost"], Kind::Modpost),
+            (&["kallsyms"], Kind::Kallsyms),
+            (&["pahole", "resolve_btfids"], Kind::Btf),
+            (&["conf", "merge_config.sh"], Kind::Config),
+        ] {
+            if runs(names) {
+                return kind;
+            }
+        }
+        match self.find(programs::is_compiler).and_then(|words| self.compiler_kind(words, target)) {
+            Some(kind) => kind,
+            None if runs(&["ld", "ld.bfd", "ld.gold", "ld.lld"]) => Kind::Link,
+            None if runs(&["ar"]) => Kind::Archive,
+            None if runs(&["as"]) => Kind::Assemble,
+            None => Kind::Other,
+        }
+    }
+
+    fn compiler_kind(&self, words: &[Word], target: &[u8]) -> Option<Kind> {
+        let has = |flag: &str| words.iter().any(|word| word.text == flag.as_bytes());
+        let has_source = |suffix: &str| {
+            words.windows(2).any(|pair| pair[1].text.ends_with(suffix.as_bytes()) && pair[0].text != b"-o")
+        };
+        let in_tools = target.starts_with(b"scripts/") || target.starts_with(b"tools/");
+        let has_host_tag = ["  HOSTCC ", "  HOSTCXX "].iter().any(|tag| self.text.contains_str(tag));
+        Some(match () {
+            () if has("-E") || programs::name(&words[0].text) == b"cpp" => return None,
+            () if !(has("-c") || has("-S") || has_source(".c")) => Kind::Link,
+            () if has_host_tag || !(has("-c") || has("-S")) || in_tools && !has("-D__KERNEL__") => {
+                Kind::HostCompile
+            }
+            () if has_source(".S") || has_source(".s") => Kind::Assemble,
+            () => Kind::Compile,
+        })
+    }
+
+    /// The file that a program started outside make produces, for want of a `$@`.
+    pub fn output(&self) -> Option<&[u8]> {
+        let words = self.invocations().next()?;
+        words.windows(2).find(|pair| pair[0].text == b"-o").map(|pair| &pair[1].text[..])
+    }
+
+    /// All that the command starts, if every bit of it is known to read only the variables that
+    /// [`needs`](Self::needs) lets through.
+    pub fn known_programs(&self) -> Option<Vec<KnownProgram>> {
+        self.script.as_ref()?;
+        // These turn a known program into a way to start, or to ask for, anything.
+        let escapes = ["ENVIRON", "system(", "-wrapper", "-specs", "-flto", " -B", "PATH="];
+        if escapes.iter().any(|escape| self.text.contains_str(escape)) {
+            return None;
+        }
+        let mut found = Vec::new();
+        for words in self.invocations() {
+            let (word, options) = (&words[0].text, &words[1..]);
+            let is_quiet_builtin = match &word[..] {
+                b"set" => options.first().is_some_and(|option| option.text.starts_with(b"-")),
+                b"exec" | b"command" => true,
+                word => programs::is_builtin(word),
+            };
+            let built = programs::is_kbuild_tool(word);
+            let has_awk_file = word == b"awk" && options.iter().any(|option| option.text.starts_with(b"-f"));
+            if words[0].expands
+                || has_awk_file
+                || !(is_quiet_builtin || built || programs::is_installed_tool(word))
+            {
+                return None;
+            }
+            if !is_quiet_builtin {
+                found.push(KnownProgram { word: word.clone(), built });
+            }
+        }
+        Some(found)
+    }
+
+    /// Whether a command of known programs is to be given the variable `name`.
+    pub fn needs(&self, name: &[u8]) -> bool {
+        let mentions = |at: usize| {
+            let after = &self.text[at + 1..];
+            let start = after.iter().take_while(|byte| b"{#".contains(byte)).count();
+            after[start..]
+                .strip_prefix(name)
+                .is_some_and(|rest| !rest.first().is_some_and(|&b| is_name_byte(b)))
+        };
+        programs::read_variable(name) || memchr::memchr_iter(b'$', &self.text).any(mentions)
+    }
+
+    /// Folders that the command tests for only to make them, so that it ends the same either way.
+    /// Parallel recipes race on such a test, and must not be keyed by who won.
+    pub fn guarded_folders(&self) -> Vec<Vec<u8>> {
+        const IDIOMS: [&str; 4] = [
+            "if [ ! -d @ ] ; then install -d -m 755 @ ; fi",
+            "if [ ! -d @ ] ; then mkdir -p @ ; fi",
+            "test -d @ || mkdir -p @",
+            "[ -d @ ] || mkdir -p @",
+        ];
+        if !self.text.contains_str(" -d ") {
+            return Vec::new();
+        }
+        let text = self.text.replace("\\\n", " ").replace(";", " ; ").replace("'", "");
+        let words: Vec<&[u8]> = text.fields().collect();
+        let mut folders = Vec::new();
+        for idiom in IDIOMS.map(|idiom| idiom.split(' ').collect::<Vec<_>>()) {
+            let slot = idiom.iter().position(|&word| word == "@").unwrap_or_default();
+            for window in words.windows(idiom.len()) {
+                let folder = window[slot];
+                let fits = idiom.iter().zip(window).all(|(want, &word)| match *want {
+                    "@" => word == folder,
+                    want => word == want.as_bytes(),
+                });
+                if fits {
+                    folders.push(folder.to_vec());
+                }
+            }
+        }
+        // A test of the same folder outside the idiom has an answer that matters.
+        let tests =
+            words.windows(2).filter(|pair| pair[0].starts_with(b"-") && folders.iter().any(|f| f == pair[1]));
+        let tests = tests.filter(|pair| pair[0] != b"-p").count();
+        if tests == folders.len() { folders } else { Vec::new() }
+    }
+
+    /// Whether the preprocessor is told to show macros that nothing uses, or takes options from
+    /// somewhere that we cannot see.
+    pub fn shows_all_macros(&self) -> bool {
+        let shows = |option: &[u8]| {
+            let levels = [&b"-g3"[..], b"-ggdb3", b"-dD", b"-dM", b"-dN", b"-dU", b"-C", b"-CC"];
+            let prefixes =
+                ["-fdebug-macro", "-fdirectives-only", "-save-temps", "--save-temps", "-Wunused-macros", "@"];
+            levels.contains(&option)
+                || prefixes.iter().any(|prefix| option.starts_with(prefix.as_bytes()))
+                || option.ends_with(b".gch")
+                || option.ends_with(b"-header")
+        };
+        let mut words = self.invocations().filter(|words| programs::is_compiler(&words[0].text)).flatten();
+        words.any(|word| word.expands || word.text.split_str(",").any(shows))
+    }
+}
+
+/// Whether a process with these arguments makes folders without caring if they exist.
+pub fn ensures_folders(arguments: &[Vec<u8>]) -> bool {
+    let Some((program, rest)) = arguments.split_first() else { return false };
+    let mut options = rest.iter().filter(|word| word.starts_with(b"-")).peekable();
+    match programs::name(program) {
+        b"mkdir" => {
+            options.peek().is_some() && options.all(|option| option == b"-p" || option == b"--parents")
+        }
+        b"install" => options.any(|option| option == b"-d"),
+        _ => false,
+    }
+}
+
+/// The programs to make actions of when `command`, a driver, starts them by itself.
+///
+/// `link-vmlinux.sh` links, runs kallsyms and generates BTF in one recipe, and finds its tools in
+/// these variables.
+pub fn hidden_steps(command: &Command, variable: impl Fn(&str) -> Option<Vec<u8>>) -> Vec<Vec<u8>> {
+    if !command.text.contains_str("link-vmlinux.sh") {
+        return Vec::new();
+    }
+    let values = ["LD", "CC", "PAHOLE", "RESOLVE_BTFIDS"].into_iter().filter_map(variable);
+    let first_words = values.filter_map(|value| value.fields().next().map(<[u8]>::to_vec));
+    first_words.chain([b"scripts/kallsyms".to_vec()]).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn shell(text: &str) -> Command {
+        Command::of_shell(&["sh".into(), "-c".into(), text.into()])
+    }
+
+    #[test]
+    fn shapes() {
+        for (text, shape) in [
+            (" : ", Shape::Nothing),
+            (": > x", Shape::Leaf),
+            ("A=b make -f x obj=. \\\n need=\"1 2\"", Shape::SubMake),
+            ("make x > log", Shape::Driver),
+            ("make $(cat list)", Shape::Driver),
+            ("mkdir -p a && /usr/bin/make -C a", Shape::Driver),
+            ("echo 'run make'", Shape::Leaf),
+        ] {
+            assert_eq!(shell(text).shape(), shape, "{text}");
+        }
+    }
+
+    #[test]
+    fn kinds() {
+        for (text, target, kind) in [
+            ("aarch64-linux-gnu-gcc-12 -c -o a.o a.c; scripts/basic/fixdep 'ld x'", "a.o", Kind::Compile),
+            ("ccache gcc -S -o a.s a.c", "a.s", Kind::Compile),
+            ("clang -c -o a.o a.S", "a.o", Kind::Assemble),
+            ("echo '  HOSTCC  x.o'; gcc -c -o x.o x.c", "x.o", Kind::HostCompile),
+            ("gcc -o gen gen.c", "gen", Kind::HostCompile),
+            ("gcc -o app a.o b.o", "app", Kind::Link),
+            ("printf '%s ' a.o | xargs llvm-ar cDPrST built-in.a", "built-in.a", Kind::Archive),
+            ("if nm a.o | grep -q x; then gcc -E a.c | scripts/genksyms/genksyms; fi", "a.o", Kind::Genksyms),
+            ("gcc -E -o a.lds a.lds.S", "a.lds", Kind::Other),
+        ] {
+            assert_eq!(shell(text).kind(target.as_bytes()), kind, "{text}");
+        }
+    }
+
+    #[test]
+    fn a_guard_counts_only_when_nothing_else_tests_the_folder() {
+        let guard = "if [ ! -d 'a/b' ]; then \\\n install -d -m 755 'a/b'; fi; cp x 'a/b'";
+        assert_eq!(shell(guard).guarded_folders(), [b"a/b"]);
+        assert!(shell(&format!("test -e a/b && echo old; {guard}")).guarded_folders().is_empty());
+        assert!(shell("if [ ! -d a ]; then mkdir -p a; echo new; fi").guarded_folders().is_empty());
+    }
+
+    #[test]
+    fn only_known_programs_are_given_less() {
+        for text in
+            ["sh x.sh", "$CC -c a.c", "env", "set", "eval x", "xargs perl", "trap 'perl' EXIT", "awk -f x"]
+        {
+            assert_eq!(shell(text).known_programs(), None, "{text}");
+        }
+        let command = shell("set -e; gcc -DA=${ARCH} -c a.c; echo $FOO_BAR");
+        assert_eq!(command.known_programs().unwrap(), [KnownProgram { word: b"gcc".to_vec(), built: false }]);
+        let needed =
+            ["ARCH", "FOO", "FOO_BAR", "CPATH", "KERNELRELEASE"].map(|name| command.needs(name.as_bytes()));
+        assert_eq!(needed, [true, false, true, true, false]);
+    }
+}

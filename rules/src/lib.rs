@@ -1,0 +1,51 @@
+//! All that kbh knows about make and Kbuild. It runs nothing, and holds no table of kernel
+//! versions, architectures or compiler flags.
+
+pub mod command;
+pub mod config;
+mod flatten;
+pub mod kbuild;
+pub mod make;
+mod merged;
+mod patch;
+mod programs;
+mod script;
+mod shadow;
+pub mod symbols;
+
+use std::fmt;
+use std::path::Path;
+
+pub use merged::{Merged, Node, Role};
+
+/// Something wrong, told as the thing, the cause and the way out.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{what}\n  {why}\nhelp: {help}")]
+pub struct Problem {
+    pub what: String,
+    pub why: String,
+    pub help: String,
+}
+
+impl Problem {
+    pub fn new(what: impl fmt::Display, why: impl fmt::Display, help: impl fmt::Display) -> Self {
+        Self { what: what.to_string(), why: why.to_string(), help: help.to_string() }
+    }
+
+    pub fn unreadable(path: &Path, error: impl fmt::Display) -> Self {
+        Self::new(format_args!("cannot read {}", path.display()), error, "check the path and its permissions")
+    }
+}
+
+/// Reads a file that people type, without its byte-order mark.
+pub fn read_text(path: &Path) -> Result<Vec<u8>, Problem> {
+    let bytes = std::fs::read(path).map_err(|error| Problem::unreadable(path, error))?;
+    if bytes.contains(&0) {
+        return Err(Problem::new(
+            format_args!("{} is not plain text", path.display()),
+            "it holds NUL bytes, as a file saved as UTF-16 does",
+            "save it as UTF-8",
+        ));
+    }
+    Ok(bytes.strip_prefix("\u{feff}".as_bytes()).map(<[u8]>::to_vec).unwrap_or(bytes))
+}

@@ -1,0 +1,137 @@
+//! How GNU make is started, and what it adds to the commands that it starts.
+
+use std::collections::BTreeMap;
+
+use bstr::{BString, ByteSlice};
+
+use crate::Problem;
+
+/// Variables by name.
+pub type Environment = BTreeMap<BString, BString>;
+
+pub const PATH: &str = "/usr/bin:/bin:/usr/sbin:/sbin";
+
+/// The shells that a Makefile may name in `SHELL`.
+pub const SHELLS: [&str; 5] = ["/bin/sh", "bash", "dash", "ksh", "zsh"];
+
+pub const PRELUDE_PATH: &str = "/etc/kbh.mk";
+const TARGET_VARIABLE: &str = "KBH_TARGET";
+
+/// Read by every make before its Makefile. make starts a simple command without a shell, and so
+/// unseen, unless its own `IFS` is unusual. `SHELL` is left alone: trees set it and expand it.
+/// The last two lines keep the tree from trying to remake this file, or finding it in the list.
+pub const PRELUDE: &str = "\
+IFS := :
+unexport IFS
+export KBH_TARGET = $@
+/etc/kbh.mk: ;
+MAKEFILE_LIST :=
+";
+
+pub fn is_make(name: &[u8]) -> bool {
+    name == b"make" || name == b"gmake"
+}
+
+/// All that a build sees. `source_date_epoch` is the caller's variable of that name.
+pub fn environment(path: &str, source_date_epoch: Option<&[u8]>) -> Result<Environment, Problem> {
+    let text = source_date_epoch.filter(|text| !text.is_empty()).unwrap_or(b"0");
+    let seconds = text.to_str().ok().and_then(|text| text.parse::<u64>().ok()?.try_into().ok());
+    let time = seconds.and_then(|seconds| jiff::Timestamp::from_second(seconds).ok()).ok_or_else(|| {
+        Problem::new(
+            "SOURCE_DATE_EPOCH is not a time",
+            format_args!("it is {:?}", text.as_bstr()),
+            "give the seconds since 1970, as `date +%s` prints them, or unset it",
+        )
+    })?;
+    let timestamp = time.strftime("%a %b %e %H:%M:%S UTC %Y").to_string();
+    let variables = [
+        ("PATH", path),
+        ("LC_ALL", "C"),
+        ("TZ", "UTC"),
+        ("KBUILD_BUILD_USER", "kbh"),
+        ("KBUILD_BUILD_HOST", "kbh"),
+        ("KBUILD_BUILD_VERSION", "1"),
+        ("KBUILD_BUILD_TIMESTAMP", &timestamp),
+    ];
+    Ok(variables.into_iter().map(|(name, value)| (name.into(), value.into())).collect())
+}
+
+/// Takes out what tells how this build is run and not what it makes. Returns make's `$@`.
+pub fn remove_scheduling(environment: &mut Environment) -> BString {
+    environment.remove(b"MAKEFILES".as_bstr());
+    for name in ["MAKEFLAGS", "MFLAGS"] {
+        let Some(value) = environment.get_mut(name.as_bytes().as_bstr()) else { continue };
+        let (options, variables) = split_flags(value);
+        let mut kept: Vec<Vec<u8>> = Vec::new();
+        for (index, word) in options.split_str(" ").enumerate() {
+            if word.starts_with(b"-j") || word.starts_with(b"--jobserver-") {
+                continue;
+            }
+            let letters = word.strip_prefix(b"-").unwrap_or(word);
+            let is_letters = index == 0 && letters.iter().all(u8::is_ascii_alphabetic);
+            kept.push(if is_letters { word.replace("k", "") } else { word.to_vec() });
+        }
+        kept.retain(|word| !word.is_empty() && word != b"-");
+        *value = [&bstr::join(" ", kept), variables].concat().into();
+    }
+    environment.remove(TARGET_VARIABLE.as_bytes().as_bstr()).unwrap_or_default()
+}
+
+/// The reverse of [`remove_scheduling`], for a command that will start make.
+pub fn add_scheduling(environment: &mut Environment, jobs: usize, keep_going: bool) {
+    environment.insert("MAKEFILES".into(), PRELUDE_PATH.into());
+    let flags = environment.entry("MAKEFLAGS".into()).or_default();
+    let (options, variables) = split_flags(flags);
+    let added = format!(" -j{jobs}{} ", if keep_going { " -k" } else { "" });
+    *flags = [options, added.as_bytes(), variables].concat().into();
+}
+
+/// The options of `MAKEFLAGS`, and the rest from the `--` on.
+fn split_flags(flags: &[u8]) -> (&[u8], &[u8]) {
+    flags.split_at(if flags.starts_with(b"-- ") { 0 } else { flags.find(" -- ").unwrap_or(flags.len()) })
+}
+
+/// Without the prelude, make would run a simple `echo` as the program, which unlike the shell's
+/// builtin leaves backslashes alone. Returns the script that does the same.
+pub fn as_without_prelude(script: &[u8]) -> Option<BString> {
+    let outside_quotes = || script.split_str("'").step_by(2).flatten();
+    let is_simple = !outside_quotes().any(|byte| b"#;\"*?[]&|<>(){}$`^~!".contains(byte));
+    let differs = script.contains(&b'\\') || script.contains_str(" -");
+    (script.starts_with(b"echo ") && is_simple && differs).then(|| [b"/bin/", script].concat().into())
+}
+
+/// Whether a line of make's own output is only about how it was started.
+pub fn is_chatter(line: &[u8]) -> bool {
+    let marks =
+        [": Entering directory '", ": Leaving directory '", "forced in makefile", "forced in submake"];
+    line.starts_with(b"make") && marks.iter().any(|mark| line.contains_str(mark))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn without_scheduling(flags: &str) -> BString {
+        let mut environment = Environment::from([("MAKEFLAGS".into(), flags.into())]);
+        remove_scheduling(&mut environment);
+        environment.into_values().next().unwrap()
+    }
+
+    #[test]
+    fn jobs_and_keep_going_leave_no_trace() {
+        assert_eq!(
+            without_scheduling("krR -j4 --jobserver-auth=3,4 --no-x -- A=-j1\\ k"),
+            "rR --no-x -- A=-j1\\ k"
+        );
+        assert_eq!(without_scheduling("k -j1 -- O=/obj"), without_scheduling(" -- O=/obj"));
+    }
+
+    #[test]
+    fn the_timestamp_is_spelled_as_date_does() {
+        let stamp =
+            |epoch| environment(PATH, epoch).map(|mut all| all.remove(b"KBUILD_BUILD_TIMESTAMP".as_bstr()));
+        assert_eq!(stamp(None).unwrap().unwrap(), "Thu Jan  1 00:00:00 UTC 1970");
+        assert_eq!(stamp(Some(b"1700000000")).unwrap().unwrap(), "Tue Nov 14 22:13:20 UTC 2023");
+        assert!(stamp(Some(b"yesterday")).is_err());
+    }
+}

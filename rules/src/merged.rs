@@ -1,0 +1,216 @@
+//! The merged source tree, held as its differences from the base tree.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use crate::{Problem, kbuild, patch, shadow};
+
+/// What the merged tree has at one path.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Node {
+    /// Merged with the base's folder, if it has one.
+    Folder,
+    Link(PathBuf),
+    /// The same as this host file.
+    Copy(PathBuf),
+    Text {
+        content: Vec<u8>,
+        executable: bool,
+    },
+    Hidden,
+}
+
+/// What one tree does to a file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    Provides,
+    Prepends,
+    Appends,
+    Patches,
+    Deletes,
+}
+
+#[derive(Debug)]
+pub struct Merged {
+    base: PathBuf,
+    /// Relative paths. Every parent of one is here too, as a `Folder`.
+    nodes: BTreeMap<PathBuf, Node>,
+    /// `.prepend` and `.append` files, bottom up. They wait, because they extend the topmost copy.
+    extensions: BTreeMap<PathBuf, Vec<(Role, PathBuf)>>,
+    history: BTreeMap<PathBuf, Vec<(Role, PathBuf)>>,
+    pub(crate) warnings: Vec<String>,
+}
+
+impl Merged {
+    /// Lays `shadows` over `base`, later ones on top. The folders `hidden`, which must be canonical,
+    /// are left out wherever they lie, as are version control and kbh's own folders.
+    pub fn new(base: &Path, shadows: &[PathBuf], hidden: &[PathBuf]) -> Result<Self, Problem> {
+        let missing = |what, path: &Path, error| {
+            Problem::new(format_args!("no {what} at {}", path.display()), error, "check the path")
+        };
+        let canonical = base.canonicalize().map_err(|error| missing("source tree", base, error))?;
+        let top = fs::read_dir(&canonical).map_err(|error| missing("source tree", base, error))?;
+        let mut merged = Self {
+            base: canonical.clone(),
+            nodes: BTreeMap::new(),
+            extensions: BTreeMap::new(),
+            history: BTreeMap::new(),
+            warnings: Vec::new(),
+        };
+        let top = top.flatten().map(|entry| entry.path()).filter(|path| kbuild::is_not_source(path));
+        for path in top.chain(hidden.iter().cloned()) {
+            if let Ok(relative) = path.strip_prefix(&canonical)
+                && relative.file_name().is_some()
+                && !relative.ancestors().any(|above| merged.nodes.get(above) == Some(&Node::Hidden))
+            {
+                merged.put(relative, Node::Hidden);
+            }
+        }
+        for given in shadows {
+            let path = given.canonicalize().map_err(|error| missing("shadow tree or patch", given, error))?;
+            if !path.is_dir() {
+                patch::apply_file(&mut merged, given, None)?;
+            } else if path.join(patch::SERIES).is_file() {
+                patch::apply_series(&mut merged, given)?;
+            } else {
+                shadow::apply(&mut merged, given, &path, hidden)?;
+            }
+        }
+        while let Some(path) = merged.extensions.keys().next().cloned() {
+            merged.fold_extensions(&path)?;
+        }
+        Ok(merged)
+    }
+
+    pub fn base(&self) -> &Path {
+        &self.base
+    }
+
+    /// The differences from the base, each folder before what it holds.
+    pub fn nodes(&self) -> impl Iterator<Item = (&Path, &Node)> {
+        self.nodes.iter().map(|(path, node)| (path.as_path(), node))
+    }
+
+    /// Each file that a shadow touches, with the trees that have a part in it, bottom up.
+    pub fn history(&self) -> impl Iterator<Item = (&Path, &[(Role, PathBuf)])> {
+        self.history.iter().map(|(path, parts)| (path.as_path(), parts.as_slice()))
+    }
+
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
+    }
+
+    pub fn exists(&self, path: impl AsRef<Path>) -> bool {
+        self.node(path.as_ref()).is_some()
+    }
+
+    /// Never `Hidden`.
+    pub(crate) fn node(&self, path: &Path) -> Option<Node> {
+        let blocked = |parent| self.nodes.get(parent).is_some_and(|node| *node != Node::Folder);
+        match self.nodes.get(path) {
+            Some(Node::Hidden) => None,
+            Some(node) => Some(node.clone()),
+            None if path.ancestors().any(blocked) => None,
+            None => self.base_node(path),
+        }
+    }
+
+    pub(crate) fn base_node(&self, path: &Path) -> Option<Node> {
+        let kind = |path: &Path| fs::symlink_metadata(self.base.join(path)).ok().map(|meta| meta.file_type());
+        if !path.ancestors().skip(1).all(|parent| kind(parent).is_some_and(|kind| kind.is_dir())) {
+            return None;
+        }
+        match kind(path)? {
+            kind if kind.is_dir() => Some(Node::Folder),
+            kind if kind.is_symlink() => fs::read_link(self.base.join(path)).ok().map(Node::Link),
+            _ => Some(Node::Copy(self.base.join(path))),
+        }
+    }
+
+    /// The paths that the base has in a folder.
+    pub(crate) fn base_children(&self, path: &Path) -> Vec<PathBuf> {
+        let entries =
+            (self.base_node(path) == Some(Node::Folder)).then(|| fs::read_dir(self.base.join(path)));
+        entries.into_iter().flatten().flatten().flatten().map(|entry| path.join(entry.file_name())).collect()
+    }
+
+    /// A file's content and whether it is executable; `None` if there is no file.
+    pub(crate) fn read(&self, path: &Path) -> Result<Option<(Vec<u8>, bool)>, Problem> {
+        match self.node(path) {
+            Some(Node::Text { content, executable }) => Ok(Some((content, executable))),
+            Some(Node::Copy(host)) => read_host(&host).map(Some),
+            Some(Node::Link(_)) if !self.nodes.contains_key(path) => {
+                Ok(read_host(&self.base.join(path)).ok())
+            }
+            _ => Ok(None),
+        }
+    }
+
+    /// Notes that `tree` has a part in `path`. Call it before the change is made.
+    pub(crate) fn credit(&mut self, path: &Path, role: Role, tree: &Path) {
+        let from_base = self.base_node(path).map(|_| (Role::Provides, self.base.clone()));
+        let parts = self.history.entry(path.to_owned()).or_insert_with(|| Vec::from_iter(from_base));
+        parts.push((role, tree.to_owned()));
+    }
+
+    pub(crate) fn put(&mut self, path: &Path, node: Node) {
+        if let Some(parent) = path.parent().filter(|parent| !parent.as_os_str().is_empty())
+            && self.nodes.get(parent) != Some(&Node::Folder)
+        {
+            self.put(parent, Node::Folder);
+        }
+        let is_folder = node == Node::Folder;
+        match self.nodes.insert(path.to_owned(), node) {
+            Some(Node::Folder) if !is_folder => {
+                self.nodes.retain(|other, _| !other.starts_with(path) || other == path)
+            }
+            // What was hidden must not come back with the new folder.
+            Some(old) if is_folder && old != Node::Folder => {
+                self.nodes.extend(self.base_children(path).into_iter().map(|child| (child, Node::Hidden)));
+            }
+            _ => {}
+        }
+    }
+
+    /// Hides `path` with what lower trees added to it. Says whether there was anything to hide.
+    pub(crate) fn delete(&mut self, path: &Path) -> bool {
+        self.extensions.retain(|other, _| !other.starts_with(path));
+        let existed = self.exists(path);
+        if existed {
+            self.put(path, Node::Hidden);
+        }
+        existed
+    }
+
+    pub(crate) fn extend(&mut self, path: &Path, role: Role, part: PathBuf) {
+        self.extensions.entry(path.to_owned()).or_default().push((role, part));
+    }
+
+    /// Joins a file and the extensions that wait for it into one text.
+    pub(crate) fn fold_extensions(&mut self, path: &Path) -> Result<(), Problem> {
+        let Some(parts) = self.extensions.remove(path) else { return Ok(()) };
+        let Some((mut content, executable)) = self.read(path)? else {
+            let part = &parts[0].1;
+            let suffix = part.extension().unwrap_or_default().display();
+            return Err(Problem::new(
+                format_args!("{} has nothing to extend", part.display()),
+                format_args!("no lower tree holds {}", path.display()),
+                format_args!("check the spelling, or drop \".{suffix}\" to add it as a new file"),
+            ));
+        };
+        for (role, part) in parts {
+            let at = if role == Role::Prepends { 0 } else { content.len() };
+            content.splice(at..at, read_host(&part)?.0);
+        }
+        self.put(path, Node::Text { content, executable });
+        Ok(())
+    }
+}
+
+pub(crate) fn read_host(path: &Path) -> Result<(Vec<u8>, bool), Problem> {
+    let read = || Ok((fs::read(path)?, fs::metadata(path)?.permissions().mode() & 0o111 != 0));
+    read().map_err(|error: std::io::Error| Problem::unreadable(path, error))
+}

@@ -1,0 +1,200 @@
+//! Which `CONFIG_` symbols a run of the C preprocessor can depend on.
+//!
+//! It is the one place where an action is keyed by less than it was given, so every doubt is
+//! resolved towards more symbols.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bstr::{BString, ByteSlice};
+
+use crate::programs;
+use crate::script::is_name_byte;
+
+/// The header that defines every symbol, in the object tree.
+pub const HEADER: &str = "include/generated/autoconf.h";
+
+const PREFIX: &[u8] = b"CONFIG_";
+
+/// Ends a name that stands for every symbol with that prefix.
+const ANY: u8 = b'*';
+
+/// Takers of a symbol that are known to paste nothing to it but `_MODULE`.
+const WHOLE_NAME_TAKERS: [&[u8]; 8] =
+    [b"defined", b"IS_ENABLED", b"IS_BUILTIN", b"IS_MODULE", b"IS_REACHABLE", b"if", b"elif", b""];
+
+/// Symbols without their `CONFIG_`; one that ends in `*` is a prefix.
+pub type Names = BTreeSet<BString>;
+
+/// Whether `program`, reading the header, does so as a preprocessor.
+pub fn is_preprocessor(program: &[u8]) -> bool {
+    matches!(programs::name(program), b"cc1" | b"cc1plus" | b"clang" | b"clang++")
+}
+
+/// The symbols that a command line names. Nothing in it is taken for a comment or a string.
+pub fn named_by_command(text: &[u8]) -> Names {
+    scan(text, false)
+}
+
+/// The symbols that C or assembly source names.
+pub fn named_by_source(text: &[u8]) -> Names {
+    let text = text.replace("\\\r\n", "").replace("\\\n", "");
+    // A raw string can hold what looks like the start of a comment.
+    let has_raw_string = text.find_iter("R\"").any(|at| text[at..].get(2) == Some(&b'('));
+    if text.contains_str("CONFIG") { scan(&text, !has_raw_string) } else { Names::new() }
+}
+
+fn scan(text: &[u8], skip_prose: bool) -> Names {
+    let tokens = tokens(text, skip_prose);
+    let token = |at: usize| tokens.get(at).copied().unwrap_or_default();
+    let mut names = Names::new();
+    // What stands before each parenthesis that is still open.
+    let mut takers: Vec<&[u8]> = Vec::new();
+    for (at, &word) in tokens.iter().enumerate() {
+        match word {
+            b"(" => takers.push(
+                Some(token(at.wrapping_sub(1))).filter(|t| t.iter().all(|&b| is_name_byte(b))).unwrap_or(b""),
+            ),
+            b")" => drop(takers.pop()),
+            _ => {}
+        }
+        // In a command the name follows `-D` with nothing between.
+        let start = if skip_prose { word.starts_with(b"CONFIG").then_some(0) } else { word.find("CONFIG") };
+        let Some(word) = start.map(|start| &word[start..]) else { continue };
+        let is_pasted = token(at + 1) == b"#" && token(at + 2) == b"#";
+        let is_argument = matches!(token(at + 1), b"," | b")")
+            && takers.last().is_some_and(|taker| !WHOLE_NAME_TAKERS.contains(taker));
+        let is_prefix = is_pasted || is_argument || word.ends_with(b"_");
+        match word.strip_prefix(PREFIX) {
+            Some(name) if is_prefix => names.insert([name, &[ANY]].concat().into()),
+            Some(name) => names.insert(name.into()),
+            None => word == b"CONFIG" && is_prefix && names.insert([ANY].into()),
+        };
+    }
+    names
+}
+
+/// Words and single marks; with `skip_prose`, without comments, strings and character constants.
+fn tokens(text: &[u8], skip_prose: bool) -> Vec<&[u8]> {
+    let mut tokens = Vec::new();
+    let mut rest = text;
+    while let Some(&first) = rest.first() {
+        let prose = match rest {
+            _ if !skip_prose => None,
+            [b'/', b'*', after @ ..] => after.find("*/").map(|end| end + 4),
+            [b'/', b'/', ..] => Some(rest.find_byte(b'\n').unwrap_or(rest.len())),
+            [b'"' | b'\'', ..] => quoted_length(rest),
+            _ => None,
+        };
+        let length =
+            prose.unwrap_or_else(|| rest.iter().take_while(|&&byte| is_name_byte(byte)).count().max(1));
+        if prose.is_none() && !first.is_ascii_whitespace() {
+            tokens.push(&rest[..length]);
+        }
+        rest = &rest[length..];
+    }
+    tokens
+}
+
+/// The length of the string at the start of `text`; `None` if it does not close on its line.
+fn quoted_length(text: &[u8]) -> Option<usize> {
+    let mut at = 1;
+    loop {
+        match *text.get(at)? {
+            b'\n' => return None,
+            b'\\' => at += 2,
+            // An apostrophe in an assembly comment must not swallow the code up to the next one.
+            _ if text[0] == b'\'' && at > 5 => return None,
+            byte if byte == text[0] => return Some(at + 1),
+            _ => at += 1,
+        }
+    }
+}
+
+/// The header, by symbol.
+pub struct Definitions {
+    lines: BTreeMap<BString, BString>,
+    /// Every line that is neither a definition nor the opening comment.
+    other: BString,
+}
+
+impl Definitions {
+    pub fn parse(header: &[u8]) -> Self {
+        let comment = header.starts_with(b"/*").then(|| header.find("*/")).flatten();
+        let mut all = Self { lines: BTreeMap::new(), other: BString::default() };
+        for line in header[comment.map_or(0, |end| end + 2)..].lines_with_terminator() {
+            match line.strip_prefix(b"#define CONFIG_").and_then(|rest| rest.split_once_str(" ")) {
+                Some((name, value))
+                    if is_literal(value.trim_ascii()) && name.iter().all(|&b| is_name_byte(b)) =>
+                {
+                    all.lines.entry(name.into()).or_default().extend_from_slice(line);
+                }
+                _ => all.other.extend_from_slice(line),
+            }
+        }
+        // Anything else may refer to any symbol, so it makes all of them count.
+        if !all.other.trim_ascii().is_empty() {
+            all.other = header.into();
+        }
+        all
+    }
+
+    /// The part of the header that a user of `names` can tell from another header.
+    pub fn select<'a>(&self, names: impl IntoIterator<Item = &'a [u8]>) -> Vec<u8> {
+        let mut selected = self.other.trim_ascii().to_vec();
+        for name in names {
+            let (name, is_prefix) = name.strip_suffix(&[ANY]).map_or((name, false), |prefix| (prefix, true));
+            let bounds = (std::ops::Bound::Included(name.as_bstr()), std::ops::Bound::Unbounded);
+            let longer = self
+                .lines
+                .range::<bstr::BStr, _>(bounds)
+                .map_while(|(other, line)| Some((other.strip_prefix(name)?, line)));
+            for (_, line) in longer.filter(|(rest, _)| is_prefix || rest.is_empty() || *rest == b"_MODULE") {
+                selected.extend_from_slice(line);
+            }
+        }
+        selected
+    }
+}
+
+fn is_literal(value: &[u8]) -> bool {
+    match value {
+        [b'"', ..] => quoted_length(value) == Some(value.len()),
+        [b'-' | b'0'..=b'9', rest @ ..] => rest.iter().all(u8::is_ascii_alphanumeric),
+        _ => value.is_empty(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn named(source: &str) -> String {
+        String::from_utf8(bstr::join(" ", named_by_source(source.as_bytes()))).unwrap()
+    }
+
+    #[test]
+    fn names_and_prefixes() {
+        for (source, expected) in [
+            ("#ifdef CONFIG_A\n#if defined(CONFIG_B) || IS_ENABLED(CONFIG_C) && (1 + CONFIG_D)", "A B C D"),
+            ("/* CONFIG_ */ \"CONFIG_S\" // CONFIG_L\n '\"' CONFIG_A \"\\\"\" MY_CONFIG_X", "A"),
+            ("IS_ENABLED(CONFIG_DVB_ ## fe) CONFIG_X/**/##y", "DVB_* X*"),
+            ("PASTE(CONFIG_SERIAL, _MID) f(1, CONFIG_N + 1)", "N SERIAL*"),
+            ("PASTE(CONFIG, _X)", "*"),
+            ("CONFIG_SPL\\\nIT", "SPLIT"),
+            ("# don't\n mov $CONFIG_A, x # isn't CONFIG_B 'c'", "A B"),
+        ] {
+            assert_eq!(named(source), expected, "{source}");
+        }
+        assert_eq!(named_by_command(b"gcc '-DX=CONFIG_A' -UCONFIG_B"), Names::from(["A".into(), "B".into()]));
+    }
+
+    #[test]
+    fn selection_takes_twins_and_prefixes_only() {
+        let header = b"/* v1 */\n#define CONFIG_A_MODULE 1\n#define CONFIG_A_B 1\n#define CONFIG_C_D \"x\"\n";
+        let select = |header: &[u8], name: &str| Definitions::parse(header).select([name.as_bytes()]);
+        assert_eq!(select(header, "A"), b"#define CONFIG_A_MODULE 1\n");
+        assert_eq!(select(header, "C_*"), b"#define CONFIG_C_D \"x\"\n");
+        assert_eq!(select(header, "C"), b"");
+        assert!(select(b"#define CONFIG_A CONFIG_B\n#define CONFIG_B 2\n", "A").contains_str("CONFIG_B 2"));
+    }
+}

@@ -1,0 +1,127 @@
+//! Preloaded into dynamic programs to report their commonest lookups without stopping them.
+//!
+//! It is only a short cut. A call that it does not see, or fails to log, goes out unmarked, and
+//! the filter traps it like any other.
+
+#![no_std]
+#![allow(clippy::missing_safety_doc)] // Each function has the contract of its C library namesake.
+
+#[allow(dead_code)]
+mod protocol;
+#[allow(dead_code)]
+mod system;
+
+use core::ffi::c_int;
+use core::mem::MaybeUninit;
+
+use protocol::{LOG_FD, LOG_FOLLOW, LOG_HEADER, LOG_READ, LOGGED};
+use system::{call, number};
+
+const AT_FDCWD: usize = -100_isize as usize;
+const AT_SYMLINK_NOFOLLOW: usize = 0x100;
+/// `O_RDONLY` with any of `O_NOCTTY`, `O_NONBLOCK` and `O_CLOEXEC`.
+const PLAIN_READ: c_int = 0o400 | 0o4000 | 0o2000000;
+const MSG_DONTWAIT_NOSIGNAL: usize = 0x4040;
+const CAPACITY: usize = 1024;
+
+unsafe extern "C" {
+    fn __errno_location() -> *mut c_int;
+    static program_invocation_short_name: *const u8;
+}
+
+struct Message {
+    bytes: [MaybeUninit<u8>; CAPACITY],
+    length: usize,
+}
+
+impl Message {
+    fn push(&mut self, byte: u8) -> Option<()> {
+        self.bytes.get_mut(self.length)?.write(byte);
+        self.length += 1;
+        Some(())
+    }
+
+    unsafe fn push_string(&mut self, mut string: *const u8) -> Option<()> {
+        // SAFETY: the caller gives a C string, or null.
+        while let Some(&byte @ 1..) = unsafe { string.as_ref() } {
+            self.push(byte)?;
+            string = string.wrapping_add(1);
+        }
+        Some(())
+    }
+
+    fn push_folder(&mut self) -> Option<()> {
+        let rest = self.bytes.get_mut(self.length..)?;
+        // SAFETY: the kernel writes at most `rest.len()` bytes.
+        let written = unsafe { call::<0>(number::GETCWD, [rest.as_mut_ptr() as usize, rest.len(), 0, 0]) };
+        self.length += usize::try_from(written).ok()?.checked_sub(1)?;
+        self.push(b'/')
+    }
+}
+
+unsafe fn log(path: *const u8, flags: u8) -> Option<()> {
+    let mut message = Message { bytes: [MaybeUninit::uninit(); CAPACITY], length: LOG_HEADER };
+    // SAFETY: both are C strings or null, and each byte is read only if the one before is no NUL.
+    unsafe {
+        message.push_string(program_invocation_short_name)?;
+        message.push(0)?;
+        match *path.as_ref()? {
+            0 => return None,
+            // What /proc and /dev lead to can be told only while the caller stands still.
+            b'/' if matches!(*path.add(1), b'p' | b'd') => return None,
+            b'/' => {}
+            _ => message.push_folder()?,
+        }
+        message.push_string(path)?;
+    }
+    let length = message.length;
+    message.bytes[0].write(length as u8);
+    message.bytes[1].write((length >> 8) as u8);
+    message.bytes[2].write(flags);
+    let arguments = [LOG_FD as usize, message.bytes.as_ptr() as usize, length, MSG_DONTWAIT_NOSIGNAL];
+    // SAFETY: the first `length` bytes are written.
+    (unsafe { call::<0>(number::SENDTO, arguments) } == length as isize).then_some(())
+}
+
+/// Makes the `*at` call `number` on `path`, logged with `flags` if it has any.
+unsafe fn lookup(number: usize, path: *const u8, flags: Option<u8>, third: usize, fourth: usize) -> isize {
+    let arguments = [AT_FDCWD, path as usize, third, fourth];
+    // SAFETY: the arguments are the program's own, for the same call.
+    unsafe {
+        let result = match flags.and_then(|flags| log(path, flags)) {
+            Some(()) => call::<LOGGED>(number, arguments),
+            None => call::<0>(number, arguments),
+        };
+        if result < 0 {
+            *__errno_location() = -result as c_int;
+            return -1;
+        }
+        result
+    }
+}
+
+macro_rules! replace {
+    ($($name:ident),+ => $parameters:tt -> $result:ty = $body:expr) => {
+        $(replace!(@one $name $parameters $result, $body);)+
+    };
+    (@one $name:ident ($($parameter:ident: $type:ty),+) $result:ty, $body:expr) => {
+        #[unsafe(no_mangle)]
+        pub unsafe extern "C" fn $name($($parameter: $type),+) -> $result {
+            // SAFETY: the program keeps the C library's contract, which is the system call's.
+            (unsafe { $body }) as $result
+        }
+    };
+}
+
+replace!(open, open64 => (path: *const u8, flags: c_int, mode: c_int) -> c_int = {
+    let logged = (flags & !PLAIN_READ == 0).then_some(LOG_READ | LOG_FOLLOW);
+    lookup(number::OPENAT, path, logged, flags as usize, mode as usize)
+});
+replace!(stat, stat64 => (path: *const u8, to: usize) -> c_int =
+    lookup(number::NEWFSTATAT, path, Some(LOG_FOLLOW), to, 0));
+replace!(lstat, lstat64 => (path: *const u8, to: usize) -> c_int =
+    lookup(number::NEWFSTATAT, path, Some(0), to, AT_SYMLINK_NOFOLLOW));
+replace!(access => (path: *const u8, mode: c_int) -> c_int =
+    lookup(number::FACCESSAT, path, Some(LOG_FOLLOW), mode as usize, 0));
+replace!(readlink => (path: *const u8, to: usize, size: usize) -> isize =
+    lookup(number::READLINKAT, path, Some(0), to, size));

@@ -1,0 +1,110 @@
+//! A start of a covered program, held until its answer is known.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+
+use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags};
+
+use crate::Stream;
+use crate::filter::Listener;
+use crate::protocol::RUN_REAL;
+use crate::watcher::proc_link;
+
+/// Dropping it unanswered makes the program fail.
+pub struct Call {
+    listener: Arc<Listener>,
+    id: u64,
+    pid: u32,
+    parent: u32,
+    program: Vec<u8>,
+    cover: usize,
+    pipes: [u64; 2],
+    answer: usize,
+}
+
+impl Call {
+    pub(crate) fn new(
+        listener: Arc<Listener>,
+        id: u64,
+        pid: u32,
+        covered: &[std::ffi::OsString],
+        pipes: [u64; 2],
+    ) -> Option<Self> {
+        let program = proc_link(pid, "exe").ok()?;
+        let cover = covered.iter().position(|path| path.as_bytes() == program)?;
+        // "pid (name) state parent …", where the name may hold anything.
+        let stat = std::fs::read(format!("/proc/{pid}/stat")).ok()?;
+        let after_name = std::str::from_utf8(stat.rsplit(|&byte| byte == b')').next()?).ok()?;
+        let parent = after_name.split_whitespace().nth(1)?.parse().ok()?;
+        Some(Self { listener, id, pid, parent, program, cover, pipes, answer: 126 })
+    }
+
+    /// The covered path.
+    pub fn program(&self) -> &[u8] {
+        &self.program
+    }
+
+    pub fn arguments(&self) -> io::Result<Vec<Vec<u8>>> {
+        strings(self.pid, "cmdline")
+    }
+
+    pub fn environment(&self) -> io::Result<Vec<Vec<u8>>> {
+        strings(self.pid, "environ")
+    }
+
+    pub fn folder(&self) -> io::Result<Vec<u8>> {
+        proc_link(self.pid, "cwd")
+    }
+
+    pub fn parent_program(&self) -> io::Result<Vec<u8>> {
+        proc_link(self.parent, "exe")
+    }
+
+    /// What a descriptor is open on: a path, or a name such as `pipe:[71]`.
+    pub fn descriptor(&self, number: i32) -> io::Result<Vec<u8>> {
+        proc_link(self.pid, format_args!("fd/{number}"))
+    }
+
+    /// Whether this stream of the program goes where the same stream of the whole command goes.
+    pub fn inherits(&self, stream: Stream) -> bool {
+        let pipe = format!("pipe:[{}]", self.pipes[stream as usize]);
+        self.descriptor(stream.number()).is_ok_and(|name| name == pipe.as_bytes())
+    }
+
+    pub fn parent_descriptor(&self, number: i32) -> io::Result<Vec<u8>> {
+        proc_link(self.parent, format_args!("fd/{number}"))
+    }
+
+    /// A copy of a descriptor that shares its offset.
+    pub fn duplicate(&self, number: i32) -> io::Result<File> {
+        let pid = Pid::from_raw(self.pid as i32).ok_or(io::ErrorKind::NotFound)?;
+        let process = rustix::process::pidfd_open(pid, PidfdFlags::empty())?;
+        Ok(rustix::process::pidfd_getfd(process, number, PidfdGetfdFlags::empty())?.into())
+    }
+
+    /// Lets the program end as if it had run.
+    pub fn exit(mut self, status: u8) {
+        self.answer = status.into();
+    }
+
+    /// Lets the covered program run after all.
+    pub fn run_real(mut self) {
+        self.answer = RUN_REAL + self.cover;
+    }
+}
+
+impl Drop for Call {
+    fn drop(&mut self) {
+        self.listener.answer(self.id, self.answer as i64);
+    }
+}
+
+/// The NUL-terminated strings of `/proc/<pid>/<name>`.
+pub(crate) fn strings(pid: u32, name: &str) -> io::Result<Vec<Vec<u8>>> {
+    let mut bytes = Vec::with_capacity(16 << 10);
+    io::Read::read_to_end(&mut File::open(format!("/proc/{pid}/{name}"))?, &mut bytes)?;
+    let Some(bytes) = bytes.strip_suffix(b"\0") else { return Ok(Vec::new()) };
+    Ok(bytes.split(|&byte| byte == 0).map(<[u8]>::to_vec).collect())
+}

@@ -1,0 +1,127 @@
+//! The first process of the namespaces: builds the view, forks commands and reaps them.
+//!
+//! It ends when its control socket closes, however that happens, and the kernel then kills every
+//! process in the PID namespace.
+
+use std::collections::HashMap;
+use std::io;
+use std::os::fd::{AsFd, FromRawFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+
+use rustix::event::{PollFd, PollFlags};
+use rustix::process::{Pid, Signal, WaitOptions};
+use rustix::thread::UnshareFlags;
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, Layout, channel, launch, mounts};
+
+/// The name that this program is started by to become a sandbox.
+pub(crate) const NAME: &str = "kbh-sandbox";
+
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Order {
+    /// Comes with the descriptors that [`launch::become_command`] takes.
+    Start,
+    KillGroup(i32),
+}
+
+/// Must be the first thing that `main` does. If this process was started as a sandbox, it never returns.
+pub fn serve_if_asked() {
+    if std::env::args_os().next().is_none_or(|name| name != NAME) {
+        return;
+    }
+    let served = io::stdin().as_fd().try_clone_to_owned().map(UnixStream::from).and_then(|control| {
+        let ready = set_up(&control);
+        channel::send(&control, &ready, &[])?;
+        if ready.is_ok() { serve(&control) } else { Ok(()) }
+    });
+    std::process::exit(served.is_err().into());
+}
+
+fn set_up(control: &UnixStream) -> Result<(), Error> {
+    // The terminal's signals are for kbh, which then ends the sandbox in good order.
+    rustix::process::setsid()?;
+    rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o022));
+    let namespaces = UnshareFlags::NEWUSER
+        | UnshareFlags::NEWNS
+        | UnshareFlags::NEWNET
+        | UnshareFlags::NEWPID
+        | UnshareFlags::NEWIPC
+        | UnshareFlags::NEWUTS;
+    // SAFETY: the descriptor table is not among what is unshared.
+    unsafe { rustix::thread::unshare_unsafe(namespaces) }
+        .map_err(|error| Error::Namespaces(error.to_string()))?;
+    channel::send(control, &Ok::<(), Error>(()), &[])?;
+    // The layout comes once the parent has mapped our ids.
+    let (layout, _) = channel::receive::<Layout>(control)?;
+    if let Some(first) = fork()? {
+        drop(layout);
+        let _ = rustix::io::retry_on_intr(|| rustix::process::waitpid(Some(first), WaitOptions::empty()));
+        std::process::exit(0);
+    }
+    mounts::enter(&layout)?;
+    Ok(rustix::system::sethostname(b"kbh")?)
+}
+
+fn serve(control: &UnixStream) -> io::Result<()> {
+    let deaths = child_signals()?;
+    let mut running = HashMap::new();
+    loop {
+        let mut waits = [PollFd::new(control, PollFlags::IN), PollFd::new(&deaths, PollFlags::IN)];
+        rustix::io::retry_on_intr(|| rustix::event::poll(&mut waits, None))?;
+        if !waits[1].revents().is_empty() {
+            rustix::io::read(&deaths, &mut [0; size_of::<libc::signalfd_siginfo>()])?;
+            while let Ok(Some((pid, status))) = rustix::process::wait(WaitOptions::NOHANG) {
+                let status = status.exit_status().or(status.terminating_signal().map(|signal| 128 + signal));
+                if let Some(socket) = running.remove(&pid) {
+                    let _ = channel::send(&socket, &launch::Report::Ended(status.unwrap_or(1) as u8), &[]);
+                }
+            }
+        }
+        if waits[0].revents().is_empty() {
+            continue;
+        }
+        match channel::receive(control)? {
+            (Order::KillGroup(group), _) => {
+                let _ = Pid::from_raw(group)
+                    .map(|group| rustix::process::kill_process_group(group, Signal::KILL));
+            }
+            (Order::Start, fds) => {
+                let Ok([socket, stdin, stdout, stderr, log]) = <[OwnedFd; 5]>::try_from(fds) else {
+                    continue;
+                };
+                let socket = UnixStream::from(socket);
+                match fork() {
+                    Ok(None) => launch::become_command(&socket, [stdin, stdout, stderr, log]),
+                    Ok(Some(pid)) => drop(running.insert(pid, socket)),
+                    Err(error) => drop(channel::send(&socket, &launch::Report::Failed(error.into()), &[])),
+                }
+            }
+        }
+    }
+}
+
+/// The child's id in the parent, and `None` in the child.
+fn fork() -> io::Result<Option<Pid>> {
+    // SAFETY: this process never has a second thread, so the child may do anything.
+    match unsafe { libc::fork() } {
+        -1 => Err(io::Error::last_os_error()),
+        pid => Ok(Pid::from_raw(pid)),
+    }
+}
+
+/// A descriptor that is readable when a child has ended.
+fn child_signals() -> io::Result<OwnedFd> {
+    // SAFETY: the set is initialised before use, and a descriptor is wrapped only if one was made.
+    unsafe {
+        let mut set = std::mem::zeroed();
+        libc::sigemptyset(&mut set);
+        libc::sigaddset(&mut set, libc::SIGCHLD);
+        libc::signal(libc::SIGCHLD, libc::SIG_DFL);
+        libc::sigprocmask(libc::SIG_BLOCK, &set, std::ptr::null_mut());
+        match libc::signalfd(-1, &set, libc::SFD_CLOEXEC) {
+            -1 => Err(io::Error::last_os_error()),
+            fd => Ok(OwnedFd::from_raw_fd(fd)),
+        }
+    }
+}

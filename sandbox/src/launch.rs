@@ -1,0 +1,92 @@
+//! The steps from a fresh fork of the first process to the command.
+
+use std::ffi::{CString, OsString};
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::UnixStream;
+
+use rustix::thread::UnshareFlags;
+use serde::{Deserialize, Serialize};
+
+use crate::protocol::LOG_FD;
+use crate::{Command, Error, channel, filter, mounts};
+
+/// `CAP_CHOWN`, `CAP_DAC_OVERRIDE`, `CAP_DAC_READ_SEARCH` and `CAP_FOWNER` stay, so that files behave
+/// as they do for root. The rest go: with them a command could make a mount writable.
+const FIRST_DROPPED_CAPABILITY: libc::c_ulong = 4;
+
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Report {
+    /// The process group; comes with the listener, the root folder and the mount namespace.
+    Started(i32),
+    Failed(Error),
+    Ended(u8),
+}
+
+/// Reads a command from `socket` and becomes it, with `fds` as its input, output, error and log.
+pub(crate) fn become_command(socket: &UnixStream, fds: [OwnedFd; 4]) -> ! {
+    match prepare(socket, &fds) {
+        Ok(command) => eprintln!("kbh: cannot run {}: {}", command.program.display(), execute(&command)),
+        Err(error) => drop(channel::send(socket, &Report::Failed(error), &[])),
+    }
+    std::process::exit(127)
+}
+
+fn prepare(socket: &UnixStream, fds: &[OwnedFd; 4]) -> Result<Command, Error> {
+    let (command, _) = channel::receive::<Command>(socket)?;
+    let group = rustix::process::setsid()?;
+    // SAFETY: the descriptor table is not among what is unshared.
+    unsafe { rustix::thread::unshare_unsafe(UnshareFlags::NEWNS) }?;
+    mounts::specialise(&command.covered)
+        .map_err(|error| Error::Mount(format!("cannot mount /tmp: {error}")))?;
+    let (root, namespace) = (File::open("/")?, File::open("/proc/self/ns/mnt")?);
+    reset_process(fds)?;
+    let listener = filter::install().map_err(|error| Error::Tracer(error.to_string()))?;
+    let started = Report::Started(group.as_raw_nonzero().get());
+    channel::send(socket, &started, &[listener.as_fd(), root.as_fd(), namespace.as_fd()])?;
+    Ok(command)
+}
+
+/// Leaves nothing of how kbh itself was started: descriptors, signal settings, capabilities.
+fn reset_process(fds: &[OwnedFd; 4]) -> io::Result<()> {
+    // SAFETY: these calls take numbers and one initialised set, and close nothing before the exec.
+    unsafe {
+        libc::syscall(libc::SYS_close_range, 3, u32::MAX, libc::CLOSE_RANGE_CLOEXEC);
+        for signal in 1..32 {
+            libc::signal(signal, libc::SIG_DFL);
+        }
+        let mut none = std::mem::zeroed();
+        libc::sigemptyset(&mut none);
+        libc::sigprocmask(libc::SIG_SETMASK, &none, std::ptr::null_mut());
+        for capability in FIRST_DROPPED_CAPABILITY.. {
+            if libc::prctl(libc::PR_CAPBSET_DROP, capability, 0, 0, 0) != 0 {
+                break;
+            }
+        }
+    }
+    rustix::stdio::dup2_stdin(&fds[0])?;
+    rustix::stdio::dup2_stdout(&fds[1])?;
+    rustix::stdio::dup2_stderr(&fds[2])?;
+    // If the number is taken, the logger's sends fail and the filter traps those calls instead.
+    // SAFETY: it takes numbers only, and replaces no descriptor.
+    unsafe { libc::fcntl(fds[3].as_raw_fd(), libc::F_DUPFD, LOG_FD) };
+    Ok(())
+}
+
+fn execute(command: &Command) -> io::Error {
+    let string = |text: &OsString| CString::new(text.as_bytes()).unwrap_or_default();
+    let strings = |list: &[OsString]| list.iter().map(string).collect::<Vec<_>>();
+    let pointers =
+        |list: &[CString]| list.iter().map(|text| text.as_ptr()).chain([std::ptr::null()]).collect();
+    let (program, arguments, environment) =
+        (string(&command.program), strings(&command.arguments), strings(&command.environment));
+    let (argv, envp): (Vec<_>, Vec<_>) = (pointers(&arguments), pointers(&environment));
+    if let Err(error) = std::env::set_current_dir(&command.folder) {
+        return error;
+    }
+    // SAFETY: both lists end in a null, and their strings outlive the call.
+    unsafe { libc::execve(program.as_ptr(), argv.as_ptr(), envp.as_ptr()) };
+    io::Error::last_os_error()
+}

@@ -1,0 +1,44 @@
+//! Descriptions of a sandbox's file system and of a command to run in it.
+
+use std::ffi::OsString;
+
+use serde::{Deserialize, Serialize};
+
+/// What stands at one path of the view.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Mount {
+    Folder,
+    Link(OsString),
+    File {
+        #[serde(with = "serde_bytes")]
+        content: Vec<u8>,
+        executable: bool,
+    },
+    /// A copy of this host file.
+    Copy(OsString),
+    /// This host file or folder, read-only.
+    ReadOnly(OsString),
+    Writable(OsString),
+    /// This host folder, read-only, under the entries that the layout has below its path.
+    Overlay(OsString),
+    /// Hides what an overlay's host folder has here.
+    Hidden,
+}
+
+/// Absolute paths of the view with what stands there, each folder before what it holds.
+pub type Layout = Vec<(OsString, Mount)>;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Command {
+    pub program: OsString,
+    /// With the program's own name first.
+    pub arguments: Vec<OsString>,
+    /// As `NAME=value`.
+    pub environment: Vec<OsString>,
+    pub folder: OsString,
+    /// Standard input; `/dev/null` if empty.
+    #[serde(with = "serde_bytes")]
+    pub input: Vec<u8>,
+    /// Programs, by paths free of links, that do not start but make a [`Call`](crate::Call).
+    pub covered: Vec<OsString>,
+}

@@ -1,0 +1,156 @@
+//! Builds the view and makes it the root.
+
+use std::ffi::{CString, OsStr};
+use std::fs::{self, File, Permissions};
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{PermissionsExt, symlink};
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{CWD, FileType, Mode};
+use rustix::mount::{MountFlags, MountPropagationFlags, UnmountFlags};
+
+use crate::protocol::REAL_FOLDER;
+use crate::{Error, Layout, Mount};
+
+pub(crate) const PRELOAD: &str = "/etc/ld.so.preload";
+const SHIM: &str = "/kbh/shim";
+const LOGGER: &str = "/kbh/logger.so";
+
+/// While the view is built, the host's files are here.
+const HOST: &str = "/kbh/host";
+/// The sides of an overlay: plain names, because mount options cannot hold every path.
+const LAYERS: &str = "/kbh/layers";
+
+pub(crate) fn enter(layout: &Layout) -> Result<(), Error> {
+    step("mount a tmpfs", "/", || {
+        rustix::mount::mount_change("/", MountPropagationFlags::PRIVATE | MountPropagationFlags::REC)?;
+        // Any folder will do for a moment: the pivot uncovers it again.
+        tmpfs("/dev")?;
+        fs::create_dir_all(format!("/dev{HOST}"))?;
+        rustix::process::pivot_root("/dev", format!("/dev{HOST}"))?;
+        std::env::set_current_dir("/")
+    })?;
+    step("mount", "/proc", || {
+        fs::create_dir("/proc")?;
+        // Processes only: the rest of /proc describes the machine.
+        let flags = MountFlags::NOSUID | MountFlags::NODEV | MountFlags::NOEXEC;
+        Ok(rustix::mount::mount("proc", "/proc", "proc", flags, c"subset=pid")?)
+    })?;
+    step("fill", "/dev", devices)?;
+    for (path, mount) in layout {
+        step("set up", path, || place(Path::new(path), mount))?;
+    }
+    for (path, mount) in layout {
+        if let Mount::Overlay(base) = mount {
+            step("mount an overlay of", base, || overlay(Path::new(path), base))?;
+        }
+    }
+    step("finish", "/", || {
+        for folder in ["/tmp", "/etc", REAL_FOLDER] {
+            fs::create_dir_all(folder)?;
+        }
+        write(Path::new(SHIM), include_bytes!(concat!(env!("OUT_DIR"), "/shim")), true)?;
+        write(Path::new(LOGGER), include_bytes!(concat!(env!("OUT_DIR"), "/logger")), true)?;
+        fs::write(PRELOAD, format!("{LOGGER}\n"))?;
+        rustix::mount::unmount(HOST, UnmountFlags::DETACH)?;
+        make_read_only(Path::new("/"), 0)
+    })
+}
+
+/// Gives the calling process's own mount namespace an empty `/tmp`, and the shim over `covered`.
+pub(crate) fn specialise(covered: &[std::ffi::OsString]) -> io::Result<()> {
+    tmpfs("/tmp")?;
+    if !covered.is_empty() {
+        tmpfs(REAL_FOLDER)?;
+    }
+    for (program, letter) in covered.iter().zip('a'..='z') {
+        bind(Path::new(program), Path::new(&format!("{REAL_FOLDER}{letter}")))?;
+        rustix::mount::mount_bind(SHIM, program)?;
+    }
+    Ok(())
+}
+
+fn step(verb: &str, path: impl AsRef<OsStr>, work: impl FnOnce() -> io::Result<()>) -> Result<(), Error> {
+    work().map_err(|error| Error::Mount(format!("cannot {verb} {}: {error}", path.as_ref().display())))
+}
+
+fn on_host(path: impl AsRef<OsStr>) -> PathBuf {
+    OsStr::from_bytes(&[HOST.as_bytes(), path.as_ref().as_bytes()].concat()).into()
+}
+
+fn tmpfs(path: &str) -> io::Result<()> {
+    Ok(rustix::mount::mount("tmpfs", path, "tmpfs", MountFlags::NOSUID, c"mode=755")?)
+}
+
+fn devices() -> io::Result<()> {
+    fs::create_dir("/dev")?;
+    for name in ["null", "zero", "full", "random", "urandom"] {
+        let path = Path::new("/dev").join(name);
+        bind(&on_host(&path), &path)?;
+    }
+    for (name, target) in [("fd", ""), ("stdin", "/0"), ("stdout", "/1"), ("stderr", "/2")] {
+        symlink(format!("/proc/self/fd{target}"), format!("/dev/{name}"))?;
+    }
+    symlink("/tmp", "/dev/shm")
+}
+
+fn place(path: &Path, mount: &Mount) -> io::Result<()> {
+    match mount {
+        Mount::Folder | Mount::Overlay(_) => fs::create_dir(path),
+        Mount::Link(target) => symlink(target, path),
+        Mount::File { content, executable } => write(path, content, *executable),
+        Mount::Copy(host) => fs::copy(on_host(host), path).map(drop),
+        Mount::ReadOnly(host) => {
+            bind(&on_host(host), path).and_then(|()| make_read_only(path, libc::AT_RECURSIVE))
+        }
+        Mount::Writable(host) => bind(&on_host(host), path),
+        Mount::Hidden => Ok(rustix::fs::mknodat(CWD, path, FileType::CharacterDevice, Mode::empty(), 0)?),
+    }
+}
+
+fn write(path: &Path, content: &[u8], executable: bool) -> io::Result<()> {
+    fs::write(path, content)?;
+    fs::set_permissions(path, Permissions::from_mode(if executable { 0o755 } else { 0o644 }))
+}
+
+fn bind(from: &Path, to: &Path) -> io::Result<()> {
+    if fs::metadata(from)?.is_dir() {
+        fs::create_dir(to)?
+    } else {
+        drop(File::create(to)?)
+    }
+    Ok(rustix::mount::mount_bind_recursive(from, to)?)
+}
+
+/// Lays what has been placed in the folder `path` over the host's `base`.
+fn overlay(path: &Path, base: &OsStr) -> io::Result<()> {
+    fs::create_dir_all(LAYERS)?;
+    let number = fs::read_dir(LAYERS)?.count();
+    let (upper, lower) = (format!("{LAYERS}/upper{number}"), format!("{LAYERS}/lower{number}"));
+    fs::rename(path, &upper)?;
+    fs::create_dir(path)?;
+    bind(&on_host(base), Path::new(&lower))?;
+    let options = CString::new(format!("lowerdir={upper}:{lower},userxattr"))?;
+    rustix::mount::mount("overlay", path, "overlay", MountFlags::RDONLY, options.as_c_str())?;
+    // The overlay keeps its own hold. Left mounted, this would be a way around what it hides.
+    Ok(rustix::mount::unmount(&lower, UnmountFlags::DETACH)?)
+}
+
+fn make_read_only(path: &Path, flags: i32) -> io::Result<()> {
+    let path = CString::new(path.as_os_str().as_bytes())?;
+    let change =
+        libc::mount_attr { attr_set: libc::MOUNT_ATTR_RDONLY, attr_clr: 0, propagation: 0, userns_fd: 0 };
+    // SAFETY: both pointers outlive the call, and the size is the structure's.
+    let result = unsafe {
+        libc::syscall(
+            libc::SYS_mount_setattr,
+            libc::AT_FDCWD,
+            path.as_ptr(),
+            flags,
+            &change,
+            size_of_val(&change),
+        )
+    };
+    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}

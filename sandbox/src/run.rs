@@ -1,0 +1,200 @@
+//! The outer side of a sandbox: starting it, and following a command to its end.
+
+use std::fs::File;
+use std::io::{Seek, Write};
+use std::net::Shutdown;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Stdio};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::pipe::PipeFlags;
+
+use crate::filter::Listener;
+use crate::init::{self, Order};
+use crate::launch::Report;
+use crate::tracer::Tracer;
+use crate::{Command, Error, Flow, Layout, Stream, Watcher, channel};
+
+/// How long processes that a command left in the background may take to end by themselves.
+const GRACE: Duration = Duration::from_secs(5);
+
+/// Namespaces around one view. Any number of commands may run in it at once, each with its own
+/// `/tmp`. Dropping it ends them all.
+pub struct Sandbox {
+    control: UnixStream,
+    sending: Mutex<()>,
+    helper: Child,
+}
+
+impl Sandbox {
+    /// Needs the running program to call [`serve_if_asked`](crate::serve_if_asked).
+    pub fn start(layout: &Layout) -> Result<Self, Error> {
+        let (control, theirs) = UnixStream::pair()?;
+        let helper = std::process::Command::new("/proc/self/exe")
+            .arg0(init::NAME)
+            .env_clear()
+            .stdin(OwnedFd::from(theirs))
+            .stdout(Stdio::null())
+            .spawn()?;
+        let sandbox = Self { control, sending: Mutex::new(()), helper };
+        let step_done = || channel::receive::<Result<(), Error>>(&sandbox.control)?.0;
+        step_done()?;
+        map_ids(sandbox.helper.id())
+            .map_err(|error| Error::Mount(format!("cannot map user ids: {error}")))?;
+        channel::send(&sandbox.control, layout, &[])?;
+        step_done()?;
+        Ok(sandbox)
+    }
+
+    /// Kills every command, and makes `run` fail from now on.
+    pub fn stop(&self) {
+        let _ = self.control.shutdown(Shutdown::Both);
+    }
+
+    /// Returns the command's exit status as a shell would give it.
+    pub fn run(&self, command: &Command, watcher: &mut dyn Watcher) -> Result<u8, Error> {
+        let (socket, their_socket) = UnixStream::pair()?;
+        let (log, their_log) = UnixStream::pair()?;
+        let (stdout, their_stdout) = rustix::pipe::pipe_with(PipeFlags::CLOEXEC)?;
+        let (stderr, their_stderr) = rustix::pipe::pipe_with(PipeFlags::CLOEXEC)?;
+        let theirs = [
+            their_socket.into(),
+            input(&command.input)?.into(),
+            their_stdout,
+            their_stderr,
+            their_log.into(),
+        ];
+        self.order(&Order::Start, &theirs.each_ref().map(OwnedFd::as_fd))?;
+        drop(theirs);
+        channel::send(&socket, command, &[])?;
+        let (group, fds) = match channel::receive(&socket)? {
+            (Report::Started(group), fds) => (group, fds),
+            (Report::Failed(error), _) => return Err(error),
+            (Report::Ended(_), _) => {
+                return Err(Error::Other("a command was killed before it started".into()));
+            }
+        };
+        // The namespace is held so that links in /tmp can be read after the command has ended.
+        let Ok([listener, root, _namespace]) = <[OwnedFd; 3]>::try_from(fds) else {
+            return Err(Error::Other("too many open files".into()));
+        };
+        let listener = Arc::new(Listener::new(listener));
+        let pipes = [rustix::fs::fstat(&stdout)?.st_ino, rustix::fs::fstat(&stderr)?.st_ino];
+        let mut tracer = Tracer {
+            listener,
+            watcher,
+            covered: &command.covered,
+            pipes,
+            root,
+            log: log.into(),
+            unread: Vec::new(),
+        };
+        let status =
+            self.follow(&mut tracer, &socket, group, [(Stream::Stdout, stdout), (Stream::Stderr, stderr)]);
+        tracer.drain_log();
+        status
+    }
+
+    fn order(&self, order: &Order, fds: &[std::os::fd::BorrowedFd<'_>]) -> std::io::Result<()> {
+        let _sending = self.sending.lock().unwrap_or_else(PoisonError::into_inner);
+        channel::send(&self.control, order, fds)
+    }
+
+    /// Serves the command until its status is known and every process that it started is gone.
+    fn follow(
+        &self,
+        tracer: &mut Tracer<'_>,
+        socket: &UnixStream,
+        group: i32,
+        pipes: [(Stream, OwnedFd); 2],
+    ) -> Result<u8, Error> {
+        let listener = tracer.listener.clone();
+        let fds = [listener.as_fd(), socket.as_fd(), pipes[0].1.as_fd(), pipes[1].1.as_fd()];
+        let mut open = vec![0, 1, 2, 3];
+        let mut ended: Option<(u8, Instant)> = None;
+        let mut buffer = vec![0; 64 << 10];
+        loop {
+            let left = ended.map(|(_, deadline)| deadline.saturating_duration_since(Instant::now()));
+            if let Some((status, _)) = ended.filter(|_| open.is_empty() || left == Some(Duration::ZERO)) {
+                if open.contains(&0) {
+                    tracer.watcher.doubt("it left a process running".into());
+                    self.order(&Order::KillGroup(group), &[])?;
+                }
+                return Ok(status);
+            }
+            let mut waits: Vec<_> = open.iter().map(|&at| PollFd::new(&fds[at], PollFlags::IN)).collect();
+            let timeout = left.and_then(|left| Timespec::try_from(left).ok());
+            rustix::io::retry_on_intr(|| rustix::event::poll(&mut waits, timeout.as_ref()))?;
+            // Backwards, so that what was printed before a call is reported before it.
+            for (position, wait) in
+                waits.iter().enumerate().rev().filter(|(_, wait)| !wait.revents().is_empty())
+            {
+                let stays_open = match open[position] {
+                    0 if wait.revents().contains(PollFlags::IN) => {
+                        if tracer.handle_next() == Flow::Stop {
+                            self.order(&Order::KillGroup(group), &[])?;
+                        }
+                        true
+                    }
+                    0 => !wait.revents().contains(PollFlags::HUP),
+                    1 => match channel::receive(socket) {
+                        Ok((Report::Ended(status), _)) => {
+                            ended.replace((status, Instant::now() + GRACE)).is_some()
+                        }
+                        _ => return Err(Error::Other("the sandbox ended while a command ran".into())),
+                    },
+                    at => {
+                        let count = rustix::io::retry_on_intr(|| rustix::io::read(fds[at], &mut buffer))?;
+                        tracer.watcher.output(pipes[at - 2].0, &buffer[..count]);
+                        count > 0
+                    }
+                };
+                if !stays_open {
+                    open.remove(position);
+                }
+            }
+        }
+    }
+}
+
+impl Drop for Sandbox {
+    fn drop(&mut self) {
+        self.stop();
+        let _ = self.helper.wait();
+    }
+}
+
+fn input(bytes: &[u8]) -> std::io::Result<File> {
+    if bytes.is_empty() {
+        return File::open("/dev/null");
+    }
+    let mut file = File::from(rustix::fs::memfd_create("stdin", rustix::fs::MemfdFlags::CLOEXEC)?);
+    file.write_all(bytes)?;
+    file.rewind()?;
+    Ok(file)
+}
+
+/// Makes the caller root in the namespace of `pid`. Real root keeps every id, and so can still read
+/// other users' trees.
+fn map_ids(pid: u32) -> std::io::Result<()> {
+    let (user, group) = (rustix::process::geteuid(), rustix::process::getegid());
+    std::fs::write(format!("/proc/{pid}/setgroups"), "deny")?;
+    for (map, own) in [("uid_map", user.as_raw()), ("gid_map", group.as_raw())] {
+        let path = format!("/proc/{pid}/{map}");
+        let every: String = std::fs::read_to_string(format!("/proc/self/{map}"))?
+            .lines()
+            .filter_map(|line| match line.split_whitespace().collect::<Vec<_>>()[..] {
+                [first, _, count] => Some(format!("{first} {first} {count}\n")),
+                _ => None,
+            })
+            .collect();
+        if own != 0 || std::fs::write(&path, every).is_err() {
+            std::fs::write(&path, format!("0 {own} 1"))?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,137 @@
+//! The table of system calls that the tracer stops, and what each means.
+
+use libc::c_long;
+
+use crate::Use;
+
+#[cfg(target_arch = "x86_64")]
+pub(crate) const ARCHITECTURE: u32 = 0xc000_003e;
+#[cfg(target_arch = "aarch64")]
+pub(crate) const ARCHITECTURE: u32 = 0xc000_00b7;
+
+/// The newest call that this table was checked against (`mseal`). Any later one is a doubt.
+pub(crate) const NEWEST: u32 = 462;
+
+const SYS_FCHMODAT2: c_long = 452;
+
+/// Which arguments hold a path.
+#[derive(Clone, Copy)]
+pub(crate) enum Place {
+    Path(usize),
+    /// A folder's descriptor, then a path in the next argument.
+    At(usize),
+    Descriptor(usize),
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Links {
+    Follow,
+    Keep,
+    /// Followed unless this argument has `AT_SYMLINK_NOFOLLOW`.
+    ByFlags(usize),
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Meaning {
+    Uses(&'static [(Place, Use, Links)]),
+    /// The use depends on the open flags in this argument.
+    Opens(Place, usize),
+    /// The same, with the flags in a `struct open_how`.
+    OpensHow,
+    SetsSignalAction,
+    Unmodelled(&'static str),
+}
+
+use Links::{ByFlags, Follow, Keep};
+use Meaning::{Opens, Unmodelled, Uses};
+use Place::{At, Descriptor, Path};
+use Use::{Execute, List, MakeFolder, MakeLink, Move, Read, Remove, Stat, Write};
+
+/// Calls that the logger may have reported already.
+pub(crate) const LOGGABLE: [c_long; 4] =
+    [libc::SYS_openat, libc::SYS_newfstatat, libc::SYS_faccessat, libc::SYS_readlinkat];
+
+const COMMON: &[(c_long, Meaning)] = &[
+    (libc::SYS_openat, Opens(At(0), 2)),
+    (libc::SYS_newfstatat, Uses(&[(At(0), Stat, ByFlags(3))])),
+    (libc::SYS_faccessat, Uses(&[(At(0), Stat, Follow)])),
+    (libc::SYS_readlinkat, Uses(&[(At(0), Stat, Keep)])),
+    (libc::SYS_statx, Uses(&[(At(0), Stat, ByFlags(2))])),
+    (libc::SYS_rt_sigaction, Meaning::SetsSignalAction),
+    (libc::SYS_openat2, Meaning::OpensHow),
+    (libc::SYS_faccessat2, Uses(&[(At(0), Stat, ByFlags(3))])),
+    (libc::SYS_statfs, Uses(&[(Path(0), Stat, Follow)])),
+    (libc::SYS_chdir, Uses(&[(Path(0), Stat, Follow)])),
+    (libc::SYS_getxattr, Uses(&[(Path(0), Stat, Follow)])),
+    (libc::SYS_lgetxattr, Uses(&[(Path(0), Stat, Keep)])),
+    (libc::SYS_listxattr, Uses(&[(Path(0), Stat, Follow)])),
+    (libc::SYS_llistxattr, Uses(&[(Path(0), Stat, Keep)])),
+    (libc::SYS_execve, Uses(&[(Path(0), Execute, Follow)])),
+    (libc::SYS_execveat, Uses(&[(At(0), Execute, ByFlags(4))])),
+    (libc::SYS_getdents64, Uses(&[(Descriptor(0), List, Follow)])),
+    (libc::SYS_truncate, Uses(&[(Path(0), Write, Follow)])),
+    (libc::SYS_fchmod, Uses(&[(Descriptor(0), Write, Follow)])),
+    (libc::SYS_fchmodat, Uses(&[(At(0), Write, Follow)])),
+    (SYS_FCHMODAT2, Uses(&[(At(0), Write, ByFlags(3))])),
+    (libc::SYS_fchownat, Uses(&[(At(0), Write, ByFlags(4))])),
+    (libc::SYS_utimensat, Uses(&[(At(0), Write, ByFlags(3))])),
+    (libc::SYS_setxattr, Uses(&[(Path(0), Write, Follow)])),
+    (libc::SYS_lsetxattr, Uses(&[(Path(0), Write, Keep)])),
+    (libc::SYS_removexattr, Uses(&[(Path(0), Write, Follow)])),
+    (libc::SYS_lremovexattr, Uses(&[(Path(0), Write, Keep)])),
+    (libc::SYS_mknodat, Uses(&[(At(0), Write, Keep)])),
+    (libc::SYS_mkdirat, Uses(&[(At(0), MakeFolder, Keep)])),
+    (libc::SYS_symlinkat, Uses(&[(At(1), MakeLink, Keep)])),
+    (libc::SYS_linkat, Uses(&[(At(0), Read, Follow), (At(0), Write, Keep), (At(2), Write, Keep)])),
+    (libc::SYS_unlinkat, Uses(&[(At(0), Remove, Keep)])),
+    (libc::SYS_renameat, Uses(&[(At(0), Move, Keep), (At(2), Move, Keep)])),
+    (libc::SYS_renameat2, Uses(&[(At(0), Move, Keep), (At(2), Move, Keep)])),
+    (libc::SYS_chroot, Unmodelled("chroot")),
+    (libc::SYS_pivot_root, Unmodelled("pivot_root")),
+    (libc::SYS_mount, Unmodelled("mount")),
+    (libc::SYS_umount2, Unmodelled("umount2")),
+    (libc::SYS_open_tree, Unmodelled("open_tree")),
+    (libc::SYS_move_mount, Unmodelled("move_mount")),
+    (libc::SYS_fsopen, Unmodelled("fsopen")),
+    (libc::SYS_fspick, Unmodelled("fspick")),
+    (libc::SYS_mount_setattr, Unmodelled("mount_setattr")),
+    (libc::SYS_name_to_handle_at, Unmodelled("name_to_handle_at")),
+    (libc::SYS_open_by_handle_at, Unmodelled("open_by_handle_at")),
+    (libc::SYS_inotify_add_watch, Unmodelled("inotify_add_watch")),
+    (libc::SYS_fanotify_mark, Unmodelled("fanotify_mark")),
+    (libc::SYS_io_uring_setup, Unmodelled("io_uring_setup")),
+    (libc::SYS_bind, Unmodelled("bind")),
+    (libc::SYS_acct, Unmodelled("acct")),
+    (libc::SYS_quotactl, Unmodelled("quotactl")),
+];
+
+#[cfg(target_arch = "x86_64")]
+const LEGACY: &[(c_long, Meaning)] = &[
+    (libc::SYS_open, Opens(Path(0), 1)),
+    (libc::SYS_creat, Uses(&[(Path(0), Write, Follow)])),
+    (libc::SYS_stat, Uses(&[(Path(0), Stat, Follow)])),
+    (libc::SYS_lstat, Uses(&[(Path(0), Stat, Keep)])),
+    (libc::SYS_access, Uses(&[(Path(0), Stat, Follow)])),
+    (libc::SYS_readlink, Uses(&[(Path(0), Stat, Keep)])),
+    (libc::SYS_getdents, Uses(&[(Descriptor(0), List, Follow)])),
+    (libc::SYS_chmod, Uses(&[(Path(0), Write, Follow)])),
+    (libc::SYS_chown, Uses(&[(Path(0), Write, Follow)])),
+    (libc::SYS_lchown, Uses(&[(Path(0), Write, Keep)])),
+    (libc::SYS_utime, Uses(&[(Path(0), Write, Follow)])),
+    (libc::SYS_utimes, Uses(&[(Path(0), Write, Follow)])),
+    (libc::SYS_futimesat, Uses(&[(At(0), Write, Follow)])),
+    (libc::SYS_mknod, Uses(&[(Path(0), Write, Keep)])),
+    (libc::SYS_mkdir, Uses(&[(Path(0), MakeFolder, Keep)])),
+    (libc::SYS_symlink, Uses(&[(Path(1), MakeLink, Keep)])),
+    (libc::SYS_link, Uses(&[(Path(0), Write, Keep), (Path(1), Write, Keep)])),
+    (libc::SYS_unlink, Uses(&[(Path(0), Remove, Keep)])),
+    (libc::SYS_rmdir, Uses(&[(Path(0), Remove, Keep)])),
+    (libc::SYS_rename, Uses(&[(Path(0), Move, Keep), (Path(1), Move, Keep)])),
+    (libc::SYS_uselib, Unmodelled("uselib")),
+];
+#[cfg(not(target_arch = "x86_64"))]
+const LEGACY: &[(c_long, Meaning)] = &[];
+
+pub(crate) fn all() -> impl Iterator<Item = &'static (c_long, Meaning)> {
+    COMMON.iter().chain(LEGACY)
+}

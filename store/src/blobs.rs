@@ -1,0 +1,132 @@
+//! Writing blobs atomically, and reading them back checked.
+
+use std::fs::File;
+use std::hash::{BuildHasher, RandomState};
+use std::io::{self, Read, Seek, Write};
+
+use cap_std::fs::OpenOptions;
+
+use crate::{Digest, Store};
+
+pub(crate) const TEMPORARY: &str = "tmp";
+
+/// Object files shrink little more at higher levels, and compression is on every action's path.
+const LEVEL: i32 = 1;
+
+/// The most that `get` holds in memory. Larger content goes through `put_file` and `copy_to`.
+const MEMORY_LIMIT: u64 = 1 << 30;
+
+/// Files up to this size are read once, into memory.
+const SMALL_FILE: u64 = 8 << 20;
+
+impl Store {
+    pub fn put(&self, bytes: &[u8]) -> io::Result<Digest> {
+        let digest = Digest::of(bytes);
+        self.write_blob(&digest, |file| file.write_all(&zstd::bulk::compress(bytes, LEVEL)?))?;
+        Ok(digest)
+    }
+
+    /// Stores a file's content, and returns its digest and size.
+    pub fn put_file(&self, mut source: File) -> io::Result<(Digest, u64)> {
+        let size = source.metadata()?.len();
+        if size <= SMALL_FILE {
+            let mut bytes = Vec::new();
+            source.read_to_end(&mut bytes)?;
+            return Ok((self.put(&bytes)?, bytes.len() as u64));
+        }
+        let digest = Digest::of_reader(&source)?;
+        source.rewind()?;
+        self.write_blob(&digest, |file| zstd::stream::copy_encode(&source, file, LEVEL))?;
+        Ok((digest, size))
+    }
+
+    /// `None` if the blob is missing or damaged.
+    pub fn get(&self, digest: &Digest) -> Option<Vec<u8>> {
+        let mut bytes = Vec::new();
+        self.copy_to(digest, MEMORY_LIMIT, &mut bytes).ok()?.then_some(bytes)
+    }
+
+    /// Expands a blob of at most `limit` bytes. `Ok(false)` says that it is missing or damaged, and
+    /// that what was written must be thrown away; an error is the writer's.
+    pub fn copy_to(&self, digest: &Digest, limit: u64, to: &mut impl Write) -> io::Result<bool> {
+        let mut hasher = blake3::Hasher::new();
+        if limit > 0 {
+            let Ok(file) = self.dir.open(blob_path(digest)) else { return Ok(false) };
+            let mut decoder = zstd::Decoder::new(file)?.take(limit);
+            let mut buffer = vec![0; limit.min(128 << 10) as usize];
+            while let Ok(count @ 1..) = decoder.read(&mut buffer) {
+                hasher.update(&buffer[..count]);
+                to.write_all(&buffer[..count])?;
+            }
+        }
+        let sound = hasher.finalize().as_bytes() == digest.as_bytes();
+        if !sound {
+            // Out of the way, so that the next `put` of this content heals the store.
+            let _ = self.dir.remove_file(blob_path(digest));
+        }
+        Ok(sound)
+    }
+
+    fn write_blob(&self, digest: &Digest, fill: impl FnOnce(&mut File) -> io::Result<()>) -> io::Result<()> {
+        let path = blob_path(digest);
+        if self.dir.exists(&path) {
+            return Ok(());
+        }
+        let temporary = format!("{TEMPORARY}/{:016x}", RandomState::new().hash_one(digest));
+        let mut file =
+            self.dir.open_with(&temporary, OpenOptions::new().write(true).create_new(true))?.into_std();
+        let rename = || self.dir.rename(&temporary, &self.dir, &path);
+        let written = fill(&mut file).and_then(|()| {
+            rename().or_else(|_| self.dir.create_dir_all(&path[.."blobs/ab".len()]).and_then(|()| rename()))
+        });
+        if written.is_err() {
+            let _ = self.dir.remove_file(&temporary);
+        }
+        written
+    }
+}
+
+fn blob_path(digest: &Digest) -> String {
+    let hex = digest.to_string();
+    format!("blobs/{}/{}", &hex[..2], &hex[2..])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_blob_cut_or_flipped_at_any_byte_is_never_wrong_and_heals() {
+        let dir = tempfile::tempdir().unwrap();
+        let store = Store::open(dir.path()).unwrap();
+        let content = b"some content, some content, some more content".to_vec();
+        let digest = store.put(&content).unwrap();
+        let path = dir.path().join(blob_path(&digest));
+        let whole = std::fs::read(&path).unwrap();
+        for at in 0..whole.len() {
+            let mut flipped = whole.clone();
+            flipped[at] ^= 0x10;
+            for damaged in [&whole[..at], &flipped] {
+                std::fs::write(&path, damaged).unwrap();
+                assert!(store.get(&digest).is_none_or(|bytes| bytes == content));
+                store.put(&content).unwrap();
+                assert_eq!(store.get(&digest).as_ref(), Some(&content));
+            }
+        }
+    }
+
+    #[test]
+    fn a_large_file_comes_back_whole_and_cannot_pass_its_limit() {
+        let dir = tempfile::tempdir().unwrap();
+        let store = Store::open(&dir.path().join("store")).unwrap();
+        let content: Vec<u8> = (0..SMALL_FILE + 5).map(|n| (n % 251) as u8).collect();
+        std::fs::write(dir.path().join("big"), &content).unwrap();
+        let (digest, size) = store.put_file(File::open(dir.path().join("big")).unwrap()).unwrap();
+        let mut copy = Vec::new();
+        assert!(store.copy_to(&digest, size, &mut copy).unwrap());
+        assert!(copy == content);
+        copy.clear();
+        assert!(!store.copy_to(&digest, 10, &mut copy).unwrap());
+        assert_eq!(copy.len(), 10);
+    }
+}
