@@ -206,15 +206,14 @@ impl Server<'_> {
     }
 
     /// `None` for a shell that is part of the driver's own work: one that a script starts, or one
-    /// whose make has an input that the recipe might read.
+    /// that is given an input, as in `yes | make`.
     fn read(&self, call: &Call) -> std::io::Result<Option<Request>> {
-        const NO_INPUT: &[u8] = b"/dev/null";
         let is_tool = !self.is_shell(call.program());
         let is_from_make = || {
             let parent = call.parent_program().unwrap_or_default();
             path::split(&parent).is_some_and(|(_, name)| make::is_make(name))
         };
-        if !(is_tool || is_from_make() && call.parent_descriptor(0)? == NO_INPUT) {
+        if !(is_tool || is_from_make() && !call.has_input()?) {
             return Ok(None);
         }
         let variables = call.environment()?;
@@ -230,7 +229,7 @@ impl Server<'_> {
                 .or(output.starts_with(b"/obj/").then(|| output.into()))
                 .or(arguments.last().cloned())
                 .unwrap_or_default();
-            if call.descriptor(0)? != NO_INPUT {
+            if call.has_input()? {
                 call.duplicate(0)?.read_to_end(&mut input)?;
             }
             Origin::Tool

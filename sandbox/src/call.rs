@@ -5,6 +5,7 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
+use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags};
 
 use crate::Stream;
@@ -71,6 +72,18 @@ impl Call {
     pub fn inherits(&self, stream: Stream) -> bool {
         let pipe = format!("pipe:[{}]", self.pipes[stream as usize]);
         self.descriptor(stream.number()).is_ok_and(|name| name == pipe.as_bytes())
+    }
+
+    /// Whether reading standard input could give anything. It cannot from `/dev/null`, or from an
+    /// empty pipe with no writer.
+    pub fn has_input(&self) -> io::Result<bool> {
+        if self.descriptor(0).map_or(true, |name| name == b"/dev/null") {
+            return Ok(false);
+        }
+        let input = self.duplicate(0)?;
+        let mut wait = [PollFd::new(&input, PollFlags::IN)];
+        rustix::io::retry_on_intr(|| rustix::event::poll(&mut wait, Some(&Timespec::default())))?;
+        Ok(wait[0].revents() != PollFlags::HUP)
     }
 
     pub fn parent_descriptor(&self, number: i32) -> io::Result<Vec<u8>> {
