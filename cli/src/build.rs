@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use anyhow::Result;
-use kbh_engine::{Counts, Error, Options, Outcome, Problem, Reporter, Session};
+use kbh_engine::{Counts, Error, Options, Outcome, Problem, Session};
 use serde_json::json;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
@@ -74,13 +74,6 @@ fn build_all(session: &Session, variants: &[Variant], jobs: usize, verbose: bool
                 .unwrap_or_default();
             let terminal = Terminal { bar: &bar, prefix, verbose };
             let outcome = result.get_or_init(|| session.build(&variant.settings, &terminal));
-            let mut not_stored = outcome.actions.iter().filter_map(|action| action.not_stored.as_ref());
-            if let Some(reason) = not_stored.next() {
-                let count = 1 + not_stored.count();
-                terminal.warning(&format!(
-                    "results not stored: {count} (`kbh query actions` lists them); for the first, {reason}"
-                ));
-            }
             match &outcome.error {
                 Some(Error::Interrupted) => terminal.line("kbh: interrupted"),
                 Some(error) => terminal.line(format_args!("error: {error}")),
@@ -142,9 +135,16 @@ fn print_table(variants: &[Variant], outcomes: &[Outcome], shared: &[usize]) {
 fn print_closing_line(outcomes: &[Outcome], start: Instant) {
     let Counts { total, executed, cached, failed, .. } = counts(outcomes);
     let result = if outcomes.iter().all(|outcome| outcome.ok) { "done" } else { "failed" };
-    let failed = if failed > 0 { format!(", {failed} failed") } else { String::new() };
+    let actions = outcomes.iter().flat_map(|outcome| &outcome.actions);
+    let not_stored = actions.filter(|action| action.not_stored.is_some()).count();
+    let rest = [(failed, "failed"), (not_stored, "not stored (`kbh query actions` says why)")];
+    let rest: String = rest
+        .iter()
+        .filter(|(count, _)| *count > 0)
+        .map(|(count, what)| format!(", {count} {what}"))
+        .collect();
     let seconds = start.elapsed().as_secs_f64();
     print_error(format_args!(
-        "kbh: {result} in {seconds:.2} s: {total} actions, {executed} executed, {cached} cached{failed}"
+        "kbh: {result} in {seconds:.2} s: {total} actions, {executed} executed, {cached} cached{rest}"
     ));
 }

@@ -16,6 +16,10 @@ use kbh_engine::{Error, Problem};
 
 use arguments::{Arguments, Command};
 
+/// Planning decodes millions of short paths on many threads, which is glibc's allocator at its worst.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 const FAILED: u8 = 1;
 const BAD_INPUT: u8 = 2;
 const BAD_MACHINE: u8 = 3;

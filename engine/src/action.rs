@@ -14,7 +14,7 @@ use crate::error::{Error, Result};
 use crate::fact::{self, Change, Depth, Observation};
 use crate::graph::{Reply, Step, Tables};
 use crate::journal::Writer;
-use crate::recorder::Recorder;
+use crate::recorder::{Race, Recorder};
 use crate::report::{Action, Log, Status};
 use crate::request::{Origin, Request};
 use crate::{codec, diagnose, narrow, path};
@@ -37,6 +37,14 @@ pub(crate) struct Record {
     milliseconds: u32,
 }
 
+#[derive(Default)]
+struct Distrust {
+    /// Why a record is not to be stored.
+    not_stored: Option<String>,
+    /// The pass as a whole is not to be stored either.
+    spoils_graph: bool,
+}
+
 /// Where a request comes from.
 #[derive(Clone, Copy)]
 pub(crate) struct Scope<'a> {
@@ -55,10 +63,10 @@ pub(crate) fn perform(scope: Scope<'_>, request: &Request, command: &Command) ->
     let environment = narrowed.as_ref().unwrap_or(&request.environment);
     let digest = request.digest(environment);
     let _turn = build.session.turn(digest);
-    let (record, executed, not_stored) = match look_up(scope, &digest)? {
-        Some(record) => (record, false, None),
+    let (record, executed, Distrust { not_stored, spoils_graph }) = match look_up(scope, &digest)? {
+        Some(record) => (record, false, Distrust::default()),
         None => match execute(scope, request, command, environment, narrowed.is_some())? {
-            Some((record, doubt)) => (record, true, doubt),
+            Some((record, distrust)) => (record, true, distrust),
             None => return Ok(None),
         },
     };
@@ -84,7 +92,7 @@ pub(crate) fn perform(scope: Scope<'_>, request: &Request, command: &Command) ->
     let (captured, printed) = record.log.split(request.captured);
     step.log = printed.lasting();
     step.milliseconds = record.milliseconds;
-    step.is_sound = !failed && not_stored.is_none();
+    step.is_sound = !failed && !spoils_graph;
     let status = if failed { Status::Failed } else { Status::Cached };
     let not_stored = not_stored.filter(|_| !failed);
     step.actions.push(Action { id, kind, target, status, milliseconds: record.milliseconds, not_stored });
@@ -116,14 +124,13 @@ fn look_up(scope: Scope<'_>, command: &Digest) -> Result<Option<Record>> {
     Ok(None)
 }
 
-/// Returns the record with the reason, if any, not to trust it.
 fn execute(
     scope: Scope<'_>,
     request: &Request,
     command: &Command,
     environment: &Environment,
     is_known: bool,
-) -> Result<Option<(Record, Option<String>)>> {
+) -> Result<Option<(Record, Distrust)>> {
     let (build, world) = (scope.build, scope.build.world());
     let sandbox = build.sandbox()?;
     let _slot = build.session.slot();
@@ -143,11 +150,15 @@ fn execute(
     {
         world.symbols.narrow(world, command, &mut trace.observations);
     }
-    let disturbed = trace.disturbed.map(|path| format!("something else wrote {path:?} while it ran"));
+    let spoils_graph = trace.doubt.is_some() || matches!(trace.race, Some(Race::Used(_)));
+    let race = trace.race.map(|race| match race {
+        Race::Listed(path) => format!("it listed a folder while something else wrote {path:?} there"),
+        Race::Used(path) => format!("something else wrote {path:?} while it ran"),
+    });
     let (observations, changes, log) = (trace.observations, trace.changes, leaf.log);
     let record =
         Record { command: request.digest(environment), status, observations, changes, log, milliseconds };
-    Ok(Some((record, trace.doubt.or(disturbed))))
+    Ok(Some((record, Distrust { not_stored: trace.doubt.or(race), spoils_graph })))
 }
 
 struct Leaf<'a> {

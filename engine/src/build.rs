@@ -193,7 +193,9 @@ impl Build<'_> {
         let mut ledger = IndexMap::new();
         for action in passes.iter().flat_map(|made| &made.actions) {
             let action = ledger.entry(action.id).or_insert_with(|| action.clone());
-            if action.status == Status::Cached && self.executed.lock().contains(&action.id) {
+            if !self.executed.lock().contains(&action.id) {
+                action.not_stored = None;
+            } else if action.status == Status::Cached {
                 action.status = Status::Executed;
             }
         }

@@ -30,7 +30,7 @@ pub(crate) fn note_failure(build: &Build<'_>, request: &Request, record: &Record
                 && is_outside_trees
                 && path::split(path).is_some_and(|(_, last)| last == name)
         });
-        let name = name.to_str().ok().filter(|_| was_sought)?;
+        let name = name.to_str().ok().filter(|_| was_sought || path::within(word, b"/tmp"))?;
         // Any other name is more likely a slip in a recipe, which is a plain failure.
         let is_chosen = build.variables.iter().filter_map(|variable| variable.split_once_str("=")).any(
             |(variable, value)| {
@@ -55,6 +55,8 @@ fn on_host(program: &Path) -> Option<PathBuf> {
         .chain(["/".into()])
         .map(|folder| folder.join(program))
         .find(|path| path.is_file())
+        // The host's own programs are missing only from a toolchain that was given in their place.
+        .filter(|path| !path.canonicalize().is_ok_and(|path| path.starts_with("/usr/bin")))
 }
 
 /// `outside` is where the host has it.

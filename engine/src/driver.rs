@@ -4,7 +4,7 @@
 //! `$(shell)` arrives here as a call. A driver is traced like an action, but never stored as one.
 
 use std::io::{Read, Write};
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 use std::time::Instant;
 
 use bstr::{BString, ByteSlice};
@@ -37,12 +37,11 @@ pub(crate) struct Driven {
 }
 
 /// Gets the result of any request.
-pub(crate) fn dispatch(scope: Scope<'_>, request: &Request) -> Result<Reply> {
+pub(crate) fn dispatch(scope: Scope<'_>, request: &Request, command: &Command) -> Result<Reply> {
     scope.build.session.check_interrupt()?;
-    let command = request.command();
     let is_leaf = request.origin == Origin::Tool
-        || command.shape() == Shape::Leaf && tools(request, &command).is_empty();
-    if is_leaf && let Some(reply) = action::perform(scope, request, &command)? {
+        || command.shape() == Shape::Leaf && tools(request, command).is_empty();
+    if is_leaf && let Some(reply) = action::perform(scope, request, command)? {
         return Ok(reply);
     }
     let start = Instant::now();
@@ -81,12 +80,14 @@ pub(crate) fn drive(scope: Scope<'_>, request: &Request) -> Result<Driven> {
         captured: request.captured,
         stop: &|| sandbox.stop(),
         state: Mutex::default(),
+        idle: Mutex::new(Some(Vec::new())),
     };
     let command = request.for_sandbox(&environment, &covered);
     let (status, recorder, log) = std::thread::scope(|threads| {
         let (log, partial) = Default::default();
         let mut driver = Driver { recorder, server: &server, threads, log, partial };
         let status = sandbox.run(&command, &mut driver);
+        *server.idle.lock() = None;
         STREAMS.into_iter().for_each(|stream| driver.print(stream, true));
         (status, driver.recorder, driver.log)
     });
@@ -147,7 +148,13 @@ impl Watcher for Driver<'_, '_> {
     fn call(&mut self, call: Call) {
         let server = self.server;
         let started = self.recorder.publish().and_then(|()| {
-            let thread = std::thread::Builder::new().spawn_scoped(self.threads, move || server.serve(call));
+            let idle = server.idle.lock().as_mut().and_then(Vec::pop);
+            if let Some(thread) = idle {
+                // It keeps its end open for as long as it is listed.
+                let _ = thread.send(call);
+                return Ok(());
+            }
+            let thread = std::thread::Builder::new().spawn_scoped(self.threads, move || server.work(call));
             thread.map(drop).map_err(|error| kbh_sandbox::Error::from(error).into())
         });
         started.unwrap_or_else(|error| server.fail(error));
@@ -160,6 +167,8 @@ struct Server<'a> {
     captured: [bool; 2],
     stop: &'a (dyn Fn() + Sync),
     state: Mutex<State>,
+    /// Threads that wait for another call; `None` once no more can come.
+    idle: Mutex<Option<Vec<mpsc::Sender<Call>>>>,
 }
 
 #[derive(Default)]
@@ -179,6 +188,19 @@ impl Server<'_> {
         (self.stop)();
     }
 
+    fn work(&self, first: Call) {
+        let mut next = Some(first);
+        while let Some(call) = next {
+            self.serve(call);
+            let (sender, calls) = mpsc::channel();
+            match &mut *self.idle.lock() {
+                Some(idle) => idle.push(sender),
+                None => return,
+            }
+            next = calls.recv().ok();
+        }
+    }
+
     fn serve(&self, call: Call) {
         // A call that cannot be read belongs to a process that has been killed.
         let Ok(request) = self.read(&call) else { return };
@@ -186,12 +208,13 @@ impl Server<'_> {
             self.state.lock().ran_more_than_make = true;
             return call.run_real();
         };
-        match (request.origin, request.command().shape()) {
+        let command = request.command();
+        match (request.origin, command.shape()) {
             (Origin::Recipe | Origin::Probe, Shape::Nothing) => return call.exit(0),
             (Origin::Recipe, Shape::SubMake) => return call.run_real(),
             _ => {}
         }
-        match dispatch(self.scope, &request) {
+        match dispatch(self.scope, &request, &command) {
             Err(error) => self.fail(error),
             Ok(reply) => {
                 self.scope.build.show(&reply, self.scope.is_replay);

@@ -103,8 +103,17 @@ impl<T: Hash + Eq + Clone> Table<T> {
     }
 
     pub(crate) fn id(&self, value: &T) -> u32 {
-        let mut values = self.0.lock();
-        values.get_index_of(value).unwrap_or_else(|| values.insert_full(value.clone()).0) as u32
+        self.ids([value])[0]
+    }
+
+    fn ids<'v>(&self, values: impl IntoIterator<Item = &'v T>) -> Vec<u32>
+    where
+        T: 'v,
+    {
+        let mut known = self.0.lock();
+        let id =
+            |value| known.get_index_of(value).unwrap_or_else(|| known.insert_full(T::clone(value)).0) as u32;
+        values.into_iter().map(id).collect()
     }
 
     /// `id` must be one of this table's.
@@ -125,18 +134,10 @@ impl<T> Default for Table<T> {
 
 impl Tables {
     /// The ids of the observations outside `/obj`, and of the paths of those inside.
-    pub(crate) fn intern<'a>(
-        &self,
-        observations: impl IntoIterator<Item = &'a Observation>,
-    ) -> (Vec<u32>, Vec<u32>) {
-        let (mut inputs, mut touches) = (Vec::new(), Vec::new());
-        for observation in observations {
-            match path::within(&observation.0, OBJECTS) {
-                true => touches.push(self.paths.id(&observation.0)),
-                false => inputs.push(self.inputs.id(observation)),
-            }
-        }
-        (inputs, touches)
+    pub(crate) fn intern(&self, observations: &[Observation]) -> (Vec<u32>, Vec<u32>) {
+        let is_inside = |observation: &&Observation| path::within(&observation.0, OBJECTS);
+        let (inside, outside): (Vec<_>, Vec<_>) = observations.iter().partition(is_inside);
+        (self.inputs.ids(outside), self.paths.ids(inside.into_iter().map(|Observation(path, _)| path)))
     }
 }
 

@@ -2,7 +2,7 @@
 //!
 //! Every program reads that file, and the host's lists every installed library, so one unrelated
 //! package would change every key. The view's lists only what the loader could not find by itself,
-//! and the C library, which saves each process a search.
+//! and a few libraries that every system has, which saves most processes a search.
 
 use bstr::ByteSlice;
 
@@ -12,6 +12,9 @@ const MAGIC: &[u8] = b"glibc-ld.so.cache1.1";
 const HEADER: usize = 48;
 const ENTRY: usize = 24;
 const C_LIBRARY: &[u8] = b"libc.so.6";
+/// What make, the shell and the core utilities load, up to the `.so`.
+const UBIQUITOUS: [&str; 8] =
+    ["libc", "libm", "libdl", "libpthread", "libselinux", "libpcre2-8", "libacl", "libattr"];
 
 struct Library<'a> {
     flags: u32,
@@ -30,7 +33,8 @@ pub(crate) fn trim(host: &[u8]) -> Option<Vec<u8>> {
         let is_in_view = library.path.starts_with(b"/usr/") || library.path.starts_with(b"/lib");
         // fakeroot's library is only ever preloaded, and half of all machines have it.
         let is_needed = is_in_view && !is_found_anyway && !library.name.starts_with(b"libfakeroot");
-        library.flags == flags && (is_needed || library.name == C_LIBRARY)
+        let stem = library.name.split_once_str(".so.").unwrap_or_default().0;
+        library.flags == flags && (is_needed || UBIQUITOUS.iter().any(|name| name.as_bytes() == stem))
     });
     let (mut entries, mut strings) = (Vec::new(), Vec::new());
     for library in &libraries {
@@ -73,7 +77,7 @@ mod tests {
     fn keeps_the_c_library_and_drops_its_neighbours() {
         let trimmed = trim(&std::fs::read("/etc/ld.so.cache").unwrap()).unwrap();
         let names: Vec<_> = parse(&trimmed).unwrap().iter().map(|library| library.name).collect();
-        assert!(names.contains(&C_LIBRARY) && !names.contains(&&b"libm.so.6"[..]));
+        assert!(names.contains(&C_LIBRARY) && !names.contains(&&b"libresolv.so.2"[..]));
         assert_eq!(trim(&trimmed).as_ref(), Some(&trimmed));
         assert_eq!(trim(&trimmed[..HEADER + 4]), None);
     }

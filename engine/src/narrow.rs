@@ -33,9 +33,7 @@ pub(crate) fn environment(world: World<'_>, request: &Request, command: &Command
         // A script by a compiler's name is a wrapper, and may read anything.
         (program.built || !is_in_a_tree) && world.symbols.is_binary(world, &path)
     };
-    let needed = given.iter().filter(|(name, _)| command.needs(name));
-    let needed = needed.map(|(name, value)| (name.clone(), value.clone()));
-    command.known_programs()?.iter().all(is_what_it_seems).then(|| needed.collect())
+    command.known_programs()?.iter().all(is_what_it_seems).then(|| command.needed_from(given))
 }
 
 /// What has been read out of files, by their digests.

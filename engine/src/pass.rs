@@ -10,7 +10,7 @@ use crate::action::Scope;
 use crate::build::Build;
 use crate::codec::{self, EDITION};
 use crate::error::{Error, Result};
-use crate::fact::{Fact, Observation, Tree};
+use crate::fact::Tree;
 use crate::graph::{Body, Head, Plan, Tables};
 use crate::path::ViewPath;
 use crate::report::{Action, Log};
@@ -127,11 +127,9 @@ impl Pass<'_> {
         let tables = Tables::default();
         let driven =
             driver::drive(Scope { build, tables: &tables, drivers: &[], is_replay: false }, &request)?;
-        // make lists folders of `/obj` while jobs write there; what it finds follows from the steps.
-        let matters = |Observation(path, fact): &&Observation| {
-            path.object().is_none() || matches!(fact, Fact::Content(..))
-        };
-        let (inputs, reads) = tables.intern(driven.trace.observations.iter().filter(matters));
+        // Of `/obj`, only what make read matters: what exists there follows from the steps.
+        let (inputs, _) = tables.intern(&driven.trace.observations);
+        let reads = driven.trace.opened.iter().map(|path| tables.paths.id(path)).collect();
         let plan = Plan { inputs, reads, log: driven.log.lasting(), steps: driven.steps };
         let made = Made {
             ok: driven.status == 0,

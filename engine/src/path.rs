@@ -124,7 +124,7 @@ impl Borrow<[u8]> for ViewPath {
 
 impl fmt::Debug for ViewPath {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.to_os_string().display().fmt(f)
+        fmt::Display::fmt(&self.to_os_string().display(), f)
     }
 }
 

@@ -48,11 +48,20 @@ pub(crate) struct Trace {
     /// Sorted by path.
     pub(crate) observations: Vec<Observation>,
     pub(crate) changes: Vec<Change>,
+    /// The paths in `/obj` that it opened. A driver may find a file there that was absent at its start.
+    pub(crate) opened: Vec<ViewPath>,
     pub(crate) only_preprocessed: bool,
     /// Why the observations may not explain the changes.
     pub(crate) doubt: Option<String>,
-    /// A path in `/obj` that it used while something else wrote it.
-    pub(crate) disturbed: Option<ViewPath>,
+    pub(crate) race: Option<Race>,
+}
+
+/// Something else wrote in `/obj` while the command ran.
+pub(crate) enum Race {
+    /// The command only listed the folder of this path, as any stray `*` does. What it made is as
+    /// right as any clean make's, though no one listing explains it.
+    Listed(ViewPath),
+    Used(ViewPath),
 }
 
 impl<'a> Recorder<'a> {
@@ -255,7 +264,7 @@ impl<'a> Recorder<'a> {
             Some(observations) => (observations, doubt),
             None => (Vec::new(), doubt.or(Some("it used a path that could not be examined".into()))),
         };
-        let disturbed = self.disturbed(&observations, &overlapping);
+        let race = self.race(&observations, &overlapping);
         let mut changes: BTreeMap<_, _> = captured.changes.into_iter().collect();
         changes.retain(|path, entry| entry.is_some() || self.seen.get(path).is_some_and(Seen::existed));
         for (path, _) in self
@@ -266,7 +275,10 @@ impl<'a> Recorder<'a> {
             changes.insert(path.clone(), Some(Entry::Folder));
         }
         let changes = changes.into_iter().collect();
-        Ok(Trace { observations, changes, only_preprocessed: self.only_preprocessed, doubt, disturbed })
+        let opened =
+            self.seen.iter().filter(|(path, seen)| seen.depth == Depth::Content && path.object().is_some());
+        let opened = opened.map(|(path, _)| path.clone()).collect();
+        Ok(Trace { observations, changes, opened, only_preprocessed: self.only_preprocessed, doubt, race })
     }
 
     fn observations(&self, limit: Depth) -> Option<Vec<Observation>> {
@@ -291,30 +303,37 @@ impl<'a> Recorder<'a> {
         Some(observations)
     }
 
-    fn disturbed(&self, observations: &[Observation], overlapping: &[Write]) -> Option<ViewPath> {
-        let first_below = |folder: &ViewPath| {
+    fn race(&self, observations: &[Observation], overlapping: &[Write]) -> Option<Race> {
+        let has_seen_below = |folder: &ViewPath| {
             let start = folder.join(b"");
-            let next =
-                observations.get(observations.partition_point(|Observation(path, _)| *path < start))?;
-            next.0.starts_with(&start).then_some(())
+            let next = observations.get(observations.partition_point(|Observation(path, _)| *path < start));
+            next.is_some_and(|Observation(path, _)| path.starts_with(&start))
         };
-        let raced = overlapping.iter().find(|write| {
-            let is_listed =
-                |(folder, _)| self.seen.get(folder).is_some_and(|seen: &Seen| seen.listing.is_some());
-            let seen = self.seen.get(&write.path);
-            path::split(&write.path).is_some_and(is_listed)
-                || match write.made_folder {
-                    true => seen.is_some_and(|seen| seen.node != Node::Folder),
-                    false => seen.is_some() || first_below(&write.path).is_some(),
-                }
-        });
+        let is_listed = |path: &ViewPath| {
+            path::split(path)
+                .and_then(|(folder, _)| self.seen.get(folder))
+                .is_some_and(|seen| seen.listing.is_some())
+        };
+        let is_used = |write: &&Write| match self.seen.get(&write.path) {
+            Some(seen) if write.made_folder && seen.node == Node::Folder => false,
+            // Expanding a `*` looks at each name that it finds.
+            Some(seen) => {
+                seen.depth == Depth::Content
+                    || self.written.contains_key(&write.path)
+                    || !is_listed(&write.path)
+            }
+            None => !write.made_folder && has_seen_below(&write.path),
+        };
         // A staged file may be a link to the user's copy, which nothing stops them from editing.
         let is_edited = |(path, seen): &(&ViewPath, &Seen)| {
             seen.digest.is_some()
                 && !self.written.contains_key(*path)
                 && self.world.stage.intact(path).is_none()
         };
-        raced.map(|write| &write.path).or_else(|| Some(self.seen.iter().find(is_edited)?.0)).cloned()
+        let used = overlapping.iter().find(is_used).map(|write| &write.path);
+        let used = used.or_else(|| Some(self.seen.iter().find(is_edited)?.0));
+        let listed = || overlapping.iter().find(|write| is_listed(&write.path));
+        used.cloned().map(Race::Used).or_else(|| Some(Race::Listed(listed()?.path.clone())))
     }
 }
 

@@ -158,7 +158,9 @@ impl Replay<'_> {
                     self.spans[first + node.index()].0 = self.tick();
                     let (request, sender) =
                         (self.steps[first + node.index()].request.clone(), sender.clone());
-                    threads.spawn(move || sender.send((node, driver::dispatch(scope, &request))).ok());
+                    threads.spawn(move || {
+                        sender.send((node, driver::dispatch(scope, &request, &request.command()))).ok()
+                    });
                     running += 1;
                 }
                 let Some((node, reply)) = (running > 0).then(|| replies.recv().ok()).flatten() else {

@@ -33,6 +33,8 @@ pub(crate) struct Stage<'a> {
 #[derive(Default)]
 struct State {
     tree: Tree,
+    /// The links of the tree. They are few, and most lookups are of absent paths.
+    links: Vec<ViewPath>,
     /// The files of the tree that are in the folder, as they were when put there.
     on_disk: FxHashMap<ViewPath, Fingerprint>,
     /// Changes that the tree has and the folder lacks, by action, oldest first.
@@ -76,15 +78,12 @@ impl<'a> Stage<'a> {
 
     /// With the digest, for a file.
     pub(crate) fn node(&self, path: &[u8]) -> (Node, Option<Digest>) {
-        if let Some(entry) = self.entry(path) {
+        let state = self.state.lock();
+        if let Some(entry) = state.tree.get(path).or((path == OBJECTS).then_some(&Entry::Folder)) {
             return (entry.node(), entry.file().map(|file| file.digest));
         }
-        let state = self.state.lock();
-        let above = std::iter::successors(path::split(path), |(folder, _)| path::split(folder));
-        match above.into_iter().find_map(|(folder, _)| state.tree.get(folder)) {
-            Some(Entry::Link(_)) => (Node::BeyondLink, None),
-            _ => (Node::Absent, None),
-        }
+        let is_beyond_link = state.links.iter().any(|link| path::within(path, link));
+        (if is_beyond_link { Node::BeyondLink } else { Node::Absent }, None)
     }
 
     pub(crate) fn descendants(&self, folder: &[u8]) -> Vec<ViewPath> {
@@ -313,6 +312,7 @@ impl State {
             return;
         }
         let made_folder = old.is_none() && entry == Some(&Entry::Folder);
+        let held_links = matches!(old, Some(Entry::Folder | Entry::Link(_)));
         if old == Some(&Entry::Folder) {
             let below: Vec<_> = self.tree.range(path::below(path)).map(|(path, _)| path.clone()).collect();
             for path in below {
@@ -321,6 +321,10 @@ impl State {
             }
         }
         self.on_disk.remove(path);
+        if held_links {
+            self.links.retain(|link| !path::within(link, path));
+        }
+        self.links.extend(matches!(entry, Some(Entry::Link(_))).then(|| path.clone()));
         match entry {
             Some(entry) => {
                 if let Some((parent, _)) = path::split(path).filter(|(parent, _)| *parent != OBJECTS) {

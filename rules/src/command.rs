@@ -3,6 +3,7 @@
 use bstr::{BString, ByteSlice};
 use serde::{Deserialize, Serialize};
 
+use crate::make::Environment;
 use crate::programs;
 use crate::script::{Script, Word, is_name_byte};
 
@@ -146,11 +147,11 @@ impl Command {
     }
 
     /// All that the command starts, if every bit of it is known to read only the variables that
-    /// [`needs`](Self::needs) lets through.
+    /// [`needed_from`](Self::needed_from) lets through.
     pub fn known_programs(&self) -> Option<Vec<KnownProgram>> {
         self.script.as_ref()?;
         // These turn a known program into a way to start, or to ask for, anything.
-        let escapes = ["ENVIRON", "system(", "-wrapper", "-specs", "-flto", " -B", "PATH="];
+        let escapes = ["ENVIRON", "system(", "-wrapper", "-specs", " -B", "PATH="];
         if escapes.iter().any(|escape| self.text.contains_str(escape)) {
             return None;
         }
@@ -177,16 +178,17 @@ impl Command {
         Some(found)
     }
 
-    /// Whether a command of known programs is to be given the variable `name`.
-    pub fn needs(&self, name: &[u8]) -> bool {
-        let mentions = |at: usize| {
+    /// The part of `environment` that a command of known programs is to be given.
+    pub fn needed_from(&self, environment: &Environment) -> Environment {
+        let name_at = |at: usize| {
             let after = &self.text[at + 1..];
-            let start = after.iter().take_while(|byte| b"{#".contains(byte)).count();
-            after[start..]
-                .strip_prefix(name)
-                .is_some_and(|rest| !rest.first().is_some_and(|&b| is_name_byte(b)))
+            let after = &after[after.iter().take_while(|byte| b"{#".contains(byte)).count()..];
+            &after[..after.iter().take_while(|&&byte| is_name_byte(byte)).count()]
         };
-        programs::read_variable(name) || memchr::memchr_iter(b'$', &self.text).any(mentions)
+        let mentioned: Vec<_> = memchr::memchr_iter(b'$', &self.text).map(name_at).collect();
+        let is_needed = |name: &[u8]| mentioned.contains(&name) || programs::read_variable(name);
+        let needed = environment.iter().filter(|(name, _)| is_needed(name));
+        needed.map(|(name, value)| (name.clone(), value.clone())).collect()
     }
 
     /// Folders that the command tests for only to make them, so that it ends the same either way.
@@ -324,8 +326,11 @@ mod tests {
         }
         let command = shell("set -e; gcc -DA=${ARCH} -c a.c; echo $FOO_BAR");
         assert_eq!(command.known_programs().unwrap(), [KnownProgram { word: b"gcc".to_vec(), built: false }]);
-        let needed =
-            ["ARCH", "FOO", "FOO_BAR", "CPATH", "KERNELRELEASE"].map(|name| command.needs(name.as_bytes()));
-        assert_eq!(needed, [true, false, true, true, false]);
+        let given =
+            ["ARCH", "FOO", "FOO_BAR", "CPATH", "KERNELRELEASE"].map(|name| (name.into(), "1".into()));
+        assert_eq!(
+            Vec::from_iter(command.needed_from(&given.into()).into_keys()),
+            ["ARCH", "CPATH", "FOO_BAR"]
+        );
     }
 }

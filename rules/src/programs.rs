@@ -31,11 +31,19 @@ const BUILTINS: [&str; 12] =
     [":", "[", "cd", "echo", "exit", "false", "kill", "printf", "pwd", "test", "true", "wait"];
 
 /// The variables that those programs, the shell and the dynamic loader read.
-const VARIABLES: &str = "PATH HOME PWD TMPDIR TMP TEMP TZ LANG LANGUAGE CDPATH POSIXLY_CORRECT SOURCE_DATE_EPOCH \
-    CPATH C_INCLUDE_PATH CPLUS_INCLUDE_PATH LIBRARY_PATH COMPILER_PATH DEPENDENCIES_OUTPUT SUNPRO_DEPENDENCIES \
-    GNUTARGET LDEMULATION M4 M4PATH AWKPATH VERSION_CONTROL SIMPLE_BACKUP_SUFFIX DEB_BUILD_OPTIONS GLIBC_TUNABLES";
-const VARIABLE_PREFIXES: &str = "LC_ LD_ GCC_ COLLECT_ CCC_ CLANG_CONFIG CLANG_NO CC_PRINT LLD_ LLVM_OBJCOPY CCACHE_ \
-    BISON_ GREP_ OBJTOOL_ARGS OBJTOOL_VERBOSE MALLOC_";
+#[rustfmt::skip]
+const VARIABLES: &[&str] = &[
+    "PATH", "HOME", "PWD", "CDPATH", "TMPDIR", "TMP", "TEMP", "TZ", "LANG", "LANGUAGE", "POSIXLY_CORRECT",
+    "SOURCE_DATE_EPOCH", "CPATH", "C_INCLUDE_PATH", "CPLUS_INCLUDE_PATH", "LIBRARY_PATH", "COMPILER_PATH",
+    "DEPENDENCIES_OUTPUT", "SUNPRO_DEPENDENCIES", "DEB_BUILD_OPTIONS", "GNUTARGET", "LDEMULATION", "M4",
+    "M4PATH", "AWKPATH", "VERSION_CONTROL", "SIMPLE_BACKUP_SUFFIX", "GLIBC_TUNABLES", "LLVM_OBJCOPY",
+    "OBJTOOL_ARGS", "OBJTOOL_VERBOSE",
+];
+#[rustfmt::skip]
+const VARIABLE_PREFIXES: &[&str] = &[
+    "LC_", "LD_", "MALLOC_", "GCC_", "COLLECT_", "CCC_", "CC_PRINT", "CLANG_CONFIG", "CLANG_NO", "LLD_",
+    "CCACHE_", "BISON_", "GREP_",
+];
 
 pub(crate) fn is_builtin(word: &[u8]) -> bool {
     BUILTINS.iter().any(|name| name.as_bytes() == word)
@@ -55,8 +63,8 @@ pub(crate) fn is_compiler(word: &[u8]) -> bool {
 }
 
 pub(crate) fn read_variable(name: &[u8]) -> bool {
-    VARIABLES.split(' ').any(|known| known.as_bytes() == name)
-        || VARIABLE_PREFIXES.split(' ').any(|prefix| name.starts_with(prefix.as_bytes()))
+    VARIABLES.iter().any(|known| known.as_bytes() == name)
+        || VARIABLE_PREFIXES.iter().any(|prefix| name.starts_with(prefix.as_bytes()))
 }
 
 /// The last component of a path; for a toolchain program, without its prefix and version.

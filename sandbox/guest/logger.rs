@@ -121,7 +121,14 @@ replace!(stat, stat64 => (path: *const u8, to: usize) -> c_int =
     lookup(number::NEWFSTATAT, path, Some(LOG_FOLLOW), to, 0));
 replace!(lstat, lstat64 => (path: *const u8, to: usize) -> c_int =
     lookup(number::NEWFSTATAT, path, Some(0), to, AT_SYMLINK_NOFOLLOW));
-replace!(access => (path: *const u8, mode: c_int) -> c_int =
+// No program here is set-id, so the effective ids are the real ones.
+replace!(access, eaccess, euidaccess => (path: *const u8, mode: c_int) -> c_int =
     lookup(number::FACCESSAT, path, Some(LOG_FOLLOW), mode as usize, 0));
 replace!(readlink => (path: *const u8, to: usize, size: usize) -> isize =
     lookup(number::READLINKAT, path, Some(0), to, size));
+// Programs built against a glibc before 2.33, Debian's make among them, pass a layout's number
+// first. On a 64-bit machine every layout is the kernel's.
+replace!(__xstat, __xstat64 => (_layout: c_int, path: *const u8, to: usize) -> c_int =
+    lookup(number::NEWFSTATAT, path, Some(LOG_FOLLOW), to, 0));
+replace!(__lxstat, __lxstat64 => (_layout: c_int, path: *const u8, to: usize) -> c_int =
+    lookup(number::NEWFSTATAT, path, Some(0), to, AT_SYMLINK_NOFOLLOW));

@@ -1,10 +1,12 @@
 //! Writing blobs atomically, and reading them back checked.
 
+use std::cell::Cell;
 use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Read, Seek, Write};
 
 use cap_std::fs::OpenOptions;
+use zstd::zstd_safe::{DCtx, ResetDirective};
 
 use crate::{Digest, Store};
 
@@ -18,6 +20,11 @@ const MEMORY_LIMIT: u64 = 1 << 30;
 
 /// Files up to this size are read once, into memory.
 const SMALL_FILE: u64 = 8 << 20;
+
+thread_local! {
+    /// Setting one up costs more than expanding a small blob.
+    static CONTEXT: Cell<Option<DCtx<'static>>> = const { Cell::new(None) };
+}
 
 impl Store {
     pub fn put(&self, bytes: &[u8]) -> io::Result<Digest> {
@@ -52,12 +59,17 @@ impl Store {
         let mut hasher = blake3::Hasher::new();
         if limit > 0 {
             let Ok(file) = self.dir.open(blob_path(digest)) else { return Ok(false) };
-            let mut decoder = zstd::Decoder::new(file)?.take(limit);
+            let mut context = CONTEXT.take().unwrap_or_default();
+            let _ = context.reset(ResetDirective::SessionOnly);
+            let file = io::BufReader::with_capacity(64 << 10, file);
+            let mut decoder = zstd::Decoder::with_context(file, &mut context).take(limit);
             let mut buffer = vec![0; limit.min(128 << 10) as usize];
             while let Ok(count @ 1..) = decoder.read(&mut buffer) {
                 hasher.update(&buffer[..count]);
                 to.write_all(&buffer[..count])?;
             }
+            drop(decoder);
+            CONTEXT.set(Some(context));
         }
         let sound = hasher.finalize().as_bytes() == digest.as_bytes();
         if !sound {

@@ -1,0 +1,92 @@
+//! After any series of edits, shadows, deletions and config changes, kbh gives what a clean make gives.
+
+use fastrand::Rng;
+
+use crate::harness::Space;
+
+const RULES: &str = "include .config
+    -include generated.mk
+    .DEFAULT_GOAL = all
+    UNITS := $(notdir $(basename $(sort $(wildcard /src/unit*.c)))) $(EXTRA)
+    OBJECTS := $(foreach unit,$(sort $(UNITS)),$(if $(CONFIG_SKIP_$(unit)),,$(unit).o))
+    HEADERS = include/generated/autoconf.h include/generated/table.h
+    all: image notes
+    generated.mk: extra.list ; echo EXTRA = $$(cat $<) > $@
+    include/generated/autoconf.h: .config ; mkdir -p $(@D); sed 's/^\\(.*\\)=y/#define \\1 1/' $< > $@
+    include/generated/table.h: table.in ; mkdir -p $(@D); sed 's/#.*//; s/..*/int table_&;/' $< > $@
+    %.o: %.c $(HEADERS)
+    > gcc -fcommon -I/src/near -Iinclude/generated -I/src/far -include $(word 1,$(HEADERS)) -c -o $@ $<
+    > nm $@ > $@.log
+    > cat /src/suffix >> $@.log
+    image: $(OBJECTS) ; rm -f $@; ar cDr $@ $^ && $(MAKE) -f /src/Makefile stamp && cat stamp >> $@
+    stamp: ; cat /src/suffix *.log > $@ || true
+    notes: $(OBJECTS) ; echo $(shell head -c 1 /src/suffix) | cat - $(^:=.log) > $@";
+
+fn source(rng: &mut Rng, may_include: bool) -> String {
+    let line = |rng: &mut Rng| match rng.u8(0..if may_include { 6 } else { 3 }) {
+        0 => format!("int value{};\n", rng.u8(0..9)),
+        1 => format!("/* {} */\n", rng.u8(..)),
+        2 => format!("#ifdef CONFIG_S{0}\nint symbol{0};\n#endif\n", rng.u8(0..3)),
+        3 => "#include <table.h>\n".into(),
+        _ => format!("#include <h{}.h>\n", rng.u8(0..3)),
+    };
+    (0..rng.u8(1..5)).map(|_| line(rng)).collect()
+}
+
+/// Makes one random change, and says which.
+fn change(space: &Space, rng: &mut Rng) -> String {
+    let (unit, header) = (rng.u8(0..5), rng.u8(0..3));
+    let tree = ["src", "shadow"][rng.usize(0..2)];
+    let (path, content) = match rng.u8(0..13) {
+        0..=2 => (format!("{tree}/unit{}.c", unit % 4), source(rng, true)),
+        3 => (format!("{tree}/far/h{header}.h"), source(rng, false)),
+        4 => (format!("{tree}/near/h{header}.h"), source(rng, false)),
+        5 => {
+            (format!("shadow/far/h{header}.h.{}", ["append", "prepend"][rng.usize(0..2)]), source(rng, false))
+        }
+        6 => (format!("{tree}/table.in"), format!("{}#{}\n", rng.u8(0..2), rng.u8(..))),
+        7 => (format!("{tree}/suffix"), format!("{}{}\n", rng.u8(0..2), rng.u8(0..3))),
+        8 => (format!("{tree}/extra.list"), ["", "spare", " spare"][rng.usize(0..3)].into()),
+        9 => ("top/unit1.c.delete".into(), String::new()),
+        10 => {
+            let symbols = ["S0", "S1", "S2", "SKIP_unit2"].into_iter().filter(|_| rng.bool());
+            ("out/.config".into(), symbols.map(|symbol| format!("CONFIG_{symbol}=y\n")).collect())
+        }
+        _ => {
+            let removable =
+                space.sh("find shadow top src/near -type f | sort; ls src/unit3.c 2>/dev/null || true");
+            let Some(path) = rng.choice(removable.lines().collect::<Vec<_>>()) else {
+                return "nothing".into();
+            };
+            std::fs::remove_file(space.path(path)).unwrap();
+            return format!("remove {path}");
+        }
+    };
+    space.write(&path, &content);
+    format!("write {path}: {content:?}")
+}
+
+fn explore(seed: u64) {
+    let (space, mut rng) = (Space::new(RULES), Rng::with_seed(seed));
+    space.sh("mkdir -p shadow top src/near out; touch out/.config src/extra.list src/table.in; echo 0 > src/suffix");
+    for name in ["unit0.c", "unit1.c", "unit2.c", "spare.c", "far/h0.h", "far/h1.h", "far/h2.h"] {
+        space.write(format!("src/{name}"), source(&mut rng, name.ends_with(".c")));
+    }
+    let shadows = ["--shadow", "shadow", "--shadow", "top"];
+    let mut replayed = 0;
+    for round in 0..30 {
+        for _ in 0..rng.u8(1..3) {
+            println!("seed {seed}, round {round}: {}", change(&space, &mut rng));
+        }
+        let run = space.build(&[&shadows[..], &[["-j1", "-j3"][rng.usize(0..2)]]].concat());
+        replayed += usize::from(!run.planned() && run.count("executed") > 0);
+        space.assert_matches_make("out", &shadows, &[]);
+    }
+    assert!(replayed >= 3, "only {replayed} rounds ran anything without make");
+}
+
+/// `KBH_SEEDS=100` tries more.
+#[test]
+fn replay_equals_a_clean_make() {
+    (0..std::env::var("KBH_SEEDS").map_or(4, |seeds| seeds.parse().unwrap())).for_each(explore);
+}

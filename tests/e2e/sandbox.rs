@@ -1,0 +1,101 @@
+//! What a recipe can and cannot reach, and how a build is stopped.
+
+use std::os::unix::process::CommandExt;
+use std::process::Stdio;
+use std::time::Duration;
+
+use rustix::process::{Pid, Signal};
+
+use crate::harness::{KBH, Run, Space};
+
+const CONFINED: &str = "all:
+    > ! touch /src/new 2>/dev/null && ! touch /usr/new 2>/dev/null && ! touch /new 2>/dev/null
+    > ! test -e /home && ! test -e /root && ! test -e /etc/shadow && ! test -e /etc/hostname
+    > touch /tmp/mine
+    > test -z \"$$(ls -A /tmp)\"
+    > echo $$(uname -n) $$(umask) $$(id -u) [$$SECRET] [$$GIVEN] > facts
+    > for kind in user mnt net pid ipc uts; do readlink /proc/self/ns/$$kind; done > namespaces
+    > mkdir -m 500 locked; touch locked/file; chmod 0 locked/file";
+
+#[test]
+fn a_recipe_is_confined_for_root_and_for_an_ordinary_user() {
+    for as_nobody in [false, true] {
+        let space = Space::new(CONFINED);
+        space.sh(&format!("cp '{KBH}' kbh; chmod -R a+rwX ."));
+        let mut command = space.command("sh");
+        command.args(["-c", "umask 077; ./kbh build -C src -o out GIVEN=yes"]).env("SECRET", "no");
+        // Whoever is not root is an ordinary user in both rounds.
+        if as_nobody && rustix::process::geteuid().is_root() {
+            command.uid(65534).gid(65534);
+        }
+        Run::of(command.output().unwrap()).ok();
+        assert_eq!(space.read("out/facts"), "kbh 0022 0 [] [yes]\n");
+        let (own, theirs) = (space.sh("readlink /proc/self/ns/*"), space.read("out/namespaces"));
+        assert_eq!(theirs.lines().filter(|namespace| !own.contains(namespace)).count(), 6);
+        assert!(space.exists("out/locked/file") && !space.exists("src/new"));
+    }
+}
+
+#[test]
+fn a_recipe_cannot_make_the_toolchain_writable() {
+    let space = Space::new("all: ; ! mount -o remount,bind,rw /tools/1 && ! touch /tools/1/new");
+    space.write("tools/file", "");
+    space.build(&["--tools", "tools"]);
+    assert!(!space.exists("tools/new"));
+}
+
+#[test]
+fn parallel_probes_do_not_share_a_scratch_folder() {
+    let space = Space::new("all: a b\na b: ; mkdir .tmp_$$$$ && sleep .3 && rmdir .tmp_$$$$ && touch $@");
+    assert_eq!(space.build(&["-j2"]).executed(), ["a", "b"]);
+}
+
+#[test]
+fn no_more_than_the_given_jobs_run_at_once() {
+    let space = Space::new("all: 1 2 3 4 5\n1 2 3 4 5: ; @date +%s%N+; sleep .2; date +%s%N-; : $@");
+    let mut events: Vec<_> = space.build(&["-j2"]).stdout.lines().map(String::from).collect();
+    events.sort();
+    let running = events.iter().scan(0, |count, event| {
+        *count += if event.ends_with('+') { 1 } else { -1 };
+        Some(*count)
+    });
+    assert_eq!((events.len(), running.max() <= Some(2)), (10, true));
+}
+
+#[test]
+fn a_stopped_build_leaves_no_process_mount_or_result() {
+    for signal in [Signal::INT, Signal::TERM, Signal::KILL] {
+        let space = Space::new("slow: quick ; echo half > $@; sleep $$(cat /src/time)\nquick: ; touch $@");
+        let marker = format!("600.{}{}", std::process::id(), signal.as_raw());
+        space.write("src/time", &marker);
+        let is_running = || {
+            !space
+                .sh(&format!("grep -las 'sleep.[{}]{}' /proc/*/cmdline || true", &marker[..1], &marker[1..]))
+                .is_empty()
+        };
+        let child = space.build_command(&[]).stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
+        while !is_running() {
+            std::thread::sleep(Duration::from_millis(20));
+        }
+        rustix::process::kill_process(Pid::from_child(&child), signal).unwrap();
+        // The sandbox holds standard error open, so this waits for its end too.
+        let run = Run::of(child.wait_with_output().unwrap());
+        assert_eq!(run.code, (signal != Signal::KILL).then_some(130));
+        assert!(!is_running() && !space.exists("out/slow"));
+        assert!(!space.read("/proc/self/mountinfo").contains(space.path("").to_str().unwrap()));
+        space.write("src/time", "0");
+        assert_eq!(space.build(&[]).executed(), ["slow"]);
+    }
+}
+
+#[test]
+fn without_namespaces_or_mounts_the_error_has_the_remedy() {
+    let space = Space::new("all: ; touch made");
+    for (limit, needle) in [("user", "user namespaces are not allowed"), ("mnt", "seccomp=unconfined")] {
+        let script =
+            format!("echo 0 > /proc/sys/user/max_{limit}_namespaces; exec '{KBH}' build -C src -o out");
+        let output = space.command("unshare").args(["-Ur", "sh", "-ec", &script]).output().unwrap();
+        Run::of(output).fails(3, &["cannot run the sandbox", needle]);
+        assert!(!space.exists("out/made"));
+    }
+}

@@ -1,0 +1,233 @@
+//! A scratch folder in which tests write files and run the real kbh, and plain make beside it.
+
+#![allow(dead_code)] // Each test program uses its own part.
+
+use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output, Stdio};
+
+use serde_json::Value;
+
+pub(crate) const KBH: &str = env!("CARGO_BIN_EXE_kbh");
+
+pub(crate) fn repository(path: &str) -> String {
+    format!("{}/../{path}", env!("CARGO_MANIFEST_DIR"))
+}
+
+/// By default the sources are in `src`, the object tree is `out`, and the store is `store`.
+pub(crate) struct Space(tempfile::TempDir);
+
+pub(crate) struct Run {
+    pub(crate) code: Option<i32>,
+    pub(crate) stdout: String,
+    pub(crate) stderr: String,
+    pub(crate) summary: Value,
+    pub(crate) actions: Vec<Value>,
+}
+
+impl Space {
+    pub(crate) fn empty() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    /// With a Makefile that, like Kbuild's, goes on in the object tree. `>` starts a recipe line.
+    pub(crate) fn new(rules: &str) -> Self {
+        let space = Self::empty();
+        space.makefile(rules);
+        space
+    }
+
+    pub(crate) fn makefile(&self, rules: &str) {
+        let enter = "ifneq ($(CURDIR),/obj)\nMAKEFLAGS += -r\n.PHONY: enter $(MAKECMDGOALS)\nenter:\n\
+                     > @$(MAKE) -C /obj -f /src/Makefile $(MAKECMDGOALS)\n$(MAKECMDGOALS): enter ; @:\n\
+                     else\nVPATH = /src\n";
+        let lines = [enter, rules, "\nendif"].concat();
+        let line =
+            |line: &str| line.trim_start().replacen("> ", "\t", line.trim_start().starts_with("> ").into());
+        self.write("src/Makefile", lines.lines().map(|text| line(text) + "\n").collect::<String>());
+    }
+
+    pub(crate) fn path(&self, path: impl AsRef<Path>) -> PathBuf {
+        self.0.path().join(path)
+    }
+
+    pub(crate) fn write(&self, path: impl AsRef<Path>, content: impl AsRef<[u8]>) {
+        let path = self.path(path);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, content).unwrap();
+    }
+
+    pub(crate) fn script(&self, path: &str, body: &str) {
+        self.write(path, format!("#!/bin/sh\nset -e\n{body}\n"));
+        fs::set_permissions(self.path(path), fs::Permissions::from_mode(0o755)).unwrap();
+    }
+
+    pub(crate) fn append(&self, path: &str, text: &str) {
+        self.write(path, self.read(path) + text);
+    }
+
+    #[track_caller]
+    pub(crate) fn read(&self, path: &str) -> String {
+        String::from_utf8_lossy(&fs::read(self.path(path)).expect(path)).into_owned()
+    }
+
+    pub(crate) fn exists(&self, path: &str) -> bool {
+        self.path(path).symlink_metadata().is_ok()
+    }
+
+    pub(crate) fn command(&self, program: impl AsRef<OsStr>) -> Command {
+        let mut command = Command::new(program);
+        command.current_dir(self.path("")).env("KBH_STORE", self.path("store")).stdin(Stdio::null());
+        command.env_remove("SOURCE_DATE_EPOCH").env_remove("KBUILD_OBJTREE");
+        command
+    }
+
+    #[track_caller]
+    pub(crate) fn sh(&self, script: &str) -> String {
+        Run::of(self.command("sh").args(["-ec", script]).output().unwrap()).ok().stdout
+    }
+
+    pub(crate) fn kbh(&self, arguments: &[&str]) -> Run {
+        Run::of(self.command(KBH).args(arguments).output().unwrap())
+    }
+
+    pub(crate) fn build_command(&self, arguments: &[&str]) -> Command {
+        let mut command = self.command(KBH);
+        command.args(["build", "--summary", "summary.json"]).args(with_defaults(arguments));
+        command
+    }
+
+    /// Runs a build that may fail.
+    pub(crate) fn try_build(&self, arguments: &[&str]) -> Run {
+        self.finish(self.build_command(arguments).output().unwrap(), arguments)
+    }
+
+    pub(crate) fn finish(&self, output: Output, arguments: &[&str]) -> Run {
+        let out = arguments.iter().skip_while(|&&word| word != "-o").nth(1).unwrap_or(&"out");
+        let actions = self.kbh(&["query", "actions", "--json", "-o", out]).stdout;
+        let summary = serde_json::from_slice(&fs::read(self.path("summary.json")).unwrap_or_default());
+        Run {
+            summary: summary.unwrap_or_default(),
+            actions: serde_json::from_str(&actions).unwrap_or_default(),
+            ..Run::of(output)
+        }
+    }
+
+    #[track_caller]
+    pub(crate) fn build(&self, arguments: &[&str]) -> Run {
+        self.try_build(arguments).ok()
+    }
+
+    /// `options` are those of `tests/plain-make`, and `words` are make's.
+    pub(crate) fn make_command(&self, options: &[&str], words: &[&str]) -> Command {
+        let mut command = self.command(repository("tests/plain-make"));
+        command.args(with_defaults(options)).arg("--").args(words);
+        command
+    }
+
+    #[track_caller]
+    pub(crate) fn make(&self, options: &[&str], words: &[&str]) -> Run {
+        Run::of(self.make_command(options, words).output().unwrap()).ok()
+    }
+
+    /// Checks `out` against plain make in an empty folder that holds only `out`'s `.config`.
+    #[track_caller]
+    pub(crate) fn assert_matches_make(&self, out: &str, options: &[&str], words: &[&str]) {
+        let _ = fs::remove_dir_all(self.path("clean"));
+        if let Ok(config) = fs::read(self.path(out).join(".config")) {
+            self.write("clean/.config", config);
+        }
+        self.make(&[options, &["-o", "clean"]].concat(), words);
+        self.assert_same(out, "clean");
+    }
+
+    /// Every path, byte and mode, but for the two files that lead to the source tree.
+    #[track_caller]
+    pub(crate) fn assert_same(&self, a: &str, b: &str) {
+        let [a, b] = [a, b].map(|root| listing(&self.path(root), Path::new("")));
+        let mut differing: Vec<_> =
+            a.keys().chain(b.keys()).filter(|path| a.get(*path) != b.get(*path)).collect();
+        differing.truncate(20);
+        assert!(differing.is_empty() && !a.is_empty(), "the trees differ in {differing:?}");
+    }
+}
+
+fn with_defaults<'a>(arguments: &[&'a str]) -> Vec<&'a str> {
+    let defaults =
+        [["-C", "src"], ["-o", "out"]].into_iter().filter(|[option, _]| !arguments.contains(option));
+    defaults.flatten().chain(arguments.iter().copied()).collect()
+}
+
+fn listing(root: &Path, folder: &Path) -> BTreeMap<PathBuf, (u32, Vec<u8>)> {
+    let mut found = BTreeMap::new();
+    for entry in fs::read_dir(root.join(folder)).unwrap().map(Result::unwrap) {
+        let (path, meta) = (folder.join(entry.file_name()), entry.metadata().unwrap());
+        if [".kbh", "source", "Makefile"].iter().any(|name| path == Path::new(name)) {
+            continue;
+        }
+        let content = if meta.is_dir() {
+            found.extend(listing(root, &path));
+            (0, Vec::new())
+        } else if let Ok(target) = fs::read_link(entry.path()) {
+            (1, target.into_os_string().into_encoded_bytes())
+        } else {
+            (meta.permissions().mode(), fs::read(entry.path()).unwrap())
+        };
+        found.insert(path, content);
+    }
+    found
+}
+
+impl Run {
+    pub(crate) fn of(output: Output) -> Self {
+        let [stdout, stderr] =
+            [output.stdout, output.stderr].map(|text| String::from_utf8_lossy(&text).into_owned());
+        Self { code: output.status.code(), stdout, stderr, summary: Value::Null, actions: Vec::new() }
+    }
+
+    #[track_caller]
+    pub(crate) fn ok(self) -> Self {
+        self.fails(0, &[])
+    }
+
+    /// Checks the exit code, and that standard error has each of `needles`.
+    #[track_caller]
+    pub(crate) fn fails(self, code: i32, needles: &[&str]) -> Self {
+        let tail: Vec<_> = self.stdout.lines().rev().take(20).collect();
+        assert_eq!(self.code, Some(code), "{tail:#?}\n{}", self.stderr);
+        for needle in needles {
+            assert!(self.stderr.contains(needle), "no {needle:?} in:\n{}", self.stderr);
+        }
+        self
+    }
+
+    pub(crate) fn count(&self, counter: &str) -> u64 {
+        self.summary["actions"][counter].as_u64().unwrap()
+    }
+
+    pub(crate) fn planned(&self) -> bool {
+        self.summary["planned"].as_bool().unwrap()
+    }
+
+    /// The sorted targets of the actions that have each of these fields.
+    pub(crate) fn targets(&self, fields: &[(&str, &str)]) -> Vec<&str> {
+        let fitting =
+            self.actions.iter().filter(|action| fields.iter().all(|(field, value)| action[field] == *value));
+        let mut targets: Vec<_> = fitting.map(|action| action["target"].as_str().unwrap()).collect();
+        targets.sort_unstable();
+        targets
+    }
+
+    pub(crate) fn executed(&self) -> Vec<&str> {
+        self.targets(&[("status", "executed")])
+    }
+
+    pub(crate) fn compiled(&self) -> Vec<&str> {
+        self.targets(&[("status", "executed"), ("kind", "compile")])
+    }
+}
+
+pub(crate) const NOTHING: [&str; 0] = [];

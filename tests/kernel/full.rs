@@ -1,0 +1,112 @@
+//! The long comparisons: whole object trees of real kernels against plain make's.
+
+#[path = "../harness.rs"]
+mod harness;
+mod workload;
+
+use harness::{NOTHING, Run, Space};
+use workload::{ARM64, assert_boots, base, jobs, linux, make_small, small};
+
+fn assert_small_matches(space: &Space, words: &[&str]) -> Run {
+    let run = space.build(&small(words));
+    make_small(space, &[], words);
+    space.assert_same("out", "clean");
+    assert_boots(space, "out");
+    assert_eq!(space.build(&small(&[words, &["-o", "warm"]].concat())).executed(), NOTHING);
+    run
+}
+
+/// Runs make on in `clean`, from `out`'s configuration, and returns how many objects it compiled.
+fn incremental_compiles(space: &Space, shadows: &[&str]) -> usize {
+    space.sh("cmp -s out/.config clean/.config || cp out/.config clean/.config");
+    let made = space.make(&[shadows, &["-o", "clean"]].concat(), &[&jobs()]).stdout;
+    made.lines().filter(|line| line.starts_with("  CC ")).count()
+}
+
+#[test]
+fn x86_64_on_6_12_through_a_day_of_changes() {
+    let space = linux("6.12");
+    space.build(&base(&[]));
+    space.assert_matches_make("out", &[], &[&jobs()]);
+
+    let hello = ["--shadow", "hello"];
+    let added = space.build(&small(&[]));
+    let by_make = incremental_compiles(&space, &hello);
+    println!("adding hello: make compiles {by_make}, kbh {:?}", added.compiled());
+    assert!(added.compiled().len() <= by_make);
+    space.sh("cp -a out first");
+
+    space.write("driver.config", "CONFIG_EEPROM_93CX6=y\nCONFIG_CRC8=n\n");
+    let flipped = space.build(&small(&["--config", "driver.config"]));
+    assert!(flipped.compiled().len() <= incremental_compiles(&space, &hello), "{:?}", flipped.compiled());
+    assert!(!space.exists("out/lib/crc8.ko"));
+    assert_eq!(space.build(&small(&[])).executed(), NOTHING);
+
+    let later = space.build_command(&small(&[])).env("SOURCE_DATE_EPOCH", "86400").output().unwrap();
+    let later = space.finish(later, &[]).ok();
+    println!("a new timestamp compiles {:?}", later.compiled());
+    assert!(later.compiled().iter().all(|target| target.contains("version")));
+
+    // An edit, a new shadow file, and a shadow file that comes and goes.
+    space.sh("sed -i 's/Kernel command line/Kernel arguments/' src/init/main.c");
+    space.sh("mkdir -p mine/lib; sed 's/0xC0C1/0xC0C2/' src/lib/crc16.c > mine/lib/crc16.c");
+    space.write("mine/lib/sort.c.append", "int passing_by = 1;\n");
+    space.build(&small(&["--shadow", "mine"]));
+    space.sh("rm mine/lib/sort.c.append");
+    space.build(&small(&["--shadow", "mine"]));
+    make_small(&space, &["--shadow", "mine"], &[]);
+    space.assert_same("out", "clean");
+    assert_ne!(space.read("out/arch/x86/boot/bzImage"), space.read("first/arch/x86/boot/bzImage"));
+}
+
+#[test]
+fn arm64_on_6_12_shares_host_tools_with_x86_64() {
+    let space = linux("6.12");
+    space.build(&small(&["-o", "x86", "prepare"]));
+    let arm = assert_small_matches(&space, &[&ARM64[..], &["all", "headers_install"]].concat());
+    let cached = arm.targets(&[("kind", "host-compile"), ("status", "cached")]);
+    for tool in ["basic/fixdep", "kconfig/conf.o", "genksyms/genksyms.o", "kallsyms"] {
+        assert!(cached.contains(&&*format!("scripts/{tool}")), "{tool} was compiled again");
+    }
+    assert!(space.exists("out/usr/include/linux/types.h"));
+
+    space.write("board.config", "CONFIG_ARCH_VEXPRESS=y\n");
+    let words = [&ARM64[..], &["dtbs"]].concat();
+    space.build(&small(&[&words[..], &["--config", "board.config"]].concat()));
+    space.assert_matches_make("out", &["--shadow", "hello"], &words);
+    assert!(space.exists("out/arch/arm64/boot/dts/arm/juno.dtb"));
+}
+
+#[test]
+fn x86_64_on_6_1() {
+    assert_small_matches(&linux("6.1"), &[]);
+}
+
+#[test]
+fn arm64_on_6_1() {
+    assert_small_matches(&linux("6.1"), &ARM64);
+}
+
+#[test]
+fn clang_on_6_12() {
+    assert_small_matches(&linux("6.12"), &["LLVM=1"]);
+}
+
+#[test]
+fn a_symbol_that_is_only_pasted_and_a_new_sublevel() {
+    let space = linux("6.12");
+    let targets = ["drivers/tty/serial/8250/8250_pci.o", "lib/sort.o"];
+    let build = |mid: &str| {
+        space.write(
+            "pci.config",
+            format!("CONFIG_PCI=y\nCONFIG_SERIAL_8250_PCI=y\nCONFIG_SERIAL_8250_MID={mid}\n"),
+        );
+        space.build(&base(&[&["--config", "pci.config"], &targets[..]].concat()))
+    };
+    build("n");
+    let flipped = build("y");
+    assert!(flipped.compiled().contains(&targets[0]) && !flipped.compiled().contains(&targets[1]));
+    space.assert_matches_make("out", &[], &targets);
+    space.sh("sed -i 's/^SUBLEVEL = .*/SUBLEVEL = 7/' src/Makefile");
+    assert_eq!(build("y").compiled(), NOTHING);
+}
