@@ -8,7 +8,7 @@ use std::time::Instant;
 use anyhow::Result;
 use kbh_engine::{Counts, Error, Options, Outcome, Problem, Session};
 use serde_json::json;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::arguments::Build;
 use crate::settings::{self, Variant};
@@ -29,7 +29,7 @@ pub(crate) fn run(arguments: &Build) -> Result<u8> {
         keep_going: arguments.keep_going,
         replan: arguments.replan,
     })?);
-    let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM, SIGHUP])?;
+    let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM])?;
     let interrupted = session.clone();
     std::thread::spawn(move || signals.forever().for_each(|_| interrupted.interrupt()));
 

@@ -19,7 +19,7 @@ use crate::error::{Error, Result};
 use crate::graph::Reply;
 use crate::narrow::Symbols;
 use crate::object_tree::{CONFIG, ObjectTree, last_actions};
-use crate::pass::{self, Made};
+use crate::pass::{self, Made, Purpose};
 use crate::report::{Action, Reporter, Status};
 use crate::session::Session;
 use crate::snapshot::Snapshot;
@@ -180,7 +180,7 @@ impl Build<'_> {
             None
         };
         let seed = configure::seed(self, config.as_deref())?;
-        let made = pass::run(self, targets, &seed, |made| {
+        let made = pass::run(self, Purpose::Build, targets, &seed, |made| {
             self.session.check_interrupt()?;
             deliver::deliver(self, &made.tree)
         })?;

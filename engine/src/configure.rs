@@ -14,7 +14,7 @@ use crate::build::Build;
 use crate::error::{Error, Result};
 use crate::fact::{Entry, File, Tree};
 use crate::object_tree::CONFIG;
-use crate::pass::{self, Made};
+use crate::pass::{self, Made, Purpose};
 use crate::path::ViewPath;
 
 enum Source {
@@ -58,14 +58,13 @@ impl Configuration {
                     config::COMPLETE.into()
                 }
             };
-            let made =
-                pass::run(build, std::slice::from_ref(&target), &seed(build, text.as_deref())?, |made| {
-                    let file = made.tree.get(&ViewPath::in_objects(CONFIG)).and_then(Entry::file);
-                    text = file
-                        .map(|file| build.session.store.get(&file.digest).ok_or(Error::Lost))
-                        .transpose()?;
-                    Ok(())
-                })?;
+            let (targets, seed) = (std::slice::from_ref(&target), seed(build, text.as_deref())?);
+            let made = pass::run(build, Purpose::Configure, targets, &seed, |made| {
+                let file = made.tree.get(&ViewPath::in_objects(CONFIG)).and_then(Entry::file);
+                text =
+                    file.map(|file| build.session.store.get(&file.digest).ok_or(Error::Lost)).transpose()?;
+                Ok(())
+            })?;
             let no_rule = format!("No rule to make target '{target}'");
             if made.ok && text.is_none() || made.planned.as_ref().is_some_and(|log| log.contains(&no_rule)) {
                 return Err(unknown(target).into());

@@ -18,71 +18,77 @@ use crate::fingerprint::{Fingerprint, Tick};
 use crate::object_tree::CONFIG;
 use crate::path::{self, OBJECTS, SOURCES, ViewPath};
 
+/// A file in place, as it was just before the stage let go of it.
+type Placed<'a> = (&'a ViewPath, Fingerprint, Digest);
+
 pub(crate) fn deliver(build: &Build<'_>, made: &Tree) -> Result<()> {
-    let out = build.out;
     let mut tree = for_host(build, made)?;
     let config = tree.remove(&ViewPath::in_objects(CONFIG));
     remove_stale(build, &tree);
+    let (folders, leaves): (Vec<_>, Vec<_>) = tree.iter().partition(|(_, entry)| **entry == Entry::Folder);
     // Folders first and in order, so that nothing below is reached through a link.
-    for (path, _) in tree.iter().filter(|(_, entry)| **entry == Entry::Folder) {
-        let host = out.host(path);
-        if !host.symlink_metadata().is_ok_and(|meta| meta.is_dir()) {
-            make_room(build, path)?;
-            let _ = fs::remove_file(&host);
-            fs::create_dir(&host).map_err(Error::writing(&host))?;
-            out.owned.write().paths.insert(path.clone());
-        }
-    }
-    let is_right = |path, entry: &Entry| match entry {
-        Entry::Folder => true,
-        Entry::Link(target) => {
-            fs::read_link(out.host(path)).is_ok_and(|found| found.as_os_str().as_bytes() == *target)
-        }
-        Entry::File(file) => is_lent(build, made, path, file) || out.holds(path, file).is_some(),
-    };
-    let wrong: Vec<_> = tree.par_iter().filter(|(path, entry)| !is_right(path, entry)).collect();
+    folders.iter().try_for_each(|(path, _)| place_folder(build, path))?;
+    let wrong: Vec<_> = leaves.par_iter().filter(|(path, entry)| !is_right(build, path, entry)).collect();
     wrong.iter().try_for_each(|(path, _)| make_room(build, path))?;
     // Noted before they are written: a kill in between must not leave files that nobody owns.
-    out.owned
-        .write()
-        .paths
-        .extend(tree.iter().filter(|(_, entry)| **entry != Entry::Folder).map(|(path, _)| path.clone()));
-    out.save_owned()?;
+    build.out.owned.write().paths.extend(leaves.iter().map(|&(path, _)| path.clone()));
+    build.out.save_owned()?;
 
-    let staged = |path: &ViewPath, file| {
-        build.stage.intact(path).filter(|_| build.stage.entry(path).as_ref() == Some(file))
-    };
-    let mut known: Vec<_> = tree
-        .iter()
-        .filter_map(|(path, entry)| Some((path, staged(path, entry)?.1, entry.file()?.digest)))
-        .collect();
-    let written = wrong.par_iter().map(|&(path, entry)| {
-        let (host, temporary) = (out.host(path), out.temporary());
-        let from = match (entry, staged(path, entry)) {
-            (Entry::File(_), Some((staged, _))) => staged,
-            (Entry::File(file), None) => out.extract(&build.session.store, file)?,
-            (Entry::Link(target), _) => {
-                std::os::unix::fs::symlink(OsStr::from_bytes(target), &temporary)
-                    .map_err(Error::writing(&host))?;
-                temporary
-            }
-            (Entry::Folder, _) => return Ok(None),
-        };
-        let print = Fingerprint::at(&from);
-        fs::rename(from, &host).map_err(Error::writing(&host))?;
-        Ok(print.zip(entry.file()).map(|(print, file)| (path, print, file.digest)))
-    });
-    known.extend(written.collect::<Result<Vec<_>>>()?.into_iter().flatten());
+    let from_stage = |&(path, entry)| Some((path, staged(build, path, entry)?.1, entry.file()?.digest));
+    let mut placed: Vec<Placed<'_>> = leaves.iter().filter_map(from_stage).collect();
+    let written: Result<Vec<_>> = wrong.par_iter().map(|(path, entry)| place(build, path, entry)).collect();
+    placed.extend(written?.into_iter().flatten());
     if let Some(Entry::File(file)) = config {
         deliver_config(build, &file)?;
     }
-    learn(build, &known)
+    learn(build, &placed)
 }
 
-/// Whether the stage's copy of `path` is `file`, and a link to the user's.
-fn is_lent(build: &Build<'_>, made: &Tree, path: &ViewPath, file: &File) -> bool {
-    let is_same = |(_, print)| Fingerprint::at(&build.out.host(path)) == Some(print);
-    made.get(path).and_then(Entry::file) == Some(file) && build.stage.intact(path).is_some_and(is_same)
+/// The stage's copy of `path`, if it is `entry`.
+fn staged(build: &Build<'_>, path: &ViewPath, entry: &Entry) -> Option<(PathBuf, Fingerprint)> {
+    build.stage.intact(path).filter(|_| build.stage.entry(path).as_ref() == Some(entry))
+}
+
+fn is_right(build: &Build<'_>, path: &ViewPath, entry: &Entry) -> bool {
+    let host = build.out.host(path);
+    let is_lent =
+        || staged(build, path, entry).is_some_and(|(_, print)| Fingerprint::at(&host) == Some(print));
+    match entry {
+        Entry::Folder => host.symlink_metadata().is_ok_and(|meta| meta.is_dir()),
+        Entry::Link(target) => {
+            fs::read_link(&host).is_ok_and(|found| found.as_os_str().as_bytes() == *target)
+        }
+        Entry::File(file) => is_lent() || build.out.holds(path, file).is_some(),
+    }
+}
+
+fn place_folder(build: &Build<'_>, path: &ViewPath) -> Result<()> {
+    if !is_right(build, path, &Entry::Folder) {
+        let host = build.out.host(path);
+        make_room(build, path)?;
+        let _ = fs::remove_file(&host);
+        fs::create_dir(&host).map_err(Error::writing(&host))?;
+        build.out.owned.write().paths.insert(path.clone());
+    }
+    Ok(())
+}
+
+/// Puts a file or link in place in one step.
+fn place<'a>(build: &Build<'_>, path: &'a ViewPath, entry: &Entry) -> Result<Option<Placed<'a>>> {
+    let host = build.out.host(path);
+    let from = match (entry, staged(build, path, entry)) {
+        (Entry::File(_), Some((staged, _))) => staged,
+        (Entry::File(file), None) => build.out.extract(&build.session.store, file)?,
+        (Entry::Link(target), _) => {
+            let link = build.out.temporary();
+            std::os::unix::fs::symlink(OsStr::from_bytes(target), &link).map_err(Error::writing(&host))?;
+            link
+        }
+        (Entry::Folder, _) => return Ok(None),
+    };
+    let print = Fingerprint::at(&from);
+    fs::rename(from, &host).map_err(Error::writing(&host))?;
+    Ok(print.zip(entry.file()).map(|(print, file)| (path, print, file.digest)))
 }
 
 /// The tree with its references to the view, which exists only in the sandbox, turned to the host.
@@ -187,7 +193,7 @@ fn deliver_config(build: &Build<'_>, file: &File) -> Result<()> {
 }
 
 /// Spares the next build from reading the files that this one placed.
-fn learn(build: &Build<'_>, known: &[(&ViewPath, Fingerprint, Digest)]) -> Result<()> {
+fn learn(build: &Build<'_>, known: &[Placed<'_>]) -> Result<()> {
     // Removing the stage's links moves the change times, so it must come first.
     build.stage.reset(&Tree::new())?;
     if !known.is_empty() {

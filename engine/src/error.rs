@@ -38,7 +38,7 @@ impl Error {
 
 impl From<kbh_sandbox::Error> for Error {
     fn from(error: kbh_sandbox::Error) -> Self {
-        use kbh_sandbox::Error::{Mount, Namespaces, Other, Tracer};
+        use kbh_sandbox::Error::{Mount, Namespaces, Other, Submount, Tracer};
         const DOCKER: &str = "in Docker, pass --security-opt seccomp=unconfined --security-opt apparmor=unconfined \
                               --security-opt systempaths=unconfined";
         let help = match error {
@@ -49,6 +49,9 @@ impl From<kbh_sandbox::Error> for Error {
                 "kbh needs Linux 5.12 or later, and the right to mount in a user namespace, which AppArmor \
                  withholds on Ubuntu 24.04 (sysctl kernel.apparmor_restrict_unprivileged_userns=0); {DOCKER}"
             ),
+            Submount(_) => {
+                "mount it outside the source tree; sources on it can be given with --shadow".into()
+            }
             Tracer(_) => {
                 "kbh needs seccomp user notification, and cannot run inside another tool that uses it".into()
             }

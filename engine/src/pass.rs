@@ -28,8 +28,16 @@ pub(crate) struct Made {
     pub(crate) planned: Option<Log>,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    /// A step of `--config`, whose running commentary is not worth repeating.
+    Configure,
+    Build,
+}
+
 struct Pass<'a> {
     build: &'a Build<'a>,
+    purpose: Purpose,
     arguments: Vec<BString>,
     seed: &'a Tree,
     key: Digest,
@@ -39,6 +47,7 @@ struct Pass<'a> {
 /// store turns out to have lost part of it, make is started to produce it again.
 pub(crate) fn run(
     build: &Build<'_>,
+    purpose: Purpose,
     targets: &[BString],
     seed: &Tree,
     mut finish: impl FnMut(&Made) -> Result<()>,
@@ -53,7 +62,7 @@ pub(crate) fn run(
     for (path, file) in seed.iter().filter_map(|(path, entry)| Some((path, entry.file()?))) {
         key.bytes(path).digest(&file.digest);
     }
-    let pass = Pass { build, arguments, seed, key: key.finish() };
+    let pass = Pass { build, purpose, arguments, seed, key: key.finish() };
     if !build.session.options.replan {
         match pass.recall().and_then(|made| made.map(|made| finish(&made).map(|()| made)).transpose()) {
             Ok(Some(made)) => return Ok(made),
@@ -87,7 +96,8 @@ impl Pass<'_> {
                     // It only keeps the graph from being forgotten.
                     let _ = store.file_under(&self.key, &blob, KEPT_GRAPHS);
                 }
-                head.log.show(build.reporter);
+                let (_, shown) = head.log.split([self.purpose == Purpose::Configure, false]);
+                shown.show(build.reporter);
                 return Ok(Some(Made { ok: true, tree: head.tree, actions: head.actions, planned: None }));
             }
             if head.body.is_some() && nearest.as_ref().is_none_or(|(fewest, ..)| count < *fewest) {

@@ -265,20 +265,23 @@ impl<'a> Recorder<'a> {
             None => (Vec::new(), doubt.or(Some("it used a path that could not be examined".into()))),
         };
         let race = self.race(&observations, &overlapping);
-        let mut changes: BTreeMap<_, _> = captured.changes.into_iter().collect();
-        changes.retain(|path, entry| entry.is_some() || self.seen.get(path).is_some_and(Seen::existed));
-        for (path, _) in self
-            .seen
-            .iter()
-            .filter(|(path, seen)| seen.ensured.is_some() && !self.written.contains_key(*path))
-        {
-            changes.insert(path.clone(), Some(Entry::Folder));
-        }
-        let changes = changes.into_iter().collect();
+        let changes = self.changes(captured.changes);
         let opened =
             self.seen.iter().filter(|(path, seen)| seen.depth == Depth::Content && path.object().is_some());
         let opened = opened.map(|(path, _)| path.clone()).collect();
         Ok(Trace { observations, changes, opened, only_preprocessed: self.only_preprocessed, doubt, race })
+    }
+
+    /// Without the scratch files that came and went, and with the folders that it made sure of.
+    fn changes(&self, captured: Vec<Change>) -> Vec<Change> {
+        let mut changes = BTreeMap::from_iter(captured);
+        changes.retain(|path, entry| entry.is_some() || self.seen.get(path).is_some_and(Seen::existed));
+        for (path, seen) in &self.seen {
+            if seen.ensured.is_some() && !self.written.contains_key(path) {
+                changes.insert(path.clone(), Some(Entry::Folder));
+            }
+        }
+        changes.into_iter().collect()
     }
 
     fn observations(&self, limit: Depth) -> Option<Vec<Observation>> {

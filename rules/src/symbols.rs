@@ -49,11 +49,10 @@ fn scan(text: &[u8], skip_prose: bool) -> Names {
     let mut names = Names::new();
     // What stands before each parenthesis that is still open.
     let mut takers: Vec<&[u8]> = Vec::new();
+    let can_take = |token: &&[u8]| token.iter().all(|&byte| is_name_byte(byte) || byte == b')');
     for (at, &word) in tokens.iter().enumerate() {
         match word {
-            b"(" => takers.push(
-                Some(token(at.wrapping_sub(1))).filter(|t| t.iter().all(|&b| is_name_byte(b))).unwrap_or(b""),
-            ),
+            b"(" => takers.push(Some(token(at.wrapping_sub(1))).filter(can_take).unwrap_or(b"")),
             b")" => drop(takers.pop()),
             _ => {}
         }
@@ -63,7 +62,9 @@ fn scan(text: &[u8], skip_prose: bool) -> Names {
         let is_pasted = token(at + 1) == b"#" && token(at + 2) == b"#";
         let is_argument = matches!(token(at + 1), b"," | b")")
             && takers.last().is_some_and(|taker| !WHOLE_NAME_TAKERS.contains(taker));
-        let is_prefix = is_pasted || is_argument || word.ends_with(b"_");
+        // Whoever is handed the alias may paste to what it expands to.
+        let is_alias = token(at.wrapping_sub(2)) == b"define";
+        let is_prefix = is_pasted || is_argument || is_alias || word.ends_with(b"_");
         match word.strip_prefix(PREFIX) {
             Some(name) if is_prefix => names.insert([name, &[ANY]].concat().into()),
             Some(name) => names.insert(name.into()),
@@ -180,6 +181,7 @@ mod tests {
             ("IS_ENABLED(CONFIG_DVB_ ## fe) CONFIG_X/**/##y", "DVB_* X*"),
             ("PASTE(CONFIG_SERIAL, _MID) f(1, CONFIG_N + 1)", "N SERIAL*"),
             ("PASTE(CONFIG, _X)", "*"),
+            ("#define STEM CONFIG_A\n#define CONFIG_B 1\nPICK(1)(CONFIG_C, _X)", "A* B C*"),
             ("CONFIG_SPL\\\nIT", "SPLIT"),
             ("# don't\n mov $CONFIG_A, x # isn't CONFIG_B 'c'", "A B"),
         ] {

@@ -37,6 +37,8 @@ pub enum Error {
     Namespaces(String),
     #[error("{0}")]
     Mount(String),
+    #[error("{0} has another file system mounted inside it, and an overlay cannot span two")]
+    Submount(String),
     #[error("the system call tracer cannot start: {0}")]
     Tracer(String),
     #[error("{0}")]

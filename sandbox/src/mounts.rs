@@ -43,7 +43,9 @@ pub(crate) fn enter(layout: &Layout) -> Result<(), Error> {
     }
     for (path, mount) in layout {
         if let Mount::Overlay(base) = mount {
-            step("mount an overlay of", base, || overlay(Path::new(path), base))?;
+            step("mount an overlay of", base, || overlay(Path::new(path), base)).map_err(|error| {
+                if has_submount() { Error::Submount(base.display().to_string()) } else { error }
+            })?;
         }
     }
     step("finish", "/", || {
@@ -135,6 +137,14 @@ fn overlay(path: &Path, base: &OsStr) -> io::Result<()> {
     rustix::mount::mount("overlay", path, "overlay", MountFlags::RDONLY, options.as_c_str())?;
     // The overlay keeps its own hold. Left mounted, this would be a way around what it hides.
     Ok(rustix::mount::unmount(&lower, UnmountFlags::DETACH)?)
+}
+
+/// Whether the host folder of the overlay that just failed brought other mounts with it.
+fn has_submount() -> bool {
+    let mounts = fs::read("/proc/self/mountinfo").unwrap_or_default();
+    String::from_utf8_lossy(&mounts).split(' ').any(|field| {
+        field.strip_prefix(LAYERS).is_some_and(|rest| rest.trim_start_matches('/').contains('/'))
+    })
 }
 
 fn make_read_only(path: &Path, flags: i32) -> io::Result<()> {

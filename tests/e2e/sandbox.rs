@@ -99,3 +99,11 @@ fn without_namespaces_or_mounts_the_error_has_the_remedy() {
         assert!(!space.exists("out/made"));
     }
 }
+
+#[test]
+fn a_mount_inside_the_source_tree_is_named_as_the_cause() {
+    let space = Space::new("all: ; touch made");
+    let script = format!("mkdir src/sub; mount -t tmpfs none src/sub; exec '{KBH}' build -C src -o out");
+    let output = space.command("unshare").args(["-Urm", "sh", "-ec", &script]).output().unwrap();
+    Run::of(output).fails(3, &["another file system mounted inside"]);
+}
