@@ -150,9 +150,9 @@ impl Command {
     /// [`needed_from`](Self::needed_from) lets through.
     pub fn known_programs(&self) -> Option<Vec<KnownProgram>> {
         self.script.as_ref()?;
-        // These turn a known program into a way to start, or to ask for, anything.
-        let escapes = ["ENVIRON", "system(", "-wrapper", "-specs", " -B", "PATH="];
-        if escapes.iter().any(|escape| self.text.contains_str(escape)) {
+        // The programs would not be the ones that we look up.
+        if self.text.fields_with(|c| c.is_whitespace() || ";&|(".contains(c)).any(|w| w.starts_with(b"PATH="))
+        {
             return None;
         }
         let mut found = Vec::new();
@@ -164,11 +164,9 @@ impl Command {
                 word => programs::is_builtin(word),
             };
             let built = programs::is_kbuild_tool(word);
-            let has_awk_file = word == b"awk" && options.iter().any(|option| option.text.starts_with(b"-f"));
-            if words[0].expands
-                || has_awk_file
-                || !(is_quiet_builtin || built || programs::is_installed_tool(word))
-            {
+            let is_known = is_quiet_builtin || built || programs::is_installed_tool(word);
+            let escapes = options.iter().any(|option| programs::is_escape(word, &option.text));
+            if words[0].expands || escapes || !is_known {
                 return None;
             }
             if !is_quiet_builtin {
@@ -323,6 +321,12 @@ mod tests {
             ["sh x.sh", "$CC -c a.c", "env", "set", "eval x", "xargs perl", "trap 'perl' EXIT", "awk -f x"]
         {
             assert_eq!(shell(text).known_programs(), None, "{text}");
+        }
+        for text in ["gcc -wrapper x", "gcc -B/x", "PATH=/x gcc", "awk 'BEGIN { print ENVIRON[1] }'"] {
+            assert_eq!(shell(text).known_programs(), None, "{text}");
+        }
+        for text in ["gcc -DMY_PATH=1 -c sum-wrappers.c", "ld -Bsymbolic", "/obj/tools/x//fixdep a"] {
+            assert_ne!(shell(text).known_programs(), None, "{text}");
         }
         let command = shell("set -e; gcc -DA=${ARCH} -c a.c; echo $FOO_BAR");
         assert_eq!(command.known_programs().unwrap(), [KnownProgram { word: b"gcc".to_vec(), built: false }]);

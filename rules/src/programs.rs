@@ -15,9 +15,8 @@ const UTILITIES: [&str; 31] = [
 ];
 
 /// Programs that Kbuild builds, by the end of their paths.
-const KBUILD_TOOLS: [&str; 9] = [
-    "basic/fixdep",
-    "objtool/fixdep",
+const KBUILD_TOOLS: [&str; 8] = [
+    "/fixdep",
     "objtool/objtool",
     "genksyms/genksyms",
     "scripts/kallsyms",
@@ -60,6 +59,15 @@ pub(crate) fn is_installed_tool(word: &[u8]) -> bool {
 
 pub(crate) fn is_compiler(word: &[u8]) -> bool {
     matches!(name(word), b"gcc" | b"cc" | b"g++" | b"c++" | b"cpp" | b"clang" | b"clang++")
+}
+
+/// Whether `option` turns a known program into a way to start, or to ask for, anything.
+pub(crate) fn is_escape(program: &[u8], option: &[u8]) -> bool {
+    let starts = |prefixes: &[&str]| prefixes.iter().any(|prefix| option.starts_with(prefix.as_bytes()));
+    match name(program) {
+        b"awk" => starts(&["-f"]) || ["ENVIRON", "system", "|"].iter().any(|part| option.contains_str(part)),
+        _ => is_compiler(program) && starts(&["-B", "-wrapper", "-specs", "--specs"]),
+    }
 }
 
 pub(crate) fn read_variable(name: &[u8]) -> bool {

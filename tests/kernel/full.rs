@@ -46,6 +46,7 @@ fn x86_64_on_6_12_through_a_day_of_changes() {
     let later = space.finish(later, &[]).ok();
     println!("a new timestamp compiles {:?}", later.compiled());
     assert!(later.compiled().iter().all(|target| target.contains("version")));
+    assert_eq!(later.targets(&[("kind", "host-compile"), ("status", "executed")]), NOTHING);
 
     // An edit, a new shadow file, and a shadow file that comes and goes.
     space.sh("sed -i 's/Kernel command line/Kernel arguments/' src/init/main.c");
