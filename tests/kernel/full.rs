@@ -111,3 +111,16 @@ fn a_symbol_that_is_only_pasted_and_a_new_sublevel() {
     space.sh("sed -i 's/^SUBLEVEL = .*/SUBLEVEL = 7/' src/Makefile");
     assert_eq!(build("y").compiled(), NOTHING);
 }
+
+/// Not compared with make: pahole's threads need not give the same bytes twice.
+#[test]
+fn btf_is_made_by_actions_of_its_own() {
+    let space = linux("6.12");
+    let symbols = ["64BIT", "DEBUG_KERNEL", "DEBUG_INFO_DWARF4", "BPF_SYSCALL", "DEBUG_INFO_BTF"];
+    space.write("btf.config", symbols.map(|symbol| format!("CONFIG_{symbol}=y\n")).concat());
+    let arguments = ["--config", "tinyconfig", "--config", "btf.config", "vmlinux"];
+    assert_eq!(space.build(&arguments).targets(&[("kind", "btf")]), [".tmp_vmlinux1", "vmlinux"]);
+    assert!(space.sh("readelf -SW out/vmlinux").contains(" .BTF "));
+    assert_eq!(space.build(&[&arguments[..], &["-o", "warm"]].concat()).executed(), NOTHING);
+    space.assert_same("out", "warm");
+}
