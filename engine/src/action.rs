@@ -2,7 +2,6 @@
 
 use std::time::Instant;
 
-use bstr::ByteSlice;
 use kbh_rules::command::Command;
 use kbh_rules::make::{self, Environment};
 use kbh_sandbox::{Access, Caller, Flow, Stream, Use, Watcher};
@@ -17,7 +16,7 @@ use crate::journal::Writer;
 use crate::recorder::{Race, Recorder};
 use crate::report::{Action, Log, Status};
 use crate::request::{Origin, Request};
-use crate::{codec, diagnose, narrow, path};
+use crate::{codec, diagnose, narrow};
 
 /// How many sets of observations are kept for one command.
 const KEPT_RESULTS: u32 = 32;
@@ -65,7 +64,7 @@ pub(crate) fn perform(scope: Scope<'_>, request: &Request, command: &Command) ->
     let _turn = build.session.turn(digest);
     let (record, executed, Distrust { not_stored, spoils_graph }) = match look_up(scope, &digest)? {
         Some(record) => (record, false, Distrust::default()),
-        None => match execute(scope, request, command, environment, narrowed.is_some())? {
+        None => match execute(scope, request, command, digest, environment, narrowed.is_some())? {
             Some((record, distrust)) => (record, true, distrust),
             None => return Ok(None),
         },
@@ -128,6 +127,7 @@ fn execute(
     scope: Scope<'_>,
     request: &Request,
     command: &Command,
+    digest: Digest,
     environment: &Environment,
     is_known: bool,
 ) -> Result<Option<(Record, Distrust)>> {
@@ -156,8 +156,7 @@ fn execute(
         Race::Used(path) => format!("something else wrote {path:?} while it ran"),
     });
     let (observations, changes, log) = (trace.observations, trace.changes, leaf.log);
-    let record =
-        Record { command: request.digest(environment), status, observations, changes, log, milliseconds };
+    let record = Record { command: digest, status, observations, changes, log, milliseconds };
     Ok(Some((record, Distrust { not_stored: trace.doubt.or(race), spoils_graph })))
 }
 
@@ -171,10 +170,9 @@ struct Leaf<'a> {
 impl Watcher for Leaf<'_> {
     fn access(&mut self, access: Access<'_>, caller: &Caller<'_>) -> Flow {
         self.recorder.access(access, caller);
-        let is_make = || path::split(access.path).is_some_and(|(_, name)| make::is_make(name.as_bytes()));
+        let starts_make = access.kind == Use::Execute && make::is_make(access.path);
         // Once it has written, it cannot start over; its make then runs as part of this action.
-        self.drives |=
-            self.may_drive && access.kind == Use::Execute && is_make() && !self.recorder.has_written();
+        self.drives |= self.may_drive && starts_make && !self.recorder.has_written();
         if self.drives { Flow::Stop } else { Flow::Continue }
     }
 

@@ -129,9 +129,8 @@ impl Watcher for Driver<'_, '_> {
         if let Some(path) = self.recorder.access(access, caller)
             && access.kind == Use::Execute
         {
-            let is_make = path::split(&path).is_some_and(|(_, name)| make::is_make(name));
             let is_shell = path::within(&path, b"/kbh") || self.server.is_shell(&path);
-            self.server.state.lock().ran_more_than_make |= !(is_make || is_shell);
+            self.server.state.lock().ran_more_than_make |= !(make::is_make(&path) || is_shell);
         }
         Flow::Continue
     }
@@ -232,10 +231,7 @@ impl Server<'_> {
     /// that is given an input, as in `yes | make`.
     fn read(&self, call: &Call) -> std::io::Result<Option<Request>> {
         let is_tool = !self.is_shell(call.program());
-        let is_from_make = || {
-            let parent = call.parent_program().unwrap_or_default();
-            path::split(&parent).is_some_and(|(_, name)| make::is_make(name))
-        };
+        let is_from_make = || call.parent_program().is_ok_and(|parent| make::is_make(&parent));
         if !(is_tool || is_from_make() && !call.has_input()?) {
             return Ok(None);
         }

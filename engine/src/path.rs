@@ -102,6 +102,12 @@ pub(crate) fn resolve(
     Some(at)
 }
 
+/// `path` as spelled in `folder`, in normal form. No link is looked for.
+pub(crate) fn absolute(folder: &[u8], path: &[u8]) -> Vec<u8> {
+    let folder = if path.starts_with(b"/") { &[][..] } else { folder };
+    resolve(&[folder, path].join(&b'/'), false, |_| None).unwrap_or_default()
+}
+
 pub(crate) enum Step<'a> {
     Enter(&'a [u8]),
     /// By `..`, which works only if this is a folder.

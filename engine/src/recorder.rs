@@ -67,16 +67,12 @@ pub(crate) enum Race {
 impl<'a> Recorder<'a> {
     /// For a command that starts in `folder`.
     pub(crate) fn begin(world: World<'a>, folder: &ViewPath, guarded: &[Vec<u8>]) -> Result<Self> {
-        let absolute = |path: &Vec<u8>| {
-            let folder = if path.starts_with(b"/") { &[][..] } else { folder };
-            path::resolve(&[folder, path].join(&b'/'), false, |_| None)
-        };
         let mut recorder = Self {
             world,
             writer: world.stage.begin()?,
             seen: FxHashMap::default(),
             written: BTreeMap::new(),
-            guarded: guarded.iter().filter_map(absolute).collect(),
+            guarded: guarded.iter().map(|guarded| path::absolute(folder, guarded)).collect(),
             relinked: false,
             header: ViewPath::in_objects(symbols::HEADER),
             only_preprocessed: true,

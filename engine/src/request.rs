@@ -59,9 +59,7 @@ impl Request {
         if self.origin == Origin::Probe {
             return (Kind::Probe, BString::default());
         }
-        let folder = if self.target.starts_with(b"/") { &[][..] } else { &self.folder };
-        let absolute =
-            path::resolve(&[folder, &self.target].join(&b'/'), false, |_| None).unwrap_or_default();
+        let absolute = path::absolute(&self.folder, &self.target);
         let target =
             absolute.strip_prefix(OBJECTS).and_then(|rest| rest.strip_prefix(b"/")).unwrap_or(&self.target);
         (command.kind(target), target.into())

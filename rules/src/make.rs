@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use bstr::{BString, ByteSlice};
 
-use crate::Problem;
+use crate::{Problem, programs};
 
 /// Variables by name.
 pub type Environment = BTreeMap<BString, BString>;
@@ -28,8 +28,9 @@ export KBH_TARGET = $@
 MAKEFILE_LIST :=
 ";
 
-pub fn is_make(name: &[u8]) -> bool {
-    name == b"make" || name == b"gmake"
+/// Whether a program, by name or by path, is make.
+pub fn is_make(program: &[u8]) -> bool {
+    matches!(programs::name(program), b"make" | b"gmake")
 }
 
 /// All that a build sees. `source_date_epoch` is the caller's variable of that name.
