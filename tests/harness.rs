@@ -94,6 +94,13 @@ impl Space {
         Run::of(self.command(KBH).args(arguments).output().unwrap())
     }
 
+    /// The JSON answer about `out`.
+    #[track_caller]
+    pub(crate) fn query(&self, arguments: &[&str]) -> Value {
+        let run = self.kbh(&[&["query", "--json", "-o", "out"], arguments].concat()).ok();
+        serde_json::from_str(&run.stdout).unwrap()
+    }
+
     pub(crate) fn build_command(&self, arguments: &[&str]) -> Command {
         let mut command = self.command(KBH);
         command.args(["build", "--summary", "summary.json"]).args(with_defaults(arguments));
@@ -228,6 +235,11 @@ impl Run {
     pub(crate) fn compiled(&self) -> Vec<&str> {
         self.targets(&[("status", "executed"), ("kind", "compile")])
     }
+}
+
+/// The text in this field of each object of a list that has it.
+pub(crate) fn column<'a>(rows: &'a Value, field: &str) -> Vec<&'a str> {
+    rows.as_array().unwrap().iter().filter_map(|row| row[field].as_str()).collect()
 }
 
 pub(crate) const NOTHING: [&str; 0] = [];

@@ -1,14 +1,27 @@
-//! The command line, as typed.
+//! The command line, as typed. Help, the manual page and completions all come from here.
 
 use std::ffi::OsString;
 use std::num::NonZeroU16;
 use std::path::PathBuf;
 
-use clap::{Args, Parser, Subcommand};
+use clap::builder::PossibleValuesParser;
+use clap::{Args, Parser, Subcommand, ValueHint};
+use kbh_engine::Kind;
 
 /// Builds a Linux kernel hermetically, with every step cached: the bytes that a clean make gives, sooner.
 #[derive(Parser)]
-#[command(name = "kbh", version)]
+#[command(
+    name = "kbh",
+    version,
+    after_help = "\
+Examples:
+  kbh build -C linux --config defconfig
+  kbh query why vmlinux
+  kbh menuconfig
+  sudo kbh install --prefix /
+
+Exit codes: 0 success, 1 the build or check failed, 2 wrong usage or input, 3 this machine cannot run it."
+)]
 pub(crate) struct Arguments {
     #[command(subcommand)]
     pub(crate) command: Command,
@@ -22,15 +35,63 @@ Examples:
   kbh build -C linux --config defconfig
   kbh build --shadow my-driver --config tinyconfig --config my.config bzImage
   kbh build -o arm --config defconfig ARCH=arm64 CROSS_COMPILE=aarch64-linux-gnu-
+  kbh build -C linux lib/sort.o W=1
+  kbh build M=../my-module
   kbh build --all")]
     Build(Build),
     /// Ask about the last build of an object tree
-    #[command(subcommand)]
+    #[command(after_help = "\
+An action is named by its target, by a file that it wrote, or by the first digits of its id.
+
+Examples:
+  kbh query actions --status executed --kind compile 'drivers/*'
+  kbh query why vmlinux
+  kbh query rdeps --transitive CONFIG_PRINTK
+  kbh query diff kbh-out other-out
+  kbh query compile-commands > compile_commands.json")]
     Query(Query),
+    /// Change the object tree's .config in Kconfig's menus
+    #[command(
+        after_help = "Examples:\n  kbh menuconfig\n  kbh menuconfig -C linux -o arm --config defconfig ARCH=arm64"
+    )]
+    Menuconfig(Dialogue),
+    /// The same, in Kconfig's other menus
+    #[command(after_help = "Example:\n  kbh nconfig -o arm")]
+    Nconfig(Dialogue),
+    /// Be asked about each symbol that the object tree's .config lacks
+    #[command(after_help = "Examples:\n  kbh oldconfig\n  yes '' | kbh oldconfig")]
+    Oldconfig(Dialogue),
+    /// Open a shell in the sandbox of an action, where `run` runs its command
+    #[command(
+        after_help = "Examples:\n  kbh shell lib/sort.o\n  echo 'run && nm lib/sort.o' | kbh shell lib/sort.o"
+    )]
+    Shell(Shell),
+    /// Install the built kernel and its modules, if they are up to date
+    #[command(
+        after_help = "Examples:\n  kbh install --prefix rootfs INSTALL_MOD_STRIP=1\n  sudo kbh install --prefix /"
+    )]
+    Install(Install),
+    /// Remove what kbh made in an object tree, but for .config
+    #[command(after_help = "Example:\n  kbh clean -o arm")]
+    Clean(Place),
     /// List each shadowed file, and which tree hides which
+    #[command(after_help = "Example:\n  kbh shadows -C linux --shadow my-driver --shadow fixes.patch")]
     Shadows(Shadows),
     /// Write the merged source tree, or print it as a patch against the base
+    #[command(after_help = "Example:\n  kbh flatten -C linux --shadow my-driver --diff")]
     Flatten(Flatten),
+    /// Check that this machine can build, and say how to mend it
+    #[command(after_help = "Examples:\n  kbh doctor\n  kbh doctor CROSS_COMPILE=aarch64-linux-gnu-")]
+    Doctor(Doctor),
+    /// Print the manual page
+    #[command(after_help = "Example:\n  kbh man | man -l -")]
+    Man,
+    /// Print a completion script
+    #[command(after_help = "Example:\n  source <(kbh completions bash)")]
+    Completions {
+        /// The shell that is to read it
+        shell: clap_complete::Shell,
+    },
 }
 
 #[derive(Args)]
@@ -45,20 +106,45 @@ pub(crate) struct Trees {
     pub(crate) place: Place,
 }
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 pub(crate) struct Place {
     /// The object tree [default: $KBUILD_OBJTREE, else kbh-out]
-    #[arg(short, long, value_name = "DIR")]
+    #[arg(short, long, value_name = "DIR", global = true, value_hint = ValueHint::DirPath)]
     pub(crate) out: Option<PathBuf>,
     /// A variant of kbh.toml
-    #[arg(long, value_name = "NAME")]
+    #[arg(long, value_name = "NAME", global = true)]
     pub(crate) variant: Vec<String>,
     /// The file that names the variants
-    #[arg(long, value_name = "FILE", default_value = "kbh.toml")]
+    #[arg(long, value_name = "FILE", global = true, default_value = "kbh.toml")]
     pub(crate) project: PathBuf,
-    /// The store [default: $KBH_STORE, else $XDG_CACHE_HOME/kbh]
-    #[arg(long, value_name = "DIR")]
+    /// The store [default: $KBH_STORE, else $XDG_CACHE_HOME/kbh; to go on from a build, the one that it used]
+    #[arg(long, value_name = "DIR", global = true, value_hint = ValueHint::DirPath)]
     pub(crate) store: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub(crate) struct Toolchain {
+    /// A toolchain unpacked anywhere, to be first on the build's PATH
+    #[arg(long, value_name = "DIR")]
+    pub(crate) tools: Vec<PathBuf>,
+    /// A root file system to use in place of the host's
+    #[arg(long, value_name = "ROOT")]
+    pub(crate) toolchain: Option<PathBuf>,
+}
+
+/// All that a run of make is given, but for its words.
+#[derive(Args)]
+pub(crate) struct Inputs {
+    #[command(flatten)]
+    pub(crate) trees: Trees,
+    /// A config target, a .config or a fragment, applied in order [default: the object tree's .config]
+    #[arg(long, value_name = "TARGET | FILE")]
+    pub(crate) config: Vec<PathBuf>,
+    #[command(flatten)]
+    pub(crate) tools: Toolchain,
+    /// How many actions to run at once [default: the number of cores]
+    #[arg(short, long, value_name = "N", overrides_with = "jobs")]
+    pub(crate) jobs: Option<NonZeroU16>,
 }
 
 #[derive(Args)]
@@ -67,26 +153,14 @@ pub(crate) struct Build {
     #[arg(value_name = "TARGET | VAR=VALUE")]
     pub(crate) words: Vec<OsString>,
     #[command(flatten)]
-    pub(crate) trees: Trees,
+    pub(crate) inputs: Inputs,
     /// Build every variant of kbh.toml
     #[arg(long, conflicts_with = "variant")]
     pub(crate) all: bool,
-    /// A config target, a .config or a fragment, applied in order [default: the object tree's .config]
-    #[arg(long, value_name = "TARGET | FILE")]
-    pub(crate) config: Vec<PathBuf>,
-    /// A toolchain unpacked anywhere, to be first on the build's PATH
-    #[arg(long, value_name = "DIR")]
-    pub(crate) tools: Vec<PathBuf>,
-    /// A root file system to use in place of the host's
-    #[arg(long, value_name = "ROOT")]
-    pub(crate) toolchain: Option<PathBuf>,
-    /// How many actions to run at once [default: the number of cores]
-    #[arg(short, long, value_name = "N", overrides_with = "jobs")]
-    pub(crate) jobs: Option<NonZeroU16>,
     /// Build what can be built after a failure
     #[arg(short, long)]
     pub(crate) keep_going: bool,
-    /// Print each command that is executed
+    /// Print each command that is executed, whole
     #[arg(short, long)]
     pub(crate) verbose: bool,
     /// Start make even where the last graph could be replayed
@@ -97,16 +171,142 @@ pub(crate) struct Build {
     pub(crate) summary: Option<PathBuf>,
 }
 
+#[derive(Args)]
+pub(crate) struct Dialogue {
+    /// make's variables, beside those of the last build
+    #[arg(value_name = "VAR=VALUE")]
+    pub(crate) words: Vec<OsString>,
+    #[command(flatten)]
+    pub(crate) inputs: Inputs,
+}
+
+#[derive(Args)]
+pub(crate) struct Shell {
+    /// A target, an output or an id of the last build
+    #[arg(value_name = "ACTION")]
+    pub(crate) name: OsString,
+    #[command(flatten)]
+    pub(crate) place: Place,
+}
+
+#[derive(Args)]
+pub(crate) struct Install {
+    /// The folder that gets boot/ and lib/modules/
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    pub(crate) prefix: PathBuf,
+    /// Variables for modules_install
+    #[arg(value_name = "VAR=VALUE")]
+    pub(crate) words: Vec<OsString>,
+    #[command(flatten)]
+    pub(crate) place: Place,
+}
+
+#[derive(Args)]
+pub(crate) struct Doctor {
+    /// The variables that choose a compiler: CROSS_COMPILE, LLVM, CC, LD, HOSTCC
+    #[arg(value_name = "VAR=VALUE")]
+    pub(crate) words: Vec<OsString>,
+    #[command(flatten)]
+    pub(crate) tools: Toolchain,
+    /// The store [default: $KBH_STORE, else $XDG_CACHE_HOME/kbh]
+    #[arg(long, value_name = "DIR")]
+    pub(crate) store: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    pub(crate) json: bool,
+    /// Only print an AppArmor profile that lets this kbh use user namespaces
+    #[arg(long, exclusive = true)]
+    pub(crate) apparmor: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Query {
+    #[command(subcommand)]
+    pub(crate) question: Question,
+    #[command(flatten)]
+    pub(crate) place: Place,
+    /// Print JSON
+    #[arg(long, global = true)]
+    pub(crate) json: bool,
+}
+
 #[derive(Subcommand)]
-pub(crate) enum Query {
+pub(crate) enum Question {
     /// List the actions, and whether each was executed or cached
-    Actions {
+    Actions(Filter),
+    /// Show an action's command, environment, inputs, outputs, log, time and memory
+    Show(Named),
+    /// Trace why an action ran back to the root cause
+    Why(Named),
+    /// List the actions and files that an action needs
+    Deps {
         #[command(flatten)]
-        place: Place,
-        /// Print JSON
-        #[arg(long)]
-        json: bool,
+        action: Named,
+        /// Also what those need, and so on
+        #[arg(short, long)]
+        transitive: bool,
     },
+    /// List the actions that a change would run again, and what that costs
+    Rdeps {
+        /// A file, a folder or a configuration symbol
+        #[arg(value_name = "PATH | CONFIG_X", value_hint = ValueHint::AnyPath)]
+        name: OsString,
+        /// Also all that may follow from those
+        #[arg(short, long)]
+        transitive: bool,
+    },
+    /// Say where two builds first part, and why they do not share
+    Diff {
+        /// An object tree, or a variant of kbh.toml
+        #[arg(value_name = "A")]
+        first: PathBuf,
+        /// Another
+        #[arg(value_name = "B")]
+        second: PathBuf,
+    },
+    /// Print which action needs which, for Graphviz
+    Graph {
+        /// Only this action and what it needs
+        #[arg(value_name = "ACTION")]
+        name: Option<OsString>,
+    },
+    /// List the chain of actions that no number of cores would shorten
+    CriticalPath,
+    /// List the objects of a link, in order
+    LinkOrder {
+        /// The link or archive
+        #[arg(value_name = "ACTION", default_value = "vmlinux")]
+        name: OsString,
+    },
+    /// Print the executed actions as a trace for Perfetto
+    Trace,
+    /// Print compile_commands.json, with the real paths of all trees
+    CompileCommands,
+    /// Write one HTML page with a timeline, time by folder, and the causes of misses
+    Report {
+        /// Where to [default: standard output, or if that is a terminal, kbh-report.html]
+        file: Option<PathBuf>,
+    },
+}
+
+#[derive(Args)]
+pub(crate) struct Named {
+    /// A target, an output or an id
+    #[arg(value_name = "ACTION")]
+    pub(crate) name: OsString,
+}
+
+#[derive(Args)]
+pub(crate) struct Filter {
+    /// Only the targets in this folder, or that match this pattern, in which * also matches /
+    #[arg(value_name = "PATTERN")]
+    pub(crate) patterns: Vec<glob::Pattern>,
+    /// Only these kinds
+    #[arg(long, value_delimiter = ',', value_parser = PossibleValuesParser::new(Kind::NAMES))]
+    pub(crate) kind: Vec<String>,
+    /// Only these statuses
+    #[arg(long, value_delimiter = ',', value_parser = ["executed", "cached", "failed"])]
+    pub(crate) status: Vec<String>,
 }
 
 #[derive(Args)]

@@ -1,43 +1,51 @@
-//! `kbh build`: runs the variants under one session, and says how they went.
+//! `kbh build`, which runs the variants under one session and says how they went, and `kbh clean`.
 
 use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use anyhow::Result;
-use kbh_engine::{Counts, Error, Options, Outcome, Problem, Session};
+use kbh_engine::{Counts, Error, Installation, Options, Outcome, Problem, Session};
 use serde_json::json;
-use signal_hook::consts::{SIGINT, SIGTERM};
 
-use crate::arguments::Build;
+use crate::arguments::{Build, Place};
 use crate::settings::{self, Variant};
-use crate::terminal::{self, Terminal, print_error};
+use crate::terminal::{self, Shorten, Terminal, print_error};
+use crate::{install, session};
 
 /// Returns the exit code: of several variants, the highest.
 pub(crate) fn run(arguments: &Build) -> Result<u8> {
-    let start = Instant::now();
     // Now, so that a bad path is told at once and an old summary cannot outlive a failed start.
     write_summary(arguments, &summary(&[Outcome::default()]))?;
-    let variants = settings::for_build(arguments)?;
-    let cores = || std::thread::available_parallelism().map_or(1, usize::from);
-    let jobs = arguments.jobs.map_or_else(cores, |jobs| jobs.get().into());
-    let store = settings::store(&arguments.trees.place)?;
-    let session = Arc::new(Session::open(Options {
-        store,
-        jobs,
-        keep_going: arguments.keep_going,
-        replan: arguments.replan,
-    })?);
-    let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM])?;
-    let interrupted = session.clone();
-    std::thread::spawn(move || signals.forever().for_each(|_| interrupted.interrupt()));
+    let (variants, store) = settings::for_build(&arguments.inputs, &arguments.words, arguments.all, false)?;
+    let installations: Vec<_> = variants.iter().map(|variant| Installation::of(&variant.settings)).collect();
+    if installations.iter().all(Installation::is_empty) {
+        return build(arguments, &variants, store);
+    }
+    install::in_two_steps(&variants[0].settings.out, &installations, || build(arguments, &variants, store))
+}
 
-    let outcomes = build_all(&session, &variants, jobs, arguments.verbose);
+pub(crate) fn clean(place: &Place) -> Result<()> {
+    for Variant { settings, .. } in settings::several(place)? {
+        let count = kbh_engine::clean(&settings.out, &Terminal::plain())?;
+        print_error(format_args!("kbh: removed {count} files and folders from {}", settings.out.display()));
+    }
+    Ok(())
+}
+
+fn build(arguments: &Build, variants: &[Variant], store: PathBuf) -> Result<u8> {
+    let start = Instant::now();
+    let options = session::options(store, arguments.inputs.jobs);
+    let jobs = options.jobs;
+    let session =
+        session::open(Options { keep_going: arguments.keep_going, replan: arguments.replan, ..options })?;
+    let outcomes = build_all(&session, variants, jobs, arguments.verbose);
     let mut total = summary(&outcomes);
     if variants[0].name.is_some() {
         let shared = shared(&outcomes);
-        print_table(&variants, &outcomes, &shared);
+        print_table(variants, &outcomes, &shared);
         let rows = variants.iter().zip(&outcomes).zip(shared).map(|((variant, outcome), shared)| {
             let mut row = summary(std::slice::from_ref(outcome));
             row["name"] = json!(variant.name);
@@ -72,11 +80,15 @@ fn build_all(session: &Session, variants: &[Variant], jobs: usize, verbose: bool
                 .filter(|_| is_many)
                 .map(|name| format!("[{name}] "))
                 .unwrap_or_default();
-            let terminal = Terminal { bar: &bar, prefix, verbose };
+            let verbose: Option<Shorten> = match verbose {
+                true => Some(|whole| whole),
+                false => variant.is_verbose().then_some(kbh_engine::unwrapped),
+            };
+            let terminal = Terminal { bar: bar.clone(), prefix, verbose };
             let outcome = result.get_or_init(|| session.build(&variant.settings, &terminal));
             match &outcome.error {
                 Some(Error::Interrupted) => terminal.line("kbh: interrupted"),
-                Some(error) => terminal.line(format_args!("error: {error}")),
+                Some(error) => terminal.line(format_args!("{}: {error}", terminal::ERROR)),
                 None => {}
             }
         }

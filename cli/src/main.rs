@@ -1,9 +1,14 @@
 //! The `kbh` command: hands each subcommand its arguments, and each error its exit code.
 
 mod arguments;
+mod attend;
 mod build;
+mod doctor;
+mod install;
+mod manual;
 mod project;
 mod query;
+mod session;
 mod settings;
 mod terminal;
 mod trees;
@@ -30,6 +35,15 @@ fn main() -> ExitCode {
     let result = match Arguments::parse().command {
         Command::Build(arguments) => build::run(&arguments),
         Command::Query(query) => query::run(&query).map(|()| 0),
+        Command::Menuconfig(arguments) => attend::edit_config(&arguments, "menuconfig"),
+        Command::Nconfig(arguments) => attend::edit_config(&arguments, "nconfig"),
+        Command::Oldconfig(arguments) => attend::edit_config(&arguments, "oldconfig"),
+        Command::Shell(arguments) => attend::shell(&arguments),
+        Command::Install(arguments) => install::run(&arguments),
+        Command::Clean(place) => build::clean(&place).map(|()| 0),
+        Command::Doctor(arguments) => doctor::run(&arguments),
+        Command::Man => manual::page().map(|()| 0),
+        Command::Completions { shell } => manual::completions(shell).map(|()| 0),
         Command::Shadows(arguments) => trees::shadows(&arguments).map(|()| 0),
         Command::Flatten(arguments) => trees::flatten(&arguments).map(|()| 0),
     };
@@ -37,7 +51,7 @@ fn main() -> ExitCode {
         if error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) {
             return 0;
         }
-        terminal::print_error(format_args!("error: {error:#}"));
+        terminal::print_error(format_args!("{}: {error:#}", terminal::ERROR));
         match error.downcast_ref() {
             Some(error) => exit_code(error),
             None if error.is::<Problem>() => BAD_INPUT,

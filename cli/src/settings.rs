@@ -6,9 +6,9 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use kbh_engine::{Problem, Settings};
+use kbh_engine::{LastBuild, Problem, Settings};
 
-use crate::arguments::{Build, Place, Trees};
+use crate::arguments::{Inputs, Place, Trees};
 use crate::project;
 
 pub(crate) const DEFAULT_OUT: &str = "kbh-out";
@@ -20,24 +20,44 @@ pub(crate) struct Variant {
     pub(crate) settings: Settings,
 }
 
-pub(crate) fn store(place: &Place) -> Result<PathBuf, Problem> {
+impl Variant {
+    pub(crate) fn is_verbose(&self) -> bool {
+        let mut variables = self.settings.variables.iter().rev().filter_map(|variable| variable.to_str());
+        let level =
+            variables.find_map(|text| text.strip_prefix("V=").or(text.strip_prefix("KBUILD_VERBOSE=")));
+        level.is_some_and(|level| ["1", "12", "21"].contains(&level))
+    }
+}
+
+pub(crate) fn store(given: Option<&Path>) -> Result<PathBuf, Problem> {
     let cache = || variable("XDG_CACHE_HOME").filter(|path| path.is_absolute());
     let cache = || cache().or_else(|| Some(env::home_dir()?.join(".cache")));
-    place.store.clone().or_else(|| variable("KBH_STORE")).or_else(|| Some(cache()?.join("kbh"))).ok_or_else(
-        || {
+    given
+        .map(Path::to_owned)
+        .or_else(|| variable("KBH_STORE"))
+        .or_else(|| Some(cache()?.join("kbh")))
+        .ok_or_else(|| {
             Problem::new(
                 "there is no place for the store",
                 "you have no home folder",
                 "pass --store DIR, or set KBH_STORE",
             )
-        },
-    )
+        })
 }
 
-pub(crate) fn for_build(build: &Build) -> Result<Vec<Variant>, Problem> {
-    let mut given = Given::new(&build.trees.place, Some(&build.trees))?;
+/// The variants that `inputs` and make's `words` describe, and their store.
+///
+/// With `goes_on`, or for a target that works on a built kernel, what is not given is as it was in
+/// the object tree's last build.
+pub(crate) fn for_build(
+    inputs: &Inputs,
+    words: &[OsString],
+    all: bool,
+    goes_on: bool,
+) -> Result<(Vec<Variant>, PathBuf), Problem> {
+    let mut given = Given::new(&inputs.trees.place, Some(&inputs.trees))?;
     let (mut targets, mut variables) = (Vec::new(), Vec::new());
-    for word in &build.words {
+    for word in words {
         let bytes = word.as_bytes();
         if bytes.is_empty() || bytes.starts_with(b"-") || bytes.starts_with(b"=") {
             let what = format_args!("{word:?} is neither a target nor a variable");
@@ -49,25 +69,74 @@ pub(crate) fn for_build(build: &Build) -> Result<Vec<Variant>, Problem> {
             Some(_) => variables.push(word.clone()),
         }
     }
-    let mut variants = given.resolve(build.all)?;
-    for Variant { settings, .. } in &mut variants {
-        settings.config.extend_from_slice(&build.config);
+    let names_source = inputs.trees.source.is_some() || given.numbered.contains_key(&0);
+    let (mut variants, mut own_store) = (given.resolve(all)?, inputs.trees.place.store.clone());
+    for Variant { name, settings } in &mut variants {
+        settings.config.extend_from_slice(&inputs.config);
         settings.variables.extend_from_slice(&variables);
-        settings.tools.splice(0..0, build.tools.iter().cloned());
-        settings.toolchain = build.toolchain.clone().or(settings.toolchain.take());
+        settings.tools.splice(0..0, inputs.tools.tools.iter().cloned());
+        settings.toolchain = inputs.tools.toolchain.clone().or(settings.toolchain.take());
         settings.source_date_epoch = env::var_os("SOURCE_DATE_EPOCH");
         if !targets.is_empty() {
             settings.targets.clone_from(&targets);
         }
+        let needs_kernel =
+            settings.external_module().is_some() || targets.iter().any(|target| target == "modules_install");
+        if let Some(last) =
+            (goes_on || needs_kernel).then(|| LastBuild::of_kernel(&settings.out).ok()).flatten()
+        {
+            let is_same_source =
+                settings.source.canonicalize().ok() == last.settings.source.canonicalize().ok();
+            if is_same_source || name.is_none() && !names_source {
+                own_store.get_or_insert(last.store);
+                inherit(settings, last.settings, name.is_some());
+            }
+        }
     }
-    Ok(variants)
+    Ok((variants, store(own_store.as_deref())?))
+}
+
+/// The configuration is not inherited: the object tree's `.config` is its outcome.
+fn inherit(settings: &mut Settings, last: Settings, is_variant: bool) {
+    settings.source_date_epoch = settings.source_date_epoch.take().or(last.source_date_epoch);
+    if is_variant {
+        return;
+    }
+    settings.source = last.source;
+    settings.hidden.extend(last.hidden);
+    settings.toolchain = settings.toolchain.take().or(last.toolchain);
+    for (own, last) in [(&mut settings.shadows, last.shadows), (&mut settings.tools, last.tools)] {
+        if own.is_empty() {
+            *own = last;
+        }
+    }
+    settings.variables.retain(|variable| !last.variables.contains(variable));
+    settings.variables.splice(0..0, last.variables);
+}
+
+/// Refuses a word that is not `VAR=VALUE`.
+pub(crate) fn only_variables(words: &[OsString]) -> Result<(), Problem> {
+    let is_variable =
+        |word: &OsString| word.as_bytes().iter().position(|&byte| byte == b'=').is_some_and(|at| at > 0);
+    words.iter().find(|word| !is_variable(word)).map_or(Ok(()), |word| {
+        let what = format_args!("{word:?} is not a variable");
+        Err(Problem::new(what, "this command takes no targets", "write it as VAR=VALUE, or drop it"))
+    })
+}
+
+/// For a command that is about object trees alone.
+pub(crate) fn several(place: &Place) -> Result<Vec<Variant>, Problem> {
+    Given::new(place, None)?.resolve(false)
 }
 
 /// For a command that is about one build.
 pub(crate) fn single(place: &Place, trees: Option<&Trees>) -> Result<Settings, Problem> {
-    let only = <[Variant; 1]>::try_from(Given::new(place, trees)?.resolve(false)?);
+    only(Given::new(place, trees)?.resolve(false)?)
+}
+
+pub(crate) fn only(variants: Vec<Variant>) -> Result<Settings, Problem> {
     let too_many = |_| Problem::new("too many variants", "this command is about one", "give --variant once");
-    only.map(|[variant]| variant.settings).map_err(too_many)
+    <[Variant; 1]>::try_from(variants).map(|[variant]| variant.settings).map_err(too_many)
 }
 
 /// Where the trees are, by the flags and by kbuild 2.5's variables.

@@ -1,13 +1,30 @@
 //! Shows a build as it runs. A closed pipe silences it, and stops nothing.
 
-use std::fmt::Display;
-use std::io::{self, Write};
+use std::fmt::{self, Display};
+use std::io::{self, IsTerminal, Write};
 
 use indicatif::{ProgressBar, ProgressStyle};
 use kbh_engine::{Reporter, Stream};
 
+pub(crate) const ERROR: Mark = Mark("error", 31);
+pub(crate) const WARNING: Mark = Mark("warning", 33);
+
+/// A word for standard error, with its colour's code.
+pub(crate) struct Mark(&'static str, u8);
+
+impl Display for Mark {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let variable = |name| std::env::var_os(name).unwrap_or_default();
+        if io::stderr().is_terminal() && variable("NO_COLOR").is_empty() && variable("TERM") != "dumb" {
+            write!(f, "\x1b[1;{}m{}\x1b[0m", self.1, self.0)
+        } else {
+            f.write_str(self.0)
+        }
+    }
+}
+
 pub(crate) fn print_error(text: impl Display) {
-    let _ = writeln!(io::stderr(), "{text}");
+    let _ = io::stderr().write_all(format!("{text}\n").as_bytes());
 }
 
 /// Drawn only if standard error is a terminal.
@@ -25,21 +42,29 @@ fn style(template: &str) -> ProgressStyle {
         .progress_chars("=> ")
 }
 
+pub(crate) type Shorten = fn(&[u8]) -> &[u8];
+
 /// One build's share of the terminal.
-pub(crate) struct Terminal<'a> {
-    pub(crate) bar: &'a ProgressBar,
+pub(crate) struct Terminal {
+    pub(crate) bar: ProgressBar,
     /// Put before each line, to tell variants apart.
     pub(crate) prefix: String,
-    pub(crate) verbose: bool,
+    /// How executed commands are shown, if at all.
+    pub(crate) verbose: Option<Shorten>,
 }
 
-impl Terminal<'_> {
+impl Terminal {
+    /// With no progress bar.
+    pub(crate) fn plain() -> Self {
+        Self { bar: ProgressBar::hidden(), prefix: String::new(), verbose: None }
+    }
+
     pub(crate) fn line(&self, text: impl Display) {
         self.output(Stream::Stderr, format!("{text}\n").as_bytes());
     }
 }
 
-impl Reporter for Terminal<'_> {
+impl Reporter for Terminal {
     fn output(&self, stream: Stream, text: &[u8]) {
         let lines = text.split_inclusive(|&byte| byte == b'\n');
         let text: Vec<u8> =
@@ -51,7 +76,7 @@ impl Reporter for Terminal<'_> {
     }
 
     fn warning(&self, text: &str) {
-        self.line(format_args!("warning: {text}"));
+        self.line(format_args!("{WARNING}: {text}"));
     }
 
     fn expect(&self, actions: usize) {
@@ -60,8 +85,8 @@ impl Reporter for Terminal<'_> {
     }
 
     fn executing(&self, command: &[u8]) {
-        if self.verbose {
-            self.output(Stream::Stdout, &[command, b"\n"].concat());
+        if let Some(shorten) = self.verbose {
+            self.output(Stream::Stdout, &[shorten(command), b"\n"].concat());
         }
     }
 

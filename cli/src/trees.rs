@@ -13,8 +13,11 @@ use crate::{settings, terminal};
 fn merge(trees: &Trees, hidden: Option<&PathBuf>) -> Result<Merged> {
     let mut settings = settings::single(&trees.place, Some(trees))?;
     settings.hidden.extend(hidden.cloned());
-    let merged = settings.sources(&settings::store(&trees.place)?)?;
-    merged.warnings().iter().for_each(|warning| terminal::print_error(format_args!("warning: {warning}")));
+    let merged = settings.sources(&settings::store(trees.place.store.as_deref())?)?;
+    merged
+        .warnings()
+        .iter()
+        .for_each(|warning| terminal::print_error(format_args!("{}: {warning}", terminal::WARNING)));
     Ok(merged)
 }
 

@@ -6,15 +6,18 @@ use kbh_rules::command::Command;
 use kbh_rules::make::{self, Environment};
 use kbh_sandbox::{Access, Caller, Flow, Stream, Use, Watcher};
 use kbh_store::Digest;
-use serde::{Deserialize, Serialize};
 
-use crate::build::Build;
+use crate::build::{Build, Execution};
 use crate::error::{Error, Result};
-use crate::fact::{self, Change, Depth, Observation};
+use crate::fact::{self, Depth};
 use crate::graph::{Reply, Step, Tables};
 use crate::journal::Writer;
+use crate::ledger::Done;
+use crate::object_tree::CONFIG;
+use crate::path::ViewPath;
+use crate::record::Record;
 use crate::recorder::{Race, Recorder};
-use crate::report::{Action, Log, Status};
+use crate::report::{Log, Reporter, Status};
 use crate::request::{Origin, Request};
 use crate::{codec, diagnose, narrow};
 
@@ -24,24 +27,27 @@ const KEPT_RESULTS: u32 = 32;
 /// Exit statuses above this are a shell's word for a signal.
 const LAST_EXIT_STATUS: u8 = 128;
 
-/// What a command did, given what it observed.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Record {
-    /// The index is not trusted to have filed it under the right one.
-    command: Digest,
-    status: u8,
-    pub(crate) observations: Vec<Observation>,
-    changes: Vec<Change>,
-    pub(crate) log: Log,
-    milliseconds: u32,
-}
-
-#[derive(Default)]
-struct Distrust {
-    /// Why a record is not to be stored.
+/// A result, and what is known of how it came about.
+struct Found {
+    record: Record,
+    blob: Digest,
+    /// When it was executed; `None` if it was looked up.
+    started: Option<u32>,
+    /// Why it is not to be stored.
     not_stored: Option<String>,
     /// The pass as a whole is not to be stored either.
     spoils_graph: bool,
+}
+
+/// A request with what it is given, and the digest of the two.
+#[derive(Clone, Copy)]
+struct Task<'a> {
+    request: &'a Request,
+    command: &'a Command,
+    environment: &'a Environment,
+    /// It starts only known programs, so `environment` is less than the request's.
+    is_known: bool,
+    digest: Digest,
 }
 
 /// Where a request comes from.
@@ -61,25 +67,22 @@ pub(crate) fn perform(scope: Scope<'_>, request: &Request, command: &Command) ->
     let narrowed = narrow::environment(build.world(), request, command);
     let environment = narrowed.as_ref().unwrap_or(&request.environment);
     let digest = request.digest(environment);
+    let task = Task { request, command, environment, is_known: narrowed.is_some(), digest };
     let _turn = build.session.turn(digest);
-    let (record, executed, Distrust { not_stored, spoils_graph }) = match look_up(scope, &digest)? {
-        Some(record) => (record, false, Distrust::default()),
-        None => match execute(scope, request, command, digest, environment, narrowed.is_some())? {
-            Some((record, distrust)) => (record, true, distrust),
-            None => return Ok(None),
-        },
+    let candidates = build.candidates(&digest);
+    let found = match look_up(scope, task, &candidates)? {
+        Some(found) => Some(found),
+        None => execute(scope, task)?,
     };
+    let Some(Found { record, blob, started, not_stored, spoils_graph }) = found else { return Ok(None) };
     let failed = record.status != 0 && (request.origin != Origin::Probe || record.status > LAST_EXIT_STATUS);
     let id = fact::key(&digest, &record.observations);
-    if executed {
-        build.executed.lock().insert(id);
+    if let Some(started) = started {
+        build.executed.lock().insert(id, Execution { started, nearest: candidates.first().copied() });
         match (&not_stored, failed) {
-            (Some(_), _) => {}
-            (None, false) => build.file(&digest, &codec::encode(&record), KEPT_RESULTS)?,
-            (None, true) if scope.is_replay => {
-                drop(build.failures.lock().insert(digest, codec::encode(&record)))
-            }
-            (None, true) => {}
+            (None, false) => build.file(&digest, &blob, KEPT_RESULTS)?,
+            (None, true) if scope.is_replay => drop(build.failures.lock().insert(digest, blob)),
+            _ => {}
         }
     }
     if failed {
@@ -92,62 +95,79 @@ pub(crate) fn perform(scope: Scope<'_>, request: &Request, command: &Command) ->
     step.log = printed.lasting();
     step.milliseconds = record.milliseconds;
     step.is_sound = !failed && !spoils_graph;
-    let status = if failed { Status::Failed } else { Status::Cached };
-    let not_stored = not_stored.filter(|_| !failed);
-    step.actions.push(Action { id, kind, target, status, milliseconds: record.milliseconds, not_stored });
-    let printed = if executed || failed { printed } else { step.log.clone() };
+    step.actions.push(Done {
+        id,
+        kind,
+        target,
+        status: if failed { Status::Failed } else { Status::Cached },
+        milliseconds: record.milliseconds,
+        not_stored: not_stored.filter(|_| !failed),
+        record: Some(blob),
+        text: Digest::of(command.text()).short(),
+        derived: Vec::new(),
+        started: None,
+        forerunner: None,
+    });
+    let printed = if started.is_some() || failed { printed } else { step.log.clone() };
     Ok(Some(Reply::new(step, record.status, captured, printed)))
 }
 
 /// Finds a result whose observations hold, and applies its changes.
-fn look_up(scope: Scope<'_>, command: &Digest) -> Result<Option<Record>> {
+fn look_up(scope: Scope<'_>, task: Task<'_>, candidates: &[Digest]) -> Result<Option<Found>> {
     let (build, world) = (scope.build, scope.build.world());
     // A failure that a replay met is handed to make, to be reported without running twice.
-    let failure = build.failures.lock().remove(command);
-    let stored = build.candidates(command).into_iter().filter_map(|blob| build.session.store.get(&blob));
-    for record in failure.into_iter().chain(stored).filter_map(|bytes| codec::decode::<Record>(&bytes)) {
-        if record.command != *command
-            || !record.observations.iter().all(|observation| world.holds(observation))
-        {
-            continue;
-        }
+    let failure = build.failures.lock().remove(&task.digest);
+    for mut blob in failure.into_iter().chain(candidates.iter().copied()) {
+        let holds = |record: &Record| {
+            record.command == task.digest && record.observations.iter().all(|fact| world.holds(fact))
+        };
+        let Some(mut record) = Record::load(&build.session.store, &blob).filter(holds) else { continue };
+        let config = record.given.is_empty().then(|| current_config(build)).flatten();
         if scope.drivers.is_empty() {
             world.stage.note(&record.changes);
-            return Ok(Some(record));
+        } else {
+            match world.stage.restore(&record.changes) {
+                Err(Error::Lost) => continue,
+                restored => restored?,
+            }
         }
-        match world.stage.restore(&record.changes) {
-            Err(Error::Lost) => {}
-            restored => return restored.map(|()| Some(record)),
+        // The first release's records lack what a query shows.
+        if record.given.is_empty() {
+            record.config = config;
+            record.given = Record::encode_given(task.request, task.environment);
+            blob = build.put(&codec::encode(&record))?;
+            build.file(&task.digest, &blob, KEPT_RESULTS)?;
         }
+        return Ok(Some(Found { record, blob, started: None, not_stored: None, spoils_graph: false }));
     }
     Ok(None)
 }
 
-fn execute(
-    scope: Scope<'_>,
-    request: &Request,
-    command: &Command,
-    digest: Digest,
-    environment: &Environment,
-    is_known: bool,
-) -> Result<Option<(Record, Distrust)>> {
+fn execute(scope: Scope<'_>, task: Task<'_>) -> Result<Option<Found>> {
     let (build, world) = (scope.build, scope.build.world());
+    let Task { request, command, environment, .. } = task;
     let sandbox = build.sandbox()?;
-    let _slot = build.session.slot();
+    let slot = build.session.slot();
     build.reporter.executing(command.text());
     let start = Instant::now();
-    let recorder = Recorder::begin(world, &request.folder, &command.guarded_folders())?;
-    let mut leaf =
-        Leaf { recorder, log: Log::default(), may_drive: request.origin != Origin::Tool, drives: false };
+    let config = current_config(build);
+    let mut leaf = Leaf {
+        recorder: Recorder::begin(world, &request.folder, &command.guarded_folders())?,
+        log: Log::default(),
+        peak_kilobytes: None,
+        may_drive: request.origin != Origin::Tool,
+        drives: false,
+    };
     let status = sandbox.run(&request.for_sandbox(environment, &[]), &mut leaf)?;
     let milliseconds = start.elapsed().as_millis() as u32;
+    drop(slot);
     let mut trace = leaf.recorder.finish(scope.drivers, Depth::Size)?;
     if leaf.drives {
         return Ok(None);
     }
     // A message that points into the header has its line numbers, which every symbol moves.
-    if is_known && trace.only_preprocessed && !command.shows_all_macros() && !leaf.log.contains("autoconf.h:")
-    {
+    let shows_header = command.shows_all_macros() || leaf.log.contains("autoconf.h:");
+    if task.is_known && trace.only_preprocessed && !shows_header {
         world.symbols.narrow(world, command, &mut trace.observations);
     }
     let spoils_graph = trace.doubt.is_some() || matches!(trace.race, Some(Race::Used(_)));
@@ -155,14 +175,31 @@ fn execute(
         Race::Listed(path) => format!("it listed a folder while something else wrote {path:?} there"),
         Race::Used(path) => format!("something else wrote {path:?} while it ran"),
     });
-    let (observations, changes, log) = (trace.observations, trace.changes, leaf.log);
-    let record = Record { command: digest, status, observations, changes, log, milliseconds };
-    Ok(Some((record, Distrust { not_stored: trace.doubt.or(race), spoils_graph })))
+    let record = Record {
+        command: task.digest,
+        status,
+        observations: trace.observations,
+        changes: trace.changes,
+        log: leaf.log,
+        milliseconds,
+        peak_kilobytes: leaf.peak_kilobytes,
+        config,
+        given: Record::encode_given(request, environment),
+    };
+    // Even one that is not to be found again is kept, for a query to show.
+    let blob = build.put(&codec::encode(&record))?;
+    let started = Some(start.duration_since(build.start).as_millis() as u32);
+    Ok(Some(Found { record, blob, started, not_stored: trace.doubt.or(race), spoils_graph }))
+}
+
+fn current_config(build: &Build<'_>) -> Option<Digest> {
+    Some(build.stage.entry(&ViewPath::in_objects(CONFIG))?.file()?.digest)
 }
 
 struct Leaf<'a> {
     recorder: Recorder<'a>,
     log: Log,
+    peak_kilobytes: Option<u64>,
     may_drive: bool,
     drives: bool,
 }
@@ -182,5 +219,9 @@ impl Watcher for Leaf<'_> {
 
     fn output(&mut self, stream: Stream, bytes: &[u8]) {
         self.log.push(stream, bytes);
+    }
+
+    fn peak_memory(&mut self, kilobytes: u64) {
+        self.peak_kilobytes = Some(kilobytes);
     }
 }

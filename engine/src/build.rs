@@ -1,76 +1,40 @@
-//! One build: from settings to an object tree.
+//! What the passes of one build share.
 
-use std::ffi::OsString;
-use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
+use std::time::Instant;
 
-use bstr::{BString, ByteSlice};
 use indexmap::IndexMap;
-use kbh_rules::make::{self, Environment};
-use kbh_rules::{Merged, Problem, kbuild};
 use kbh_sandbox::Sandbox;
 use kbh_store::Digest;
 use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::configure::{self, Configuration};
 use crate::error::{Error, Result};
+use crate::fact::File;
 use crate::graph::Reply;
+use crate::ledger::Done;
+use crate::locate::Voice;
 use crate::narrow::Symbols;
-use crate::object_tree::{CONFIG, ObjectTree, last_actions};
-use crate::pass::{self, Made, Purpose};
-use crate::report::{Action, Reporter, Status};
+use crate::object_tree::ObjectTree;
+use crate::pass::Made;
+use crate::report::{Reporter, Status};
 use crate::session::Session;
+use crate::site::Site;
 use crate::snapshot::Snapshot;
 use crate::stage::Stage;
-use crate::view::View;
 use crate::world::World;
-use crate::{deliver, diagnose};
 
-/// What to build.
-#[derive(Clone, Debug, Default)]
-pub struct Settings {
-    pub source: PathBuf,
-    /// Later ones win.
-    pub shadows: Vec<PathBuf>,
-    pub out: PathBuf,
-    /// Config targets and files, in order.
-    pub config: Vec<PathBuf>,
-    pub targets: Vec<OsString>,
-    /// As `NAME=value`.
-    pub variables: Vec<OsString>,
-    pub tools: Vec<PathBuf>,
-    pub toolchain: Option<PathBuf>,
-    pub source_date_epoch: Option<OsString>,
-    /// More folders to keep out of the view, such as the object trees of other variants.
-    pub hidden: Vec<PathBuf>,
-}
-
-#[derive(Debug, Default)]
-pub struct Outcome {
-    pub ok: bool,
-    /// Whether make was started.
-    pub planned: bool,
-    pub actions: Vec<Action>,
-    /// What kept the build from starting or finishing, other than a command that failed.
-    pub error: Option<Error>,
-}
-
-/// What the passes of one build share.
 pub(crate) struct Build<'a> {
     pub(crate) session: &'a Session,
-    pub(crate) reporter: &'a dyn Reporter,
+    pub(crate) site: &'a Site,
+    pub(crate) reporter: &'a Voice<'a>,
     pub(crate) out: &'a ObjectTree,
     pub(crate) stage: Stage<'a>,
-    pub(crate) base: PathBuf,
-    /// Folders that must not be written even if they lie in the object tree.
-    pub(crate) protected: Vec<PathBuf>,
-    pub(crate) environment: Environment,
-    pub(crate) variables: Vec<BString>,
-    pub(crate) executed: Mutex<FxHashSet<Digest>>,
+    pub(crate) start: Instant,
+    /// By the action's id.
+    pub(crate) executed: Mutex<FxHashMap<Digest, Execution>>,
     /// Records of failed commands, by command.
-    pub(crate) failures: Mutex<FxHashMap<Digest, Vec<u8>>>,
+    pub(crate) failures: Mutex<FxHashMap<Digest, Digest>>,
     /// The likely cause, should the build fail.
     pub(crate) cause: Mutex<Option<Error>>,
     /// Actions whose output a replay has shown, in case make asks for them again.
@@ -80,126 +44,66 @@ pub(crate) struct Build<'a> {
     sandbox: OnceLock<Result<Arc<Sandbox>>>,
 }
 
-impl Settings {
-    /// The merged source tree, without the object tree and `store`.
-    pub fn sources(&self, store: &Path) -> Result<Merged> {
-        let hidden = self.hidden.iter().map(PathBuf::as_path).chain([&self.out, store]);
-        Ok(Merged::new(&self.source, &self.shadows, &hidden.map(canonical).collect::<Vec<_>>())?)
-    }
+#[derive(Clone, Copy)]
+pub(crate) struct Execution {
+    /// In milliseconds from the build's start.
+    pub(crate) started: u32,
+    /// The latest stored result of the same command, which did not hold.
+    pub(crate) nearest: Option<Digest>,
 }
 
 impl Session {
-    /// May be called from several threads, for different object trees.
-    pub fn build(&self, settings: &Settings, reporter: &dyn Reporter) -> Outcome {
-        let mut outcome = Outcome::default();
-        if let Err(error) = self.try_build(settings, reporter, &mut outcome) {
-            outcome.ok = false;
-            outcome.error = Some(self.check_interrupt().err().unwrap_or(error));
-        }
-        outcome
-    }
-
-    fn try_build(&self, settings: &Settings, reporter: &dyn Reporter, outcome: &mut Outcome) -> Result<()> {
-        let root = canonical(&settings.out);
-        let trees: Vec<_> =
-            settings.shadows.iter().chain([&settings.source]).map(|tree| canonical(tree)).collect();
-        check_apart(&root, &trees, self.store.path())?;
-        let sources = settings.sources(self.store.path())?;
-        kbuild::check_source(&sources)?;
-        sources.warnings().iter().for_each(|warning| reporter.warning(warning));
-        let configuration = Configuration::read(&settings.config, &sources)?;
-        let has_config = !configuration.is_empty() || root.join(CONFIG).symlink_metadata().is_ok();
-        if !has_config && kbuild::needs_config(&sources, !settings.targets.is_empty()) {
-            return Err(diagnose::no_config(&settings.out));
-        }
-        let view = View::new(&sources, settings.toolchain.as_deref(), &settings.tools)?;
-        let environment = make::environment(
-            &view.search_path,
-            settings.source_date_epoch.as_ref().map(|text| text.as_bytes()),
-        )?;
-        let words =
-            |words: &[OsString]| words.iter().map(|word| BString::from(word.as_bytes())).collect::<Vec<_>>();
-        if settings.variables.iter().any(|variable| variable.as_bytes().contains_str("CC=ccache ")) {
-            reporter
-                .warning("ccache saves nothing here: it starts empty in every action, and kbh is the cache");
-        }
-
-        let out = ObjectTree::open(&root, self, reporter)?;
-        reporter.expect(last_actions(&root).map_or(0, |actions| actions.len()));
+    /// Does `work` with the site's object tree locked.
+    pub(crate) fn enter<T>(
+        &self,
+        site: &Site,
+        reporter: &dyn Reporter,
+        work: impl FnOnce(&Build<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let out = ObjectTree::open(site.root(), &|| self.check_interrupt(), reporter)?;
         let (executed, failures, cause, shown, sandbox) = Default::default();
-        let build = Build {
+        let result = work(&Build {
             session: self,
-            reporter,
+            site,
+            reporter: &Voice::new(reporter, &site.locator),
             out: &out,
             stage: Stage::new(&self.store, &out),
-            base: sources.base().to_owned(),
-            protected: trees.into_iter().chain([self.store.path().to_owned()]).collect(),
-            environment,
-            variables: words(&settings.variables),
-            snapshot: Snapshot::new(view, &out.digests),
+            start: Instant::now(),
+            snapshot: Snapshot::new(&site.view, &out.digests),
             symbols: Symbols::new(&self.store),
             executed,
             failures,
             cause,
             shown,
             sandbox,
-        };
-        let mut passes = Vec::new();
-        let result = build.run(&configuration, &words(&settings.targets), &mut passes);
-        outcome.planned = passes.iter().any(|made| made.planned.is_some());
-        outcome.actions = build.ledger(&passes);
-        out.digests.save()?;
-        outcome.ok = result?;
-        out.save_actions(&outcome.actions)?;
-        let lacks_config = |made: &Made| {
-            !has_config && made.planned.as_ref().is_some_and(|log| log.contains(".config] Error"))
-        };
-        match build.cause.lock().take() {
-            Some(cause) if !outcome.ok => Err(cause),
-            _ if !outcome.ok && passes.iter().any(lacks_config) => Err(diagnose::no_config(&settings.out)),
-            _ => Ok(()),
-        }
+        });
+        let result = out.digests.save().and(result);
+        result.map_err(|error| self.check_interrupt().err().unwrap_or(error))
     }
 }
 
 impl Build<'_> {
-    /// Says whether every pass succeeded.
-    fn run(
-        &self,
-        configuration: &Configuration,
-        targets: &[BString],
-        passes: &mut Vec<Made>,
-    ) -> Result<bool> {
-        let own = self.out.root.join(CONFIG);
-        let config = if !configuration.is_empty() {
-            let Some(config) = configuration.resolve(self, passes)? else { return Ok(false) };
-            Some(config)
-        } else if own.symlink_metadata().is_ok() {
-            Some(std::fs::read(&own).map_err(|error| Problem::unreadable(&own, error))?)
-        } else {
-            None
+    /// Each distinct action of `passes` once, with what this build did about it.
+    pub(crate) fn actions(&self, passes: &mut [Made]) -> Vec<Done> {
+        let (mut distinct, executed) = (IndexMap::new(), self.executed.lock());
+        for action in passes.iter_mut().flat_map(|made| std::mem::take(&mut made.actions)) {
+            distinct.entry(action.id).or_insert(action);
+        }
+        let settle = |action: Done| match executed.get(&action.id) {
+            Some(&Execution { started, nearest }) => Done {
+                status: if action.status == Status::Cached { Status::Executed } else { action.status },
+                started: Some(started),
+                forerunner: nearest,
+                ..action
+            },
+            None => Done { not_stored: None, ..action },
         };
-        let seed = configure::seed(self, config.as_deref())?;
-        let made = pass::run(self, Purpose::Build, targets, &seed, |made| {
-            self.session.check_interrupt()?;
-            deliver::deliver(self, &made.tree)
-        })?;
-        passes.push(made);
-        Ok(passes.iter().all(|made| made.ok))
+        distinct.into_values().map(settle).collect()
     }
 
-    /// Each distinct action once, with what this build did about it.
-    fn ledger(&self, passes: &[Made]) -> Vec<Action> {
-        let mut ledger = IndexMap::new();
-        for action in passes.iter().flat_map(|made| &made.actions) {
-            let action = ledger.entry(action.id).or_insert_with(|| action.clone());
-            if !self.executed.lock().contains(&action.id) {
-                action.not_stored = None;
-            } else if action.status == Status::Cached {
-                action.status = Status::Executed;
-            }
-        }
-        ledger.into_values().collect()
+    /// The answer of a task in which a command has failed: none, or the cause where that is known.
+    pub(crate) fn failure<T>(&self) -> Result<Option<T>> {
+        self.cause.lock().take().map_or(Ok(None), Err)
     }
 
     pub(crate) fn world(&self) -> World<'_> {
@@ -209,7 +113,7 @@ impl Build<'_> {
     /// Started when something first has to run.
     pub(crate) fn sandbox(&self) -> Result<Arc<Sandbox>> {
         self.sandbox
-            .get_or_init(|| self.session.start_sandbox(&self.snapshot.view.layout(self.stage.folder())))
+            .get_or_init(|| self.session.start_sandbox(&self.site.view.layout(self.stage.folder())))
             .clone()
     }
 
@@ -218,11 +122,20 @@ impl Build<'_> {
         self.session.store.candidates(key).unwrap_or_default()
     }
 
-    /// Stores a record as the first of at most `keep` candidates for `key`.
-    pub(crate) fn file(&self, key: &Digest, record: &[u8], keep: u32) -> Result<()> {
-        let store = &self.session.store;
-        let blob = store.put(record).map_err(Error::writing(store.path()))?;
-        store.file_under(key, &blob, keep).map_err(Error::writing(store.path()))
+    pub(crate) fn put(&self, bytes: &[u8]) -> Result<Digest> {
+        self.session.store.put(bytes).map_err(Error::writing(self.session.store.path()))
+    }
+
+    /// Stores a file that no action made, and so none could make again.
+    pub(crate) fn keep(&self, content: &[u8], mode: u32) -> Result<File> {
+        // Reading it first throws out a damaged copy.
+        self.session.store.get(&Digest::of(content));
+        Ok(File { digest: self.put(content)?, size: content.len() as u64, mode })
+    }
+
+    /// Makes `blob` the first of at most `keep` candidates for `key`.
+    pub(crate) fn file(&self, key: &Digest, blob: &Digest, keep: u32) -> Result<()> {
+        self.session.store.file_under(key, blob, keep).map_err(Error::writing(self.session.store.path()))
     }
 
     /// A replay may yet be given up, and what it showed is not shown again when make asks for it.
@@ -236,35 +149,4 @@ impl Build<'_> {
             reply.printed.show(self.reporter);
         }
     }
-}
-
-/// Where `path` is or will be, without links.
-fn canonical(path: &Path) -> PathBuf {
-    let absolute = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
-    let mut resolved = PathBuf::new();
-    for component in absolute.components() {
-        if component == std::path::Component::ParentDir {
-            resolved.pop();
-        } else {
-            resolved.push(component);
-            resolved = resolved.canonicalize().unwrap_or(resolved);
-        }
-    }
-    resolved
-}
-
-fn check_apart(out: &Path, trees: &[PathBuf], store: &Path) -> Result<()> {
-    let why =
-        if trees.iter().any(|tree| out == tree || out.starts_with(tree) && kbuild::looks_like_source(out)) {
-            "it holds sources, and kbh never writes to those"
-        } else if out.starts_with(store) {
-            "it is part of the store"
-        } else {
-            return Ok(());
-        };
-    Err(Error::input(
-        format_args!("{} cannot be the object tree", out.display()),
-        why,
-        "name another folder with -o DIR",
-    ))
 }

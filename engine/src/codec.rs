@@ -1,9 +1,13 @@
 //! Records as CBOR, in the store and in an object tree.
 
+use std::collections::BTreeMap;
+use std::hash::Hash;
 use std::path::Path;
 
-use serde::Serialize;
+use indexmap::IndexMap;
+use rustc_hash::FxBuildHasher;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::error::{Error, Result};
 
@@ -18,6 +22,16 @@ pub(crate) fn encode(record: &impl Serialize) -> Vec<u8> {
 /// `None` for anything but a whole record of this type.
 pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
     serde_cbor_2::from_slice(bytes).ok()
+}
+
+/// For `deserialize_with`. Built in one go, a large map takes one comparison for each key.
+pub(crate) fn sorted_map<'de, D, K, V>(from: D) -> std::result::Result<BTreeMap<K, V>, D::Error>
+where
+    D: Deserializer<'de>,
+    K: Deserialize<'de> + Ord + Hash,
+    V: Deserialize<'de>,
+{
+    Ok(IndexMap::<K, V, FxBuildHasher>::deserialize(from)?.into_iter().collect())
 }
 
 /// Replaces a file in one step, unless it has these bytes already.

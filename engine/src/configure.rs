@@ -12,10 +12,11 @@ use kbh_rules::{Merged, Problem};
 
 use crate::build::Build;
 use crate::error::{Error, Result};
-use crate::fact::{Entry, File, Tree};
+use crate::fact::{Entry, Tree};
 use crate::object_tree::CONFIG;
 use crate::pass::{self, Made, Purpose};
 use crate::path::ViewPath;
+use crate::report::Reporter;
 
 enum Source {
     Target(BString),
@@ -42,8 +43,13 @@ impl Configuration {
         self.sources.is_empty()
     }
 
-    /// Adds each run of make to `passes`. `None` if the last of them failed.
+    /// The `.config` to start from: with an empty list, the object tree's own. Adds each run of make
+    /// to `passes`, and stops at one that fails.
     pub(crate) fn resolve(&self, build: &Build<'_>, passes: &mut Vec<Made>) -> Result<Option<Vec<u8>>> {
+        let own = build.out.root.join(CONFIG);
+        if self.is_empty() && own.symlink_metadata().is_ok() {
+            return Ok(Some(std::fs::read(&own).map_err(|error| Problem::unreadable(&own, error))?));
+        }
         let (mut text, mut requests) = (None, Vec::new());
         for (index, source) in self.sources.iter().enumerate() {
             let target = match source {
@@ -84,12 +90,7 @@ impl Configuration {
 /// The object tree that holds only this `.config`.
 pub(crate) fn seed(build: &Build<'_>, config: Option<&[u8]>) -> Result<Tree> {
     let Some(text) = config else { return Ok(Tree::new()) };
-    let store = &build.session.store;
-    // Reading it first throws out a damaged copy, which no plan could make again.
-    store.get(&kbh_store::Digest::of(text));
-    let digest = store.put(text).map_err(Error::writing(store.path()))?;
-    let file = File { digest, size: text.len() as u64, mode: 0o644 };
-    Ok(Tree::from([(ViewPath::in_objects(CONFIG), Entry::File(file))]))
+    Ok(Tree::from([(ViewPath::in_objects(CONFIG), Entry::File(build.keep(text, 0o644)?))]))
 }
 
 fn unknown(name: impl std::fmt::Display) -> Problem {

@@ -1,4 +1,4 @@
-//! Makes the user's object tree equal to the tree that a pass produced.
+//! Makes the user's object tree hold the tree that a pass produced.
 //!
 //! Only what kbh made is replaced or deleted. Anything else that is in the way is moved aside.
 
@@ -7,7 +7,9 @@ use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use bstr::BString;
 use kbh_rules::kbuild::{self, STATE_FOLDER};
+use kbh_rules::{external, goals};
 use kbh_store::Digest;
 use rayon::prelude::*;
 
@@ -15,19 +17,42 @@ use crate::build::Build;
 use crate::error::{Error, Result};
 use crate::fact::{Entry, File, Tree};
 use crate::fingerprint::{Fingerprint, Tick};
-use crate::object_tree::CONFIG;
+use crate::object_tree::{CONFIG, ObjectTree};
 use crate::path::{self, OBJECTS, SOURCES, ViewPath};
+use crate::report::Reporter;
+use crate::{install, ledger};
 
 /// A file in place, as it was just before the stage let go of it.
 type Placed<'a> = (&'a ViewPath, Fingerprint, Digest);
 
-pub(crate) fn deliver(build: &Build<'_>, made: &Tree) -> Result<()> {
+/// How much of the object tree a result speaks for.
+pub(crate) enum Extent {
+    Whole,
+    /// What the same goal made before, and all that is `covered`, such as the targets that failed.
+    Part {
+        goal: u32,
+        covered: Vec<ViewPath>,
+    },
+}
+
+impl Extent {
+    /// `words` are make's.
+    pub(crate) fn part(words: &[BString], covered: Vec<ViewPath>) -> Self {
+        Self::Part { goal: Digest::of(&bstr::join("\0", words)).short(), covered }
+    }
+}
+
+pub(crate) fn deliver(build: &Build<'_>, made: &Tree, extent: &Extent) -> Result<()> {
     let mut tree = for_host(build, made)?;
     let config = tree.remove(&ViewPath::in_objects(CONFIG));
-    remove_stale(build, &tree);
+    build.site.external.iter().for_each(|external| external.remove_copies(&mut tree));
+    install::set_aside(build, &mut tree)?;
+    remove_stale(build.out, &tree, extent);
     let (folders, leaves): (Vec<_>, Vec<_>) = tree.iter().partition(|(_, entry)| **entry == Entry::Folder);
     // Folders first and in order, so that nothing below is reached through a link.
-    folders.iter().try_for_each(|(path, _)| place_folder(build, path))?;
+    if !folders.par_iter().all(|(path, entry)| is_right(build, path, entry)) {
+        folders.iter().try_for_each(|(path, _)| place_folder(build, path))?;
+    }
     let wrong: Vec<_> = leaves.par_iter().filter(|(path, entry)| !is_right(build, path, entry)).collect();
     wrong.iter().try_for_each(|(path, _)| make_room(build, path))?;
     // Noted before they are written: a kill in between must not leave files that nobody owns.
@@ -95,7 +120,7 @@ fn place<'a>(build: &Build<'_>, path: &'a ViewPath, entry: &Entry) -> Result<Opt
 fn for_host(build: &Build<'_>, made: &Tree) -> Result<Tree> {
     let (store, root) = (&build.session.store, &build.out.root);
     let mut tree = made.clone();
-    let protected: Vec<_> = build.protected.iter().filter(|folder| folder.starts_with(root)).collect();
+    let protected: Vec<_> = build.site.protected.iter().filter(|folder| folder.starts_with(root)).collect();
     for (path, entry) in &mut tree {
         let is_protected = |relative: &Path| {
             relative.starts_with(STATE_FOLDER)
@@ -116,7 +141,7 @@ fn for_host(build: &Build<'_>, made: &Tree) -> Result<Tree> {
         }
         match entry {
             Entry::Link(target) => {
-                for (from, to) in [(SOURCES, &build.base), (OBJECTS, root)] {
+                for (from, to) in [(SOURCES, build.site.sources().base()), (OBJECTS, root.as_path())] {
                     if path::within(target, from) {
                         *target = [to.as_os_str().as_bytes(), &target[from.len()..]].concat().into();
                         break;
@@ -125,7 +150,7 @@ fn for_host(build: &Build<'_>, made: &Tree) -> Result<Tree> {
             }
             Entry::File(file) if path.object() == Some(Path::new("Makefile")) => {
                 let text = store.get(&file.digest).ok_or(Error::Lost)?;
-                if let Some(stub) = kbuild::stub_makefile_for(&text, &build.base) {
+                if let Some(stub) = kbuild::stub_makefile_for(&text, build.site.sources().base()) {
                     file.digest = store.put(&stub).map_err(Error::writing(store.path()))?;
                     file.size = stub.len() as u64;
                 }
@@ -136,20 +161,55 @@ fn for_host(build: &Build<'_>, made: &Tree) -> Result<Tree> {
     Ok(tree)
 }
 
-fn remove_stale(build: &Build<'_>, tree: &Tree) {
-    let mut owned = build.out.owned.write();
-    let is_stale = |path: &&ViewPath| path.object().is_some() && !tree.contains_key(*path);
+fn remove_stale(out: &ObjectTree, tree: &Tree, extent: &Extent) {
+    let mut owned = out.owned.write();
+    let has_every_module = tree.contains_key(&ViewPath::in_objects(goals::MODULE_LIST));
+    let externals = ViewPath::in_objects(external::FOLDER);
+    let is_covered = |path: &ViewPath| match extent {
+        Extent::Whole => true,
+        Extent::Part { goal, covered } => {
+            let is_module = path.ends_with(b".ko") && !path::within(path, &externals);
+            owned.goals.get(path) == Some(goal)
+                || covered.iter().any(|above| path::within(path, above))
+                || has_every_module && is_module
+        }
+    };
+    let is_stale =
+        |path: &&ViewPath| path.object().is_some() && !tree.contains_key(*path) && is_covered(path);
     let stale: Vec<_> = owned.paths.iter().rev().filter(is_stale).cloned().collect();
+    match extent {
+        Extent::Whole => owned.goals.clear(),
+        Extent::Part { goal, .. } => owned.goals.extend(tree.keys().map(|path| (path.clone(), *goal))),
+    }
     for path in stale {
-        let host = build.out.host(&path);
+        let host = out.host(&path);
         // A folder that still holds files of the user's stays, and is tried again next time.
-        let stays = path.is_reached_by_folders(&build.out.root)
+        let stays = path.is_reached_by_folders(&out.root)
             && fs::remove_file(&host).or_else(|_| fs::remove_dir(&host)).is_err()
             && host.exists();
         if !stays {
             owned.paths.remove(&path);
+            owned.goals.remove(&path);
         }
     }
+}
+
+/// Removes all that kbh made in the object tree `root`, but for `.config`. Returns how many paths went.
+pub fn clean(root: &Path, reporter: &dyn Reporter) -> Result<usize> {
+    let state = root.join(STATE_FOLDER);
+    if !state.is_dir() {
+        let what = format_args!("{} is not an object tree", root.display());
+        return Err(Error::input(what, "kbh has built nothing there", "name one with -o DIR"));
+    }
+    let out = ObjectTree::open(root, &|| Ok(()), reporter)?;
+    let before = out.owned.read().paths.len();
+    for note in [ledger::NOTE, ledger::FIRST_NOTE, "digests"] {
+        let _ = fs::remove_file(state.join(note));
+    }
+    let _ = fs::remove_dir_all(state.join(install::WAITING));
+    remove_stale(&out, &Tree::new(), &Extent::Whole);
+    out.save_owned()?;
+    Ok(before - out.owned.read().paths.len())
 }
 
 /// Leaves at `path` nothing but a file or link that may be replaced.

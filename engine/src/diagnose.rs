@@ -8,11 +8,11 @@ use bstr::ByteSlice;
 use kbh_rules::{Problem, kbuild};
 use kbh_sandbox::Stream;
 
-use crate::action::Record;
 use crate::build::Build;
 use crate::error::Error;
 use crate::fact::{Fact, Observation};
 use crate::path::{self, OBJECTS, SOURCES};
+use crate::record::Record;
 use crate::request::Request;
 
 /// Remembers the first failure that comes from a program which the view lacks: the command looked
@@ -32,7 +32,7 @@ pub(crate) fn note_failure(build: &Build<'_>, request: &Request, record: &Record
         });
         let name = name.to_str().ok().filter(|_| was_sought || path::within(word, b"/tmp"))?;
         // Any other name is more likely a slip in a recipe, which is a plain failure.
-        let is_chosen = build.variables.iter().filter_map(|variable| variable.split_once_str("=")).any(
+        let is_chosen = build.site.variables.iter().filter_map(|variable| variable.split_once_str("=")).any(
             |(variable, value)| {
                 value
                     .fields()

@@ -1,10 +1,11 @@
-//! Remembers the digests of host files from one build to the next.
+//! Remembers the digests of host files, and of the listings of host folders, from one build to the next.
 //!
 //! The file is a digest of the rest, then records of five little-endian numbers (a fingerprint)
 //! and a digest. It only saves time: a damaged one is an empty one.
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use kbh_store::Digest;
@@ -16,16 +17,27 @@ use crate::fingerprint::{Fingerprint, Tick};
 
 const RECORD: usize = 5 * 8 + 32;
 
+/// Each digest with whether this build has asked for it.
+type Known = RwLock<FxHashMap<Fingerprint, (Digest, AtomicBool)>>;
+
 pub(crate) struct Digests {
     file: PathBuf,
-    /// With whether this build has asked for it.
-    known: RwLock<FxHashMap<Fingerprint, (Digest, AtomicBool)>>,
+    known: OnceLock<Known>,
     grew: AtomicBool,
 }
 
 impl Digests {
-    pub(crate) fn load(file: PathBuf) -> Self {
-        let bytes = std::fs::read(&file).unwrap_or_default();
+    pub(crate) fn new(file: PathBuf) -> Self {
+        Self { file, known: OnceLock::new(), grew: AtomicBool::new(false) }
+    }
+
+    /// The first use would; an idle thread can do it sooner.
+    pub(crate) fn load(&self) -> &Known {
+        self.known.get_or_init(|| self.read())
+    }
+
+    fn read(&self) -> Known {
+        let bytes = std::fs::read(&self.file).unwrap_or_default();
         let sound = bytes.split_first_chunk().filter(|(sum, rest)| Digest::of(rest).as_bytes() == *sum);
         let records = sound.map_or(&[][..], |(_, rest)| rest.as_chunks::<RECORD>().0);
         let known = records.iter().filter_map(|record| {
@@ -36,19 +48,30 @@ impl Digests {
                 Fingerprint { device, inode, size, modified: modified as i64, changed: changed as i64 };
             Some((print, (Digest::from(*digest), AtomicBool::new(false))))
         });
-        Self { known: RwLock::new(known.collect()), file, grew: AtomicBool::new(false) }
+        RwLock::new(known.collect())
     }
 
     /// The digest of the file that had this fingerprint; `None` if it is unreadable or has changed.
     pub(crate) fn of(&self, path: &Path, print: &Fingerprint) -> Option<Digest> {
-        if let Some((digest, used)) = self.known.read().get(print) {
+        self.remember(print, || {
+            let file = File::open(path).ok()?;
+            Some((Digest::of_reader(&file).ok()?, Fingerprint::of(&file.metadata().ok()?)))
+        })
+    }
+
+    /// `read` gives the digest, and the fingerprint after reading.
+    pub(crate) fn remember(
+        &self,
+        print: &Fingerprint,
+        read: impl FnOnce() -> Option<(Digest, Fingerprint)>,
+    ) -> Option<Digest> {
+        if let Some((digest, used)) = self.load().read().get(print) {
             used.store(true, Relaxed);
             return Some(*digest);
         }
         let tick = Tick::now();
-        let file = File::open(path).ok()?;
-        let digest = Digest::of_reader(&file).ok()?;
-        (Fingerprint::of(&file.metadata().ok()?) == *print).then(|| {
+        let (digest, after) = read()?;
+        (after == *print).then(|| {
             self.learn(*print, digest, tick);
             digest
         })
@@ -57,7 +80,7 @@ impl Digests {
     /// The file had this digest at some time after `tick`.
     pub(crate) fn learn(&self, print: Fingerprint, digest: Digest, tick: Tick) {
         if print.predates(tick) {
-            self.known.write().insert(print, (digest, AtomicBool::new(true)));
+            self.load().write().insert(print, (digest, AtomicBool::new(true)));
             self.grew.store(true, Relaxed);
         }
     }
@@ -66,7 +89,7 @@ impl Digests {
         if !self.grew.load(Relaxed) {
             return Ok(());
         }
-        let known = self.known.read();
+        let known = self.load().read();
         let used = known.values().filter(|(_, used)| used.load(Relaxed)).count();
         // What another target or configuration needs stays, until it outnumbers what this one does.
         let keep_all = known.len() <= 2 * used.max(10_000);

@@ -19,7 +19,7 @@ use crate::fact::Depth;
 use crate::graph::{Reply, Step};
 use crate::path::{self, ViewPath};
 use crate::recorder::{Recorder, Trace};
-use crate::report::Log;
+use crate::report::{Log, Reporter};
 use crate::request::{Origin, Request};
 
 const STREAMS: [Stream; 2] = [Stream::Stdout, Stream::Stderr];
@@ -88,6 +88,7 @@ pub(crate) fn drive(scope: Scope<'_>, request: &Request) -> Result<Driven> {
         let mut driver = Driver { recorder, server: &server, threads, log, partial };
         let status = sandbox.run(&command, &mut driver);
         *server.idle.lock() = None;
+        driver.publish().unwrap_or_else(|error| server.fail(error));
         STREAMS.into_iter().for_each(|stream| driver.print(stream, true));
         (status, driver.recorder, driver.log)
     });
@@ -109,6 +110,16 @@ struct Driver<'scope, 'a> {
 }
 
 impl Driver<'_, '_> {
+    /// A file that a script writes by itself is put down to the action before, which it most likely stems from.
+    fn publish(&mut self) -> Result<()> {
+        let files = self.recorder.publish()?;
+        let mut state = self.server.state.lock();
+        if let Some(action) = state.steps.last_mut().and_then(|step| step.actions.last_mut()) {
+            action.derived.extend(files);
+        }
+        Ok(())
+    }
+
     fn print(&mut self, stream: Stream, to_the_end: bool) {
         let partial = &mut self.partial[stream as usize];
         let end = if to_the_end { partial.len() } else { partial.rfind_byte(b'\n').map_or(0, |at| at + 1) };
@@ -146,7 +157,7 @@ impl Watcher for Driver<'_, '_> {
 
     fn call(&mut self, call: Call) {
         let server = self.server;
-        let started = self.recorder.publish().and_then(|()| {
+        let started = self.publish().and_then(|()| {
             let idle = server.idle.lock().as_mut().and_then(Vec::pop);
             if let Some(thread) = idle {
                 // It keeps its end open for as long as it is listed.

@@ -46,8 +46,9 @@ impl From<kbh_sandbox::Error> for Error {
                 "allow user namespaces (sysctl user.max_user_namespaces, kernel.unprivileged_userns_clone); {DOCKER}"
             ),
             Mount(_) => format!(
-                "kbh needs Linux 5.12 or later, and the right to mount in a user namespace, which AppArmor \
-                 withholds on Ubuntu 24.04 (sysctl kernel.apparmor_restrict_unprivileged_userns=0); {DOCKER}"
+                "kbh needs Linux 5.12 or later, and the right to mount in a user namespace. AppArmor withholds \
+                 that on Ubuntu 24.04: load the profile that `kbh doctor --apparmor` prints, or set the sysctl \
+                 kernel.apparmor_restrict_unprivileged_userns=0; {DOCKER}"
             ),
             Submount(_) => {
                 "mount it outside the source tree; sources on it can be given with --shadow".into()

@@ -10,14 +10,15 @@ use std::sync::Arc;
 use indexmap::IndexSet;
 use kbh_rules::make::Environment;
 use kbh_sandbox::Stream;
-use kbh_store::{Digest, KeyHasher};
+use kbh_store::{Digest, KeyHasher, Store};
 use parking_lot::Mutex;
 use rustc_hash::FxBuildHasher;
 use serde::{Deserialize, Serialize};
 
 use crate::fact::{Change, Entry, Fact, Observation, Tree};
+use crate::ledger::Done;
 use crate::path::{self, OBJECTS, ViewPath};
-use crate::report::{Action, Log};
+use crate::report::Log;
 use crate::request::Request;
 use crate::stage::Stage;
 
@@ -28,8 +29,9 @@ pub(crate) struct Head {
     /// Every distinct observation outside `/obj`, make's own first.
     pub(crate) inputs: Vec<Observation>,
     pub(crate) plan_inputs: usize,
+    #[serde(deserialize_with = "crate::codec::sorted_map")]
     pub(crate) tree: Tree,
-    pub(crate) actions: Vec<Action>,
+    pub(crate) actions: Vec<Done>,
     pub(crate) log: Log,
     /// `None` if make did more than plan, so that only a build with nothing to do can do without it.
     pub(crate) body: Option<Digest>,
@@ -69,7 +71,7 @@ pub(crate) struct Step {
     pub(crate) changes: Vec<Change>,
     /// Of all that make learns from it: the status, and the output that make captures.
     pub(crate) answer: Digest,
-    pub(crate) actions: Vec<Action>,
+    pub(crate) actions: Vec<Done>,
     pub(crate) log: Log,
     pub(crate) milliseconds: u32,
     /// It succeeded, and its observations explain its changes.
@@ -93,6 +95,12 @@ pub(crate) struct Tables {
     pub(crate) inputs: Table<Observation>,
     pub(crate) paths: Table<ViewPath>,
     pub(crate) environments: Table<Arc<Environment>>,
+}
+
+impl Head {
+    pub(crate) fn load(store: &Store, blob: &Digest) -> Option<Self> {
+        crate::codec::decode(&store.get(blob)?)
+    }
 }
 
 impl<T: Hash + Eq + Clone> Table<T> {
@@ -204,7 +212,7 @@ impl Reply {
 }
 
 impl Plan {
-    pub(crate) fn actions(&self) -> Vec<Action> {
+    pub(crate) fn actions(&self) -> Vec<Done> {
         self.steps.iter().flat_map(|step| &step.actions).cloned().collect()
     }
 

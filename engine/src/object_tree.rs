@@ -3,12 +3,13 @@
 //! ```text
 //! .kbh/lock      held while a build runs
 //! .kbh/owned     the paths that kbh made, and so may replace or delete
-//! .kbh/actions   the actions of the last build
+//! .kbh/build     the ledger
+//! .kbh/install/  what waits to be installed
 //! .kbh/digests   digests of host files, by fingerprint
 //! .kbh/stage/    the sandbox's /obj, and tmp/ beside it; empty between builds
 //! ```
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, Metadata, Permissions, TryLockError};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -25,8 +26,7 @@ use crate::error::{Error, Result};
 use crate::fact::File;
 use crate::fingerprint::Fingerprint;
 use crate::path::ViewPath;
-use crate::report::{Action, Reporter};
-use crate::session::Session;
+use crate::report::Reporter;
 
 pub(crate) const CONFIG: &str = ".config";
 const FORMAT: u32 = 1;
@@ -45,6 +45,9 @@ pub(crate) struct Owned {
     pub(crate) paths: BTreeSet<ViewPath>,
     /// `.config` is kbh's only as long as it has the content that kbh gave it.
     pub(crate) config: Option<Digest>,
+    /// For a path that a build of some targets made last, a hash of those targets.
+    #[serde(default)]
+    pub(crate) goals: BTreeMap<ViewPath, u32>,
 }
 
 /// A note of any format, so that the format can be read before the rest.
@@ -55,8 +58,8 @@ struct Versioned<T> {
 }
 
 impl ObjectTree {
-    /// Makes the folder if need be, and waits for any other build in it.
-    pub(crate) fn open(root: &Path, session: &Session, reporter: &dyn Reporter) -> Result<Self> {
+    /// Makes the folder if need be, and waits for any other build in it for as long as `go_on` allows.
+    pub(crate) fn open(root: &Path, go_on: &dyn Fn() -> Result<()>, reporter: &dyn Reporter) -> Result<Self> {
         let state = root.join(STATE_FOLDER);
         let prepare = || {
             fs::create_dir_all(state.join("stage"))?;
@@ -72,7 +75,7 @@ impl ObjectTree {
             match lock.try_lock() {
                 Ok(()) => break,
                 Err(TryLockError::Error(error)) => return Err(Error::writing(&state)(error)),
-                Err(TryLockError::WouldBlock) if attempt > 0 => session.check_interrupt()?,
+                Err(TryLockError::WouldBlock) if attempt > 0 => go_on()?,
                 Err(TryLockError::WouldBlock) => {
                     reporter
                         .warning(&format!("waiting for another kbh that is building in {}", root.display()));
@@ -82,7 +85,7 @@ impl ObjectTree {
         }
         Ok(Self {
             root: root.to_owned(),
-            digests: Digests::load(state.join("digests")),
+            digests: Digests::new(state.join("digests")),
             owned: RwLock::new(read_note(&state.join("owned"))?.unwrap_or_default()),
             state,
             temporaries: AtomicU64::new(0),
@@ -119,6 +122,12 @@ impl ObjectTree {
         (fits && self.digests.of(&host, &print)? == file.digest).then_some(print)
     }
 
+    /// Whether the user's copy of `path` has the content of `file`, whatever its mode, and even by a link.
+    pub(crate) fn has_content(&self, path: &ViewPath, file: &File) -> bool {
+        let host = self.host(path);
+        host.metadata().is_ok_and(|meta| self.digests.of(&host, &Fingerprint::of(&meta)) == Some(file.digest))
+    }
+
     /// A temporary hard link to the user's copy of `path`, if kbh made that and it is `file`.
     pub(crate) fn lend(&self, path: &ViewPath, file: &File) -> Option<PathBuf> {
         self.owned.read().paths.contains(path).then_some(())?;
@@ -145,10 +154,6 @@ impl ObjectTree {
     pub(crate) fn save_owned(&self) -> Result<()> {
         write_note(&self.state.join("owned"), &*self.owned.read())
     }
-
-    pub(crate) fn save_actions(&self, actions: &[Action]) -> Result<()> {
-        write_note(&self.state.join("actions"), &actions)
-    }
 }
 
 impl Drop for ObjectTree {
@@ -158,24 +163,12 @@ impl Drop for ObjectTree {
     }
 }
 
-/// The actions of the last build in the object tree `root`.
-pub fn last_actions(root: &Path) -> Result<Vec<Action>> {
-    read_note(&root.join(STATE_FOLDER).join("actions"))?.ok_or_else(|| {
-        let what = format_args!("no build is recorded in {}", root.display());
-        Error::input(
-            what,
-            "kbh has not finished a build there",
-            "run `kbh build`, or name its object tree with -o DIR",
-        )
-    })
-}
-
-fn write_note(path: &Path, content: &impl Serialize) -> Result<()> {
+pub(crate) fn write_note(path: &Path, content: &impl Serialize) -> Result<()> {
     codec::write_atomically(path, &codec::encode(&Versioned { format: FORMAT, content }))
 }
 
 /// `None` if it is missing or damaged.
-fn read_note<T: serde::de::DeserializeOwned>(path: &Path) -> Result<Option<T>> {
+pub(crate) fn read_note<T: serde::de::DeserializeOwned>(path: &Path) -> Result<Option<T>> {
     let bytes = fs::read(path).unwrap_or_default();
     match codec::decode::<Versioned<T>>(&bytes) {
         Some(Versioned { format: FORMAT, content }) => Ok(Some(content)),

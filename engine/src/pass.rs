@@ -10,10 +10,11 @@ use crate::action::Scope;
 use crate::build::Build;
 use crate::codec::{self, EDITION};
 use crate::error::{Error, Result};
-use crate::fact::Tree;
+use crate::fact::{Entry, Tree};
 use crate::graph::{Body, Head, Plan, Tables};
+use crate::ledger::Done;
 use crate::path::ViewPath;
-use crate::report::{Action, Log};
+use crate::report::Log;
 use crate::request::{Origin, Request};
 use crate::{diagnose, driver, replay};
 
@@ -23,7 +24,9 @@ const KEPT_GRAPHS: u32 = 16;
 pub(crate) struct Made {
     pub(crate) ok: bool,
     pub(crate) tree: Tree,
-    pub(crate) actions: Vec<Action>,
+    pub(crate) actions: Vec<Done>,
+    /// The blob of its head.
+    pub(crate) graph: Digest,
     /// What make itself printed, if it was started.
     pub(crate) planned: Option<Log>,
 }
@@ -38,31 +41,36 @@ pub(crate) enum Purpose {
 struct Pass<'a> {
     build: &'a Build<'a>,
     purpose: Purpose,
-    arguments: Vec<BString>,
+    words: &'a [BString],
     seed: &'a Tree,
     key: Digest,
 }
 
-/// Runs make for `targets` on the object tree `seed`, and hands the result to `finish`. If the
+/// Runs make with `words` on the object tree `seed`, and hands the result to `finish`. If the
 /// store turns out to have lost part of it, make is started to produce it again.
 pub(crate) fn run(
     build: &Build<'_>,
     purpose: Purpose,
-    targets: &[BString],
+    words: &[BString],
     seed: &Tree,
     mut finish: impl FnMut(&Made) -> Result<()>,
 ) -> Result<Made> {
-    let fixed = ["make", "-C", "/src", "O=/obj"].map(BString::from);
-    let arguments = [&fixed[..], &build.variables, targets].concat();
+    let arguments = arguments(build, words);
     let mut key = KeyHasher::new("graph");
     key.number(EDITION).number(arguments.len() as u64).number(seed.len() as u64);
-    for text in arguments.iter().chain(build.environment.iter().flat_map(|(name, value)| [name, value])) {
+    for text in arguments.iter().chain(build.site.environment.iter().flat_map(|(name, value)| [name, value]))
+    {
         key.bytes(text);
     }
-    for (path, file) in seed.iter().filter_map(|(path, entry)| Some((path, entry.file()?))) {
-        key.bytes(path).digest(&file.digest);
+    for (path, entry) in seed {
+        match entry {
+            Entry::File(file) if file.mode == 0o644 => key.bytes(path).digest(&file.digest),
+            Entry::File(file) => key.bytes(b"mode").number(file.mode.into()).bytes(path).digest(&file.digest),
+            Entry::Link(target) => key.bytes(b"link").bytes(path).bytes(target),
+            Entry::Folder => key.bytes(b"folder").bytes(path),
+        };
     }
-    let pass = Pass { build, purpose, arguments, seed, key: key.finish() };
+    let pass = Pass { build, purpose, words, seed, key: key.finish() };
     if !build.session.options.replan {
         match pass.recall().and_then(|made| made.map(|made| finish(&made).map(|()| made)).transpose()) {
             Ok(Some(made)) => return Ok(made),
@@ -74,6 +82,25 @@ pub(crate) fn run(
     finish(&made).map(|()| made)
 }
 
+fn arguments(build: &Build<'_>, words: &[BString]) -> Vec<BString> {
+    [&["make", "-C", "/src", "O=/obj"].map(BString::from)[..], &build.site.variables, words].concat()
+}
+
+/// The request that starts make with `words`.
+pub(crate) fn request(build: &Build<'_>, words: &[BString]) -> Result<Request> {
+    let program = build.world().which(b"make", b"", build.site.view.search_path.as_bytes());
+    Ok(Request {
+        origin: Origin::Recipe,
+        program: program.ok_or_else(|| diagnose::missing_program("make", None))?,
+        arguments: arguments(build, words),
+        environment: Arc::new(build.site.environment.clone()),
+        folder: ViewPath::new(b""),
+        input: BString::default(),
+        target: BString::default(),
+        captured: [false; 2],
+    })
+}
+
 impl Pass<'_> {
     /// Gets the result without make, if a stored graph allows.
     fn recall(&self) -> Result<Option<Made>> {
@@ -82,23 +109,23 @@ impl Pass<'_> {
         world.stage.reset(self.seed)?;
         let mut nearest: Option<(usize, Head, Vec<bool>)> = None;
         for (rank, blob) in build.candidates(&self.key).into_iter().enumerate() {
-            let Some(head) = store.get(&blob).and_then(|bytes| codec::decode::<Head>(&bytes)) else {
-                continue;
-            };
-            let plan_inputs = head.inputs.get(..head.plan_inputs).filter(|_| head.key == self.key);
-            if !plan_inputs.is_some_and(|inputs| inputs.par_iter().all(|input| world.holds(input))) {
+            let Some(head) = Head::load(store, &blob) else { continue };
+            let holds = |input| world.holds(input);
+            let Some((own, rest)) = head.inputs.split_at_checked(head.plan_inputs) else { continue };
+            if head.key != self.key || !own.par_iter().all(holds) {
                 continue;
             }
-            let stale: Vec<_> = head.inputs.par_iter().map(|input| !world.holds(input)).collect();
+            let mut stale = vec![false; own.len()];
+            stale.par_extend(rest.par_iter().map(|input| !holds(input)));
             let count = stale.iter().filter(|&&stale| stale).count();
             if count == 0 {
                 if rank > 0 {
                     // It only keeps the graph from being forgotten.
                     let _ = store.file_under(&self.key, &blob, KEPT_GRAPHS);
                 }
-                let (_, shown) = head.log.split([self.purpose == Purpose::Configure, false]);
+                let (_, shown) = head.log.clone().split([self.purpose == Purpose::Configure, false]);
                 shown.show(build.reporter);
-                return Ok(Some(Made { ok: true, tree: head.tree, actions: head.actions, planned: None }));
+                return Ok(Some(Made::of(head, blob, true, None)));
             }
             if head.body.is_some() && nearest.as_ref().is_none_or(|(fewest, ..)| count < *fewest) {
                 nearest = Some((count, head, stale));
@@ -115,25 +142,14 @@ impl Pass<'_> {
         )? {
             return Ok(None);
         }
-        let made = Made { ok: true, tree: world.stage.tree(), actions: plan.actions(), planned: None };
-        self.save(plan, &tables, &made, true)?;
-        Ok(Some(made))
+        let (head, graph) = self.save(plan, &tables, Use::Replay)?;
+        Ok(Some(Made::of(head, graph, true, None)))
     }
 
     fn plan(&self) -> Result<Made> {
         let (build, world) = (self.build, self.build.world());
         world.stage.reset(self.seed)?;
-        let program = world.which(b"make", b"", world.snapshot.view.search_path.as_bytes());
-        let request = Request {
-            origin: Origin::Recipe,
-            program: program.ok_or_else(|| diagnose::missing_program("make", None))?,
-            arguments: self.arguments.clone(),
-            environment: Arc::new(build.environment.clone()),
-            folder: ViewPath::new(b""),
-            input: BString::default(),
-            target: BString::default(),
-            captured: [false; 2],
-        };
+        let request = request(build, self.words)?;
         let tables = Tables::default();
         let driven =
             driver::drive(Scope { build, tables: &tables, drivers: &[], is_replay: false }, &request)?;
@@ -141,24 +157,39 @@ impl Pass<'_> {
         let (inputs, _) = tables.intern(&driven.trace.observations);
         let reads = driven.trace.opened.iter().map(|path| tables.paths.id(path)).collect();
         let plan = Plan { inputs, reads, log: driven.log.lasting(), steps: driven.steps };
-        let made = Made {
-            ok: driven.status == 0,
-            tree: world.stage.tree(),
-            actions: plan.actions(),
-            planned: Some(driven.log),
-        };
-        if made.ok && driven.trace.doubt.is_none() && plan.steps.iter().all(|step| step.is_sound) {
-            self.save(plan, &tables, &made, driven.only_planned)?;
-        }
-        Ok(made)
+        let ok = driven.status == 0;
+        let is_sound = ok && driven.trace.doubt.is_none() && plan.steps.iter().all(|step| step.is_sound);
+        let usable = if driven.only_planned { Use::Replay } else { Use::Recall };
+        let (head, graph) = self.save(plan, &tables, if is_sound { usable } else { Use::Query })?;
+        Ok(Made::of(head, graph, ok, Some(driven.log)))
     }
 
-    fn save(&self, plan: Plan, tables: &Tables, made: &Made, with_body: bool) -> Result<()> {
-        let store = &self.build.session.store;
-        let (mut head, body) = plan.into_graph(self.key, tables, self.seed, made.tree.clone());
-        if with_body {
-            head.body = Some(store.put(&codec::encode(&body)).map_err(Error::writing(store.path()))?);
+    /// Stores the graph of a pass that has just ended, and returns its head with the blob.
+    fn save(&self, plan: Plan, tables: &Tables, usable: Use) -> Result<(Head, Digest)> {
+        let build = self.build;
+        let (mut head, body) = plan.into_graph(self.key, tables, self.seed, build.stage.tree());
+        if usable == Use::Replay {
+            head.body = Some(build.put(&codec::encode(&body))?);
         }
-        self.build.file(&self.key, &codec::encode(&head), KEPT_GRAPHS)
+        let blob = build.put(&codec::encode(&head))?;
+        if usable != Use::Query {
+            build.file(&self.key, &blob, KEPT_GRAPHS)?;
+        }
+        Ok((head, blob))
+    }
+}
+
+/// The most that a graph is good for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Use {
+    Query,
+    /// A build with nothing to do.
+    Recall,
+    Replay,
+}
+
+impl Made {
+    fn of(head: Head, graph: Digest, ok: bool, planned: Option<Log>) -> Self {
+        Self { ok, tree: head.tree, actions: head.actions, graph, planned }
     }
 }

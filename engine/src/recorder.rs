@@ -235,11 +235,14 @@ impl<'a> Recorder<'a> {
     }
 
     /// Takes what has been written so far into the stage's tree, for a driver's children to see.
-    pub(crate) fn publish(&mut self) -> Result<()> {
+    /// Returns the files that are new since the last time.
+    pub(crate) fn publish(&mut self) -> Result<Vec<ViewPath>> {
         let stage = self.world.stage;
         let changed = self.written.iter().filter(|(path, _)| stage.intact(path).is_none());
-        stage.commit(self.writer, &stage.capture(changed.map(|(path, &deep)| (path, deep)))?);
-        Ok(())
+        let captured = stage.capture(changed.map(|(path, &deep)| (path, deep)))?;
+        stage.commit(self.writer, &captured);
+        let files = captured.changes.into_iter().filter(|(_, entry)| matches!(entry, Some(Entry::File(_))));
+        Ok(files.map(|(path, _)| path).collect())
     }
 
     /// With `limit`, no file is observed more closely than that unless it was read.

@@ -18,7 +18,7 @@ use crate::driver;
 use crate::error::Result;
 use crate::fact::{Entry, Tree};
 use crate::graph::{Plan, Reply, Step};
-use crate::report::Log;
+use crate::report::{Log, Reporter};
 
 /// `stale` says which of the plan's inputs no longer hold. Returns whether the plan is now current.
 pub(crate) fn replay(scope: Scope<'_>, plan: &mut Plan, seed: &Tree, stale: &[bool]) -> Result<bool> {

@@ -27,6 +27,17 @@ pub enum Status {
     Failed,
 }
 
+impl Status {
+    /// As JSON and the command line spell it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Executed => "executed",
+            Self::Cached => "cached",
+            Self::Failed => "failed",
+        }
+    }
+}
+
 /// One action of a build. A command that is asked for twice with the same inputs is one action.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Action {

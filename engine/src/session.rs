@@ -1,6 +1,6 @@
 //! What the builds of one run of kbh share: the store, the job slots, and the way to stop.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 
@@ -38,12 +38,16 @@ struct Busy {
 /// Held while a job slot, or the turn at a command, is in use.
 pub(crate) struct Lease<'a>(&'a Session, Option<Digest>);
 
+pub(crate) fn open_store(path: &Path) -> Result<Store> {
+    Store::open(path).map_err(|error| {
+        let what = format_args!("cannot use {} as a store", path.display());
+        Error::input(what, error, "name another folder with --store or KBH_STORE")
+    })
+}
+
 impl Session {
     pub fn open(options: Options) -> Result<Self> {
-        let store = Store::open(&options.store).map_err(|error| {
-            let what = format_args!("cannot use {} as a store", options.store.display());
-            Error::input(what, error, "name another folder with --store or KBH_STORE")
-        })?;
+        let store = open_store(&options.store)?;
         // Each job in flight holds a dozen descriptors, and the usual soft limit is 1024.
         let mut files = rustix::process::getrlimit(rustix::process::Resource::Nofile);
         files.current = files.current.max(files.maximum.map(|most| most.min(1 << 16)));

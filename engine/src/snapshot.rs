@@ -23,7 +23,7 @@ use crate::path::{self, ViewPath};
 use crate::view::View;
 
 pub(crate) struct Snapshot<'a> {
-    pub(crate) view: View,
+    view: &'a View,
     digests: &'a Digests,
     /// Before the view was mounted. An overlay may go on showing a file that was replaced after
     /// that, so it is this time, not an action's start, that an input must predate.
@@ -41,7 +41,7 @@ pub(crate) struct Known {
 }
 
 impl<'a> Snapshot<'a> {
-    pub(crate) fn new(view: View, digests: &'a Digests) -> Self {
+    pub(crate) fn new(view: &'a View, digests: &'a Digests) -> Self {
         Self { view, digests, start: Tick::next(), known: RwLock::default() }
     }
 
@@ -90,6 +90,13 @@ impl<'a> Snapshot<'a> {
     /// Of a file's content or a folder's listing; `None` if that cannot be read.
     pub(crate) fn digest(&self, known: &Known) -> Option<Digest> {
         *known.digest.get_or_init(|| match (&known.node, &known.host) {
+            // Whatever changes a folder's names, or their kinds, moves its times.
+            (Node::Folder, Some((host, print)))
+                if self.view.mounts.range(path::below(&known.path)).next().is_none() =>
+            {
+                let remembered = self.digests.remember(print, || self.list(known).zip(Fingerprint::at(host)));
+                remembered.or_else(|| self.list(known))
+            }
             (Node::Folder, _) => self.list(known),
             (Node::File { .. }, Some((host, print))) => self.digests.of(host, print),
             (Node::File { .. }, None) => self.read(known, u64::MAX).map(|content| Digest::of(&content)),
@@ -166,6 +173,14 @@ impl<'a> Snapshot<'a> {
             return now.inode == then.inode && (now.changed == now.modified || !now.is_since(self.start));
         }
         now == *then && !now.is_since(self.start)
+    }
+}
+
+impl Drop for Snapshot<'_> {
+    fn drop(&mut self) {
+        // Freeing it takes a twentieth of a build with nothing to do.
+        let known = std::mem::take(self.known.get_mut());
+        rayon::spawn(move || drop(known));
     }
 }
 

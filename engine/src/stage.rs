@@ -68,6 +68,16 @@ impl<'a> Stage<'a> {
         Ok(())
     }
 
+    /// Puts `tree` in the folder for a command whose writes are not traced, and which therefore must
+    /// share no file with the user's.
+    pub(crate) fn hand_over(&self, tree: &Tree) -> Result<()> {
+        self.reset(tree)?;
+        let mut state = self.state.lock();
+        let changes = std::mem::take(&mut state.pending).concat();
+        let mut ready = self.fetch(changes.iter(), false)?;
+        self.install(&mut state, &changes, &mut ready)
+    }
+
     pub(crate) fn tree(&self) -> Tree {
         self.state.lock().tree.clone()
     }
@@ -108,7 +118,7 @@ impl<'a> Stage<'a> {
 
     /// Applies changes to the tree and the folder, or, if content is lost, to neither.
     pub(crate) fn restore(&self, changes: &[Change]) -> Result<()> {
-        let mut ready = self.fetch(changes.iter())?;
+        let mut ready = self.fetch(changes.iter(), true)?;
         let mut state = self.state.lock();
         self.settle(&mut state)?;
         let applied = state.apply(changes, None);
@@ -233,19 +243,23 @@ impl<'a> Stage<'a> {
             let is_wanted =
                 |(path, entry): &&Change| !matches!(entry, Some(Entry::File(_))) || last[path] == turn;
             let wanted: Vec<_> = changes.iter().filter(is_wanted).cloned().collect();
-            let mut ready = self.fetch(wanted.iter())?;
+            let mut ready = self.fetch(wanted.iter(), true)?;
             self.install(state, &wanted, &mut ready)?;
         }
         Ok(())
     }
 
     /// Puts the content of each file in a temporary: a link to the user's copy, if that is right.
-    fn fetch<'c>(&self, changes: impl Iterator<Item = &'c Change>) -> Result<FxHashMap<ViewPath, PathBuf>> {
+    fn fetch<'c>(
+        &self,
+        changes: impl Iterator<Item = &'c Change>,
+        may_borrow: bool,
+    ) -> Result<FxHashMap<ViewPath, PathBuf>> {
         let files = changes.filter_map(|(path, entry)| Some((path, entry.as_ref()?.file()?)));
         files
             .map(|(path, file)| {
-                let temporary =
-                    self.out.lend(path, file).map_or_else(|| self.out.extract(self.store, file), Ok)?;
+                let borrowed = may_borrow.then(|| self.out.lend(path, file)).flatten();
+                let temporary = borrowed.map_or_else(|| self.out.extract(self.store, file), Ok)?;
                 Ok((path.clone(), temporary))
             })
             .collect()

@@ -1,4 +1,4 @@
-/* The whole user space of examples/boot: loads the two modules, in order. */
+/* The whole user space of examples/boot: loads the two modules in order, and a third if there is one. */
 #include <fcntl.h>
 #include <sys/syscall.h>
 #include <unistd.h>
@@ -10,5 +10,5 @@ static long load(const char *path)
 
 int main(void)
 {
-	return load("/crc16.ko") || load("/shadow_hello.ko");
+	return load("/crc16.ko") || load("/shadow_hello.ko") || load("/outside.ko");
 }

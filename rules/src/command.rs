@@ -24,6 +24,19 @@ pub enum Kind {
     Other,
 }
 
+impl Kind {
+    /// As JSON and the command line spell it.
+    pub fn name(self) -> &'static str {
+        Self::NAMES[self as usize]
+    }
+
+    #[rustfmt::skip]
+    pub const NAMES: [&str; 12] = [
+        "compile", "assemble", "host-compile", "archive", "link", "genksyms", "kallsyms", "modpost", "btf",
+        "config", "probe", "other",
+    ];
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Shape {
     /// A bare `:`.
@@ -138,6 +151,19 @@ impl Command {
             () if has_source(".S") || has_source(".s") => Kind::Assemble,
             () => Kind::Compile,
         })
+    }
+
+    /// The words of the compiler's own command line, without their quotes.
+    pub fn compiler_words(&self) -> Option<Vec<&[u8]>> {
+        Some(self.find(programs::is_compiler)?.iter().map(|word| &word.text[..]).collect())
+    }
+
+    /// Every word of every command, without its quotes; for syntax that is beyond us, as blanks part them.
+    pub fn words(&self) -> Vec<&[u8]> {
+        match &self.script {
+            Some(script) => script.commands.iter().flatten().map(|word| &word.text[..]).collect(),
+            None => self.text.fields().collect(),
+        }
     }
 
     /// The file that a program started outside make produces, for want of a `$@`.

@@ -100,6 +100,24 @@ pub fn is_target(tree: &Merged, name: &Path) -> bool {
     !text.contains(&b'/') && text.ends_with(b"config") && (!text.ends_with(b".config") || in_tree())
 }
 
+/// The files of an object tree that each hold the whole configuration.
+pub const FILES: [&str; 3] = [".config", "include/config/auto.conf", crate::symbols::HEADER];
+
+/// The value of each symbol that `config` sets to other than `n`.
+pub fn values(config: &[u8]) -> BTreeMap<String, String> {
+    let set = settings(config).into_iter().filter(|(_, value)| value != b"n");
+    set.map(|(name, value)| (name.as_bstr().to_string(), value.as_bstr().to_string())).collect()
+}
+
+/// Each symbol that differs, with its value in `old` and in `new`.
+pub fn changes(old: &[u8], new: &[u8]) -> Vec<(String, String, String)> {
+    let (old, new) = (values(old), values(new));
+    let names: std::collections::BTreeSet<_> = old.keys().chain(new.keys()).collect();
+    let value = |values: &BTreeMap<String, String>, name| values.get(name).map_or("n".into(), String::clone);
+    let differing = names.into_iter().filter(|&name| old.get(name) != new.get(name));
+    differing.map(|name| (name.clone(), value(&old, name), value(&new, name))).collect()
+}
+
 fn settings(text: &[u8]) -> HashMap<&[u8], &[u8]> {
     text.lines().filter_map(setting).collect()
 }

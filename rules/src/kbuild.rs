@@ -22,6 +22,12 @@ fn is_kernel(tree: &Merged) -> bool {
     tree.exists("Kconfig") || tree.exists("Kbuild")
 }
 
+/// Whether the tree has Kbuild's targets and variables, and not only its use of `O=`.
+pub fn is_kbuild(tree: &Merged) -> bool {
+    let makefile = || tree.read(Path::new("Makefile")).ok().flatten().unwrap_or_default().0;
+    tree.exists("scripts/Makefile.build") || makefile().contains_str("KBUILD_VERBOSE")
+}
+
 /// Refuses a tree that `make O=` could not build.
 pub fn check_source(tree: &Merged) -> Result<(), Problem> {
     let base = tree.base().display();
@@ -81,6 +87,15 @@ pub fn is_progress_line(line: &[u8]) -> bool {
     words.next().is_some_and(is_tag) && (1..=3).contains(&words.count())
 }
 
+/// A recipe as `V=1` shows it: without what Kbuild wraps around it to announce it, to clean up
+/// after a signal, and to note its command line.
+pub fn unwrapped(recipe: &[u8]) -> &[u8] {
+    let Some(rest) = recipe.strip_prefix(b"set -e;") else { return recipe };
+    let rest = rest.split_once_str("$$' PIPE;").map_or(rest, |(_, after)| after);
+    let notes = ["; scripts/basic/fixdep ", "; printf '%s\\n' 'savedcmd_", "; printf '%s\\n' 'cmd_"];
+    rest[..notes.iter().filter_map(|note| rest.find(note)).min().unwrap_or(rest.len())].trim_ascii()
+}
+
 /// The Debian package of a program that kernel builds are known to need.
 pub fn package_of(program: &str) -> Option<String> {
     let package = match program.rsplit_once('-') {
@@ -96,7 +111,7 @@ pub fn package_of(program: &str) -> Option<String> {
             "xz" => "xz-utils",
             "depmod" => "kmod",
             "pahole" | "gcc" | "make" | "flex" | "bison" | "bc" | "clang" | "perl" | "cpio" | "rsync"
-            | "openssl" | "python3" | "zstd" | "lz4" | "gawk" | "ccache" => program,
+            | "openssl" | "python3" | "zstd" | "lz4" | "gawk" | "ccache" | "sparse" => program,
             _ => return None,
         },
     };

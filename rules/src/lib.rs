@@ -3,10 +3,14 @@
 
 pub mod command;
 pub mod config;
+pub mod external;
 mod flatten;
+pub mod goals;
 pub mod kbuild;
 pub mod make;
 mod merged;
+pub mod needs;
+mod origin;
 mod patch;
 mod programs;
 mod script;
@@ -35,6 +39,24 @@ impl Problem {
     pub fn unreadable(path: &Path, error: impl fmt::Display) -> Self {
         Self::new(format_args!("cannot read {}", path.display()), error, "check the path and its permissions")
     }
+}
+
+/// Up to three of `known` that `unknown` may be a slip for, as the help of a [`Problem`].
+pub fn suggest<'a>(unknown: &str, known: impl IntoIterator<Item = &'a str>) -> Option<String> {
+    let last = |path: &'_ str| path.rsplit('/').next().unwrap_or_default().to_owned();
+    // A name with the wrong folder, or with none, is a near miss too.
+    let distance = |name: &str| {
+        let of_last = strsim::damerau_levenshtein(&last(unknown), &last(name));
+        strsim::damerau_levenshtein(unknown, name).min(of_last + 1)
+    };
+    let mut near: Vec<_> = known.into_iter().map(|name| (distance(name), name)).collect();
+    near.retain(|&(distance, name)| !name.is_empty() && distance <= 2 + unknown.len() / 8);
+    near.sort_unstable();
+    near.dedup();
+    let best = near.first()?.0;
+    let names: Vec<_> =
+        near.iter().take(3).filter(|(distance, _)| *distance == best).map(|&(_, name)| name).collect();
+    Some(format!("did you mean {}?", names.join(" or ")))
 }
 
 /// Reads a file that people type, without its byte-order mark.

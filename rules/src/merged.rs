@@ -5,6 +5,7 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
+use crate::origin::Origin;
 use crate::{Problem, kbuild, patch, shadow};
 
 /// What the merged tree has at one path.
@@ -41,6 +42,10 @@ pub struct Merged {
     /// `.prepend` and `.append` files, bottom up. They wait, because they extend the topmost copy.
     extensions: BTreeMap<PathBuf, Vec<(Role, PathBuf)>>,
     history: BTreeMap<PathBuf, Vec<(Role, PathBuf)>>,
+    /// Of each `Text`.
+    pub(crate) origins: BTreeMap<PathBuf, Origin>,
+    /// The canonical folders of the base and the shadow trees, bottom up.
+    pub(crate) roots: Vec<PathBuf>,
     pub(crate) warnings: Vec<String>,
 }
 
@@ -58,6 +63,8 @@ impl Merged {
             nodes: BTreeMap::new(),
             extensions: BTreeMap::new(),
             history: BTreeMap::new(),
+            origins: BTreeMap::new(),
+            roots: vec![canonical.clone()],
             warnings: Vec::new(),
         };
         let top = top.flatten().map(|entry| entry.path()).filter(|path| kbuild::is_not_source(path));
@@ -105,6 +112,49 @@ impl Merged {
 
     pub fn exists(&self, path: impl AsRef<Path>) -> bool {
         self.node(path.as_ref()).is_some()
+    }
+
+    /// The canonical folders of the trees, top down.
+    pub fn roots(&self) -> impl Iterator<Item = &Path> {
+        self.roots.iter().rev().map(PathBuf::as_path)
+    }
+
+    /// The host file that provides `path`, apart from extensions and patches. For a folder, or for
+    /// nothing at all, it is the path in the highest tree that has one, or else in the base.
+    pub fn real_path(&self, path: &Path) -> PathBuf {
+        let in_trees = || self.roots().map(|root| root.join(path)).find(|host| host.exists());
+        let found = match self.nodes.get(path) {
+            Some(Node::Copy(host)) => Some(host.clone()),
+            Some(Node::Text { .. }) => self.origins.get(path).and_then(Origin::main_file).map(Path::to_owned),
+            Some(_) => in_trees(),
+            None => None,
+        };
+        found.unwrap_or_else(|| self.base.join(path))
+    }
+
+    /// The trees and patches that `path` is made of, top down.
+    pub fn contributors(&self, path: &Path) -> Vec<PathBuf> {
+        let Some(parts) = self.history.get(path) else { return vec![self.base.clone()] };
+        let mut has_copy = false;
+        let parts = parts.iter().rev().take_while(|(role, _)| *role != Role::Deletes).filter(|(role, _)| {
+            let counts = !has_copy || matches!(role, Role::Prepends | Role::Appends);
+            has_copy |= *role == Role::Provides;
+            counts
+        });
+        parts.map(|(_, tree)| absolute(tree)).collect()
+    }
+
+    /// The host file that holds a line of `path`, and its number there.
+    pub fn real_line(&self, path: &Path, line: usize) -> (PathBuf, usize) {
+        let is_text = matches!(self.nodes.get(path), Some(Node::Text { .. }));
+        let found = self.origins.get(path).filter(|_| is_text).and_then(|origin| origin.locate(path, line));
+        found.map_or_else(|| (self.real_path(path), line), |(file, line)| (file.to_owned(), line))
+    }
+
+    /// How the file at `path` came about, for one who is about to replace it by a text made from it.
+    pub(crate) fn take_origin(&mut self, path: &Path) -> Origin {
+        let is_text = matches!(self.nodes.get(path), Some(Node::Text { .. }));
+        self.origins.remove(path).filter(|_| is_text).unwrap_or_else(|| Origin::File(self.real_path(path)))
     }
 
     /// Never `Hidden`.
@@ -201,13 +251,22 @@ impl Merged {
                 format_args!("check the spelling, or drop \".{suffix}\" to add it as a new file"),
             ));
         };
+        let lines = |text: &[u8]| memchr::memchr_iter(b'\n', text).count();
+        let mut joined = vec![(lines(&content), self.take_origin(path))];
         for (role, part) in parts {
-            let at = if role == Role::Prepends { 0 } else { content.len() };
-            content.splice(at..at, read_host(&part)?.0);
+            let text = read_host(&part)?.0;
+            let (at, turn) = if role == Role::Prepends { (0, 0) } else { (content.len(), joined.len()) };
+            joined.insert(turn, (lines(&text), Origin::File(absolute(&part))));
+            content.splice(at..at, text);
         }
+        self.origins.insert(path.to_owned(), Origin::Joined(joined));
         self.put(path, Node::Text { content, executable });
         Ok(())
     }
+}
+
+pub(crate) fn absolute(file: &Path) -> PathBuf {
+    file.canonicalize().unwrap_or_else(|_| file.to_owned())
 }
 
 pub(crate) fn read_host(path: &Path) -> Result<(Vec<u8>, bool), Problem> {

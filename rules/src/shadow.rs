@@ -12,6 +12,7 @@ pub(crate) fn apply(
     root: &Path,
     hidden: &[PathBuf],
 ) -> Result<(), Problem> {
+    merged.roots.push(root.to_owned());
     let mut found = Vec::new();
     walk(root, Path::new(""), hidden, &mut found)?;
     // Deletions hide lower trees only, so they come before anything that this tree adds.
@@ -48,7 +49,8 @@ fn role(path: &Path, node: &Node) -> Role {
     }
 }
 
-fn walk(
+/// Adds all that lies in `folder` of the tree `root`, each folder before what it holds.
+pub(crate) fn walk(
     root: &Path,
     folder: &Path,
     hidden: &[PathBuf],

@@ -43,6 +43,16 @@ pub fn named_by_source(text: &[u8]) -> Names {
     if text.contains_str("CONFIG") { scan(&text, !has_raw_string) } else { Names::new() }
 }
 
+/// Whether one of the space-separated `names` stands for `symbol`, which has its `CONFIG_`.
+pub fn is_named(names: &[u8], symbol: &str) -> bool {
+    let Some(symbol) = symbol.as_bytes().strip_prefix(PREFIX) else { return false };
+    let twin = [symbol, b"_MODULE"].concat();
+    names.split_str(" ").any(|name| match name.strip_suffix(&[ANY]) {
+        Some(prefix) => twin.starts_with(prefix),
+        None => name == symbol || name == twin,
+    })
+}
+
 fn scan(text: &[u8], skip_prose: bool) -> Names {
     let tokens = tokens(text, skip_prose);
     let token = |at: usize| tokens.get(at).copied().unwrap_or_default();

@@ -21,7 +21,9 @@ pub(crate) const NAME: &str = "kbh-sandbox";
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Order {
     /// Comes with the descriptors that [`launch::become_command`] takes.
-    Start,
+    Start {
+        is_traced: bool,
+    },
     KillGroup(i32),
 }
 
@@ -71,10 +73,9 @@ fn serve(control: &UnixStream) -> io::Result<()> {
         rustix::io::retry_on_intr(|| rustix::event::poll(&mut waits, None))?;
         if !waits[1].revents().is_empty() {
             rustix::io::read(&deaths, &mut [0; size_of::<libc::signalfd_siginfo>()])?;
-            while let Ok(Some((pid, status))) = rustix::process::wait(WaitOptions::NOHANG) {
-                let status = status.exit_status().or(status.terminating_signal().map(|signal| 128 + signal));
+            while let Some((pid, report)) = reap() {
                 if let Some(socket) = running.remove(&pid) {
-                    let _ = channel::send(&socket, &launch::Report::Ended(status.unwrap_or(1) as u8), &[]);
+                    let _ = channel::send(&socket, &report, &[]);
                 }
             }
         }
@@ -86,19 +87,32 @@ fn serve(control: &UnixStream) -> io::Result<()> {
                 let _ = Pid::from_raw(group)
                     .map(|group| rustix::process::kill_process_group(group, Signal::KILL));
             }
-            (Order::Start, fds) => {
+            (Order::Start { is_traced }, fds) => {
                 let Ok([socket, stdin, stdout, stderr, log]) = <[OwnedFd; 5]>::try_from(fds) else {
                     continue;
                 };
                 let socket = UnixStream::from(socket);
                 match fork() {
-                    Ok(None) => launch::become_command(&socket, [stdin, stdout, stderr, log]),
+                    Ok(None) => launch::become_command(&socket, [stdin, stdout, stderr, log], is_traced),
                     Ok(Some(pid)) => drop(running.insert(pid, socket)),
                     Err(error) => drop(channel::send(&socket, &launch::Report::Failed(error.into()), &[])),
                 }
             }
         }
     }
+}
+
+/// A child that has ended, if there is one.
+fn reap() -> Option<(Pid, launch::Report)> {
+    let mut status = 0;
+    // SAFETY: the structure is plain numbers, and both pointers outlive the call.
+    let (pid, usage) = unsafe {
+        let mut usage: libc::rusage = std::mem::zeroed();
+        (libc::wait4(-1, &mut status, libc::WNOHANG, &mut usage), usage)
+    };
+    let status =
+        if libc::WIFEXITED(status) { libc::WEXITSTATUS(status) } else { 128 + libc::WTERMSIG(status) };
+    Some((Pid::from_raw(pid.max(0))?, launch::Report::Ended(status as u8, usage.ru_maxrss as u64)))
 }
 
 /// The child's id in the parent, and `None` in the child.

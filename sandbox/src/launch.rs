@@ -22,19 +22,20 @@ pub(crate) enum Report {
     /// The process group; comes with the listener, the root folder and the mount namespace.
     Started(i32),
     Failed(Error),
-    Ended(u8),
+    /// The status, and the peak memory in kilobytes.
+    Ended(u8, u64),
 }
 
 /// Reads a command from `socket` and becomes it, with `fds` as its input, output, error and log.
-pub(crate) fn become_command(socket: &UnixStream, fds: [OwnedFd; 4]) -> ! {
-    match prepare(socket, &fds) {
+pub(crate) fn become_command(socket: &UnixStream, fds: [OwnedFd; 4], is_traced: bool) -> ! {
+    match prepare(socket, &fds, is_traced) {
         Ok(command) => eprintln!("kbh: cannot run {}: {}", command.program.display(), execute(&command)),
         Err(error) => drop(channel::send(socket, &Report::Failed(error), &[])),
     }
     std::process::exit(127)
 }
 
-fn prepare(socket: &UnixStream, fds: &[OwnedFd; 4]) -> Result<Command, Error> {
+fn prepare(socket: &UnixStream, fds: &[OwnedFd; 4], is_traced: bool) -> Result<Command, Error> {
     let (command, _) = channel::receive::<Command>(socket)?;
     let group = rustix::process::setsid()?;
     // SAFETY: the descriptor table is not among what is unshared.
@@ -43,6 +44,11 @@ fn prepare(socket: &UnixStream, fds: &[OwnedFd; 4]) -> Result<Command, Error> {
         .map_err(|error| Error::Mount(format!("cannot mount /tmp: {error}")))?;
     let (root, namespace) = (File::open("/")?, File::open("/proc/self/ns/mnt")?);
     reset_process(fds)?;
+    if !is_traced {
+        // It fails if the input is no terminal.
+        let _ = rustix::process::ioctl_tiocsctty(&fds[0]);
+        return Ok(command);
+    }
     let listener = filter::install().map_err(|error| Error::Tracer(error.to_string()))?;
     let started = Report::Started(group.as_raw_nonzero().get());
     channel::send(socket, &started, &[listener.as_fd(), root.as_fd(), namespace.as_fd()])?;

@@ -17,6 +17,7 @@ mod mounts;
 mod protocol;
 mod run;
 mod syscalls;
+mod terminal;
 mod tracer;
 mod watcher;
 

@@ -16,6 +16,7 @@ use rustix::pipe::PipeFlags;
 use crate::filter::Listener;
 use crate::init::{self, Order};
 use crate::launch::Report;
+use crate::terminal::Terminal;
 use crate::tracer::Tracer;
 use crate::{Command, Error, Flow, Layout, Stream, Watcher, channel};
 
@@ -68,13 +69,13 @@ impl Sandbox {
             their_stderr,
             their_log.into(),
         ];
-        self.order(&Order::Start, &theirs.each_ref().map(OwnedFd::as_fd))?;
+        self.order(&Order::Start { is_traced: true }, &theirs.each_ref().map(OwnedFd::as_fd))?;
         drop(theirs);
         channel::send(&socket, command, &[])?;
         let (group, fds) = match channel::receive(&socket)? {
             (Report::Started(group), fds) => (group, fds),
             (Report::Failed(error), _) => return Err(error),
-            (Report::Ended(_), _) => {
+            (Report::Ended(..), _) => {
                 return Err(Error::Other("a command was killed before it started".into()));
             }
         };
@@ -97,6 +98,30 @@ impl Sandbox {
             self.follow(&mut tracer, &socket, group, [(Stream::Stdout, stdout), (Stream::Stderr, stderr)]);
         tracer.drain_log();
         status
+    }
+
+    /// Runs a command for the user to talk to: untraced, and on this process's input and output.
+    pub fn attend(&self, command: &Command) -> Result<u8, Error> {
+        let (socket, their_socket) = UnixStream::pair()?;
+        let terminal = Terminal::open()?;
+        let streams = match &terminal {
+            Some(terminal) => [terminal.inner(); 3],
+            None => [rustix::stdio::stdin(), rustix::stdio::stdout(), rustix::stdio::stderr()],
+        };
+        // The logger's sends to it fail, as they should with no tracer.
+        let no_log = File::open("/dev/null")?;
+        let fds = [their_socket.as_fd(), streams[0], streams[1], streams[2], no_log.as_fd()];
+        self.order(&Order::Start { is_traced: false }, &fds)?;
+        drop(their_socket);
+        channel::send(&socket, command, &[])?;
+        if let Some(terminal) = terminal {
+            terminal.relay(socket.as_fd())?;
+        }
+        match channel::receive(&socket)?.0 {
+            Report::Ended(status, _) => Ok(status),
+            Report::Failed(error) => Err(error),
+            Report::Started(_) => Err(Error::Other("a command was traced against the order".into())),
+        }
     }
 
     fn order(&self, order: &Order, fds: &[std::os::fd::BorrowedFd<'_>]) -> std::io::Result<()> {
@@ -142,7 +167,8 @@ impl Sandbox {
                     }
                     0 => !wait.revents().contains(PollFlags::HUP),
                     1 => match channel::receive(socket) {
-                        Ok((Report::Ended(status), _)) => {
+                        Ok((Report::Ended(status, kilobytes), _)) => {
+                            tracer.watcher.peak_memory(kilobytes);
                             ended.replace((status, Instant::now() + GRACE)).is_some()
                         }
                         _ => return Err(Error::Other("the sandbox ended while a command ran".into())),

@@ -63,6 +63,8 @@ pub trait Watcher {
     fn output(&mut self, stream: Stream, bytes: &[u8]);
     /// A covered program was started, and waits until the call is answered or dropped.
     fn call(&mut self, _call: Call) {}
+    /// The command has ended, and the largest of its processes had this much resident.
+    fn peak_memory(&mut self, _kilobytes: u64) {}
 }
 
 /// The process that makes an access.

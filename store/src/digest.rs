@@ -21,6 +21,11 @@ impl Digest {
     pub fn as_bytes(&self) -> &[u8; 32] {
         &self.0
     }
+
+    /// Enough of it for a use in which a collision does no harm.
+    pub fn short(&self) -> u32 {
+        u32::from_le_bytes([self.0[0], self.0[1], self.0[2], self.0[3]])
+    }
 }
 
 impl From<[u8; 32]> for Digest {

@@ -239,3 +239,14 @@ fn a_tool_rebuilt_to_the_same_bytes_reruns_nothing_after_it() {
         assert_eq!(space.build(arguments).executed(), ["tool"]);
     }
 }
+
+#[test]
+fn a_remembered_listing_does_not_outlive_a_change_with_its_time_set_back() {
+    let space = Space::new("made: ; ls -F /src/folder > $@");
+    space.write("src/folder/old", "");
+    for change in [":", ":", "mv old new", "rm new; mkdir new"] {
+        space.sh(&format!("touch -r src/folder stamp; (cd src/folder; {change}); [ {change:?} = : ] || touch -r stamp src/folder"));
+        space.build(&[]);
+        space.assert_matches_make("out", &[], &[]);
+    }
+}

@@ -2,19 +2,31 @@
 
 #[path = "../harness.rs"]
 mod harness;
+#[path = "../tmux.rs"]
+mod tmux;
 
+mod attend;
 mod config;
+mod doctor;
 mod drivers;
 mod errors;
+mod fixture;
+mod habits;
 mod inputs;
+mod install;
+mod manual;
+mod messages;
 mod narrowing;
 mod object_tree;
 mod patches;
 mod property;
+mod query;
 mod replay;
 mod reporting;
 mod sandbox;
 mod shadows;
 mod store;
 mod toolchains;
+mod upgrade;
 mod variants;
+mod why;

@@ -52,7 +52,17 @@ fn the_summary_and_the_query_agree() {
 #[test]
 fn a_closed_pipe_stops_nothing() {
     let space = tree();
-    for arguments in [&["build", "-C", "src", "-o", "out"][..], &["query", "actions", "-o", "out"]] {
+    for arguments in [
+        "build -C src -o out",
+        "query actions -o out",
+        "query show b.o -o out --json",
+        "query report -o out",
+        "query graph -o out",
+        "man",
+        "completions zsh",
+        "--help",
+    ] {
+        let arguments = arguments.split(' ');
         let (_, closed) = std::io::pipe().unwrap();
         let status =
             space.command(KBH).args(arguments).stdout(closed.try_clone().unwrap()).stderr(closed).status();

@@ -1,10 +1,13 @@
-//! One real kernel: built, booted, and built again from the store.
+//! One real kernel: built, booted, built again from the store, and worked on.
 
 #[path = "../harness.rs"]
 mod harness;
+#[path = "../tmux.rs"]
+mod tmux;
 mod workload;
 
-use harness::NOTHING;
+use harness::{KBH, NOTHING, Space, column};
+use tmux::Tmux;
 use workload::{assert_boots, linux, small};
 
 #[test]
@@ -44,4 +47,85 @@ fn the_small_kernel_boots_and_comes_back_from_the_store() {
     space.try_build(&small(&["--shadow", "trap"])).fails(1, &["#error found first"]);
     assert_eq!(space.build(&small(&[])).executed(), NOTHING);
     space.assert_same("out", "warm");
+
+    queries(&space);
+    habits(&space);
+    external_module_and_install(&space);
+    menuconfig(&space);
+}
+
+fn queries(space: &Space) {
+    space.append("hello/drivers/misc/shadow_hello.c", "int shadow_hello_more;\n");
+    space.build(&small(&[]));
+    let why = space.query(&["why", "drivers/misc/shadow_hello.ko"]);
+    assert_eq!(
+        column(&why["roots"], "file"),
+        [space.path("hello/drivers/misc/shadow_hello.c").to_str().unwrap()]
+    );
+    let order = space.kbh(&["query", "-o", "out", "link-order"]).ok().stdout;
+    assert!(order.starts_with(&space.sh("cd out; ar t vmlinux.a")));
+    assert_eq!(
+        column(&space.query(&["critical-path"])["actions"], "target").last(),
+        Some(&"arch/x86/boot/bzImage")
+    );
+    space.sh(&format!(
+        "'{KBH}' query -o out compile-commands > compile_commands.json; cp clangd.yaml .clangd
+         clangd --check=hello/drivers/misc/shadow_hello.c --check-lines=1 --log=error"
+    ));
+}
+
+fn habits(space: &Space) {
+    let targets = ["lib/sort.i", "lib/sort.s", "lib/sort.lst", "lib/math/"];
+    assert!(!space.build(&small(&[&targets[..], &["V=1"]].concat())).compiled().contains(&"lib/math/gcd.o"));
+    space.sh("test -s out/lib/sort.i -a -s out/lib/sort.s -a -s out/lib/sort.lst -a -s out/vmlinux");
+    assert!(space.build(&small(&["C=1", "W=1", "lib/sort.o"])).stdout.contains("CHECK   /src/lib/sort.c"));
+    assert_eq!(
+        space.build(&small(&["kernelrelease"])).stdout,
+        space.read("out/include/config/kernel.release")
+    );
+    assert!(space.build(&small(&["help"])).stdout.starts_with("Cleaning targets:"));
+    space.build(&small(&["savedefconfig"]));
+    assert!(space.read("out/defconfig").contains("CONFIG_SHADOW_HELLO=m"));
+    space.sh("rm out/lib/crc16.ko");
+    assert_eq!(space.build(&small(&["lib/crc16.ko"])).compiled(), NOTHING);
+    space.sh("cmp out/lib/crc16.ko warm/lib/crc16.ko");
+}
+
+fn external_module_and_install(space: &Space) {
+    let files = space.sh("ls -lAR --full-time outside");
+    space.kbh(&["build", "-o", "out", "M=outside"]).ok();
+    space.kbh(&["build", "-o", "out", "M=outside"]).fails(0, &[" 0 executed"]);
+    assert_eq!(space.sh("ls -lAR --full-time outside"), files);
+    let mut boot = space.command(harness::repository("examples/boot"));
+    let console =
+        harness::Run::of(boot.args(["out", "out/extmod/outside/outside.ko"]).output().unwrap()).ok().stdout;
+    assert!(console.contains("outside: crc bb3d"), "{console}");
+
+    space.kbh(&["install", "-o", "out", "--prefix", "root"]).ok();
+    space.kbh(&["build", "-o", "out", "M=outside", "modules_install", "INSTALL_MOD_PATH=../root"]).ok();
+    space.sh("cmp root/boot/vmlinuz-* out/arch/x86/boot/bzImage");
+    let index = space.sh("cat root/lib/modules/*/modules.dep");
+    for module in ["kernel/drivers/misc/shadow_hello.ko", "updates/outside.ko"] {
+        assert!(index.contains(&format!("{module}: kernel/lib/crc16.ko\n")), "{index}");
+    }
+}
+
+fn menuconfig(space: &Space) {
+    let tmux = Tmux::start(space);
+    tmux.enter(&format!("'{KBH}' menuconfig -o out"));
+    for (seen, keys) in [
+        ("General setup", &["/", "SHADOW_HELLO", "Enter"][..]),
+        ("Symbol: SHADOW_HELLO [=m]", &["1"]),
+        ("Misc devices", &[]),
+        ("<M> ", &["n", "Right", "Enter"]),
+        ("Symbol: SHADOW_HELLO [=n]", &["Enter"]),
+        ("General setup", &["Right", "Enter"]),
+        ("Do you wish to save", &["Enter"]),
+        ("kbh: saved out/.config", &[]),
+    ] {
+        tmux.wait_for(seen);
+        tmux.keys(keys);
+    }
+    assert!(space.read("out/.config").contains("# CONFIG_SHADOW_HELLO is not set"));
+    space.kbh(&["install", "-o", "out", "--prefix", "root"]).fails(2, &[".config has changed"]);
 }

@@ -1,0 +1,49 @@
+//! `kbh menuconfig` and its kin, and `kbh shell`.
+
+use anyhow::Result;
+use kbh_engine::query::Inquiry;
+use kbh_engine::{LastBuild, Reporter, Settings};
+
+use crate::arguments::{Dialogue, Shell};
+use crate::terminal::{Terminal, print_error};
+use crate::{session, settings};
+
+pub(crate) fn edit_config(arguments: &Dialogue, target: &str) -> Result<u8> {
+    settings::only_variables(&arguments.words)?;
+    let (variants, store) = settings::for_build(&arguments.inputs, &arguments.words, false, true)?;
+    let mut settings = Settings { targets: Vec::new(), ..settings::only(variants)? };
+    let file = settings.out.join(".config");
+    let has_own_list = settings.config.len() > arguments.inputs.config.len();
+    // A variant's list would undo what an earlier dialogue saved.
+    if arguments.inputs.config.is_empty() && file.exists() {
+        settings.config.clear();
+    }
+    let (session, terminal) =
+        (session::open(session::options(store, arguments.inputs.jobs))?, Terminal::plain());
+    let Some(changed) = session.edit_config(&settings, target, &terminal)? else { return Ok(crate::FAILED) };
+    if !changed {
+        print_error(format_args!("kbh: {} is unchanged", file.display()));
+    } else if has_own_list {
+        let file = file.display();
+        terminal.warning(&format!(
+            "{file} is saved, but this variant builds from its `config` list; add the changes there"
+        ));
+    } else {
+        print_error(format_args!("kbh: saved {}; a build without --config uses it", file.display()));
+    }
+    Ok(0)
+}
+
+pub(crate) fn shell(arguments: &Shell) -> Result<u8> {
+    let out = settings::single(&arguments.place, None)?.out;
+    let store =
+        arguments.place.store.clone().map_or_else(|| LastBuild::of_any(&out).map(|last| last.store), Ok)?;
+    let inquiry = Inquiry::open(&out, Some(&store))?;
+    let action = inquiry.show(&arguments.name)?.action;
+    print_error(format_args!(
+        "kbh: in the sandbox of {}. `run` runs its command, which is also $KBH_COMMAND and first in the history.\n\
+         kbh: nothing that is written here is kept.",
+        action.label()
+    ));
+    Ok(session::open(session::options(store, None))?.shell(&inquiry, &arguments.name, &Terminal::plain())?)
+}

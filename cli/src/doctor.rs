@@ -1,0 +1,43 @@
+//! `kbh doctor`: prints the checks of this machine, or the AppArmor profile that one of them asks for.
+
+use std::io::{self, Write};
+
+use anyhow::Result;
+use kbh_engine::Settings;
+use kbh_engine::doctor::{self, Verdict};
+
+use crate::arguments::Doctor;
+use crate::settings;
+
+pub(crate) fn run(arguments: &Doctor) -> Result<u8> {
+    let mut out = io::stdout().lock();
+    if arguments.apparmor {
+        out.write_all(profile(&std::env::current_exe()?.to_string_lossy()).as_bytes())?;
+        return Ok(0);
+    }
+    settings::only_variables(&arguments.words)?;
+    let settings = Settings {
+        variables: arguments.words.clone(),
+        tools: arguments.tools.tools.clone(),
+        toolchain: arguments.tools.toolchain.clone(),
+        ..Settings::default()
+    };
+    let checks = doctor::examine(&settings, &settings::store(arguments.store.as_deref())?)?;
+    let ok = checks.iter().all(|check| check.verdict != Verdict::Failed);
+    if arguments.json {
+        writeln!(out, "{}", serde_json::json!({ "ok": ok, "checks": checks }))?;
+    }
+    for check in checks.iter().filter(|_| !arguments.json) {
+        let verdict = format!("{:?}", check.verdict).to_lowercase();
+        writeln!(out, "{verdict:8} {:11} {}", check.name, check.detail)?;
+        check.remedy.iter().try_for_each(|remedy| writeln!(out, "{:20} help: {remedy}", ""))?;
+    }
+    Ok(if ok { 0 } else { crate::BAD_MACHINE })
+}
+
+/// It confines nothing. Having a profile with `userns` is what lifts the restriction.
+fn profile(program: &str) -> String {
+    let escape = |c: char| "\"\\*?[]{}^".contains(c).then_some('\\').into_iter().chain([c]);
+    let program: String = program.chars().flat_map(escape).collect();
+    format!("abi <abi/4.0>,\n\nprofile kbh \"{program}\" flags=(unconfined) {{\n  userns,\n}}\n")
+}

@@ -1,0 +1,166 @@
+//! `kbh build`: from settings, through the passes that its targets need, to an object tree and its ledger.
+
+use bstr::{BString, ByteSlice};
+use kbh_rules::goals::{self, Goals};
+use kbh_rules::{Problem, kbuild};
+use kbh_store::Digest;
+
+use crate::build::Build;
+use crate::deliver::{self, Extent};
+use crate::error::{Error, Result};
+use crate::fact::Tree;
+use crate::ledger::{Done, Ledger, Run};
+use crate::pass::{self, Made, Purpose};
+use crate::path::{self, OBJECTS, ViewPath};
+use crate::report::{Action, Reporter, Status};
+use crate::session::Session;
+use crate::site::{Settings, Site};
+use crate::{configure, diagnose, external};
+
+#[derive(Debug, Default)]
+pub struct Outcome {
+    pub ok: bool,
+    /// Whether make was started.
+    pub planned: bool,
+    pub actions: Vec<Action>,
+    /// What kept the build from starting or finishing, other than a command that failed.
+    pub error: Option<Error>,
+}
+
+impl Session {
+    /// May be called from several threads, for different object trees. What the targets install
+    /// outside the object tree waits for [`Installation::place`](crate::Installation::place).
+    pub fn build(&self, settings: &Settings, reporter: &dyn Reporter) -> Outcome {
+        let mut outcome = Outcome::default();
+        let result = Site::new(self, settings, reporter).and_then(|site| {
+            let has_targets = !site.targets.is_empty() && site.external.is_none();
+            if !site.has_config() && kbuild::needs_config(site.sources(), has_targets) {
+                return Err(diagnose::no_config(&settings.out));
+            }
+            self.enter(&site, reporter, |build| run_and_note(build, &mut outcome))
+        });
+        Outcome { ok: outcome.ok && result.is_ok(), error: result.err(), ..outcome }
+    }
+}
+
+/// How far a build came.
+#[derive(Default)]
+struct Progress {
+    passes: Vec<Made>,
+    config: Option<Digest>,
+    /// The graph of a pass that made a whole kernel.
+    kernel: Option<Digest>,
+    is_whole: bool,
+}
+
+impl Progress {
+    /// Runs a pass that leads up to the last one, and leaves its result in `tree`. Says whether it succeeded.
+    fn step(&mut self, build: &Build<'_>, words: &[BString], tree: &mut Tree) -> Result<bool> {
+        let mut made = make(build, words, tree, false)?;
+        let ok = made.ok;
+        *tree = std::mem::take(&mut made.tree);
+        self.passes.push(made);
+        Ok(ok)
+    }
+}
+
+fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<()> {
+    let (site, had_config) = (build.site, build.site.has_config());
+    let mut progress = Progress::default();
+    let (ledger, result) = std::thread::scope(|threads| {
+        let reader = threads.spawn(|| {
+            build.out.digests.load();
+            let ledger = Ledger::find(site.root()).map(Option::unwrap_or_default);
+            ledger.inspect(|ledger| build.reporter.expect(ledger.actions.len()))
+        });
+        let result = run(build, &mut progress);
+        (reader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), result)
+    });
+    let Progress { mut passes, config, kernel, is_whole } = progress;
+    let actions = build.actions(&mut passes);
+    outcome.planned = passes.iter().any(|made| made.planned.is_some());
+    outcome.actions = actions.iter().map(Done::public).collect();
+    result?;
+    outcome.ok = passes.iter().all(|made| made.ok);
+
+    let run = |ok, graph| Run { setup: site.setup.clone(), ok, graph, config };
+    let last = run(outcome.ok, passes.last().map(|made| made.graph));
+    let kernel = kernel.map(|graph| run(true, Some(graph)));
+    ledger?.then(last, kernel, actions, is_whole && outcome.ok).save(site.root())?;
+    let lacks_config = |made: &Made| made.planned.as_ref().is_some_and(|log| log.contains(".config] Error"));
+    match build.cause.lock().take() {
+        _ if outcome.ok => Ok(()),
+        Some(cause) => Err(cause),
+        None if !had_config && passes.iter().any(lacks_config) => Err(diagnose::no_config(site.root())),
+        None => Ok(()),
+    }
+}
+
+/// Stops at the first pass that fails.
+fn run(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
+    let site = build.site;
+    if goals::is_question(&site.targets) {
+        build.reporter.hold_stdout();
+    }
+    let config = site.configuration.resolve(build, &mut progress.passes)?;
+    if progress.passes.iter().any(|made| !made.ok) {
+        return Ok(());
+    }
+    let mut seed = configure::seed(build, config.as_deref())?;
+    progress.config = config.as_deref().map(Digest::of);
+    let config = config.unwrap_or_default();
+    let goals = Goals::new(site.sources(), &config, &site.targets, site.external.is_some());
+    progress.is_whole = goals.is_whole;
+
+    if let Some(first) = &goals.first {
+        if !progress.step(build, first, &mut seed)? {
+            return Ok(());
+        }
+        progress.kernel = progress.passes.last().filter(|_| first.is_empty()).map(|made| made.graph);
+    }
+    build.reporter.release_stdout();
+    if let Some(external) = &site.external {
+        external.seed(build, &mut seed)?;
+        if goals.builds_module && !progress.step(build, &external.variables(), &mut seed)? {
+            return Ok(());
+        }
+    }
+    site.installation.seed(&mut seed);
+    let made = make(build, &[&site.last_variables[..], &goals.targets].concat(), &seed, goals.is_whole)?;
+    let has = |name: &[u8]| made.tree.contains_key(&path::absolute(OBJECTS, name)[..]);
+    let has_modules = has(goals::MODULE_LIST.as_bytes()) || !config.contains_str("\nCONFIG_MODULES=y");
+    let is_kernel = goals.is_whole || has(b"vmlinux") && has_modules && goals.modules.is_empty();
+    if made.ok && is_kernel && goals.first.is_none() {
+        progress.kernel = Some(made.graph);
+    }
+    let missing = goals.modules.iter().find(|module| made.ok && !has(module));
+    progress.passes.push(made);
+    missing.map_or(Ok(()), |module| Err(not_a_module(module).into()))
+}
+
+/// Runs a pass, and makes the object tree hold its result: alone, with `is_whole`.
+pub(crate) fn make(build: &Build<'_>, words: &[BString], seed: &Tree, is_whole: bool) -> Result<Made> {
+    pass::run(build, Purpose::Build, words, seed, |made| {
+        build.session.check_interrupt()?;
+        let failed = made.actions.iter().filter(|action| action.status == Status::Failed);
+        let mut covered: Vec<_> =
+            failed.map(|action| ViewPath::new(&path::absolute(OBJECTS, &action.target))).collect();
+        covered.retain(|path| path.object().is_some());
+        if words.iter().any(|word| word == "clean") {
+            covered.extend(build.site.external.iter().map(|external| external::place(&external.folder)));
+        }
+        deliver::deliver(
+            build,
+            &made.tree,
+            &if is_whole { Extent::Whole } else { Extent::part(words, covered) },
+        )
+    })
+}
+
+fn not_a_module(module: &BString) -> Problem {
+    Problem::new(
+        format_args!("the build makes no {module}"),
+        "this configuration has no module of that name",
+        "check the path, and that its symbol is set to m",
+    )
+}

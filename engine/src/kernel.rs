@@ -1,0 +1,98 @@
+//! The kernel that an object tree holds, checked to be what its sources now give.
+
+use bstr::{BString, ByteSlice};
+use kbh_store::Digest;
+use rayon::prelude::*;
+
+use crate::build::Build;
+use crate::error::{Error, Result};
+use crate::fact::{Entry, Fact, File, Tree};
+use crate::goal;
+use crate::graph::Head;
+use crate::ledger::Ledger;
+use crate::object_tree::CONFIG;
+use crate::path::{self, OBJECTS, ViewPath};
+
+pub(crate) struct Kernel {
+    pub(crate) head: Head,
+}
+
+impl Kernel {
+    /// `build` must have the settings of that kernel's build.
+    pub(crate) fn current(build: &Build<'_>) -> Result<Self> {
+        let (root, world) = (build.site.root(), build.world());
+        let ledger = Ledger::read(root)?;
+        if !ledger.last(root)?.ok {
+            return Err(refuse(build, "failed", "its outputs may be missing or old"));
+        }
+        let run = ledger.kernel.ok_or_else(|| refuse(build, "is incomplete", "it made only some targets"))?;
+        let stale = |why: String| refuse(build, "is out of date", why);
+        let head = run.graph.and_then(|blob| Head::load(&build.session.store, &blob));
+        let head = head.ok_or_else(|| stale("the store no longer holds its record".into()))?;
+        let changed =
+            |path: &ViewPath| stale(format!("{} has changed", build.site.locator.host(path).display()));
+        let broken: Vec<_> = head.inputs.par_iter().filter(|input| !world.holds(input)).collect();
+        // A file says more than the listing of its folder.
+        if let Some(input) = broken.iter().min_by_key(|input| matches!(input.1, Fact::Listing(_))) {
+            return Err(changed(&input.0));
+        }
+        let is_edited = |(path, entry): &(&ViewPath, &Entry)| {
+            // The stub is rewritten on its way out.
+            let is_stub = path.object() == Some("Makefile".as_ref());
+            !is_stub && entry.file().is_some_and(|file| !build.out.has_content(path, file))
+        };
+        if let Some((path, _)) = Vec::from_iter(&head.tree).into_par_iter().find_first(is_edited) {
+            return Err(changed(path));
+        }
+        if !build.site.configuration.is_empty() {
+            build.reporter.hold_stdout();
+            let config = build.site.configuration.resolve(build, &mut Vec::new())?;
+            build.reporter.release_stdout();
+            if config.as_deref().map(Digest::of) != run.config {
+                return Err(stale("its --config files now give another configuration".into()));
+            }
+        }
+        Ok(Self { head })
+    }
+
+    pub(crate) fn file(&self, build: &Build<'_>, name: &[u8]) -> Result<File> {
+        let found = self.head.tree.get(&path::absolute(OBJECTS, name)[..]).and_then(Entry::file);
+        found
+            .copied()
+            .ok_or_else(|| refuse(build, "is incomplete", format_args!("it made no {}", name.as_bstr())))
+    }
+
+    pub(crate) fn text(&self, build: &Build<'_>, name: &str) -> Result<Vec<u8>> {
+        self.file(build, name.as_bytes())?;
+        let host = build.site.root().join(name);
+        std::fs::read(&host).map_err(|error| kbh_rules::Problem::unreadable(&host, error).into())
+    }
+
+    /// As `uname -r` will give it.
+    pub(crate) fn release(&self, build: &Build<'_>) -> Result<BString> {
+        Ok(self.text(build, "include/config/kernel.release")?.trim().replace("/", "_").into())
+    }
+
+    /// The path of the file to boot, relative to the object tree; `None` if make fails to say.
+    pub(crate) fn image_name(&self, build: &Build<'_>) -> Result<Option<BString>> {
+        build.reporter.hold_stdout();
+        let made = self.then(build, &["image_name".into()], &self.head.tree);
+        let name = build.reporter.release_stdout();
+        Ok(made?.map(|_| name.lines().next_back().unwrap_or_default().into()))
+    }
+
+    pub(crate) fn has_modules(&self, build: &Build<'_>) -> Result<bool> {
+        Ok(self.text(build, CONFIG)?.lines().any(|line| line == b"CONFIG_MODULES=y"))
+    }
+
+    /// The tree after make has run with `words` on `seed`, which holds this kernel; `None` if it failed.
+    pub(crate) fn then(&self, build: &Build<'_>, words: &[BString], seed: &Tree) -> Result<Option<Tree>> {
+        let made = goal::make(build, words, seed, false)?;
+        if made.ok { Ok(Some(made.tree)) } else { build.failure() }
+    }
+}
+
+fn refuse(build: &Build<'_>, state: &str, why: impl std::fmt::Display) -> Error {
+    let what = format_args!("the build in {} {state}", build.site.root().display());
+    Error::input(what, why, "run `kbh build` with no targets, and try again")
+}

@@ -1,0 +1,216 @@
+//! The differences between two records: between exactly the things that their keys are made of.
+
+use std::collections::{BTreeSet, HashSet};
+use std::fmt;
+use std::mem::discriminant;
+
+use bstr::ByteSlice;
+use kbh_rules::{config, symbols};
+use rustc_hash::FxHashMap;
+use serde::Serialize;
+
+use super::{Inquiry, short, text};
+use crate::error::Result;
+use crate::fact::{Fact, Observation};
+use crate::record::Record;
+use crate::request::Request;
+
+/// How many words of a changed command line a sentence has room for.
+const SHOWN_WORDS: usize = 8;
+
+/// Why an action's key is not what it was.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize)]
+#[serde(tag = "cause", rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Cause {
+    /// `path` is relative to its tree, and `file` is on the host.
+    Changed {
+        path: String,
+        file: String,
+    },
+    Appeared {
+        path: String,
+        file: String,
+    },
+    Vanished {
+        path: String,
+    },
+    /// A folder that it listed holds other names.
+    Listing {
+        path: String,
+    },
+    Symbol {
+        name: String,
+        from: String,
+        to: String,
+    },
+    /// With no word in either list, their order or quoting changed.
+    Command {
+        added: Vec<String>,
+        removed: Vec<String>,
+    },
+    Variable {
+        name: String,
+        from: Option<String>,
+        to: Option<String>,
+    },
+    /// There is no earlier result to compare it with.
+    New,
+    /// It failed the time before, and a failure is never stored.
+    Failed,
+    /// Its key is the same, but the result was not stored, or has been evicted or damaged since.
+    NotInStore,
+}
+
+/// A record, with the build whose store and trees go with it.
+#[derive(Clone, Copy)]
+pub(super) struct Side<'a> {
+    pub(super) inquiry: &'a Inquiry,
+    pub(super) record: &'a Record,
+}
+
+/// Each cause, and for one in a file the new observation of it.
+pub(super) fn compare<'a>(old: Side<'_>, new: Side<'a>) -> Result<Vec<(Cause, Option<&'a Observation>)>> {
+    let mut causes = Vec::new();
+    if old.record.command != new.record.command {
+        let requests = old.record.request().zip(new.record.request());
+        let found = requests.map_or(vec![Cause::New], |(old, new)| compare_requests(&old, &new));
+        causes.extend(found.into_iter().map(|cause| (cause, None)));
+    }
+    let mut changes = None;
+    for (before, now) in differing(&old.record.observations, &new.record.observations) {
+        let is_config = config::FILES.iter().any(|file| now.0.object() == Some(file.as_ref()));
+        let changes = is_config.then(|| {
+            &*changes.get_or_insert_with(|| {
+                let [old, new] = [old, new].map(|side| side.inquiry.blob(side.record.config));
+                // Without both texts, the file is all that can be named.
+                if old.is_empty() || new.is_empty() { Vec::new() } else { config::changes(&old, &new) }
+            })
+        });
+        let is_used = |name: &str| match &before.1 {
+            Fact::Symbols(names, _) => symbols::is_named(names, name),
+            fact => matches!(fact, Fact::Content(..)),
+        };
+        let used: Vec<_> = changes.into_iter().flatten().filter(|(name, ..)| is_used(name)).collect();
+        causes.extend(used.iter().map(|&change| (Cause::of_symbol(change.clone()), None)));
+        // Other names give another digest, which then follows from the change that brought them.
+        let follows =
+            matches!((&before.1, &now.1), (Fact::Symbols(old, _), Fact::Symbols(new, _)) if old != new);
+        if used.is_empty() && !follows {
+            causes.push((Cause::of_file(new.inquiry, before, now)?, Some(now)));
+        }
+    }
+    if causes.is_empty() && old.record.observations == new.record.observations {
+        causes.push((if old.record.status == 0 { Cause::NotInStore } else { Cause::Failed }, None));
+    }
+    Ok(causes)
+}
+
+/// The observations of one path that contradict each other. A path that only one side looked at
+/// follows from an earlier difference.
+pub(super) fn differing<'o, 'n>(
+    old: &'o [Observation],
+    new: &'n [Observation],
+) -> Vec<(&'o Observation, &'n Observation)> {
+    let key = |Observation(path, fact): &Observation| (path.clone(), matches!(fact, Fact::Listing(_)));
+    let old: FxHashMap<_, _> = old.iter().map(|observation| (key(observation), observation)).collect();
+    let is_file = |fact: &Fact| {
+        matches!(fact, Fact::Exists(_) | Fact::Size(..) | Fact::Content(..) | Fact::Symbols(..))
+    };
+    let contradict = |old: &Fact, new: &Fact| match (old, new) {
+        (Fact::FolderOrAbsent, _) | (_, Fact::FolderOrAbsent) => false,
+        _ if discriminant(old) == discriminant(new) => old != new,
+        _ => !(is_file(old) && is_file(new)),
+    };
+    let both = new.iter().filter_map(|now| Some((*old.get(&key(now))?, now)));
+    both.filter(|(before, now)| contradict(&before.1, &now.1)).collect()
+}
+
+fn compare_requests(old: &Request, new: &Request) -> Vec<Cause> {
+    let mut causes = Vec::new();
+    if (&old.arguments, &old.folder, &old.program, &old.input)
+        != (&new.arguments, &new.folder, &new.program, &new.input)
+    {
+        let [old, new] = [old, new].map(|request| {
+            let command = request.command();
+            // A quoted copy of the command, as fixdep is given, falls into the same words.
+            let words = command
+                .words()
+                .into_iter()
+                .flat_map(|word| word.fields())
+                .map(|word| word.replace("'", "").replace("\"", ""));
+            let places = [&request.folder, &request.program].map(|path| path.to_vec());
+            Vec::from_iter(
+                words.chain(places).map(|word| word.trim_end_with(|c| c == ';').to_str_lossy().into_owned()),
+            )
+        });
+        causes.push(Cause::Command { added: only_in(&new, &old), removed: only_in(&old, &new) });
+    }
+    for name in BTreeSet::from_iter(old.environment.keys().chain(new.environment.keys())) {
+        let [from, to] = [old, new].map(|request| request.environment.get(name).map(ToString::to_string));
+        causes.extend((from != to).then(|| Cause::Variable { name: name.to_string(), from, to }));
+    }
+    causes
+}
+
+/// The distinct `words` that `others` lacks, in their order.
+fn only_in<S: AsRef<str>>(words: &[S], others: &[S]) -> Vec<String> {
+    let mut known: HashSet<&str> = others.iter().map(S::as_ref).collect();
+    words.iter().map(S::as_ref).filter(|word| known.insert(word)).map(String::from).collect()
+}
+
+impl Cause {
+    pub(super) fn of_symbol((name, from, to): (String, String, String)) -> Self {
+        Self::Symbol { name, from, to }
+    }
+
+    pub(super) fn of_file(inquiry: &Inquiry, before: &Observation, now: &Observation) -> Result<Self> {
+        let (path, file) = (short(&now.0), text(&inquiry.locator()?.host(&now.0)));
+        Ok(match (&before.1, &now.1) {
+            (Fact::Absent, _) => Self::Appeared { path, file },
+            (_, Fact::Absent) => Self::Vanished { path },
+            (_, Fact::Listing(_)) => Self::Listing { path },
+            _ => Self::Changed { path, file },
+        })
+    }
+}
+
+/// The alternate form leaves out where the host has a file.
+impl fmt::Display for Cause {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let is_short = f.alternate();
+        let place = |path: &str, file: &str| {
+            if is_short || path == file { String::new() } else { format!(" ({file})") }
+        };
+        match self {
+            Self::Changed { path, file } => write!(f, "{path} changed{}", place(path, file)),
+            Self::Appeared { path, file } => write!(f, "{path} now exists{}", place(path, file)),
+            Self::Vanished { path } => write!(f, "{path} no longer exists"),
+            Self::Listing { path } => write!(f, "the folder {path} holds other names"),
+            Self::Symbol { name, from, to } => write!(f, "{name} went from {from} to {to}"),
+            Self::Command { added, removed } => write!(f, "the command {}", gain_and_loss(added, removed)),
+            Self::Variable { name, from: Some(from), to: Some(to) } if from.len().max(to.len()) > 60 => {
+                let [from, to] = [from, to].map(|value| Vec::from_iter(value.split_whitespace()));
+                write!(f, "the variable {name} {}", gain_and_loss(&only_in(&to, &from), &only_in(&from, &to)))
+            }
+            Self::Variable { name, from, to } => {
+                let [from, to] =
+                    [from, to].map(|value| value.as_ref().map_or("unset".into(), |text| format!("{text:?}")));
+                write!(f, "the variable {name} went from {from} to {to}")
+            }
+            Self::New => f.write_str("it is new: there is no earlier result to compare it with"),
+            Self::Failed => f.write_str("it failed the time before, and a failure is never stored"),
+            Self::NotInStore => f.write_str("its inputs are the same, but the store did not hold its result"),
+        }
+    }
+}
+
+fn gain_and_loss(added: &[String], removed: &[String]) -> String {
+    let list = |verb: &str, words: &[String]| {
+        let (shown, rest) = words.split_at(words.len().min(SHOWN_WORDS));
+        let more = if rest.is_empty() { String::new() } else { format!(" and {} more words", rest.len()) };
+        (!words.is_empty()).then(|| format!("{verb} {}{more}", shown.join(" ")))
+    };
+    let parts: Vec<_> = list("gained", added).into_iter().chain(list("lost", removed)).collect();
+    if parts.is_empty() { "has its words in another order".into() } else { parts.join(", and ") }
+}

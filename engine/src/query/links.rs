@@ -1,0 +1,227 @@
+//! Which action needs which: one that uses a file of `/obj` needs the one that wrote it.
+
+use std::collections::BTreeSet;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use kbh_rules::{config, symbols};
+use kbh_store::Digest;
+use rustc_hash::FxHashMap;
+use serde::Serialize;
+
+use super::{Inquiry, Row, short, text};
+use crate::error::{Error, Result};
+use crate::fact::{Entry, Fact, Observation};
+use crate::graph::Head;
+use crate::path::{self, OBJECTS, ViewPath};
+use crate::record::Record;
+
+/// Actions need only earlier ones, so there is no cycle.
+pub(super) struct Links {
+    /// By action, in order, each with whether it needs no more than some symbols of it.
+    needs: Vec<Vec<(usize, bool)>>,
+    /// By path, in order, each with the content that it left, if that is known.
+    writers: FxHashMap<ViewPath, Vec<(usize, Option<Digest>)>>,
+}
+
+/// What an action needs, or what needs a file.
+#[derive(Debug, Serialize)]
+#[non_exhaustive]
+pub struct Reach {
+    pub actions: Vec<Row>,
+    /// What it takes to execute them all, by their recorded times.
+    pub milliseconds: u64,
+    /// For what an action needs: the host's files that it read, sources and toolchain.
+    pub files: Vec<String>,
+    /// For what needs a file: whether make does, and so would plan again.
+    pub replans: bool,
+}
+
+#[derive(Debug, Serialize)]
+#[non_exhaustive]
+pub struct Graph {
+    pub actions: Vec<Row>,
+    /// Indices into `actions`: the one that writes, and the one that uses.
+    pub edges: Vec<(usize, usize)>,
+}
+
+impl Links {
+    /// The action that wrote what action `user` observed.
+    pub(super) fn writer(&self, user: usize, Observation(path, fact): &Observation) -> Option<usize> {
+        let writers = self.writers.get(path)?;
+        let mut earlier = writers[..writers.partition_point(|&(writer, _)| writer < user)].iter().rev();
+        let same = match fact {
+            Fact::Content(digest, _) => earlier.clone().find(|(_, left)| *left == Some(*digest)),
+            Fact::Size(..) | Fact::Exists(_) | Fact::Symbols(..) | Fact::Link(_) => None,
+            _ => return None,
+        };
+        same.or_else(|| earlier.next()).map(|&(writer, _)| writer)
+    }
+
+    pub(super) fn last_writer(&self, path: &[u8]) -> Option<usize> {
+        Some(self.writers.get(path)?.last()?.0)
+    }
+
+    /// `start` and all that it needs.
+    fn below(&self, start: &[usize]) -> Vec<usize> {
+        let mut reached = BTreeSet::from_iter(start.iter().copied());
+        for at in (0..self.needs.len()).rev() {
+            if reached.contains(&at) {
+                reached.extend(self.needs[at].iter().map(|&(need, _)| need));
+            }
+        }
+        reached.into_iter().collect()
+    }
+}
+
+impl Inquiry {
+    pub(super) fn links(&self) -> Result<&Links> {
+        let make = || {
+            let records = self.each_record(|_, record| {
+                let used = record.observations.into_iter().filter(|Observation(path, fact)| {
+                    path::within(path, OBJECTS) && !matches!(fact, Fact::Absent | Fact::Folder)
+                });
+                // Boxed, to let go of the room that all observations took.
+                (Box::<[_]>::from_iter(used), record.changes)
+            })?;
+            let mut links = Links { needs: Vec::new(), writers: FxHashMap::default() };
+            for (at, (used, changes)) in records.into_iter().enumerate() {
+                let need =
+                    |used: &Observation| Some((links.writer(at, used)?, matches!(used.1, Fact::Symbols(..))));
+                let mut needs: Vec<_> = used.iter().filter_map(need).collect();
+                needs.sort_unstable();
+                needs.dedup_by_key(|(need, _)| *need);
+                links.needs.push(needs);
+                let written = changes.into_iter().filter_map(|(path, entry)| match entry? {
+                    Entry::Folder => None,
+                    entry => Some((path, entry.file().map(|file| file.digest))),
+                });
+                for (path, digest) in
+                    written.chain(self.done(at).derived.iter().map(|path| (path.clone(), None)))
+                {
+                    links.writers.entry(path).or_default().push((at, digest));
+                }
+            }
+            Ok(links)
+        };
+        self.links.get_or_init(make).as_ref().map_err(Error::clone)
+    }
+
+    /// What the actions of `name` need; with `transitive`, what those need too, and so on.
+    pub fn deps(&self, name: &OsStr, transitive: bool) -> Result<Reach> {
+        let (own, links, locator) = (self.find(name.as_bytes())?, self.links()?, self.locator()?);
+        let direct = || own.iter().flat_map(|&at| &links.needs[at]).map(|&(need, _)| need).collect();
+        let mut needed: BTreeSet<_> =
+            if transitive { links.below(&own).into_iter().collect() } else { direct() };
+        let mut read = BTreeSet::new();
+        for at in if transitive { Vec::from_iter(needed.iter().copied()) } else { own.clone() } {
+            let observations = self.record(at)?.observations.into_iter();
+            let files = observations.filter(|Observation(_, fact)| matches!(fact, Fact::Content(..)));
+            read.extend(
+                files.map(|Observation(path, _)| path).filter(|path| links.last_writer(path).is_none()),
+            );
+        }
+        needed.retain(|at| !own.contains(at));
+        let files = read.iter().map(|path| text(&locator.host(path))).collect();
+        Ok(Reach { files, ..self.reach(needed) })
+    }
+
+    /// The actions that a change to a file, a folder or a `CONFIG_` symbol runs again. With
+    /// `transitive`, also all that may follow from those.
+    pub fn rdeps(&self, name: &OsStr, transitive: bool) -> Result<Reach> {
+        let symbol = name.to_str().filter(|name| name.starts_with("CONFIG_") && !name.contains(['/', '.']));
+        let paths = match symbol {
+            Some(_) => config::FILES.map(|file| ViewPath::in_objects(file).to_vec()).into(),
+            None => self.locator()?.readings(Path::new(name)),
+        };
+        let is_meant = |path: &[u8]| paths.iter().any(|meant| path::within(path, meant));
+        let depends = |Observation(path, fact): &Observation| match (symbol, fact) {
+            _ if !is_meant(path) => false,
+            (Some(symbol), Fact::Symbols(names, _)) => symbols::is_named(names, symbol),
+            (Some(_), fact) => matches!(fact, Fact::Content(..)),
+            (None, _) => true,
+        };
+        let uses = |record: &Record| {
+            // The actions that make a file look at it first, but do not depend on what they then write.
+            let is_own = |path: &ViewPath| record.changes.iter().any(|(written, _)| written == path);
+            let is_use = |used: &&Observation| depends(used) && !(used.1 == Fact::Absent && is_own(&used.0));
+            record.observations.iter().any(|used| is_use(&used))
+        };
+        let mut is_reached = self.each_record(|_, record| uses(&record))?;
+        let head = self.head(self.ledger.last.as_ref().and_then(|run| run.graph));
+        let inputs = head.as_ref().map_or(&[][..], |head| &head.inputs);
+        let by_make = inputs.iter().take(head.as_ref().map_or(0, |head| head.plan_inputs));
+        let replans = symbol.is_some()
+            || by_make.into_iter().any(|used| depends(used) && matches!(used.1, Fact::Content(..)));
+        if !replans && !is_reached.contains(&true) {
+            self.check_exists(name, &paths, inputs)?;
+        }
+        for (at, needs) in self.links()?.needs.iter().enumerate().filter(|_| transitive) {
+            // Those who read the header only for other symbols are not concerned.
+            let follows =
+                |&(need, by_symbols): &(usize, bool)| is_reached[need] && !(by_symbols && symbol.is_some());
+            is_reached[at] |= needs.iter().any(follows);
+        }
+        Ok(Reach { replans, ..self.reach((0..is_reached.len()).filter(|&at| is_reached[at])) })
+    }
+
+    fn check_exists(&self, name: &OsStr, paths: &[Vec<u8>], inputs: &[Observation]) -> Result<()> {
+        let locator = self.locator()?;
+        if paths.iter().any(|path| locator.host(path).exists()) {
+            return Ok(());
+        }
+        let read = inputs.iter().filter(|Observation(_, fact)| matches!(fact, Fact::Content(..)));
+        let known: Vec<_> = read.map(|Observation(path, _)| short(path)).collect();
+        let help = kbh_rules::suggest(&name.to_string_lossy(), known.iter().map(String::as_str));
+        Err(Error::input(
+            format_args!("the last build knows nothing of {}", name.display()),
+            "there is no such file, and no action looked for one",
+            help.unwrap_or_else(|| {
+                "give a path in a source tree or the object tree, or a CONFIG_ symbol".into()
+            }),
+        ))
+    }
+
+    pub(super) fn head(&self, blob: Option<Digest>) -> Option<Head> {
+        Head::load(self.store().ok()?, &blob?)
+    }
+
+    fn reach(&self, actions: impl IntoIterator<Item = usize>) -> Reach {
+        let actions: Vec<_> = actions.into_iter().map(|at| self.row(at)).collect();
+        let milliseconds = actions.iter().map(|row| u64::from(row.milliseconds)).sum();
+        Reach { actions, milliseconds, files: Vec::new(), replans: false }
+    }
+
+    /// Of the whole build, or of `name` and all that it needs.
+    pub fn graph(&self, name: Option<&OsStr>) -> Result<Graph> {
+        let links = self.links()?;
+        let members = match name {
+            Some(name) => links.below(&self.find(name.as_bytes())?),
+            None => (0..links.needs.len()).collect(),
+        };
+        let edges = members.iter().enumerate().flat_map(|(user, &at)| {
+            let members = &members;
+            links.needs[at]
+                .iter()
+                .filter_map(move |(need, _)| Some((members.binary_search(need).ok()?, user)))
+        });
+        Ok(Graph { edges: edges.collect(), actions: members.iter().map(|&at| self.row(at)).collect() })
+    }
+
+    /// The chain of actions that takes longest by their recorded times, first to last.
+    pub fn critical_path(&self) -> Result<Reach> {
+        // By action: when it could end at the earliest, and the need that it would wait for last.
+        let mut ends: Vec<(u64, Option<usize>)> = Vec::new();
+        for (at, needs) in self.links()?.needs.iter().enumerate() {
+            let latest = needs.iter().map(|&(need, _)| need).max_by_key(|&need| ends[need].0);
+            ends.push((
+                latest.map_or(0, |need| ends[need].0) + u64::from(self.done(at).milliseconds),
+                latest,
+            ));
+        }
+        let last = (0..ends.len()).max_by_key(|&at| ends[at].0);
+        let chain: Vec<_> = std::iter::successors(last, |&at| ends[at].1).collect();
+        Ok(self.reach(chain.into_iter().rev()))
+    }
+}

@@ -1,0 +1,207 @@
+//! Answers questions about the last build of an object tree, from its ledger and the store's records.
+//!
+//! Answers are for people and for JSON, so their paths are text; a byte that is no UTF-8 shows as U+FFFD.
+
+mod cause;
+mod links;
+mod show;
+mod tools;
+mod why;
+
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+
+use bstr::ByteSlice;
+use kbh_rules::command::Kind;
+use kbh_store::{Digest, Store};
+use rayon::prelude::*;
+use serde::Serialize;
+
+use crate::error::{Error, Result};
+use crate::ledger::{self, Done, Ledger};
+use crate::locate::Locator;
+use crate::path::{self, OBJECTS};
+use crate::record::Record;
+use crate::report::Status;
+use crate::session::open_store;
+use crate::site::{Settings, canonical};
+
+pub use cause::Cause;
+pub use links::{Graph, Reach};
+pub use show::{Details, Input, Output};
+pub use tools::CompileCommand;
+pub use why::{Comparison, Explanation, Parting, Root};
+
+/// Fewer digits are more likely a slip in a target's name.
+const SHORTEST_ID: usize = 4;
+
+/// An action is known here by its index in the ledger.
+pub struct Inquiry {
+    root: PathBuf,
+    ledger: Ledger,
+    store_path: Option<PathBuf>,
+    store: OnceLock<Result<Store>>,
+    locator: OnceLock<Result<Locator>>,
+    links: OnceLock<Result<links::Links>>,
+}
+
+/// One action.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Row {
+    pub id: String,
+    pub kind: Kind,
+    pub target: String,
+    pub status: Status,
+    pub milliseconds: u32,
+    pub not_stored: Option<String>,
+    /// If the last build executed it: when, in milliseconds from the build's start.
+    pub started: Option<u32>,
+}
+
+impl Row {
+    /// Its target, or for want of one its kind and id.
+    pub fn label(&self) -> String {
+        if self.target.is_empty() {
+            format!("{} {:.12}", self.kind.name(), self.id)
+        } else {
+            self.target.clone()
+        }
+    }
+}
+
+impl Inquiry {
+    /// Without `store`, the one that the build used.
+    pub fn open(root: &Path, store: Option<&Path>) -> Result<Self> {
+        let ledger = Ledger::read(root)?;
+        let used = || Some(ledger.last.as_ref()?.setup.open(root).store);
+        let store_path = store.map(Path::to_owned).or_else(used);
+        let (store, locator, links) = Default::default();
+        Ok(Self { root: root.to_owned(), ledger, store_path, store, locator, links })
+    }
+
+    /// In the order in which they finished.
+    pub fn actions(&self) -> Vec<Row> {
+        (0..self.ledger.actions.len()).map(|at| self.row(at)).collect()
+    }
+
+    /// Those that the last build was given.
+    pub fn settings(&self) -> Result<Settings> {
+        Ok(self.ledger.last(&self.root)?.setup.open(&self.root).settings)
+    }
+
+    fn done(&self, at: usize) -> &Done {
+        &self.ledger.actions[at]
+    }
+
+    fn row(&self, at: usize) -> Row {
+        let done = self.done(at);
+        let Done { kind, status, milliseconds, started, .. } = *done;
+        let (id, target, not_stored) =
+            (done.id.to_string(), done.target.to_string(), done.not_stored.clone());
+        Row { id, kind, target, status, milliseconds, not_stored, started }
+    }
+
+    fn store(&self) -> Result<&Store> {
+        let path =
+            self.store_path.as_ref().filter(|path| path.exists()).ok_or_else(|| self.lacks_records())?;
+        self.store.get_or_init(|| open_store(path)).as_ref().map_err(Error::clone)
+    }
+
+    /// For the trees as they are now, which is where an editor will look.
+    fn locator(&self) -> Result<&Locator> {
+        let make = || {
+            let setup = &self.ledger.last(&self.root)?.setup;
+            let built = setup.open(&self.root);
+            Ok(Locator::new(
+                built.settings.sources(&built.store)?,
+                &built.settings,
+                setup.external().as_deref(),
+            ))
+        };
+        self.locator.get_or_init(make).as_ref().map_err(Error::clone)
+    }
+
+    fn lacks_records(&self) -> Error {
+        ledger::lacks_records(&self.root)
+    }
+
+    fn record(&self, at: usize) -> Result<Record> {
+        let store = self.store()?;
+        self.done(at).record.and_then(|blob| Record::load(store, &blob)).ok_or_else(|| self.lacks_records())
+    }
+
+    /// What `take` makes of each action's record. Together they may not fit in memory.
+    fn each_record<T: Send>(&self, take: impl Fn(usize, Record) -> T + Sync) -> Result<Vec<T>> {
+        (0..self.ledger.actions.len()).into_par_iter().map(|at| Ok(take(at, self.record(at)?))).collect()
+    }
+
+    /// Empty if it is not in the store.
+    fn blob(&self, digest: Option<Digest>) -> Vec<u8> {
+        digest.and_then(|digest| self.store().ok()?.get(&digest)).unwrap_or_default()
+    }
+
+    /// The actions that `name` means, the principal one first: those with that target, the one with
+    /// that id, or the last to write that file.
+    fn find(&self, name: &[u8]) -> Result<Vec<usize>> {
+        let fitting = |fits: &dyn Fn(&Done) -> bool| {
+            Vec::from_iter((0..self.ledger.actions.len()).filter(|&at| fits(self.done(at))))
+        };
+        let on_host = canonical(&name.to_path_lossy());
+        let in_tree = on_host.strip_prefix(canonical(&self.root)).ok();
+        let readings = [name].into_iter().chain(in_tree.map(|path| path.as_os_str().as_encoded_bytes()));
+        let paths: Vec<_> = readings.map(|name| path::absolute(OBJECTS, name)).collect();
+        let mut found = fitting(&|done| {
+            !done.target.is_empty() && paths.contains(&path::absolute(OBJECTS, &done.target))
+        });
+        if found.is_empty() && name.len() >= SHORTEST_ID {
+            found = fitting(&|done| done.id.to_string().as_bytes().starts_with(name));
+            if found.len() > 1 {
+                let what = format_args!("{} names no one action", name.as_bstr());
+                return Err(Error::input(
+                    what,
+                    format_args!("{} ids begin so", found.len()),
+                    "give more digits",
+                ));
+            }
+        }
+        if found.is_empty() {
+            found.extend(
+                self.links().ok().and_then(|links| paths.iter().find_map(|path| links.last_writer(path))),
+            );
+        }
+        if found.is_empty() {
+            return Err(self.unknown(name, &paths));
+        }
+        found.sort_by_key(|&at| {
+            let done = self.done(at);
+            (done.status != Status::Failed, done.kind, std::cmp::Reverse(done.milliseconds))
+        });
+        Ok(found)
+    }
+
+    fn unknown(&self, name: &[u8], paths: &[Vec<u8>]) -> Error {
+        let what = format_args!("the last build in {} has no action {}", self.root.display(), name.as_bstr());
+        if self.ledger.earlier.iter().any(|done| paths.contains(&path::absolute(OBJECTS, &done.target))) {
+            return Error::input(
+                what,
+                "an earlier build made it, and the last did not come to it",
+                "build it again",
+            );
+        }
+        let targets: Vec<_> = self.ledger.actions.iter().map(|done| done.target.to_str_lossy()).collect();
+        let help = kbh_rules::suggest(&name.to_str_lossy(), targets.iter().map(|target| &**target));
+        let help = help.unwrap_or_else(|| "`kbh query actions` lists them".into());
+        Error::input(what, "no target, output or id has that name", help)
+    }
+}
+
+/// A path of the view, relative to its tree if it lies in one.
+fn short(path: &[u8]) -> String {
+    let relative = path.strip_prefix(b"/src/").or_else(|| path.strip_prefix(b"/obj/"));
+    relative.unwrap_or(if path.is_empty() { b"/" } else { path }).to_str_lossy().into_owned()
+}
+
+fn text(host: &Path) -> String {
+    host.to_string_lossy().into_owned()
+}

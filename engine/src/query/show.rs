@@ -1,0 +1,195 @@
+//! All about one action.
+
+use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+
+use bstr::ByteSlice;
+use kbh_rules::command::Kind;
+use kbh_rules::{config, symbols};
+use serde::Serialize;
+
+use super::{Inquiry, Row, text};
+use crate::error::Result;
+use crate::fact::{Entry, Fact, File, Observation, Tree};
+use crate::path::{self, OBJECTS, ViewPath};
+use crate::request::Request;
+
+#[derive(Debug, Serialize)]
+#[non_exhaustive]
+pub struct Details {
+    #[serde(flatten)]
+    pub action: Row,
+    pub command: String,
+    pub folder: String,
+    pub environment: BTreeMap<String, String>,
+    pub exit_status: u8,
+    /// Of the largest of its processes.
+    pub peak_kilobytes: Option<u64>,
+    pub inputs: Vec<Input>,
+    /// The paths of the view that it looked for in vain.
+    pub absent: Vec<String>,
+    /// Those that it depends on, if not on the whole configuration. A name may end in `*`.
+    pub symbols: BTreeMap<String, String>,
+    pub outputs: Vec<Output>,
+    pub log: String,
+    /// The other actions of its target.
+    pub others: Vec<Row>,
+}
+
+#[derive(Debug, Serialize)]
+#[non_exhaustive]
+pub struct Input {
+    /// In the view.
+    pub path: String,
+    /// What was learnt of it: `content`, `symbols`, `size`, `existence`, `link`, `folder` or `listing`.
+    pub fact: &'static str,
+    pub digest: Option<String>,
+    /// On the host.
+    pub file: String,
+    /// The trees and patches that it is made of, top down; none for the toolchain.
+    pub trees: Vec<String>,
+}
+
+#[derive(Debug, Serialize)]
+#[non_exhaustive]
+pub struct Output {
+    /// Relative to the object tree.
+    pub path: String,
+    /// `file`, `folder`, `link` or `removed`.
+    pub kind: &'static str,
+    pub digest: Option<String>,
+    pub size: Option<u64>,
+}
+
+impl Inquiry {
+    pub fn show(&self, name: &OsStr) -> Result<Details> {
+        let (found, locator) = (self.find(name.as_bytes())?, self.locator()?);
+        let record = self.record(found[0])?;
+        let request = record.request().ok_or_else(|| self.lacks_records())?;
+        let (mut inputs, mut absent, mut symbols) = (Vec::new(), Vec::new(), BTreeMap::new());
+        for Observation(path, fact) in &record.observations {
+            let (fact, digest) = match fact {
+                Fact::Absent => {
+                    absent.push(format!("{path:?}"));
+                    continue;
+                }
+                Fact::Symbols(names, _) => {
+                    symbols = symbol_values(names, &self.blob(record.config));
+                    ("symbols", None)
+                }
+                Fact::Content(digest, _) => ("content", Some(digest.to_string())),
+                Fact::Listing(digest) => ("listing", Some(digest.to_string())),
+                Fact::Size(..) => ("size", None),
+                Fact::Exists(_) | Fact::Opaque => ("existence", None),
+                Fact::Link(_) => ("link", None),
+                Fact::Folder | Fact::FolderOrAbsent => ("folder", None),
+            };
+            let trees = locator.trees(path).iter().map(|tree| text(tree)).collect();
+            inputs.push(Input {
+                path: format!("{path:?}"),
+                fact,
+                digest,
+                file: text(&locator.host(path)),
+                trees,
+            });
+        }
+        let outputs = record.changes.iter().map(|(path, entry)| {
+            let file = entry.as_ref().and_then(Entry::file);
+            let kind = match entry {
+                Some(Entry::File(_)) => "file",
+                Some(Entry::Folder) => "folder",
+                Some(Entry::Link(_)) => "link",
+                None => "removed",
+            };
+            let digest = file.map(|file| file.digest.to_string());
+            Output { path: super::short(path), kind, digest, size: file.map(|file| file.size) }
+        });
+        Ok(Details {
+            action: self.row(found[0]),
+            command: request.command().text().to_str_lossy().into_owned(),
+            folder: format!("{:?}", request.folder),
+            environment: request
+                .environment
+                .iter()
+                .map(|(name, value)| (name.to_string(), value.to_string()))
+                .collect(),
+            exit_status: record.status,
+            peak_kilobytes: record.peak_kilobytes,
+            inputs,
+            absent,
+            symbols,
+            outputs: outputs.collect(),
+            log: self.log_of(&record)?,
+            others: found[1..].iter().map(|&at| self.row(at)).collect(),
+        })
+    }
+
+    /// What each action printed, but for Kbuild's progress lines, in the order of [`Self::actions`].
+    pub fn logs(&self) -> Result<Vec<String>> {
+        let logs = self.each_record(|at, mut record| {
+            let is_answer = self.done(at).kind == Kind::Probe;
+            record.log = if is_answer { Default::default() } else { record.log.lasting() };
+            self.log_of(&record)
+        })?;
+        logs.into_iter().collect()
+    }
+
+    fn log_of(&self, record: &crate::record::Record) -> Result<String> {
+        let locator = self.locator()?;
+        let pieces = record.log.pieces().flat_map(|(stream, text)| locator.translate(stream, text));
+        Ok(Vec::from_iter(pieces).to_str_lossy().into_owned())
+    }
+
+    /// The request of `name`, and an object tree to run it in: with each path that it used as it
+    /// found it, and with the tools and generated sources that were there by then.
+    pub(crate) fn scene(&self, name: &[u8]) -> Result<(Request, Tree)> {
+        let at = self.find(name)?[0];
+        let record = self.record(at)?;
+        let is_used = |path: &ViewPath| record.observations.binary_search_by(|used| used.0.cmp(path)).is_ok();
+        let mut tree = Tree::new();
+        for (earlier, changes) in
+            self.each_record(|_, record| record.changes)?.into_iter().enumerate().take(at)
+        {
+            // Objects are most of a tree's bulk, and an edit will not make this action want others.
+            let is_bulk = |path: &ViewPath| {
+                let kinds =
+                    [Kind::Compile, Kind::Assemble, Kind::Archive, Kind::Link, Kind::Genksyms, Kind::Btf];
+                kinds.contains(&self.done(earlier).kind) && !is_used(path)
+            };
+            for (path, entry) in changes {
+                match entry.filter(|entry| *entry == Entry::Folder || !is_bulk(&path)) {
+                    Some(entry) => tree.insert(path, entry),
+                    None => tree.remove(&path),
+                };
+            }
+        }
+        for Observation(path, fact) in
+            record.observations.iter().filter(|used| path::within(&used.0, OBJECTS))
+        {
+            let known = tree.get(path).and_then(Entry::file).map(|file| file.digest);
+            match *fact {
+                Fact::Absent => drop(tree.remove(path)),
+                Fact::Folder => drop(tree.insert(path.clone(), Entry::Folder)),
+                Fact::Content(digest, executable) if known != Some(digest) => {
+                    let (size, mode) =
+                        (self.blob(Some(digest)).len() as u64, if executable { 0o755 } else { 0o644 });
+                    tree.insert(path.clone(), Entry::File(File { digest, size, mode }));
+                }
+                _ => {}
+            }
+        }
+        Ok((record.request().ok_or_else(|| self.lacks_records())?, tree))
+    }
+}
+
+/// Each of `names`, and each set symbol that one of them stands for, with its value in `config`.
+fn symbol_values(names: &[u8], config: &[u8]) -> BTreeMap<String, String> {
+    let mut values = config::values(config);
+    values.retain(|symbol, _| symbols::is_named(names, symbol));
+    for name in names.split_str(" ").filter(|name| !name.is_empty()) {
+        let name = name.strip_suffix(b"_MODULE").unwrap_or(name);
+        values.entry(format!("CONFIG_{}", name.as_bstr())).or_insert_with(|| "n".into());
+    }
+    values
+}

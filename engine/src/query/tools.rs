@@ -1,0 +1,155 @@
+//! The build as other tools want to know it: its compile commands, and its order of linking.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+
+use bstr::ByteSlice;
+use kbh_rules::command::Kind;
+use object::read::archive::ArchiveFile;
+use serde::Serialize;
+
+use super::{Inquiry, short, text};
+use crate::error::{Error, Result};
+use crate::fact::{Fact, Observation};
+use crate::locate::Locator;
+use crate::path::{self, OBJECTS, SOURCES};
+use crate::request::Request;
+
+/// The compiler's options that add a folder to a search path, and those that name a file to read.
+const FOLDER_OPTIONS: [&str; 4] = ["-I", "-iquote", "-isystem", "-idirafter"];
+const FILE_OPTIONS: [&str; 2] = ["-include", "-imacros"];
+const SOURCE_SUFFIXES: [&str; 5] = [".c", ".S", ".s", ".cc", ".cpp"];
+
+/// An entry of `compile_commands.json`, with the host's paths.
+#[derive(Debug, Serialize)]
+#[non_exhaustive]
+pub struct CompileCommand {
+    pub directory: String,
+    pub file: String,
+    pub arguments: Vec<String>,
+    pub output: String,
+}
+
+impl Inquiry {
+    pub fn compile_commands(&self) -> Result<Vec<CompileCommand>> {
+        let locator = self.locator()?;
+        let commands = self.each_record(|at, record| {
+            let is_compile = matches!(self.done(at).kind, Kind::Compile | Kind::Assemble | Kind::HostCompile);
+            compile_command(locator, &is_compile.then(|| record.request())??)
+        })?;
+        Ok(commands.into_iter().flatten().collect())
+    }
+
+    /// The objects that `name` is linked from, in order, through thin archives and partial links.
+    pub fn link_order(&self, name: &OsStr) -> Result<Vec<String>> {
+        let at = self.find(name.as_bytes())?[0];
+        let mut objects = Vec::new();
+        self.add_linked(at, &mut objects)?;
+        if objects.is_empty() {
+            let what = format_args!("{} has no link order", name.display());
+            return Err(Error::input(
+                what,
+                "it is not linked from objects",
+                "name vmlinux, a module or an archive",
+            ));
+        }
+        Ok(objects)
+    }
+
+    fn add_linked(&self, at: usize, objects: &mut Vec<String>) -> Result<()> {
+        let record = self.record(at)?;
+        let request = record.request().ok_or_else(|| self.lacks_records())?;
+        let own = path::absolute(OBJECTS, &self.done(at).target);
+        let read = |path: &[u8]| {
+            record.observations.iter().find_map(|used| match used.1 {
+                Fact::Content(digest, _) if used.0[..] == *path && path != own => {
+                    Some((used, self.blob(Some(digest))))
+                }
+                _ => None,
+            })
+        };
+        let command = request.command();
+        let mut words: Vec<Vec<u8>> = command.words().into_iter().map(<[u8]>::to_vec).collect();
+        if self.done(at).kind == Kind::Archive {
+            let made = record
+                .changes
+                .iter()
+                .find(|(path, _)| path[..] == own)
+                .and_then(|(_, entry)| entry.as_ref()?.file());
+            words = thin_members(&own, &self.blob(made.map(|file| file.digest))).unwrap_or(words);
+        } else if self.done(at).kind != Kind::Link {
+            return Ok(());
+        }
+        // Each is taken once, though a recipe may name it again after the link, or an archive name itself.
+        let (mut taken, mut queue) =
+            (std::collections::HashSet::new(), std::collections::VecDeque::from(words));
+        while let Some(word) = queue.pop_front() {
+            let path = path::absolute(&request.folder, word.strip_prefix(b"@").unwrap_or(&word));
+            let Some((used, content)) = taken.insert(path.clone()).then(|| read(&path)).flatten() else {
+                continue;
+            };
+            let listed = || word.starts_with(b"@").then(|| content.fields().map(<[u8]>::to_vec).collect());
+            if let Some(members) = thin_members(&path, &content).or_else(listed) {
+                members.into_iter().rev().for_each(|member| queue.push_front(member));
+            } else if path.ends_with(b".o") || path.ends_with(b".a") {
+                self.add_object(at, used, objects)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn add_object(&self, user: usize, used: &Observation, objects: &mut Vec<String>) -> Result<()> {
+        // A later step of its rule, such as objtool, may have been the last to write it.
+        let has_target = |&at: &usize| path::absolute(OBJECTS, &self.done(at).target) == used.0[..];
+        let link = (0..user).rev().filter(|&at| self.done(at).kind == Kind::Link).find(has_target);
+        let count = objects.len();
+        link.map_or(Ok(()), |link| self.add_linked(link, objects))?;
+        objects.extend((objects.len() == count).then(|| short(&used.0)));
+        Ok(())
+    }
+}
+
+/// The absolute paths of what the thin archive at `path` names; `None` if it is none.
+fn thin_members(path: &[u8], content: &[u8]) -> Option<Vec<Vec<u8>>> {
+    let (archive, (folder, _)) =
+        (ArchiveFile::parse(content).ok().filter(ArchiveFile::is_thin)?, path::split(path)?);
+    archive.members().map(|member| Some(path::absolute(folder, member.ok()?.name()))).collect()
+}
+
+fn compile_command(locator: &Locator, request: &Request) -> Option<CompileCommand> {
+    let command = request.command();
+    let (words, view) = (command.compiler_words()?, |word: &[u8]| path::absolute(&request.folder, word));
+    let lossy = |word: &[u8]| word.to_str_lossy().into_owned();
+    let (mut arguments, mut source, mut output) = (Vec::new(), None, String::new());
+    let mut words = words.into_iter();
+    while let Some(word) = words.next() {
+        let mut value = |options: &[&'static str]| {
+            let (option, rest) =
+                options.iter().find_map(|&option| Some((option, word.strip_prefix(option.as_bytes())?)))?;
+            Some((option, view(if rest.is_empty() { words.next()? } else { rest })))
+        };
+        if let Some((option, folder)) = value(&FOLDER_OPTIONS) {
+            arguments.extend(locator.folders(&folder).iter().flat_map(|host| [option.into(), text(host)]));
+        } else if let Some((option, file)) = value(&FILE_OPTIONS) {
+            arguments.extend([option.into(), text(&locator.host(&file))]);
+        } else if let Some((option, file)) = (word == b"-o").then(|| value(&["-o"])).flatten() {
+            output = text(&locator.host(&file));
+            arguments.extend([option.into(), output.clone()]);
+        } else if !word.starts_with(b"-")
+            && SOURCE_SUFFIXES.iter().any(|suffix| word.ends_with(suffix.as_bytes()))
+        {
+            arguments.push(text(&locator.host(&view(word))));
+            source = Some(view(word));
+        } else {
+            arguments.push(lossy(word));
+        }
+    }
+    let source = source?;
+    // In the view, a quoted #include finds a neighbour from any tree.
+    let neighbours = locator.folders(path::split(&source)?.0);
+    if neighbours.len() > 1 || !path::within(&source, SOURCES) {
+        arguments.splice(1..1, neighbours.iter().flat_map(|host| ["-iquote".into(), text(host)]));
+    }
+    let (directory, file) = (text(&locator.host(&request.folder)), text(&locator.host(&source)));
+    Some(CompileCommand { directory, file, arguments, output })
+}

@@ -1,0 +1,239 @@
+//! Traces differences back to their roots: between a build and the one before, or between two trees.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+
+use bstr::ByteSlice;
+use indexmap::{IndexMap, IndexSet};
+use kbh_rules::config;
+use kbh_store::Digest;
+use rayon::prelude::*;
+use serde::Serialize;
+
+use super::cause::{self, Cause, Side};
+use super::{Inquiry, Row};
+use crate::error::Result;
+use crate::fact::Fact;
+use crate::ledger::{self, Run};
+use crate::record::Record;
+use crate::report::Status;
+
+/// Why an action ran. With no `roots`, it is the same action as in the build before.
+#[derive(Debug, Serialize)]
+#[non_exhaustive]
+pub struct Explanation {
+    pub action: Row,
+    pub roots: Vec<Root>,
+    /// If a command is new or changed: what changed among make's own inputs.
+    pub plan: Vec<Cause>,
+}
+
+#[derive(Debug, Serialize)]
+#[non_exhaustive]
+pub struct Root {
+    #[serde(flatten)]
+    pub cause: Cause,
+    /// The cause as a sentence.
+    pub text: String,
+    /// The actions that passed it on, from the one that it struck to the one explained.
+    pub through: Vec<String>,
+}
+
+/// Two builds, of which the second is told as a change to the first.
+#[derive(Debug, Serialize)]
+#[non_exhaustive]
+pub struct Comparison {
+    pub shared: usize,
+    /// Actions that both have, with other keys.
+    pub differing: usize,
+    pub only_first: Vec<Row>,
+    pub only_second: Vec<Row>,
+    /// What differs among make's own inputs.
+    pub plan: Vec<Cause>,
+    /// In the order in which the second build met them.
+    pub partings: Vec<Parting>,
+}
+
+/// One root of the differences between two builds.
+#[derive(Debug, Serialize)]
+#[non_exhaustive]
+pub struct Parting {
+    #[serde(flatten)]
+    pub cause: Cause,
+    pub text: String,
+    /// The first action that it strikes.
+    pub first: Row,
+    /// How many differ by it, at once or through others.
+    pub actions: usize,
+}
+
+/// The roots of every action's difference from its counterpart.
+struct Trace {
+    causes: IndexSet<Cause>,
+    /// By action: each root as an index into `causes`, with the length of the shortest chain that
+    /// leads to it and the action that passed it on.
+    roots: Vec<IndexMap<usize, (u32, Option<usize>)>>,
+}
+
+/// What an action is held against.
+#[derive(Clone, Copy)]
+enum Counterpart {
+    Same,
+    Missing,
+    Record(Digest),
+}
+
+impl Inquiry {
+    pub fn why(&self, name: &OsStr) -> Result<Explanation> {
+        let found = self.find(name.as_bytes())?;
+        let ran = found.iter().find(|&&at| self.done(at).status != Status::Cached);
+        let at = *ran.unwrap_or(&found[0]);
+        let trace = self.trace_forerunners()?;
+        let root = |&cause: &usize| {
+            let chain: Vec<_> = std::iter::successors(Some(at), |&at| trace.roots[at][&cause].1).collect();
+            let mut through: Vec<_> = chain.into_iter().rev().map(|at| self.row(at).label()).collect();
+            through.dedup();
+            let cause = trace.causes[cause].clone();
+            Root { text: cause.to_string(), cause, through }
+        };
+        let roots: Vec<_> = trace.roots[at].keys().map(root).collect();
+        let is_makes =
+            |root: &Root| matches!(root.cause, Cause::New | Cause::Command { .. } | Cause::Variable { .. });
+        let plan = match &self.ledger.before {
+            Some(before) if roots.iter().any(is_makes) => self.plan_changes(self, before)?,
+            _ => Vec::new(),
+        };
+        Ok(Explanation { action: self.row(at), roots, plan })
+    }
+
+    /// Every distinct root cause, and for each action, in the order of [`Self::actions`], its own among them.
+    pub fn causes(&self) -> Result<(Vec<Cause>, Vec<Vec<usize>>)> {
+        let Trace { causes, roots } = self.trace_forerunners()?;
+        Ok((
+            causes.into_iter().collect(),
+            roots.into_iter().map(|roots| roots.into_keys().collect()).collect(),
+        ))
+    }
+
+    /// How `second` parts from this build.
+    pub fn diff(&self, second: &Self) -> Result<Comparison> {
+        let (old, new) = (&self.ledger.actions, &second.ledger.actions);
+        let pairs = ledger::pair(old, new);
+        let counterpart = |at: usize| match pairs[at].map(|paired| &old[paired]) {
+            Some(old) if old.id == new[at].id => Counterpart::Same,
+            old => old.and_then(|old| old.record).map_or(Counterpart::Missing, Counterpart::Record),
+        };
+        let trace = second.trace(self, counterpart)?;
+        let mut partings = IndexMap::<usize, Parting>::new();
+        for (at, roots) in trace.roots.iter().enumerate().filter(|(at, _)| pairs[*at].is_some()) {
+            for &root in roots.keys().filter(|&&root| trace.causes[root] != Cause::New) {
+                let cause = &trace.causes[root];
+                let first = || Parting {
+                    cause: cause.clone(),
+                    text: cause.to_string(),
+                    first: second.row(at),
+                    actions: 0,
+                };
+                partings.entry(root).or_insert_with(first).actions += 1;
+            }
+        }
+        let mut is_paired = vec![false; old.len()];
+        pairs.iter().flatten().for_each(|&at| is_paired[at] = true);
+        let shared = (0..new.len()).filter(|&at| matches!(counterpart(at), Counterpart::Same)).count();
+        Ok(Comparison {
+            shared,
+            differing: pairs.iter().flatten().count() - shared,
+            only_first: (0..old.len()).filter(|&at| !is_paired[at]).map(|at| self.row(at)).collect(),
+            only_second: (0..new.len()).filter(|&at| pairs[at].is_none()).map(|at| second.row(at)).collect(),
+            plan: second.plan_changes(self, self.ledger.last(&self.root)?)?,
+            partings: partings.into_values().collect(),
+        })
+    }
+
+    fn trace_forerunners(&self) -> Result<Trace> {
+        self.trace(self, |at| match self.done(at).forerunner {
+            Some(blob) => Counterpart::Record(blob),
+            None if self.done(at).status == Status::Cached => Counterpart::Same,
+            None => Counterpart::Missing,
+        })
+    }
+
+    /// The counterparts are records of `old`.
+    fn trace(&self, old: &Self, counterpart: impl Fn(usize) -> Counterpart + Sync) -> Result<Trace> {
+        // Here, since making them takes the same threads that would wait for them below.
+        let (links, old_store) = (self.links()?, old.store()?);
+        let direct = |at: usize| {
+            let before = match counterpart(at) {
+                Counterpart::Same => return Ok(Vec::new()),
+                Counterpart::Missing => None,
+                Counterpart::Record(blob) => Record::load(old_store, &blob),
+            };
+            let Some(before) = before else { return Ok(vec![(Cause::New, None)]) };
+            let now = self.record(at)?;
+            let causes =
+                cause::compare(Side { inquiry: old, record: &before }, Side { inquiry: self, record: &now })?;
+            Ok(causes
+                .into_iter()
+                .map(|(cause, seen)| (cause, seen.and_then(|seen| links.writer(at, seen))))
+                .collect())
+        };
+        let direct: Vec<Vec<_>> =
+            (0..self.ledger.actions.len()).into_par_iter().map(direct).collect::<Result<_>>()?;
+        let mut trace = Trace { causes: IndexSet::new(), roots: Vec::new() };
+        for causes in direct {
+            let mut roots = IndexMap::new();
+            for (cause, writer) in causes {
+                // That a writer is new, or merely ran again, says less than what it wrote.
+                let tells = |root: usize| {
+                    !matches!(trace.causes[root], Cause::New | Cause::Failed | Cause::NotInStore)
+                };
+                let passed = writer.iter().flat_map(|&at| &trace.roots[at]).filter(|&(&root, _)| tells(root));
+                let mut chains: Vec<_> =
+                    passed.map(|(&root, &(length, _))| (root, (length + 1, writer))).collect();
+                if chains.is_empty() {
+                    chains.push((trace.causes.insert_full(cause).0, (0, None)));
+                }
+                for (root, chain) in chains {
+                    let known = roots.entry(root).or_insert(chain);
+                    *known = chain.min(*known);
+                }
+            }
+            trace.roots.push(roots);
+        }
+        Ok(trace)
+    }
+
+    /// What make was given or read that differs from `before`, a run of `old`.
+    fn plan_changes(&self, old: &Self, before: &Run) -> Result<Vec<Cause>> {
+        let now = self.ledger.last(&self.root)?;
+        let [from, to] = [before, now].map(|run| {
+            let variables = run.setup.variables.iter().filter_map(|variable| variable.split_once_str("="));
+            variables
+                .map(|(name, value)| (name.as_bstr().to_string(), value.as_bstr().to_string()))
+                .collect::<IndexMap<_, _>>()
+        });
+        let names: IndexSet<_> =
+            from.keys().chain(to.keys()).filter(|&name| from.get(name) != to.get(name)).collect();
+        let variable = |name: &String| Cause::Variable {
+            name: name.clone(),
+            from: from.get(name).cloned(),
+            to: to.get(name).cloned(),
+        };
+        let mut causes: Vec<_> = names.into_iter().map(variable).collect();
+        let symbols = config::changes(&old.blob(before.config), &self.blob(now.config));
+        causes.extend(symbols.into_iter().map(Cause::of_symbol));
+        let [from, to] = [old.head(before.graph), self.head(now.graph)].map(|head| {
+            head.map_or(Vec::new(), |head| head.inputs.into_iter().take(head.plan_inputs).collect())
+        });
+        let mut files = cause::differing(&from, &to);
+        files.sort_by_key(|(_, now)| &now.0);
+        // A new name in a folder matters only through the lookup that finds it, or a wildcard.
+        if !causes.is_empty() || files.iter().any(|(_, now)| !matches!(now.1, Fact::Listing(_))) {
+            files.retain(|(_, now)| !matches!(now.1, Fact::Listing(_)));
+        }
+        for (before, now) in files {
+            causes.push(Cause::of_file(self, before, now)?);
+        }
+        Ok(causes)
+    }
+}

@@ -1,0 +1,107 @@
+//! What make must be asked for, on an empty object tree, to do what it does on a developer's built one.
+
+use bstr::{BString, ByteSlice};
+
+use crate::{Merged, Problem, kbuild};
+
+/// Targets that copy what a whole build has made, and build none of it.
+const INSTALLERS: [&str; 6] =
+    ["install", "zinstall", "modules_install", "modules_sign", "dtbs_install", "vdso_install"];
+
+/// Targets that print one line, for a script to read.
+const QUESTIONS: [&str; 3] = ["kernelrelease", "kernelversion", "image_name"];
+
+/// Front ends of Kconfig that talk to the user, each with the target that only builds its program.
+const DIALOGUES: [(&str, &str); 4] = [
+    ("menuconfig", "build_menuconfig"),
+    ("nconfig", "build_nconfig"),
+    ("oldconfig", "build_config"),
+    ("config", "build_config"),
+];
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Goals {
+    /// Made first, by a run of make whose object tree the second run starts from.
+    pub first: Option<Vec<BString>>,
+    /// An external module is made next, since `targets` only install it.
+    pub builds_module: bool,
+    pub targets: Vec<BString>,
+    /// Modules that `targets` stand in for, and must produce.
+    pub modules: Vec<BString>,
+    /// The object tree is to hold nothing but what this build makes.
+    pub is_whole: bool,
+}
+
+impl Goals {
+    /// For the `given` targets. With `is_external`, they are those of a module outside the tree.
+    pub fn new(tree: &Merged, config: &[u8], given: &[BString], is_external: bool) -> Self {
+        let has = |names: &[&str]| given.iter().any(|target| is_among(target, names));
+        let is_whole = !is_external && (given.is_empty() || has(&["all", "clean", "mrproper", "distclean"]));
+        let mut goals = Self { targets: given.to_vec(), is_whole, ..Self::default() };
+        if !kbuild::is_kbuild(tree) {
+            return goals;
+        }
+        if is_external || has(&INSTALLERS) {
+            return Self { first: Some(Vec::new()), builds_module: is_external && has(&INSTALLERS), ..goals };
+        }
+        if given == ["kernelrelease"] {
+            // It reads what Kconfig generates, and never has that made.
+            goals.first = Some(vec!["syncconfig".into()]);
+        }
+        // modpost resolves a module's symbols against the kernel and the modules that it finds built.
+        (goals.modules, goals.targets) = given.iter().cloned().partition(|target| target.ends_with(b".ko"));
+        let is_set = |line: &str| config.lines().any(|other| other == line.as_bytes());
+        let lacks_kernel =
+            given == ["modules"] && is_set("CONFIG_MODULES=y") && !is_set("CONFIG_MODVERSIONS=y");
+        if lacks_kernel || !goals.modules.is_empty() {
+            goals.targets.retain(|target| !is_among(target, &["vmlinux", "modules"]));
+            goals.targets.extend(["vmlinux".into(), "modules".into()]);
+        }
+        goals
+    }
+}
+
+fn is_among(target: &[u8], names: &[&str]) -> bool {
+    names.iter().any(|name| name.as_bytes() == target)
+}
+
+/// Whether nothing but the answer belongs on standard output.
+pub fn is_question(targets: &[BString]) -> bool {
+    matches!(targets, [target] if is_among(target, &QUESTIONS))
+}
+
+/// Whether only the targets that install read this variable.
+pub fn is_for_installing(variable: &[u8]) -> bool {
+    let names = ["INSTALL_MOD_", "INSTALL_HDR_PATH=", "INSTALL_DTBS_PATH=", "INSTALL_PATH=", "DEPMOD="];
+    names.iter().any(|name| variable.starts_with(name.as_bytes()))
+}
+
+/// The target that builds the program behind the front end `name`, if the tree has one.
+pub fn dialogue_program(tree: &Merged, name: &str) -> Option<&'static str> {
+    let (_, target) = DIALOGUES.iter().find(|(known, _)| *known == name)?;
+    tree.exists("scripts/kconfig").then_some(target)
+}
+
+/// Refuses the targets that cannot work in a build, and names the command that does their work.
+pub fn check(tree: &Merged, targets: &[BString], variables: &[BString]) -> Result<(), Problem> {
+    let has_place = variables.iter().any(|variable| variable.starts_with(b"INSTALL_PATH="));
+    for target in targets.iter().filter(|_| kbuild::is_kbuild(tree)) {
+        let (why, help) = match &target[..] {
+            b"menuconfig" | b"nconfig" => ("it needs a terminal", format!("run `kbh {target}`")),
+            b"install" | b"zinstall" if !has_place => {
+                ("the sandbox has no /boot", "run `kbh install --prefix DIR`".into())
+            }
+            _ => continue,
+        };
+        return Err(Problem::new(format_args!("{target} cannot be part of a build"), why, help));
+    }
+    Ok(())
+}
+
+/// Whether a variable changes only what Kbuild prints, and with that the text of every recipe.
+pub fn is_verbosity(variable: &[u8]) -> bool {
+    variable.starts_with(b"V=") || variable.starts_with(b"KBUILD_VERBOSE=")
+}
+
+/// A build that writes this file has made every module that the configuration has.
+pub const MODULE_LIST: &str = "modules.order";
