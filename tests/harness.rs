@@ -81,7 +81,7 @@ impl Space {
     pub(crate) fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new(program);
         command.current_dir(self.path("")).env("KBH_STORE", self.path("store")).stdin(Stdio::null());
-        command.env_remove("SOURCE_DATE_EPOCH").env_remove("KBUILD_OBJTREE");
+        command.env_remove("SOURCE_DATE_EPOCH").env_remove("KBUILD_OBJTREE").env_remove("KBH_STORE_MAX_SIZE");
         command
     }
 
@@ -92,6 +92,24 @@ impl Space {
 
     pub(crate) fn kbh(&self, arguments: &[&str]) -> Run {
         Run::of(self.command(KBH).args(arguments).output().unwrap())
+    }
+
+    /// A script for an ordinary user, who owns `folder` and has `./kbh` and a store there. Root becomes
+    /// `user` for it; anyone else stays who they are.
+    pub(crate) fn as_user(&self, user: u32, folder: &str, script: &str) -> Command {
+        use std::os::unix::process::CommandExt;
+        let is_root = rustix::process::geteuid().is_root();
+        self.sh(&format!("chmod 755 .; mkdir -p {folder}; [ -e {folder}/kbh ] || cp '{KBH}' {folder}/kbh"));
+        let mut command = self.command("sh");
+        command
+            .args(["-ec", script])
+            .current_dir(self.path(folder))
+            .env("KBH_STORE", self.path(folder).join("store"));
+        if is_root {
+            self.sh(&format!("chown -R {user} {folder}"));
+            command.uid(user).gid(user);
+        }
+        command
     }
 
     /// The JSON answer about `out`.
@@ -209,6 +227,20 @@ impl Run {
             assert!(self.stderr.contains(needle), "no {needle:?} in:\n{}", self.stderr);
         }
         self
+    }
+
+    /// Checks that standard output has each of `needles`.
+    #[track_caller]
+    pub(crate) fn says(self, needles: &[&str]) -> Self {
+        for needle in needles {
+            assert!(self.stdout.contains(needle), "no {needle:?} in:\n{}", self.stdout);
+        }
+        self
+    }
+
+    #[track_caller]
+    pub(crate) fn json(&self) -> Value {
+        serde_json::from_str(&self.stdout).expect(&self.stderr)
     }
 
     pub(crate) fn count(&self, counter: &str) -> u64 {

@@ -1,7 +1,7 @@
 //! The command line, as typed. Help, the manual page and completions all come from here.
 
 use std::ffi::OsString;
-use std::num::NonZeroU16;
+use std::num::{NonZeroU16, NonZeroUsize};
 use std::path::PathBuf;
 
 use clap::builder::PossibleValuesParser;
@@ -71,6 +71,26 @@ Examples:
         after_help = "Examples:\n  kbh install --prefix rootfs INSTALL_MOD_STRIP=1\n  sudo kbh install --prefix /"
     )]
     Install(Install),
+    /// Run a build's actions again and compare, or rebuild someone's release
+    #[command(after_help = "\
+Examples:
+  kbh verify -o kbh-out
+  kbh verify --sample 50
+  kbh verify --release release-1.0 -C my-copy-of-linux")]
+    Verify(Verify),
+    /// Write the kernel, its modules and their provenance into a new folder
+    #[command(after_help = "\
+Given sources, a configuration or variables, it builds first. Otherwise it takes the last build, if that is up to date.
+
+Examples:
+  kbh release release-1.0
+  kbh release release-1.0 -C linux --config product.config --stamp --secret ~/keys/modules.pem")]
+    Release(Release),
+    /// Measure, check or shrink the store
+    #[command(
+        after_help = "Examples:\n  kbh store stats\n  kbh store verify --repair\n  kbh store gc --max-size 5G"
+    )]
+    Store(Store),
     /// Remove what kbh made in an object tree, but for .config
     #[command(after_help = "Example:\n  kbh clean -o arm")]
     Clean(Place),
@@ -142,6 +162,12 @@ pub(crate) struct Inputs {
     pub(crate) config: Vec<PathBuf>,
     #[command(flatten)]
     pub(crate) tools: Toolchain,
+    /// A key or seed for the build to find in /secrets, and for nothing else to show
+    #[arg(long, value_name = "FILE")]
+    pub(crate) secret: Vec<PathBuf>,
+    /// Put the base tree's git revision in the version, and use its date as the timestamp
+    #[arg(long)]
+    pub(crate) stamp: bool,
     /// How many actions to run at once [default: the number of cores]
     #[arg(short, long, value_name = "N", overrides_with = "jobs")]
     pub(crate) jobs: Option<NonZeroU16>,
@@ -199,6 +225,76 @@ pub(crate) struct Install {
     pub(crate) words: Vec<OsString>,
     #[command(flatten)]
     pub(crate) place: Place,
+}
+
+#[derive(Args)]
+#[command(mut_args(for_release_only))]
+pub(crate) struct Verify {
+    /// Rebuild this release from your own sources, in a new store and object tree unless they are named
+    #[arg(long, value_name = "DIR", conflicts_with_all = ["sample", "config", "stamp"], value_hint = ValueHint::DirPath)]
+    pub(crate) release: Option<PathBuf>,
+    /// Run only this many actions, chosen at random
+    #[arg(long, value_name = "N")]
+    pub(crate) sample: Option<NonZeroUsize>,
+    /// Variables that the provenance leaves out, such as KBUILD_SIGN_PIN
+    #[arg(value_name = "VAR=VALUE")]
+    pub(crate) words: Vec<OsString>,
+    #[command(flatten)]
+    pub(crate) inputs: Inputs,
+    /// Print JSON
+    #[arg(long)]
+    pub(crate) json: bool,
+}
+
+/// An object tree knows its own inputs, and a release its configuration.
+fn for_release_only(option: clap::Arg) -> clap::Arg {
+    match option.get_id().as_str() {
+        "source" | "shadow" | "tools" | "toolchain" | "secret" | "words" => option.requires("release"),
+        "config" | "stamp" => option.requires("release").hide(true),
+        _ => option,
+    }
+}
+
+#[derive(Args)]
+pub(crate) struct Release {
+    /// A new or empty folder
+    #[arg(value_name = "DIR", value_hint = ValueHint::DirPath)]
+    pub(crate) folder: PathBuf,
+    /// make's variables; INSTALL_MOD_STRIP and KBUILD_SIGN_PIN go to modules_install alone
+    #[arg(value_name = "VAR=VALUE")]
+    pub(crate) words: Vec<OsString>,
+    #[command(flatten)]
+    pub(crate) inputs: Inputs,
+}
+
+#[derive(Args)]
+pub(crate) struct Store {
+    #[command(subcommand)]
+    pub(crate) chore: Chore,
+    /// The store [default: $KBH_STORE, else $XDG_CACHE_HOME/kbh]
+    #[arg(long, value_name = "DIR", global = true, value_hint = ValueHint::DirPath)]
+    pub(crate) store: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long, global = true)]
+    pub(crate) json: bool,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Chore {
+    /// Print the store's size and limit
+    Stats,
+    /// Read every blob, and report what is damaged or missing
+    Verify {
+        /// Remove that, so that builds make it again
+        #[arg(long)]
+        repair: bool,
+    },
+    /// Remove what was used least recently; it is safe during a build
+    Gc {
+        /// Such as 500M or 5G [default: $KBH_STORE_MAX_SIZE, else 20G]
+        #[arg(long, value_name = "SIZE", value_parser = crate::store::parse_size)]
+        max_size: Option<u64>,
+    },
 }
 
 #[derive(Args)]

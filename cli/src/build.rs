@@ -13,7 +13,7 @@ use serde_json::json;
 use crate::arguments::{Build, Place};
 use crate::settings::{self, Variant};
 use crate::terminal::{self, Shorten, Terminal, print_error};
-use crate::{install, session};
+use crate::{install, session, store};
 
 /// Returns the exit code: of several variants, the highest.
 pub(crate) fn run(arguments: &Build) -> Result<u8> {
@@ -36,12 +36,15 @@ pub(crate) fn clean(place: &Place) -> Result<()> {
 }
 
 fn build(arguments: &Build, variants: &[Variant], store: PathBuf) -> Result<u8> {
-    let start = Instant::now();
+    let (start, limit) = (Instant::now(), store::limit()?);
     let options = session::options(store, arguments.inputs.jobs);
     let jobs = options.jobs;
     let session =
         session::open(Options { keep_going: arguments.keep_going, replan: arguments.replan, ..options })?;
     let outcomes = build_all(&session, variants, jobs, arguments.verbose);
+    if outcomes.iter().all(|outcome| outcome.error.is_none()) {
+        store::keep_below(&session, limit);
+    }
     let mut total = summary(&outcomes);
     if variants[0].name.is_some() {
         let shared = shared(&outcomes);
@@ -84,7 +87,7 @@ fn build_all(session: &Session, variants: &[Variant], jobs: usize, verbose: bool
                 true => Some(|whole| whole),
                 false => variant.is_verbose().then_some(kbh_engine::unwrapped),
             };
-            let terminal = Terminal { bar: bar.clone(), prefix, verbose };
+            let terminal = Terminal { bar: bar.clone(), prefix, verbose, is_quiet: false };
             let outcome = result.get_or_init(|| session.build(&variant.settings, &terminal));
             match &outcome.error {
                 Some(Error::Interrupted) => terminal.line("kbh: interrupted"),

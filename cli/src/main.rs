@@ -8,10 +8,14 @@ mod install;
 mod manual;
 mod project;
 mod query;
+mod release;
 mod session;
 mod settings;
+mod stamp;
+mod store;
 mod terminal;
 mod trees;
+mod verify;
 
 use std::io::ErrorKind;
 use std::process::ExitCode;
@@ -40,6 +44,9 @@ fn main() -> ExitCode {
         Command::Oldconfig(arguments) => attend::edit_config(&arguments, "oldconfig"),
         Command::Shell(arguments) => attend::shell(&arguments),
         Command::Install(arguments) => install::run(&arguments),
+        Command::Verify(arguments) => verify::run(&arguments),
+        Command::Release(arguments) => release::run(&arguments),
+        Command::Store(arguments) => store::run(&arguments),
         Command::Clean(place) => build::clean(&place).map(|()| 0),
         Command::Doctor(arguments) => doctor::run(&arguments),
         Command::Man => manual::page().map(|()| 0),

@@ -48,6 +48,8 @@ struct Part {
     out: Option<String>,
     tools: Vec<PathBuf>,
     toolchain: Option<PathBuf>,
+    secrets: Vec<PathBuf>,
+    stamp: Option<bool>,
 }
 
 #[derive(Deserialize)]
@@ -72,13 +74,10 @@ pub(crate) fn select(file: &Path, names: &[String]) -> Result<Vec<Variant>, Prob
             suggest(unknown, known.clone()),
         ));
     }
-    let outs: Vec<_> = variants.values().map(|settings| settings.out.clone()).collect();
+    let outs: Vec<_> = variants.values().map(|variant| variant.settings.out.clone()).collect();
     variants.retain(|name, _| names.is_empty() || names.contains(name));
-    let named = |(name, settings)| Variant {
-        name: Some(name),
-        settings: Settings { hidden: outs.clone(), ..settings },
-    };
-    Ok(variants.into_iter().map(named).collect())
+    variants.values_mut().for_each(|variant| variant.settings.hidden.clone_from(&outs));
+    Ok(variants.into_values().collect())
 }
 
 struct Source<'a> {
@@ -87,7 +86,7 @@ struct Source<'a> {
 }
 
 impl Source<'_> {
-    fn variants(&self) -> Result<BTreeMap<String, Settings>, Problem> {
+    fn variants(&self) -> Result<BTreeMap<String, Variant>, Problem> {
         let project: Project = toml::from_str(self.text).map_err(|error| self.syntax_problem(&error))?;
         let matrix = &project.matrix;
         for exclusion in &matrix.exclude {
@@ -121,22 +120,24 @@ impl Source<'_> {
                 lists.push(arch.into_iter().chain(shadows).collect());
             }
         }
-        let mut variants = BTreeMap::<String, Settings>::new();
+        let mut variants = BTreeMap::<String, Variant>::new();
         for list in lists.iter().filter(|list| !list.is_empty()) {
             let name = list.iter().map(|(name, _)| name.get_ref().as_str()).collect::<Vec<_>>().join("-");
-            let settings = self
+            let variant = self
                 .combine(&name, [&project.defaults].into_iter().chain(list.iter().map(|(_, part)| *part)));
             let (why, help) = if name.contains('/') || ["", ".", ".."].contains(&&*name) {
                 (format!("{name:?} cannot name a variant's folder"), "rename it")
             } else if variants.contains_key(&name) {
                 (format!("two variants are named {name}"), "rename one")
-            } else if let Some((other, _)) = variants.iter().find(|(_, other)| other.out == settings.out) {
+            } else if let Some((other, _)) =
+                variants.iter().find(|(_, other)| other.settings.out == variant.settings.out)
+            {
                 (
                     format!("{name} and {other} have the same object tree"),
                     "put {name} in `out`, or give each its own",
                 )
             } else {
-                variants.insert(name, settings);
+                variants.insert(name, variant);
                 continue;
             };
             return Err(self.problem(list[0].0.span(), why, help));
@@ -152,14 +153,14 @@ impl Source<'_> {
     }
 
     /// Lists add up; of single values the last wins. Paths are relative to the file.
-    fn combine<'p>(&self, name: &str, parts: impl Iterator<Item = &'p Part>) -> Settings {
+    fn combine<'p>(&self, name: &str, parts: impl Iterator<Item = &'p Part>) -> Variant {
         let folder = self.file.parent().unwrap_or(Path::new(""));
         let mut settings = Settings {
             source: folder.join("."),
             out: folder.join(DEFAULT_OUT).join(name),
             ..Settings::default()
         };
-        let mut variables = BTreeMap::new();
+        let (mut variables, mut stamp) = (BTreeMap::new(), false);
         for part in parts {
             let beside = |path: &PathBuf| folder.join(path);
             let is_file = |path: &&PathBuf| beside(path).is_file() || path.components().count() > 1;
@@ -174,12 +175,15 @@ impl Source<'_> {
             );
             settings.targets.extend(part.targets.iter().map(Into::into));
             variables.extend(&part.variables);
+            part.secrets.iter().for_each(|file| settings.add_secret(&beside(file)));
+            stamp = part.stamp.unwrap_or(stamp);
         }
         let assignment = |(name, value): (_, &Value)| match value {
-            Value::Text(text) => format!("{name}={text}").into(),
+            Value::Text(text) => std::ffi::OsString::from(format!("{name}={text}")),
             Value::Number(number) => format!("{name}={number}").into(),
         };
-        Settings { variables: variables.into_iter().map(assignment).collect(), ..settings }
+        settings.variables.extend(variables.into_iter().map(assignment));
+        Variant { name: Some(name.into()), settings, stamp }
     }
 
     fn syntax_problem(&self, error: &toml::de::Error) -> Problem {

@@ -18,6 +18,8 @@ pub(crate) struct Variant {
     /// `None` for a build that the command line alone describes.
     pub(crate) name: Option<String>,
     pub(crate) settings: Settings,
+    /// `kbh.toml` asks for `--stamp`.
+    pub(crate) stamp: bool,
 }
 
 impl Variant {
@@ -71,7 +73,8 @@ pub(crate) fn for_build(
     }
     let names_source = inputs.trees.source.is_some() || given.numbered.contains_key(&0);
     let (mut variants, mut own_store) = (given.resolve(all)?, inputs.trees.place.store.clone());
-    for Variant { name, settings } in &mut variants {
+    for Variant { name, settings, stamp } in &mut variants {
+        inputs.secret.iter().for_each(|file| settings.add_secret(file));
         settings.config.extend_from_slice(&inputs.config);
         settings.variables.extend_from_slice(&variables);
         settings.tools.splice(0..0, inputs.tools.tools.iter().cloned());
@@ -91,6 +94,9 @@ pub(crate) fn for_build(
                 own_store.get_or_insert(last.store);
                 inherit(settings, last.settings, name.is_some());
             }
+        }
+        if inputs.stamp || *stamp {
+            crate::stamp::apply(settings)?;
         }
     }
     Ok((variants, store(own_store.as_deref())?))
@@ -199,10 +205,10 @@ impl<'a> Given<'a> {
                 out: variable("KBUILD_OBJTREE").unwrap_or_else(|| DEFAULT_OUT.into()),
                 ..Settings::default()
             };
-            vec![Variant { name: None, settings }]
+            vec![Variant { name: None, settings, stamp: false }]
         };
         let is_many = all || variants.len() > 1;
-        for Variant { name, settings } in &mut variants {
+        for Variant { name, settings, .. } in &mut variants {
             settings.shadows.extend(self.trees.into_iter().flat_map(|trees| trees.shadow.clone()));
             if let Some(source) = &source {
                 settings.source.clone_from(source);

@@ -51,12 +51,19 @@ pub(crate) struct Terminal {
     pub(crate) prefix: String,
     /// How executed commands are shown, if at all.
     pub(crate) verbose: Option<Shorten>,
+    /// Standard output is kept for the command's own answer.
+    pub(crate) is_quiet: bool,
 }
 
 impl Terminal {
     /// With no progress bar.
     pub(crate) fn plain() -> Self {
-        Self { bar: ProgressBar::hidden(), prefix: String::new(), verbose: None }
+        Self { bar: ProgressBar::hidden(), prefix: String::new(), verbose: None, is_quiet: false }
+    }
+
+    /// With a progress bar in place of what make prints.
+    pub(crate) fn quiet() -> Self {
+        Self { bar: progress_bar(), is_quiet: true, ..Self::plain() }
     }
 
     pub(crate) fn line(&self, text: impl Display) {
@@ -66,6 +73,9 @@ impl Terminal {
 
 impl Reporter for Terminal {
     fn output(&self, stream: Stream, text: &[u8]) {
+        if self.is_quiet && stream == Stream::Stdout {
+            return;
+        }
         let lines = text.split_inclusive(|&byte| byte == b'\n');
         let text: Vec<u8> =
             lines.flat_map(|line| [self.prefix.as_bytes(), line]).flatten().copied().collect();

@@ -4,11 +4,13 @@ use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use indexmap::IndexMap;
+use kbh_rules::secrets::has_private_key;
 use kbh_sandbox::Sandbox;
 use kbh_store::Digest;
 use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use crate::audit::Audit;
 use crate::error::{Error, Result};
 use crate::fact::File;
 use crate::graph::Reply;
@@ -18,6 +20,7 @@ use crate::narrow::Symbols;
 use crate::object_tree::ObjectTree;
 use crate::pass::Made;
 use crate::report::{Reporter, Status};
+use crate::secrets::Privacy;
 use crate::session::Session;
 use crate::site::Site;
 use crate::snapshot::Snapshot;
@@ -37,11 +40,15 @@ pub(crate) struct Build<'a> {
     pub(crate) failures: Mutex<FxHashMap<Digest, Digest>>,
     /// The likely cause, should the build fail.
     pub(crate) cause: Mutex<Option<Error>>,
+    /// Why the sandbox was stopped, which says more than the errors that follow from that.
+    pub(crate) fatal: Mutex<Option<Error>>,
+    /// Set if the build is run again only to be checked.
+    pub(crate) audit: OnceLock<Audit>,
     /// Actions whose output a replay has shown, in case make asks for them again.
     shown: Mutex<FxHashSet<Digest>>,
     snapshot: Snapshot<'a>,
     symbols: Symbols<'a>,
-    sandbox: OnceLock<Result<Arc<Sandbox>>>,
+    sandbox: Mutex<Option<Result<Arc<Sandbox>>>>,
 }
 
 #[derive(Clone, Copy)]
@@ -61,22 +68,33 @@ impl Session {
         work: impl FnOnce(&Build<'_>) -> Result<T>,
     ) -> Result<T> {
         let out = ObjectTree::open(site.root(), &|| self.check_interrupt(), reporter)?;
-        let (executed, failures, cause, shown, sandbox) = Default::default();
-        let result = work(&Build {
+        if self.store.is_read_only() {
+            let store = self.store.path().display();
+            reporter.warning(&format!(
+                "the store {store} is read-only: it is used, but new results are not kept"
+            ));
+        }
+        let (executed, failures, cause, fatal, audit, shown, sandbox) = Default::default();
+        let voice = Voice::new(reporter, site);
+        let build = Build {
             session: self,
             site,
-            reporter: &Voice::new(reporter, &site.locator),
+            reporter: &voice,
             out: &out,
-            stage: Stage::new(&self.store, &out),
+            stage: Stage::new(&self.store, &out, &site.secrets),
             start: Instant::now(),
             snapshot: Snapshot::new(&site.view, &out.digests),
             symbols: Symbols::new(&self.store),
             executed,
             failures,
             cause,
+            fatal,
+            audit,
             shown,
             sandbox,
-        });
+        };
+        let result = work(&build).map_err(|error| build.fatal.lock().take().unwrap_or(error));
+        drop(build);
         let result = out.digests.save().and(result);
         result.map_err(|error| self.check_interrupt().err().unwrap_or(error))
     }
@@ -112,9 +130,13 @@ impl Build<'_> {
 
     /// Started when something first has to run.
     pub(crate) fn sandbox(&self) -> Result<Arc<Sandbox>> {
-        self.sandbox
-            .get_or_init(|| self.session.start_sandbox(&self.site.view.layout(self.stage.folder())))
-            .clone()
+        let start = || self.session.start_sandbox(&self.site.view.layout(self.stage.folder()));
+        self.sandbox.lock().get_or_insert_with(start).clone()
+    }
+
+    /// After an error, which stops the sandbox if a driver meets it.
+    pub(crate) fn start_over(&self) {
+        *self.sandbox.lock() = None;
     }
 
     /// An index that cannot be read has no candidates.
@@ -130,7 +152,8 @@ impl Build<'_> {
     pub(crate) fn keep(&self, content: &[u8], mode: u32) -> Result<File> {
         // Reading it first throws out a damaged copy.
         self.session.store.get(&Digest::of(content));
-        Ok(File { digest: self.put(content)?, size: content.len() as u64, mode })
+        let privacy = if has_private_key(content) { Privacy::Secret } else { Privacy::Open };
+        Ok(File { digest: self.put(content)?, size: content.len() as u64, mode, privacy })
     }
 
     /// Makes `blob` the first of at most `keep` candidates for `key`.

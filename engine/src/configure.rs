@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use bstr::BString;
 use kbh_rules::config::{self, Fragment};
-use kbh_rules::{Merged, Problem};
+use kbh_rules::{Merged, Problem, limits};
 
 use crate::build::Build;
 use crate::error::{Error, Result};
@@ -48,7 +48,7 @@ impl Configuration {
     pub(crate) fn resolve(&self, build: &Build<'_>, passes: &mut Vec<Made>) -> Result<Option<Vec<u8>>> {
         let own = build.out.root.join(CONFIG);
         if self.is_empty() && own.symlink_metadata().is_ok() {
-            return Ok(Some(std::fs::read(&own).map_err(|error| Problem::unreadable(&own, error))?));
+            return Ok(Some(limits::read(&own, limits::TEXT)?));
         }
         let (mut text, mut requests) = (None, Vec::new());
         for (index, source) in self.sources.iter().enumerate() {

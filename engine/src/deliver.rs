@@ -126,10 +126,6 @@ fn for_host(build: &Build<'_>, made: &Tree) -> Result<Tree> {
             relative.starts_with(STATE_FOLDER)
                 || protected.iter().any(|folder| root.join(relative).starts_with(folder))
         };
-        let has_folder = |(folder, _)| folder == OBJECTS || made.get(folder) == Some(&Entry::Folder);
-        if path.object().is_none() || !path::split(path).is_some_and(has_folder) {
-            return Err(Error::Lost);
-        }
         if path.object().is_some_and(is_protected) {
             let what =
                 format_args!("the build makes {path:?}, which kbh will not write into {}", root.display());

@@ -93,3 +93,11 @@ pub(crate) fn no_config(out: &Path) -> Error {
         "add --config defconfig, or --config FILE",
     )
 }
+
+pub(crate) fn too_much_output(who: impl std::fmt::Display) -> Error {
+    Error::input(
+        format_args!("{who} prints too much"),
+        format_args!("the limit for one command is {} MiB", kbh_rules::limits::OUTPUT >> 20),
+        "have it write to a file, or look for a loop",
+    )
+}

@@ -9,11 +9,13 @@ use std::time::Instant;
 
 use bstr::{BString, ByteSlice};
 use kbh_rules::command::{self, Command, Shape};
+use kbh_rules::limits;
 use kbh_rules::make::{self, Environment};
 use kbh_sandbox::{Access, Call, Caller, Flow, Stream, Use, Watcher};
 use parking_lot::Mutex;
 
 use crate::action::{self, Scope};
+use crate::diagnose;
 use crate::error::{Error, Result};
 use crate::fact::Depth;
 use crate::graph::{Reply, Step};
@@ -21,6 +23,7 @@ use crate::path::{self, ViewPath};
 use crate::recorder::{Recorder, Trace};
 use crate::report::{Log, Reporter};
 use crate::request::{Origin, Request};
+use crate::secrets::Privacy;
 
 const STREAMS: [Stream; 2] = [Stream::Stdout, Stream::Stderr];
 
@@ -52,6 +55,7 @@ pub(crate) fn dispatch(scope: Scope<'_>, request: &Request, command: &Command) -
     step.log = printed.lasting();
     step.milliseconds = start.elapsed().as_millis() as u32;
     step.is_sound = driven.trace.doubt.is_none() && (driven.status == 0 || request.origin == Origin::Probe);
+    step.privacy = driven.trace.taint.privacy;
     step.absorb(driven.steps, scope.build.world().stage);
     Ok(Reply::new(step, driven.status, captured, Log::default()))
 }
@@ -72,20 +76,20 @@ pub(crate) fn drive(scope: Scope<'_>, request: &Request) -> Result<Driven> {
     make::add_scheduling(&mut environment, build.session.options.jobs, build.session.options.keep_going);
 
     let sandbox = build.sandbox()?;
-    let recorder = Recorder::begin(world, &request.folder, &[])?;
+    let recorder = Recorder::begin(world, &request.folder, &[], scope.privacy_of(&request.environment))?;
     let drivers = [scope.drivers, &[recorder.writer()]].concat();
     let server = Server {
         scope: Scope { drivers: &drivers, ..scope },
         shells,
         captured: request.captured,
         stop: &|| sandbox.stop(),
-        state: Mutex::default(),
+        state: Mutex::new(State { privacy: scope.privacy, ..State::default() }),
         idle: Mutex::new(Some(Vec::new())),
     };
     let command = request.for_sandbox(&environment, &covered);
     let (status, recorder, log) = std::thread::scope(|threads| {
         let (log, partial) = Default::default();
-        let mut driver = Driver { recorder, server: &server, threads, log, partial };
+        let mut driver = Driver { recorder, server: &server, threads, log, partial, printed: 0 };
         let status = sandbox.run(&command, &mut driver);
         *server.idle.lock() = None;
         driver.publish().unwrap_or_else(|error| server.fail(error));
@@ -107,13 +111,16 @@ struct Driver<'scope, 'a> {
     log: Log,
     /// The unfinished line of each stream.
     partial: [Vec<u8>; 2],
+    printed: usize,
 }
 
 impl Driver<'_, '_> {
     /// A file that a script writes by itself is put down to the action before, which it most likely stems from.
     fn publish(&mut self) -> Result<()> {
+        self.recorder.taint.raise(self.server.state.lock().privacy);
         let files = self.recorder.publish()?;
         let mut state = self.server.state.lock();
+        state.privacy = state.privacy.max(self.recorder.taint.privacy);
         if let Some(action) = state.steps.last_mut().and_then(|step| step.actions.last_mut()) {
             action.derived.extend(files);
         }
@@ -152,7 +159,13 @@ impl Watcher for Driver<'_, '_> {
 
     fn output(&mut self, stream: Stream, bytes: &[u8]) {
         self.partial[stream as usize].extend_from_slice(bytes);
-        self.print(stream, false);
+        self.printed += bytes.len();
+        if self.printed > limits::OUTPUT {
+            self.partial[stream as usize].clear();
+            self.server.fail(diagnose::too_much_output("make"));
+        } else if bytes.contains(&b'\n') {
+            self.print(stream, false);
+        }
     }
 
     fn call(&mut self, call: Call) {
@@ -185,6 +198,8 @@ struct Server<'a> {
 struct State {
     steps: Vec<Step>,
     ran_more_than_make: bool,
+    /// Of all that the driver has read and been told, and so of what it asks for next.
+    privacy: Privacy,
     error: Option<Error>,
 }
 
@@ -224,10 +239,15 @@ impl Server<'_> {
             (Origin::Recipe, Shape::SubMake) => return call.run_real(),
             _ => {}
         }
-        match dispatch(self.scope, &request, &command) {
+        let scope = Scope { privacy: self.state.lock().privacy, ..self.scope };
+        match dispatch(scope, &request, &command) {
             Err(error) => self.fail(error),
             Ok(reply) => {
                 self.scope.build.show(&reply, self.scope.is_replay);
+                if request.origin == Origin::Probe || reply.captured.pieces().next().is_some() {
+                    let mut state = self.state.lock();
+                    state.privacy = state.privacy.max(reply.step.privacy);
+                }
                 for (stream, text) in reply.captured.pieces() {
                     // A reader that has gone away wants no more.
                     let _ = call.duplicate(stream.number()).and_then(|mut file| file.write_all(text));

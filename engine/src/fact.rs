@@ -6,7 +6,8 @@ use bstr::BString;
 use kbh_store::{Digest, KeyHasher};
 use serde::{Deserialize, Serialize};
 
-use crate::path::ViewPath;
+use crate::path::{self, OBJECTS, ViewPath};
+use crate::secrets::Privacy;
 
 /// What is at a path, short of its content.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -67,6 +68,8 @@ pub(crate) struct File {
     pub(crate) digest: Digest,
     pub(crate) size: u64,
     pub(crate) mode: u32,
+    #[serde(default, rename = "p")]
+    pub(crate) privacy: Privacy,
 }
 
 /// An object tree. Every parent of a path, but for `/obj` itself, is in it as a folder.
@@ -114,6 +117,31 @@ impl Entry {
     pub(crate) fn file(&self) -> Option<&File> {
         if let Self::File(file) = self { Some(file) } else { None }
     }
+}
+
+/// Whether a stored change can be made: it stays in `/obj`, and Linux takes its names.
+pub(crate) fn is_possible(path: &ViewPath, entry: Option<&Entry>) -> bool {
+    let fits = |text: &[u8]| (1..4096).contains(&text.len()) && !text.contains(&0);
+    let has_fit_target = !matches!(entry, Some(Entry::Link(target)) if !fits(target));
+    let has_fit_names = path.split(|&byte| byte == b'/').all(|name| name.len() <= 255);
+    path.object().is_some() && fits(path) && has_fit_names && has_fit_target
+}
+
+/// Whether a stored tree is one: nothing in it lies outside `/obj`, or beyond a link or a file.
+pub(crate) fn is_well_formed(tree: &Tree) -> bool {
+    // Most paths share their folder with the one before.
+    let mut known = OBJECTS;
+    tree.iter().all(|(path, entry)| {
+        let Some((folder, _)) = path::split(path) else { return false };
+        let has_folder = folder == known || folder == OBJECTS || tree.get(folder) == Some(&Entry::Folder);
+        known = folder;
+        has_folder && is_possible(path, Some(entry))
+    })
+}
+
+/// Each file that `changes` leave.
+pub(crate) fn files(changes: &[Change]) -> impl Iterator<Item = (&ViewPath, &File)> {
+    changes.iter().filter_map(|(path, entry)| Some((path, entry.as_ref()?.file()?)))
 }
 
 /// The digest of a folder's names with their [letters](Node::letter), which must come sorted.

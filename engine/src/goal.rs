@@ -45,11 +45,13 @@ impl Session {
 
 /// How far a build came.
 #[derive(Default)]
-struct Progress {
-    passes: Vec<Made>,
+pub(crate) struct Progress {
+    pub(crate) passes: Vec<Made>,
     config: Option<Digest>,
     /// The graph of a pass that made a whole kernel.
     kernel: Option<Digest>,
+    /// That was the pass before the one for the targets.
+    is_kernel_below: bool,
     is_whole: bool,
 }
 
@@ -76,16 +78,25 @@ fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<()> {
         let result = run(build, &mut progress);
         (reader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), result)
     });
-    let Progress { mut passes, config, kernel, is_whole } = progress;
+    let Progress { mut passes, config, kernel, is_kernel_below, is_whole } = progress;
     let actions = build.actions(&mut passes);
     outcome.planned = passes.iter().any(|made| made.planned.is_some());
     outcome.actions = actions.iter().map(Done::public).collect();
     result?;
     outcome.ok = passes.iter().all(|made| made.ok);
 
-    let run = |ok, graph| Run { setup: site.setup.clone(), ok, graph, config };
-    let last = run(outcome.ok, passes.last().map(|made| made.graph));
-    let kernel = kernel.map(|graph| run(true, Some(graph)));
+    let (graph, is_partly_noted) = (passes.last().map(|made| made.graph), !site.last_variables.is_empty());
+    let last = Run { setup: site.setup.clone(), ok: outcome.ok, graph, config, is_partly_noted };
+    let kernel = kernel.map(|graph| match is_kernel_below {
+        true => Run {
+            setup: site.setup.of_kernel_below(),
+            ok: true,
+            graph: Some(graph),
+            config,
+            is_partly_noted: false,
+        },
+        false => Run { ok: true, graph: Some(graph), ..last.clone() },
+    });
     ledger?.then(last, kernel, actions, is_whole && outcome.ok).save(site.root())?;
     let lacks_config = |made: &Made| made.planned.as_ref().is_some_and(|log| log.contains(".config] Error"));
     match build.cause.lock().take() {
@@ -96,8 +107,21 @@ fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<()> {
     }
 }
 
-/// Stops at the first pass that fails.
-fn run(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
+/// Stops at the first pass that fails. If the store loses a file that is in use, it starts over, and
+/// makes that again.
+pub(crate) fn run(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
+    const RETRIES: usize = 3;
+    for _ in 0..RETRIES {
+        match attempt(build, progress) {
+            Err(Error::Lost) => build.start_over(),
+            result => return result,
+        }
+        *progress = Progress::default();
+    }
+    attempt(build, progress)
+}
+
+fn attempt(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
     let site = build.site;
     if goals::is_question(&site.targets) {
         build.reporter.hold_stdout();
@@ -117,6 +141,7 @@ fn run(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
             return Ok(());
         }
         progress.kernel = progress.passes.last().filter(|_| first.is_empty()).map(|made| made.graph);
+        progress.is_kernel_below = true;
     }
     build.reporter.release_stdout();
     if let Some(external) = &site.external {
@@ -142,6 +167,9 @@ fn run(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
 pub(crate) fn make(build: &Build<'_>, words: &[BString], seed: &Tree, is_whole: bool) -> Result<Made> {
     pass::run(build, Purpose::Build, words, seed, |made| {
         build.session.check_interrupt()?;
+        if build.audit.get().is_some() {
+            return Ok(());
+        }
         let failed = made.actions.iter().filter(|action| action.status == Status::Failed);
         let mut covered: Vec<_> =
             failed.map(|action| ViewPath::new(&path::absolute(OBJECTS, &action.target))).collect();

@@ -15,11 +15,12 @@ use parking_lot::Mutex;
 use rustc_hash::FxBuildHasher;
 use serde::{Deserialize, Serialize};
 
-use crate::fact::{Change, Entry, Fact, Observation, Tree};
+use crate::fact::{self, Change, Entry, Fact, File, Observation, Tree};
 use crate::ledger::Done;
 use crate::path::{self, OBJECTS, ViewPath};
 use crate::report::Log;
 use crate::request::Request;
+use crate::secrets::Privacy;
 use crate::stage::Stage;
 
 #[derive(Serialize, Deserialize)]
@@ -35,6 +36,8 @@ pub(crate) struct Head {
     pub(crate) log: Log,
     /// `None` if make did more than plan, so that only a build with nothing to do can do without it.
     pub(crate) body: Option<Digest>,
+    #[serde(default)]
+    pub(crate) privacy: Privacy,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -55,6 +58,9 @@ pub(crate) struct Plan {
     pub(crate) log: Log,
     /// Running them one by one in this order gives the result.
     pub(crate) steps: Vec<Step>,
+    /// Of what make itself learnt.
+    #[serde(default)]
+    pub(crate) privacy: Privacy,
 }
 
 /// An action, or a driver with all its actions.
@@ -76,6 +82,8 @@ pub(crate) struct Step {
     pub(crate) milliseconds: u32,
     /// It succeeded, and its observations explain its changes.
     pub(crate) is_sound: bool,
+    #[serde(default, rename = "p")]
+    pub(crate) privacy: Privacy,
 }
 
 /// The result of a request.
@@ -99,7 +107,17 @@ pub(crate) struct Tables {
 
 impl Head {
     pub(crate) fn load(store: &Store, blob: &Digest) -> Option<Self> {
-        crate::codec::decode(&store.get(blob)?)
+        Self::decode(&store.get(blob)?)
+    }
+
+    pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
+        let is_sound =
+            |head: &Self| head.plan_inputs <= head.inputs.len() && fact::is_well_formed(&head.tree);
+        crate::codec::decode(bytes).filter(is_sound)
+    }
+
+    pub(crate) fn files(&self) -> impl Iterator<Item = &File> {
+        self.tree.values().filter_map(Entry::file)
     }
 }
 
@@ -176,6 +194,7 @@ impl Step {
             log: Log::default(),
             milliseconds: 0,
             is_sound: false,
+            privacy: Privacy::Unknown,
         }
     }
 
@@ -188,6 +207,7 @@ impl Step {
             self.actions.extend(child.actions);
             self.log.append(&child.log);
             self.is_sound &= child.is_sound;
+            self.privacy = self.privacy.max(child.privacy);
             changed.extend(child.changes.into_iter().map(|(path, _)| path));
         }
         self.changes = changed.into_iter().map(|path| (path.clone(), stage.entry(&path))).collect();
@@ -248,8 +268,10 @@ impl Plan {
             ids.retain(|&id| paths.new_ids[id as usize].is_some());
             paths.keep_all(ids);
         }
-        let head =
-            Head { key, inputs: inputs.values, plan_inputs, tree, actions: self.actions(), log, body: None };
+        let (actions, privacy) =
+            (self.actions(), self.steps.iter().map(|step| step.privacy).fold(self.privacy, Ord::max));
+        let privacy = seed.values().filter_map(Entry::file).map(|file| file.privacy).fold(privacy, Ord::max);
+        let head = Head { key, inputs: inputs.values, plan_inputs, tree, actions, log, body: None, privacy };
         (head, Body { paths: paths.values, environments: environments.values, plan: self })
     }
 }

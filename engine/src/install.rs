@@ -19,6 +19,7 @@ use crate::error::{Error, Result};
 use crate::fact::{Entry, Tree};
 use crate::kernel::Kernel;
 use crate::object_tree::CONFIG;
+use crate::pass::Made;
 use crate::path::{self, OBJECTS, ViewPath};
 use crate::report::Reporter;
 use crate::session::Session;
@@ -116,6 +117,21 @@ impl Installation {
     }
 }
 
+/// Has `modules_install` run on `kernel` with `words`, and depmod in the sandbox. Returns the pass, and
+/// the folder in which `lib/` then waits; `None` if make failed.
+pub(crate) fn stage_modules(
+    build: &Build<'_>,
+    kernel: &Kernel,
+    words: &[BString],
+) -> Result<Option<(Made, PathBuf)>> {
+    let mut tree = kernel.head.tree.clone();
+    Installation::under(build.site.root(), Path::new("/")).seed(&mut tree);
+    let own = [format!("{MODULES}={:?}", stand_in(MODULES)).into(), "modules_install".into()];
+    build.reporter.hold_stdout();
+    let made = kernel.then(build, &[words, &own].concat(), &tree)?;
+    Ok(made.map(|made| (made, build.site.root().join(STATE_FOLDER).join(WAITING).join(MODULES))))
+}
+
 impl Session {
     /// Makes the kernel that was built with `settings` wait for [`Installation::under`]. `variables`
     /// are for `modules_install` alone. Says whether make succeeded.
@@ -126,6 +142,7 @@ impl Session {
         reporter: &dyn Reporter,
     ) -> Result<bool> {
         let site = Site::new(self, settings, reporter)?;
+        site.secrets.learn_variables(variables);
         self.enter(&site, reporter, |build| {
             let kernel = Kernel::current(build)?;
             let (release, Some(image)) = (kernel.release(build)?, kernel.image_name(build)?) else {

@@ -9,50 +9,65 @@ use crate::error::{Error, Result};
 use crate::fact::{Entry, Fact, File, Tree};
 use crate::goal;
 use crate::graph::Head;
-use crate::ledger::Ledger;
+use crate::ledger::{Ledger, Run};
 use crate::object_tree::CONFIG;
+use crate::pass::Made;
 use crate::path::{self, OBJECTS, ViewPath};
 
 pub(crate) struct Kernel {
     pub(crate) head: Head,
 }
 
+/// The graph of `run`, whose settings `build` must have, if its sources and configuration are as they were.
+pub(crate) fn current_head(build: &Build<'_>, run: &Run) -> Result<Head> {
+    let stale = |why: &str| refuse(build, "is out of date", why);
+    let head = run.graph.and_then(|blob| Head::load(&build.session.store, &blob));
+    let head = head.ok_or_else(|| stale("the store no longer holds its record"))?;
+    let world = build.world();
+    let broken: Vec<_> = head.inputs.par_iter().filter(|input| !world.holds(input)).collect();
+    // A file says more than the listing of its folder.
+    if let Some(input) = broken.iter().min_by_key(|input| matches!(input.1, Fact::Listing(_))) {
+        return Err(has_changed(build, &input.0));
+    }
+    if !build.site.configuration.is_empty() {
+        build.reporter.hold_stdout();
+        let config = build.site.configuration.resolve(build, &mut Vec::new())?;
+        build.reporter.release_stdout();
+        if config.as_deref().map(Digest::of) != run.config {
+            return Err(stale("its --config files now give another configuration"));
+        }
+    }
+    Ok(head)
+}
+
+/// The files of a graph's tree that the object tree has otherwise, or lacks.
+pub(crate) fn edited<'h>(build: &Build<'_>, head: &'h Head) -> Vec<&'h ViewPath> {
+    let is_edited = |(path, entry): &(&ViewPath, &Entry)| {
+        // The stub is rewritten on its way out.
+        let is_stub = path.object() == Some("Makefile".as_ref());
+        !is_stub && entry.file().is_some_and(|file| !build.out.has_content(path, file))
+    };
+    Vec::from_iter(&head.tree).into_par_iter().filter(is_edited).map(|(path, _)| path).collect()
+}
+
+pub(crate) fn has_changed(build: &Build<'_>, path: &ViewPath) -> Error {
+    refuse(build, "is out of date", format_args!("{} has changed", build.site.locator.host(path).display()))
+}
+
 impl Kernel {
     /// `build` must have the settings of that kernel's build.
     pub(crate) fn current(build: &Build<'_>) -> Result<Self> {
-        let (root, world) = (build.site.root(), build.world());
+        let root = build.site.root();
         let ledger = Ledger::read(root)?;
         if !ledger.last(root)?.ok {
             return Err(refuse(build, "failed", "its outputs may be missing or old"));
         }
         let run = ledger.kernel.ok_or_else(|| refuse(build, "is incomplete", "it made only some targets"))?;
-        let stale = |why: String| refuse(build, "is out of date", why);
-        let head = run.graph.and_then(|blob| Head::load(&build.session.store, &blob));
-        let head = head.ok_or_else(|| stale("the store no longer holds its record".into()))?;
-        let changed =
-            |path: &ViewPath| stale(format!("{} has changed", build.site.locator.host(path).display()));
-        let broken: Vec<_> = head.inputs.par_iter().filter(|input| !world.holds(input)).collect();
-        // A file says more than the listing of its folder.
-        if let Some(input) = broken.iter().min_by_key(|input| matches!(input.1, Fact::Listing(_))) {
-            return Err(changed(&input.0));
+        let head = current_head(build, &run)?;
+        match edited(build, &head).first() {
+            Some(path) => Err(has_changed(build, path)),
+            None => Ok(Self { head }),
         }
-        let is_edited = |(path, entry): &(&ViewPath, &Entry)| {
-            // The stub is rewritten on its way out.
-            let is_stub = path.object() == Some("Makefile".as_ref());
-            !is_stub && entry.file().is_some_and(|file| !build.out.has_content(path, file))
-        };
-        if let Some((path, _)) = Vec::from_iter(&head.tree).into_par_iter().find_first(is_edited) {
-            return Err(changed(path));
-        }
-        if !build.site.configuration.is_empty() {
-            build.reporter.hold_stdout();
-            let config = build.site.configuration.resolve(build, &mut Vec::new())?;
-            build.reporter.release_stdout();
-            if config.as_deref().map(Digest::of) != run.config {
-                return Err(stale("its --config files now give another configuration".into()));
-            }
-        }
-        Ok(Self { head })
     }
 
     pub(crate) fn file(&self, build: &Build<'_>, name: &[u8]) -> Result<File> {
@@ -85,10 +100,10 @@ impl Kernel {
         Ok(self.text(build, CONFIG)?.lines().any(|line| line == b"CONFIG_MODULES=y"))
     }
 
-    /// The tree after make has run with `words` on `seed`, which holds this kernel; `None` if it failed.
-    pub(crate) fn then(&self, build: &Build<'_>, words: &[BString], seed: &Tree) -> Result<Option<Tree>> {
+    /// Runs make with `words` on `seed`, which holds this kernel; `None` if it failed.
+    pub(crate) fn then(&self, build: &Build<'_>, words: &[BString], seed: &Tree) -> Result<Option<Made>> {
         let made = goal::make(build, words, seed, false)?;
-        if made.ok { Ok(Some(made.tree)) } else { build.failure() }
+        if made.ok { Ok(Some(made)) } else { build.failure() }
     }
 }
 

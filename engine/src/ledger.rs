@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use bstr::BString;
 use kbh_rules::command::Kind;
 use kbh_rules::kbuild::STATE_FOLDER;
+use kbh_rules::secrets::Draw;
 use kbh_store::Digest;
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde::{Deserialize, Serialize};
@@ -17,6 +18,7 @@ use crate::error::{Error, Result};
 use crate::object_tree::{read_note, write_note};
 use crate::path::ViewPath;
 use crate::report::{Action, Status};
+use crate::secrets::Privacy;
 use crate::site::Settings;
 
 pub(crate) const NOTE: &str = "build";
@@ -47,6 +49,10 @@ pub(crate) struct Done {
     /// The record whose place it took.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) forerunner: Option<Digest>,
+    #[serde(default, rename = "p")]
+    pub(crate) privacy: Privacy,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) draw: Option<Draw>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -70,6 +76,9 @@ pub(crate) struct Run {
     pub(crate) graph: Option<Digest>,
     /// The `.config` that it started from.
     pub(crate) config: Option<Digest>,
+    /// It had variables that `setup` lacks, as `M=` and installing do.
+    #[serde(default)]
+    pub(crate) is_partly_noted: bool,
 }
 
 /// [`Settings`] in bytes, with paths that lead to the same place from any folder.
@@ -115,6 +124,15 @@ pub fn last_actions(root: &Path) -> Result<Vec<Action>> {
 }
 
 impl Done {
+    /// Its target, or for want of one its kind and id.
+    pub(crate) fn label(&self) -> String {
+        if self.target.is_empty() {
+            format!("{} {:.12}", self.kind.name(), self.id.to_string())
+        } else {
+            self.target.to_string()
+        }
+    }
+
     pub(crate) fn public(&self) -> Action {
         let Self { id, kind, status, milliseconds, .. } = *self;
         Action {
@@ -260,6 +278,11 @@ impl Setup {
             hidden: all(&self.hidden),
         };
         LastBuild { settings, store: text(&self.store).into() }
+    }
+
+    /// Of the kernel that was made first, for the targets to work on.
+    pub(crate) fn of_kernel_below(&self) -> Self {
+        Self { targets: Vec::new(), external: None, ..self.clone() }
     }
 
     /// The folder that `M=` named.

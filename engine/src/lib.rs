@@ -6,15 +6,18 @@
 
 mod action;
 mod attend;
+mod audit;
 mod build;
 mod codec;
 mod configure;
+mod contrast;
 mod deliver;
 mod diagnose;
 mod digests;
 pub mod doctor;
 mod driver;
 mod error;
+mod execute;
 mod external;
 mod fact;
 mod fingerprint;
@@ -30,19 +33,26 @@ mod narrow;
 mod object_tree;
 mod pass;
 mod path;
+#[cfg(test)]
+mod properties;
 pub mod query;
 mod record;
 mod recorder;
+pub mod release;
 mod replay;
 mod report;
 mod request;
+mod secrets;
 mod session;
 mod site;
 mod snapshot;
 mod stage;
+mod taint;
+pub mod upkeep;
 mod view;
 mod world;
 
+pub use audit::{Finding, Verdict};
 pub use deliver::clean;
 pub use error::Error;
 pub use goal::Outcome;

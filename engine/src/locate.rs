@@ -14,7 +14,7 @@ use crate::external;
 use crate::install::Installation;
 use crate::path::{self, OBJECTS, SOURCES, ViewPath};
 use crate::report::Reporter;
-use crate::site::{Settings, canonical};
+use crate::site::{Settings, Site, canonical};
 
 /// All its host paths are canonical.
 pub(crate) struct Locator {
@@ -146,13 +146,13 @@ fn below<'a>(path: &'a [u8], folder: &[u8]) -> Option<&'a Path> {
 /// The user's reporter, as a build speaks to it.
 pub(crate) struct Voice<'a> {
     user: &'a dyn Reporter,
-    locator: &'a Locator,
+    site: &'a Site,
     held: Mutex<Option<Vec<u8>>>,
 }
 
 impl<'a> Voice<'a> {
-    pub(crate) fn new(user: &'a dyn Reporter, locator: &'a Locator) -> Self {
-        Self { user, locator, held: Mutex::default() }
+    pub(crate) fn new(user: &'a dyn Reporter, site: &'a Site) -> Self {
+        Self { user, site, held: Mutex::default() }
     }
 
     /// Keeps standard output from the user, until it is released.
@@ -171,7 +171,7 @@ impl Reporter for Voice<'_> {
         if let Some(held) = self.held.lock().as_mut().filter(|_| stream == Stream::Stdout) {
             return held.extend_from_slice(text);
         }
-        self.user.output(stream, &self.locator.translate(stream, text));
+        self.user.output(stream, &self.site.locator.translate(stream, &self.site.secrets.scrub(text)));
     }
 
     fn warning(&self, text: &str) {
@@ -183,7 +183,7 @@ impl Reporter for Voice<'_> {
     }
 
     fn executing(&self, command: &[u8]) {
-        self.user.executing(command);
+        self.user.executing(&self.site.secrets.scrub(command));
     }
 
     fn finished(&self, actions: usize) {

@@ -1,7 +1,7 @@
 //! The user's object tree: locking it, lending its files to the stage, and keeping kbh's notes.
 //!
 //! ```text
-//! .kbh/lock      held while a build runs
+//! .kbh/lock      held while a build runs, with its process id
 //! .kbh/owned     the paths that kbh made, and so may replace or delete
 //! .kbh/build     the ledger
 //! .kbh/install/  what waits to be installed
@@ -11,7 +11,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, Metadata, Permissions, TryLockError};
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -65,7 +65,7 @@ impl ObjectTree {
             fs::create_dir_all(state.join("stage"))?;
             fs::set_permissions(state.join("stage"), Permissions::from_mode(0o755))?;
             fs::create_dir_all(state.join("tmp"))?;
-            fs::File::create(state.join("lock"))
+            fs::File::options().write(true).create(true).truncate(false).open(state.join("lock"))
         };
         let lock = prepare().map_err(|error| {
             let what = format_args!("cannot use {} as an object tree", root.display());
@@ -73,12 +73,21 @@ impl ObjectTree {
         })?;
         for attempt in 0.. {
             match lock.try_lock() {
-                Ok(()) => break,
+                Ok(()) => {
+                    // Only for the message below, so a full disk is no matter.
+                    let _ = lock.write_all_at(format!("{:<10}\n", std::process::id()).as_bytes(), 0);
+                    break;
+                }
                 Err(TryLockError::Error(error)) => return Err(Error::writing(&state)(error)),
                 Err(TryLockError::WouldBlock) if attempt > 0 => go_on()?,
                 Err(TryLockError::WouldBlock) => {
-                    reporter
-                        .warning(&format!("waiting for another kbh that is building in {}", root.display()));
+                    let holder =
+                        fs::read_to_string(state.join("lock")).ok().and_then(|text| text.trim().parse().ok());
+                    let holder = holder.map(|id: u32| format!(" (process {id})")).unwrap_or_default();
+                    reporter.warning(&format!(
+                        "waiting for another kbh{holder} that is building in {}",
+                        root.display()
+                    ));
                 }
             }
             std::thread::sleep(std::time::Duration::from_millis(50));
@@ -100,6 +109,16 @@ impl ObjectTree {
     /// A fresh name on the same file system as the stage and the tree.
     pub(crate) fn temporary(&self) -> PathBuf {
         self.state.join(format!("tmp/{}", self.temporaries.fetch_add(1, Relaxed)))
+    }
+
+    /// A folder that outlasts passes, and goes when it is dropped or the next one is asked for.
+    pub(crate) fn draft_folder(&self) -> Result<tempfile::TempDir> {
+        let _ = fs::remove_dir_all(self.state.join("draft"));
+        tempfile::Builder::new()
+            .prefix("draft")
+            .rand_bytes(0)
+            .tempdir_in(&self.state)
+            .map_err(Error::writing(&self.state))
     }
 
     /// Empties the stage, but keeps its folder: a sandbox may have it mounted.
@@ -146,7 +165,9 @@ impl ObjectTree {
         let write = || {
             let mut to = fs::File::create_new(&path)?;
             to.set_permissions(Permissions::from_mode(file.mode & 0o777))?;
-            store.copy_to(&file.digest, file.size, &mut to)
+            Ok::<_, std::io::Error>(
+                store.copy_to(&file.digest, file.size, &mut to)? && to.metadata()?.len() == file.size,
+            )
         };
         if write().map_err(Error::writing(&self.root))? { Ok(path) } else { Err(Error::Lost) }
     }

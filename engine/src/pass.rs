@@ -71,10 +71,11 @@ pub(crate) fn run(
         };
     }
     let pass = Pass { build, purpose, words, seed, key: key.finish() };
-    if !build.session.options.replan {
+    if !build.session.options.replan && build.audit.get().is_none() {
         match pass.recall().and_then(|made| made.map(|made| finish(&made).map(|()| made)).transpose()) {
             Ok(Some(made)) => return Ok(made),
-            Ok(None) | Err(Error::Lost) => {}
+            Ok(None) => {}
+            Err(Error::Lost) => build.start_over(),
             Err(error) => return Err(error),
         }
     }
@@ -111,7 +112,7 @@ impl Pass<'_> {
         for (rank, blob) in build.candidates(&self.key).into_iter().enumerate() {
             let Some(head) = Head::load(store, &blob) else { continue };
             let holds = |input| world.holds(input);
-            let Some((own, rest)) = head.inputs.split_at_checked(head.plan_inputs) else { continue };
+            let (own, rest) = head.inputs.split_at(head.plan_inputs);
             if head.key != self.key || !own.par_iter().all(holds) {
                 continue;
             }
@@ -123,6 +124,8 @@ impl Pass<'_> {
                     // It only keeps the graph from being forgotten.
                     let _ = store.file_under(&self.key, &blob, KEPT_GRAPHS);
                 }
+                store.touch(&blob);
+                build.site.secrets.learn_files(store, head.files());
                 let (_, shown) = head.log.clone().split([self.purpose == Purpose::Configure, false]);
                 shown.show(build.reporter);
                 return Ok(Some(Made::of(head, blob, true, None)));
@@ -134,12 +137,7 @@ impl Pass<'_> {
         let Some((_, head, stale)) = nearest else { return Ok(None) };
         let body = head.body.and_then(|blob| codec::decode::<Body>(&store.get(&blob)?));
         let Some((mut plan, tables)) = body.and_then(|body| body.open(head.inputs)) else { return Ok(None) };
-        if !replay::replay(
-            Scope { build, tables: &tables, drivers: &[], is_replay: true },
-            &mut plan,
-            self.seed,
-            &stale,
-        )? {
+        if !replay::replay(Scope::new(build, &tables, true), &mut plan, self.seed, &stale)? {
             return Ok(None);
         }
         let (head, graph) = self.save(plan, &tables, Use::Replay)?;
@@ -151,14 +149,17 @@ impl Pass<'_> {
         world.stage.reset(self.seed)?;
         let request = request(build, self.words)?;
         let tables = Tables::default();
-        let driven =
-            driver::drive(Scope { build, tables: &tables, drivers: &[], is_replay: false }, &request)?;
+        let driven = driver::drive(Scope::new(build, &tables, false), &request)?;
         // Of `/obj`, only what make read matters: what exists there follows from the steps.
         let (inputs, _) = tables.intern(&driven.trace.observations);
         let reads = driven.trace.opened.iter().map(|path| tables.paths.id(path)).collect();
-        let plan = Plan { inputs, reads, log: driven.log.lasting(), steps: driven.steps };
+        let privacy = driven.trace.taint.privacy;
+        let plan = Plan { inputs, reads, log: driven.log.lasting(), steps: driven.steps, privacy };
         let ok = driven.status == 0;
-        let is_sound = ok && driven.trace.doubt.is_none() && plan.steps.iter().all(|step| step.is_sound);
+        let is_sound = ok
+            && driven.trace.doubt.is_none()
+            && build.audit.get().is_none()
+            && plan.steps.iter().all(|step| step.is_sound);
         let usable = if driven.only_planned { Use::Replay } else { Use::Recall };
         let (head, graph) = self.save(plan, &tables, if is_sound { usable } else { Use::Query })?;
         Ok(Made::of(head, graph, ok, Some(driven.log)))

@@ -3,13 +3,15 @@
 use std::sync::Arc;
 
 use kbh_rules::make::Environment;
+use kbh_rules::secrets::Draw;
 use kbh_store::{Digest, Store};
 use serde::{Deserialize, Serialize};
 
 use crate::codec;
-use crate::fact::{Change, Observation};
+use crate::fact::{self, Change, Observation};
 use crate::report::Log;
 use crate::request::Request;
+use crate::secrets::Privacy;
 
 /// What a command did, given what it observed. The first release wrote no field that has a default.
 #[derive(Serialize, Deserialize)]
@@ -29,11 +31,20 @@ pub(crate) struct Record {
     /// All that `command` is the digest of. It stays encoded, since a build never reads it.
     #[serde(default, with = "serde_bytes")]
     pub(crate) given: Vec<u8>,
+    #[serde(default)]
+    pub(crate) privacy: Privacy,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) draw: Option<Draw>,
 }
 
 impl Record {
     pub(crate) fn load(store: &Store, blob: &Digest) -> Option<Self> {
-        codec::decode(&store.get(blob)?)
+        Self::decode(&store.get(blob)?)
+    }
+
+    pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
+        let is_possible = |(path, entry): &Change| fact::is_possible(path, entry.as_ref());
+        codec::decode(bytes).filter(|record: &Self| record.changes.iter().all(is_possible))
     }
 
     pub(crate) fn encode_given(request: &Request, environment: &Environment) -> Vec<u8> {
@@ -54,27 +65,7 @@ mod tests {
 
     #[test]
     fn every_record_and_graph_of_the_first_release_decodes() {
-        let copy = tempfile::tempdir().unwrap();
-        let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/format-1/store/.");
-        assert!(
-            std::process::Command::new("cp")
-                .args(["-r", fixture])
-                .arg(copy.path())
-                .status()
-                .unwrap()
-                .success()
-        );
-        let store = Store::open(copy.path()).unwrap();
-        let files = std::fs::read_dir(copy.path().join("blobs"))
-            .unwrap()
-            .flat_map(|folder| folder.unwrap().path().read_dir().unwrap());
-        let blobs: Vec<Digest> = files
-            .map(|file| {
-                let path = file.unwrap().path().to_string_lossy().replace('/', "");
-                let hex = &path[path.len() - 64..];
-                std::array::from_fn(|at| u8::from_str_radix(&hex[2 * at..][..2], 16).unwrap()).into()
-            })
-            .collect();
+        let (_folder, store, blobs) = crate::properties::first_store();
         let records: Vec<_> =
             blobs.iter().filter_map(|blob| Some((*blob, Record::load(&store, blob)?))).collect();
         assert_eq!(records.len(), 2);

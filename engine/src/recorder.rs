@@ -15,6 +15,8 @@ use crate::error::Result;
 use crate::fact::{Change, Depth, Entry, Fact, Node, Observation};
 use crate::journal::{Write, Writer};
 use crate::path::{self, OBJECTS, Step, ViewPath};
+use crate::secrets::Privacy;
+use crate::taint::Taint;
 use crate::world::World;
 
 pub(crate) struct Recorder<'a> {
@@ -31,6 +33,7 @@ pub(crate) struct Recorder<'a> {
     /// The symbols that its inputs name tell all that it learnt from the configuration header.
     only_preprocessed: bool,
     doubt: Option<String>,
+    pub(crate) taint: Taint,
 }
 
 struct Seen {
@@ -54,6 +57,7 @@ pub(crate) struct Trace {
     /// Why the observations may not explain the changes.
     pub(crate) doubt: Option<String>,
     pub(crate) race: Option<Race>,
+    pub(crate) taint: Taint,
 }
 
 /// Something else wrote in `/obj` while the command ran.
@@ -65,8 +69,13 @@ pub(crate) enum Race {
 }
 
 impl<'a> Recorder<'a> {
-    /// For a command that starts in `folder`.
-    pub(crate) fn begin(world: World<'a>, folder: &ViewPath, guarded: &[Vec<u8>]) -> Result<Self> {
+    /// For a command that starts in `folder`, and whose text and variables have this privacy.
+    pub(crate) fn begin(
+        world: World<'a>,
+        folder: &ViewPath,
+        guarded: &[Vec<u8>],
+        privacy: Privacy,
+    ) -> Result<Self> {
         let mut recorder = Self {
             world,
             writer: world.stage.begin()?,
@@ -77,6 +86,7 @@ impl<'a> Recorder<'a> {
             header: ViewPath::in_objects(symbols::HEADER),
             only_preprocessed: true,
             doubt: None,
+            taint: Taint::new(privacy),
         };
         recorder.see(folder, Depth::Size);
         Ok(recorder)
@@ -105,6 +115,9 @@ impl<'a> Recorder<'a> {
         })?;
         self.watch_preprocessor(&path, access.kind, caller);
         if !path::within(&path, OBJECTS) {
+            if matches!(access.kind, Use::Read | Use::Execute) {
+                self.taint.read(self.world, &path, || caller.program());
+            }
             self.access_outside(&path, access.kind);
             return Some(path);
         }
@@ -115,7 +128,7 @@ impl<'a> Recorder<'a> {
         }
         match access.kind {
             Use::Stat => self.see(&path, Depth::Size),
-            Use::Read | Use::Execute => self.see(&path, Depth::Content),
+            Use::Read | Use::Execute => self.read(&path),
             Use::List => self.list(&path),
             // A folder's mode and times are not kept.
             Use::Write | Use::MakeFolder if self.is_untouched_folder(&path) => self.see(&path, Depth::Size),
@@ -174,13 +187,22 @@ impl<'a> Recorder<'a> {
             seen.depth = seen.depth.max(depth);
         } else if !is_sandbox_own(path) {
             let (path, node, digest) = if path::within(path, OBJECTS) {
-                let (node, digest) = self.world.stage.node(path);
-                (ViewPath::new(path), node, digest)
+                let (node, file) = self.world.stage.node(path);
+                (ViewPath::new(path), node, file.map(|file| file.digest))
             } else {
                 let known = self.world.snapshot.get(path);
                 (known.path.clone(), known.node.clone(), None)
             };
             self.seen.insert(path, Seen { node, digest, depth, listing: None, ensured: None });
+        }
+    }
+
+    /// Sees the content of a path in `/obj`.
+    fn read(&mut self, path: &[u8]) {
+        self.see(path, Depth::Content);
+        // A driver finds there what its actions have written since it first looked.
+        if let (_, Some(now)) = self.world.stage.node(path) {
+            self.taint.raise(now.privacy);
         }
     }
 
@@ -219,7 +241,11 @@ impl<'a> Recorder<'a> {
     fn write(&mut self, path: &[u8], kind: Use) {
         let Some((parent, _)) = path::split(path).filter(|_| path != OBJECTS) else { return };
         self.see(parent, Depth::Size);
-        self.see(path, if kind == Use::Remove { Depth::Size } else { Depth::Content });
+        if kind == Use::Remove {
+            self.see(path, Depth::Size)
+        } else {
+            self.read(path)
+        }
         match self.world.stage.entry(path) {
             // Only an empty one can be removed or replaced.
             Some(Entry::Folder) => self.list(path),
@@ -239,7 +265,8 @@ impl<'a> Recorder<'a> {
     pub(crate) fn publish(&mut self) -> Result<Vec<ViewPath>> {
         let stage = self.world.stage;
         let changed = self.written.iter().filter(|(path, _)| stage.intact(path).is_none());
-        let captured = stage.capture(changed.map(|(path, &deep)| (path, deep)))?;
+        let mut captured = stage.capture(changed.map(|(path, &deep)| (path, deep)))?;
+        self.taint.mark(self.world, &mut captured.changes);
         stage.commit(self.writer, &captured);
         let files = captured.changes.into_iter().filter(|(_, entry)| matches!(entry, Some(Entry::File(_))));
         Ok(files.map(|(path, _)| path).collect())
@@ -249,6 +276,7 @@ impl<'a> Recorder<'a> {
     pub(crate) fn finish(mut self, drivers: &[Writer], limit: Depth) -> Result<Trace> {
         let stage = self.world.stage;
         let mut captured = stage.capture(self.written.iter().map(|(path, &deep)| (path, deep)))?;
+        self.taint.mark(self.world, &mut captured.changes);
         stage.commit(self.writer, &captured);
         let overlapping = stage.end(self.writer, drivers);
         if let Some(path) = captured.special.take() {
@@ -268,7 +296,8 @@ impl<'a> Recorder<'a> {
         let opened =
             self.seen.iter().filter(|(path, seen)| seen.depth == Depth::Content && path.object().is_some());
         let opened = opened.map(|(path, _)| path.clone()).collect();
-        Ok(Trace { observations, changes, opened, only_preprocessed: self.only_preprocessed, doubt, race })
+        let Self { only_preprocessed, taint, .. } = self;
+        Ok(Trace { observations, changes, opened, only_preprocessed, doubt, race, taint })
     }
 
     /// Without the scratch files that came and went, and with the folders that it made sure of.

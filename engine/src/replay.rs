@@ -158,6 +158,8 @@ impl Replay<'_> {
                     self.spans[first + node.index()].0 = self.tick();
                     let (request, sender) =
                         (self.steps[first + node.index()].request.clone(), sender.clone());
+                    // What make had learnt by then is known only as part of this.
+                    let scope = Scope { privacy: self.steps[first + node.index()].privacy, ..scope };
                     threads.spawn(move || {
                         sender.send((node, driver::dispatch(scope, &request, &request.command()))).ok()
                     });

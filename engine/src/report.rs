@@ -1,11 +1,15 @@
 //! What a build tells its user: while it runs, and about each action afterwards.
 
+use std::borrow::Cow;
+
 use bstr::{BString, ByteSlice};
 use kbh_rules::command::Kind;
 use kbh_rules::kbuild;
 use kbh_sandbox::Stream;
 use kbh_store::Digest;
 use serde::{Deserialize, Serialize};
+
+use crate::secrets::Secrets;
 
 /// Called from many threads.
 pub trait Reporter: Sync {
@@ -83,6 +87,15 @@ impl Counts {
 pub(crate) struct Log(Vec<(Stream, BString)>);
 
 impl Log {
+    /// With a mask over each secret; `None` if it holds none.
+    pub(crate) fn scrubbed(&self, secrets: &Secrets) -> Option<Self> {
+        let pieces: Vec<_> = self.pieces().map(|(stream, text)| (stream, secrets.scrub(text))).collect();
+        let has_secret = pieces.iter().any(|(_, text)| matches!(text, Cow::Owned(_)));
+        has_secret.then(|| {
+            Self(pieces.into_iter().map(|(stream, text)| (stream, text.into_owned().into())).collect())
+        })
+    }
+
     pub(crate) fn push(&mut self, stream: Stream, text: &[u8]) {
         match self.0.last_mut() {
             _ if text.is_empty() => {}

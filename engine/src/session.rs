@@ -1,5 +1,6 @@
 //! What the builds of one run of kbh share: the store, the job slots, and the way to stop.
 
+use std::io::ErrorKind::{QuotaExceeded, StorageFull};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
@@ -41,7 +42,16 @@ pub(crate) struct Lease<'a>(&'a Session, Option<Digest>);
 pub(crate) fn open_store(path: &Path) -> Result<Store> {
     Store::open(path).map_err(|error| {
         let what = format_args!("cannot use {} as a store", path.display());
-        Error::input(what, error, "name another folder with --store or KBH_STORE")
+        match error {
+            kbh_store::Error::Newer(_) => {
+                Error::input(what, error, "upgrade kbh, or name another folder with --store")
+            }
+            kbh_store::Error::Index(_) => Error::writing(path)(error),
+            kbh_store::Error::Io(ref cause) if matches!(cause.kind(), StorageFull | QuotaExceeded) => {
+                Error::writing(path)(error)
+            }
+            _ => Error::input(what, error, "name another folder with --store or KBH_STORE"),
+        }
     })
 }
 

@@ -16,6 +16,7 @@ use crate::ledger::Setup;
 use crate::locate::Locator;
 use crate::object_tree::CONFIG;
 use crate::report::Reporter;
+use crate::secrets::{self, Secrets};
 use crate::session::Session;
 use crate::view::View;
 
@@ -53,6 +54,7 @@ pub(crate) struct Site {
     /// Folders that must not be written even if they lie in the object tree.
     pub(crate) protected: Vec<PathBuf>,
     pub(crate) setup: Setup,
+    pub(crate) secrets: Secrets,
 }
 
 impl Settings {
@@ -102,12 +104,17 @@ impl Site {
         }
         protected.push(store.to_owned());
         let folder = external.as_ref().map(|external| external.folder.as_path());
-        let view = View::new(&sources, settings.toolchain.as_deref(), &settings.tools)?;
+        let setup = Setup::new(settings, &variables, store, folder);
+        variables.retain(|variable| !secrets::names_a_secret(variable));
+        let secrets = Secrets::read(settings)?;
+        let mut view = View::new(&sources, settings.toolchain.as_deref(), &settings.tools)?;
+        view.add_secrets(&secrets);
         let epoch = settings.source_date_epoch.as_ref().map(|text| text.as_bytes());
         Ok(Self {
             configuration: Configuration::read(&settings.config, &sources)?,
             environment: make::environment(&view.search_path, epoch)?,
-            setup: Setup::new(settings, &variables, store, folder),
+            setup,
+            secrets,
             locator: Locator::new(sources, settings, folder),
             view,
             targets,

@@ -21,12 +21,14 @@ use crate::fingerprint::Fingerprint;
 use crate::journal::{Journal, Write, Writer};
 use crate::object_tree::ObjectTree;
 use crate::path::{self, OBJECTS, ViewPath};
+use crate::secrets::{Privacy, Secrets};
 use crate::snapshot::node_of;
 
 pub(crate) struct Stage<'a> {
     folder: PathBuf,
     store: &'a Store,
     out: &'a ObjectTree,
+    secrets: &'a Secrets,
     state: Mutex<State>,
 }
 
@@ -52,8 +54,8 @@ pub(crate) struct Captured {
 }
 
 impl<'a> Stage<'a> {
-    pub(crate) fn new(store: &'a Store, out: &'a ObjectTree) -> Self {
-        Self { folder: out.stage_folder(), store, out, state: Mutex::default() }
+    pub(crate) fn new(store: &'a Store, out: &'a ObjectTree, secrets: &'a Secrets) -> Self {
+        Self { folder: out.stage_folder(), store, out, secrets, state: Mutex::default() }
     }
 
     pub(crate) fn folder(&self) -> &Path {
@@ -86,11 +88,10 @@ impl<'a> Stage<'a> {
         if path == OBJECTS { Some(Entry::Folder) } else { self.state.lock().tree.get(path).cloned() }
     }
 
-    /// With the digest, for a file.
-    pub(crate) fn node(&self, path: &[u8]) -> (Node, Option<Digest>) {
+    pub(crate) fn node(&self, path: &[u8]) -> (Node, Option<File>) {
         let state = self.state.lock();
         if let Some(entry) = state.tree.get(path).or((path == OBJECTS).then_some(&Entry::Folder)) {
-            return (entry.node(), entry.file().map(|file| file.digest));
+            return (entry.node(), entry.file().copied());
         }
         let is_beyond_link = state.links.iter().any(|link| path::within(path, link));
         (if is_beyond_link { Node::BeyondLink } else { Node::Absent }, None)
@@ -110,6 +111,7 @@ impl<'a> Stage<'a> {
     /// Applies changes to the tree alone.
     pub(crate) fn note(&self, changes: &[Change]) {
         if !changes.is_empty() {
+            self.learn_secrets(changes);
             let mut state = self.state.lock();
             let applied = state.apply(changes, None);
             state.pending.push(applied);
@@ -119,6 +121,7 @@ impl<'a> Stage<'a> {
     /// Applies changes to the tree and the folder, or, if content is lost, to neither.
     pub(crate) fn restore(&self, changes: &[Change]) -> Result<()> {
         let mut ready = self.fetch(changes.iter(), true)?;
+        self.learn_secrets(changes);
         let mut state = self.state.lock();
         self.settle(&mut state)?;
         let applied = state.apply(changes, None);
@@ -191,7 +194,7 @@ impl<'a> Stage<'a> {
                         .extend(file.metadata().map(|meta| (path.clone(), Fingerprint::of(&meta))));
                     let (digest, size) =
                         self.store.put_file(file).map_err(Error::writing(self.store.path()))?;
-                    Some(Entry::File(File { digest, size, mode }))
+                    Some(Entry::File(File { digest, size, mode, privacy: Privacy::Unknown }))
                 }
                 Some(_) => {
                     captured.special = Some(path.clone());
@@ -206,6 +209,7 @@ impl<'a> Stage<'a> {
 
     /// Takes what a running command has written into the tree.
     pub(crate) fn commit(&self, writer: Writer, captured: &Captured) {
+        self.learn_secrets(&captured.changes);
         let mut state = self.state.lock();
         state.apply(&captured.changes, Some(writer));
         state.on_disk.extend(captured.prints.iter().cloned());
@@ -220,6 +224,15 @@ impl<'a> Stage<'a> {
     pub(crate) fn intact(&self, path: &ViewPath) -> Option<(PathBuf, Fingerprint)> {
         let (host, print) = (self.host(path), *self.state.lock().on_disk.get(path)?);
         (Fingerprint::at(&host)? == print).then_some((host, print))
+    }
+
+    fn learn_secrets(&self, changes: &[Change]) {
+        self.secrets.learn_files(self.store, fact::files(changes).map(|(_, file)| file));
+    }
+
+    /// The content of a file that a command has just written.
+    pub(crate) fn read(&self, path: &ViewPath) -> Vec<u8> {
+        fs::read(self.host(path)).unwrap_or_default()
     }
 
     fn host(&self, path: &ViewPath) -> PathBuf {
@@ -303,12 +316,10 @@ impl<'a> Stage<'a> {
 }
 
 impl State {
-    /// Returns the changes that took effect, with the folders that they imply. Those outside
-    /// `/obj`, which only a forged record can hold, do not.
+    /// Returns the changes that took effect, with the folders that they imply. A forged one does not.
     fn apply(&mut self, changes: &[Change], by: Option<Writer>) -> Vec<Change> {
         let mut applied = Vec::new();
-        for (path, entry) in changes.iter().filter(|(path, _)| path.object().is_some() && path.len() <= 4096)
-        {
+        for (path, entry) in changes.iter().filter(|(path, entry)| fact::is_possible(path, entry.as_ref())) {
             self.apply_one(path, entry.as_ref(), by, &mut applied);
         }
         applied

@@ -11,6 +11,7 @@ use kbh_sandbox::{Layout, Mount};
 use crate::error::{Error, Result};
 use crate::loader_cache;
 use crate::path::{self, OBJECTS, SOURCES, ViewPath};
+use crate::secrets::Secrets;
 
 /// What is shown of the toolchain's root. From `/etc`, that is what compilers, linkers and OpenSSL read.
 const TOOLCHAIN: [&str; 15] = [
@@ -71,6 +72,14 @@ impl View {
             view.mounts.insert(ViewPath::new(SOURCES).join(path.as_os_str().as_bytes()), mount);
         }
         Ok(view)
+    }
+
+    /// They reach the sandbox through its socket, and so are never written to a disk.
+    pub(crate) fn add_secrets(&mut self, secrets: &Secrets) {
+        for (name, content) in &secrets.given {
+            let path = ViewPath::new(kbh_rules::secrets::FOLDER.as_bytes()).join(name);
+            self.add(&path, Mount::File { content: content.clone(), executable: false });
+        }
     }
 
     /// The view with the host folder `stage` at `/obj`.

@@ -27,8 +27,8 @@ impl World<'_> {
 
     pub(crate) fn fact(&self, path: &[u8], depth: Depth) -> Option<Fact> {
         if path::within(path, OBJECTS) {
-            let (node, digest) = self.stage.node(path);
-            return node.fact(depth, || digest);
+            let (node, file) = self.stage.node(path);
+            return node.fact(depth, || Some(file?.digest));
         }
         let known = self.snapshot.get(path);
         known.node.fact(depth, || self.snapshot.digest(&known))

@@ -1,6 +1,5 @@
-# As .clangd beside compile_commands.json, this keeps clangd quiet about the options that only GCC has.
+# As .clangd beside compile_commands.json, this keeps from clangd the options that only GCC has.
 CompileFlags:
-  Remove: [-ftrivial-auto-var-init=*, -mabi=lp64]
+  Remove: [-fconserve-stack, -fmin-function-alignment=*, -fno-allow-store-data-races, -fno-var-tracking*,
+           -ftrivial-auto-var-init=*, -mabi=lp64, -mindirect-branch*, -mpreferred-stack-boundary=*, -mrecord-mcount]
   Add: [-Wno-unknown-warning-option, -Wno-gnu]
-Diagnostics:
-  Suppress: [drv_unknown_argument, drv_unknown_argument_with_suggestion, drv_unsupported_opt_for_target]

@@ -65,6 +65,11 @@ fn is_among(target: &[u8], names: &[&str]) -> bool {
     names.iter().any(|name| name.as_bytes() == target)
 }
 
+/// Whether a target that is given beside others has a part in the kernel, as `bzImage` has.
+pub fn builds_kernel(target: &[u8]) -> bool {
+    !target.ends_with(b"install") && !is_among(target, &INSTALLERS)
+}
+
 /// Whether nothing but the answer belongs on standard output.
 pub fn is_question(targets: &[BString]) -> bool {
     matches!(targets, [target] if is_among(target, &QUESTIONS))

@@ -7,13 +7,17 @@ pub mod external;
 mod flatten;
 pub mod goals;
 pub mod kbuild;
+pub mod limits;
 pub mod make;
 mod merged;
 pub mod needs;
 mod origin;
 mod patch;
 mod programs;
+#[cfg(test)]
+mod properties;
 mod script;
+pub mod secrets;
 mod shadow;
 pub mod symbols;
 
@@ -61,7 +65,7 @@ pub fn suggest<'a>(unknown: &str, known: impl IntoIterator<Item = &'a str>) -> O
 
 /// Reads a file that people type, without its byte-order mark.
 pub fn read_text(path: &Path) -> Result<Vec<u8>, Problem> {
-    let bytes = std::fs::read(path).map_err(|error| Problem::unreadable(path, error))?;
+    let bytes = limits::read(path, limits::TEXT)?;
     if bytes.contains(&0) {
         return Err(Problem::new(
             format_args!("{} is not plain text", path.display()),

@@ -89,7 +89,7 @@ pub fn add_scheduling(environment: &mut Environment, jobs: usize, keep_going: bo
 
 /// The options of `MAKEFLAGS`, and the rest from the `--` on.
 fn split_flags(flags: &[u8]) -> (&[u8], &[u8]) {
-    flags.split_at(if flags.starts_with(b"-- ") { 0 } else { flags.find(" -- ").unwrap_or(flags.len()) })
+    flags.split_at([b" ", flags, b" "].concat().find(" -- ").map_or(flags.len(), |at| at.saturating_sub(1)))
 }
 
 /// Without the prelude, make would run a simple `echo` as the program, which unlike the shell's

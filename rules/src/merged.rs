@@ -6,7 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use crate::origin::Origin;
-use crate::{Problem, kbuild, patch, shadow};
+use crate::{Problem, kbuild, limits, patch, shadow};
 
 /// What the merged tree has at one path.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -53,6 +53,13 @@ impl Merged {
     /// Lays `shadows` over `base`, later ones on top. The folders `hidden`, which must be canonical,
     /// are left out wherever they lie, as are version control and kbh's own folders.
     pub fn new(base: &Path, shadows: &[PathBuf], hidden: &[PathBuf]) -> Result<Self, Problem> {
+        if shadows.len() > limits::SHADOWS {
+            return Err(Problem::new(
+                format_args!("{} shadow trees and patches are too many", shadows.len()),
+                format_args!("the limit is {}", limits::SHADOWS),
+                "put the patches in one folder with a series file, or merge trees with `kbh flatten`",
+            ));
+        }
         let missing = |what, path: &Path, error| {
             Problem::new(format_args!("no {what} at {}", path.display()), error, "check the path")
         };

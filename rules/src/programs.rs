@@ -57,6 +57,13 @@ pub(crate) fn is_installed_tool(word: &[u8]) -> bool {
     TOOLCHAIN.iter().chain(&UTILITIES).any(|known| known.as_bytes() == name)
 }
 
+/// Whether a program takes random bytes only for the names of scratch files, or to seed hash tables.
+pub(crate) fn is_casually_random(program: &[u8]) -> bool {
+    let others = ["cc1", "lto", "lld", "llvm", "perl", "python", "ruby", "rust", "bindgen"];
+    TOOLCHAIN.iter().any(|known| known.as_bytes() == name(program))
+        || others.iter().any(|start| program.starts_with(start.as_bytes()))
+}
+
 pub(crate) fn is_compiler(word: &[u8]) -> bool {
     matches!(name(word), b"gcc" | b"cc" | b"g++" | b"c++" | b"cpp" | b"clang" | b"clang++")
 }

@@ -4,13 +4,19 @@ use std::cell::Cell;
 use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Read, Seek, Write};
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::SystemTime;
 
-use cap_std::fs::OpenOptions;
+use cap_std::fs::{MetadataExt, OpenOptions};
+use rustix::fs::{AtFlags, OFlags, Timespec, Timestamps, UTIME_NOW};
 use zstd::zstd_safe::{DCtx, ResetDirective};
 
 use crate::{Digest, Store};
 
 pub(crate) const TEMPORARY: &str = "tmp";
+
+/// What a small file or folder takes on most file systems.
+pub(crate) const BLOCK: u64 = 4096;
 
 /// Object files shrink little more at higher levels, and compression is on every action's path.
 const LEVEL: i32 = 1;
@@ -20,6 +26,14 @@ const MEMORY_LIMIT: u64 = 1 << 30;
 
 /// Files up to this size are read once, into memory.
 const SMALL_FILE: u64 = 8 << 20;
+
+/// A blob's file.
+pub(crate) struct Blob {
+    pub(crate) digest: Digest,
+    /// On disk.
+    pub(crate) bytes: u64,
+    pub(crate) used: SystemTime,
+}
 
 thread_local! {
     /// Setting one up costs more than expanding a small blob.
@@ -56,45 +70,105 @@ impl Store {
     /// Expands a blob of at most `limit` bytes. `Ok(false)` says that it is missing or damaged, and
     /// that what was written must be thrown away; an error is the writer's.
     pub fn copy_to(&self, digest: &Digest, limit: u64, to: &mut impl Write) -> io::Result<bool> {
-        let mut hasher = blake3::Hasher::new();
-        if limit > 0 {
-            let Ok(file) = self.dir.open(blob_path(digest)) else { return Ok(false) };
-            let mut context = CONTEXT.take().unwrap_or_default();
-            let _ = context.reset(ResetDirective::SessionOnly);
-            let file = io::BufReader::with_capacity(64 << 10, file);
-            let mut decoder = zstd::Decoder::with_context(file, &mut context).take(limit);
-            let mut buffer = vec![0; limit.min(128 << 10) as usize];
-            while let Ok(count @ 1..) = decoder.read(&mut buffer) {
-                hasher.update(&buffer[..count]);
-                to.write_all(&buffer[..count])?;
-            }
-            drop(decoder);
-            CONTEXT.set(Some(context));
+        if limit == 0 {
+            return Ok(*digest == Digest::of(b""));
         }
-        let sound = hasher.finalize().as_bytes() == digest.as_bytes();
-        if !sound {
-            // Out of the way, so that the next `put` of this content heals the store.
-            let _ = self.dir.remove_file(blob_path(digest));
+        let holder =
+            if self.is_read_only() && !self.dir.exists(blob_path(digest)) { self.lasting() } else { self };
+        let found = holder.expand(digest, limit, to)?;
+        if found == Some(false) {
+            self.is_suspect.store(true, Relaxed);
+            holder.remove(digest);
         }
-        Ok(sound)
+        Ok(found == Some(true))
+    }
+
+    /// Whether it is whole; `None` if it is missing.
+    pub(crate) fn expand(
+        &self,
+        digest: &Digest,
+        limit: u64,
+        to: &mut impl Write,
+    ) -> io::Result<Option<bool>> {
+        use cap_std::fs::OpenOptionsExt;
+        // A pipe in a blob's place must not stop the build.
+        let flags = OFlags::NONBLOCK.bits() as i32;
+        let file =
+            match self.dir.open_with(blob_path(digest), OpenOptions::new().read(true).custom_flags(flags)) {
+                Err(error) => return Ok((error.kind() == io::ErrorKind::PermissionDenied).then_some(false)),
+                Ok(file) => io::BufReader::with_capacity(64 << 10, file),
+            };
+        let (mut context, mut hasher) = (CONTEXT.take().unwrap_or_default(), blake3::Hasher::new());
+        let _ = context.reset(ResetDirective::SessionOnly);
+        let mut decoder = zstd::Decoder::with_context(file, &mut context).take(limit);
+        let mut buffer = vec![0; limit.min(128 << 10) as usize];
+        while let Ok(count @ 1..) = decoder.read(&mut buffer) {
+            hasher.update(&buffer[..count]);
+            to.write_all(&buffer[..count])?;
+        }
+        drop(decoder);
+        CONTEXT.set(Some(context));
+        Ok(Some(hasher.finalize().as_bytes() == digest.as_bytes()))
+    }
+
+    /// Notes that a blob is in use, so that it is among the last to be collected. Says whether it is there.
+    pub fn touch(&self, digest: &Digest) -> bool {
+        let (path, now) = (blob_path(digest), Timespec { tv_sec: 0, tv_nsec: UTIME_NOW });
+        let times = Timestamps { last_access: now, last_modification: now };
+        match rustix::fs::utimensat(&self.dir, &path, &times, AtFlags::SYMLINK_NOFOLLOW) {
+            Ok(()) => true,
+            Err(rustix::io::Errno::NOENT) => self.is_read_only() && self.lasting().dir.exists(&path),
+            Err(_) => self.dir.exists(&path),
+        }
+    }
+
+    pub(crate) fn remove(&self, digest: &Digest) -> bool {
+        let path = blob_path(digest);
+        self.dir.remove_file(&path).or_else(|_| self.dir.remove_dir(&path)).is_ok()
+    }
+
+    pub(crate) fn blob(&self, digest: Digest) -> Option<Blob> {
+        let meta = self.dir.symlink_metadata(blob_path(&digest)).ok()?;
+        Some(Blob {
+            digest,
+            bytes: meta.len().max(meta.blocks() * 512),
+            used: meta.modified().ok()?.into_std(),
+        })
+    }
+
+    pub(crate) fn blobs(&self) -> Vec<Blob> {
+        use rayon::prelude::*;
+        let in_folder = |first: u8| {
+            let entries = self.dir.read_dir(format!("blobs/{first:02x}")).into_iter().flatten().flatten();
+            entries.filter_map(move |entry| {
+                let hash = blake3::Hash::from_hex(format!("{first:02x}{}", entry.file_name().to_str()?));
+                self.blob(Digest::from(*hash.ok()?.as_bytes()))
+            })
+        };
+        (0..=u8::MAX).into_par_iter().flat_map_iter(in_folder).collect()
     }
 
     fn write_blob(&self, digest: &Digest, fill: impl FnOnce(&mut File) -> io::Result<()>) -> io::Result<()> {
-        let path = blob_path(digest);
-        if self.dir.exists(&path) {
+        if !self.is_suspect.load(Relaxed) && self.touch(digest) {
             return Ok(());
         }
+        let path = blob_path(digest);
         let temporary = format!("{TEMPORARY}/{:016x}", RandomState::new().hash_one(digest));
         let mut file =
             self.dir.open_with(&temporary, OpenOptions::new().write(true).create_new(true))?.into_std();
         let rename = || self.dir.rename(&temporary, &self.dir, &path);
-        let written = fill(&mut file).and_then(|()| {
-            rename().or_else(|_| self.dir.create_dir_all(&path[.."blobs/ab".len()]).and_then(|()| rename()))
-        });
-        if written.is_err() {
-            let _ = self.dir.remove_file(&temporary);
+        // A collection removes the folders that it has emptied.
+        let make_folder = |_| self.dir.create_dir_all(&path[.."blobs/ab".len()]).and_then(|()| rename());
+        match fill(&mut file).and_then(|()| rename().or_else(make_folder).or_else(make_folder)) {
+            Ok(()) => {
+                drop(self.untallied.fetch_add(file.stream_position()?.next_multiple_of(BLOCK), Relaxed))
+            }
+            Err(error) => {
+                let _ = self.dir.remove_file(&temporary);
+                return Err(error);
+            }
         }
-        written
+        Ok(())
     }
 }
 

@@ -1,10 +1,15 @@
-//! The SQLite table that leads from a key to its candidate blobs.
+//! The SQLite tables: from a key to its candidate blobs, and a running tally of the store's size.
+//!
+//! They only save time, so an index that turns out damaged is replaced by an empty one.
 
-use std::path::Path;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
-use rusqlite::{Connection, ErrorCode, Result, TransactionBehavior, params};
+use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
+use rusqlite::{Connection, ErrorCode, OptionalExtension, Result, Transaction, TransactionBehavior, params};
 
 use crate::Digest;
 
@@ -19,50 +24,172 @@ const SCHEMA: &str = "
         filed INTEGER NOT NULL,
         PRIMARY KEY (key, blob)
     ) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS tally (bytes INTEGER NOT NULL);
 ";
 
-pub(crate) struct Index(Mutex<Connection>);
+pub(crate) struct Index {
+    /// `None` if it may only be read.
+    path: Option<PathBuf>,
+    connection: Mutex<Connection>,
+    was_replaced: AtomicBool,
+}
+
+pub(crate) struct Row {
+    pub(crate) key: Digest,
+    pub(crate) blob: Digest,
+}
 
 impl Index {
-    /// The index only saves time, so one that SQLite cannot read is replaced.
     pub(crate) fn open(path: &Path) -> Result<Self> {
-        let connect = || {
-            let connection = Connection::open(path)?;
-            connection.busy_timeout(Duration::from_secs(60))?;
-            connection.execute_batch(SCHEMA)?;
-            Ok(Self(Mutex::new(connection)))
+        let (connection, was_replaced) = match connect(path) {
+            Err(error) if is_damage(&error) => (connect_anew(path)?, true),
+            other => (other?, false),
         };
-        connect().or_else(|error: rusqlite::Error| match error.sqlite_error_code() {
-            Some(ErrorCode::NotADatabase | ErrorCode::DatabaseCorrupt) => {
-                for extension in ["sqlite", "sqlite-wal", "sqlite-shm"] {
-                    let _ = std::fs::remove_file(path.with_extension(extension));
-                }
-                connect()
+        Ok(Self { path: Some(path.into()), connection: connection.into(), was_replaced: was_replaced.into() })
+    }
+
+    /// Even a reader of a write-ahead log writes beside it, unless it is told that nothing changes.
+    pub(crate) fn open_to_read(path: &Path) -> Result<Self> {
+        let uri =
+            format!("file:{}?immutable=1", percent_encode(path.as_os_str().as_bytes(), NON_ALPHANUMERIC));
+        let flags = rusqlite::OpenFlags::SQLITE_OPEN_READ_ONLY | rusqlite::OpenFlags::SQLITE_OPEN_URI;
+        let connection = Connection::open_with_flags(uri, flags).or_else(|_| connect(":memory:".as_ref()))?;
+        Ok(Self { path: None, connection: connection.into(), was_replaced: false.into() })
+    }
+
+    fn with<T>(&self, work: impl Fn(&mut Connection) -> Result<T>) -> Result<T> {
+        let mut connection = self.connection.lock();
+        match (work(&mut connection), &self.path) {
+            (Err(error), Some(path)) if is_damage(&error) => {
+                *connection = Connection::open_in_memory()?;
+                *connection = connect_anew(path)?;
+                self.was_replaced.store(true, Relaxed);
+                work(&mut connection)
             }
-            _ => Err(error),
+            (result, _) => result,
+        }
+    }
+
+    fn change(&self, work: impl Fn(&Transaction<'_>) -> Result<()>) -> Result<()> {
+        self.with(|connection| {
+            let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+            work(&transaction)?;
+            transaction.commit()
         })
     }
 
     pub(crate) fn candidates(&self, key: &Digest) -> Result<Vec<Digest>> {
-        let connection = self.0.lock();
-        let mut select =
-            connection.prepare_cached("SELECT blob FROM candidates WHERE key = ?1 ORDER BY filed DESC")?;
-        select.query_map([key.as_bytes()], |row| row.get::<_, [u8; 32]>(0).map(Digest::from))?.collect()
+        self.with(|connection| {
+            let mut select = connection
+                .prepare_cached("SELECT blob FROM candidates WHERE key = ?1 ORDER BY filed DESC")?;
+            select.query_map([key.as_bytes()], |row| digest(row, 0))?.collect()
+        })
     }
 
-    pub(crate) fn insert(&self, key: &Digest, blob: &Digest, keep: u32) -> Result<()> {
+    /// `grown` is added to the tally, in the same step so that a kill loses little of it.
+    pub(crate) fn insert(&self, key: &Digest, blob: &Digest, keep: u32, grown: u64) -> Result<()> {
         let now = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_nanos() as i64);
-        let mut connection = self.0.lock();
-        let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-        transaction
-            .prepare_cached("INSERT OR REPLACE INTO candidates VALUES (?1, ?2, ?3)")?
-            .execute(params![key.as_bytes(), blob.as_bytes(), now])?;
-        transaction
-            .prepare_cached(
-                "DELETE FROM candidates WHERE key = ?1 AND blob NOT IN
-                 (SELECT blob FROM candidates WHERE key = ?1 ORDER BY filed DESC LIMIT ?2)",
-            )?
-            .execute(params![key.as_bytes(), keep])?;
-        transaction.commit()
+        self.change(|index| {
+            index
+                .prepare_cached("INSERT OR REPLACE INTO candidates VALUES (?1, ?2, ?3)")?
+                .execute(params![key.as_bytes(), blob.as_bytes(), now])?;
+            index
+                .prepare_cached(
+                    "DELETE FROM candidates WHERE key = ?1 AND blob NOT IN
+                     (SELECT blob FROM candidates WHERE key = ?1 ORDER BY filed DESC LIMIT ?2)",
+                )?
+                .execute(params![key.as_bytes(), keep])?;
+            grow(index, grown)
+        })
     }
+
+    pub(crate) fn rows(&self) -> Result<Vec<Row>> {
+        self.with(|connection| {
+            let mut select = connection.prepare("SELECT key, blob FROM candidates")?;
+            select.query_map([], |row| Ok(Row { key: digest(row, 0)?, blob: digest(row, 1)? }))?.collect()
+        })
+    }
+
+    pub(crate) fn remove(&self, rows: &[Row]) -> Result<()> {
+        self.change(|index| {
+            let mut delete = index.prepare("DELETE FROM candidates WHERE key = ?1 AND blob = ?2")?;
+            rows.iter()
+                .try_for_each(|row| delete.execute([row.key.as_bytes(), row.blob.as_bytes()]).map(drop))
+        })
+    }
+
+    /// The store's size with `grown` added; `None` until it has been measured.
+    pub(crate) fn tally(&self, grown: u64) -> Result<Option<u64>> {
+        self.with(|connection| {
+            grow(connection, grown)?;
+            let bytes = connection.query_row("SELECT bytes FROM tally", [], |row| row.get::<_, i64>(0));
+            Ok(bytes.optional()?.and_then(|bytes| bytes.try_into().ok()))
+        })
+    }
+
+    pub(crate) fn set_tally(&self, bytes: u64) -> Result<()> {
+        self.change(|index| {
+            index.execute("DELETE FROM tally", [])?;
+            index.execute("INSERT INTO tally VALUES (?1)", [bytes as i64]).map(drop)
+        })
+    }
+
+    /// Gives the space of removed rows back, unless another process is in the way.
+    pub(crate) fn shrink(&self) {
+        let _ = self.connection.lock().execute_batch("VACUUM; PRAGMA wal_checkpoint(TRUNCATE);");
+    }
+
+    /// Reads all of it, and says whether it is or was damaged.
+    pub(crate) fn check(&self) -> bool {
+        let checked = self.with(|connection| {
+            match &*connection.query_row("PRAGMA integrity_check", [], |row| row.get::<_, String>(0))? {
+                "ok" => Ok(()),
+                _ => Err(rusqlite::Error::InvalidQuery),
+            }
+        });
+        checked.is_err() || self.rows().is_err() || self.was_replaced.load(Relaxed)
+    }
+}
+
+fn grow(index: &Connection, bytes: u64) -> Result<()> {
+    if bytes > 0 {
+        index.prepare_cached("UPDATE tally SET bytes = bytes + ?1")?.execute([bytes as i64])?;
+    }
+    Ok(())
+}
+
+fn digest(row: &rusqlite::Row<'_>, column: usize) -> Result<Digest> {
+    row.get::<_, [u8; 32]>(column).map(Digest::from)
+}
+
+fn connect(path: &Path) -> Result<Connection> {
+    let connection = Connection::open(path)?;
+    connection.busy_timeout(Duration::from_secs(60))?;
+    connection.execute_batch(SCHEMA)?;
+    Ok(connection)
+}
+
+fn connect_anew(path: &Path) -> Result<Connection> {
+    for extension in ["sqlite", "sqlite-wal", "sqlite-shm"] {
+        let _ = std::fs::remove_file(path.with_extension(extension));
+    }
+    connect(path)
+}
+
+/// Damage shows in many ways, such as a column that is missing or a header that forbids writing.
+/// The faults that are not the file's own are few.
+fn is_damage(error: &rusqlite::Error) -> bool {
+    use ErrorCode::*;
+    !matches!(
+        error.sqlite_error_code(),
+        Some(
+            DatabaseBusy
+                | DatabaseLocked
+                | OutOfMemory
+                | SystemIoFailure
+                | DiskFull
+                | CannotOpen
+                | PermissionDenied
+        )
+    )
 }

@@ -3,22 +3,33 @@
 //! ```text
 //! format         "kbh store 1\n"
 //! blobs/ab/cd…   one zstd frame, named by the BLAKE3 digest of what it expands to
-//! tmp/           blobs being written; renamed into place when whole
+//! tmp/           blobs being written, and a locked file for each process that has the store open
 //! index.sqlite   key -> candidate blobs, most recent first
 //! ```
 //!
-//! Nothing is synced to disk. Every read checks its digest instead, so a torn write is a miss.
+//! Nothing is synced to disk. Every read checks its digest instead, so a torn write is a miss. A
+//! blob's modification time is that of its last use.
 
 mod blobs;
+mod check;
+mod collect;
 mod digest;
 mod index;
+mod presence;
 
-use std::io;
+use std::io::{self, ErrorKind::PermissionDenied, ErrorKind::ReadOnlyFilesystem};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use cap_std::fs::Dir;
+use rayon::prelude::*;
 
+pub use check::Damage;
+pub use collect::{Collected, References, Stats};
 pub use digest::{Digest, KeyHasher};
+
+use index::Index;
+use presence::Presence;
 
 const FORMAT: u32 = 1;
 const FORMAT_FILE: &str = "format";
@@ -40,11 +51,19 @@ pub enum Error {
 pub struct Store {
     path: PathBuf,
     dir: Dir,
-    index: index::Index,
+    index: Index,
+    /// Bytes of new blobs that the index's tally lacks.
+    untallied: AtomicU64,
+    /// A damaged blob has been met, so one that exists is no longer taken to be whole.
+    is_suspect: AtomicBool,
+    presence: Option<Presence>,
+    /// A store that cannot be written, with the scratch folder in which this one stands in for it.
+    below: Option<(Box<Store>, tempfile::TempDir)>,
 }
 
 impl Store {
-    /// Opens the store at `path`, making it if the folder is missing or empty.
+    /// Opens the store at `path`, making it if the folder is missing or empty. If it is read-only,
+    /// what is put in it lasts until it is dropped.
     pub fn open(path: &Path) -> Result<Self, Error> {
         std::fs::create_dir_all(path)?;
         let path = path.canonicalize()?;
@@ -53,23 +72,64 @@ impl Store {
         let setup = std::fs::File::open(&path)?;
         setup.lock()?;
         claim(&dir)?;
-        dir.create_dir_all(blobs::TEMPORARY)?;
-        let index = index::Index::open(&path.join(index::FILE))?;
-        Ok(Self { path, dir, index })
+        let index = path.join(index::FILE);
+        match dir.create_dir_all(blobs::TEMPORARY).and_then(|()| Presence::announce(&path)) {
+            Ok(presence) => Ok(Self::of(path, dir, Index::open(&index)?, Some(presence))),
+            Err(error) if matches!(error.kind(), PermissionDenied | ReadOnlyFilesystem) => {
+                let below = Self::of(path.clone(), dir, Index::open_to_read(&index)?, None);
+                let scratch = tempfile::tempdir()?;
+                Ok(Self { path, ..Self::open(scratch.path())? }.over(below, scratch))
+            }
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    fn of(path: PathBuf, dir: Dir, index: Index, presence: Option<Presence>) -> Self {
+        let (untallied, is_suspect) = Default::default();
+        Self { path, dir, index, untallied, is_suspect, presence, below: None }
+    }
+
+    fn over(self, below: Self, scratch: tempfile::TempDir) -> Self {
+        Self { below: Some((Box::new(below), scratch)), ..self }
     }
 
     pub fn path(&self) -> &Path {
         &self.path
     }
 
+    pub fn is_read_only(&self) -> bool {
+        self.below.is_some()
+    }
+
+    /// The store that is at [`Self::path`].
+    fn lasting(&self) -> &Self {
+        self.below.as_ref().map_or(self, |(below, _)| below)
+    }
+
+    fn writable(&self) -> io::Result<&Self> {
+        if self.is_read_only() { Err(ReadOnlyFilesystem.into()) } else { Ok(self) }
+    }
+
     /// The blobs filed under `key`, most recently filed first.
     pub fn candidates(&self, key: &Digest) -> Result<Vec<Digest>, Error> {
-        Ok(self.index.candidates(key)?)
+        let mut found = self.index.candidates(key)?;
+        if let Some((below, _)) = &self.below {
+            found.extend(below.candidates(key).unwrap_or_default());
+        }
+        Ok(found)
     }
 
     /// Makes `blob` the first candidate of `key`, and forgets all but the first `keep`.
     pub fn file_under(&self, key: &Digest, blob: &Digest, keep: u32) -> Result<(), Error> {
-        Ok(self.index.insert(key, blob, keep)?)
+        Ok(self.index.insert(key, blob, keep, self.untallied.swap(0, Relaxed))?)
+    }
+
+    /// Takes each blob that `is_wrong` from the candidates of its key. Returns how many those were.
+    pub fn forget(&self, is_wrong: impl Fn(&Digest, &Digest) -> bool + Sync) -> Result<usize, Error> {
+        let rows = self.writable()?.index.rows()?;
+        let wrong: Vec<_> = rows.into_par_iter().filter(|row| is_wrong(&row.key, &row.blob)).collect();
+        self.index.remove(&wrong)?;
+        Ok(wrong.len())
     }
 }
 

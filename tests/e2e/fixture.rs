@@ -44,3 +44,10 @@ pub(crate) fn tiny_kernel() -> Space {
     space.write("out/.config", "# tiny\nCONFIG_MODULES=y\nCONFIG_DRIVER=m\n");
     space
 }
+
+/// The same, with `more` rules at the end of its Makefile.
+pub(crate) fn tiny_kernel_with(more: &str) -> Space {
+    let space = tiny_kernel();
+    space.makefile(&[RULES, more].concat());
+    space
+}

@@ -93,3 +93,11 @@ fn clean_removes_what_kbh_made_and_keeps_the_rest() {
     space.kbh(&["clean", "-o", "src"]).fails(2, &["not an object tree"]);
     assert!(!space.exists("src/.kbh"));
 }
+
+#[test]
+fn a_single_target_leaves_the_other_compile_commands() {
+    let space = tiny_kernel();
+    space.build(&[]);
+    space.build(&["lib/a.o"]);
+    assert_eq!(space.query(&["compile-commands"]).as_array().unwrap().len(), 3);
+}

@@ -74,7 +74,9 @@ pub(super) fn compare<'a>(old: Side<'_>, new: Side<'a>) -> Result<Vec<(Cause, Op
     let mut causes = Vec::new();
     if old.record.command != new.record.command {
         let requests = old.record.request().zip(new.record.request());
-        let found = requests.map_or(vec![Cause::New], |(old, new)| compare_requests(&old, &new));
+        let found = requests.map_or(vec![Cause::New], |(before, now)| {
+            compare_requests([(old.inquiry, &before), (new.inquiry, &now)])
+        });
         causes.extend(found.into_iter().map(|cause| (cause, None)));
     }
     let mut changes = None;
@@ -126,12 +128,12 @@ pub(super) fn differing<'o, 'n>(
     both.filter(|(before, now)| contradict(&before.1, &now.1)).collect()
 }
 
-fn compare_requests(old: &Request, new: &Request) -> Vec<Cause> {
-    let mut causes = Vec::new();
+fn compare_requests(sides: [(&Inquiry, &Request); 2]) -> Vec<Cause> {
+    let (mut causes, [(_, old), (_, new)]) = (Vec::new(), sides);
     if (&old.arguments, &old.folder, &old.program, &old.input)
         != (&new.arguments, &new.folder, &new.program, &new.input)
     {
-        let [old, new] = [old, new].map(|request| {
+        let [old, new] = sides.map(|(inquiry, request)| {
             let command = request.command();
             // A quoted copy of the command, as fixdep is given, falls into the same words.
             let words = command
@@ -140,15 +142,16 @@ fn compare_requests(old: &Request, new: &Request) -> Vec<Cause> {
                 .flat_map(|word| word.fields())
                 .map(|word| word.replace("'", "").replace("\"", ""));
             let places = [&request.folder, &request.program].map(|path| path.to_vec());
-            Vec::from_iter(
-                words.chain(places).map(|word| word.trim_end_with(|c| c == ';').to_str_lossy().into_owned()),
-            )
+            Vec::from_iter(words.chain(places).map(|word| inquiry.told(word.trim_end_with(|c| c == ';'))))
         });
         causes.push(Cause::Command { added: only_in(&new, &old), removed: only_in(&old, &new) });
     }
     for name in BTreeSet::from_iter(old.environment.keys().chain(new.environment.keys())) {
-        let [from, to] = [old, new].map(|request| request.environment.get(name).map(ToString::to_string));
-        causes.extend((from != to).then(|| Cause::Variable { name: name.to_string(), from, to }));
+        if old.environment.get(name) != new.environment.get(name) {
+            let [from, to] = sides
+                .map(|(inquiry, request)| request.environment.get(name).map(|value| inquiry.told(value)));
+            causes.push(Cause::Variable { name: name.to_string(), from, to });
+        }
     }
     causes
 }

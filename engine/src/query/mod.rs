@@ -13,6 +13,7 @@ use std::sync::OnceLock;
 
 use bstr::ByteSlice;
 use kbh_rules::command::Kind;
+use kbh_rules::limits;
 use kbh_store::{Digest, Store};
 use rayon::prelude::*;
 use serde::Serialize;
@@ -23,6 +24,7 @@ use crate::locate::Locator;
 use crate::path::{self, OBJECTS};
 use crate::record::Record;
 use crate::report::Status;
+use crate::secrets::Secrets;
 use crate::session::open_store;
 use crate::site::{Settings, canonical};
 
@@ -43,6 +45,7 @@ pub struct Inquiry {
     store: OnceLock<Result<Store>>,
     locator: OnceLock<Result<Locator>>,
     links: OnceLock<Result<links::Links>>,
+    secrets: OnceLock<Secrets>,
 }
 
 /// One action.
@@ -76,8 +79,8 @@ impl Inquiry {
         let ledger = Ledger::read(root)?;
         let used = || Some(ledger.last.as_ref()?.setup.open(root).store);
         let store_path = store.map(Path::to_owned).or_else(used);
-        let (store, locator, links) = Default::default();
-        Ok(Self { root: root.to_owned(), ledger, store_path, store, locator, links })
+        let (store, locator, links, secrets) = Default::default();
+        Ok(Self { root: root.to_owned(), ledger, store_path, store, locator, links, secrets })
     }
 
     /// In the order in which they finished.
@@ -120,6 +123,27 @@ impl Inquiry {
             ))
         };
         self.locator.get_or_init(make).as_ref().map_err(Error::clone)
+    }
+
+    /// Text of a command or its output, with a mask over each secret of the last two builds.
+    fn told(&self, text: &[u8]) -> String {
+        let secrets = self.secrets.get_or_init(|| {
+            let all = Secrets::default();
+            for run in self.ledger.last.iter().chain(&self.ledger.before) {
+                let settings = run.setup.open(&self.root).settings;
+                all.learn_variables(&settings.variables);
+                let given =
+                    settings.secrets().into_values().flat_map(|file| limits::read(&file, limits::SECRET));
+                given.for_each(|content| all.learn(&content));
+                let has_drawn = self.ledger.actions.iter().any(|done| done.draw.is_some());
+                if let Some((head, store)) = self.head(run.graph.filter(|_| has_drawn)).zip(self.store().ok())
+                {
+                    all.learn_files(store, head.files());
+                }
+            }
+            all
+        });
+        secrets.scrub(text).to_str_lossy().into_owned()
     }
 
     fn lacks_records(&self) -> Error {
@@ -197,7 +221,7 @@ impl Inquiry {
 }
 
 /// A path of the view, relative to its tree if it lies in one.
-fn short(path: &[u8]) -> String {
+pub(crate) fn short(path: &[u8]) -> String {
     let relative = path.strip_prefix(b"/src/").or_else(|| path.strip_prefix(b"/obj/"));
     relative.unwrap_or(if path.is_empty() { b"/" } else { path }).to_str_lossy().into_owned()
 }

@@ -107,12 +107,12 @@ impl Inquiry {
         });
         Ok(Details {
             action: self.row(found[0]),
-            command: request.command().text().to_str_lossy().into_owned(),
+            command: self.told(request.command().text()),
             folder: format!("{:?}", request.folder),
             environment: request
                 .environment
                 .iter()
-                .map(|(name, value)| (name.to_string(), value.to_string()))
+                .map(|(name, value)| (name.to_string(), self.told(value)))
                 .collect(),
             exit_status: record.status,
             peak_kilobytes: record.peak_kilobytes,
@@ -138,7 +138,7 @@ impl Inquiry {
     fn log_of(&self, record: &crate::record::Record) -> Result<String> {
         let locator = self.locator()?;
         let pieces = record.log.pieces().flat_map(|(stream, text)| locator.translate(stream, text));
-        Ok(Vec::from_iter(pieces).to_str_lossy().into_owned())
+        Ok(self.told(&Vec::from_iter(pieces)))
     }
 
     /// The request of `name`, and an object tree to run it in: with each path that it used as it
@@ -174,7 +174,10 @@ impl Inquiry {
                 Fact::Content(digest, executable) if known != Some(digest) => {
                     let (size, mode) =
                         (self.blob(Some(digest)).len() as u64, if executable { 0o755 } else { 0o644 });
-                    tree.insert(path.clone(), Entry::File(File { digest, size, mode }));
+                    tree.insert(
+                        path.clone(),
+                        Entry::File(File { digest, size, mode, privacy: Default::default() }),
+                    );
                 }
                 _ => {}
             }

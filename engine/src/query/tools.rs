@@ -6,13 +6,16 @@ use std::os::unix::ffi::OsStrExt;
 use bstr::ByteSlice;
 use kbh_rules::command::Kind;
 use object::read::archive::ArchiveFile;
+use rayon::prelude::*;
 use serde::Serialize;
 
 use super::{Inquiry, short, text};
 use crate::error::{Error, Result};
 use crate::fact::{Fact, Observation};
+use crate::ledger::Done;
 use crate::locate::Locator;
 use crate::path::{self, OBJECTS, SOURCES};
+use crate::record::Record;
 use crate::request::Request;
 
 /// The compiler's options that add a folder to a search path, and those that name a file to read.
@@ -31,13 +34,17 @@ pub struct CompileCommand {
 }
 
 impl Inquiry {
+    /// With those of earlier builds whose targets the last one did not reach: an editor wants every file.
     pub fn compile_commands(&self) -> Result<Vec<CompileCommand>> {
-        let locator = self.locator()?;
-        let commands = self.each_record(|at, record| {
-            let is_compile = matches!(self.done(at).kind, Kind::Compile | Kind::Assemble | Kind::HostCompile);
-            compile_command(locator, &is_compile.then(|| record.request())??)
-        })?;
-        Ok(commands.into_iter().flatten().collect())
+        let (locator, store) = (self.locator()?, self.store()?);
+        let is_compile =
+            |done: &Done| matches!(done.kind, Kind::Compile | Kind::Assemble | Kind::HostCompile);
+        let command = |record: Record| compile_command(locator, &record.request()?);
+        let last = self.each_record(|at, record| is_compile(self.done(at)).then(|| command(record))?)?;
+        let earlier = self.ledger.earlier.par_iter().filter(|done| is_compile(done));
+        let earlier: Vec<_> =
+            earlier.filter_map(|done| command(Record::load(store, &done.record?)?)).collect();
+        Ok(last.into_iter().flatten().chain(earlier).collect())
     }
 
     /// The objects that `name` is linked from, in order, through thin archives and partial links.

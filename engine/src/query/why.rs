@@ -216,8 +216,8 @@ impl Inquiry {
             from.keys().chain(to.keys()).filter(|&name| from.get(name) != to.get(name)).collect();
         let variable = |name: &String| Cause::Variable {
             name: name.clone(),
-            from: from.get(name).cloned(),
-            to: to.get(name).cloned(),
+            from: from.get(name).map(|value| old.told(value.as_bytes())),
+            to: to.get(name).map(|value| self.told(value.as_bytes())),
         };
         let mut causes: Vec<_> = names.into_iter().map(variable).collect();
         let symbols = config::changes(&old.blob(before.config), &self.blob(now.config));

@@ -1,0 +1,52 @@
+//! `kbh release`.
+
+use std::ffi::OsString;
+
+use anyhow::Result;
+use kbh_engine::{LastBuild, release};
+
+use crate::arguments::{Inputs, Release};
+use crate::terminal::{Terminal, print_error};
+use crate::{session, settings, store};
+
+pub(crate) fn run(Release { folder, words, inputs }: &Release) -> Result<u8> {
+    settings::only_variables(words)?;
+    release::check_free(folder)?;
+    let (late, early): (Vec<_>, Vec<_>) =
+        words.iter().cloned().partition(|word| release::is_for_modules(word));
+    let (variants, store) = settings::for_build(inputs, &early, false, false)?;
+    let (mut settings, limit, builds) =
+        (settings::only(variants)?, store::limit()?, describes_a_build(inputs, &early));
+    let mut options = session::options(store, inputs.jobs);
+    if !builds {
+        let last = LastBuild::of_kernel(&settings.out)?;
+        (settings, options.store) = (last.settings, inputs.trees.place.store.clone().unwrap_or(last.store));
+    }
+    let (session, terminal) = (session::open(options)?, Terminal::quiet());
+    let release = || {
+        let outcome = builds.then(|| session.build(&settings, &terminal));
+        match outcome.map(|outcome| (outcome.ok, outcome.error)) {
+            Some((_, Some(error))) => Err(error),
+            Some((false, None)) => Ok(None),
+            _ => session.release(&settings, &late, folder, &terminal),
+        }
+    };
+    let names = release();
+    terminal.bar.finish_and_clear();
+    let Some(names) = names? else { return Ok(crate::FAILED) };
+    store::keep_below(&session, limit);
+    print_error(format_args!("kbh: released into {}: {}", folder.display(), names.join(" ")));
+    Ok(0)
+}
+
+fn describes_a_build(inputs: &Inputs, variables: &[OsString]) -> bool {
+    let Inputs { trees, config, tools, secret, stamp, .. } = inputs;
+    let has_lists = [&trees.shadow, config, &tools.tools, secret].iter().any(|list| !list.is_empty());
+    let has_variables = variables.iter().any(|word| !word.as_encoded_bytes().starts_with(b"O="));
+    has_lists
+        || has_variables
+        || *stamp
+        || trees.source.is_some()
+        || tools.toolchain.is_some()
+        || !trees.place.variant.is_empty()
+}

@@ -1,0 +1,100 @@
+//! `kbh store`, and the limit that every build keeps the store to.
+
+use std::io::{self, Write};
+
+use anyhow::Result;
+use indicatif::BinaryBytes;
+use kbh_engine::upkeep::{Damage, Upkeep};
+use kbh_engine::{Problem, Session};
+use serde_json::json;
+
+use crate::arguments::{Chore, Store};
+use crate::settings;
+use crate::terminal::{WARNING, print_error};
+
+const LIMIT_VARIABLE: &str = "KBH_STORE_MAX_SIZE";
+const DEFAULT_LIMIT: u64 = 20 << 30;
+
+pub(crate) fn run(arguments: &Store) -> Result<u8> {
+    let path = settings::store(arguments.store.as_deref())?;
+    let store = Upkeep::open(&path)?;
+    let (mut answer, text, ok) = match arguments.chore {
+        Chore::Stats => {
+            let (stats, limit) = (store.stats()?, limit()?);
+            let text = format!(
+                "store    {}\nsize     {}, of at most {}\nblobs    {}\nentries  {} results and graphs, under {} keys",
+                path.display(),
+                BinaryBytes(stats.bytes),
+                BinaryBytes(limit),
+                stats.blobs,
+                stats.entries,
+                stats.keys
+            );
+            let mut answer = json!(stats);
+            answer["max_bytes"] = json!(limit);
+            (answer, text, true)
+        }
+        Chore::Verify { repair } => {
+            let damage = store.check(repair)?;
+            (json!(damage), describe(&damage, repair), repair || damage.is_none())
+        }
+        Chore::Gc { max_size } => {
+            let limit = max_size.map_or_else(limit, Ok)?;
+            let done = store.collect(limit)?;
+            let why = if done.bytes > limit { "; the rest is the index, or in use by a build" } else { "" };
+            let (freed, left) = (BinaryBytes(done.removed_bytes), BinaryBytes(done.bytes));
+            (
+                json!(done),
+                format!("removed {} blobs, {freed}; {left} are left{why}", done.removed_blobs),
+                true,
+            )
+        }
+    };
+    answer["ok"] = json!(ok);
+    writeln!(io::stdout(), "{}", if arguments.json { answer.to_string() } else { text })?;
+    Ok(if ok { 0 } else { crate::FAILED })
+}
+
+fn describe(damage: &Damage, repair: bool) -> String {
+    let mut lines: Vec<_> =
+        damage.damaged_blobs.iter().map(|digest| format!("damaged: blob {digest}")).collect();
+    lines.extend(damage.damaged_index.then(|| "damaged: the index, which has been started anew".into()));
+    let Damage { blobs, broken_entries: broken, .. } = damage;
+    let found = format!(
+        "{} of {blobs} blobs are damaged, and {broken} results and graphs lack a blob",
+        damage.damaged_blobs.len()
+    );
+    lines.push(match (damage.is_none(), repair) {
+        (true, _) => format!("all {blobs} blobs are whole"),
+        (false, true) => format!("{found}; they are removed, and builds will make them again"),
+        (false, false) => format!("{found}\nhelp: no build will use them; --repair removes them"),
+    });
+    lines.join("\n")
+}
+
+pub(crate) fn parse_size(text: &str) -> Result<u64, String> {
+    let parsed = parse_size::Config::new().with_binary().parse_size(text.trim());
+    parsed.map_err(|_| "write a number of bytes, or one with K, M, G or T after it".into())
+}
+
+pub(crate) fn limit() -> Result<u64, Problem> {
+    let Some(text) = std::env::var_os(LIMIT_VARIABLE).filter(|text| !text.is_empty()) else {
+        return Ok(DEFAULT_LIMIT);
+    };
+    parse_size(&text.to_string_lossy()).map_err(|help| {
+        Problem::new(format_args!("{LIMIT_VARIABLE} is not a size"), format_args!("it is {text:?}"), help)
+    })
+}
+
+/// The build has its result by now, so a failure here is only told.
+pub(crate) fn keep_below(session: &Session, limit: u64) {
+    match session.keep_store_below(limit) {
+        Ok(Some(done)) if done.removed_blobs > 0 => print_error(format_args!(
+            "kbh: the store passed {}; removed the {} that were used least recently",
+            BinaryBytes(limit),
+            BinaryBytes(done.removed_bytes)
+        )),
+        Ok(_) => {}
+        Err(error) => print_error(format_args!("{WARNING}: {error}")),
+    }
+}

@@ -1,0 +1,114 @@
+//! `kbh verify`, of an object tree or of a release.
+
+use std::io::{self, Write};
+use std::path::Path;
+
+use anyhow::Result;
+use kbh_engine::release::{Change, Report};
+use kbh_engine::{Finding, LastBuild, Settings, Verdict};
+use serde_json::json;
+
+use crate::arguments::Verify;
+use crate::terminal::Terminal;
+use crate::{session, settings};
+
+/// Of each kind of difference from a release. JSON has them all.
+const SHOWN: usize = 20;
+
+pub(crate) fn run(arguments: &Verify) -> Result<u8> {
+    let terminal = Terminal::quiet();
+    let answer = match &arguments.release {
+        Some(folder) => of_release(arguments, folder, &terminal).map(Some),
+        None => of_tree(arguments, &terminal),
+    };
+    terminal.bar.finish_and_clear();
+    let Some((identical, mut answer, lines)) = answer? else { return Ok(crate::FAILED) };
+    answer["identical"] = json!(identical);
+    let text = if arguments.json { answer.to_string() } else { lines.join("\n") };
+    // The exit code is the answer, whoever reads the rest.
+    let _ = writeln!(io::stdout(), "{text}");
+    Ok(if identical { 0 } else { crate::FAILED })
+}
+
+/// Whether all is the same, with the details as JSON and as lines.
+type Answer = (bool, serde_json::Value, Vec<String>);
+
+fn of_tree(arguments: &Verify, terminal: &Terminal) -> Result<Option<Answer>> {
+    let place = &arguments.inputs.trees.place;
+    let out = settings::single(place, None)?.out;
+    let store = place.store.clone().map_or_else(|| LastBuild::of_any(&out).map(|last| last.store), Ok)?;
+    let session = session::open(session::options(store, arguments.inputs.jobs))?;
+    let Some(verdict) = session.verify(&out, arguments.sample.map(usize::from), terminal)? else {
+        return Ok(None);
+    };
+    let Verdict { checked, differences, edited, evicted, .. } = &verdict;
+    let identical = differences.is_empty() && edited.is_empty();
+    let mut lines: Vec<_> = differences.iter().map(describe).collect();
+    lines.extend(
+        edited.iter().take(SHOWN).map(|file| format!("{file} has been changed or removed since the build")),
+    );
+    lines.push(match identical {
+        true => format!("identical: {checked} actions ran again, and gave the same"),
+        false => format!(
+            "different: of {checked} actions that ran again, {} differ; {} files were edited; {evicted} results and graphs are evicted",
+            differences.iter().filter(|finding| finding.action.is_some()).count(),
+            edited.len()
+        ),
+    });
+    Ok(Some((identical, json!(verdict), lines)))
+}
+
+fn describe(finding: &Finding) -> String {
+    let mut text = match &finding.action {
+        Some(action) => format!("{action} differs"),
+        None => "a script that starts make, or an action whose record is gone, differs".into(),
+    };
+    let file =
+        finding.file.as_deref().unwrap_or("none: its exit status differs, or what it printed for make");
+    let rows = [
+        ("file", Some(file.to_owned())),
+        ("member", finding.member.clone()),
+        ("section", Some(finding.sections.join(" ")).filter(|names| !names.is_empty())),
+        ("byte", finding.offset.map(|offset| offset.to_string())),
+        ("cause", Some(finding.cause.unwrap_or("not known").to_owned())),
+        ("help", finding.help.map(|help| format!("it {help}"))),
+    ];
+    text.extend(rows.into_iter().filter_map(|(name, value)| Some(format!("\n  {name:8} {}", value?))));
+    text
+}
+
+fn of_release(arguments: &Verify, folder: &Path, terminal: &Terminal) -> Result<Answer> {
+    settings::only_variables(&arguments.words)?;
+    let (inputs, scratch) = (&arguments.inputs, tempfile::tempdir()?);
+    let place = &inputs.trees.place;
+    let own = settings::only(settings::for_build(inputs, &arguments.words, false, false)?.0)?;
+    let own = Settings { out: place.out.clone().unwrap_or_else(|| scratch.path().join("out")), ..own };
+    let store = place.store.clone().unwrap_or_else(|| scratch.path().join("store"));
+    let report =
+        session::open(session::options(store, inputs.jobs))?.verify_release(folder, &own, terminal)?;
+    let Report { damaged, built, inputs, symbols, outputs, irreproducible, .. } = &report;
+    let mut lines = Vec::new();
+    for (kind, changes) in [("release", damaged), ("input", inputs), ("symbol", symbols), ("output", outputs)]
+    {
+        lines.extend(
+            changes.iter().take(SHOWN).map(|Change { name, text, .. }| format!("{kind}: {name} {text}")),
+        );
+        lines.extend(
+            (changes.len() > SHOWN)
+                .then(|| format!("{kind}: and {} more, which --json lists", changes.len() - SHOWN)),
+        );
+    }
+    lines.extend(irreproducible.iter().filter(|_| !outputs.is_empty()).map(|draw| format!("cause: {draw}")));
+    lines.push(match () {
+        () if report.is_identical() => "identical".into(),
+        () if !damaged.is_empty() => "different: the release is damaged".into(),
+        () if !built => "different: the rebuild failed".into(),
+        () if outputs.is_empty() => "different: the outputs are the same, but not all of the inputs".into(),
+        () if inputs.is_empty() && irreproducible.is_empty() => {
+            "different: the inputs are the same; build with -o DIR, and `kbh verify -o DIR` names the action"
+                .into()
+        }
+        () => format!("different: {} inputs and {} outputs", inputs.len(), outputs.len()),
+    });
+    Ok((report.is_identical(), json!(report), lines))
+}

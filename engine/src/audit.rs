@@ -1,0 +1,265 @@
+//! `kbh verify`: runs a build's actions again, and names the first that give something else.
+//!
+//! After each comparison the recorded outputs are put back. So every action is tried on the inputs
+//! that it had, and one that merely follows from a difference shows none.
+
+use std::hash::{BuildHasher, RandomState};
+use std::path::Path;
+use std::time::Duration;
+
+use kbh_rules::command::Kind;
+use kbh_rules::secrets::Draw;
+use kbh_sandbox::Stream;
+use kbh_store::{Digest, Store};
+use parking_lot::Mutex;
+use rayon::prelude::*;
+use rustc_hash::{FxHashMap, FxHashSet};
+use serde::Serialize;
+
+use crate::action::{self, Found, Scope, Task};
+use crate::build::Build;
+use crate::contrast::{Contrast, contrast};
+use crate::error::{Error, Result};
+use crate::execute::execute;
+use crate::fact::{self, Change, Entry, Fact, Observation, Tree};
+use crate::goal::{self, Progress};
+use crate::graph::Head;
+use crate::kernel;
+use crate::ledger::{Done, Ledger, Run};
+use crate::object_tree::CONFIG;
+use crate::path::{self, OBJECTS, ViewPath};
+use crate::query::short;
+use crate::record::Record;
+use crate::report::Reporter;
+use crate::session::Session;
+use crate::site::Site;
+
+#[derive(Debug, Serialize)]
+#[non_exhaustive]
+pub struct Verdict {
+    /// How many actions were run again and compared.
+    pub checked: usize,
+    pub differences: Vec<Finding>,
+    /// The files of the object tree that someone has changed or removed since the build.
+    pub edited: Vec<String>,
+    /// How many results and graphs the store has dropped.
+    pub evicted: usize,
+}
+
+/// One thing that came out otherwise.
+#[derive(Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct Finding {
+    /// `None` if a script that starts make wrote the file, or an action whose record is gone.
+    pub action: Option<String>,
+    pub id: Option<String>,
+    /// Relative to the object tree; `None` if what differs is the exit status, or what it told make.
+    pub file: Option<String>,
+    pub member: Option<String>,
+    pub sections: Vec<String>,
+    pub offset: Option<usize>,
+    /// `clock`, `random source`, `generated key` or `threads`.
+    pub cause: Option<&'static str>,
+    pub help: Option<&'static str>,
+}
+
+pub(crate) struct Audit {
+    /// The records that the build used, by command.
+    records: FxHashMap<Digest, Vec<Digest>>,
+    /// By record, the actions that are to run.
+    chosen: FxHashMap<Digest, Done>,
+    outcome: Mutex<Outcome>,
+}
+
+#[derive(Default)]
+struct Outcome {
+    checked: FxHashSet<Digest>,
+    /// With the command and the id of each.
+    findings: Vec<(Digest, Digest, Finding)>,
+}
+
+impl Session {
+    /// Checks the last build in `root`, or with `sample`, that many of its actions. `None` if the
+    /// build fails this time, though no action was seen to differ.
+    pub fn verify(
+        &self,
+        root: &Path,
+        sample: Option<usize>,
+        reporter: &dyn Reporter,
+    ) -> Result<Option<Verdict>> {
+        let ledger = Ledger::read(root)?;
+        let run = subject(&ledger, root)?;
+        let site = Site::new(self, &run.setup.open(root).settings, reporter)?;
+        self.enter(&site, reporter, |build| {
+            let head = kernel::current_head(build, run)?;
+            let edited = kernel::edited(build, &head);
+            if let Some(config) = edited.iter().find(|path| path.object() == Some(CONFIG.as_ref())) {
+                return Err(kernel::has_changed(build, config));
+            }
+            let actions = if ledger.last(root)?.graph == run.graph { &ledger.actions } else { &head.actions };
+            reporter.expect(actions.len());
+            let audit = Audit::new(&self.store, actions, sample);
+            let audit = build.audit.get_or_init(|| audit);
+            // Two readings of the clock within one second would hide it.
+            std::thread::sleep(Duration::from_secs(1));
+            let mut progress = Progress::default();
+            goal::run(build, &mut progress)?;
+            let Outcome { checked, findings } = std::mem::take(&mut *audit.outcome.lock());
+            let made = progress.passes.last().filter(|made| made.ok);
+            if made.is_none() && findings.is_empty() {
+                return build.failure();
+            }
+            let rest = made.and_then(|made| unexplained(build, &head, &made.tree));
+            let wrong_graph = run.graph.filter(|_| rest.is_some());
+            let evicted = evict(build, &findings, wrong_graph)?;
+            let differences = findings.into_iter().map(|(.., finding)| finding).chain(rest).collect();
+            let edited = edited.iter().map(|path| short(path)).collect();
+            Ok(Some(Verdict { checked: checked.len(), differences, edited, evicted }))
+        })
+    }
+}
+
+/// The last build, or if that cannot be repeated from its notes, the kernel that it worked on.
+fn subject<'l>(ledger: &'l Ledger, root: &Path) -> Result<&'l Run> {
+    let last = ledger.last(root)?;
+    let run = if last.is_partly_noted {
+        ledger.kernel.as_ref().filter(|run| !run.is_partly_noted)
+    } else {
+        Some(last)
+    };
+    run.filter(|_| last.ok).ok_or_else(|| {
+        let what = format_args!("the last build in {} cannot be verified", root.display());
+        let why = if last.ok { "it installed something" } else { "it failed" };
+        Error::input(what, why, "run `kbh build`, and try again")
+    })
+}
+
+impl Audit {
+    fn new(store: &Store, actions: &[Done], sample: Option<usize>) -> Self {
+        let with_command =
+            |done: &Done| Some((Record::load(store, &done.record?)?.command, done.record?, done.clone()));
+        let mut known: Vec<_> = actions.par_iter().filter_map(with_command).collect();
+        let mut records = FxHashMap::<_, Vec<_>>::default();
+        known.iter().for_each(|&(command, blob, _)| records.entry(command).or_default().push(blob));
+        let chance = RandomState::new();
+        known.sort_by_key(|(_, blob, done)| (done.kind == Kind::Probe, chance.hash_one(blob)));
+        let chosen = known.into_iter().take(sample.unwrap_or(usize::MAX)).map(|(_, blob, done)| (blob, done));
+        Self { records, chosen: chosen.collect(), outcome: Mutex::default() }
+    }
+
+    pub(crate) fn perform(&self, scope: Scope<'_>, task: Task<'_>) -> Result<Option<Found>> {
+        let build = scope.build;
+        let candidates = self.records.get(&task.digest).map_or(&[][..], Vec::as_slice);
+        let recorded = action::holding(build, task, candidates.iter().copied()).next();
+        let is_due =
+            |old: &Found| self.chosen.contains_key(&old.blob) && self.outcome.lock().checked.insert(old.blob);
+        let Some(old) = recorded.filter(is_due) else {
+            return action::look_up(scope, task, candidates)?
+                .map_or_else(|| execute(scope, task), |hit| Ok(Some(hit)));
+        };
+        let Some(new) = execute(scope, task)? else { return Ok(None) };
+        let Some(finding) = compare(build, task, &old.record, &new) else { return Ok(Some(new)) };
+        let done = &self.chosen[&old.blob];
+        let finding = Finding { action: Some(done.label()), id: Some(done.id.to_string()), ..finding };
+        self.outcome.lock().findings.push((task.digest, done.id, finding));
+        let was_absent =
+            |path: &ViewPath| new.record.observations.contains(&Observation(path.clone(), Fact::Absent));
+        let extra = fact::files(&new.record.changes).map(|(path, _)| path).filter(|path| was_absent(path));
+        let undone: Vec<_> = extra.map(|path| (path.clone(), None)).collect();
+        match build.stage.restore(&undone).and_then(|()| build.stage.restore(&old.record.changes)) {
+            Err(Error::Lost) => build.stage.restore(&new.record.changes).map(|()| Some(new)),
+            restored => restored.map(|()| Some(old)),
+        }
+    }
+}
+
+/// `None` if the action did the same again.
+fn compare(build: &Build<'_>, task: Task<'_>, old: &Record, new: &Found) -> Option<Finding> {
+    let tree = |changes: &[Change]| {
+        Tree::from_iter(changes.iter().filter_map(|(path, entry)| Some((path.clone(), entry.clone()?))))
+    };
+    let (before, now) = (tree(&old.changes), tree(&new.record.changes));
+    let target = path::absolute(&task.request.folder, &task.request.target);
+    let file = differing(&before, &now).min_by_key(|path| (path[..] != target, short(path).contains("/.")));
+    let answers = [old, &new.record].map(|record| {
+        let captured = record.log.clone().split(task.request.captured).0;
+        [captured.text(Stream::Stdout), captured.text(Stream::Stderr)].concat()
+    });
+    let (finding, is_time) = match file {
+        _ if old.status != new.record.status => (Finding::default(), false),
+        Some(path) => of_file(build, path, &before, &now),
+        None if answers[0] != answers[1] => (Finding::default(), contrast(&answers[0], &answers[1]).is_time),
+        None => return None,
+    };
+    let ran = |name: &str| {
+        new.record
+            .observations
+            .iter()
+            .any(|seen| matches!(seen.1, Fact::Content(_, true)) && seen.0.ends_with(name.as_bytes()))
+    };
+    let (cause, help) = match new.record.draw {
+        Some(Draw::Key) => ("generated key", Draw::Key.advice()),
+        Some(Draw::Seed) => ("random source", Draw::Seed.advice()),
+        None if is_time || ran("/date") => ("clock", "reads the clock; have it use $KBUILD_BUILD_TIMESTAMP"),
+        None if ran("/pahole") => (
+            "threads",
+            "runs pahole, whose threads may reorder its output; use one with reproducible_build, or give it -j1",
+        ),
+        None if new.run.as_ref().is_some_and(|run| run.is_random)
+            || ["/shuf", "/mktemp", "/uuidgen", "/openssl"].into_iter().any(ran) =>
+        {
+            ("random source", "takes random numbers; give it a fixed seed")
+        }
+        None => return Some(finding),
+    };
+    Some(Finding { cause: Some(cause), help: Some(help), ..finding })
+}
+
+/// The files and links that two trees do not have alike.
+fn differing<'t>(old: &'t Tree, new: &'t Tree) -> impl Iterator<Item = &'t ViewPath> {
+    let essence = |tree: &Tree, path: &ViewPath| match tree.get(path)? {
+        Entry::Folder => None,
+        Entry::Link(target) => Some((Digest::of(target), 0)),
+        Entry::File(file) => Some((file.digest, file.mode)),
+    };
+    old.keys().chain(new.keys()).filter(move |path| essence(old, path) != essence(new, path))
+}
+
+/// With whether the difference reads like a time.
+fn of_file(build: &Build<'_>, path: &ViewPath, old: &Tree, new: &Tree) -> (Finding, bool) {
+    let finding = Finding { file: Some(short(path)), ..Finding::default() };
+    let [old, new] = [old, new].map(|tree| build.session.store.get(&tree.get(path)?.file()?.digest));
+    let Some((old, new)) = old.zip(new).filter(|(old, new)| old != new) else { return (finding, false) };
+    let Contrast { member, sections, offset, is_time } = contrast(&old, &new);
+    (Finding { member, sections, offset: Some(offset), ..finding }, is_time)
+}
+
+/// The first file in which the trees differ, though every difference of an action was undone.
+fn unexplained(build: &Build<'_>, head: &Head, tree: &Tree) -> Option<Finding> {
+    let rank = |path: &&ViewPath| {
+        let wrote =
+            |done: &Done| done.derived.contains(path) || path::absolute(OBJECTS, &done.target) == path[..];
+        head.actions.iter().position(wrote).unwrap_or(usize::MAX)
+    };
+    let (finding, is_time) = of_file(build, differing(&head.tree, tree).min_by_key(rank)?, &head.tree, tree);
+    Some(Finding { cause: is_time.then_some("clock"), ..finding })
+}
+
+/// Drops the results that differed, and every graph that would bring one of them back.
+fn evict(build: &Build<'_>, wrong: &[(Digest, Digest, Finding)], graph: Option<Digest>) -> Result<usize> {
+    let store = &build.session.store;
+    if wrong.is_empty() && graph.is_none() || store.is_read_only() {
+        return Ok(0);
+    }
+    let (commands, ids): (FxHashSet<_>, FxHashSet<_>) =
+        wrong.iter().map(|&(command, id, _)| (command, id)).unzip();
+    let is_wrong = |key: &Digest, blob: &Digest| match commands.contains(key) {
+        true => Record::load(store, blob)
+            .is_some_and(|record| ids.contains(&fact::key(key, &record.observations))),
+        false if graph == Some(*blob) => true,
+        false => {
+            Head::load(store, blob).is_some_and(|head| head.actions.iter().any(|done| ids.contains(&done.id)))
+        }
+    };
+    store.forget(is_wrong).map_err(Error::writing(store.path()))
+}

@@ -1,0 +1,151 @@
+//! Runs an action, and makes a record of what it was seen to do.
+
+use std::time::Instant;
+
+use kbh_rules::{limits, make};
+use kbh_sandbox::{Access, Caller, Flow, Sandbox, Stream, Use, Watcher};
+use kbh_store::Digest;
+
+use crate::action::{Circumstances, Found, Scope, Task};
+use crate::build::Build;
+use crate::error::Result;
+use crate::fact::Depth;
+use crate::object_tree::CONFIG;
+use crate::path::ViewPath;
+use crate::record::Record;
+use crate::recorder::{Race, Recorder};
+use crate::report::{Log, Reporter};
+use crate::request::Origin;
+use crate::secrets::Privacy;
+use crate::{codec, diagnose};
+
+/// A command that has ended, with its outputs in the stage's folder.
+pub(crate) struct Ended<'a> {
+    pub(crate) recorder: Recorder<'a>,
+    pub(crate) status: u8,
+    pub(crate) log: Log,
+    pub(crate) start: Instant,
+    pub(crate) milliseconds: u32,
+    pub(crate) peak_kilobytes: Option<u64>,
+}
+
+/// `None` if the command, before writing anything, turned out to start make.
+pub(crate) fn execute(scope: Scope<'_>, task: Task<'_>) -> Result<Option<Found>> {
+    let config = current_config(scope.build);
+    run_here(scope, task)?.map(|ended| record(scope, task, ended, config)).transpose()
+}
+
+pub(crate) fn begin<'a>(scope: Scope<'a>, task: Task<'_>) -> Result<Recorder<'a>> {
+    let privacy = scope.privacy_of(task.environment);
+    Recorder::begin(scope.build.world(), &task.request.folder, &task.command.guarded_folders(), privacy)
+}
+
+fn run_here<'a>(scope: Scope<'a>, task: Task<'_>) -> Result<Option<Ended<'a>>> {
+    let (build, request) = (scope.build, task.request);
+    let sandbox = build.sandbox()?;
+    let _slot = build.session.slot();
+    build.reporter.executing(task.command.text());
+    let start = Instant::now();
+    let mut leaf = Leaf {
+        sandbox: &sandbox,
+        recorder: begin(scope, task)?,
+        log: Log::default(),
+        printed: 0,
+        peak_kilobytes: None,
+        may_drive: request.origin != Origin::Tool,
+        drives: false,
+    };
+    let status = sandbox.run(&request.for_sandbox(task.environment, &[]), &mut leaf);
+    if leaf.printed > limits::OUTPUT {
+        let (kind, target) = request.describe(task.command);
+        let error = diagnose::too_much_output(if target.is_empty() { kind.name().into() } else { target });
+        // Other jobs fail with the sandbox, and may be first to say so.
+        *build.fatal.lock() = Some(error.clone());
+        return Err(error);
+    }
+    let (status, milliseconds) = (status?, start.elapsed().as_millis() as u32);
+    let Leaf { recorder, log, peak_kilobytes, drives, .. } = leaf;
+    if drives {
+        return recorder.finish(scope.drivers, Depth::Size).map(|_| None);
+    }
+    Ok(Some(Ended { recorder, status, log, start, milliseconds, peak_kilobytes }))
+}
+
+fn record(scope: Scope<'_>, task: Task<'_>, ended: Ended<'_>, config: Option<Digest>) -> Result<Found> {
+    let (build, world) = (scope.build, scope.build.world());
+    let Ended { recorder, status, mut log, start, milliseconds, peak_kilobytes } = ended;
+    let mut trace = recorder.finish(scope.drivers, Depth::Size)?;
+    // A message that points into the header has its line numbers, which every symbol moves.
+    let shows_header = task.command.shows_all_macros() || log.contains("autoconf.h:");
+    if task.is_known && trace.only_preprocessed && !shows_header {
+        world.symbols.narrow(world, task.command, &mut trace.observations);
+    }
+    let spoils_graph = trace.doubt.is_some() || matches!(trace.race, Some(Race::Used(_)));
+    let mut not_stored = trace.doubt.or(trace.race.map(|race| match race {
+        Race::Listed(path) => format!("it listed a folder while something else wrote {path:?} there"),
+        Race::Used(path) => format!("something else wrote {path:?} while it ran"),
+    }));
+    if trace.taint.privacy > Privacy::Open {
+        let (mut captured, printed) = log.clone().split(task.request.captured);
+        if let Some(scrubbed) = printed.scrubbed(&build.site.secrets) {
+            captured.append(&scrubbed);
+            log = captured;
+            not_stored.get_or_insert("it printed a secret".into());
+        }
+    }
+    let record = Record {
+        command: task.digest,
+        status,
+        observations: trace.observations,
+        changes: trace.changes,
+        log,
+        milliseconds,
+        peak_kilobytes,
+        config,
+        given: Record::encode_given(task.request, task.environment),
+        privacy: trace.taint.privacy,
+        draw: trace.taint.draw,
+    };
+    // Even one that is not to be found again is kept, for a query to show.
+    let blob = build.put(&codec::encode(&record))?;
+    let started = start.duration_since(build.start).as_millis() as u32;
+    let run = Circumstances { started, not_stored, spoils_graph, is_random: trace.taint.is_random };
+    Ok(Found { record, blob, run: Some(run) })
+}
+
+pub(crate) fn current_config(build: &Build<'_>) -> Option<Digest> {
+    Some(build.stage.entry(&ViewPath::in_objects(CONFIG))?.file()?.digest)
+}
+
+struct Leaf<'s, 'a> {
+    sandbox: &'s Sandbox,
+    recorder: Recorder<'a>,
+    log: Log,
+    printed: usize,
+    peak_kilobytes: Option<u64>,
+    may_drive: bool,
+    drives: bool,
+}
+
+impl Watcher for Leaf<'_, '_> {
+    fn access(&mut self, access: Access<'_>, caller: &Caller<'_>) -> Flow {
+        self.recorder.access(access, caller);
+        let starts_make = access.kind == Use::Execute && make::is_make(access.path);
+        // Once it has written, it cannot start over; its make then runs as part of this action.
+        self.drives |= self.may_drive && starts_make && !self.recorder.has_written();
+        if self.drives { Flow::Stop } else { Flow::Continue }
+    }
+
+    fn doubt(&mut self, reason: String) {
+        self.recorder.doubt(reason);
+    }
+
+    fn output(&mut self, stream: Stream, bytes: &[u8]) {
+        self.printed += bytes.len();
+        if self.printed > limits::OUTPUT { self.sandbox.stop() } else { self.log.push(stream, bytes) }
+    }
+
+    fn peak_memory(&mut self, kilobytes: u64) {
+        self.peak_kilobytes = Some(kilobytes);
+    }
+}

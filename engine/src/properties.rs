@@ -1,0 +1,216 @@
+//! Seeded property tests of all that the engine decodes: whatever the bytes, no panic and no escape.
+
+#[path = "../../tests/mutate.rs"]
+mod mutate;
+
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+
+use kbh_sandbox::Stream;
+use kbh_store::{Digest, Store};
+
+use crate::contrast::contrast;
+use crate::digests::Digests;
+use crate::fact::{self, Change, Entry, File, Tree};
+use crate::graph::{Body, Head};
+use crate::ledger::Done;
+use crate::locate::Locator;
+use crate::object_tree::{ObjectTree, Owned, read_note};
+use crate::path::{self, ViewPath};
+use crate::record::Record;
+use crate::secrets::{Privacy, Secrets};
+use crate::stage::Stage;
+use crate::{Reporter, Settings, codec, loader_cache};
+pub(crate) use mutate::mutants;
+
+const FIXTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/format-1");
+
+struct Silent;
+
+impl Reporter for Silent {
+    fn output(&self, _: Stream, _: &[u8]) {}
+    fn warning(&self, _: &str) {}
+    fn expect(&self, _: usize) {}
+    fn executing(&self, _: &[u8]) {}
+    fn finished(&self, _: usize) {}
+}
+
+/// A copy of the store that the first release wrote, with its blobs.
+pub(crate) fn first_store() -> (tempfile::TempDir, Store, Vec<Digest>) {
+    let copy = tempfile::tempdir().unwrap();
+    let copied = std::process::Command::new("cp")
+        .args(["-r", &format!("{FIXTURE}/store/.")])
+        .arg(copy.path())
+        .status();
+    assert!(copied.unwrap().success());
+    let files = copy
+        .path()
+        .join("blobs")
+        .read_dir()
+        .unwrap()
+        .flat_map(|folder| folder.unwrap().path().read_dir().unwrap());
+    let digest = |file: std::io::Result<fs::DirEntry>| {
+        let path = file.unwrap().path().to_string_lossy().replace('/', "");
+        let hex = &path[path.len() - 64..];
+        Digest::from(std::array::from_fn(|at| u8::from_str_radix(&hex[2 * at..][..2], 16).unwrap()))
+    };
+    let mut blobs: Vec<_> = files.map(digest).collect();
+    blobs.sort_unstable();
+    let store = Store::open(copy.path()).unwrap();
+    (copy, store, blobs)
+}
+
+#[test]
+fn a_damaged_record_or_graph_is_refused_or_stays_in_the_object_tree() {
+    let (_folder, store, blobs) = first_store();
+    let samples: Vec<_> =
+        blobs.iter().filter_map(|blob| store.get(blob)).filter(|bytes| bytes.len() > 100).collect();
+    let inputs = samples.iter().find_map(|bytes| Head::decode(bytes)).unwrap().inputs;
+    let mut decoded = [0; 3];
+    for bytes in mutants(&samples, 20_000) {
+        if let Some(record) = Record::decode(&bytes) {
+            assert!(
+                record
+                    .changes
+                    .iter()
+                    .all(|(path, _)| path.starts_with(b"/obj/") && path::absolute(b"", path) == path[..])
+            );
+            decoded[0] += 1;
+        }
+        if let Some(head) = Head::decode(&bytes) {
+            assert!(
+                head.tree.keys().all(|path| path.starts_with(b"/obj/"))
+                    && head.plan_inputs <= head.inputs.len()
+            );
+            decoded[1] += 1;
+        }
+        if let Some((plan, tables)) = codec::decode::<Body>(&bytes).and_then(|body| body.open(inputs.clone()))
+        {
+            plan.into_graph(Digest::of(b""), &tables, &Tree::new(), Tree::new());
+            decoded[2] += 1;
+        }
+    }
+    assert!(!decoded.contains(&0), "{decoded:?}");
+}
+
+#[test]
+fn no_sequence_of_forged_changes_writes_through_a_link() {
+    let folder = tempfile::tempdir().unwrap();
+    let [outside, root] = ["outside", "out"].map(|name| folder.path().join(name));
+    fs::create_dir(&outside).unwrap();
+    fs::write(outside.join("a"), "mine").unwrap();
+    let store = Store::open(&folder.path().join("store")).unwrap();
+    let (out, secrets) = (ObjectTree::open(&root, &|| Ok(()), &Silent).unwrap(), Secrets::default());
+    let stage = Stage::new(&store, &out, &secrets);
+    let file = File { digest: store.put(b"forged").unwrap(), size: 6, mode: 0o644, privacy: Privacy::Open };
+    let link = |target: &[u8]| Some(Entry::Link(target.into()));
+    let entries = [
+        None,
+        Some(Entry::Folder),
+        Some(Entry::File(file)),
+        link(outside.as_os_str().as_bytes()),
+        link(b"../../../outside"),
+    ];
+    for seed in 0..1000 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        stage.reset(&Tree::new()).unwrap();
+        for _ in 0..4 {
+            let mut change = || -> Change {
+                let path =
+                    random.choice(["/obj/a", "/obj/a/a", "/obj/a/b", "/obj/a/a/a", "/obj", "/a"]).unwrap();
+                (ViewPath::new(path.as_bytes()), random.choice(&entries).unwrap().clone())
+            };
+            let changes = [change(), change(), change()];
+            if random.bool() { stage.note(&changes) } else { drop(stage.restore(&changes)) }
+        }
+        let _ = stage.begin();
+        assert!(fact::is_well_formed(&stage.tree()), "seed {seed}");
+        assert_eq!(
+            (outside.read_dir().unwrap().count(), fs::read(outside.join("a")).unwrap()),
+            (1, b"mine".into()),
+            "seed {seed}"
+        );
+    }
+    let beyond = [("a", link(b"/etc").unwrap()), ("a/b", Entry::File(file))];
+    assert!(!fact::is_well_formed(&beyond.map(|(name, entry)| (ViewPath::in_objects(name), entry)).into()));
+    for size in [5, 7] {
+        assert!(out.extract(&store, &File { digest: store.put(b"forged").unwrap(), size, ..file }).is_err());
+    }
+}
+
+#[test]
+fn damaged_notes_are_absent_or_whole() {
+    let folder = tempfile::tempdir().unwrap();
+    let (file, source) = (folder.path().join("note"), std::path::Path::new("/etc/passwd"));
+    let samples = ["owned", "actions"].map(|name| fs::read(format!("{FIXTURE}/out/notes/{name}")).unwrap());
+    for bytes in mutants(&samples, 2000) {
+        fs::write(&file, bytes).unwrap();
+        let _ = read_note::<Vec<Done>>(&file);
+        let paths = read_note::<Owned>(&file).ok().flatten().unwrap_or_default().paths;
+        assert!(paths.iter().all(|path| path::absolute(b"", path) == path[..]));
+    }
+    let (print, right) =
+        (crate::fingerprint::Fingerprint::at(source).unwrap(), Digest::of(&fs::read(source).unwrap()));
+    let digests = Digests::new(file.clone());
+    digests.of(source, &print);
+    digests.save().unwrap();
+    for bytes in mutants(&[fs::read(&file).unwrap()], 500) {
+        fs::write(&file, bytes).unwrap();
+        assert_eq!(Digests::new(file.clone()).of(source, &print), Some(right));
+    }
+}
+
+#[test]
+fn trimming_any_loader_cache_twice_changes_nothing() {
+    let sample = loader_cache::trim(&fs::read("/etc/ld.so.cache").unwrap()).unwrap();
+    for trimmed in mutants(&[sample], 3000).filter_map(|bytes| loader_cache::trim(&bytes)) {
+        assert!(loader_cache::trim(&trimmed).is_none_or(|again| again.len() <= trimmed.len()));
+    }
+}
+
+#[test]
+fn any_path_resolves_to_normal_form() {
+    for path in mutants(&["/obj/../a//b/./c", "../x/.."], 3000) {
+        let resolved = ViewPath::new(&path::absolute(b"/obj", &path));
+        assert_eq!(codec::decode(&codec::encode(&resolved)), Some(resolved));
+    }
+}
+
+#[test]
+fn any_message_keeps_its_lines_and_loses_its_secrets() {
+    let folder = tempfile::tempdir().unwrap();
+    let settings =
+        Settings { source: folder.path().into(), out: folder.path().join("out"), ..Settings::default() };
+    let (locator, secrets) =
+        (Locator::new(settings.sources(folder.path()).unwrap(), &settings, None), Secrets::default());
+    secrets.learn(b"hunter2");
+    let lines = |text: &[u8]| text.iter().filter(|&&byte| byte == b'\n').count();
+    for text in
+        mutants(&["/src/a.c:12:3: error: 'hunter2'\n./include/b.h:99999999999999999999: in /obj/x\n"], 3000)
+    {
+        let told = locator.translate(Stream::Stderr, &secrets.scrub(&text));
+        assert!(lines(&told) == lines(&text) && !told.windows(7).any(|word| word == b"hunter2"));
+    }
+}
+
+#[test]
+fn any_two_files_can_be_contrasted() {
+    let folder = tempfile::tempdir().unwrap();
+    let script = "echo 'int a = 1;' > a.c; gcc -c a.c; ar cr a.a a.o; tar cf a.tar -b1 a.o";
+    assert!(
+        std::process::Command::new("sh")
+            .args(["-ec", script])
+            .current_dir(&folder)
+            .status()
+            .unwrap()
+            .success()
+    );
+    for sample in ["a.o", "a.a", "a.tar"].map(|name| fs::read(folder.path().join(name)).unwrap()) {
+        for other in mutants(&[&sample], 2000) {
+            assert!(
+                contrast(&sample, &other).offset <= other.len()
+                    && contrast(&other, &sample).offset <= sample.len()
+            );
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! What a secret looks like, and how a kernel build comes to make one.
+
+use bstr::ByteSlice;
+use serde::{Deserialize, Serialize};
+
+use crate::programs;
+
+/// Where the view has the secrets that a build is given.
+pub const FOLDER: &str = "/secrets";
+
+/// The variable that holds a signing key's passphrase.
+pub const PASSPHRASE: &str = "KBUILD_SIGN_PIN";
+
+/// A shorter line of a secret would be found by chance.
+const SHORTEST_LINE: usize = 12;
+const SHORTEST_WHOLE: usize = 4;
+
+/// A secret that a build made up, which no other build would.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Draw {
+    Key,
+    Seed,
+}
+
+impl Draw {
+    /// What the action did, and how to have it do the same every time.
+    pub fn advice(self) -> &'static str {
+        match self {
+            Self::Key => {
+                "generates a key, so another store gives another kernel; to pin it, pass --secret KEY.pem and \
+                 set CONFIG_MODULE_SIG_KEY=\"/secrets/KEY.pem\""
+            }
+            Self::Seed => {
+                "draws a seed from the random source, so another store gives another kernel; to pin it, pass \
+                 --secret NAME and shadow its script with one that reads /secrets/NAME, as examples/pinned-seed does"
+            }
+        }
+    }
+}
+
+pub fn is_random_source(path: &[u8]) -> bool {
+    matches!(path, b"/dev/random" | b"/dev/urandom")
+}
+
+/// Whether what `program` reads from the random source may be meant for its output.
+pub fn draws(program: &[u8]) -> bool {
+    !programs::is_casually_random(program)
+}
+
+/// Whether a file of the source trees is worth searching for a private key.
+pub fn may_be_key_file(path: &[u8]) -> bool {
+    [".pem", ".key", ".priv"].iter().any(|suffix| path.ends_with(suffix.as_bytes()))
+}
+
+/// The lines inside the PEM blocks whose label ends in `label`.
+fn block_lines<'a>(content: &'a [u8], label: &'a str) -> impl Iterator<Item = &'a [u8]> {
+    let mut is_inside = false;
+    content.lines().map(<[u8]>::trim_ascii).filter(move |line| {
+        let Some(mark) = line.strip_prefix(b"-----").and_then(|mark| mark.strip_suffix(b"-----")) else {
+            return is_inside;
+        };
+        is_inside = mark.starts_with(b"BEGIN ") && mark.ends_with(label.as_bytes());
+        false
+    })
+}
+
+pub fn has_private_key(content: &[u8]) -> bool {
+    content.contains_str("PRIVATE KEY-----") && block_lines(content, "PRIVATE KEY").next().is_some()
+}
+
+/// The certificates that stand beside a key, and are no secret.
+pub fn public_part(content: &[u8]) -> Vec<u8> {
+    block_lines(content, "CERTIFICATE").flatten().copied().collect()
+}
+
+/// The pieces of a secret by which a copy of it is known.
+pub fn telltales(content: &[u8]) -> Vec<&[u8]> {
+    let is_pem = has_private_key(content) || !public_part(content).is_empty();
+    let mut lines: Vec<_> = match is_pem {
+        true => block_lines(content, "PRIVATE KEY").collect(),
+        false => content.lines().map(<[u8]>::trim_ascii).collect(),
+    };
+    lines.retain(|line| line.len() >= SHORTEST_LINE);
+    if lines.is_empty() && !is_pem && content.trim_ascii().len() >= SHORTEST_WHOLE {
+        lines.push(content.trim_ascii());
+    }
+    lines
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_key_is_secret_and_its_certificate_is_not() {
+        let block = |label, body| format!("-----BEGIN {label}-----\r\n{body}\r\n-----END {label}-----\r\n");
+        let pem = block("RSA PRIVATE KEY", "cHJpdmF0ZSBwYXJ0") + &block("CERTIFICATE", "cHVibGljIHBhcnQh");
+        assert_eq!(telltales(pem.as_bytes()), [b"cHJpdmF0ZSBwYXJ0"]);
+        assert_eq!(public_part(pem.as_bytes()), b"cHVibGljIHBhcnQh");
+        assert_eq!(telltales(b" 1234\n"), [b"1234"]);
+        assert!(!has_private_key(b"puts(\"-----BEGIN PRIVATE KEY-----\");\nreturn;\n"));
+    }
+}

@@ -1,0 +1,123 @@
+//! Measuring the store, and shrinking it: least recently used first, and safely beside builds.
+//!
+//! A blob counts as used when a filed blob that refers to it is. So a build with nothing to do, which
+//! touches only its graph, keeps all that it would need on another day.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use rayon::prelude::*;
+use rustc_hash::{FxHashMap, FxHashSet};
+use serde::Serialize;
+
+use crate::blobs::{BLOCK, Blob};
+use crate::{Digest, Error, Store, index};
+
+/// Gives the blobs that a filed one is of no use without. The store itself cannot read records.
+pub type References<'a> = &'a (dyn Fn(&Digest) -> Vec<Digest> + Sync);
+
+#[derive(Clone, Copy, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Stats {
+    /// On disk, with the index.
+    pub bytes: u64,
+    pub blobs: usize,
+    /// Results and graphs.
+    pub entries: usize,
+    /// The commands and passes that those are for.
+    pub keys: usize,
+}
+
+#[derive(Clone, Copy, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Collected {
+    pub removed_blobs: usize,
+    pub removed_bytes: u64,
+    /// What is left, which is more than was asked for if running builds use more.
+    pub bytes: u64,
+}
+
+impl Store {
+    pub fn stats(&self) -> Result<Stats, Error> {
+        let store = self.lasting();
+        let (blobs, rows) = (store.blobs(), store.index.rows()?);
+        let mut scale = store.scale();
+        blobs.iter().for_each(|blob| scale.add(blob));
+        let keys = rows.iter().map(|row| row.key).collect::<FxHashSet<_>>().len();
+        Ok(Stats { bytes: scale.bytes, blobs: blobs.len(), entries: rows.len(), keys })
+    }
+
+    /// Collects if the store may have grown past `limit`, and then leaves room for the next builds.
+    pub fn keep_below(&self, limit: u64, references: References<'_>) -> Result<Option<Collected>, Error> {
+        let bytes = match self.writable()?.index.tally(self.untallied.swap(0, Relaxed))? {
+            Some(bytes) => bytes,
+            None => {
+                let bytes = self.stats()?.bytes;
+                self.index.set_tally(bytes)?;
+                bytes
+            }
+        };
+        (bytes > limit).then(|| self.collect(limit - limit / 5, references)).transpose()
+    }
+
+    /// Shrinks the store to `limit` bytes, but spares what the processes that have it open have used.
+    pub fn collect(&self, limit: u64, references: References<'_>) -> Result<Collected, Error> {
+        let Some(presence) = &self.writable()?.presence else { return Err(Error::Foreign) };
+        let in_use = presence.earliest(&self.path)?;
+        // Rows first: a blob is written before its row, so one that the listing lacks is really gone.
+        let (rows, mut blobs) = (self.index.rows()?, self.blobs());
+        let filed: FxHashSet<_> = rows.iter().map(|row| row.blob).collect();
+        blobs.sort_unstable_by_key(|blob| std::cmp::Reverse((blob.used, filed.contains(&blob.digest))));
+        let mut left: FxHashMap<_, _> = blobs.iter().map(|blob| (blob.digest, blob)).collect();
+        let mut scale = self.scale();
+        'keeping: for root in &blobs {
+            let needs = |blob: &Digest| {
+                if filed.contains(blob) && left.contains_key(blob) { references(blob) } else { Vec::new() }
+            };
+            // Each after what it needs, so that wherever the limit falls, all that stays is of use.
+            let with_needs = |blob: Digest| needs(&blob).into_iter().chain([blob]);
+            let order: Vec<_> = needs(&root.digest).into_par_iter().flat_map_iter(with_needs).collect();
+            for digest in order.iter().chain([&root.digest]) {
+                let Some(blob) = left.get(digest) else { continue };
+                if root.used < in_use && scale.bytes + blob.bytes + BLOCK > limit {
+                    break 'keeping;
+                }
+                scale.add(blob);
+                left.remove(digest);
+            }
+        }
+        let is_idle = |blob: &Blob| self.blob(blob.digest).is_some_and(|now| now.used < in_use);
+        let removed: Vec<_> =
+            left.into_values().filter(|blob| is_idle(blob) && self.remove(&blob.digest)).collect();
+        self.index.remove(&Vec::from_iter(rows.into_iter().filter(|row| self.blob(row.blob).is_none())))?;
+        if !removed.is_empty() {
+            self.index.shrink();
+            (0..=u8::MAX).for_each(|first| drop(self.dir.remove_dir(format!("blobs/{first:02x}"))));
+        }
+        let bytes = self.stats()?.bytes;
+        self.index.set_tally(bytes)?;
+        Ok(Collected {
+            removed_blobs: removed.len(),
+            removed_bytes: removed.iter().map(|blob| blob.bytes).sum(),
+            bytes,
+        })
+    }
+
+    /// With all on it but the blobs: the index, the format's file and three folders.
+    fn scale(&self) -> Scale {
+        let index = self.dir.metadata(index::FILE).map_or(0, |meta| meta.len());
+        Scale { bytes: index + 4 * BLOCK, has_folder: [false; 256] }
+    }
+}
+
+struct Scale {
+    bytes: u64,
+    has_folder: [bool; 256],
+}
+
+impl Scale {
+    fn add(&mut self, blob: &Blob) {
+        let had_folder =
+            std::mem::replace(&mut self.has_folder[usize::from(blob.digest.as_bytes()[0])], true);
+        self.bytes += blob.bytes + if had_folder { 0 } else { BLOCK };
+    }
+}

@@ -1,0 +1,48 @@
+//! Who has a store open, and since when. A collection spares all that they may have used.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::Path;
+use std::time::SystemTime;
+
+use tempfile::NamedTempFile;
+
+use crate::blobs::TEMPORARY;
+
+const PREFIX: &str = "open-";
+
+/// A file that is locked for as long as its process lives.
+pub(crate) struct Presence(NamedTempFile);
+
+impl Presence {
+    /// The caller holds the lock on the store's folder.
+    pub(crate) fn announce(store: &Path) -> io::Result<Self> {
+        let mut builder = tempfile::Builder::new();
+        let everyone = std::os::unix::fs::PermissionsExt::from_mode(0o644);
+        let file = builder.prefix(PREFIX).permissions(everyone).tempfile_in(store.join(TEMPORARY))?;
+        file.as_file().lock()?;
+        Ok(Self(file))
+    }
+
+    /// When the first of those who are present came, this process among them. Clears away what
+    /// killed processes have left.
+    pub(crate) fn earliest(&self, store: &Path) -> io::Result<SystemTime> {
+        let setup = File::open(store)?;
+        setup.lock()?;
+        let mut earliest = self.0.as_file().metadata()?.modified()?;
+        let mut others = Vec::new();
+        for entry in fs::read_dir(store.join(TEMPORARY))?.flatten() {
+            let Ok(time) = entry.metadata().and_then(|meta| meta.modified()) else { continue };
+            let is_held = || !File::open(entry.path()).is_ok_and(|file| file.try_lock().is_ok());
+            if entry.file_name().as_encoded_bytes().starts_with(PREFIX.as_bytes()) && is_held() {
+                earliest = earliest.min(time);
+            } else {
+                others.push((time, entry.path()));
+            }
+        }
+        for (_, path) in others.into_iter().filter(|(time, _)| *time < earliest) {
+            let _ = fs::remove_file(path);
+        }
+        Ok(earliest)
+    }
+}
