@@ -80,8 +80,12 @@ impl Space {
 
     pub(crate) fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new(program);
+        for (name, _) in std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"KBH_"))
+        {
+            command.env_remove(name);
+        }
         command.current_dir(self.path("")).env("KBH_STORE", self.path("store")).stdin(Stdio::null());
-        command.env_remove("SOURCE_DATE_EPOCH").env_remove("KBUILD_OBJTREE").env_remove("KBH_STORE_MAX_SIZE");
+        command.env_remove("SOURCE_DATE_EPOCH").env_remove("KBUILD_OBJTREE");
         command
     }
 

@@ -37,8 +37,9 @@ Examples:
   kbh build -o arm --config defconfig ARCH=arm64 CROSS_COMPILE=aarch64-linux-gnu-
   kbh build -C linux lib/sort.o W=1
   kbh build M=../my-module
+  kbh build --remote-cache grpcs://cache:8980 --trusted-key ci.key.pub
   kbh build --all")]
-    Build(Build),
+    Build(Box<Build>),
     /// Ask about the last build of an object tree
     #[command(after_help = "\
 An action is named by its target, by a file that it wrote, or by the first digits of its id.
@@ -86,11 +87,14 @@ Examples:
   kbh release release-1.0
   kbh release release-1.0 -C linux --config product.config --stamp --secret ~/keys/modules.pem")]
     Release(Release),
-    /// Measure, check or shrink the store
+    /// Measure, check or shrink the store, or upload a build from it
     #[command(
-        after_help = "Examples:\n  kbh store stats\n  kbh store verify --repair\n  kbh store gc --max-size 5G"
+        after_help = "Examples:\n  kbh store stats\n  kbh store verify --repair\n  kbh store gc --max-size 5G\n  kbh store push --remote-cache grpcs://cache:8980 --signing-key ci.key"
     )]
     Store(Store),
+    /// Make a key for signing uploads
+    #[command(subcommand, after_help = "Example:\n  kbh key generate ci.key")]
+    Key(Key),
     /// Remove what kbh made in an object tree, but for .config
     #[command(after_help = "Example:\n  kbh clean -o arm")]
     Clean(Place),
@@ -195,6 +199,81 @@ pub(crate) struct Build {
     /// Write the result and the counts of actions as JSON
     #[arg(long, value_name = "FILE")]
     pub(crate) summary: Option<PathBuf>,
+    #[command(flatten)]
+    pub(crate) connection: Connection,
+    #[command(flatten)]
+    pub(crate) sharing: Sharing,
+}
+
+#[derive(Args, Clone, Default)]
+#[command(next_help_heading = "Servers")]
+pub(crate) struct Connection {
+    /// A shared cache: grpc://, grpcs://, unix:PATH, file:///FOLDER, or none [default: $KBH_REMOTE_CACHE]
+    #[arg(long, value_name = "URL")]
+    pub(crate) remote_cache: Option<OsString>,
+    /// The instance's name on the servers [default: $KBH_REMOTE_INSTANCE]
+    #[arg(long, value_name = "NAME")]
+    pub(crate) remote_instance: Option<String>,
+    /// A file with a bearer token [default: $KBH_REMOTE_TOKEN_FILE, else the token in $KBH_REMOTE_TOKEN]
+    #[arg(long, value_name = "FILE")]
+    pub(crate) remote_token_file: Option<PathBuf>,
+    /// The authority that signed the server's certificate, as PEM [default: the system's]
+    #[arg(long, value_name = "FILE")]
+    pub(crate) remote_ca: Option<PathBuf>,
+    /// This client's certificate, as PEM
+    #[arg(long, value_name = "FILE")]
+    pub(crate) remote_client_cert: Option<PathBuf>,
+    /// Its key [default: in the same file]
+    #[arg(long, value_name = "FILE")]
+    pub(crate) remote_client_key: Option<PathBuf>,
+    /// How long a server may take to answer [default: 15]
+    #[arg(long, value_name = "SECONDS")]
+    pub(crate) remote_timeout: Option<NonZeroU16>,
+    /// Sign uploads with this key, and trust it [default: $KBH_SIGNING_KEY]
+    #[arg(long, value_name = "FILE")]
+    pub(crate) signing_key: Option<PathBuf>,
+    /// Take only results that one of these public keys signed [also: $KBH_TRUSTED_KEYS]
+    #[arg(long, value_name = "KEY | FILE")]
+    pub(crate) trusted_key: Vec<OsString>,
+}
+
+#[derive(Args, Clone, Default)]
+#[command(next_help_heading = "Servers")]
+pub(crate) struct Sharing {
+    /// Also write to the shared cache
+    #[arg(long)]
+    pub(crate) upload: bool,
+    /// What to fetch from the shared cache [default: all]
+    #[arg(long, value_name = "WHICH")]
+    pub(crate) outputs: Option<Outputs>,
+    /// A cluster to compile on, or none [default: $KBH_REMOTE_EXEC]
+    #[arg(long, value_name = "URL")]
+    pub(crate) remote_exec: Option<OsString>,
+    /// A platform property that its workers must have
+    #[arg(long, value_name = "NAME=VALUE")]
+    pub(crate) remote_platform: Vec<String>,
+    /// How many compiles it gets at once [default: 16]
+    #[arg(long, value_name = "N")]
+    pub(crate) remote_jobs: Option<NonZeroU16>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Outputs {
+    /// The whole object tree
+    All,
+    /// Images and modules, and what local actions read
+    Final,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Key {
+    /// Write a new secret key and FILE.pub, and print the public key
+    Generate {
+        /// It must not exist yet
+        #[arg(default_value = "kbh.key")]
+        file: PathBuf,
+    },
 }
 
 #[derive(Args)]
@@ -295,6 +374,23 @@ pub(crate) enum Chore {
         #[arg(long, value_name = "SIZE", value_parser = crate::store::parse_size)]
         max_size: Option<u64>,
     },
+    /// Upload the last build of an object tree to a shared cache
+    Push(Box<Push>),
+}
+
+#[derive(Args)]
+pub(crate) struct Push {
+    /// The object tree [default: $KBUILD_OBJTREE, else kbh-out]
+    #[arg(short, long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    pub(crate) out: Option<PathBuf>,
+    /// A variant of kbh.toml
+    #[arg(long, value_name = "NAME")]
+    pub(crate) variant: Vec<String>,
+    /// The file that names the variants and the servers
+    #[arg(long, value_name = "FILE", default_value = "kbh.toml")]
+    pub(crate) project: PathBuf,
+    #[command(flatten)]
+    pub(crate) connection: Connection,
 }
 
 #[derive(Args)]
@@ -401,7 +497,7 @@ pub(crate) struct Filter {
     #[arg(long, value_delimiter = ',', value_parser = PossibleValuesParser::new(Kind::NAMES))]
     pub(crate) kind: Vec<String>,
     /// Only these statuses
-    #[arg(long, value_delimiter = ',', value_parser = ["executed", "cached", "failed"])]
+    #[arg(long, value_delimiter = ',', value_parser = ["executed", "cached", "remote_executed", "remote_cached", "failed"])]
     pub(crate) status: Vec<String>,
 }
 

@@ -7,18 +7,18 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
 
 use anyhow::Result;
-use kbh_engine::{Counts, Error, Installation, Options, Outcome, Problem, Session};
+use kbh_engine::{Counts, Error, Installation, Options, Outcome, Problem, Reporter, Session};
 use serde_json::json;
 
 use crate::arguments::{Build, Place};
 use crate::settings::{self, Variant};
 use crate::terminal::{self, Shorten, Terminal, print_error};
-use crate::{install, session, store};
+use crate::{install, remote, session, store};
 
 /// Returns the exit code: of several variants, the highest.
 pub(crate) fn run(arguments: &Build) -> Result<u8> {
     // Now, so that a bad path is told at once and an old summary cannot outlive a failed start.
-    write_summary(arguments, &summary(&[Outcome::default()]))?;
+    write_summary(arguments, &summary(&[Outcome::default()], Counts::default()))?;
     let (variants, store) = settings::for_build(&arguments.inputs, &arguments.words, arguments.all, false)?;
     let installations: Vec<_> = variants.iter().map(|variant| Installation::of(&variant.settings)).collect();
     if installations.iter().all(Installation::is_empty) {
@@ -39,18 +39,26 @@ fn build(arguments: &Build, variants: &[Variant], store: PathBuf) -> Result<u8> 
     let (start, limit) = (Instant::now(), store::limit()?);
     let options = session::options(store, arguments.inputs.jobs);
     let jobs = options.jobs;
-    let session =
-        session::open(Options { keep_going: arguments.keep_going, replan: arguments.replan, ..options })?;
+    let (remote, traffic) =
+        remote::resolve(&arguments.connection, &arguments.sharing, &arguments.inputs.trees.place.project)?;
+    let session = session::open_with(
+        Options { keep_going: arguments.keep_going, replan: arguments.replan, ..options },
+        remote,
+    )?;
     let outcomes = build_all(&session, variants, jobs, arguments.verbose);
+    session.finish().iter().for_each(|warning| Terminal::plain().warning(warning));
     if outcomes.iter().all(|outcome| outcome.error.is_none()) {
         store::keep_below(&session, limit);
     }
-    let mut total = summary(&outcomes);
+    let count = |outcomes: &[Outcome]| session.count(outcomes.iter().flat_map(|outcome| &outcome.actions));
+    let mut total = summary(&outcomes, count(&outcomes));
+    traffic.iter().for_each(|traffic| total["remote"] = json!(**traffic));
     if variants[0].name.is_some() {
         let shared = shared(&outcomes);
         print_table(variants, &outcomes, &shared);
         let rows = variants.iter().zip(&outcomes).zip(shared).map(|((variant, outcome), shared)| {
-            let mut row = summary(std::slice::from_ref(outcome));
+            let outcome = std::slice::from_ref(outcome);
+            let mut row = summary(outcome, count(outcome));
             row["name"] = json!(variant.name);
             row["shared"] = json!(shared);
             row
@@ -59,7 +67,10 @@ fn build(arguments: &Build, variants: &[Variant], store: PathBuf) -> Result<u8> 
     }
     write_summary(arguments, &total)?;
     if outcomes.iter().any(|outcome| outcome.error.is_none()) {
-        print_closing_line(&outcomes, start);
+        traffic
+            .iter()
+            .for_each(|traffic| print_error(format_args!("kbh: servers: {}", remote::describe(traffic))));
+        print_closing_line(&outcomes, count(&outcomes), start);
     }
     let code = |outcome: &Outcome| {
         outcome.error.as_ref().map_or(if outcome.ok { 0 } else { crate::FAILED }, crate::exit_code)
@@ -102,15 +113,11 @@ fn build_all(session: &Session, variants: &[Variant], jobs: usize, verbose: bool
     outcomes.into_iter().filter_map(OnceLock::into_inner).collect()
 }
 
-fn counts(outcomes: &[Outcome]) -> Counts {
-    Counts::of(outcomes.iter().flat_map(|outcome| &outcome.actions))
-}
-
-fn summary(outcomes: &[Outcome]) -> serde_json::Value {
+fn summary(outcomes: &[Outcome], counts: Counts) -> serde_json::Value {
     json!({
         "ok": outcomes.iter().all(|outcome| outcome.ok),
         "planned": outcomes.iter().any(|outcome| outcome.planned),
-        "actions": counts(outcomes),
+        "actions": counts,
     })
 }
 
@@ -147,12 +154,17 @@ fn print_table(variants: &[Variant], outcomes: &[Outcome], shared: &[usize]) {
     }
 }
 
-fn print_closing_line(outcomes: &[Outcome], start: Instant) {
-    let Counts { total, executed, cached, failed, .. } = counts(outcomes);
+fn print_closing_line(outcomes: &[Outcome], counts: Counts, start: Instant) {
+    let Counts { total, executed, cached, remote_cached, remote_executed, failed } = counts;
     let result = if outcomes.iter().all(|outcome| outcome.ok) { "done" } else { "failed" };
     let actions = outcomes.iter().flat_map(|outcome| &outcome.actions);
     let not_stored = actions.filter(|action| action.not_stored.is_some()).count();
-    let rest = [(failed, "failed"), (not_stored, "not stored (`kbh query actions` says why)")];
+    let rest = [
+        (remote_cached, "from the shared cache"),
+        (remote_executed, "executed on the cluster"),
+        (failed, "failed"),
+        (not_stored, "not stored (`kbh query actions` says why)"),
+    ];
     let rest: String = rest
         .iter()
         .filter(|(count, _)| *count > 0)

@@ -5,10 +5,12 @@ mod attend;
 mod build;
 mod doctor;
 mod install;
+mod keys;
 mod manual;
 mod project;
 mod query;
 mod release;
+mod remote;
 mod session;
 mod settings;
 mod stamp;
@@ -47,6 +49,7 @@ fn main() -> ExitCode {
         Command::Verify(arguments) => verify::run(&arguments),
         Command::Release(arguments) => release::run(&arguments),
         Command::Store(arguments) => store::run(&arguments),
+        Command::Key(arguments::Key::Generate { file }) => keys::generate(&file).map(|()| 0),
         Command::Clean(place) => build::clean(&place).map(|()| 0),
         Command::Doctor(arguments) => doctor::run(&arguments),
         Command::Man => manual::page().map(|()| 0),

@@ -1,4 +1,4 @@
-//! `kbh.toml`: named variants, and a matrix of architectures by shadow sets.
+//! `kbh.toml`: named variants, a matrix of architectures by shadow sets, and servers.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -16,6 +16,7 @@ struct Project {
     defaults: Part,
     variant: Parts,
     matrix: Matrix,
+    remote: crate::remote::Table,
 }
 
 type Parts = BTreeMap<Spanned<String>, Part>;
@@ -59,11 +60,35 @@ enum Value {
     Number(i64),
 }
 
+fn read(file: &Path) -> Result<String, Problem> {
+    String::from_utf8(kbh_engine::read_text(file)?).map_err(|error| {
+        Problem::new(format_args!("{} is not UTF-8", file.display()), error, "save it as UTF-8")
+    })
+}
+
+/// Every build looks for this table. A file without it is not judged: a build that names no variant
+/// has no other use for it.
+pub(crate) fn remote(file: &Path) -> Result<crate::remote::Table, Problem> {
+    let mut bytes = file
+        .is_file()
+        .then(|| kbh_engine::limits::read(file, kbh_engine::limits::TEXT).ok())
+        .flatten()
+        .unwrap_or_default();
+    // So that the table is found in UTF-16 too, which is then named as the cause.
+    bytes.retain(|&byte| byte != 0 && byte.is_ascii());
+    let names_it = |line: &[u8]| line.strip_prefix(b"[").unwrap_or(line).trim_ascii().starts_with(b"remote");
+    if !bytes.split(|byte| b"\r\n".contains(byte)).map(<[u8]>::trim_ascii).any(names_it) {
+        return Ok(Default::default());
+    }
+    let text = read(file)?;
+    let project: Project =
+        toml::from_str(&text).map_err(|error| Source { file, text: &text }.syntax_problem(&error))?;
+    Ok(project.remote)
+}
+
 /// The variants of `file` that have these names, or all if there are no names.
 pub(crate) fn select(file: &Path, names: &[String]) -> Result<Vec<Variant>, Problem> {
-    let text = String::from_utf8(kbh_engine::read_text(file)?).map_err(|error| {
-        Problem::new(format_args!("{} is not UTF-8", file.display()), error, "save it as UTF-8")
-    })?;
+    let text = read(file)?;
     let mut variants = Source { file, text: &text }.variants()?;
     if let Some(unknown) = names.iter().find(|name| !variants.contains_key(*name)) {
         let what = format_args!("{} has no variant {unknown}", file.display());

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::Result;
+use kbh_engine::remote::Remote;
 use kbh_engine::{Options, Session};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
@@ -19,7 +20,11 @@ pub(crate) fn options(store: PathBuf, jobs: Option<NonZeroU16>) -> Options {
 }
 
 pub(crate) fn open(options: Options) -> Result<Arc<Session>> {
-    let session = Arc::new(Session::open(options)?);
+    open_with(options, Remote::default())
+}
+
+pub(crate) fn open_with(options: Options, remote: Remote) -> Result<Arc<Session>> {
+    let session = Arc::new(Session::open_with(options, remote)?);
     let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM])?;
     let interrupted = Arc::downgrade(&session);
     std::thread::spawn(move || {

@@ -1,26 +1,28 @@
 //! `kbh store`, and the limit that every build keeps the store to.
 
 use std::io::{self, Write};
+use std::path::PathBuf;
 
 use anyhow::Result;
 use indicatif::BinaryBytes;
 use kbh_engine::upkeep::{Damage, Upkeep};
-use kbh_engine::{Problem, Session};
+use kbh_engine::{Error, LastBuild, Problem, Session};
 use serde_json::json;
 
-use crate::arguments::{Chore, Store};
-use crate::settings;
+use crate::arguments::{Chore, Place, Push, Sharing, Store};
 use crate::terminal::{WARNING, print_error};
+use crate::{remote, session, settings};
 
 const LIMIT_VARIABLE: &str = "KBH_STORE_MAX_SIZE";
 const DEFAULT_LIMIT: u64 = 20 << 30;
 
 pub(crate) fn run(arguments: &Store) -> Result<u8> {
     let path = settings::store(arguments.store.as_deref())?;
-    let store = Upkeep::open(&path)?;
+    let open = || Upkeep::open(&path);
     let (mut answer, text, ok) = match arguments.chore {
+        Chore::Push(ref push) => self::push(push, arguments.store.clone())?,
         Chore::Stats => {
-            let (stats, limit) = (store.stats()?, limit()?);
+            let (stats, limit) = (open()?.stats()?, limit()?);
             let text = format!(
                 "store    {}\nsize     {}, of at most {}\nblobs    {}\nentries  {} results and graphs, under {} keys",
                 path.display(),
@@ -35,12 +37,12 @@ pub(crate) fn run(arguments: &Store) -> Result<u8> {
             (answer, text, true)
         }
         Chore::Verify { repair } => {
-            let damage = store.check(repair)?;
+            let damage = open()?.check(repair)?;
             (json!(damage), describe(&damage, repair), repair || damage.is_none())
         }
         Chore::Gc { max_size } => {
             let limit = max_size.map_or_else(limit, Ok)?;
-            let done = store.collect(limit)?;
+            let done = open()?.collect(limit)?;
             let why = if done.bytes > limit { "; the rest is the index, or in use by a build" } else { "" };
             let (freed, left) = (BinaryBytes(done.removed_bytes), BinaryBytes(done.bytes));
             (
@@ -53,6 +55,43 @@ pub(crate) fn run(arguments: &Store) -> Result<u8> {
     answer["ok"] = json!(ok);
     writeln!(io::stdout(), "{}", if arguments.json { answer.to_string() } else { text })?;
     Ok(if ok { 0 } else { crate::FAILED })
+}
+
+fn push(
+    Push { out, variant, project, connection }: &Push,
+    store: Option<PathBuf>,
+) -> Result<(serde_json::Value, String, bool)> {
+    let place = Place { out: out.clone(), variant: variant.clone(), project: project.clone(), store };
+    let out = settings::single(&place, None)?.out;
+    let sharing = Sharing { upload: true, remote_exec: Some("none".into()), ..Sharing::default() };
+    let (remote, traffic) = remote::resolve(connection, &sharing, project)?;
+    let store = place.store.map_or_else(|| LastBuild::of_any(&out).map(|last| last.store), Ok)?;
+    let (session, traffic) =
+        (session::open_with(session::options(store, None), remote)?, traffic.unwrap_or_default());
+    let (pushed, warnings) = (session.push(&out)?, session.finish());
+    let Some(pushed) = pushed else {
+        let problem = Problem::new(
+            "the upload failed",
+            warnings.join("\n  "),
+            "check the server, and your right to write there",
+        );
+        return Err(Error::Machine(problem).into());
+    };
+    let private = match pushed.private {
+        0 => String::new(),
+        count => format!(
+            "\n{count} results stay here: they stem from a secret, or from a kbh that did not keep track of secrets"
+        ),
+    };
+    let text = format!(
+        "shared {} results and {} graphs: {}{private}",
+        pushed.results,
+        pushed.graphs,
+        remote::describe(&traffic)
+    );
+    let mut answer = json!(pushed);
+    answer["remote"] = json!(*traffic);
+    Ok((answer, text, true))
 }
 
 fn describe(damage: &Damage, repair: bool) -> String {

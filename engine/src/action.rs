@@ -12,13 +12,14 @@ use crate::graph::{Reply, Step, Tables};
 use crate::journal::Writer;
 use crate::ledger::Done;
 use crate::record::Record;
+use crate::remote::{fetch, upload::Item};
 use crate::report::{Reporter, Status};
 use crate::request::{Origin, Request};
 use crate::secrets::Privacy;
 use crate::{codec, diagnose, fact, narrow};
 
 /// How many sets of observations are kept for one command.
-const KEPT_RESULTS: u32 = 32;
+pub(crate) const KEPT_RESULTS: u32 = 32;
 
 /// Exit statuses above this are a shell's word for a signal.
 const LAST_EXIT_STATUS: u8 = 128;
@@ -41,6 +42,7 @@ pub(crate) struct Circumstances {
     pub(crate) spoils_graph: bool,
     /// It opened the random source.
     pub(crate) is_random: bool,
+    pub(crate) is_remote: bool,
 }
 
 /// A request with what it is given, and the digest of the two.
@@ -52,6 +54,18 @@ pub(crate) struct Task<'a> {
     /// It starts only known programs, so `environment` is less than the request's.
     pub(crate) is_known: bool,
     pub(crate) digest: Digest,
+}
+
+impl Task<'_> {
+    /// A probe's exit status is its answer, unless it was killed.
+    pub(crate) fn has_failed(&self, status: u8) -> bool {
+        status != 0 && (self.request.origin != Origin::Probe || status > LAST_EXIT_STATUS)
+    }
+
+    /// Whether `record` is what running it now would give.
+    pub(crate) fn holds(&self, build: &Build<'_>, record: &Record) -> bool {
+        record.command == self.digest && record.observations.iter().all(|fact| build.world().holds(fact))
+    }
 }
 
 /// Where a request comes from.
@@ -95,13 +109,19 @@ pub(crate) fn perform(scope: Scope<'_>, request: &Request, command: &Command) ->
         }
     };
     let Some(Found { record, blob, run }) = found else { return Ok(None) };
-    let failed = record.status != 0 && (request.origin != Origin::Probe || record.status > LAST_EXIT_STATUS);
+    let failed = task.has_failed(record.status);
     let id = fact::key(&digest, &record.observations);
-    if let Some(Circumstances { started, ref not_stored, .. }) = run {
-        build.executed.lock().insert(id, Execution { started, nearest: candidates.first().copied() });
+    if let Some(Circumstances { started, ref not_stored, is_remote, .. }) = run {
+        build
+            .executed
+            .lock()
+            .insert(id, Execution { started, nearest: candidates.first().copied(), is_remote });
         match (not_stored, failed) {
             _ if build.audit.get().is_some() => {}
-            (None, false) => build.file(&digest, &blob, KEPT_RESULTS)?,
+            (None, false) => {
+                build.file(&digest, &blob, KEPT_RESULTS)?;
+                build.upload(Item::Result(blob));
+            }
             (None, true) if scope.is_replay => drop(build.failures.lock().insert(digest, blob)),
             _ => {}
         }
@@ -131,6 +151,7 @@ pub(crate) fn perform(scope: Scope<'_>, request: &Request, command: &Command) ->
         forerunner: None,
         privacy: record.privacy,
         draw: record.draw,
+        is_remote: false,
     };
     if let Some(draw) = done.draw.filter(|_| run.is_some() && build.audit.get().is_none()) {
         build.reporter.warning(&format!("{} {}", done.label(), draw.advice()));
@@ -146,9 +167,8 @@ pub(crate) fn holding<'a>(
     task: Task<'a>,
     candidates: impl IntoIterator<Item = Digest> + 'a,
 ) -> impl Iterator<Item = Found> + 'a {
-    let holds = move |record: &Record| {
-        record.command == task.digest && record.observations.iter().all(|fact| build.world().holds(fact))
-    };
+    let is_of_use = |record: &Record| record.privacy != Privacy::Unknown || !build.session.links.sends();
+    let holds = move |record: &Record| is_of_use(record) && task.holds(build, record);
     let load = move |blob| {
         Some(Found { record: Record::load(&build.session.store, &blob).filter(holds)?, blob, run: None })
     };
@@ -160,7 +180,11 @@ pub(crate) fn look_up(scope: Scope<'_>, task: Task<'_>, candidates: &[Digest]) -
     let build = scope.build;
     // A failure that a replay met is handed to make, to be reported without running twice.
     let failure = build.failures.lock().remove(&task.digest);
-    for mut found in holding(build, task, failure.into_iter().chain(candidates.iter().copied())) {
+    let shared = std::iter::once_with(|| fetch::result(build, task, candidates).transpose()).flatten();
+    for found in
+        holding(build, task, failure.into_iter().chain(candidates.iter().copied())).map(Ok).chain(shared)
+    {
+        let mut found = found?;
         let record = &mut found.record;
         let config = record.given.is_empty().then(|| current_config(build)).flatten();
         if scope.drivers.is_empty() {

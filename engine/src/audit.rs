@@ -256,10 +256,21 @@ fn evict(build: &Build<'_>, wrong: &[(Digest, Digest, Finding)], graph: Option<D
     let is_wrong = |key: &Digest, blob: &Digest| match commands.contains(key) {
         true => Record::load(store, blob)
             .is_some_and(|record| ids.contains(&fact::key(key, &record.observations))),
-        false if graph == Some(*blob) => true,
+        false if graph == Some(*blob) => Head::load(store, blob).is_some_and(|head| head.key == *key),
         false => {
             Head::load(store, blob).is_some_and(|head| head.actions.iter().any(|done| ids.contains(&done.id)))
         }
     };
+    let records = build
+        .audit
+        .get()
+        .into_iter()
+        .flat_map(|audit| &audit.chosen)
+        .filter(|(_, done)| ids.contains(&done.id));
+    records
+        .map(|(blob, _)| blob)
+        .chain(&graph)
+        .try_for_each(|blob| store.reject(blob))
+        .map_err(Error::writing(store.path()))?;
     store.forget(is_wrong).map_err(Error::writing(store.path()))
 }

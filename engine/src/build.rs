@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::audit::Audit;
+use crate::cluster::Lessons;
 use crate::error::{Error, Result};
 use crate::fact::File;
 use crate::graph::Reply;
@@ -19,6 +20,7 @@ use crate::locate::Voice;
 use crate::narrow::Symbols;
 use crate::object_tree::ObjectTree;
 use crate::pass::Made;
+use crate::remote::upload::Item;
 use crate::report::{Reporter, Status};
 use crate::secrets::Privacy;
 use crate::session::Session;
@@ -36,6 +38,9 @@ pub(crate) struct Build<'a> {
     pub(crate) start: Instant,
     /// By the action's id.
     pub(crate) executed: Mutex<FxHashMap<Digest, Execution>>,
+    /// The records that this build brought from the shared cache.
+    pub(crate) fetched: Mutex<FxHashSet<Digest>>,
+    pub(crate) lessons: Lessons,
     /// Records of failed commands, by command.
     pub(crate) failures: Mutex<FxHashMap<Digest, Digest>>,
     /// The likely cause, should the build fail.
@@ -57,6 +62,7 @@ pub(crate) struct Execution {
     pub(crate) started: u32,
     /// The latest stored result of the same command, which did not hold.
     pub(crate) nearest: Option<Digest>,
+    pub(crate) is_remote: bool,
 }
 
 impl Session {
@@ -74,7 +80,7 @@ impl Session {
                 "the store {store} is read-only: it is used, but new results are not kept"
             ));
         }
-        let (executed, failures, cause, fatal, audit, shown, sandbox) = Default::default();
+        let (executed, fetched, lessons, failures, cause, fatal, audit, shown, sandbox) = Default::default();
         let voice = Voice::new(reporter, site);
         let build = Build {
             session: self,
@@ -86,6 +92,8 @@ impl Session {
             snapshot: Snapshot::new(&site.view, &out.digests),
             symbols: Symbols::new(&self.store),
             executed,
+            fetched,
+            lessons,
             failures,
             cause,
             fatal,
@@ -93,7 +101,9 @@ impl Session {
             shown,
             sandbox,
         };
+        build.stage.set_lazy(self.links.final_outputs);
         let result = work(&build).map_err(|error| build.fatal.lock().take().unwrap_or(error));
+        build.pass_on_warnings();
         drop(build);
         let result = out.digests.save().and(result);
         result.map_err(|error| self.check_interrupt().err().unwrap_or(error))
@@ -103,20 +113,41 @@ impl Session {
 impl Build<'_> {
     /// Each distinct action of `passes` once, with what this build did about it.
     pub(crate) fn actions(&self, passes: &mut [Made]) -> Vec<Done> {
-        let (mut distinct, executed) = (IndexMap::new(), self.executed.lock());
+        let (mut distinct, executed, fetched) = (IndexMap::new(), self.executed.lock(), self.fetched.lock());
         for action in passes.iter_mut().flat_map(|made| std::mem::take(&mut made.actions)) {
             distinct.entry(action.id).or_insert(action);
         }
         let settle = |action: Done| match executed.get(&action.id) {
-            Some(&Execution { started, nearest }) => Done {
+            Some(&Execution { started, nearest, is_remote }) => Done {
                 status: if action.status == Status::Cached { Status::Executed } else { action.status },
                 started: Some(started),
                 forerunner: nearest,
+                is_remote,
                 ..action
             },
-            None => Done { not_stored: None, ..action },
+            None => Done {
+                not_stored: None,
+                is_remote: action.record.is_some_and(|blob| fetched.contains(&blob)),
+                ..action
+            },
         };
-        distinct.into_values().map(settle).collect()
+        let actions: Vec<_> = distinct.into_values().map(settle).collect();
+        let served = actions
+            .iter()
+            .filter(|done| done.is_remote)
+            .map(|done| (done.id, done.status == Status::Executed));
+        self.session.links.served.lock().extend(served);
+        actions
+    }
+
+    pub(crate) fn pass_on_warnings(&self) {
+        self.session.warnings().iter().for_each(|warning| self.reporter.warning(warning));
+    }
+
+    pub(crate) fn upload(&self, item: Item) {
+        if let Some(uploader) = &self.session.links.uploader {
+            uploader.send(item);
+        }
     }
 
     /// The answer of a task in which a command has failed: none, or the cause where that is known.
@@ -137,6 +168,8 @@ impl Build<'_> {
     /// After an error, which stops the sandbox if a driver meets it.
     pub(crate) fn start_over(&self) {
         *self.sandbox.lock() = None;
+        // A hollow file's loss shows late, and only one at a time.
+        self.stage.set_lazy(false);
     }
 
     /// An index that cannot be read has no candidates.

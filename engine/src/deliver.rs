@@ -46,6 +46,7 @@ pub(crate) fn deliver(build: &Build<'_>, made: &Tree, extent: &Extent) -> Result
     let mut tree = for_host(build, made)?;
     let config = tree.remove(&ViewPath::in_objects(CONFIG));
     build.site.external.iter().for_each(|external| external.remove_copies(&mut tree));
+    fetch(build, &mut tree);
     install::set_aside(build, &mut tree)?;
     remove_stale(build.out, &tree, extent);
     let (folders, leaves): (Vec<_>, Vec<_>) = tree.iter().partition(|(_, entry)| **entry == Entry::Folder);
@@ -69,9 +70,37 @@ pub(crate) fn deliver(build: &Build<'_>, made: &Tree, extent: &Extent) -> Result
     learn(build, &placed)
 }
 
+/// Fetches the files that are still in the shared cache, or with `--outputs final`, leaves most out.
+fn fetch(build: &Build<'_>, tree: &mut Tree) {
+    let (links, store) = (&build.session.links, &build.session.store);
+    if !links.has_cache {
+        return;
+    }
+    let is_wanted = |path: &ViewPath| {
+        let relative = &path[OBJECTS.len() + 1..];
+        let is_named = build.site.targets.iter().any(|target| path::absolute(OBJECTS, target) == path[..]);
+        !links.final_outputs || is_named || goals::is_final(relative) || install::is_installed(path)
+    };
+    let files: Vec<_> =
+        tree.iter().filter_map(|(path, entry)| Some((path.clone(), *entry.file()?))).collect();
+    let lacking = files.into_par_iter().filter(|(path, file)| build.out.holds(path, file).is_none());
+    let (wanted, others): (Vec<_>, Vec<_>) = lacking.partition(|(path, _)| is_wanted(path));
+    store.prefetch(wanted.iter().map(|(_, file)| &file.digest));
+    for (path, _) in others.iter().filter(|(_, file)| file.size > 0 && !store.has(&file.digest)) {
+        tree.remove(path);
+        // A build of some targets keeps the rest, and this one would be stale.
+        if build.out.owned.read().paths.contains(path) && path.is_reached_by_folders(&build.out.root) {
+            let _ = fs::remove_file(build.out.host(path));
+        }
+    }
+}
+
 /// The stage's copy of `path`, if it is `entry`.
 fn staged(build: &Build<'_>, path: &ViewPath, entry: &Entry) -> Option<(PathBuf, Fingerprint)> {
-    build.stage.intact(path).filter(|_| build.stage.entry(path).as_ref() == Some(entry))
+    build
+        .stage
+        .intact(path)
+        .filter(|_| build.stage.entry(path).as_ref() == Some(entry) && !build.stage.is_hollow(path))
 }
 
 fn is_right(build: &Build<'_>, path: &ViewPath, entry: &Entry) -> bool {

@@ -73,7 +73,7 @@ pub(crate) fn drive(scope: Scope<'_>, request: &Request) -> Result<Driven> {
     covered.sort();
     covered.dedup();
     let mut environment = Environment::clone(&request.environment);
-    make::add_scheduling(&mut environment, build.session.options.jobs, build.session.options.keep_going);
+    make::add_scheduling(&mut environment, build.session.width(), build.session.options.keep_going);
 
     let sandbox = build.sandbox()?;
     let recorder = Recorder::begin(world, &request.folder, &[], scope.privacy_of(&request.environment))?;
@@ -150,7 +150,12 @@ impl Watcher for Driver<'_, '_> {
             let is_shell = path::within(&path, b"/kbh") || self.server.is_shell(&path);
             self.server.state.lock().ran_more_than_make |= !(make::is_make(&path) || is_shell);
         }
+        self.recorder.failure.iter().for_each(|error| self.server.fail(error.clone()));
         Flow::Continue
+    }
+
+    fn is_ahead_of_lookups(&self) -> bool {
+        self.server.scope.build.stage.is_lazy()
     }
 
     fn doubt(&mut self, reason: String) {

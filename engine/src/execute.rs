@@ -9,7 +9,7 @@ use kbh_store::Digest;
 use crate::action::{Circumstances, Found, Scope, Task};
 use crate::build::Build;
 use crate::error::Result;
-use crate::fact::Depth;
+use crate::fact::{Depth, Fact, Observation};
 use crate::object_tree::CONFIG;
 use crate::path::ViewPath;
 use crate::record::Record;
@@ -17,7 +17,7 @@ use crate::recorder::{Race, Recorder};
 use crate::report::{Log, Reporter};
 use crate::request::Origin;
 use crate::secrets::Privacy;
-use crate::{codec, diagnose};
+use crate::{cluster, codec, diagnose};
 
 /// A command that has ended, with its outputs in the stage's folder.
 pub(crate) struct Ended<'a> {
@@ -27,12 +27,38 @@ pub(crate) struct Ended<'a> {
     pub(crate) start: Instant,
     pub(crate) milliseconds: u32,
     pub(crate) peak_kilobytes: Option<u64>,
+    pub(crate) is_remote: bool,
 }
 
 /// `None` if the command, before writing anything, turned out to start make.
 pub(crate) fn execute(scope: Scope<'_>, task: Task<'_>) -> Result<Option<Found>> {
     let config = current_config(scope.build);
-    run_here(scope, task)?.map(|ended| record(scope, task, ended, config)).transpose()
+    let ended = match cluster::run(scope, task)? {
+        None => {
+            prefetch_inputs(scope.build, task);
+            run_here(scope, task, true)?
+        }
+        ended => ended,
+    };
+    ended.map(|ended| record(scope, task, ended, config)).transpose()
+}
+
+/// Runs a command that writes nothing, only to see what it looks at.
+pub(crate) fn observe(scope: Scope<'_>, task: Task<'_>) -> Result<Vec<Observation>> {
+    let Some(ended) = run_here(scope, task, false)? else { return Ok(Vec::new()) };
+    Ok(ended.recorder.finish(scope.drivers, Depth::Size)?.observations)
+}
+
+/// What it read the last time comes in one request, where each hollow file would take its own.
+fn prefetch_inputs(build: &Build<'_>, task: Task<'_>) {
+    let store = &build.session.store;
+    let last =
+        build.stage.is_lazy().then(|| Record::load(store, build.candidates(&task.digest).first()?)).flatten();
+    let read = last
+        .iter()
+        .flat_map(|record| &record.observations)
+        .filter(|seen| matches!(seen.1, Fact::Content(..)));
+    store.prefetch(&Vec::from_iter(read.filter_map(|seen| Some(build.stage.node(&seen.0).1?.digest))));
 }
 
 pub(crate) fn begin<'a>(scope: Scope<'a>, task: Task<'_>) -> Result<Recorder<'a>> {
@@ -40,14 +66,17 @@ pub(crate) fn begin<'a>(scope: Scope<'a>, task: Task<'_>) -> Result<Recorder<'a>
     Recorder::begin(scope.build.world(), &task.request.folder, &task.command.guarded_folders(), privacy)
 }
 
-fn run_here<'a>(scope: Scope<'a>, task: Task<'_>) -> Result<Option<Ended<'a>>> {
+fn run_here<'a>(scope: Scope<'a>, task: Task<'_>, is_action: bool) -> Result<Option<Ended<'a>>> {
     let (build, request) = (scope.build, task.request);
     let sandbox = build.sandbox()?;
     let _slot = build.session.slot();
-    build.reporter.executing(task.command.text());
+    if is_action {
+        build.reporter.executing(task.command.text());
+    }
     let start = Instant::now();
     let mut leaf = Leaf {
         sandbox: &sandbox,
+        is_lazy: build.stage.is_lazy(),
         recorder: begin(scope, task)?,
         log: Log::default(),
         printed: 0,
@@ -68,12 +97,12 @@ fn run_here<'a>(scope: Scope<'a>, task: Task<'_>) -> Result<Option<Ended<'a>>> {
     if drives {
         return recorder.finish(scope.drivers, Depth::Size).map(|_| None);
     }
-    Ok(Some(Ended { recorder, status, log, start, milliseconds, peak_kilobytes }))
+    Ok(Some(Ended { recorder, status, log, start, milliseconds, peak_kilobytes, is_remote: false }))
 }
 
 fn record(scope: Scope<'_>, task: Task<'_>, ended: Ended<'_>, config: Option<Digest>) -> Result<Found> {
     let (build, world) = (scope.build, scope.build.world());
-    let Ended { recorder, status, mut log, start, milliseconds, peak_kilobytes } = ended;
+    let Ended { recorder, status, mut log, start, milliseconds, peak_kilobytes, is_remote } = ended;
     let mut trace = recorder.finish(scope.drivers, Depth::Size)?;
     // A message that points into the header has its line numbers, which every symbol moves.
     let shows_header = task.command.shows_all_macros() || log.contains("autoconf.h:");
@@ -109,7 +138,8 @@ fn record(scope: Scope<'_>, task: Task<'_>, ended: Ended<'_>, config: Option<Dig
     // Even one that is not to be found again is kept, for a query to show.
     let blob = build.put(&codec::encode(&record))?;
     let started = start.duration_since(build.start).as_millis() as u32;
-    let run = Circumstances { started, not_stored, spoils_graph, is_random: trace.taint.is_random };
+    let run =
+        Circumstances { started, not_stored, spoils_graph, is_random: trace.taint.is_random, is_remote };
     Ok(Found { record, blob, run: Some(run) })
 }
 
@@ -119,6 +149,7 @@ pub(crate) fn current_config(build: &Build<'_>) -> Option<Digest> {
 
 struct Leaf<'s, 'a> {
     sandbox: &'s Sandbox,
+    is_lazy: bool,
     recorder: Recorder<'a>,
     log: Log,
     printed: usize,
@@ -134,6 +165,10 @@ impl Watcher for Leaf<'_, '_> {
         // Once it has written, it cannot start over; its make then runs as part of this action.
         self.drives |= self.may_drive && starts_make && !self.recorder.has_written();
         if self.drives { Flow::Stop } else { Flow::Continue }
+    }
+
+    fn is_ahead_of_lookups(&self) -> bool {
+        self.is_lazy
     }
 
     fn doubt(&mut self, reason: String) {

@@ -86,16 +86,14 @@ fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<()> {
     outcome.ok = passes.iter().all(|made| made.ok);
 
     let (graph, is_partly_noted) = (passes.last().map(|made| made.graph), !site.last_variables.is_empty());
-    let last = Run { setup: site.setup.clone(), ok: outcome.ok, graph, config, is_partly_noted };
-    let kernel = kernel.map(|graph| match is_kernel_below {
-        true => Run {
-            setup: site.setup.of_kernel_below(),
-            ok: true,
-            graph: Some(graph),
-            config,
-            is_partly_noted: false,
-        },
-        false => Run { ok: true, graph: Some(graph), ..last.clone() },
+    let earlier_graphs = passes.iter().rev().skip(1).map(|made| made.graph).collect();
+    let last =
+        Run { setup: site.setup.clone(), ok: outcome.ok, graph, earlier_graphs, config, is_partly_noted };
+    let kernel = kernel.map(|graph| Run { ok: true, graph: Some(graph), ..last.clone() }).map(|run| {
+        match is_kernel_below {
+            true => Run { setup: site.setup.of_kernel_below(), is_partly_noted: false, ..run },
+            false => run,
+        }
     });
     ledger?.then(last, kernel, actions, is_whole && outcome.ok).save(site.root())?;
     let lacks_config = |made: &Made| made.planned.as_ref().is_some_and(|log| log.contains(".config] Error"));

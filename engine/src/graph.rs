@@ -36,6 +36,9 @@ pub(crate) struct Head {
     pub(crate) log: Log,
     /// `None` if make did more than plan, so that only a build with nothing to do can do without it.
     pub(crate) body: Option<Digest>,
+    /// The key under which a shared cache offers its results in bulk.
+    #[serde(default)]
+    pub(crate) family: Option<Digest>,
     #[serde(default)]
     pub(crate) privacy: Privacy,
 }
@@ -271,7 +274,17 @@ impl Plan {
         let (actions, privacy) =
             (self.actions(), self.steps.iter().map(|step| step.privacy).fold(self.privacy, Ord::max));
         let privacy = seed.values().filter_map(Entry::file).map(|file| file.privacy).fold(privacy, Ord::max);
-        let head = Head { key, inputs: inputs.values, plan_inputs, tree, actions, log, body: None, privacy };
+        let head = Head {
+            key,
+            inputs: inputs.values,
+            plan_inputs,
+            tree,
+            actions,
+            log,
+            body: None,
+            family: None,
+            privacy,
+        };
         (head, Body { paths: paths.values, environments: environments.values, plan: self })
     }
 }

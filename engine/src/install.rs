@@ -172,6 +172,10 @@ impl Session {
     }
 }
 
+pub(crate) fn is_installed(path: &ViewPath) -> bool {
+    path::within(path, &ViewPath::in_objects(STAND_IN))
+}
+
 fn stand_in(variable: &str) -> ViewPath {
     ViewPath::in_objects(STAND_IN).join(variable.as_bytes())
 }

@@ -53,6 +53,9 @@ pub(crate) struct Done {
     pub(crate) privacy: Privacy,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) draw: Option<Draw>,
+    /// This build had it executed by a cluster, or got it from a shared cache.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) is_remote: bool,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -74,6 +77,9 @@ pub(crate) struct Run {
     pub(crate) ok: bool,
     /// The head of its graph, which is kept even if it may not be replayed.
     pub(crate) graph: Option<Digest>,
+    /// Those of the passes before the last.
+    #[serde(default)]
+    pub(crate) earlier_graphs: Vec<Digest>,
     /// The `.config` that it started from.
     pub(crate) config: Option<Digest>,
     /// It had variables that `setup` lacks, as `M=` and installing do.

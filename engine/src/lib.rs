@@ -8,6 +8,7 @@ mod action;
 mod attend;
 mod audit;
 mod build;
+mod cluster;
 mod codec;
 mod configure;
 mod contrast;
@@ -39,6 +40,7 @@ pub mod query;
 mod record;
 mod recorder;
 pub mod release;
+pub mod remote;
 mod replay;
 mod report;
 mod request;
@@ -59,9 +61,16 @@ pub use goal::Outcome;
 pub use install::Installation;
 pub use kbh_rules::command::Kind;
 pub use kbh_rules::kbuild::unwrapped;
-pub use kbh_rules::{Merged, Problem, Role, read_text};
-pub use kbh_sandbox::{Stream, serve_if_asked};
+pub use kbh_rules::{Merged, Problem, Role, limits, read_text};
+pub use kbh_sandbox::Stream;
 pub use ledger::{LastBuild, last_actions};
 pub use report::{Action, Counts, Reporter, Status};
 pub use session::{Options, Session};
 pub use site::Settings;
+
+/// Must be the first thing that `main` does. If this process was started as a sandbox, or on a
+/// cluster's worker, it never returns.
+pub fn serve_if_asked() {
+    kbh_sandbox::serve_if_asked();
+    cluster::worker::serve_if_asked();
+}

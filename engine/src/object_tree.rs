@@ -172,6 +172,17 @@ impl ObjectTree {
         if write().map_err(Error::writing(&self.root))? { Ok(path) } else { Err(Error::Lost) }
     }
 
+    /// A temporary with `file`'s size and mode, and no content.
+    pub(crate) fn hollow(&self, file: &File) -> Result<PathBuf> {
+        let path = self.temporary();
+        let make = |made: fs::File| {
+            made.set_len(file.size)
+                .and_then(|()| made.set_permissions(Permissions::from_mode(file.mode & 0o777)))
+        };
+        fs::File::create_new(&path).and_then(make).map_err(Error::writing(&self.root))?;
+        Ok(path)
+    }
+
     pub(crate) fn save_owned(&self) -> Result<()> {
         write_note(&self.state.join("owned"), &*self.owned.read())
     }

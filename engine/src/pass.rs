@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use bstr::BString;
+use kbh_store::remote::Offer;
 use kbh_store::{Digest, KeyHasher};
 use rayon::prelude::*;
 
@@ -14,8 +15,10 @@ use crate::fact::{Entry, Tree};
 use crate::graph::{Body, Head, Plan, Tables};
 use crate::ledger::Done;
 use crate::path::ViewPath;
+use crate::remote::{fetch, upload::Item};
 use crate::report::Log;
 use crate::request::{Origin, Request};
+use crate::secrets::Privacy;
 use crate::{diagnose, driver, replay};
 
 /// How many graphs are kept for one command line and configuration.
@@ -44,6 +47,18 @@ struct Pass<'a> {
     words: &'a [BString],
     seed: &'a Tree,
     key: Digest,
+    family: Digest,
+}
+
+/// A stored graph whose plan still holds.
+struct Candidate {
+    head: Head,
+    blob: Digest,
+    /// By input, whether it no longer holds.
+    stale: Vec<bool>,
+    count: usize,
+    /// If it comes from the shared cache.
+    offer: Option<Offer>,
 }
 
 /// Runs make with `words` on the object tree `seed`, and hands the result to `finish`. If the
@@ -70,7 +85,8 @@ pub(crate) fn run(
             Entry::Folder => key.bytes(b"folder").bytes(path),
         };
     }
-    let pass = Pass { build, purpose, words, seed, key: key.finish() };
+    let pass = Pass { build, purpose, words, seed, key: key.finish(), family: fetch::family(&arguments) };
+    let mut finish = |made: &Made| finish(made).map(|()| build.upload(Item::Graph(made.graph)));
     if !build.session.options.replan && build.audit.get().is_none() {
         match pass.recall().and_then(|made| made.map(|made| finish(&made).map(|()| made)).transpose()) {
             Ok(Some(made)) => return Ok(made),
@@ -108,19 +124,20 @@ impl Pass<'_> {
         let (build, world) = (self.build, self.build.world());
         let store = &build.session.store;
         world.stage.reset(self.seed)?;
-        let mut nearest: Option<(usize, Head, Vec<bool>)> = None;
-        for (rank, blob) in build.candidates(&self.key).into_iter().enumerate() {
-            let Some(head) = Head::load(store, &blob) else { continue };
-            let holds = |input| world.holds(input);
-            let (own, rest) = head.inputs.split_at(head.plan_inputs);
-            if head.key != self.key || !own.par_iter().all(holds) {
-                continue;
-            }
-            let mut stale = vec![false; own.len()];
-            stale.par_extend(rest.par_iter().map(|input| !holds(input)));
-            let count = stale.iter().filter(|&&stale| stale).count();
-            if count == 0 {
-                if rank > 0 {
+        let own = build.candidates(&self.key);
+        let local = own.iter().filter_map(|blob| self.judge(Head::load(store, blob)?, *blob, None));
+        let offers = std::iter::once_with(|| fetch::offers(build, &self.key, &own)).flatten();
+        let shared = offers.filter_map(|offer| {
+            self.judge(Head::decode(&store.inspect(&offer)?)?, offer.blob(), Some(offer))
+        });
+        let is_at_hand = |found: &Candidate| {
+            found.offer.as_ref().is_none_or(|offer| fetch::adopt(build, offer, Some(&found.head)))
+        };
+        let mut nearest: Option<Candidate> = None;
+        for found in local.chain(shared) {
+            if found.count == 0 && is_at_hand(&found) {
+                let Candidate { head, blob, .. } = found;
+                if own.first() != Some(&blob) {
                     // It only keeps the graph from being forgotten.
                     let _ = store.file_under(&self.key, &blob, KEPT_GRAPHS);
                 }
@@ -130,11 +147,14 @@ impl Pass<'_> {
                 shown.show(build.reporter);
                 return Ok(Some(Made::of(head, blob, true, None)));
             }
-            if head.body.is_some() && nearest.as_ref().is_none_or(|(fewest, ..)| count < *fewest) {
-                nearest = Some((count, head, stale));
+            if found.count > 0
+                && found.head.body.is_some()
+                && nearest.as_ref().is_none_or(|best| found.count < best.count)
+            {
+                nearest = Some(found);
             }
         }
-        let Some((_, head, stale)) = nearest else { return Ok(None) };
+        let Some(Candidate { head, stale, .. }) = nearest.filter(is_at_hand) else { return Ok(None) };
         let body = head.body.and_then(|blob| codec::decode::<Body>(&store.get(&blob)?));
         let Some((mut plan, tables)) = body.and_then(|body| body.open(head.inputs)) else { return Ok(None) };
         if !replay::replay(Scope::new(build, &tables, true), &mut plan, self.seed, &stale)? {
@@ -144,8 +164,23 @@ impl Pass<'_> {
         Ok(Some(Made::of(head, graph, true, None)))
     }
 
+    /// `None` if make would plan something else now.
+    fn judge(&self, head: Head, blob: Digest, offer: Option<Offer>) -> Option<Candidate> {
+        let (world, (own, rest)) = (self.build.world(), head.inputs.split_at(head.plan_inputs));
+        let is_of_use = match head.privacy {
+            Privacy::Open => true,
+            Privacy::Unknown if self.build.session.links.sends() => false,
+            _ => offer.is_none(),
+        };
+        (is_of_use && head.key == self.key && own.par_iter().all(|input| world.holds(input))).then_some(())?;
+        let mut stale = vec![false; own.len()];
+        stale.par_extend(rest.par_iter().map(|input| !world.holds(input)));
+        Some(Candidate { count: stale.iter().filter(|&&stale| stale).count(), head, blob, stale, offer })
+    }
+
     fn plan(&self) -> Result<Made> {
         let (build, world) = (self.build, self.build.world());
+        fetch::kin(build, &self.family);
         world.stage.reset(self.seed)?;
         let request = request(build, self.words)?;
         let tables = Tables::default();
@@ -169,6 +204,7 @@ impl Pass<'_> {
     fn save(&self, plan: Plan, tables: &Tables, usable: Use) -> Result<(Head, Digest)> {
         let build = self.build;
         let (mut head, body) = plan.into_graph(self.key, tables, self.seed, build.stage.tree());
+        head.family = Some(self.family);
         if usable == Use::Replay {
             head.body = Some(build.put(&codec::encode(&body))?);
         }

@@ -11,13 +11,35 @@ use kbh_sandbox::{Access, Caller, OWN_PATHS, Use};
 use kbh_store::Digest;
 use rustc_hash::FxHashMap;
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::fact::{Change, Depth, Entry, Fact, Node, Observation};
 use crate::journal::{Write, Writer};
 use crate::path::{self, OBJECTS, Step, ViewPath};
 use crate::secrets::Privacy;
 use crate::taint::Taint;
 use crate::world::World;
+
+/// The process that makes an access, here or on a cluster.
+pub(crate) trait Witness {
+    fn program(&self) -> Vec<u8>;
+    fn arguments(&self) -> Vec<Vec<u8>>;
+    /// The target of the link that it would find at `path` now.
+    fn read_link(&self, world: World<'_>, path: &[u8]) -> Option<Vec<u8>>;
+}
+
+impl Witness for Caller<'_> {
+    fn program(&self) -> Vec<u8> {
+        self.program()
+    }
+
+    fn arguments(&self) -> Vec<Vec<u8>> {
+        self.arguments()
+    }
+
+    fn read_link(&self, _: World<'_>, path: &[u8]) -> Option<Vec<u8>> {
+        self.read_link(path)
+    }
+}
 
 pub(crate) struct Recorder<'a> {
     world: World<'a>,
@@ -34,6 +56,8 @@ pub(crate) struct Recorder<'a> {
     only_preprocessed: bool,
     doubt: Option<String>,
     pub(crate) taint: Taint,
+    /// A file that it wanted could not be fetched, so nothing that it does counts.
+    pub(crate) failure: Option<Error>,
 }
 
 struct Seen {
@@ -87,6 +111,7 @@ impl<'a> Recorder<'a> {
             only_preprocessed: true,
             doubt: None,
             taint: Taint::new(privacy),
+            failure: None,
         };
         recorder.see(folder, Depth::Size);
         Ok(recorder)
@@ -100,12 +125,16 @@ impl<'a> Recorder<'a> {
         !self.written.is_empty()
     }
 
+    pub(crate) fn has_written_to(&self, path: &ViewPath) -> bool {
+        self.written.contains_key(path)
+    }
+
     pub(crate) fn doubt(&mut self, reason: String) {
         self.doubt.get_or_insert(reason);
     }
 
     /// Returns the path, free of links, that the access came to.
-    pub(crate) fn access(&mut self, access: Access<'_>, caller: &Caller<'_>) -> Option<Vec<u8>> {
+    pub(crate) fn access(&mut self, access: Access<'_>, caller: &dyn Witness) -> Option<Vec<u8>> {
         let path = path::resolve(access.path, access.follow, |step| match step {
             Step::Enter(path) => self.link(path, caller),
             Step::Leave(path) => {
@@ -157,7 +186,7 @@ impl<'a> Recorder<'a> {
         }
     }
 
-    fn watch_preprocessor(&mut self, path: &[u8], kind: Use, caller: &Caller<'_>) {
+    fn watch_preprocessor(&mut self, path: &[u8], kind: Use, caller: &dyn Witness) {
         let by_preprocessor = || symbols::is_preprocessor(&caller.program());
         // What the command itself generated is not among its inputs, so is never searched for names.
         let is_generated =
@@ -170,9 +199,9 @@ impl<'a> Recorder<'a> {
     }
 
     /// The target of `path`, if it is a link now.
-    fn link(&mut self, path: &[u8], caller: &Caller<'_>) -> Option<Vec<u8>> {
+    fn link(&mut self, path: &[u8], caller: &dyn Witness) -> Option<Vec<u8>> {
         let target = if self.relinked && (path::within(path, OBJECTS) || path::within(path, b"/tmp")) {
-            caller.read_link(path)?
+            caller.read_link(self.world, path)?
         } else if is_sandbox_own(path) {
             return None;
         } else {
@@ -200,9 +229,16 @@ impl<'a> Recorder<'a> {
     /// Sees the content of a path in `/obj`.
     fn read(&mut self, path: &[u8]) {
         self.see(path, Depth::Content);
+        self.fill(path);
         // A driver finds there what its actions have written since it first looked.
         if let (_, Some(now)) = self.world.stage.node(path) {
             self.taint.raise(now.privacy);
+        }
+    }
+
+    fn fill(&mut self, path: &[u8]) {
+        if let Err(error) = self.world.stage.fill(path) {
+            self.failure.get_or_insert(error);
         }
     }
 
@@ -241,6 +277,8 @@ impl<'a> Recorder<'a> {
     fn write(&mut self, path: &[u8], kind: Use) {
         let Some((parent, _)) = path::split(path).filter(|_| path != OBJECTS) else { return };
         self.see(parent, Depth::Size);
+        // Even a removal may fail, and leave the file to be stored.
+        self.fill(path);
         if kind == Use::Remove {
             self.see(path, Depth::Size)
         } else {
@@ -274,6 +312,7 @@ impl<'a> Recorder<'a> {
 
     /// With `limit`, no file is observed more closely than that unless it was read.
     pub(crate) fn finish(mut self, drivers: &[Writer], limit: Depth) -> Result<Trace> {
+        self.failure.take().map_or(Ok(()), Err)?;
         let stage = self.world.stage;
         let mut captured = stage.capture(self.written.iter().map(|(path, &deep)| (path, deep)))?;
         self.taint.mark(self.world, &mut captured.changes);
@@ -374,6 +413,6 @@ impl Seen {
     }
 }
 
-fn is_sandbox_own(path: &[u8]) -> bool {
+pub(crate) fn is_sandbox_own(path: &[u8]) -> bool {
     OWN_PATHS.iter().any(|own| path::within(path, own.as_bytes()))
 }

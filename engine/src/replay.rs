@@ -152,7 +152,7 @@ impl Replay<'_> {
                         release(node, &mut ready);
                     }
                 }
-                while running < scope.build.session.options.jobs.max(1)
+                while running < scope.build.session.width()
                     && let Some((_, node)) = to_run.pop()
                 {
                     self.spans[first + node.index()].0 = self.tick();

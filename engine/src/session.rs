@@ -11,6 +11,7 @@ use parking_lot::{Condvar, Mutex};
 use rustc_hash::FxHashSet;
 
 use crate::error::{Error, Result};
+use crate::remote::{Links, Remote};
 
 pub struct Options {
     pub store: PathBuf,
@@ -23,7 +24,8 @@ pub struct Options {
 
 pub struct Session {
     pub(crate) options: Options,
-    pub(crate) store: Store,
+    pub(crate) store: Arc<Store>,
+    pub(crate) links: Links,
     busy: Mutex<Busy>,
     freed: Condvar,
     interrupted: AtomicBool,
@@ -32,12 +34,18 @@ pub struct Session {
 
 #[derive(Default)]
 struct Busy {
-    slots: usize,
+    /// Here, and on the cluster.
+    slots: [usize; 2],
     commands: FxHashSet<Digest>,
 }
 
 /// Held while a job slot, or the turn at a command, is in use.
-pub(crate) struct Lease<'a>(&'a Session, Option<Digest>);
+pub(crate) struct Lease<'a>(&'a Session, Held);
+
+enum Held {
+    Slot(usize),
+    Turn(Digest),
+}
 
 pub(crate) fn open_store(path: &Path) -> Result<Store> {
     Store::open(path).map_err(|error| {
@@ -57,18 +65,22 @@ pub(crate) fn open_store(path: &Path) -> Result<Store> {
 
 impl Session {
     pub fn open(options: Options) -> Result<Self> {
-        let store = open_store(&options.store)?;
+        Self::open_with(options, Remote::default())
+    }
+
+    pub(crate) fn of(options: Options, store: Arc<Store>, links: Links) -> Self {
         // Each job in flight holds a dozen descriptors, and the usual soft limit is 1024.
         let mut files = rustix::process::getrlimit(rustix::process::Resource::Nofile);
         files.current = files.current.max(files.maximum.map(|most| most.min(1 << 16)));
         let _ = rustix::process::setrlimit(rustix::process::Resource::Nofile, files);
         let (busy, freed, interrupted, sandboxes) = Default::default();
-        Ok(Self { options, store, busy, freed, interrupted, sandboxes })
+        Self { options, store, links, busy, freed, interrupted, sandboxes }
     }
 
     /// Kills every command. Builds in progress return [`Error::Interrupted`].
     pub fn interrupt(&self) {
         self.interrupted.store(true, SeqCst);
+        self.links.servers.iter().for_each(|server| server.stop());
         self.sandboxes.lock().iter().filter_map(Weak::upgrade).for_each(|sandbox| sandbox.stop());
     }
 
@@ -82,18 +94,32 @@ impl Session {
         self.check_interrupt().map(|()| sandbox)
     }
 
+    /// How many actions to have under way at once, here and on the cluster.
+    pub(crate) fn width(&self) -> usize {
+        let has_cluster = self.links.cluster.as_ref().is_some_and(|cluster| cluster.is_up());
+        self.options.jobs.max(1) + if has_cluster { self.links.jobs } else { 0 }
+    }
+
     pub(crate) fn slot(&self) -> Lease<'_> {
+        self.slot_among(0, self.options.jobs)
+    }
+
+    pub(crate) fn remote_slot(&self) -> Lease<'_> {
+        self.slot_among(1, self.links.jobs)
+    }
+
+    fn slot_among(&self, place: usize, count: usize) -> Lease<'_> {
         let mut busy = self.busy.lock();
-        self.freed.wait_while(&mut busy, |busy| busy.slots >= self.options.jobs.max(1));
-        busy.slots += 1;
-        Lease(self, None)
+        self.freed.wait_while(&mut busy, |busy| busy.slots[place] >= count.max(1));
+        busy.slots[place] += 1;
+        Lease(self, Held::Slot(place))
     }
 
     /// Whoever waits for a command finds the result of the one before, so two builds that want the
     /// same action at once run it once.
     pub(crate) fn turn(&self, command: Digest) -> Lease<'_> {
         self.freed.wait_while(&mut self.busy.lock(), |busy| !busy.commands.insert(command));
-        Lease(self, Some(command))
+        Lease(self, Held::Turn(command))
     }
 }
 
@@ -101,8 +127,8 @@ impl Drop for Lease<'_> {
     fn drop(&mut self) {
         let mut busy = self.0.busy.lock();
         match &self.1 {
-            Some(command) => drop(busy.commands.remove(command)),
-            None => busy.slots -= 1,
+            Held::Turn(command) => drop(busy.commands.remove(command)),
+            Held::Slot(place) => busy.slots[*place] -= 1,
         }
         self.0.freed.notify_all();
     }

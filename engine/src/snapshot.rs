@@ -118,6 +118,11 @@ impl<'a> Snapshot<'a> {
     }
 
     fn list(&self, folder: &Known) -> Option<Digest> {
+        Some(fact::listing(self.names(folder)?.iter().map(|(name, &letter)| (&name[..], letter))))
+    }
+
+    /// Each with its [letter](Node::letter).
+    pub(crate) fn names(&self, folder: &Known) -> Option<BTreeMap<Vec<u8>, u8>> {
         let mut names = BTreeMap::new();
         for entry in
             folder.host.as_ref().map(|(host, _)| fs::read_dir(host)).transpose().ok()?.into_iter().flatten()
@@ -138,7 +143,7 @@ impl<'a> Snapshot<'a> {
                 };
             }
         }
-        Some(fact::listing(names.iter().map(|(name, &letter)| (&name[..], letter))))
+        Some(names)
     }
 
     /// The first of `paths` that a command may have seen otherwise than this snapshot has it. Each

@@ -1,13 +1,15 @@
 //! The folder that the sandbox sees at `/obj`, and the tree that says what it holds.
 //!
 //! It starts empty in every pass. The tree is the truth: lookups are answered from it, and the
-//! folder is brought up to date only before something runs.
+//! folder is brought up to date only before something runs. If it is *lazy*, a file that is still in
+//! the shared cache stands there *hollow*, with its size and no content, until something opens it.
 
 use std::fs::{self, Permissions};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use indexmap::IndexMap;
 use kbh_store::{Digest, Store};
@@ -29,6 +31,7 @@ pub(crate) struct Stage<'a> {
     store: &'a Store,
     out: &'a ObjectTree,
     secrets: &'a Secrets,
+    is_lazy: AtomicBool,
     state: Mutex<State>,
 }
 
@@ -41,8 +44,12 @@ struct State {
     on_disk: FxHashMap<ViewPath, Fingerprint>,
     /// Changes that the tree has and the folder lacks, by action, oldest first.
     pending: Vec<Vec<Change>>,
+    hollow: FxHashMap<ViewPath, File>,
     journal: Journal,
 }
+
+/// By path, a temporary for a file, with whether it is hollow.
+type Ready = FxHashMap<ViewPath, (PathBuf, bool)>;
 
 /// What a command left on disk.
 #[derive(Default)]
@@ -55,11 +62,76 @@ pub(crate) struct Captured {
 
 impl<'a> Stage<'a> {
     pub(crate) fn new(store: &'a Store, out: &'a ObjectTree, secrets: &'a Secrets) -> Self {
-        Self { folder: out.stage_folder(), store, out, secrets, state: Mutex::default() }
+        Self {
+            folder: out.stage_folder(),
+            store,
+            out,
+            secrets,
+            is_lazy: false.into(),
+            state: Mutex::default(),
+        }
     }
 
     pub(crate) fn folder(&self) -> &Path {
         &self.folder
+    }
+
+    pub(crate) fn is_lazy(&self) -> bool {
+        self.is_lazy.load(Relaxed)
+    }
+
+    /// Only between passes.
+    pub(crate) fn set_lazy(&self, is_lazy: bool) {
+        self.is_lazy.store(is_lazy, Relaxed);
+    }
+
+    pub(crate) fn is_hollow(&self, path: &[u8]) -> bool {
+        self.is_lazy() && self.state.lock().hollow.contains_key(path)
+    }
+
+    /// Gives a hollow file its content, and leaves its time.
+    pub(crate) fn fill(&self, path: &[u8]) -> Result<()> {
+        let Some(file) = self.is_lazy().then(|| self.state.lock().hollow.get(path).copied()).flatten() else {
+            return Ok(());
+        };
+        let (whole, path) = (self.out.extract(self.store, &file)?, ViewPath::new(path));
+        let (mut state, host) = (self.state.lock(), self.host(&path));
+        if state.hollow.get(&path) == Some(&file) {
+            let replace = || {
+                fs::File::open(&whole)?.set_modified(host.metadata()?.modified()?)?;
+                fs::rename(&whole, &host)?;
+                host.symlink_metadata()
+            };
+            let print = Fingerprint::of(&replace().map_err(Error::writing(&host))?);
+            state.hollow.remove(&path);
+            state.on_disk.insert(path, print);
+        }
+        Ok(())
+    }
+
+    /// Leaves in the folder what a command on a cluster has left: a file with its mode, or nothing.
+    pub(crate) fn write(&self, path: &ViewPath, file: Option<(&[u8], u32)>) -> Result<()> {
+        self.write_with(path, |host| {
+            remove(host)?;
+            let Some((content, mode)) = file else { return Ok(()) };
+            fs::write(host, content)?;
+            fs::set_permissions(host, Permissions::from_mode(mode & 0o777))
+        })
+    }
+
+    pub(crate) fn write_folder(&self, path: &ViewPath) -> Result<()> {
+        self.write_with(path, |host| {
+            if host.is_dir() { Ok(()) } else { remove(host).and_then(|()| make_folder(host)) }
+        })
+    }
+
+    fn write_with(&self, path: &ViewPath, write: impl FnOnce(&Path) -> io::Result<()>) -> Result<()> {
+        let host = self.host(path);
+        if path.is_reached_by_folders(&self.folder) {
+            write(&host).map_err(Error::writing(&host))
+        } else {
+            Ok(())
+        }
     }
 
     /// Starts again from `seed`.
@@ -252,6 +324,10 @@ impl<'a> Stage<'a> {
             .enumerate()
             .flat_map(|(turn, all)| all.iter().map(move |(path, _)| (path, turn)))
             .collect();
+        if !self.is_lazy() {
+            let files = last.keys().filter_map(|path| state.tree.get(*path)?.file());
+            self.store.prefetch(files.map(|file| &file.digest));
+        }
         for (turn, changes) in pending.iter().enumerate() {
             let is_wanted =
                 |(path, entry): &&Change| !matches!(entry, Some(Entry::File(_))) || last[path] == turn;
@@ -263,28 +339,26 @@ impl<'a> Stage<'a> {
     }
 
     /// Puts the content of each file in a temporary: a link to the user's copy, if that is right.
-    fn fetch<'c>(
-        &self,
-        changes: impl Iterator<Item = &'c Change>,
-        may_borrow: bool,
-    ) -> Result<FxHashMap<ViewPath, PathBuf>> {
-        let files = changes.filter_map(|(path, entry)| Some((path, entry.as_ref()?.file()?)));
-        files
-            .map(|(path, file)| {
-                let borrowed = may_borrow.then(|| self.out.lend(path, file)).flatten();
-                let temporary = borrowed.map_or_else(|| self.out.extract(self.store, file), Ok)?;
-                Ok((path.clone(), temporary))
-            })
-            .collect()
+    fn fetch<'c>(&self, changes: impl Iterator<Item = &'c Change>, may_borrow: bool) -> Result<Ready> {
+        let (mut ready, mut wanted) = (Ready::default(), Vec::new());
+        for (path, file) in changes.filter_map(|(path, entry)| Some((path, entry.as_ref()?.file()?))) {
+            match may_borrow.then(|| self.out.lend(path, file)).flatten() {
+                Some(link) => drop(ready.insert(path.clone(), (link, false))),
+                None if may_borrow && self.is_lazy() && self.store.is_elsewhere(&file.digest) => {
+                    ready.insert(path.clone(), (self.out.hollow(file)?, true));
+                }
+                None => wanted.push((path, file)),
+            }
+        }
+        self.store.prefetch(wanted.iter().map(|(_, file)| &file.digest));
+        for (path, file) in wanted {
+            ready.insert(path.clone(), (self.out.extract(self.store, file)?, false));
+        }
+        Ok(ready)
     }
 
     /// make compares times, so the files of one action all get the time of their arrival.
-    fn install(
-        &self,
-        state: &mut State,
-        changes: &[Change],
-        ready: &mut FxHashMap<ViewPath, PathBuf>,
-    ) -> Result<()> {
+    fn install(&self, state: &mut State, changes: &[Change], ready: &mut Ready) -> Result<()> {
         let mut time = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
         for (path, entry) in changes {
             let host = self.host(path);
@@ -295,7 +369,7 @@ impl<'a> Stage<'a> {
                 }
                 (Some(Entry::Link(target)), _) => remove(&host)
                     .and_then(|()| std::os::unix::fs::symlink(std::ffi::OsStr::from_bytes(target), &host)),
-                (Some(Entry::File(_)), Some(temporary)) => {
+                (Some(Entry::File(file)), Some((temporary, is_hollow))) => {
                     fs::rename(&temporary, &host)
                         .or_else(|_| remove(&host).and_then(|()| fs::rename(&temporary, &host)))?;
                     set_time(&host, time)?;
@@ -305,6 +379,7 @@ impl<'a> Stage<'a> {
                         tv_nsec: print.modified % 1_000_000_000,
                     };
                     state.on_disk.insert(path.clone(), print);
+                    state.hollow.extend(is_hollow.then(|| (path.clone(), *file)));
                     Ok(())
                 }
                 _ => remove(&host),
@@ -343,9 +418,11 @@ impl State {
             for path in below {
                 self.tree.remove(&path);
                 self.on_disk.remove(&path);
+                self.hollow.remove(&path);
             }
         }
         self.on_disk.remove(path);
+        self.hollow.remove(path);
         if held_links {
             self.links.retain(|link| !path::within(link, path));
         }

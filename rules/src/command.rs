@@ -56,6 +56,17 @@ pub struct KnownProgram {
     pub built: bool,
 }
 
+impl KnownProgram {
+    /// Arguments that make it load all that it will for real work, and do none.
+    pub fn rehearsal(&self) -> &'static [&'static str] {
+        if programs::is_compiler(&self.word) {
+            &["-c", "-xc", "/dev/null", "-o", "/tmp/rehearsal.o"]
+        } else {
+            &["--version"]
+        }
+    }
+}
+
 /// A command, read once.
 pub struct Command {
     text: Vec<u8>,

@@ -110,3 +110,17 @@ pub fn is_verbosity(variable: &[u8]) -> bool {
 
 /// A build that writes this file has made every module that the configuration has.
 pub const MODULE_LIST: &str = "modules.order";
+
+/// Whether a file of the object tree is one that people boot, load or install, and not a step towards one.
+pub fn is_final(path: &[u8]) -> bool {
+    let names =
+        ["vmlinux", "System.map", ".config", "Module.symvers", MODULE_LIST, "include/config/kernel.release"];
+    let in_boot = match path.split_str("/").collect::<Vec<_>>()[..] {
+        [b"arch", _, b"boot", name] => {
+            !name.starts_with(b".") && (name.contains_str("Image") || name.starts_with(b"vmlinu"))
+        }
+        _ => false,
+    };
+    let has_suffix = [".ko", ".dtb", ".dtbo"].iter().any(|suffix| path.ends_with(suffix.as_bytes()));
+    is_among(path, &names) || in_boot || has_suffix || path.starts_with(b"modules.builtin")
+}

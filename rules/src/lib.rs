@@ -6,6 +6,7 @@ pub mod config;
 pub mod external;
 mod flatten;
 pub mod goals;
+pub mod includes;
 pub mod kbuild;
 pub mod limits;
 pub mod make;

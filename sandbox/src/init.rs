@@ -35,7 +35,7 @@ pub fn serve_if_asked() {
     let served = io::stdin().as_fd().try_clone_to_owned().map(UnixStream::from).and_then(|control| {
         let ready = set_up(&control);
         channel::send(&control, &ready, &[])?;
-        if ready.is_ok() { serve(&control) } else { Ok(()) }
+        if ready.is_ok() { serve(&control, true) } else { Ok(()) }
     });
     std::process::exit(served.is_err().into());
 }
@@ -65,7 +65,8 @@ fn set_up(control: &UnixStream) -> Result<(), Error> {
     Ok(rustix::system::sethostname(b"kbh")?)
 }
 
-fn serve(control: &UnixStream) -> io::Result<()> {
+/// With `has_view`, this process has the namespaces, and each command gets mounts of its own.
+pub(crate) fn serve(control: &UnixStream, has_view: bool) -> io::Result<()> {
     let deaths = child_signals()?;
     let mut running = HashMap::new();
     loop {
@@ -93,7 +94,9 @@ fn serve(control: &UnixStream) -> io::Result<()> {
                 };
                 let socket = UnixStream::from(socket);
                 match fork() {
-                    Ok(None) => launch::become_command(&socket, [stdin, stdout, stderr, log], is_traced),
+                    Ok(None) => {
+                        launch::become_command(&socket, [stdin, stdout, stderr, log], is_traced, has_view)
+                    }
                     Ok(Some(pid)) => drop(running.insert(pid, socket)),
                     Err(error) => drop(channel::send(&socket, &launch::Report::Failed(error.into()), &[])),
                 }
@@ -116,7 +119,7 @@ fn reap() -> Option<(Pid, launch::Report)> {
 }
 
 /// The child's id in the parent, and `None` in the child.
-fn fork() -> io::Result<Option<Pid>> {
+pub(crate) fn fork() -> io::Result<Option<Pid>> {
     // SAFETY: this process never has a second thread, so the child may do anything.
     match unsafe { libc::fork() } {
         -1 => Err(io::Error::last_os_error()),

@@ -27,21 +27,28 @@ pub(crate) enum Report {
 }
 
 /// Reads a command from `socket` and becomes it, with `fds` as its input, output, error and log.
-pub(crate) fn become_command(socket: &UnixStream, fds: [OwnedFd; 4], is_traced: bool) -> ! {
-    match prepare(socket, &fds, is_traced) {
+pub(crate) fn become_command(socket: &UnixStream, fds: [OwnedFd; 4], is_traced: bool, has_view: bool) -> ! {
+    match prepare(socket, &fds, is_traced, has_view) {
         Ok(command) => eprintln!("kbh: cannot run {}: {}", command.program.display(), execute(&command)),
         Err(error) => drop(channel::send(socket, &Report::Failed(error), &[])),
     }
     std::process::exit(127)
 }
 
-fn prepare(socket: &UnixStream, fds: &[OwnedFd; 4], is_traced: bool) -> Result<Command, Error> {
+fn prepare(
+    socket: &UnixStream,
+    fds: &[OwnedFd; 4],
+    is_traced: bool,
+    has_view: bool,
+) -> Result<Command, Error> {
     let (command, _) = channel::receive::<Command>(socket)?;
     let group = rustix::process::setsid()?;
-    // SAFETY: the descriptor table is not among what is unshared.
-    unsafe { rustix::thread::unshare_unsafe(UnshareFlags::NEWNS) }?;
-    mounts::specialise(&command.covered)
-        .map_err(|error| Error::Mount(format!("cannot mount /tmp: {error}")))?;
+    if has_view {
+        // SAFETY: the descriptor table is not among what is unshared.
+        unsafe { rustix::thread::unshare_unsafe(UnshareFlags::NEWNS) }?;
+        mounts::specialise(&command.covered)
+            .map_err(|error| Error::Mount(format!("cannot mount /tmp: {error}")))?;
+    }
     let (root, namespace) = (File::open("/")?, File::open("/proc/self/ns/mnt")?);
     reset_process(fds)?;
     if !is_traced {

@@ -6,12 +6,13 @@ use std::net::Shutdown;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
-use std::process::{Child, Stdio};
+use std::process::Stdio;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::pipe::PipeFlags;
+use rustix::process::{Pid, WaitOptions};
 
 use crate::filter::Listener;
 use crate::init::{self, Order};
@@ -28,7 +29,7 @@ const GRACE: Duration = Duration::from_secs(5);
 pub struct Sandbox {
     control: UnixStream,
     sending: Mutex<()>,
-    helper: Child,
+    helper: Pid,
 }
 
 impl Sandbox {
@@ -41,14 +42,28 @@ impl Sandbox {
             .stdin(OwnedFd::from(theirs))
             .stdout(Stdio::null())
             .spawn()?;
-        let sandbox = Self { control, sending: Mutex::new(()), helper };
+        let sandbox = Self { control, sending: Mutex::new(()), helper: Pid::from_child(&helper) };
         let step_done = || channel::receive::<Result<(), Error>>(&sandbox.control)?.0;
         step_done()?;
-        map_ids(sandbox.helper.id())
-            .map_err(|error| Error::Mount(format!("cannot map user ids: {error}")))?;
+        map_ids(helper.id()).map_err(|error| Error::Mount(format!("cannot map user ids: {error}")))?;
         channel::send(&sandbox.control, layout, &[])?;
         step_done()?;
         Ok(sandbox)
+    }
+
+    /// Traces commands in the file system that this process has, for where that is the view already and
+    /// namespaces cannot be nested, as on a cluster's worker. The process must have no second thread.
+    pub fn in_place() -> Result<Self, Error> {
+        let (control, theirs) = UnixStream::pair()?;
+        if std::fs::read_dir("/proc/self/task")?.count() > 1 {
+            return Err(Error::Other("a process with threads cannot trace in place".into()));
+        }
+        let Some(helper) = init::fork()? else {
+            drop(control);
+            rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o022));
+            std::process::exit(init::serve(&theirs, false).is_err().into());
+        };
+        Ok(Self { control, sending: Mutex::new(()), helper })
     }
 
     /// Kills every command, and makes `run` fail from now on.
@@ -60,6 +75,10 @@ impl Sandbox {
     pub fn run(&self, command: &Command, watcher: &mut dyn Watcher) -> Result<u8, Error> {
         let (socket, their_socket) = UnixStream::pair()?;
         let (log, their_log) = UnixStream::pair()?;
+        if watcher.is_ahead_of_lookups() {
+            // The logger's sends then fail, and the filter stops those calls.
+            log.shutdown(Shutdown::Read)?;
+        }
         let (stdout, their_stdout) = rustix::pipe::pipe_with(PipeFlags::CLOEXEC)?;
         let (stderr, their_stderr) = rustix::pipe::pipe_with(PipeFlags::CLOEXEC)?;
         let theirs = [
@@ -190,7 +209,8 @@ impl Sandbox {
 impl Drop for Sandbox {
     fn drop(&mut self) {
         self.stop();
-        let _ = self.helper.wait();
+        let _ =
+            rustix::io::retry_on_intr(|| rustix::process::waitpid(Some(self.helper), WaitOptions::empty()));
     }
 }
 

@@ -9,7 +9,7 @@ use rustix::fs::{Mode, OFlags, ResolveFlags};
 use crate::Call;
 
 /// What a system call does with a path.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub enum Use {
     /// Learns its kind, its size, or a link's target.
     Stat,
@@ -63,6 +63,10 @@ pub trait Watcher {
     fn output(&mut self, stream: Stream, bytes: &[u8]);
     /// A covered program was started, and waits until the call is answered or dropped.
     fn call(&mut self, _call: Call) {}
+    /// Whether lookups too must be reported before they take effect, which is slower.
+    fn is_ahead_of_lookups(&self) -> bool {
+        false
+    }
     /// The command has ended, and the largest of its processes had this much resident.
     fn peak_memory(&mut self, _kilobytes: u64) {}
 }

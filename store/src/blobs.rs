@@ -22,7 +22,7 @@ pub(crate) const BLOCK: u64 = 4096;
 const LEVEL: i32 = 1;
 
 /// The most that `get` holds in memory. Larger content goes through `put_file` and `copy_to`.
-const MEMORY_LIMIT: u64 = 1 << 30;
+pub(crate) const MEMORY_LIMIT: u64 = 1 << 30;
 
 /// Files up to this size are read once, into memory.
 const SMALL_FILE: u64 = 8 << 20;
@@ -43,7 +43,7 @@ thread_local! {
 impl Store {
     pub fn put(&self, bytes: &[u8]) -> io::Result<Digest> {
         let digest = Digest::of(bytes);
-        self.write_blob(&digest, |file| file.write_all(&zstd::bulk::compress(bytes, LEVEL)?))?;
+        self.write_blob(&digest, |file| file.write_all(&compress(bytes)?))?;
         Ok(digest)
     }
 
@@ -73,6 +73,7 @@ impl Store {
         if limit == 0 {
             return Ok(*digest == Digest::of(b""));
         }
+        self.prefetch([digest]);
         let holder =
             if self.is_read_only() && !self.dir.exists(blob_path(digest)) { self.lasting() } else { self };
         let found = holder.expand(digest, limit, to)?;
@@ -120,6 +121,12 @@ impl Store {
             Err(rustix::io::Errno::NOENT) => self.is_read_only() && self.lasting().dir.exists(&path),
             Err(_) => self.dir.exists(&path),
         }
+    }
+
+    /// Whether a blob is here, whole or not.
+    pub fn has(&self, digest: &Digest) -> bool {
+        let path = blob_path(digest);
+        self.dir.exists(&path) || self.is_read_only() && self.lasting().dir.exists(&path)
     }
 
     pub(crate) fn remove(&self, digest: &Digest) -> bool {
@@ -170,6 +177,18 @@ impl Store {
         }
         Ok(())
     }
+}
+
+/// One zstd frame, as blobs are.
+pub fn compress(bytes: &[u8]) -> io::Result<Vec<u8>> {
+    zstd::bulk::compress(bytes, LEVEL)
+}
+
+/// `None` if the frame is damaged, or holds more than `limit` bytes.
+pub fn expand(frame: &[u8], limit: u64) -> Option<Vec<u8>> {
+    let mut bytes = Vec::new();
+    let count = zstd::Decoder::with_buffer(frame).ok()?.take(limit + 1).read_to_end(&mut bytes).ok()?;
+    (count as u64 <= limit).then_some(bytes)
 }
 
 fn blob_path(digest: &Digest) -> String {

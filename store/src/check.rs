@@ -35,7 +35,10 @@ impl Store {
         let damaged: FxHashSet<_> = digests
             .filter(|digest| matches!(store.expand(digest, u64::MAX, &mut std::io::sink()), Ok(Some(false))))
             .collect();
-        let is_whole = |digest: &_| !damaged.contains(digest) && store.blob(*digest).is_some();
+        // What has not been fetched from a shared cache yet is no damage.
+        let elsewhere = FxHashSet::from_iter(store.index.aliased().unwrap_or_default());
+        let is_whole =
+            |digest: &_| !damaged.contains(digest) && (store.has(digest) || elsewhere.contains(digest));
         let is_broken = |blob: &_| !is_whole(blob) || !references(blob).iter().all(is_whole);
         let broken: Vec<_> = rows.into_par_iter().filter(|row| is_broken(&row.blob)).collect();
         if repair {

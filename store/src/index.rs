@@ -1,4 +1,5 @@
-//! The SQLite tables: from a key to its candidate blobs, and a running tally of the store's size.
+//! The SQLite tables: from a key to its candidate blobs, from a blob to what servers call it, and a
+//! running tally of the store's size.
 //!
 //! They only save time, so an index that turns out damaged is replaced by an empty one.
 
@@ -12,6 +13,7 @@ use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use rusqlite::{Connection, ErrorCode, OptionalExtension, Result, Transaction, TransactionBehavior, params};
 
 use crate::Digest;
+use crate::remote::{Alias, Name};
 
 pub(crate) const FILE: &str = "index.sqlite";
 
@@ -23,6 +25,12 @@ const SCHEMA: &str = "
         blob BLOB NOT NULL,
         filed INTEGER NOT NULL,
         PRIMARY KEY (key, blob)
+    ) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS aliases (
+        blob BLOB PRIMARY KEY,
+        sha256 BLOB NOT NULL,
+        size INTEGER NOT NULL,
+        checked INTEGER NOT NULL
     ) WITHOUT ROWID;
     CREATE TABLE IF NOT EXISTS tally (bytes INTEGER NOT NULL);
 ";
@@ -86,20 +94,66 @@ impl Index {
         })
     }
 
-    /// `grown` is added to the tally, in the same step so that a kill loses little of it.
-    pub(crate) fn insert(&self, key: &Digest, blob: &Digest, keep: u32, grown: u64) -> Result<()> {
+    /// Files each blob under the key before it. `grown` is added to the tally, in the same step so that
+    /// a kill loses little of it.
+    pub(crate) fn insert(&self, filed: &[(Digest, Digest)], keep: u32, grown: u64) -> Result<()> {
         let now = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_nanos() as i64);
         self.change(|index| {
-            index
-                .prepare_cached("INSERT OR REPLACE INTO candidates VALUES (?1, ?2, ?3)")?
-                .execute(params![key.as_bytes(), blob.as_bytes(), now])?;
-            index
-                .prepare_cached(
-                    "DELETE FROM candidates WHERE key = ?1 AND blob NOT IN
-                     (SELECT blob FROM candidates WHERE key = ?1 ORDER BY filed DESC LIMIT ?2)",
-                )?
-                .execute(params![key.as_bytes(), keep])?;
+            let mut insert = index.prepare_cached("INSERT OR REPLACE INTO candidates VALUES (?1, ?2, ?3)")?;
+            let mut trim = index.prepare_cached(
+                "DELETE FROM candidates WHERE key = ?1 AND blob NOT IN
+                 (SELECT blob FROM candidates WHERE key = ?1 ORDER BY filed DESC LIMIT ?2)",
+            )?;
+            for (key, blob) in filed {
+                insert.execute(params![key.as_bytes(), blob.as_bytes(), now])?;
+                trim.execute(params![key.as_bytes(), keep])?;
+            }
             grow(index, grown)
+        })
+    }
+
+    /// With `checked`, only those that were worked out here, and not merely told.
+    pub(crate) fn aliases(&self, blobs: &[Digest], checked: bool) -> Result<Vec<Alias>> {
+        self.with(|connection| {
+            let reading = connection.transaction()?;
+            let mut select = reading
+                .prepare_cached("SELECT sha256, size FROM aliases WHERE blob = ?1 AND checked >= ?2")?;
+            let find = |blob: &Digest| {
+                let alias = |row: &rusqlite::Row<'_>| {
+                    Ok(Alias(*blob, Name { sha256: row.get(0)?, size: row.get::<_, i64>(1)? as u64 }))
+                };
+                select.query_row(params![blob.as_bytes(), checked], alias).optional().transpose()
+            };
+            blobs.iter().filter_map(find).collect()
+        })
+    }
+
+    pub(crate) fn learn(&self, aliases: &[Alias], checked: bool) -> Result<()> {
+        if aliases.is_empty() {
+            return Ok(());
+        }
+        self.change(|index| {
+            let mut insert = index.prepare_cached(
+                "INSERT INTO aliases VALUES (?1, ?2, ?3, ?4)
+                 ON CONFLICT DO UPDATE SET sha256 = ?2, size = ?3, checked = ?4 WHERE checked <= ?4",
+            )?;
+            let row = |Alias(blob, name): &Alias| {
+                insert.execute(params![blob.as_bytes(), name.sha256, name.size as i64, checked]).map(drop)
+            };
+            aliases.iter().try_for_each(row)
+        })
+    }
+
+    pub(crate) fn aliased(&self) -> Result<Vec<Digest>> {
+        self.with(|connection| {
+            connection.prepare("SELECT blob FROM aliases")?.query_map([], |row| digest(row, 0))?.collect()
+        })
+    }
+
+    pub(crate) fn forget_aliases(&self, blobs: &[Digest]) -> Result<()> {
+        self.change(|index| {
+            let mut delete = index.prepare_cached("DELETE FROM aliases WHERE blob = ?1")?;
+            blobs.iter().try_for_each(|blob| delete.execute([blob.as_bytes()]).map(drop))
         })
     }
 

@@ -15,7 +15,11 @@ mod check;
 mod collect;
 mod digest;
 mod index;
+#[cfg(test)]
+#[path = "../../tests/mutate.rs"]
+mod mutate;
 mod presence;
+pub mod remote;
 
 use std::io::{self, ErrorKind::PermissionDenied, ErrorKind::ReadOnlyFilesystem};
 use std::path::{Path, PathBuf};
@@ -24,6 +28,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use cap_std::fs::Dir;
 use rayon::prelude::*;
 
+pub use blobs::{compress, expand};
 pub use check::Damage;
 pub use collect::{Collected, References, Stats};
 pub use digest::{Digest, KeyHasher};
@@ -57,6 +62,7 @@ pub struct Store {
     /// A damaged blob has been met, so one that exists is no longer taken to be whole.
     is_suspect: AtomicBool,
     presence: Option<Presence>,
+    cache: Option<remote::Cache>,
     /// A store that cannot be written, with the scratch folder in which this one stands in for it.
     below: Option<(Box<Store>, tempfile::TempDir)>,
 }
@@ -86,7 +92,7 @@ impl Store {
 
     fn of(path: PathBuf, dir: Dir, index: Index, presence: Option<Presence>) -> Self {
         let (untallied, is_suspect) = Default::default();
-        Self { path, dir, index, untallied, is_suspect, presence, below: None }
+        Self { path, dir, index, untallied, is_suspect, presence, cache: None, below: None }
     }
 
     fn over(self, below: Self, scratch: tempfile::TempDir) -> Self {
@@ -121,7 +127,7 @@ impl Store {
 
     /// Makes `blob` the first candidate of `key`, and forgets all but the first `keep`.
     pub fn file_under(&self, key: &Digest, blob: &Digest, keep: u32) -> Result<(), Error> {
-        Ok(self.index.insert(key, blob, keep, self.untallied.swap(0, Relaxed))?)
+        Ok(self.index.insert(&[(*key, *blob)], keep, self.untallied.swap(0, Relaxed))?)
     }
 
     /// Takes each blob that `is_wrong` from the candidates of its key. Returns how many those were.

@@ -1,11 +1,14 @@
 //! End-to-end tests on ten-line Makefiles, one file for each behaviour.
 
+#[path = "../casd.rs"]
+mod casd;
 #[path = "../harness.rs"]
 mod harness;
 #[path = "../tmux.rs"]
 mod tmux;
 
 mod attend;
+mod cluster;
 mod config;
 mod doctor;
 mod drivers;
@@ -17,10 +20,12 @@ mod inputs;
 mod install;
 mod manual;
 mod messages;
+mod mock;
 mod narrowing;
 mod object_tree;
 mod patches;
 mod property;
+mod protocol;
 mod query;
 mod release;
 mod replay;
@@ -28,6 +33,7 @@ mod reporting;
 mod sandbox;
 mod secrets;
 mod shadows;
+mod sharing;
 mod store;
 mod toolchains;
 mod upgrade;

@@ -1,5 +1,7 @@
 //! Times kbh beside make and ccache, and prints each ratio with its spread. It asserts no time.
 
+#[path = "../casd.rs"]
+mod casd;
 #[path = "../harness.rs"]
 mod harness;
 mod workload;
@@ -15,10 +17,11 @@ const JOBS: &str = "-j2";
 
 fn main() {
     let names: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    let parts: [(&str, fn()); 3] = [("small", small_rows), ("scale", scale), ("defconfig", defconfig)];
+    let parts: [(&str, fn()); 4] =
+        [("small", small_rows), ("shared", shared), ("scale", scale), ("defconfig", defconfig)];
     assert!(
         names.iter().all(|name| parts.iter().any(|(known, _)| known == name)),
-        "the parts are small, scale, defconfig"
+        "the parts are small, shared, scale, defconfig"
     );
     for (name, part) in parts {
         if names.is_empty() || names.iter().any(|wanted| wanted == name) {
@@ -113,6 +116,13 @@ impl Race<'_> {
         self.repeat("nothing changed", |_| self.both(&[]));
     }
 
+    /// From an empty object tree.
+    fn ccache(&self) -> f64 {
+        self.space.sh("rm -rf cached");
+        self.configure("cached", "whole.config");
+        self.make(&["-o", "cached", "--ccache", "ccache"], &["CC=ccache gcc"])
+    }
+
     /// Every file of the source tree gets a new change time, as in a new checkout.
     fn new_checkout(&self, more: &[&str]) -> Sample {
         self.space.sh("rm -rf copy fresh; cp -al src copy; sync");
@@ -138,15 +148,10 @@ fn small_rows() {
     }
     race.cold_and_idle();
 
-    let ccache = || {
-        space.sh("rm -rf cached");
-        race.configure("cached", "whole.config");
-        race.make(&["-o", "cached", "--ccache", "ccache"], &["CC=ccache gcc"])
-    };
-    ccache();
+    race.ccache();
     let (mut replayed, mut planned) = (Vec::new(), Vec::new());
     for _ in 0..3 {
-        let peer = ccache();
+        let peer = race.ccache();
         replayed.push((peer, race.new_checkout(&[])));
         planned.push((peer, race.new_checkout(&["--replan"])));
     }
@@ -172,6 +177,63 @@ fn small_rows() {
         space.append("src/lib/sort.c", &format!("int bench_{round} = {round};\n"));
         race.both(&["bzImage"])
     });
+}
+
+/// A new developer, with an empty store, beside one whose local ccache is warm.
+fn shared() {
+    let space = linux("6.12");
+    let (race, casd) = (Race { space: &space, shadows: &["--shadow", "hello"] }, casd::Casd::start(&space));
+    let traffic = |case: &str| {
+        println!("{case}: {}", space.read("kbh.log").lines().rfind(|line| line.contains("servers:")).unwrap())
+    };
+    space.kbh(&["key", "generate"]).ok();
+    let upload = small(&[
+        "-C",
+        "src",
+        "-o",
+        "out",
+        "--remote-cache",
+        &casd.url,
+        "--upload",
+        "--signing-key",
+        "kbh.key",
+    ]);
+    kbh(&space, &upload);
+    traffic("first upload");
+    space.sh("cp out/.config whole.config");
+    race.ccache();
+    let download = |more: &[&str]| {
+        space.sh("rm -rf copy fresh empty; cp -al src copy; sync");
+        let own = [
+            "-C",
+            "copy",
+            "-o",
+            "fresh",
+            "--store",
+            "empty",
+            "--remote-cache",
+            &casd.url,
+            "--trusted-key",
+            "kbh.key.pub",
+        ];
+        kbh(&space, &small(&[&own[..], more].concat()))
+    };
+    let rounds = Vec::from_iter((0..3).map(|_| (race.ccache(), download(&[]))));
+    traffic("download");
+    space.assert_same("out", "fresh");
+    row("empty store, shared cache", &rounds);
+    row(
+        "the same with --outputs final",
+        &Vec::from_iter(rounds.iter().map(|&(peer, _)| (peer, download(&["--outputs", "final"])))),
+    );
+    traffic("download of final outputs");
+
+    download(&[]);
+    space.append("src/lib/sort.c", "int bench = 1;\n");
+    kbh(&space, &upload);
+    traffic("upload after one edit");
+    kbh(&space, &small(&["-C", "src", "-o", "fresh", "--store", "empty", "--remote-cache", &casd.url]));
+    traffic("download of that edit");
 }
 
 fn defconfig() {

@@ -1,5 +1,7 @@
 //! The long comparisons: whole object trees of real kernels against plain make's.
 
+#[path = "../casd.rs"]
+mod casd;
 #[path = "../harness.rs"]
 mod harness;
 mod workload;
@@ -123,4 +125,39 @@ fn btf_is_made_by_actions_of_its_own() {
     assert!(space.sh("readelf -SW out/vmlinux").contains(" .BTF "));
     assert_eq!(space.build(&[&arguments[..], &["-o", "warm"]].concat()).executed(), NOTHING);
     space.assert_same("out", "warm");
+}
+
+#[test]
+fn a_cluster_compiles_the_small_kernel_and_a_second_user_downloads_it() {
+    let space = linux("6.12");
+    let casd = casd::Casd::start(&space);
+    let run = space.build(&small(&[
+        "--remote-exec",
+        &casd.url,
+        "--remote-jobs",
+        "2",
+        "--remote-cache",
+        &casd.url,
+        "--upload",
+    ]));
+    let [there, all] = [&[("status", "remote_executed"), ("kind", "compile")][..], &[("kind", "compile")]]
+        .map(|fields| run.targets(fields).len());
+    println!("{there} of {all} compiles ran remotely; here ran {:?}\n{}", run.compiled(), run.stderr);
+    assert!(100 * there >= 95 * all);
+
+    space.sh("mkdir second; cp -r src second/linux; cp -r hello *.config second");
+    let script = format!(
+        "./kbh build -C linux -o out --summary summary --remote-cache {} {}",
+        casd.url,
+        small(&[]).join(" ")
+    );
+    println!("{}", Run::of(space.as_user(65534, "second", &script).output().unwrap()).ok().stderr);
+    let summary: serde_json::Value = serde_json::from_str(&space.read("second/summary")).unwrap();
+    assert!(
+        summary["actions"]["executed"] == 0 && summary["remote"]["round_trips"].as_u64().unwrap() < 100,
+        "{summary}"
+    );
+    make_small(&space, &[], &[]);
+    space.assert_same("out", "clean");
+    space.assert_same("second/out", "clean");
 }

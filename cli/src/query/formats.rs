@@ -34,7 +34,7 @@ pub(super) fn trace(rows: &[Row]) -> Value {
             "tid": lane? + 1,
             "ts": u64::from(row.started?) * 1000,
             "dur": u64::from(row.milliseconds) * 1000,
-            "args": { "id": row.id, "status": row.status },
+            "args": { "id": row.id, "status": row.counter },
         }))
     });
     let title = json!({ "ph": "M", "name": "process_name", "pid": 1, "args": { "name": "kbh build" } });

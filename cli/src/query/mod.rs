@@ -92,7 +92,7 @@ impl Filter {
                 || Path::new(&row.target).starts_with(pattern.as_str().trim_start_matches("./"))
         };
         allows(&self.kind, row.kind.name())
-            && allows(&self.status, row.status.name())
+            && allows(&self.status, row.counter)
             && (self.patterns.is_empty() || self.patterns.iter().any(matches))
     }
 }

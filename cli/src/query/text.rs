@@ -15,9 +15,10 @@ const SHORT_ID: usize = 12;
 const SHOWN: usize = 10;
 
 pub(super) fn actions(out: &mut dyn Write, rows: &[Row]) -> Result<()> {
-    for Row { id, status, kind, target, not_stored, .. } in rows {
+    let width = rows.iter().map(|row| row.counter.len()).fold(8, usize::max);
+    for Row { id, counter, kind, target, not_stored, .. } in rows {
         let note = not_stored.as_ref().map(|why| format!("  (not stored: {why})")).unwrap_or_default();
-        let line = format!("{id:.SHORT_ID$}  {:8}  {:12}  {target}{note}", status.name(), kind.name());
+        let line = format!("{id:.SHORT_ID$}  {counter:width$}  {:12}  {target}{note}", kind.name());
         writeln!(out, "{}", line.trim_end())?;
     }
     Ok(())
@@ -25,7 +26,7 @@ pub(super) fn actions(out: &mut dyn Write, rows: &[Row]) -> Result<()> {
 
 pub(super) fn details(out: &mut dyn Write, details: &Details) -> Result<()> {
     let action = &details.action;
-    writeln!(out, "{} ({}, {})", action.label(), action.kind.name(), action.status.name())?;
+    writeln!(out, "{} ({}, {})", action.label(), action.kind.name(), action.counter)?;
     writeln!(out, "key          {}\ntime         {}", action.id, seconds(action.milliseconds.into()))?;
     if let Some(kilobytes) = details.peak_kilobytes {
         writeln!(out, "peak memory  {:.1} MiB", kilobytes as f64 / 1024.0)?;

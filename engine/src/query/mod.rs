@@ -55,7 +55,12 @@ pub struct Row {
     pub id: String,
     pub kind: Kind,
     pub target: String,
+    /// Wherever it happened.
+    #[serde(skip)]
     pub status: Status,
+    /// The name of the summary's counter that it is in.
+    #[serde(rename = "status")]
+    pub counter: &'static str,
     pub milliseconds: u32,
     pub not_stored: Option<String>,
     /// If the last build executed it: when, in milliseconds from the build's start.
@@ -102,7 +107,12 @@ impl Inquiry {
         let Done { kind, status, milliseconds, started, .. } = *done;
         let (id, target, not_stored) =
             (done.id.to_string(), done.target.to_string(), done.not_stored.clone());
-        Row { id, kind, target, status, milliseconds, not_stored, started }
+        let counter = match (status, done.is_remote) {
+            (Status::Cached, true) => "remote_cached",
+            (Status::Executed, true) => "remote_executed",
+            _ => status.name(),
+        };
+        Row { id, kind, target, status, counter, milliseconds, not_stored, started }
     }
 
     fn store(&self) -> Result<&Store> {

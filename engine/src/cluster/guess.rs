@@ -1,0 +1,255 @@
+//! Guesses the inputs of a compile: from its last run, or else from its words and a scan of its sources,
+//! with the toolchain's files from a rehearsal of each program. Nothing private is ever among them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use bstr::{BString, ByteSlice};
+use kbh_rules::command::KnownProgram;
+use kbh_rules::includes;
+use kbh_store::Digest;
+use kbh_store::remote::Input;
+use parking_lot::Mutex;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::action::{Scope, Task};
+use crate::error::Result;
+use crate::execute;
+use crate::fact::{Depth, Fact, Node, Observation};
+use crate::path::{self, OBJECTS, SOURCES, Step, ViewPath};
+use crate::record::Record;
+use crate::recorder::is_sandbox_own;
+use crate::request::{Origin, Request};
+use crate::secrets::Privacy;
+use crate::taint::is_secret_input;
+use crate::world::World;
+
+/// A command that lists a larger folder stays here.
+const LARGEST_LISTING: usize = 200;
+
+/// What the compiles of one build learn for each other.
+#[derive(Default)]
+pub(crate) struct Lessons {
+    rehearsed: Mutex<FxHashSet<Vec<u8>>>,
+    /// The paths outside both trees that some compile needed.
+    toolchain: Mutex<BTreeSet<ViewPath>>,
+    /// By a file's digest, the names that it includes.
+    includes: Mutex<FxHashMap<Digest, Arc<[BString]>>>,
+}
+
+pub(super) struct Guess<'a> {
+    scope: Scope<'a>,
+    task: Task<'a>,
+    inputs: BTreeMap<ViewPath, Input>,
+    files: FxHashMap<Digest, ViewPath>,
+    has_scanned: bool,
+}
+
+fn is_in_toolchain(path: &[u8]) -> bool {
+    !path::within(path, SOURCES) && !path::within(path, OBJECTS)
+}
+
+/// The target of the link at `path`, spelled from its folder.
+pub(super) fn relative(path: &[u8], target: &[u8]) -> BString {
+    let Some(below_root) = target.strip_prefix(b"/") else { return target.into() };
+    let depth = path.iter().filter(|&&byte| byte == b'/').count().saturating_sub(1);
+    [&b"../".repeat(depth)[..], if below_root.is_empty() { b"." } else { below_root }].concat().into()
+}
+
+impl<'a> Guess<'a> {
+    pub(super) fn new(scope: Scope<'a>, task: Task<'a>) -> Result<Self> {
+        let (build, request) = (scope.build, task.request);
+        let mut guess =
+            Self { scope, task, inputs: BTreeMap::new(), files: FxHashMap::default(), has_scanned: false };
+        for program in task.command.known_programs().unwrap_or_default() {
+            guess.rehearse(&program)?;
+        }
+        for path in build.lessons.toolchain.lock().clone().iter().chain([&request.folder, &request.program]) {
+            guess.add(path);
+        }
+        let last =
+            build.candidates(&task.digest).first().and_then(|blob| Record::load(&build.session.store, blob));
+        match last {
+            Some(record) => record.observations.iter().for_each(|seen| guess.add_observed(seen)),
+            None => guess.scan(),
+        }
+        Ok(guess)
+    }
+
+    fn world(&self) -> World<'a> {
+        self.scope.build.world()
+    }
+
+    /// Runs a program here on no input, once, to see which files it loads.
+    fn rehearse(&self, program: &KnownProgram) -> Result<()> {
+        let lessons = &self.scope.build.lessons;
+        // Held throughout, so that no compile goes ahead with half a toolchain.
+        let mut rehearsed = lessons.rehearsed.lock();
+        if rehearsed.insert(program.word.clone()) {
+            let words = ["sh", "-c", "\"$@\"", "sh"]
+                .map(BString::from)
+                .into_iter()
+                .chain([program.word.clone().into()]);
+            let arguments = words.chain(program.rehearsal().iter().map(|&word| word.into())).collect();
+            let request = Request { arguments, origin: Origin::Tool, ..self.task.request.clone() };
+            let observations = execute::observe(self.scope, Task { request: &request, ..self.task })?;
+            let found =
+                observations.into_iter().filter(|seen| seen.1 != Fact::Absent && is_in_toolchain(&seen.0));
+            lessons.toolchain.lock().extend(found.map(|seen| seen.0));
+        }
+        Ok(())
+    }
+
+    /// Adds what was found otherwise on the worker than it is here. Says whether that gave anything new.
+    pub(super) fn learn(&mut self, wrong: &[Observation]) -> bool {
+        let before = self.inputs.clone();
+        for path in before.keys().filter(|path| path::within(path, OBJECTS)) {
+            self.inputs.remove(path);
+        }
+        // The object tree may have moved on meanwhile.
+        before.keys().for_each(|path| drop(self.add(path)));
+        wrong.iter().for_each(|seen| self.add_observed(seen));
+        let is_shared = |path: &&ViewPath| is_in_toolchain(path) && !before.contains_key(*path);
+        self.scope.build.lessons.toolchain.lock().extend(self.inputs.keys().filter(is_shared).cloned());
+        // A compile stops at the first header that it misses, so there may be more.
+        if !self.has_scanned || wrong.iter().any(|seen| seen.0.contains_str("include")) {
+            self.scan();
+        }
+        self.inputs != before
+    }
+
+    fn add_observed(&mut self, Observation(path, fact): &Observation) {
+        self.add(path);
+        if matches!(fact, Fact::Listing(_)) && !path::within(path, OBJECTS) {
+            let names = self.world().snapshot.names(&self.world().snapshot.get(path)).unwrap_or_default();
+            for name in names.keys().filter(|_| names.len() <= LARGEST_LISTING) {
+                self.add(&path.join(name));
+            }
+        }
+    }
+
+    /// Adds what is at `path`, with the links and folders on the way. Returns a file's own path and digest.
+    fn add(&mut self, path: &[u8]) -> Option<(ViewPath, Digest)> {
+        let (world, mut passed) = (self.world(), Vec::new());
+        let resolved = path::resolve(path, true, |step| match step {
+            Step::Enter(path) => world.link(path).inspect(|_| passed.push(path.to_vec())),
+            Step::Leave(path) => {
+                passed.push(path.to_vec());
+                None
+            }
+        })?;
+        passed.iter().for_each(|path| drop(self.add_one(path)));
+        self.add_one(&resolved)
+    }
+
+    fn add_one(&mut self, path: &[u8]) -> Option<(ViewPath, Digest)> {
+        if !self.inputs.contains_key(path) {
+            let input = self.input(path)?;
+            self.add_one(path::split(path)?.0);
+            self.inputs.insert(ViewPath::new(path), input);
+        }
+        let (path, &Input::File { digest, .. }) = self.inputs.get_key_value(path)? else { return None };
+        self.files.insert(digest, path.clone());
+        Some((path.clone(), digest))
+    }
+
+    /// `None` for what is absent, private, or has a name that the protocol cannot spell.
+    fn input(&self, path: &[u8]) -> Option<Input> {
+        let world = self.world();
+        let input = match world.node(path) {
+            Node::Folder => Input::Folder,
+            Node::Link(target) => Input::Link(relative(path, &target).to_str().ok()?.into()),
+            Node::File { .. } => {
+                let is_private = match world.stage.node(path).1 {
+                    Some(file) => file.privacy != Privacy::Open,
+                    None => is_secret_input(world, path),
+                };
+                let Fact::Content(digest, executable) =
+                    world.fact(path, Depth::Content).filter(|_| !is_private)?
+                else {
+                    return None;
+                };
+                Input::File { digest, executable }
+            }
+            _ => return None,
+        };
+        (!path.is_empty() && !is_sandbox_own(path) && path.is_utf8()).then_some(input)
+    }
+
+    /// Adds each path that the command spells, and all that those files may include.
+    fn scan(&mut self) {
+        self.has_scanned = true;
+        let (folder, words) = (&self.task.request.folder, self.task.command.words());
+        let spell = |folder: &[u8], name: &[u8]| {
+            if name.starts_with(b"/") { name.to_vec() } else { [folder, name].join(&b'/') }
+        };
+        let mut search: Vec<_> =
+            includes::folders(&words).into_iter().map(|name| spell(folder, name)).collect();
+        search.iter().for_each(|path| drop(self.add(path)));
+        if !words.contains(&&b"-nostdinc"[..]) {
+            let is_header_folder = |(path, input): &(&ViewPath, &Input)| {
+                **input == Input::Folder
+                    && is_in_toolchain(path)
+                    && path
+                        .split_str("/")
+                        .collect::<Vec<_>>()
+                        .iter()
+                        .rev()
+                        .take(2)
+                        .any(|name| name == b"include")
+            };
+            search.extend(self.inputs.iter().filter(is_header_folder).map(|(path, _)| path.to_vec()));
+        }
+        search.push(folder.to_vec());
+        let mut queue = Vec::new();
+        for word in words.iter().flat_map(|word| includes::paths_in(word)).collect::<BTreeSet<_>>() {
+            // The folders that an output is to be made in.
+            let spelled = spell(folder, word);
+            spelled.find_iter("/").for_each(|end| drop(self.add(&spelled[..end])));
+            queue.extend(self.add(&spelled));
+            if word.ends_with(b".h") {
+                queue.extend(search.iter().filter_map(|folder| self.add(&spell(folder, word))));
+            }
+        }
+        let (mut scanned, mut searched) = (FxHashSet::default(), FxHashSet::default());
+        while let Some((file, digest)) = queue.pop() {
+            for name in scanned
+                .insert(file.clone())
+                .then(|| self.includes(&digest))
+                .iter()
+                .flat_map(|names| names.iter())
+            {
+                queue.extend(self.add(&spell(path::split(&file).unwrap_or_default().0, name)));
+                if searched.insert(name.clone()) {
+                    queue.extend(search.iter().filter_map(|folder| self.add(&spell(folder, name))));
+                }
+            }
+        }
+    }
+
+    fn includes(&self, digest: &Digest) -> Arc<[BString]> {
+        let known = &self.scope.build.lessons.includes;
+        let found = known.lock().get(digest).cloned();
+        found.unwrap_or_else(|| {
+            let text = self.read(digest).filter(|text| !text.contains(&0)).unwrap_or_default();
+            let names: Arc<[_]> = includes::named_by(&text).into_iter().map(BString::from).collect();
+            known.lock().insert(*digest, names.clone());
+            names
+        })
+    }
+
+    pub(super) fn inputs(&self) -> BTreeMap<String, Input> {
+        self.inputs
+            .iter()
+            .map(|(path, input)| (path[1..].to_str_lossy().into_owned(), input.clone()))
+            .collect()
+    }
+
+    pub(super) fn read(&self, digest: &Digest) -> Option<Vec<u8>> {
+        let (path, snapshot) = (self.files.get(digest)?, self.world().snapshot);
+        match path.object() {
+            Some(_) => self.scope.build.session.store.get(digest),
+            None => snapshot.read(&snapshot.get(path), u64::MAX).filter(|bytes| Digest::of(bytes) == *digest),
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! Compiles on a cluster.
+//!
+//! The protocol wants inputs declared, and kbh observes them. So the inputs are guessed, and the command
+//! is traced on the worker. If all that it saw there holds here, its accesses go through the recorder
+//! as a local command's would. A wrong guess costs another attempt, and never a wrong result.
+
+mod guess;
+mod program;
+pub(crate) mod worker;
+
+use std::time::Instant;
+
+use bstr::BString;
+use kbh_rules::command::Kind;
+use kbh_rules::limits;
+use kbh_sandbox::Access;
+use kbh_store::Digest;
+use kbh_store::remote::{Cluster, Input, Job};
+
+use crate::action::{Scope, Task};
+use crate::codec;
+use crate::error::Result;
+use crate::execute::{self, Ended};
+use crate::fact::{Depth, Fact, Node, Observation};
+use crate::path::ViewPath;
+use crate::recorder::Witness;
+use crate::report::Reporter;
+use crate::request::Origin;
+use crate::secrets::Privacy;
+use crate::world::World;
+use guess::Guess;
+use worker::{Noted, Report};
+
+pub(crate) use guess::Lessons;
+
+const ATTEMPTS: usize = 3;
+
+/// `None` if it has to run here: it is no compile, it failed, or its inputs could not be sent.
+pub(crate) fn run<'a>(scope: Scope<'a>, task: Task<'_>) -> Result<Option<Ended<'a>>> {
+    let (build, world) = (scope.build, scope.build.world());
+    let Some(cluster) = build.session.links.cluster.as_ref().filter(|cluster| cluster.is_up()) else {
+        return Ok(None);
+    };
+    let is_compile = matches!(task.request.describe(task.command).0, Kind::Compile | Kind::Assemble);
+    if !is_compile
+        || !task.is_known
+        || task.request.origin != Origin::Recipe
+        || scope.privacy_of(task.environment) != Privacy::Open
+    {
+        return Ok(None);
+    }
+    let mut guess = Guess::new(scope, task)?;
+    let _slot = build.session.remote_slot();
+    for _ in 0..ATTEMPTS {
+        let (start, recorder) = (Instant::now(), execute::begin(scope, task)?);
+        let report = send(scope, task, cluster, &guess);
+        build.pass_on_warnings();
+        let wrong: Vec<_> = report
+            .iter()
+            .flat_map(|report| &report.observations)
+            .filter(|seen| !holds(world, seen))
+            .cloned()
+            .collect();
+        match report {
+            Some(report) if wrong.is_empty() && report.status == 0 && report.doubt.is_none() => {
+                build.reporter.executing(task.command.text());
+                return accept(world, report, recorder, start).map(Some);
+            }
+            _ => drop(recorder.finish(scope.drivers, Depth::Size)?),
+        }
+        if wrong.is_empty() || !guess.learn(&wrong) {
+            break;
+        }
+    }
+    Ok(None)
+}
+
+fn send(scope: Scope<'_>, task: Task<'_>, cluster: &Cluster, guess: &Guess<'_>) -> Option<Report> {
+    let store = &scope.build.session.store;
+    let own = program::own().map_err(|why| cluster.give_up(why)).ok()?;
+    let order = codec::encode(&task.request.for_sandbox(task.environment, &[]));
+    let (mut inputs, order_digest) = (guess.inputs(), Digest::of(&order));
+    inputs.extend(own.inputs.iter().cloned());
+    inputs.insert(worker::ORDER[1..].into(), Input::File { digest: order_digest, executable: false });
+    let read = |digest: &Digest| {
+        if *digest == order_digest {
+            Some(order.clone())
+        } else {
+            own.read(digest).or_else(|| guess.read(digest))
+        }
+    };
+    let bytes = cluster.run(
+        store,
+        &Job { arguments: &own.arguments, inputs: &inputs, read: &read, output: &worker::REPORT[1..] },
+    )?;
+    let report = Report::decode(&bytes)
+        .filter(|report| report.log.pieces().map(|(_, text)| text.len()).sum::<usize>() <= limits::OUTPUT);
+    report.ok_or_else(|| cluster.give_up("its worker's report is malformed")).ok()
+}
+
+/// Links were sent with relative targets.
+fn holds(world: World<'_>, seen: &Observation) -> bool {
+    match (&seen.1, world.node(&seen.0)) {
+        (Fact::Link(there), Node::Link(here)) => *there == guess::relative(&seen.0, &here),
+        _ => world.holds(seen),
+    }
+}
+
+fn accept<'a>(
+    world: World<'a>,
+    report: Report,
+    mut recorder: crate::recorder::Recorder<'a>,
+    start: Instant,
+) -> Result<Ended<'a>> {
+    for noted in &report.accesses {
+        recorder.access(Access { kind: noted.kind, path: &noted.path, follow: noted.follow }, noted);
+    }
+    // Only where it was seen to write, and so where the recorder will look.
+    let outputs = report.outputs.iter().filter(|(path, _)| recorder.has_written_to(path));
+    outputs.into_iter().try_for_each(|(path, output)| place(world, path, output))?;
+    let Report { status, log, milliseconds, peak_kilobytes, .. } = report;
+    Ok(Ended { recorder, status, log, start, milliseconds, peak_kilobytes, is_remote: true })
+}
+
+fn place(world: World<'_>, path: &ViewPath, output: &worker::Output) -> Result<()> {
+    match output {
+        worker::Output::Nothing => world.stage.write(path, None),
+        worker::Output::Folder => world.stage.write_folder(path),
+        worker::Output::File { mode, content } => world.stage.write(path, Some((content, *mode))),
+    }
+}
+
+impl Witness for Noted {
+    fn program(&self) -> Vec<u8> {
+        self.program.to_vec()
+    }
+
+    fn arguments(&self) -> Vec<Vec<u8>> {
+        self.arguments.iter().map(|word: &BString| word.to_vec()).collect()
+    }
+
+    /// A command that makes a link is not accepted, so it finds those that were there.
+    fn read_link(&self, world: World<'_>, path: &[u8]) -> Option<Vec<u8>> {
+        world.link(path)
+    }
+}

@@ -1,0 +1,269 @@
+//! Blobs to and from a server: small ones in batches, large ones as streams, compressed where offered.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::atomic::Ordering::Relaxed;
+
+use bazel_remote_apis::google::bytestream::byte_stream_client::ByteStreamClient;
+use bazel_remote_apis::google::bytestream::{ReadRequest, WriteRequest};
+use bazel_remote_apis::google::rpc;
+use parking_lot::Mutex;
+use tonic::transport::Channel;
+use tonic::{Code, Status};
+
+use super::grpc::api::content_addressable_storage_client::ContentAddressableStorageClient;
+use super::grpc::{Grpc, LARGEST_ANSWER, SHA256, ZSTD, api};
+use super::{Fault, Name, Read, Take, in_lanes};
+use crate::blobs::MEMORY_LIMIT;
+
+/// What a blob adds to a batch beside its bytes.
+const OVERHEAD: u64 = 128;
+/// Of a stream.
+const CHUNK: usize = 1 << 20;
+/// So many digests fit in a message.
+const QUESTIONS: usize = 20_000;
+
+impl From<Name> for api::Digest {
+    fn from(name: Name) -> Self {
+        Self { hash: name.hex(), size_bytes: name.size as i64 }
+    }
+}
+
+impl Name {
+    pub(super) fn from_api(digest: &api::Digest) -> Option<Self> {
+        let sha256 = *blake3::Hash::from_hex(&digest.hash).ok()?.as_bytes();
+        Some(Self {
+            sha256,
+            size: u64::try_from(digest.size_bytes).ok().filter(|&size| size <= MEMORY_LIMIT)?,
+        })
+    }
+}
+
+/// What goes in one request.
+enum Load {
+    Batch(Vec<Name>),
+    Stream(Name),
+}
+
+/// Streams first, as they take longest. The empty blob is left out: every server has it.
+fn loads(names: &[Name], limit: u64) -> Vec<Load> {
+    // Compression can make a blob a little larger.
+    let weight = |name: &Name| name.size + name.size / 128 + OVERHEAD;
+    let (large, small): (Vec<_>, Vec<_>) =
+        names.iter().filter(|name| name.size > 0).partition(|name| weight(name) > limit);
+    let (mut loads, mut room) = (Vec::from_iter(large.into_iter().map(Load::Stream)), 0);
+    for name in small {
+        match loads.last_mut() {
+            Some(Load::Batch(batch)) if weight(&name) <= room => batch.push(name),
+            _ => {
+                loads.push(Load::Batch(vec![name]));
+                room = limit;
+            }
+        }
+        room -= weight(&name);
+    }
+    loads
+}
+
+fn storage(channel: Channel) -> ContentAddressableStorageClient<Channel> {
+    ContentAddressableStorageClient::new(channel).max_decoding_message_size(LARGEST_ANSWER)
+}
+
+/// Whether a blob's own status says that it is there. Any other failure is the whole call's.
+fn is_found(status: Option<&rpc::Status>) -> Result<bool, Status> {
+    match status.map(|status| (Code::from(status.code), &status.message)) {
+        None | Some((Code::Ok, _)) => Ok(true),
+        Some((Code::NotFound, _)) => Ok(false),
+        Some((code, message)) => Err(Status::new(code, message)),
+    }
+}
+
+fn packed(bytes: Vec<u8>, compress: bool) -> Result<Vec<u8>, Fault> {
+    if compress { crate::compress(&bytes).map_err(|error| error.to_string()) } else { Ok(bytes) }
+}
+
+pub(super) fn unpacked(bytes: Vec<u8>, is_compressed: bool, name: &Name) -> Result<Vec<u8>, Fault> {
+    let bytes = if is_compressed { crate::expand(&bytes, name.size) } else { Some(bytes) };
+    bytes
+        .filter(|bytes| Name::of(bytes) == *name)
+        .ok_or_else(|| format!("it sent other bytes for the blob {}", name.hex()))
+}
+
+impl Grpc {
+    pub(super) fn find_missing(&self, names: &[Name]) -> Result<Vec<Name>, Fault> {
+        self.abilities()?;
+        let mut missing = Vec::new();
+        for names in Vec::from_iter(names.iter().filter(|name| name.size > 0)).chunks(QUESTIONS) {
+            let blob_digests = names.iter().map(|&&name| name.into()).collect();
+            let question = api::FindMissingBlobsRequest {
+                instance_name: self.instance.clone(),
+                blob_digests,
+                digest_function: SHA256,
+            };
+            let bytes = names.len() as u64 * OVERHEAD;
+            let answer = self.call(self.deadline(bytes), async |channel| {
+                storage(channel).find_missing_blobs(self.sized_request(question.clone(), bytes)).await
+            })?;
+            let answer = answer.ok_or("it has no storage for this instance")?.into_inner();
+            missing.extend(answer.missing_blob_digests.iter().filter_map(Name::from_api));
+        }
+        Ok(missing)
+    }
+
+    pub(super) fn write_blobs(&self, names: &[Name], read: Read<'_>) -> Result<(), Fault> {
+        let abilities = self.abilities()?;
+        in_lanes(&loads(names, abilities.batch), |load| match load {
+            Load::Stream(name) => {
+                read(name).map_or(Ok(()), |bytes| self.write_stream(name, packed(bytes, abilities.zstd)?))
+            }
+            Load::Batch(names) => {
+                let compressor = if abilities.zstd_in_batches { ZSTD } else { 0 };
+                let requests =
+                    names.iter().filter_map(|name| Some((name, read(name)?))).map(|(&name, bytes)| {
+                        let data = packed(bytes, abilities.zstd_in_batches)?;
+                        Ok(api::batch_update_blobs_request::Request {
+                            digest: Some(name.into()),
+                            data,
+                            compressor,
+                        })
+                    });
+                self.write_batch(requests.collect::<Result<_, Fault>>()?)
+            }
+        })
+    }
+
+    fn write_batch(&self, requests: Vec<api::batch_update_blobs_request::Request>) -> Result<(), Fault> {
+        let bytes = requests.iter().map(|request| request.data.len() as u64).sum();
+        let batch = api::BatchUpdateBlobsRequest {
+            instance_name: self.instance.clone(),
+            requests,
+            digest_function: SHA256,
+        };
+        let done = self.call(self.deadline(bytes), async |channel| {
+            self.traffic.uploaded_bytes.fetch_add(bytes, Relaxed);
+            let answer = storage(channel)
+                .batch_update_blobs(self.sized_request(batch.clone(), bytes))
+                .await?
+                .into_inner();
+            answer.responses.iter().try_for_each(|one| is_found(one.status.as_ref()).map(drop))
+        });
+        done?.ok_or_else(|| "it has no storage for this instance".into())
+    }
+
+    fn write_stream(&self, name: &Name, data: Vec<u8>) -> Result<(), Fault> {
+        let (is_compressed, bytes, data) =
+            (self.abilities()?.zstd, data.len() as u64, std::sync::Arc::new(data));
+        let done = self.call(self.deadline(bytes), async |channel| {
+            let [a, b] = [0, 1].map(|half| RandomState::new().hash_one(half));
+            let id = format!(
+                "{:08x}-{:04x}-4{:03x}-8{:03x}-{:012x}",
+                a >> 32,
+                a >> 16 & 0xffff,
+                a & 0xfff,
+                b >> 52,
+                b & ((1 << 48) - 1)
+            );
+            let (resource, data) =
+                (self.resource(&format!("uploads/{id}/"), name, is_compressed), data.clone());
+            let chunks = (0..data.len()).step_by(CHUNK).map(move |start| WriteRequest {
+                resource_name: if start == 0 { resource.clone() } else { String::new() },
+                write_offset: start as i64,
+                finish_write: start + CHUNK >= data.len(),
+                data: data[start..data.len().min(start + CHUNK)].to_vec(),
+            });
+            self.traffic.uploaded_bytes.fetch_add(bytes, Relaxed);
+            let request = self.sized_request(futures_util::stream::iter(chunks), bytes);
+            // If someone else was first, it ends early, with the whole size or with -1.
+            match ByteStreamClient::new(channel).write(request).await?.into_inner().committed_size {
+                size if [bytes as i64, name.size as i64, -1].contains(&size) => Ok(()),
+                size => Err(Status::aborted(format!("it took {size} of {bytes} bytes"))),
+            }
+        });
+        done?.ok_or_else(|| "it has no storage for this instance".into())
+    }
+
+    /// Each blob is checked against its name before `take` gets it.
+    pub(super) fn read_blobs(&self, names: &[Name], take: Take<'_>) -> Result<(), Fault> {
+        let abilities = self.abilities()?;
+        in_lanes(&loads(names, abilities.batch), |load| match load {
+            Load::Batch(names) => self.read_batch(names, abilities.zstd, take),
+            Load::Stream(name) => match self.read_stream(name, abilities.zstd)? {
+                Some(bytes) => take(name, unpacked(bytes, abilities.zstd, name)?),
+                None => Ok(()),
+            },
+        })
+    }
+
+    fn read_batch(&self, names: &[Name], compress: bool, take: Take<'_>) -> Result<(), Fault> {
+        let question = api::BatchReadBlobsRequest {
+            instance_name: self.instance.clone(),
+            digests: names.iter().map(|&name| name.into()).collect(),
+            acceptable_compressors: Vec::from_iter(compress.then_some(ZSTD)),
+            digest_function: SHA256,
+        };
+        let bytes = names.iter().map(|name| name.size).sum();
+        let found = self.call(self.deadline(bytes), async |channel| {
+            let answer = storage(channel)
+                .batch_read_blobs(self.sized_request(question.clone(), bytes))
+                .await?
+                .into_inner();
+            let found =
+                answer.responses.into_iter().map(|one| Ok(is_found(one.status.as_ref())?.then_some(one)));
+            found.filter_map(Result::transpose).collect::<Result<Vec<_>, Status>>()
+        })?;
+        let asked: rustc_hash::FxHashSet<_> = names.iter().collect();
+        found.into_iter().flatten().try_for_each(|one| {
+            self.traffic.downloaded_bytes.fetch_add(one.data.len() as u64, Relaxed);
+            let name = one.digest.as_ref().and_then(Name::from_api).filter(|name| asked.contains(name));
+            let name = name.ok_or("it sent a blob that was not asked for")?;
+            take(&name, unpacked(one.data, one.compressor == ZSTD, &name)?)
+        })
+    }
+
+    fn read_stream(&self, name: &Name, compress: bool) -> Result<Option<Vec<u8>>, Fault> {
+        let question = ReadRequest { resource_name: self.resource("", name, compress), ..Default::default() };
+        self.call(self.deadline(name.size), async |channel| {
+            let mut client = ByteStreamClient::new(channel).max_decoding_message_size(LARGEST_ANSWER);
+            let mut chunks = client.read(self.sized_request(question.clone(), name.size)).await?.into_inner();
+            let (mut bytes, stalled) = (Vec::new(), |_| Status::deadline_exceeded("a stream stalled"));
+            while let Some(chunk) = tokio::time::timeout(self.deadline(CHUNK as u64), chunks.message())
+                .await
+                .map_err(stalled)??
+            {
+                self.traffic.downloaded_bytes.fetch_add(chunk.data.len() as u64, Relaxed);
+                bytes.extend(chunk.data);
+                if bytes.len() as u64 > name.size + name.size / 8 + OVERHEAD {
+                    return Err(Status::data_loss("it sends more bytes than the blob has"));
+                }
+            }
+            Ok(bytes)
+        })
+    }
+
+    /// What a result holds either in itself or by its digest; `None` if that has been evicted.
+    pub(super) fn inlined(
+        &self,
+        raw: Vec<u8>,
+        digest: Option<&api::Digest>,
+    ) -> Result<Option<Vec<u8>>, Fault> {
+        let name = match digest.map(Name::from_api) {
+            Some(None) => return Err("it gave a malformed digest".into()),
+            Some(Some(name)) if raw.is_empty() && name.size > 0 => name,
+            Some(Some(name)) => return unpacked(raw, false, &name).map(Some),
+            None => return Ok(Some(raw)),
+        };
+        let found = Mutex::new(None);
+        self.read_blobs(&[name], &|_, bytes| {
+            *found.lock() = Some(bytes);
+            Ok(())
+        })?;
+        Ok(found.into_inner())
+    }
+
+    fn resource(&self, upload: &str, name: &Name, is_compressed: bool) -> String {
+        let (slash, kind) = (
+            if self.instance.is_empty() { "" } else { "/" },
+            if is_compressed { "compressed-blobs/zstd" } else { "blobs" },
+        );
+        format!("{}{slash}{upload}{kind}/{}/{}", self.instance, name.hex(), name.size)
+    }
+}

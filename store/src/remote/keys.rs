@@ -1,0 +1,63 @@
+//! The ed25519 keys that sign what is uploaded. Each is one line: a label, a colon, and 64 hex digits.
+
+use std::fmt;
+use std::io::{self, Read};
+
+use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
+
+use crate::Digest;
+
+const PUBLIC: &str = "ed25519:";
+const SECRET: &str = "ed25519-secret:";
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct PublicKey(VerifyingKey);
+
+pub struct SecretKey(SigningKey);
+
+fn parse(text: &[u8], label: &str) -> Option<[u8; 32]> {
+    Some(*blake3::Hash::from_hex(text.trim_ascii().strip_prefix(label.as_bytes())?).ok()?.as_bytes())
+}
+
+impl PublicKey {
+    pub fn parse(text: &[u8]) -> Option<Self> {
+        VerifyingKey::from_bytes(&parse(text, PUBLIC)?).ok().map(Self)
+    }
+
+    pub(super) fn has_signed(&self, message: &Digest, signature: &[u8]) -> bool {
+        Signature::from_slice(signature)
+            .and_then(|signature| self.0.verify_strict(message.as_bytes(), &signature))
+            .is_ok()
+    }
+}
+
+impl fmt::Display for PublicKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{PUBLIC}{}", Digest::from(self.0.to_bytes()))
+    }
+}
+
+impl SecretKey {
+    pub fn generate() -> io::Result<Self> {
+        let mut seed = [0; 32];
+        std::fs::File::open("/dev/urandom")?.read_exact(&mut seed)?;
+        Ok(Self(SigningKey::from_bytes(&seed)))
+    }
+
+    pub fn parse(text: &[u8]) -> Option<Self> {
+        Some(Self(SigningKey::from_bytes(&parse(text, SECRET)?)))
+    }
+
+    /// For its file, and for nowhere else.
+    pub fn reveal(&self) -> String {
+        format!("{SECRET}{}", Digest::from(self.0.to_bytes()))
+    }
+
+    pub fn public(&self) -> PublicKey {
+        PublicKey(self.0.verifying_key())
+    }
+
+    pub(super) fn sign(&self, message: &Digest) -> Vec<u8> {
+        self.0.sign(message.as_bytes()).to_bytes().into()
+    }
+}
