@@ -73,6 +73,8 @@ pub(crate) struct Audit {
 
 #[derive(Default)]
 struct Outcome {
+    /// The files of actions that had no record to be compared with, mostly since an input of theirs differed.
+    followers: FxHashSet<ViewPath>,
     checked: FxHashSet<Digest>,
     /// With the command and the id of each.
     findings: Vec<(Digest, Digest, Finding)>,
@@ -104,12 +106,12 @@ impl Session {
             std::thread::sleep(Duration::from_secs(1));
             let mut progress = Progress::default();
             goal::run(build, &mut progress)?;
-            let Outcome { checked, findings } = std::mem::take(&mut *audit.outcome.lock());
+            let Outcome { followers, checked, findings } = std::mem::take(&mut *audit.outcome.lock());
             let made = progress.passes.last().filter(|made| made.ok);
             if made.is_none() && findings.is_empty() {
                 return build.failure();
             }
-            let rest = made.and_then(|made| unexplained(build, &head, &made.tree));
+            let rest = made.and_then(|made| unexplained(build, &head, &made.tree, &followers));
             let wrong_graph = run.graph.filter(|_| rest.is_some());
             let evicted = evict(build, &findings, wrong_graph)?;
             let differences = findings.into_iter().map(|(.., finding)| finding).chain(rest).collect();
@@ -154,8 +156,13 @@ impl Audit {
         let is_due =
             |old: &Found| self.chosen.contains_key(&old.blob) && self.outcome.lock().checked.insert(old.blob);
         let Some(old) = recorded.filter(is_due) else {
-            return action::look_up(scope, task, candidates)?
-                .map_or_else(|| execute(scope, task), |hit| Ok(Some(hit)));
+            if let Some(hit) = action::look_up(scope, task, candidates)? {
+                return Ok(Some(hit));
+            }
+            let ran = execute(scope, task)?;
+            let files = ran.iter().flat_map(|ran| fact::files(&ran.record.changes));
+            self.outcome.lock().followers.extend(files.map(|(path, _)| path.clone()));
+            return Ok(ran);
         };
         let Some(new) = execute(scope, task)? else { return Ok(None) };
         let Some(finding) = compare(build, task, &old.record, &new) else { return Ok(Some(new)) };
@@ -235,11 +242,16 @@ fn of_file(build: &Build<'_>, path: &ViewPath, old: &Tree, new: &Tree) -> (Findi
 }
 
 /// The first file in which the trees differ, though every difference of an action was undone.
-fn unexplained(build: &Build<'_>, head: &Head, tree: &Tree) -> Option<Finding> {
+fn unexplained(
+    build: &Build<'_>,
+    head: &Head,
+    tree: &Tree,
+    followers: &FxHashSet<ViewPath>,
+) -> Option<Finding> {
     let rank = |path: &&ViewPath| {
         let wrote =
             |done: &Done| done.derived.contains(path) || path::absolute(OBJECTS, &done.target) == path[..];
-        head.actions.iter().position(wrote).unwrap_or(usize::MAX)
+        (followers.contains(*path), head.actions.iter().position(wrote).unwrap_or(usize::MAX))
     };
     let (finding, is_time) = of_file(build, differing(&head.tree, tree).min_by_key(rank)?, &head.tree, tree);
     Some(Finding { cause: is_time.then_some("clock"), ..finding })

@@ -1,6 +1,7 @@
 //! The kernel that an object tree holds, checked to be what its sources now give.
 
 use bstr::{BString, ByteSlice};
+use kbh_rules::goals::MODULE_LIST;
 use kbh_store::Digest;
 use rayon::prelude::*;
 
@@ -97,7 +98,8 @@ impl Kernel {
     }
 
     pub(crate) fn has_modules(&self, build: &Build<'_>) -> Result<bool> {
-        Ok(self.text(build, CONFIG)?.lines().any(|line| line == b"CONFIG_MODULES=y"))
+        let lists_some = self.file(build, MODULE_LIST.as_bytes()).is_ok_and(|list| list.size > 1);
+        Ok(lists_some || self.text(build, CONFIG)?.lines().any(|line| line == b"CONFIG_MODULES=y"))
     }
 
     /// Runs make with `words` on `seed`, which holds this kernel; `None` if it failed.

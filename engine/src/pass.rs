@@ -86,7 +86,13 @@ pub(crate) fn run(
         };
     }
     let pass = Pass { build, purpose, words, seed, key: key.finish(), family: fetch::family(&arguments) };
-    let mut finish = |made: &Made| finish(made).map(|()| build.upload(Item::Graph(made.graph)));
+    let mut finish = |made: &Made| {
+        finish(made)?;
+        if made.ok {
+            build.upload(Item::Graph(made.graph));
+        }
+        Ok(())
+    };
     if !build.session.options.replan && build.audit.get().is_none() {
         match pass.recall().and_then(|made| made.map(|made| finish(&made).map(|()| made)).transpose()) {
             Ok(Some(made)) => return Ok(made),

@@ -80,7 +80,8 @@ impl Site {
         let mut protected: Vec<_> =
             settings.shadows.iter().chain([&settings.source]).map(|tree| canonical(tree)).collect();
         check_apart(&root, &protected, store)?;
-        let sources = settings.sources(store)?;
+        let mut sources = settings.sources(store)?;
+        sources.translate(settings.variable("ARCH"))?;
         kbuild::check_source(&sources)?;
         sources.warnings().iter().for_each(|warning| reporter.warning(warning));
         let (targets, mut variables) = (words(&settings.targets), words(&settings.variables));

@@ -36,7 +36,8 @@ impl Goals {
     /// For the `given` targets. With `is_external`, they are those of a module outside the tree.
     pub fn new(tree: &Merged, config: &[u8], given: &[BString], is_external: bool) -> Self {
         let has = |names: &[&str]| given.iter().any(|target| is_among(target, names));
-        let is_whole = !is_external && (given.is_empty() || has(&["all", "clean", "mrproper", "distclean"]));
+        let is_whole = !is_external
+            && (given.is_empty() || has(&["all", "installable", "clean", "mrproper", "distclean"]));
         let mut goals = Self { targets: given.to_vec(), is_whole, ..Self::default() };
         if !kbuild::is_kbuild(tree) {
             return goals;

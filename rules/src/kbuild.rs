@@ -28,13 +28,17 @@ pub fn is_kbuild(tree: &Merged) -> bool {
     tree.exists("scripts/Makefile.build") || makefile().contains_str("KBUILD_VERBOSE")
 }
 
+pub(crate) fn has_makefile(tree: &Merged) -> bool {
+    ["Makefile", "makefile", "GNUmakefile"].iter().any(|name| tree.exists(name))
+}
+
 /// Refuses a tree that `make O=` could not build.
 pub fn check_source(tree: &Merged) -> Result<(), Problem> {
     let base = tree.base().display();
-    if !["Makefile", "makefile", "GNUmakefile"].iter().any(|name| tree.exists(name)) {
+    if !has_makefile(tree) {
         return Err(Problem::new(
             format_args!("{base} is not a source tree"),
-            "it has no Makefile",
+            "it has no Makefile, and no Makefile.in",
             "run kbh at the top of a kernel tree, or name one with -C DIR",
         ));
     }

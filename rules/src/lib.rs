@@ -3,6 +3,7 @@
 
 pub mod command;
 pub mod config;
+mod declarative;
 pub mod external;
 mod flatten;
 pub mod goals;
@@ -66,7 +67,10 @@ pub fn suggest<'a>(unknown: &str, known: impl IntoIterator<Item = &'a str>) -> O
 
 /// Reads a file that people type, without its byte-order mark.
 pub fn read_text(path: &Path) -> Result<Vec<u8>, Problem> {
-    let bytes = limits::read(path, limits::TEXT)?;
+    plain_text(path, limits::read(path, limits::TEXT)?)
+}
+
+fn plain_text(path: &Path, bytes: Vec<u8>) -> Result<Vec<u8>, Problem> {
     if bytes.contains(&0) {
         return Err(Problem::new(
             format_args!("{} is not plain text", path.display()),

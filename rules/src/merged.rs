@@ -47,6 +47,14 @@ pub struct Merged {
     /// The canonical folders of the base and the shadow trees, bottom up.
     pub(crate) roots: Vec<PathBuf>,
     pub(crate) warnings: Vec<String>,
+    generated: Option<Generated>,
+}
+
+#[derive(Debug)]
+struct Generated {
+    path: PathBuf,
+    sources: Vec<PathBuf>,
+    lines: Vec<(usize, usize)>,
 }
 
 impl Merged {
@@ -73,6 +81,7 @@ impl Merged {
             origins: BTreeMap::new(),
             roots: vec![canonical.clone()],
             warnings: Vec::new(),
+            generated: None,
         };
         let top = top.flatten().map(|entry| entry.path()).filter(|path| kbuild::is_not_source(path));
         for path in top.chain(hidden.iter().cloned()) {
@@ -153,6 +162,11 @@ impl Merged {
 
     /// The host file that holds a line of `path`, and its number there.
     pub fn real_line(&self, path: &Path, line: usize) -> (PathBuf, usize) {
+        if let Some(generated) = self.generated.as_ref().filter(|generated| generated.path == path)
+            && let Some(&(source, line)) = generated.lines.get(line.wrapping_sub(1))
+        {
+            return self.real_line(&generated.sources[source], line);
+        }
         let is_text = matches!(self.nodes.get(path), Some(Node::Text { .. }));
         let found = self.origins.get(path).filter(|_| is_text).and_then(|origin| origin.locate(path, line));
         found.map_or_else(|| (self.real_path(path), line), |(file, line)| (file.to_owned(), line))
@@ -192,6 +206,48 @@ impl Merged {
         let entries =
             (self.base_node(path) == Some(Node::Folder)).then(|| fs::read_dir(self.base.join(path)));
         entries.into_iter().flatten().flatten().flatten().map(|entry| path.join(entry.file_name())).collect()
+    }
+
+    /// The paths in a folder, sorted, each with whether it is a folder.
+    pub(crate) fn children(&self, path: &Path) -> BTreeMap<PathBuf, bool> {
+        let has_base = self.nodes.get(path).is_none_or(|node| *node == Node::Folder)
+            && self.base_node(path) == Some(Node::Folder);
+        let entries =
+            has_base.then(|| fs::read_dir(self.base.join(path))).into_iter().flatten().flatten().flatten();
+        let mut all: BTreeMap<_, _> = entries
+            .map(|entry| (path.join(entry.file_name()), entry.file_type().is_ok_and(|kind| kind.is_dir())))
+            .collect();
+        let below = self.nodes.range(path.to_owned()..).take_while(|(other, _)| other.starts_with(path));
+        for (child, node) in below.filter(|(other, _)| other.parent() == Some(path)) {
+            match node {
+                Node::Hidden => all.remove(child),
+                _ => all.insert(child.clone(), *node == Node::Folder),
+            };
+        }
+        all
+    }
+
+    /// But for those whose name begins with a dot.
+    pub(crate) fn folders_in(&self, path: &Path) -> Vec<PathBuf> {
+        let is_shown =
+            |path: &Path| path.file_name().is_some_and(|name| !name.as_encoded_bytes().starts_with(b"."));
+        self.children(path)
+            .into_iter()
+            .filter(|(path, is_folder)| *is_folder && is_shown(path))
+            .map(|(path, _)| path)
+            .collect()
+    }
+
+    /// Adds a file whose every line stems from a line of one of `sources`, known by its index.
+    pub(crate) fn generate(
+        &mut self,
+        path: &Path,
+        content: Vec<u8>,
+        sources: Vec<PathBuf>,
+        lines: Vec<(usize, usize)>,
+    ) {
+        self.put(path, Node::Text { content, executable: false });
+        self.generated = Some(Generated { path: path.into(), sources, lines });
     }
 
     /// A file's content and whether it is executable; `None` if there is no file.

@@ -168,7 +168,7 @@ impl Store {
         let make_folder = |_| self.dir.create_dir_all(&path[.."blobs/ab".len()]).and_then(|()| rename());
         match fill(&mut file).and_then(|()| rename().or_else(make_folder).or_else(make_folder)) {
             Ok(()) => {
-                drop(self.untallied.fetch_add(file.stream_position()?.next_multiple_of(BLOCK), Relaxed))
+                self.untallied.fetch_add(file.stream_position()?.next_multiple_of(BLOCK), Relaxed);
             }
             Err(error) => {
                 let _ = self.dir.remove_file(&temporary);

@@ -12,6 +12,7 @@ fn remote(run: &Run) -> Vec<&str> {
 #[test]
 fn compiles_run_remotely_with_the_keys_that_they_would_have_here() {
     let space = tiny_kernel();
+    space.sh("mkdir src/first");
     let casd = Casd::start(&space);
     let cluster = ["--remote-exec", &casd.url, "--remote-jobs", "2", "--remote-platform", "OSFamily=linux"];
     let first = space.build(&cluster);

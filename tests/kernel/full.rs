@@ -114,7 +114,7 @@ fn a_symbol_that_is_only_pasted_and_a_new_sublevel() {
     assert_eq!(build("y").compiled(), NOTHING);
 }
 
-/// Not compared with make: pahole's threads need not give the same bytes twice.
+/// Not compared with make: pahole's threads need not give the same bytes twice, and `verify` then says so.
 #[test]
 fn btf_is_made_by_actions_of_its_own() {
     let space = linux("6.12");
@@ -125,6 +125,80 @@ fn btf_is_made_by_actions_of_its_own() {
     assert!(space.sh("readelf -SW out/vmlinux").contains(" .BTF "));
     assert_eq!(space.build(&[&arguments[..], &["-o", "warm"]].concat()).executed(), NOTHING);
     space.assert_same("out", "warm");
+    let verdict = space.kbh(&["verify", "-o", "out", "--json"]).json();
+    assert!(
+        harness::column(&verdict["differences"], "cause").iter().all(|&cause| cause == "threads"),
+        "{verdict}"
+    );
+    assert_eq!(verdict["identical"], harness::column(&verdict["differences"], "cause").is_empty());
+}
+
+#[test]
+fn two_users_release_the_same_signed_kernel_with_debug_information() {
+    let space = linux("6.12");
+    space.write("debug.config", "CONFIG_DEBUG_KERNEL=y\nCONFIG_DEBUG_INFO_DWARF4=y\n");
+    space.sh(
+        "openssl req -new -x509 -nodes -newkey rsa:2048 -subj /CN=kbh -keyout modules.pem -out modules.pem
+         mkdir -p a b/deep; mv src a/linux; cp -r a/linux b/deep/tree; for user in a b; do cp -r hello *.config *.pem $user; done",
+    );
+    let words = small(&["--config", "debug.config", "--config", "signed.config", "--secret", "modules.pem"])
+        .join(" ");
+    let users = [
+        (65534, "a", "umask 077; TZ=Asia/Tokyo", "-j1 -C linux"),
+        (65533, "b", "umask 002; TZ=UTC", "-j4 -C deep/tree"),
+    ];
+    let commands = users.map(|(user, folder, setting, own)| {
+        space.as_user(user, folder, &format!("{setting} ./kbh release made {own} {words}"))
+    });
+    std::thread::scope(|threads| {
+        for mut command in commands {
+            threads.spawn(move || println!("{}", Run::of(command.output().unwrap()).ok().stderr));
+        }
+    });
+    space.assert_same("a/made", "b/made");
+    println!("{}", space.sh("ls -lA a/made; tar tf a/made/modules.tar"));
+    space.sh("readelf -S a/made/vmlinux | grep -q debug_info; grep -q 'Module signature appended' a/made/modules.tar");
+    space.sh("! grep -rqF $(sed -n 4p modules.pem) a/made");
+    let script = "./kbh verify --sample 40; ./kbh verify --release ../a/made -C deep/tree --shadow hello --secret modules.pem --store store";
+    space.sh("chmod -R a+rX a/made");
+    Run::of(space.as_user(65533, "b", script).output().unwrap())
+        .ok()
+        .says(&["identical: 40 actions", "\nidentical\n"]);
+}
+
+#[test]
+fn a_generated_key_and_seed_are_named_and_can_be_pinned() {
+    let space = linux("6.12");
+    space.write(
+        "drawn.config",
+        "CONFIG_MODULE_SIG=y\nCONFIG_MODULE_SIG_ALL=y\nCONFIG_GCC_PLUGINS=y\nCONFIG_RANDSTRUCT_FULL=y\n",
+    );
+    let drawn = base(&["--config", "drawn.config", "certs/"]);
+    space
+        .try_build(&drawn)
+        .fails(0, &["certs/signing_key.pem generates a key", "scripts/basic/randstruct.seed draws a seed"]);
+    let verdict = space.kbh(&["verify", "-o", "out", "--json"]).fails(1, &[]).json();
+    assert_eq!(
+        harness::column(&verdict["differences"], "action"),
+        ["scripts/basic/randstruct.seed", "certs/signing_key.pem"],
+        "{verdict}"
+    );
+
+    space.sh("openssl rand -hex 32 > randstruct.seed; cp out/certs/signing_key.pem modules.pem");
+    let shadow = harness::repository("examples/pinned-seed");
+    let pins = [
+        "--shadow",
+        &shadow,
+        "--secret",
+        "randstruct.seed",
+        "--config",
+        "signed.config",
+        "--secret",
+        "modules.pem",
+    ];
+    assert!(!space.build(&[&drawn[..], &pins].concat()).stderr.contains("to pin it"));
+    space.sh("cmp randstruct.seed out/scripts/basic/randstruct.seed");
+    space.kbh(&["verify", "-o", "out"]).ok();
 }
 
 #[test]

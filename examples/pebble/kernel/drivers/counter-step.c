@@ -1,0 +1,6 @@
+unsigned long counter_step(void)
+{
+	static unsigned long count = 41;
+
+	return ++count;
+}
