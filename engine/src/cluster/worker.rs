@@ -153,7 +153,7 @@ impl Observer {
                 self.doubt("it changed an input in place".into());
             }
             self.written.insert(ViewPath::new(path));
-        } else if !is_sandbox_own(path) && !(kind == Use::MakeFolder && node(path) == Node::Folder) {
+        } else if !(is_sandbox_own(path) || kind == Use::MakeFolder && node(path) == Node::Folder) {
             self.doubt("it wrote outside the object tree".into());
         }
     }

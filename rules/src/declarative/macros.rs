@@ -111,7 +111,7 @@ impl Translation<'_> {
             _ => {
                 let sources = self.tree.children(Path::new(OsStr::from_bytes(&self.here)));
                 let stems =
-                    sources.iter().filter_map(|(path, _)| path.file_name()?.as_bytes().strip_suffix(b".c"));
+                    sources.keys().filter_map(|path| path.file_name()?.as_bytes().strip_suffix(b".c"));
                 bstr::join(
                     " ",
                     stems.filter(|stem| !stem.starts_with(b".")).map(|stem| [stem, b".o"].concat()),
