@@ -1,7 +1,9 @@
 //! Shows a build as it runs. A closed pipe silences it, and stops nothing.
 
+use std::collections::BTreeSet;
 use std::fmt::{self, Display};
 use std::io::{self, IsTerminal, Write};
+use std::sync::{Mutex, PoisonError};
 
 use indicatif::{ProgressBar, ProgressStyle};
 use kbh_engine::{Reporter, Stream};
@@ -86,7 +88,11 @@ impl Reporter for Terminal {
     }
 
     fn warning(&self, text: &str) {
-        self.line(format_args!("{WARNING}: {text}"));
+        // A command that builds, and then checks that the build is current, meets each cause twice.
+        static TOLD: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
+        if TOLD.lock().unwrap_or_else(PoisonError::into_inner).insert([&self.prefix, text].concat()) {
+            self.line(format_args!("{WARNING}: {text}"));
+        }
     }
 
     fn expect(&self, actions: usize) {

@@ -148,6 +148,7 @@ impl Pass<'_> {
                     let _ = store.file_under(&self.key, &blob, KEPT_GRAPHS);
                 }
                 store.touch(&blob);
+                fetch::complete(build, &head);
                 build.site.secrets.learn_files(store, head.files());
                 let (_, shown) = head.log.clone().split([self.purpose == Purpose::Configure, false]);
                 shown.show(build.reporter);

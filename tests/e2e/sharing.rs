@@ -53,6 +53,16 @@ fn a_new_developers_first_build_is_a_download() {
 }
 
 #[test]
+fn batches_that_are_filled_to_the_brim_pass() {
+    let space = Space::new("all: ; seq 1000000 2199999 | split -b 16000 - part");
+    let casd = Casd::start(&space);
+    assert_eq!(warnings(&space.build(&["--remote-cache", &casd.url, "--upload"])), NOTHING);
+    let fetched = build_as(&space, "new", &["--remote-cache", &casd.url]);
+    assert_eq!((fetched.executed(), warnings(&fetched)), (vec![], vec![]));
+    space.assert_same("new", "out");
+}
+
+#[test]
 fn a_finished_build_is_pushed_and_found_through_the_environment_or_the_file() {
     let space = tiny_kernel();
     let casd = Casd::start(&space);
@@ -83,6 +93,9 @@ fn final_outputs_are_fetched_with_what_a_local_action_reads() {
         space.sh("cd new; find * -type f | sort | xargs"),
         "System.map driver.ko include/config/kernel.release modules.order vmlinux\n"
     );
+    space.sh("cp -r new full; cp -r new.store full.store");
+    space.build(&["--remote-cache", &casd.url, "-o", "full", "--store", "full.store"]);
+    space.kbh(&["query", "show", "big", "-o", "full"]).ok().says(&["seq 900000"]);
     for (file, more) in [("main.c", "-k"), ("lib/a.c", "--replan")] {
         space.append(&format!("src/{file}"), &format!("int {};\n", more.trim_matches('-')));
         let edited = space.build(&[&lazy[..], &[more]].concat());

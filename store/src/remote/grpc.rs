@@ -21,8 +21,8 @@ pub(super) const ZSTD: i32 = api::compressor::Value::Zstd as i32;
 
 /// gRPC's usual limit on a message, which a server that states no limit may well have.
 const MESSAGE: u64 = 4 << 20;
-/// What a message needs beside its blobs.
-const ENVELOPE: u64 = 16 << 10;
+/// Servers keep some of that back, and do not all say so: buildbox-casd keeps 64 KiB.
+const ENVELOPE: u64 = 256 << 10;
 pub(super) const LARGEST_ANSWER: usize = 16 << 20;
 const ATTEMPTS: u32 = 4;
 const FIRST_PAUSE: Duration = Duration::from_millis(100);

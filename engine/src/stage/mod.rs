@@ -1,15 +1,17 @@
 //! The folder that the sandbox sees at `/obj`, and the tree that says what it holds.
 //!
 //! It starts empty in every pass. The tree is the truth: lookups are answered from it, and the
-//! folder is brought up to date only before something runs. If it is *lazy*, a file that is still in
-//! the shared cache stands there *hollow*, with its size and no content, until something opens it.
+//! folder is brought up to date only before something runs.
+
+mod remote;
+mod state;
 
 use std::fs::{self, Permissions};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
 
 use indexmap::IndexMap;
 use kbh_store::{Digest, Store};
@@ -20,11 +22,12 @@ use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW};
 use crate::error::{Error, Result};
 use crate::fact::{self, Change, Entry, File, Node, Tree};
 use crate::fingerprint::Fingerprint;
-use crate::journal::{Journal, Write, Writer};
+use crate::journal::{Write, Writer};
 use crate::object_tree::ObjectTree;
 use crate::path::{self, OBJECTS, ViewPath};
 use crate::secrets::{Privacy, Secrets};
 use crate::snapshot::node_of;
+use state::State;
 
 pub(crate) struct Stage<'a> {
     folder: PathBuf,
@@ -33,19 +36,6 @@ pub(crate) struct Stage<'a> {
     secrets: &'a Secrets,
     is_lazy: AtomicBool,
     state: Mutex<State>,
-}
-
-#[derive(Default)]
-struct State {
-    tree: Tree,
-    /// The links of the tree. They are few, and most lookups are of absent paths.
-    links: Vec<ViewPath>,
-    /// The files of the tree that are in the folder, as they were when put there.
-    on_disk: FxHashMap<ViewPath, Fingerprint>,
-    /// Changes that the tree has and the folder lacks, by action, oldest first.
-    pending: Vec<Vec<Change>>,
-    hollow: FxHashMap<ViewPath, File>,
-    journal: Journal,
 }
 
 /// By path, a temporary for a file, with whether it is hollow.
@@ -74,64 +64,6 @@ impl<'a> Stage<'a> {
 
     pub(crate) fn folder(&self) -> &Path {
         &self.folder
-    }
-
-    pub(crate) fn is_lazy(&self) -> bool {
-        self.is_lazy.load(Relaxed)
-    }
-
-    /// Only between passes.
-    pub(crate) fn set_lazy(&self, is_lazy: bool) {
-        self.is_lazy.store(is_lazy, Relaxed);
-    }
-
-    pub(crate) fn is_hollow(&self, path: &[u8]) -> bool {
-        self.is_lazy() && self.state.lock().hollow.contains_key(path)
-    }
-
-    /// Gives a hollow file its content, and leaves its time.
-    pub(crate) fn fill(&self, path: &[u8]) -> Result<()> {
-        let Some(file) = self.is_lazy().then(|| self.state.lock().hollow.get(path).copied()).flatten() else {
-            return Ok(());
-        };
-        let (whole, path) = (self.out.extract(self.store, &file)?, ViewPath::new(path));
-        let (mut state, host) = (self.state.lock(), self.host(&path));
-        if state.hollow.get(&path) == Some(&file) {
-            let replace = || {
-                fs::File::open(&whole)?.set_modified(host.metadata()?.modified()?)?;
-                fs::rename(&whole, &host)?;
-                host.symlink_metadata()
-            };
-            let print = Fingerprint::of(&replace().map_err(Error::writing(&host))?);
-            state.hollow.remove(&path);
-            state.on_disk.insert(path, print);
-        }
-        Ok(())
-    }
-
-    /// Leaves in the folder what a command on a cluster has left: a file with its mode, or nothing.
-    pub(crate) fn write(&self, path: &ViewPath, file: Option<(&[u8], u32)>) -> Result<()> {
-        self.write_with(path, |host| {
-            remove(host)?;
-            let Some((content, mode)) = file else { return Ok(()) };
-            fs::write(host, content)?;
-            fs::set_permissions(host, Permissions::from_mode(mode & 0o777))
-        })
-    }
-
-    pub(crate) fn write_folder(&self, path: &ViewPath) -> Result<()> {
-        self.write_with(path, |host| {
-            if host.is_dir() { Ok(()) } else { remove(host).and_then(|()| make_folder(host)) }
-        })
-    }
-
-    fn write_with(&self, path: &ViewPath, write: impl FnOnce(&Path) -> io::Result<()>) -> Result<()> {
-        let host = self.host(path);
-        if path.is_reached_by_folders(&self.folder) {
-            write(&host).map_err(Error::writing(&host))
-        } else {
-            Ok(())
-        }
     }
 
     /// Starts again from `seed`.
@@ -387,57 +319,6 @@ impl<'a> Stage<'a> {
             place().map_err(Error::writing(&host))?;
         }
         Ok(())
-    }
-}
-
-impl State {
-    /// Returns the changes that took effect, with the folders that they imply. A forged one does not.
-    fn apply(&mut self, changes: &[Change], by: Option<Writer>) -> Vec<Change> {
-        let mut applied = Vec::new();
-        for (path, entry) in changes.iter().filter(|(path, entry)| fact::is_possible(path, entry.as_ref())) {
-            self.apply_one(path, entry.as_ref(), by, &mut applied);
-        }
-        applied
-    }
-
-    fn apply_one(
-        &mut self,
-        path: &ViewPath,
-        entry: Option<&Entry>,
-        by: Option<Writer>,
-        applied: &mut Vec<Change>,
-    ) {
-        let old = self.tree.get(path);
-        if old == entry && !matches!(entry, Some(Entry::File(_))) {
-            return;
-        }
-        let made_folder = old.is_none() && entry == Some(&Entry::Folder);
-        let held_links = matches!(old, Some(Entry::Folder | Entry::Link(_)));
-        if old == Some(&Entry::Folder) {
-            let below: Vec<_> = self.tree.range(path::below(path)).map(|(path, _)| path.clone()).collect();
-            for path in below {
-                self.tree.remove(&path);
-                self.on_disk.remove(&path);
-                self.hollow.remove(&path);
-            }
-        }
-        self.on_disk.remove(path);
-        self.hollow.remove(path);
-        if held_links {
-            self.links.retain(|link| !path::within(link, path));
-        }
-        self.links.extend(matches!(entry, Some(Entry::Link(_))).then(|| path.clone()));
-        match entry {
-            Some(entry) => {
-                if let Some((parent, _)) = path::split(path).filter(|(parent, _)| *parent != OBJECTS) {
-                    self.apply_one(&ViewPath::new(parent), Some(&Entry::Folder), by, applied);
-                }
-                self.tree.insert(path.clone(), entry.clone());
-            }
-            None => drop(self.tree.remove(path)),
-        }
-        self.journal.wrote(Write { path: path.clone(), made_folder, by });
-        applied.push((path.clone(), entry.cloned()));
     }
 }
 
