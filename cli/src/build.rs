@@ -67,9 +67,9 @@ fn build(arguments: &Build, variants: &[Variant], store: PathBuf) -> Result<u8> 
     }
     write_summary(arguments, &total)?;
     if outcomes.iter().any(|outcome| outcome.error.is_none()) {
-        traffic
-            .iter()
-            .for_each(|traffic| print_error(format_args!("kbh: servers: {}", remote::describe(traffic))));
+        if let Some(traffic) = traffic.filter(|traffic| remote::is_any(traffic)) {
+            print_error(format_args!("kbh: servers: {}", remote::describe(&traffic)));
+        }
         print_closing_line(&outcomes, count(&outcomes), start);
     }
     let code = |outcome: &Outcome| {

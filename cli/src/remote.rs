@@ -148,6 +148,12 @@ pub(crate) fn resolve(
     Ok((remote, Some(traffic)))
 }
 
+pub(crate) fn is_any(traffic: &Traffic) -> bool {
+    [&traffic.round_trips, &traffic.downloaded_bytes, &traffic.uploaded_bytes]
+        .iter()
+        .any(|count| count.load(Relaxed) > 0)
+}
+
 pub(crate) fn describe(traffic: &Traffic) -> String {
     let bytes = |count: &AtomicU64| BinaryBytes(count.load(Relaxed));
     let untrusted = Some(traffic.untrusted.load(Relaxed)).filter(|&count| count > 0);

@@ -81,7 +81,7 @@ pub(crate) fn kin(build: &Build<'_>, family: &Digest) {
 /// A graph that came with `--outputs final` has its records here only once a build wants everything.
 pub(crate) fn complete(build: &Build<'_>, head: &Head) {
     let store = &build.session.store;
-    if !build.session.links.final_outputs && head.body.is_some_and(|body| store.is_elsewhere(&body)) {
+    if !build.session.links.final_outputs {
         store.prefetch(head.actions.iter().filter_map(|done| done.record.as_ref()).chain(&head.body));
     }
 }
