@@ -18,15 +18,18 @@ pub(crate) struct Taint {
     pub(crate) draw: Option<Draw>,
     /// It opened the random source, whatever for.
     pub(crate) is_random: bool,
+    /// It read a secret itself, and not only what was made from one.
+    has_read_secret: bool,
 }
 
 impl Taint {
     pub(crate) fn new(privacy: Privacy) -> Self {
-        Self { privacy, draw: None, is_random: false }
+        Self { privacy, draw: None, is_random: false, has_read_secret: false }
     }
 
     pub(crate) fn raise(&mut self, input: Privacy) {
         self.privacy = self.privacy.max(input.passed_on());
+        self.has_read_secret |= input == Privacy::Secret;
     }
 
     /// It read `path`, which lies outside `/obj`.
@@ -52,7 +55,7 @@ impl Taint {
             .collect();
         if keys.contains(&true) {
             // One that has read a secret more likely copied this one.
-            if self.privacy < Privacy::Derived || self.draw.is_some() {
+            if !self.has_read_secret || self.draw.is_some() {
                 self.draw = Some(Draw::Key);
             }
             self.raise(Privacy::Secret);

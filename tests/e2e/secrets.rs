@@ -119,3 +119,15 @@ fn a_release_that_would_hold_a_secret_is_refused() {
         assert!(!space.exists("one"));
     }
 }
+
+#[test]
+fn a_key_is_known_for_generated_even_after_a_seed_and_a_copy_is_not() {
+    let space = Space::new(&format!(
+        "copy.pem: made.pem ; cp $< $@
+        made.pem: layout ; cat $<; {GENERATE} -keyout $@ -out $@ 2> /dev/null
+        layout: seed ; cksum $< > $@
+        seed: ; od -N 16 /dev/urandom > $@"
+    ));
+    let run = space.try_build(&[]).fails(0, &["seed draws a seed", "made.pem generates a key"]);
+    assert!(!run.stderr.contains("copy.pem generates"));
+}
