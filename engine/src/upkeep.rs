@@ -65,7 +65,7 @@ impl Upkeep {
 }
 
 impl Session {
-    /// Shrinks the store if it has grown past `limit` bytes. What this session has used stays.
+    /// Shrinks the store if it has grown past `limit` bytes. What its builds have used stays.
     pub fn keep_store_below(&self, limit: u64) -> Result<Option<Collected>> {
         let store = &self.store;
         if store.is_read_only() {
