@@ -1,7 +1,6 @@
 //! Turns flags, the environment and `[remote]` of `kbh.toml`, in that order of rank, into servers.
 
 use std::collections::BTreeMap;
-use std::env;
 use std::ffi::OsString;
 use std::num::NonZeroU16;
 use std::path::{Path, PathBuf};
@@ -16,6 +15,7 @@ use kbh_engine::{Problem, limits};
 use serde::Deserialize;
 
 use crate::arguments::{Connection, Outputs, Sharing};
+use crate::settings::variable;
 use crate::{keys, project};
 
 const DEFAULT_TIMEOUT: u16 = 15;
@@ -38,10 +38,6 @@ pub(crate) struct Table {
     outputs: Option<Outputs>,
     platform: BTreeMap<String, String>,
     jobs: Option<NonZeroU16>,
-}
-
-fn variable(name: &str) -> Option<OsString> {
-    env::var_os(name).filter(|value| !value.is_empty())
 }
 
 /// With the traffic that the servers will count, if there are any.

@@ -32,11 +32,11 @@ impl Variant {
 }
 
 pub(crate) fn store(given: Option<&Path>) -> Result<PathBuf, Problem> {
-    let cache = || variable("XDG_CACHE_HOME").filter(|path| path.is_absolute());
+    let cache = || path_in("XDG_CACHE_HOME").filter(|path| path.is_absolute());
     let cache = || cache().or_else(|| Some(env::home_dir()?.join(".cache")));
     given
         .map(Path::to_owned)
-        .or_else(|| variable("KBH_STORE"))
+        .or_else(|| path_in("KBH_STORE"))
         .or_else(|| Some(cache()?.join("kbh")))
         .ok_or_else(|| {
             Problem::new(
@@ -202,7 +202,7 @@ impl<'a> Given<'a> {
             let settings = Settings {
                 source: self.numbered.remove(&0).unwrap_or_else(|| ".".into()),
                 shadows: self.numbered.into_values().collect(),
-                out: variable("KBUILD_OBJTREE").unwrap_or_else(|| DEFAULT_OUT.into()),
+                out: path_in("KBUILD_OBJTREE").unwrap_or_else(|| DEFAULT_OUT.into()),
                 ..Settings::default()
             };
             vec![Variant { name: None, settings, stamp: false }]
@@ -223,6 +223,11 @@ impl<'a> Given<'a> {
     }
 }
 
-fn variable(name: &str) -> Option<PathBuf> {
-    env::var_os(name).filter(|value: &OsString| !value.is_empty()).map(PathBuf::from)
+fn path_in(name: &str) -> Option<PathBuf> {
+    variable(name).map(PathBuf::from)
+}
+
+/// A variable of the environment. An empty one counts as unset.
+pub(crate) fn variable(name: &str) -> Option<OsString> {
+    env::var_os(name).filter(|value| !value.is_empty())
 }

@@ -117,7 +117,7 @@ pub(crate) fn parse_size(text: &str) -> Result<u64, String> {
 }
 
 pub(crate) fn limit() -> Result<u64, Problem> {
-    let Some(text) = std::env::var_os(LIMIT_VARIABLE).filter(|text| !text.is_empty()) else {
+    let Some(text) = settings::variable(LIMIT_VARIABLE) else {
         return Ok(DEFAULT_LIMIT);
     };
     parse_size(&text.to_string_lossy()).map_err(|help| {
