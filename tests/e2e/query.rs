@@ -108,6 +108,13 @@ fn the_critical_path_is_the_slowest_chain_and_the_trace_has_what_ran() {
 }
 
 #[test]
+fn the_critical_path_waits_for_every_line_of_a_rule() {
+    let space = Space::new("end: a.o ; cp $< $@\na.o:\n> echo > $@\n> cat $@; sleep .3\n> echo done");
+    space.build(&[]);
+    assert_eq!(column(&space.query(&["critical-path"])["actions"], "target"), ["a.o", "a.o", "a.o", "end"]);
+}
+
+#[test]
 fn the_link_order_goes_through_thin_archives_and_partial_links() {
     let space = tiny_kernel();
     space.append("out/.config", "CONFIG_B=y\n");

@@ -209,16 +209,26 @@ impl Inquiry {
         Ok(Graph { edges: edges.collect(), actions: members.iter().map(|&at| self.row(at)).collect() })
     }
 
-    /// The chain of actions that takes longest by their recorded times, first to last.
+    /// The chain of actions that takes longest by their recorded times, first to last. make runs the
+    /// lines of a file's rule in turn, and whoever uses the file waits for them all.
     pub fn critical_path(&self) -> Result<Reach> {
-        // By action: when it could end at the earliest, and the need that it would wait for last.
+        let links = self.links()?;
+        // A target that is no file may be the name of a rule in each of many Makefiles.
+        let file = |at: usize| {
+            let target = &self.done(at).target;
+            links.last_writer(&path::absolute(OBJECTS, target)).map(|_| target)
+        };
+        let files: Vec<_> = (0..links.needs.len()).map(file).collect();
+        let mut last_lines = FxHashMap::default();
+        // By action: when it could end at the earliest, and the action that it would wait for last.
         let mut ends: Vec<(u64, Option<usize>)> = Vec::new();
-        for (at, needs) in self.links()?.needs.iter().enumerate() {
-            let latest = needs.iter().map(|&(need, _)| need).max_by_key(|&need| ends[need].0);
-            ends.push((
-                latest.map_or(0, |need| ends[need].0) + u64::from(self.done(at).milliseconds),
-                latest,
-            ));
+        for (at, needs) in links.needs.iter().enumerate() {
+            let last_line = |of: usize| last_lines.get(&files[of]?).copied();
+            let awaited = needs.iter().map(|&(need, _)| last_line(need).unwrap_or(need)).chain(last_line(at));
+            let latest = awaited.max_by_key(|&earlier| (ends[earlier].0, earlier));
+            let start = latest.map_or(0, |earlier| ends[earlier].0);
+            ends.push((start + u64::from(self.done(at).milliseconds), latest));
+            last_lines.extend(files[at].map(|file| (file, at)));
         }
         let last = (0..ends.len()).max_by_key(|&at| ends[at].0);
         let chain: Vec<_> = std::iter::successors(last, |&at| ends[at].1).collect();
