@@ -7,7 +7,7 @@ use rustix::process::Signal;
 
 use crate::casd::Casd;
 use crate::fixture::{tiny_kernel, tiny_kernel_with};
-use crate::harness::{NOTHING, Run, Space};
+use crate::harness::{KBH, NOTHING, Run, Space};
 use crate::secrets::{GENERATE, piece};
 
 /// As someone new would: with an empty store and object tree, both named after `who`.
@@ -217,6 +217,20 @@ fn a_server_that_is_down_stopped_or_killed_costs_one_warning() {
         assert_eq!(warnings(&build_as(&space, "new", &arguments)).len(), 1);
         space.assert_same("new", "clean");
     }
+}
+
+#[test]
+fn a_hung_mount_costs_one_warning() {
+    let space = Space::new("a: ; touch $@");
+    let url = folder_url(&space);
+    // No program serves this FUSE mount, so every call into it waits.
+    let script = format!(
+        "exec 3<> /dev/fuse; mount -it fuse -o fd=3,rootmode=40000,user_id=0,group_id=0 hung shared
+         '{KBH}' build -C src -o out --remote-cache {url} --upload --remote-timeout 1"
+    );
+    let run = Run::of(space.command("unshare").args(["-Urm", "sh", "-ec", &script]).output().unwrap());
+    let run = run.fails(0, &["it gave no answer in 1s; going on without it"]);
+    assert_eq!((warnings(&run).len(), space.exists("out/a")), (1, true));
 }
 
 #[test]

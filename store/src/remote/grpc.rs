@@ -26,8 +26,6 @@ const ENVELOPE: u64 = 256 << 10;
 pub(super) const LARGEST_ANSWER: usize = 16 << 20;
 const ATTEMPTS: u32 = 4;
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
-/// Bytes a second. A request gets that much longer for its size.
-const SLOWEST_RATE: u64 = 256 << 10;
 
 pub(super) struct Grpc {
     endpoint: Endpoint,
@@ -129,7 +127,7 @@ impl Grpc {
     }
 
     pub(super) fn deadline(&self, bytes: u64) -> Duration {
-        self.timeout + Duration::from_millis(bytes.min(1 << 40) * 1000 / SLOWEST_RATE)
+        super::deadline(self.timeout, bytes)
     }
 
     /// Makes a call, and again after a pause if its failure may pass. `None` if the server says "not found".

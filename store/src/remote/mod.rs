@@ -12,6 +12,7 @@ mod keys;
 mod server;
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use sha2::Sha256;
@@ -26,6 +27,8 @@ pub use server::{Access, Server, Traffic};
 
 /// How many requests one transfer has in flight.
 const LANES: usize = 8;
+/// Bytes a second.
+const SLOWEST_RATE: u64 = 256 << 10;
 
 /// What a server calls a blob.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -66,6 +69,11 @@ trait Backend: Send + Sync {
     fn upload(&self, names: &[Name], read: Read<'_>) -> Result<(), Fault>;
     /// Leaves out those that it no longer has.
     fn download(&self, names: &[Name], take: Take<'_>) -> Result<(), Fault>;
+}
+
+/// How long a request that moves `bytes` may take.
+fn deadline(timeout: Duration, bytes: u64) -> Duration {
+    timeout + Duration::from_millis(bytes.min(1 << 40) * 1000 / SLOWEST_RATE)
 }
 
 /// Does `work` on each item in threads of its own, since they mostly wait. Stops at the first fault.

@@ -63,11 +63,9 @@ impl Server {
     pub fn new(url: &OsStr, access: Access, traffic: Arc<Traffic>) -> Result<Self, String> {
         let timeout = access.timeout;
         let transport = match url.as_bytes().strip_prefix(b"file://") {
-            Some(path) => Transport::Folder(Folder::new(
-                Path::new(OsStr::from_bytes(path)),
-                &access.instance,
-                traffic.clone(),
-            )?),
+            Some(path) => {
+                Transport::Folder(Folder::new(Path::new(OsStr::from_bytes(path)), &access, traffic.clone())?)
+            }
             None => Transport::Grpc(
                 Grpc::new(url.to_str().ok_or("it is not UTF-8")?, access, traffic.clone())?.into(),
             ),
@@ -98,7 +96,10 @@ impl Server {
     pub fn stop(&self) {
         self.has_warned.store(true, Relaxed);
         self.is_down.store(true, Relaxed);
-        self.grpc().inspect(|grpc| grpc.stop());
+        match &self.transport {
+            Transport::Grpc(grpc) => grpc.stop(),
+            Transport::Folder(folder) => folder.stop(),
+        }
     }
 
     pub(super) fn backend(&self) -> &dyn Backend {
