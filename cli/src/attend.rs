@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use kbh_engine::query::Inquiry;
-use kbh_engine::{LastBuild, Reporter, Settings};
+use kbh_engine::{Reporter, Settings};
 
 use crate::arguments::{Dialogue, Shell};
 use crate::terminal::{Terminal, print_error};
@@ -36,8 +36,7 @@ pub(crate) fn edit_config(arguments: &Dialogue, target: &str) -> Result<u8> {
 
 pub(crate) fn shell(arguments: &Shell) -> Result<u8> {
     let out = settings::single(&arguments.place, None)?.out;
-    let store =
-        arguments.place.store.clone().map_or_else(|| LastBuild::of_any(&out).map(|last| last.store), Ok)?;
+    let store = settings::last_store(&arguments.place, &out)?;
     let inquiry = Inquiry::open(&out, Some(&store))?;
     let action = inquiry.show(&arguments.name)?.action;
     print_error(format_args!(

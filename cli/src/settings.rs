@@ -31,6 +31,11 @@ impl Variant {
     }
 }
 
+/// The store that is given, or else the one that the last build in `out` used.
+pub(crate) fn last_store(place: &Place, out: &Path) -> Result<PathBuf, kbh_engine::Error> {
+    place.store.clone().map_or_else(|| LastBuild::of_any(out).map(|last| last.store), Ok)
+}
+
 pub(crate) fn store(given: Option<&Path>) -> Result<PathBuf, Problem> {
     let cache = || path_in("XDG_CACHE_HOME").filter(|path| path.is_absolute());
     let cache = || cache().or_else(|| Some(env::home_dir()?.join(".cache")));

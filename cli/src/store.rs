@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use indicatif::BinaryBytes;
 use kbh_engine::upkeep::{Damage, Upkeep};
-use kbh_engine::{Error, LastBuild, Problem, Session};
+use kbh_engine::{Error, Problem, Session};
 use serde_json::json;
 
 use crate::arguments::{Chore, Place, Push, Sharing, Store};
@@ -65,7 +65,7 @@ fn push(
     let out = settings::single(&place, None)?.out;
     let sharing = Sharing { upload: true, remote_exec: Some("none".into()), ..Sharing::default() };
     let (remote, traffic) = remote::resolve(connection, &sharing, project)?;
-    let store = place.store.map_or_else(|| LastBuild::of_any(&out).map(|last| last.store), Ok)?;
+    let store = settings::last_store(&place, &out)?;
     let (session, traffic) =
         (session::open_with(session::options(store, None), remote)?, traffic.unwrap_or_default());
     let (pushed, warnings) = (session.push(&out)?, session.finish());

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use kbh_engine::release::{Change, Report};
-use kbh_engine::{Finding, LastBuild, Settings, Verdict};
+use kbh_engine::{Finding, Settings, Verdict};
 use serde_json::json;
 
 use crate::arguments::Verify;
@@ -36,7 +36,7 @@ type Answer = (bool, serde_json::Value, Vec<String>);
 fn of_tree(arguments: &Verify, terminal: &Terminal) -> Result<Option<Answer>> {
     let place = &arguments.inputs.trees.place;
     let out = settings::single(place, None)?.out;
-    let store = place.store.clone().map_or_else(|| LastBuild::of_any(&out).map(|last| last.store), Ok)?;
+    let store = settings::last_store(place, &out)?;
     let session = session::open(session::options(store, arguments.inputs.jobs))?;
     let Some(verdict) = session.verify(&out, arguments.sample.map(usize::from), terminal)? else {
         return Ok(None);

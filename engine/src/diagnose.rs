@@ -11,7 +11,7 @@ use kbh_sandbox::Stream;
 use crate::build::Build;
 use crate::error::Error;
 use crate::fact::{Fact, Observation};
-use crate::path::{self, OBJECTS, SOURCES};
+use crate::path;
 use crate::record::Record;
 use crate::request::Request;
 
@@ -25,9 +25,8 @@ pub(crate) fn note_failure(build: &Build<'_>, request: &Request, record: &Record
     let missing = words.find_map(|word| {
         let name = word.rsplit_str("/").next()?;
         let was_sought = record.observations.iter().any(|Observation(path, fact)| {
-            let is_outside_trees = !path::within(path, SOURCES) && !path::within(path, OBJECTS);
             *fact == Fact::Absent
-                && is_outside_trees
+                && path::is_in_toolchain(path)
                 && path::split(path).is_some_and(|(_, last)| last == name)
         });
         let name = name.to_str().ok().filter(|_| was_sought || path::within(word, b"/tmp"))?;

@@ -129,14 +129,14 @@ pub fn last_actions(root: &Path) -> Result<Vec<Action>> {
     Ok(Ledger::read(root)?.actions.iter().map(Done::public).collect())
 }
 
+/// An action's target, or for want of one its kind and id.
+pub(crate) fn label(target: &str, kind: Kind, id: &str) -> String {
+    if target.is_empty() { format!("{} {id:.12}", kind.name()) } else { target.into() }
+}
+
 impl Done {
-    /// Its target, or for want of one its kind and id.
     pub(crate) fn label(&self) -> String {
-        if self.target.is_empty() {
-            format!("{} {:.12}", self.kind.name(), self.id.to_string())
-        } else {
-            self.target.to_string()
-        }
+        label(&self.target.to_string(), self.kind, &self.id.to_string())
     }
 
     pub(crate) fn public(&self) -> Action {

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::fact::{Depth, Fact, Observation};
-use crate::path::{self, OBJECTS, SOURCES, ViewPath};
+use crate::path::{self, ViewPath};
 use crate::request::Request;
 use crate::world::World;
 
@@ -29,9 +29,8 @@ pub(crate) fn environment(world: World<'_>, request: &Request, command: &Command
         let Some(path) = world.which(&program.word, &request.folder, request.search_path()) else {
             return true;
         };
-        let is_in_a_tree = path::within(&path, SOURCES) || path::within(&path, OBJECTS);
         // A script by a compiler's name is a wrapper, and may read anything.
-        (program.built || !is_in_a_tree) && world.symbols.is_binary(world, &path)
+        (program.built || path::is_in_toolchain(&path)) && world.symbols.is_binary(world, &path)
     };
     command.known_programs()?.iter().all(is_what_it_seems).then(|| command.needed_from(given))
 }

@@ -59,6 +59,11 @@ pub(crate) fn within(path: &[u8], folder: &[u8]) -> bool {
     path.strip_prefix(folder).is_some_and(|rest| rest.first().is_none_or(|&byte| byte == b'/'))
 }
 
+/// Whether `path` lies in neither the source tree nor the object tree.
+pub(crate) fn is_in_toolchain(path: &[u8]) -> bool {
+    !within(path, SOURCES) && !within(path, OBJECTS)
+}
+
 /// The range of a sorted map that holds everything below `folder`.
 pub(crate) fn below(folder: &[u8]) -> (Bound<ViewPath>, Bound<ViewPath>) {
     let [first, last] = [b"/", b"0"].map(|end| ViewPath::new(&[folder, end].concat()));

@@ -277,12 +277,12 @@ impl<'a> Recorder<'a> {
     fn write(&mut self, path: &[u8], kind: Use) {
         let Some((parent, _)) = path::split(path).filter(|_| path != OBJECTS) else { return };
         self.see(parent, Depth::Size);
-        // Even a removal may fail, and leave the file to be stored.
-        self.fill(path);
         if kind == Use::Remove {
-            self.see(path, Depth::Size)
+            // It may fail, and leave the file to be stored.
+            self.fill(path);
+            self.see(path, Depth::Size);
         } else {
-            self.read(path)
+            self.read(path);
         }
         match self.world.stage.entry(path) {
             // Only an empty one can be removed or replaced.

@@ -3,7 +3,8 @@
 
 use bstr::ByteSlice;
 
-const FOLDER_OPTIONS: [&str; 4] = ["-I", "-iquote", "-isystem", "-idirafter"];
+/// The compiler's options that add a folder to a search path.
+pub const FOLDER_OPTIONS: [&str; 4] = ["-I", "-iquote", "-isystem", "-idirafter"];
 
 /// The names that `text` includes under any condition, and those that its assembler code pulls in.
 pub fn named_by(text: &[u8]) -> Vec<&[u8]> {

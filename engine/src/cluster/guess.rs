@@ -16,7 +16,7 @@ use crate::action::{Scope, Task};
 use crate::error::Result;
 use crate::execute;
 use crate::fact::{Depth, Fact, Node, Observation};
-use crate::path::{self, OBJECTS, SOURCES, Step, ViewPath};
+use crate::path::{self, OBJECTS, Step, ViewPath, is_in_toolchain};
 use crate::record::Record;
 use crate::recorder::is_sandbox_own;
 use crate::request::{Origin, Request};
@@ -43,10 +43,6 @@ pub(super) struct Guess<'a> {
     inputs: BTreeMap<ViewPath, Input>,
     files: FxHashMap<Digest, ViewPath>,
     has_scanned: bool,
-}
-
-fn is_in_toolchain(path: &[u8]) -> bool {
-    !path::within(path, SOURCES) && !path::within(path, OBJECTS)
 }
 
 /// The target of the link at `path`, spelled from its folder.

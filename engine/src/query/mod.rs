@@ -70,11 +70,7 @@ pub struct Row {
 impl Row {
     /// Its target, or for want of one its kind and id.
     pub fn label(&self) -> String {
-        if self.target.is_empty() {
-            format!("{} {:.12}", self.kind.name(), self.id)
-        } else {
-            self.target.clone()
-        }
+        ledger::label(&self.target, self.kind, &self.id)
     }
 }
 

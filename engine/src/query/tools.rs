@@ -5,6 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use bstr::ByteSlice;
 use kbh_rules::command::Kind;
+use kbh_rules::includes::FOLDER_OPTIONS;
 use object::read::archive::ArchiveFile;
 use rayon::prelude::*;
 use serde::Serialize;
@@ -18,8 +19,7 @@ use crate::path::{self, OBJECTS, SOURCES};
 use crate::record::Record;
 use crate::request::Request;
 
-/// The compiler's options that add a folder to a search path, and those that name a file to read.
-const FOLDER_OPTIONS: [&str; 4] = ["-I", "-iquote", "-isystem", "-idirafter"];
+/// The compiler's options that name a file to read.
 const FILE_OPTIONS: [&str; 2] = ["-include", "-imacros"];
 const SOURCE_SUFFIXES: [&str; 5] = [".c", ".S", ".s", ".cc", ".cpp"];
 
