@@ -11,7 +11,7 @@ mod protocol;
 #[allow(dead_code)]
 mod system;
 
-use core::ffi::c_int;
+use core::ffi::{c_int, c_void};
 use core::mem::MaybeUninit;
 
 use protocol::{LOG_FD, LOG_FOLLOW, LOG_HEADER, LOG_READ, LOGGED};
@@ -26,6 +26,10 @@ const CAPACITY: usize = 1024;
 
 unsafe extern "C" {
     fn __errno_location() -> *mut c_int;
+    fn close(fd: c_int) -> c_int;
+    fn fdopen(fd: c_int, mode: *const u8) -> *mut c_void;
+    /// glibc's own `fopen`.
+    fn _IO_fopen(path: *const u8, mode: *const u8) -> *mut c_void;
     static program_invocation_short_name: *const u8;
 }
 
@@ -100,6 +104,22 @@ unsafe fn lookup(number: usize, path: *const u8, flags: Option<u8>, third: usize
     }
 }
 
+/// The C library's `fopen` does not go through `open`.
+unsafe fn open_stream(path: *const u8, mode: *const u8) -> *mut c_void {
+    // SAFETY: both are C strings, and each byte is read only if the one before is no NUL.
+    unsafe {
+        if !(*mode == b'r' && (*mode.add(1) == 0 || *mode.add(1) == b'b' && *mode.add(2) == 0)) {
+            return _IO_fopen(path, mode);
+        }
+        let fd = lookup(number::OPENAT, path, Some(LOG_READ | LOG_FOLLOW), 0, 0) as c_int;
+        let stream = if fd < 0 { core::ptr::null_mut() } else { fdopen(fd, mode) };
+        if fd >= 0 && stream.is_null() {
+            close(fd);
+        }
+        stream
+    }
+}
+
 macro_rules! replace {
     ($($name:ident),+ => $parameters:tt -> $result:ty = $body:expr) => {
         $(replace!(@one $name $parameters $result, $body);)+
@@ -117,6 +137,7 @@ replace!(open, open64 => (path: *const u8, flags: c_int, mode: c_int) -> c_int =
     let logged = (flags & !PLAIN_READ == 0).then_some(LOG_READ | LOG_FOLLOW);
     lookup(number::OPENAT, path, logged, flags as usize, mode as usize)
 });
+replace!(fopen, fopen64 => (path: *const u8, mode: *const u8) -> *mut c_void = open_stream(path, mode));
 replace!(stat, stat64 => (path: *const u8, to: usize) -> c_int =
     lookup(number::NEWFSTATAT, path, Some(LOG_FOLLOW), to, 0));
 replace!(lstat, lstat64 => (path: *const u8, to: usize) -> c_int =

@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::process::Stdio;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError, mpsc};
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec};
@@ -30,6 +30,8 @@ pub struct Sandbox {
     control: UnixStream,
     sending: Mutex<()>,
     helper: Pid,
+    /// To a thread that closes what it is sent.
+    closer: OnceLock<mpsc::Sender<[OwnedFd; 2]>>,
 }
 
 impl Sandbox {
@@ -42,7 +44,7 @@ impl Sandbox {
             .stdin(OwnedFd::from(theirs))
             .stdout(Stdio::null())
             .spawn()?;
-        let sandbox = Self { control, sending: Mutex::new(()), helper: Pid::from_child(&helper) };
+        let sandbox = Self::of(control, Pid::from_child(&helper));
         let step_done = || channel::receive::<Result<(), Error>>(&sandbox.control)?.0;
         step_done()?;
         map_ids(helper.id()).map_err(|error| Error::Mount(format!("cannot map user ids: {error}")))?;
@@ -63,7 +65,11 @@ impl Sandbox {
             rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o022));
             std::process::exit(init::serve(&theirs, false).is_err().into());
         };
-        Ok(Self { control, sending: Mutex::new(()), helper })
+        Ok(Self::of(control, helper))
+    }
+
+    fn of(control: UnixStream, helper: Pid) -> Self {
+        Self { control, sending: Mutex::new(()), helper, closer: OnceLock::new() }
     }
 
     /// Kills every command, and makes `run` fail from now on.
@@ -99,7 +105,7 @@ impl Sandbox {
             }
         };
         // The namespace is held so that links in /tmp can be read after the command has ended.
-        let Ok([listener, root, _namespace]) = <[OwnedFd; 3]>::try_from(fds) else {
+        let Ok([listener, root, namespace]) = <[OwnedFd; 3]>::try_from(fds) else {
             return Err(Error::Other("too many open files".into()));
         };
         let listener = Arc::new(Listener::new(listener));
@@ -116,7 +122,20 @@ impl Sandbox {
         let status =
             self.follow(&mut tracer, &socket, group, [(Stream::Stdout, stdout), (Stream::Stderr, stderr)]);
         tracer.drain_log();
+        self.close_later([tracer.root, namespace]);
         status
+    }
+
+    /// Whoever lets go of a mount namespace last sleeps through a grace period of the kernel's, and
+    /// the next job should not wait for that.
+    fn close_later(&self, fds: [OwnedFd; 2]) {
+        let closer = self.closer.get_or_init(|| {
+            let (sender, received) = mpsc::channel();
+            let _ = std::thread::Builder::new().spawn(move || received.into_iter().for_each(drop));
+            sender
+        });
+        // Without the thread, they are closed here.
+        let _ = closer.send(fds);
     }
 
     /// Runs a command for the user to talk to: untraced, and on this process's input and output.
