@@ -5,10 +5,11 @@ use kbh_rules::make::Environment;
 use kbh_rules::secrets::PASSPHRASE;
 use kbh_store::Digest;
 
+use crate::ahead::Ahead;
 use crate::build::{Build, Execution};
 use crate::error::{Error, Result};
 use crate::execute::{current_config, execute};
-use crate::graph::{Reply, Step, Tables};
+use crate::graph::{Footprint, Reply, Step, Tables};
 use crate::journal::Writer;
 use crate::ledger::Done;
 use crate::record::Record;
@@ -30,6 +31,14 @@ pub(crate) struct Found {
     pub(crate) blob: Digest,
     /// `None` if it was looked up.
     pub(crate) run: Option<Circumstances>,
+    /// If they were worked out ahead, the key and the footprint, in place of the record's observations.
+    pub(crate) prepared: Option<(Digest, Footprint)>,
+}
+
+impl Found {
+    pub(crate) fn stored(record: Record, blob: Digest) -> Self {
+        Self { record, blob, run: None, prepared: None }
+    }
 }
 
 /// Of an execution.
@@ -56,7 +65,14 @@ pub(crate) struct Task<'a> {
     pub(crate) digest: Digest,
 }
 
-impl Task<'_> {
+impl<'a> Task<'a> {
+    /// `narrowed` is the part of its variables that the request needs, if that is known.
+    pub(crate) fn new(request: &'a Request, command: &'a Command, narrowed: Option<&'a Environment>) -> Self {
+        let environment = narrowed.unwrap_or(&request.environment);
+        let digest = request.digest(environment);
+        Self { request, command, environment, is_known: narrowed.is_some(), digest }
+    }
+
     /// A probe's exit status is its answer, unless it was killed.
     pub(crate) fn has_failed(&self, status: u8) -> bool {
         status != 0 && (self.request.origin != Origin::Probe || status > LAST_EXIT_STATUS)
@@ -73,6 +89,7 @@ impl Task<'_> {
 pub(crate) struct Scope<'a> {
     pub(crate) build: &'a Build<'a>,
     pub(crate) tables: &'a Tables,
+    pub(crate) ahead: Option<&'a Ahead>,
     /// The drivers that wait for the result, outermost first. With none, a stored result need not
     /// reach the disk yet.
     pub(crate) drivers: &'a [Writer],
@@ -83,7 +100,7 @@ pub(crate) struct Scope<'a> {
 
 impl<'a> Scope<'a> {
     pub(crate) fn new(build: &'a Build<'a>, tables: &'a Tables, is_replay: bool) -> Self {
-        Self { build, tables, drivers: &[], is_replay, privacy: Privacy::Open }
+        Self { build, tables, ahead: None, drivers: &[], is_replay, privacy: Privacy::Open }
     }
 
     /// Of a command that is given these variables.
@@ -97,9 +114,8 @@ impl<'a> Scope<'a> {
 pub(crate) fn perform(scope: Scope<'_>, request: &Request, command: &Command) -> Result<Option<Reply>> {
     let build = scope.build;
     let narrowed = narrow::environment(build.world(), request, command);
-    let environment = narrowed.as_ref().unwrap_or(&request.environment);
-    let digest = request.digest(environment);
-    let task = Task { request, command, environment, is_known: narrowed.is_some(), digest };
+    let task = Task::new(request, command, narrowed.as_ref());
+    let digest = task.digest;
     let _turn = build.session.turn(digest);
     let candidates = build.candidates(&digest);
     let found = match build.audit.get() {
@@ -108,9 +124,11 @@ pub(crate) fn perform(scope: Scope<'_>, request: &Request, command: &Command) ->
             look_up(scope, task, &candidates)?.map_or_else(|| execute(scope, task), |hit| Ok(Some(hit)))?
         }
     };
-    let Some(Found { record, blob, run }) = found else { return Ok(None) };
+    let Some(Found { record, blob, run, prepared }) = found else { return Ok(None) };
     let failed = task.has_failed(record.status);
-    let id = fact::key(&digest, &record.observations);
+    let work_out =
+        || (fact::key(&digest, &record.observations), scope.tables.footprint(&record.observations));
+    let (id, footprint) = prepared.unwrap_or_else(work_out);
     if let Some(Circumstances { started, ref not_stored, is_remote, .. }) = run {
         build
             .executed
@@ -131,7 +149,7 @@ pub(crate) fn perform(scope: Scope<'_>, request: &Request, command: &Command) ->
     }
     build.reporter.finished(1);
     let (kind, target) = request.describe(command);
-    let mut step = Step::new(scope.tables, request, &record.observations, record.changes);
+    let mut step = Step::new(scope.tables, request, footprint, record.changes);
     let (captured, printed) = record.log.split(request.captured);
     step.log = printed.lasting();
     step.milliseconds = record.milliseconds;
@@ -169,9 +187,8 @@ pub(crate) fn holding<'a>(
 ) -> impl Iterator<Item = Found> + 'a {
     let is_of_use = |record: &Record| record.privacy != Privacy::Unknown || !build.session.links.sends();
     let holds = move |record: &Record| is_of_use(record) && task.holds(build, record);
-    let load = move |blob| {
-        Some(Found { record: Record::load(&build.session.store, &blob).filter(holds)?, blob, run: None })
-    };
+    let load =
+        move |blob| Some(Found::stored(Record::load(&build.session.store, &blob).filter(holds)?, blob));
     candidates.into_iter().filter_map(load)
 }
 
@@ -181,12 +198,14 @@ pub(crate) fn look_up(scope: Scope<'_>, task: Task<'_>, candidates: &[Digest]) -
     // A failure that a replay met is handed to make, to be reported without running twice.
     let failure = build.failures.lock().remove(&task.digest);
     let shared = std::iter::once_with(|| fetch::result(build, task, candidates).transpose()).flatten();
-    for found in
-        holding(build, task, failure.into_iter().chain(candidates.iter().copied())).map(Ok).chain(shared)
-    {
+    let prepared = candidates.iter().filter_map(|&blob| scope.ahead?.take(build, task, blob));
+    let loaded = holding(build, task, failure.into_iter().chain(candidates.iter().copied()));
+    for found in prepared.chain(loaded).map(Ok).chain(shared) {
         let mut found = found?;
         let record = &mut found.record;
-        let config = record.given.is_empty().then(|| current_config(build)).flatten();
+        // The first release's records lack what a query shows.
+        let is_lacking = found.prepared.is_none() && record.given.is_empty();
+        let config = is_lacking.then(|| current_config(build)).flatten();
         if scope.drivers.is_empty() {
             build.stage.note(&record.changes);
         } else {
@@ -195,8 +214,7 @@ pub(crate) fn look_up(scope: Scope<'_>, task: Task<'_>, candidates: &[Digest]) -
                 restored => restored?,
             }
         }
-        // The first release's records lack what a query shows.
-        if record.given.is_empty() {
+        if is_lacking {
             record.config = config;
             record.given = Record::encode_given(task.request, task.environment);
             found.blob = build.put(&codec::encode(record))?;

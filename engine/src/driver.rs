@@ -3,11 +3,10 @@
 //! In a driver's view the shells are covered by the sandbox's shim, so each recipe and each
 //! `$(shell)` arrives here as a call. A driver is traced like an action, but never stored as one.
 
-use std::io::{Read, Write};
-use std::sync::{Arc, mpsc};
+use std::sync::mpsc;
 use std::time::Instant;
 
-use bstr::{BString, ByteSlice};
+use bstr::ByteSlice;
 use kbh_rules::command::{self, Command, Shape};
 use kbh_rules::limits;
 use kbh_rules::make::{self, Environment};
@@ -15,6 +14,7 @@ use kbh_sandbox::{Access, Call, Caller, Flow, Stream, Use, Watcher};
 use parking_lot::Mutex;
 
 use crate::action::{self, Scope};
+use crate::calls::{self, STREAMS};
 use crate::diagnose;
 use crate::error::{Error, Result};
 use crate::fact::Depth;
@@ -24,8 +24,6 @@ use crate::recorder::{Recorder, Trace};
 use crate::report::{Log, Reporter};
 use crate::request::{Origin, Request};
 use crate::secrets::Privacy;
-
-const STREAMS: [Stream; 2] = [Stream::Stdout, Stream::Stderr];
 
 /// What a driver did.
 pub(crate) struct Driven {
@@ -50,7 +48,8 @@ pub(crate) fn dispatch(scope: Scope<'_>, request: &Request, command: &Command) -
     let start = Instant::now();
     let driven = drive(scope, request)?;
     // To the graph, the driver and all that it asked for are one step.
-    let mut step = Step::new(scope.tables, request, &driven.trace.observations, driven.trace.changes);
+    let footprint = scope.tables.footprint(&driven.trace.observations);
+    let mut step = Step::new(scope.tables, request, footprint, driven.trace.changes);
     let (captured, printed) = driven.log.split(request.captured);
     step.log = printed.lasting();
     step.milliseconds = start.elapsed().as_millis() as u32;
@@ -67,8 +66,8 @@ fn tools(request: &Request, command: &Command) -> Vec<Vec<u8>> {
 pub(crate) fn drive(scope: Scope<'_>, request: &Request) -> Result<Driven> {
     let (build, world) = (scope.build, scope.build.world());
     let find = |word: &[u8]| world.which(word, &request.folder, request.search_path());
-    let mut covered: Vec<_> = make::SHELLS.iter().filter_map(|shell| find(shell.as_bytes())).collect();
-    let shells = covered.clone();
+    let shells = calls::shells(world, request);
+    let mut covered = shells.clone();
     covered.extend(tools(request, &request.command()).iter().filter_map(|tool| find(tool)));
     covered.sort();
     covered.dedup();
@@ -253,10 +252,7 @@ impl Server<'_> {
                     let mut state = self.state.lock();
                     state.privacy = state.privacy.max(reply.step.privacy);
                 }
-                for (stream, text) in reply.captured.pieces() {
-                    // A reader that has gone away wants no more.
-                    let _ = call.duplicate(stream.number()).and_then(|mut file| file.write_all(text));
-                }
+                calls::write(&call, &reply.captured);
                 self.state.lock().steps.push(reply.step);
                 call.exit(reply.status);
             }
@@ -271,42 +267,6 @@ impl Server<'_> {
         if !(is_tool || is_from_make() && !call.has_input()?) {
             return Ok(None);
         }
-        let variables = call.environment()?;
-        let variables = variables.iter().filter_map(|variable| variable.split_once_str("="));
-        let mut environment: Environment =
-            variables.map(|(name, value)| (name.into(), value.into())).collect();
-        let mut target = make::remove_scheduling(&mut environment);
-        let mut arguments: Vec<BString> = call.arguments()?.into_iter().map(BString::from).collect();
-        let (output, mut input) = (call.descriptor(1)?, Vec::new());
-        let origin = if is_tool {
-            let named = Command::of_program(&arguments).output().map(BString::from);
-            target = named
-                .or(output.starts_with(b"/obj/").then(|| output.into()))
-                .or(arguments.last().cloned())
-                .unwrap_or_default();
-            if call.has_input()? {
-                call.duplicate(0)?.read_to_end(&mut input)?;
-            }
-            Origin::Tool
-        } else {
-            if let [shell, _, script] = &mut arguments[..]
-                && *shell == make::SHELLS[0]
-                && let Some(direct) = make::as_without_prelude(script)
-            {
-                *script = direct;
-            }
-            let is_read_by_make = output.starts_with(b"pipe:") && output != call.parent_descriptor(1)?;
-            if is_read_by_make { Origin::Probe } else { Origin::Recipe }
-        };
-        Ok(Some(Request {
-            origin,
-            program: ViewPath::new(call.program()),
-            arguments,
-            environment: Arc::new(environment),
-            folder: ViewPath::new(call.folder()?.trim_end_with(|c| c == '/')),
-            input: input.into(),
-            target,
-            captured: STREAMS.map(|stream| self.captured[stream as usize] || !call.inherits(stream)),
-        }))
+        calls::read(call, is_tool, self.captured).map(Some)
     }
 }

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use kbh_rules::{limits, make};
-use kbh_sandbox::{Access, Caller, Flow, Sandbox, Stream, Use, Watcher};
+use kbh_sandbox::{Access, Call, Caller, Flow, Sandbox, Stream, Use, Watcher};
 use kbh_store::Digest;
 
 use crate::action::{Circumstances, Found, Scope, Task};
@@ -17,7 +17,7 @@ use crate::recorder::{Race, Recorder};
 use crate::report::{Log, Reporter};
 use crate::request::Origin;
 use crate::secrets::Privacy;
-use crate::{cluster, codec, diagnose};
+use crate::{calls, cluster, codec, diagnose, inner};
 
 /// A command that has ended, with its outputs in the stage's folder.
 pub(crate) struct Ended<'a> {
@@ -30,22 +30,54 @@ pub(crate) struct Ended<'a> {
     pub(crate) is_remote: bool,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Role {
+    Action,
+    Rehearsal,
+    /// It has the job slot of the action that it is part of.
+    Inner,
+}
+
+struct Ran<'a> {
+    ended: Ended<'a>,
+    /// It was stopped, before it wrote anything, for starting make.
+    drives: bool,
+}
+
+impl<'a> Ran<'a> {
+    fn unless_driver(self, scope: Scope<'_>) -> Result<Option<Ended<'a>>> {
+        if self.drives {
+            return self.ended.recorder.finish(scope.drivers, Depth::Size).map(|_| None);
+        }
+        Ok(Some(self.ended))
+    }
+}
+
 /// `None` if the command, before writing anything, turned out to start make.
 pub(crate) fn execute(scope: Scope<'_>, task: Task<'_>) -> Result<Option<Found>> {
     let config = current_config(scope.build);
     let ended = match cluster::run(scope, task)? {
         None => {
             prefetch_inputs(scope.build, task);
-            run_here(scope, task, true)?
+            run_here(scope, task, Role::Action)?.unless_driver(scope)?
         }
         ended => ended,
     };
     ended.map(|ended| record(scope, task, ended, config)).transpose()
 }
 
+/// Runs a probe for the action of `outer`, which waits for it.
+pub(crate) fn within(scope: Scope<'_>, task: Task<'_>, outer: &mut Recorder<'_>) -> Result<Found> {
+    let ended = run_here(scope, task, Role::Inner)?.ended;
+    outer.add_helper(ended.recorder.writer());
+    record(scope, task, ended, current_config(scope.build))
+}
+
 /// Runs a command that writes nothing, only to see what it looks at.
 pub(crate) fn observe(scope: Scope<'_>, task: Task<'_>) -> Result<Vec<Observation>> {
-    let Some(ended) = run_here(scope, task, false)? else { return Ok(Vec::new()) };
+    let Some(ended) = run_here(scope, task, Role::Rehearsal)?.unless_driver(scope)? else {
+        return Ok(Vec::new());
+    };
     Ok(ended.recorder.finish(scope.drivers, Depth::Size)?.observations)
 }
 
@@ -66,25 +98,27 @@ pub(crate) fn begin<'a>(scope: Scope<'a>, task: Task<'_>) -> Result<Recorder<'a>
     Recorder::begin(scope.build.world(), &task.request.folder, &task.command.guarded_folders(), privacy)
 }
 
-fn run_here<'a>(scope: Scope<'a>, task: Task<'_>, is_action: bool) -> Result<Option<Ended<'a>>> {
+fn run_here<'a>(scope: Scope<'a>, task: Task<'_>, role: Role) -> Result<Ran<'a>> {
     let (build, request) = (scope.build, task.request);
     let sandbox = build.sandbox()?;
-    let _slot = build.session.slot();
-    if is_action {
+    let _slot = (role != Role::Inner).then(|| build.session.slot());
+    if role == Role::Action {
         build.reporter.executing(task.command.text());
     }
     let start = Instant::now();
     let mut leaf = Leaf {
+        scope,
         sandbox: &sandbox,
-        is_lazy: build.stage.is_lazy(),
         recorder: begin(scope, task)?,
         log: Log::default(),
         printed: 0,
         peak_kilobytes: None,
-        may_drive: request.origin != Origin::Tool,
+        may_drive: request.origin != Origin::Tool && role != Role::Inner,
         drives: false,
     };
-    let status = sandbox.run(&request.for_sandbox(task.environment, &[]), &mut leaf);
+    let has_probes = role == Role::Action && task.command.runs_kconfig();
+    let covered = if has_probes { calls::shells(build.world(), request) } else { Vec::new() };
+    let status = sandbox.run(&request.for_sandbox(task.environment, &covered), &mut leaf);
     if leaf.printed > limits::OUTPUT {
         let (kind, target) = request.describe(task.command);
         let error = diagnose::too_much_output(if target.is_empty() { kind.name().into() } else { target });
@@ -94,10 +128,8 @@ fn run_here<'a>(scope: Scope<'a>, task: Task<'_>, is_action: bool) -> Result<Opt
     }
     let (status, milliseconds) = (status?, start.elapsed().as_millis() as u32);
     let Leaf { recorder, log, peak_kilobytes, drives, .. } = leaf;
-    if drives {
-        return recorder.finish(scope.drivers, Depth::Size).map(|_| None);
-    }
-    Ok(Some(Ended { recorder, status, log, start, milliseconds, peak_kilobytes, is_remote: false }))
+    let ended = Ended { recorder, status, log, start, milliseconds, peak_kilobytes, is_remote: false };
+    Ok(Ran { ended, drives })
 }
 
 fn record(scope: Scope<'_>, task: Task<'_>, ended: Ended<'_>, config: Option<Digest>) -> Result<Found> {
@@ -140,7 +172,7 @@ fn record(scope: Scope<'_>, task: Task<'_>, ended: Ended<'_>, config: Option<Dig
     let started = start.duration_since(build.start).as_millis() as u32;
     let run =
         Circumstances { started, not_stored, spoils_graph, is_random: trace.taint.is_random, is_remote };
-    Ok(Found { record, blob, run: Some(run) })
+    Ok(Found { run: Some(run), ..Found::stored(record, blob) })
 }
 
 pub(crate) fn current_config(build: &Build<'_>) -> Option<Digest> {
@@ -148,8 +180,8 @@ pub(crate) fn current_config(build: &Build<'_>) -> Option<Digest> {
 }
 
 struct Leaf<'s, 'a> {
+    scope: Scope<'a>,
     sandbox: &'s Sandbox,
-    is_lazy: bool,
     recorder: Recorder<'a>,
     log: Log,
     printed: usize,
@@ -168,7 +200,7 @@ impl Watcher for Leaf<'_, '_> {
     }
 
     fn is_ahead_of_lookups(&self) -> bool {
-        self.is_lazy
+        self.scope.build.stage.is_lazy()
     }
 
     fn doubt(&mut self, reason: String) {
@@ -178,6 +210,10 @@ impl Watcher for Leaf<'_, '_> {
     fn output(&mut self, stream: Stream, bytes: &[u8]) {
         self.printed += bytes.len();
         if self.printed > limits::OUTPUT { self.sandbox.stop() } else { self.log.push(stream, bytes) }
+    }
+
+    fn call(&mut self, call: Call) {
+        inner::serve(self.scope, &mut self.recorder, call);
     }
 
     fn peak_memory(&mut self, kilobytes: u64) {

@@ -89,6 +89,16 @@ pub(crate) struct Step {
     pub(crate) privacy: Privacy,
 }
 
+/// A command's observations as a step holds them.
+pub(crate) struct Footprint {
+    /// Those outside `/obj`.
+    pub(crate) inputs: Vec<u32>,
+    /// The paths of those inside.
+    touches: Vec<u32>,
+    /// It lists a folder of `/obj`.
+    lists: bool,
+}
+
 /// The result of a request.
 pub(crate) struct Reply {
     pub(crate) step: Step,
@@ -135,7 +145,7 @@ impl<T: Hash + Eq + Clone> Table<T> {
         self.ids([value])[0]
     }
 
-    fn ids<'v>(&self, values: impl IntoIterator<Item = &'v T>) -> Vec<u32>
+    pub(crate) fn ids<'v>(&self, values: impl IntoIterator<Item = &'v T>) -> Vec<u32>
     where
         T: 'v,
     {
@@ -162,11 +172,19 @@ impl<T> Default for Table<T> {
 }
 
 impl Tables {
-    /// The ids of the observations outside `/obj`, and of the paths of those inside.
-    pub(crate) fn intern(&self, observations: &[Observation]) -> (Vec<u32>, Vec<u32>) {
+    pub(crate) fn footprint(&self, observations: &[Observation]) -> Footprint {
         let is_inside = |observation: &&Observation| path::within(&observation.0, OBJECTS);
         let (inside, outside): (Vec<_>, Vec<_>) = observations.iter().partition(is_inside);
-        (self.inputs.ids(outside), self.paths.ids(inside.into_iter().map(|Observation(path, _)| path)))
+        let lists = |Observation(path, fact): &&Observation| {
+            // A scratch folder that it makes and empties itself shows it nothing of other steps.
+            let is_new = || observations.contains(&Observation(path.clone(), Fact::Absent));
+            matches!(fact, Fact::Listing(_)) && !is_new()
+        };
+        Footprint {
+            lists: inside.iter().any(lists),
+            inputs: self.inputs.ids(outside),
+            touches: self.paths.ids(inside.into_iter().map(|Observation(path, _)| path)),
+        }
     }
 }
 
@@ -174,23 +192,18 @@ impl Step {
     pub(crate) fn new(
         tables: &Tables,
         request: &Request,
-        observations: &[Observation],
+        footprint: Footprint,
         changes: Vec<Change>,
     ) -> Self {
-        let (inputs, mut touches) = tables.intern(observations);
+        let Footprint { inputs, mut touches, lists } = footprint;
         touches.extend(changes.iter().map(|(path, _)| tables.paths.id(path)));
         let environment = tables.environments.id(&request.environment);
-        let lists = |Observation(path, fact): &Observation| {
-            // A scratch folder that it makes and empties itself shows it nothing of other steps.
-            let is_new = || observations.contains(&Observation(path.clone(), Fact::Absent));
-            matches!(fact, Fact::Listing(_)) && path::within(path, OBJECTS) && !is_new()
-        };
         Self {
             request: Request { environment: tables.environments.get(environment), ..request.clone() },
             environment,
             inputs,
             touches,
-            is_barrier: observations.iter().any(lists),
+            is_barrier: lists,
             changes,
             answer: Digest::of(b""),
             actions: Vec::new(),

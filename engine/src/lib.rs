@@ -5,9 +5,11 @@
 //! `action::perform`.
 
 mod action;
+mod ahead;
 mod attend;
 mod audit;
 mod build;
+mod calls;
 mod cluster;
 mod codec;
 mod configure;
@@ -24,6 +26,7 @@ mod fact;
 mod fingerprint;
 mod goal;
 mod graph;
+mod inner;
 mod install;
 mod journal;
 mod kernel;

@@ -8,12 +8,13 @@ use kbh_store::{Digest, KeyHasher};
 use rayon::prelude::*;
 
 use crate::action::Scope;
+use crate::ahead::Ahead;
 use crate::build::Build;
 use crate::codec::{self, EDITION};
 use crate::error::{Error, Result};
 use crate::fact::{Entry, Tree};
 use crate::graph::{Body, Head, Plan, Tables};
-use crate::ledger::Done;
+use crate::ledger::{Done, Ledger};
 use crate::path::ViewPath;
 use crate::remote::{fetch, upload::Item};
 use crate::report::Log;
@@ -191,9 +192,12 @@ impl Pass<'_> {
         world.stage.reset(self.seed)?;
         let request = request(build, self.words)?;
         let tables = Tables::default();
-        let driven = driver::drive(Scope::new(build, &tables, false), &request)?;
+        let drive = |ahead: &Ahead| {
+            driver::drive(Scope { ahead: Some(ahead), ..Scope::new(build, &tables, false) }, &request)
+        };
+        let driven = Ahead::beside(build, &tables, || self.expected(), drive)?;
         // Of `/obj`, only what make read matters: what exists there follows from the steps.
-        let (inputs, _) = tables.intern(&driven.trace.observations);
+        let inputs = tables.footprint(&driven.trace.observations).inputs;
         let reads = driven.trace.opened.iter().map(|path| tables.paths.id(path)).collect();
         let privacy = driven.trace.taint.privacy;
         let plan = Plan { inputs, reads, log: driven.log.lasting(), steps: driven.steps, privacy };
@@ -205,6 +209,17 @@ impl Pass<'_> {
         let usable = if driven.only_planned { Use::Replay } else { Use::Recall };
         let (head, graph) = self.save(plan, &tables, if is_sound { usable } else { Use::Query })?;
         Ok(Made::of(head, graph, ok, Some(driven.log)))
+    }
+
+    /// The records that make is likely to ask for: those of this pass's newest graph, or else of the
+    /// object tree's last build.
+    fn expected(&self) -> Vec<Digest> {
+        let (build, store) = (self.build, &self.build.session.store);
+        let newest = || Some(Head::load(store, build.candidates(&self.key).first()?)?.actions);
+        let last = || Some(Ledger::find(build.site.root()).ok()??.actions);
+        let is_of_use = self.purpose == Purpose::Build && build.audit.get().is_none();
+        let actions = is_of_use.then(|| newest().or_else(last)).flatten();
+        actions.into_iter().flatten().filter_map(|done| done.record).collect()
     }
 
     /// Stores the graph of a pass that has just ended, and returns its head with the blob.

@@ -15,6 +15,7 @@ use crate::error::{Error, Result};
 use crate::fact::{Change, Depth, Entry, Fact, Node, Observation};
 use crate::journal::{Write, Writer};
 use crate::path::{self, OBJECTS, Step, ViewPath};
+use crate::record::Record;
 use crate::secrets::Privacy;
 use crate::taint::Taint;
 use crate::world::World;
@@ -44,6 +45,8 @@ impl Witness for Caller<'_> {
 pub(crate) struct Recorder<'a> {
     world: World<'a>,
     writer: Writer,
+    /// Commands that ran as part of this one, so that what they wrote is no interference.
+    helpers: Vec<Writer>,
     seen: FxHashMap<ViewPath, Seen>,
     /// With whether all that is below may have been written too.
     written: BTreeMap<ViewPath, bool>,
@@ -103,6 +106,7 @@ impl<'a> Recorder<'a> {
         let mut recorder = Self {
             world,
             writer: world.stage.begin()?,
+            helpers: Vec::new(),
             seen: FxHashMap::default(),
             written: BTreeMap::new(),
             guarded: guarded.iter().map(|guarded| path::absolute(folder, guarded)).collect(),
@@ -119,6 +123,27 @@ impl<'a> Recorder<'a> {
 
     pub(crate) fn writer(&self) -> Writer {
         self.writer
+    }
+
+    pub(crate) fn add_helper(&mut self, helper: Writer) {
+        self.helpers.push(helper);
+    }
+
+    /// Takes all that a probe has just been found to observe as seen by this command.
+    pub(crate) fn adopt(&mut self, probe: &Record) {
+        for Observation(path, fact) in &probe.observations {
+            match fact {
+                Fact::Listing(_) => self.list(path),
+                Fact::Content(..) | Fact::Symbols(..) | Fact::Opaque => self.see(path, Depth::Content),
+                _ => self.see(path, Depth::Size),
+            }
+        }
+        self.only_preprocessed = false;
+        self.taint.raise(probe.privacy);
+        self.taint.draw = self.taint.draw.or(probe.draw);
+        if let Some((path, _)) = probe.changes.first() {
+            self.doubt(format!("a probe in it changed {path:?}"));
+        }
     }
 
     pub(crate) fn has_written(&self) -> bool {
@@ -317,7 +342,8 @@ impl<'a> Recorder<'a> {
         let mut captured = stage.capture(self.written.iter().map(|(path, &deep)| (path, deep)))?;
         self.taint.mark(self.world, &mut captured.changes);
         stage.commit(self.writer, &captured);
-        let overlapping = stage.end(self.writer, drivers);
+        let mut overlapping = stage.end(self.writer, drivers);
+        overlapping.retain(|write| write.by.is_none_or(|writer| !self.helpers.contains(&writer)));
         if let Some(path) = captured.special.take() {
             self.doubt(format!("it left {path:?}, which is no file, folder or link"));
         }

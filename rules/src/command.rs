@@ -123,6 +123,11 @@ impl Command {
         }
     }
 
+    /// Whether it starts Kconfig, which has probes of its own.
+    pub fn runs_kconfig(&self) -> bool {
+        self.find(is_kconfig).is_some()
+    }
+
     pub fn kind(&self, target: &[u8]) -> Kind {
         let runs =
             |names: &[&str]| self.find(|name| names.iter().any(|known| known.as_bytes() == name)).is_some();
@@ -276,6 +281,11 @@ impl Command {
         let mut words = self.invocations().filter(|words| programs::is_compiler(&words[0].text)).flatten();
         words.any(|word| word.expands || word.text.split_str(",").any(shows))
     }
+}
+
+/// Whether a program, by name or by path, is the front end of Kconfig that a build uses.
+pub fn is_kconfig(program: &[u8]) -> bool {
+    programs::name(program) == b"conf"
 }
 
 /// Whether a process with these arguments makes folders without caring if they exist.

@@ -18,6 +18,7 @@ mod fixture;
 mod habits;
 mod inputs;
 mod install;
+mod kconfig;
 mod makefile_in;
 mod manual;
 mod messages;

@@ -44,7 +44,7 @@ pub(crate) fn result(build: &Build<'_>, task: Task<'_>, known: &[Digest]) -> Res
         if store.adopt(&offer, KEPT_RESULTS).is_some() {
             build.file(&task.digest, &offer.blob(), KEPT_RESULTS)?;
             build.fetched.lock().insert(offer.blob());
-            return Ok(Some(Found { record, blob: offer.blob(), run: None }));
+            return Ok(Some(Found::stored(record, offer.blob())));
         }
     }
     Ok(None)
