@@ -160,13 +160,7 @@ impl<'a> Recorder<'a> {
 
     /// Returns the path, free of links, that the access came to.
     pub(crate) fn access(&mut self, access: Access<'_>, caller: &dyn Witness) -> Option<Vec<u8>> {
-        let path = path::resolve(access.path, access.follow, |step| match step {
-            Step::Enter(path) => self.link(path, caller),
-            Step::Leave(path) => {
-                self.see(path, Depth::Size);
-                None
-            }
-        })?;
+        let path = self.resolve(access, caller)?;
         self.watch_preprocessor(&path, access.kind, caller);
         if !path::within(&path, OBJECTS) {
             if matches!(access.kind, Use::Read | Use::Execute) {
@@ -195,6 +189,28 @@ impl<'a> Recorder<'a> {
             }
         }
         Some(path)
+    }
+
+    /// Sees the links on the way, and the folders that `..` leaves.
+    fn resolve(&mut self, access: Access<'_>, caller: &dyn Witness) -> Option<Vec<u8>> {
+        // Most paths have neither, and one lookup tells that of all their components.
+        let mut climbs = false;
+        let spelled = path::resolve(access.path, false, |step| {
+            climbs |= matches!(step, Step::Leave(_));
+            None
+        })?;
+        let is_direct =
+            || matches!(self.world.node(&spelled), Node::Absent | Node::Folder | Node::File { .. });
+        if !(climbs || self.relinked || is_sandbox_own(&spelled)) && is_direct() {
+            return Some(spelled);
+        }
+        path::resolve(access.path, access.follow, |step| match step {
+            Step::Enter(path) => self.link(path, caller),
+            Step::Leave(path) => {
+                self.see(path, Depth::Size);
+                None
+            }
+        })
     }
 
     fn access_outside(&mut self, path: &[u8], kind: Use) {
