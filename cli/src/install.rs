@@ -8,7 +8,7 @@ use anyhow::Result;
 use kbh_engine::{Installation, LastBuild, Problem};
 
 use crate::arguments::Install;
-use crate::terminal::{Terminal, print_error};
+use crate::terminal::{Terminal, count, print_error};
 use crate::{session, settings};
 
 /// Set for the copy of kbh that takes only the first step.
@@ -52,7 +52,7 @@ pub(crate) fn in_two_steps(
     };
     for installation in installations.iter().filter(|_| code == 0) {
         for (folder, files) in installation.place()?.into_iter().filter(|&(_, files)| files > 0) {
-            print_error(format_args!("kbh: installed {files} files in {}", folder.display()));
+            print_error(format_args!("kbh: installed {} in {}", count(files, "file"), folder.display()));
         }
     }
     Ok(code)

@@ -10,7 +10,7 @@ use kbh_engine::{Error, Problem, Session};
 use serde_json::json;
 
 use crate::arguments::{Chore, Place, Push, Sharing, Store};
-use crate::terminal::{WARNING, print_error};
+use crate::terminal::{WARNING, count, print_error};
 use crate::{remote, session, settings};
 
 const LIMIT_VARIABLE: &str = "KBH_STORE_MAX_SIZE";
@@ -47,7 +47,7 @@ pub(crate) fn run(arguments: &Store) -> Result<u8> {
             let (freed, left) = (BinaryBytes(done.removed_bytes), BinaryBytes(done.bytes));
             (
                 json!(done),
-                format!("removed {} blobs, {freed}; {left} are left{why}", done.removed_blobs),
+                format!("removed {}, {freed}; {left} are left{why}", count(done.removed_blobs, "blob")),
                 true,
             )
         }
@@ -84,9 +84,9 @@ fn push(
         ),
     };
     let text = format!(
-        "shared {} results and {} graphs: {}{private}",
-        pushed.results,
-        pushed.graphs,
+        "shared {} and {}: {}{private}",
+        count(pushed.results, "result"),
+        count(pushed.graphs, "graph"),
         remote::describe(&traffic)
     );
     let mut answer = json!(pushed);

@@ -29,6 +29,12 @@ pub(crate) fn print_error(text: impl Display) {
     let _ = io::stderr().write_all(format!("{text}\n").as_bytes());
 }
 
+/// "1 file", "2 files".
+pub(crate) fn count(number: impl Display, noun: &str) -> String {
+    let number = number.to_string();
+    format!("{number} {noun}{}", if number == "1" { "" } else { "s" })
+}
+
 /// Drawn only if standard error is a terminal.
 pub(crate) fn progress_bar() -> ProgressBar {
     let bar = ProgressBar::no_length().with_style(style("{spinner} {pos} actions, {elapsed}"));

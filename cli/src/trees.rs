@@ -63,6 +63,6 @@ pub(crate) fn flatten(arguments: &Flatten) -> Result<()> {
     let merged = merge(&arguments.trees, Some(to))?;
     std::fs::create_dir_all(to).map_err(|error| refuse(error.to_string()))?;
     let files = merged.write_tree(to)?;
-    terminal::print_error(format_args!("kbh: wrote {files} files to {}", to.display()));
+    terminal::print_error(format_args!("kbh: wrote {} to {}", terminal::count(files, "file"), to.display()));
     Ok(())
 }

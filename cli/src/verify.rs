@@ -9,7 +9,7 @@ use kbh_engine::{Finding, Settings, Verdict};
 use serde_json::json;
 
 use crate::arguments::Verify;
-use crate::terminal::Terminal;
+use crate::terminal::{Terminal, count};
 use crate::{session, settings};
 
 /// Of each kind of difference from a release. JSON has them all.
@@ -48,7 +48,7 @@ fn of_tree(arguments: &Verify, terminal: &Terminal) -> Result<Option<Answer>> {
         edited.iter().take(SHOWN).map(|file| format!("{file} has been changed or removed since the build")),
     );
     lines.push(match identical {
-        true => format!("identical: {checked} actions ran again, and gave the same"),
+        true => format!("identical: {} ran again, and gave the same", count(checked, "action")),
         false => format!(
             "different: of {checked} actions that ran again, {} differ; {} files were edited; {evicted} results and graphs are evicted",
             differences.iter().filter(|finding| finding.action.is_some()).count(),
@@ -108,7 +108,7 @@ fn of_release(arguments: &Verify, folder: &Path, terminal: &Terminal) -> Result<
             "different: the inputs are the same; build with -o DIR, and `kbh verify -o DIR` names the action"
                 .into()
         }
-        () => format!("different: {} inputs and {} outputs", inputs.len(), outputs.len()),
+        () => format!("different: {} and {}", count(inputs.len(), "input"), count(outputs.len(), "output")),
     });
     Ok((report.is_identical(), json!(report), lines))
 }

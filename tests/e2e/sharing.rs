@@ -74,7 +74,7 @@ fn a_finished_build_is_pushed_and_found_through_the_environment_or_the_file() {
         .args(["store", "push", "-o", "out"])
         .env("KBH_REMOTE_CACHE", &casd.url)
         .output();
-    Run::of(pushed.unwrap()).ok().says(&["1 graphs"]);
+    Run::of(pushed.unwrap()).ok().says(&["1 graph:"]);
     space.write("kbh.toml", format!("[remote]\r\ncache = {:?}", casd.url));
     assert_eq!(build_as(&space, "new", &[]).executed(), NOTHING);
     assert_eq!(build_as(&space, "new", &["--remote-cache", "none"]).count("remote_cached"), 0);

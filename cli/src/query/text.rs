@@ -5,6 +5,7 @@ use std::fmt::Display;
 use std::io::{Result, Write};
 use std::path::PathBuf;
 
+use crate::terminal::count;
 use kbh_engine::Status;
 use kbh_engine::query::{Cause, Comparison, Details, Explanation, Input, Reach, Row};
 
@@ -171,8 +172,4 @@ fn timed(row: &Row) -> String {
 
 fn seconds(milliseconds: u64) -> String {
     format!("{:.2} s", milliseconds as f64 / 1000.0)
-}
-
-fn count(number: usize, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
