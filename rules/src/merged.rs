@@ -250,6 +250,10 @@ impl Merged {
         self.generated = Some(Generated { path: path.into(), sources, lines });
     }
 
+    pub(crate) fn is_generated(&self, path: &Path) -> bool {
+        self.generated.as_ref().is_some_and(|generated| generated.path == path)
+    }
+
     /// A file's content and whether it is executable; `None` if there is no file.
     pub(crate) fn read(&self, path: &Path) -> Result<Option<(Vec<u8>, bool)>, Problem> {
         match self.node(path) {

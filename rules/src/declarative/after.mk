@@ -1,4 +1,4 @@
-# The goals.
+# The goals, and the search for cycles.
 
 kbh.asked := $(MAKECMDGOALS)
 kbh.script := $(if $(wildcard /src/arch/$(ARCH)/vmlinux.lds.S),arch/$(ARCH)/vmlinux.lds.i)
@@ -8,12 +8,14 @@ kbh.unmade := $(foreach kbh.o,$(kbh.script) $(arch_head) $(kbh.mentioned) $(kbh.
 	$(call kbh.offer,$(kbh.o)))
 
 ifeq ($(filter $(kbh.made),vmlinux),)
+$(call kbh.need,vmlinux,$(arch_head) $(kbh.objects.vmlinux) $(kbh.script))
 vmlinux: $(arch_head) $(kbh.objects.vmlinux) $(kbh.script)
 	$(if $(filter %.o %.a,$^),,$(error nothing is selected for vmlinux. Check the configuration, and add a select()))
 	$(call kbh.say,LD     ) $(LD) $(call kbh.linker_flags,LD) $(LINKFLAGS) $(addprefix -T ,$(kbh.script)) -o $@ \
 		--start-group $(filter %.o %.a,$^) --end-group
 endif
 ifeq ($(filter $(kbh.made),System.map),)
+$(call kbh.need,System.map,vmlinux)
 System.map: vmlinux ; $(call kbh.say,NM     ) $(NM) -n $< > $@
 endif
 kbh.lines = $(if $1,printf '%s\n' $1,true) > $2
@@ -82,4 +84,12 @@ endif
 .tmp_%_modules_new: ; @$(call kbh.lines,$(kbh.modules.$*),$@)
 endif
 
-endif
+# make would only warn of a cycle, and then build something else. $2 is the trail that leads to $1.
+kbh.visit = $(if $(kbh.depth.$1),$(call kbh.blame,$(wordlist $(kbh.depth.$1),$(words $2),$2) $1), \
+	$(if $(and $(kbh.needs.$1),$(call kbh.once,visit.$1,new)),$(call kbh.set,kbh.depth.$1,$(words $2 $1)) \
+		$(foreach kbh.w,$(kbh.needs.$1),$(call kbh.visit,$(kbh.w),$2 $1)) $(call kbh.set,kbh.depth.$1,)))
+# Marks each command that has a step in the cycle $1.
+kbh.blame = $(foreach kbh.e,$(join $(addsuffix >,$1),$(call kbh.rest,$1)), \
+	$(foreach kbh.c,$(kbh.by.$(kbh.e)),$(call kbh.set,kbh.cycle.$(kbh.c),$1)))
+$(foreach kbh.o,$(kbh.needy),$(call kbh.visit,$(kbh.o),))
+kbh.check = $(if $(kbh.cycle.$1),$(error it closes a cycle: $(firstword $(kbh.cycle.$1)) $(addprefix -> ,$(call kbh.rest,$(kbh.cycle.$1)))))

@@ -79,7 +79,7 @@ kbh.hash := \#
 kbh.quote = '$(subst ','\'',$1)'
 kbh.rest = $(wordlist 2,$(words $1),$1)
 # The paths of the names $2, for a Makefile.in in the folder $1, which is empty or ends in a slash.
-kbh.in = $(foreach kbh.n,$2,$(if $(filter /%,$(kbh.n)),$(kbh.n:/%=%),$1$(kbh.n)))
+kbh.in = $(foreach kbh.n,$2,$(or $(patsubst /%,%,$(abspath $(if $(filter /%,$(kbh.n)),,/$1)$(kbh.n))),.))
 kbh.folder_of = $(patsubst ./,,$(dir $1))
 
 kbh.symbols = $(filter CONFIG_% !CONFIG_%,$1)
@@ -92,7 +92,11 @@ kbh.mode = $(if $(filter m,$($(firstword $(call kbh.symbols,$1)))),m,y)
 kbh.add = $(eval $$1 := $$($$1) $$2)
 kbh.set = $(eval $$1 := $$2)
 
-# Each command below is called with its number, after its words have been put in kbh.words.
+# Notes that $1 needs each of $2, and which command says so.
+kbh.need = $(call kbh.add,kbh.needy,$1) $(call kbh.add,kbh.needs.$1,$2) \
+	$(foreach kbh.w,$2,$(call kbh.add,kbh.by.$1>$(kbh.w),$(kbh.this)))
+
+# Each command below is called with its number in kbh.this, and its words in kbh.words.
 
 kbh.base_target = $(call kbh.set,kbh.base,$(strip $(kbh.words))) \
 	$(if $(filter $(kbh.base),$(kbh.bases)),,$(call kbh.add,kbh.bases,$(kbh.base)) \
@@ -101,24 +105,25 @@ kbh.bases := vmlinux
 kbh.root.vmlinux := /
 
 # In a link order, a folder is a path between slashes.
-kbh.link_subdirs = $(call kbh.add,kbh.order.$(kbh.base)./$(kbh.here), \
-	$(patsubst //,/,$(patsubst %,/%/,$(patsubst %/,%,$(call kbh.paths,$(kbh.words))))))
+kbh.link_subdirs = $(call kbh.add,$(kbh.at_this_point),$(patsubst /./,/,$(patsubst %,/%/,$(call kbh.paths,$(kbh.words))))) \
+	$(call kbh.need,$(call kbh.of_base,.),$(call kbh.of_base,$(kbh.words)))
+kbh.of_base = $(addsuffix /$(if $(filter vmlinux,$(kbh.base)),,[$(kbh.base)]),$(call kbh.paths,$1))
 
-# $2 is where in the link order an object, kbh.o, goes.
+# The variable $1 says where in the link order an object, kbh.o, goes.
 kbh.choose = $(if $(call kbh.is_met,$(kbh.words)), \
-	$(call kbh.set,kbh.named.$1,$(call kbh.paths,$(kbh.words))) \
-	$(call kbh.add,kbh.$(call kbh.mode,$(kbh.words)).$(kbh.base),$(kbh.named.$1)) \
-	$(if $(filter y,$(call kbh.mode,$(kbh.words))),$(call kbh.set,kbh.base.$1,$(kbh.base)) \
-		$(foreach kbh.o,$(kbh.named.$1),$(call kbh.add,$($2),$(kbh.o)))))
+	$(call kbh.set,kbh.named.$(kbh.this),$(call kbh.paths,$(kbh.words))) \
+	$(call kbh.add,kbh.$(call kbh.mode,$(kbh.words)).$(kbh.base),$(kbh.named.$(kbh.this))) \
+	$(if $(filter y,$(call kbh.mode,$(kbh.words))),$(call kbh.set,kbh.base.$(kbh.this),$(kbh.base)) \
+		$(foreach kbh.o,$(kbh.named.$(kbh.this)),$(call kbh.add,$($1),$(kbh.o)))))
 kbh.at_this_point = kbh.order.$(kbh.base)./$(kbh.here)
 kbh.after_its_folder = kbh.guests.$(kbh.base)./$(call kbh.folder_of,$(kbh.o))
-kbh.select = $(call kbh.choose,$1,kbh.at_this_point)
-kbh.select_elsewhere = $(call kbh.choose,$1,kbh.after_its_folder)
+kbh.select = $(call kbh.choose,kbh.at_this_point)
+kbh.select_elsewhere = $(call kbh.choose,kbh.after_its_folder)
 
 kbh.objlink = $(foreach kbh.o,$(firstword $(call kbh.paths,$(kbh.words))), \
 	$(call kbh.set,kbh.is_linked.$(kbh.o),yes) \
-	$(if $(call kbh.is_met,$(kbh.words)),$(call kbh.set,kbh.named.$1,$(call kbh.rest,$(call kbh.paths,$(kbh.words)))) \
-		$(call kbh.add,kbh.parts.$(kbh.o),$(kbh.named.$1))))
+	$(if $(call kbh.is_met,$(kbh.words)),$(call kbh.set,kbh.named.$(kbh.this),$(call kbh.rest,$(call kbh.paths,$(kbh.words)))) \
+		$(call kbh.add,kbh.parts.$(kbh.o),$(kbh.named.$(kbh.this))) $(call kbh.need,$(kbh.o),$(kbh.named.$(kbh.this)))))
 
 kbh.mark = $(foreach kbh.o,$(call kbh.paths,$2),$(call kbh.set,kbh.$1.$(kbh.o),yes))
 kbh.expsyms = $(call kbh.mark,exports,$(kbh.words))
@@ -145,15 +150,15 @@ kbh.extra_ldflags_all = $(call kbh.flags,LD,/$(kbh.here),$(kbh.words))
 
 kbh.uses_asm_offsets = $(foreach kbh.o,$(call kbh.paths,$(kbh.words)), \
 	$(call kbh.flags,A,$(kbh.o),-Iarch/$(ARCH)) \
-	$(eval $$(kbh.o) $$(kbh.o:.o=.i): arch/$$(ARCH)/asm-offsets.h))
+	$(call kbh.need,$(kbh.o),arch/$(ARCH)/asm-offsets.h) $(eval $$(kbh.o) $$(kbh.o:.o=.i): arch/$$(ARCH)/asm-offsets.h))
 
 # Gives the target $1 the prerequisites $2, and for its recipe the variable kbh.do.$3.
-kbh.rule = $(call kbh.add,kbh.made,$1) $(eval $$1: $$2 ; $$(kbh.do.$3))
+kbh.rule = $(call kbh.add,kbh.made,$1) $(call kbh.need,$1,$2) $(eval $$1: $$2 ; $$(kbh.do.$3))
 
-kbh.for_host = $(call kbh.mark,is_host,$2) $(call kbh.set,kbh.named.$1,$(call kbh.paths,$2))
-kbh.hostcc = $(call kbh.for_host,$1,$(kbh.words))
+kbh.for_host = $(call kbh.mark,is_host,$1) $(call kbh.set,kbh.named.$(kbh.this),$(call kbh.paths,$1))
+kbh.hostcc = $(call kbh.for_host,$(kbh.words))
 kbh.hostld = $(call kbh.rule,$(call kbh.paths,$(firstword $(kbh.words))),$(call kbh.paths,$(call kbh.rest,$(kbh.words))),host_link)
-kbh.hostccld = $(call kbh.for_host,$1,$(call kbh.rest,$(kbh.words))) $(kbh.hostld)
+kbh.hostccld = $(call kbh.for_host,$(call kbh.rest,$(kbh.words))) $(kbh.hostld)
 
 kbh.side_effect = $(call kbh.rule,$(call kbh.paths,$(word 1,$(kbh.words))),$(call kbh.paths,$(word 2,$(kbh.words))),nothing)
 kbh.update_if_changed = $(foreach kbh.o,$(call kbh.paths,$(word 1,$(kbh.words))),$(call kbh.rule,$(kbh.o), \

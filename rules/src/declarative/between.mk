@@ -66,15 +66,14 @@ kbh.provide = $(strip $(if $(or $(filter $(kbh.made),$1),$(kbh.has_rule.$1)),, \
 	$(if $(kbh.is_linked.$1),$(call kbh.derive,$1,$(kbh.parts.$1),$(if $(and $(filter %.o,$1),$(strip $(kbh.parts.$1))),link,archive)), \
 	$(if $(and $(filter %.o %.s %.i,$1),$(call kbh.source,$(basename $1))), \
 		$(call kbh.derive,$1,$(call kbh.source,$(basename $1)),compile),none))))
-kbh.derive = $(call kbh.set,kbh.has_rule.$1,yes) $(call kbh.add,kbh.folders,$(dir $1)) $(eval $$1: $$2 ; $$(kbh.do.$3))
+kbh.derive = $(call kbh.set,kbh.has_rule.$1,yes) $(call kbh.add,kbh.folders,$(dir $1)) \
+	$(call kbh.need,$1,$2) $(eval $$1: $$2 ; $$(kbh.do.$3))
 
-# Called for each command that names objects, on a line that messages put down to that command.
+# Checks the objects that the command $1 names, and gives them their rules.
 kbh.finish = $(foreach kbh.o,$(kbh.named.$1), \
 	$(if $(kbh.modes.$(kbh.o))$(kbh.is_host.$(kbh.o)),$(if $(call kbh.provide,$(kbh.o)),$(error $(kbh.no_source)))) \
 	$(if $(kbh.base.$1),$(if $(kbh.seen.$(kbh.base.$1).$(kbh.o)),,$(error $(call kbh.unreached,$(kbh.base.$1))))) \
 	$(if $(and $(word 2,$(sort $(kbh.modes.$(kbh.o)))),$(filter kbh.prepare,$(MAKECMDGOALS)),$(call kbh.once,both.$(kbh.o),new)), \
 		$(warning warning: $(kbh.o) is compiled for the kernel, and is linked into a module too)))
-kbh.no_source = $(kbh.o) has no source: no tree holds $(basename $(kbh.o)).c or .S, and no command makes it. \
-	Check the name, or say what it is made of with objlink()
-kbh.unreached = $(kbh.o) is selected for $1, but no link_subdirs() leads to its folder. \
-	Add one to the Makefile.in of a folder above
+kbh.no_source = $(kbh.o) has no source: no tree holds $(basename $(kbh.o)).c or .S, and no command makes it
+kbh.unreached = $(kbh.o) is selected for $1, but no link_subdirs() leads to its folder

@@ -74,6 +74,8 @@ impl Translation<'_> {
             self.emit(&[if is_chained { b"else " } else { b"" }, &test.as_bytes().replace("@", symbol)]);
             return Ok(());
         }
+        self.emit(&[format!("kbh.this := {}", self.commands.len()).as_bytes()]);
+        self.commands.push(self.place);
         match LISTS.iter().find(|(known, ..)| *known == name) {
             _ if is_chained => Err(Fault::new(
                 self.place.line,
@@ -87,18 +89,13 @@ impl Translation<'_> {
                     return Err(self.misuse(name, usage));
                 }
                 self.check(name, &names, is_conditional)?;
-                let call = format!("\n$(call kbh.{name},{})", self.to_finish.len());
+                let call = format!("\n$(call kbh.{name})");
                 self.emit(&[b"kbh.words := ", &words.replace("#", "$(kbh.hash)"), call.as_bytes()]);
-                self.to_finish.extend(
-                    ["select", "select_elsewhere", "objlink", "hostcc", "hostccld"]
-                        .contains(&name)
-                        .then_some(self.place),
-                );
                 self.has_setup |= name == "setup";
                 Ok(())
             }
             None if name == "shipped" => self.shipped(arguments),
-            None => self.user_command(arguments, is_conditional),
+            None => self.user_command(arguments),
         }
     }
 
@@ -140,41 +137,19 @@ impl Translation<'_> {
                     "use letters, digits and _, and not the reserved word host",
                 );
             }
-            ("base_target", [label]) => {
-                self.base = label.to_vec();
-                self.labels.insert(label.to_vec());
-            }
-            _ if is_conditional => {}
-            ("link_subdirs", _) => {
-                let of_base = |folder: Vec<u8>| {
-                    [&folder[..], b"/ (", &self.base, b")"].concat().replace(" (vmlinux)", "")
-                };
-                for name in names {
-                    if !self.tree.exists(OsStr::from_bytes(&self.path(name))) && self.path(name) != b"." {
-                        return refuse(name, "is a folder of no tree", "check the name");
-                    }
-                    let [from, to] = [b".", *name].map(|name| of_base(self.path(name)));
-                    self.edges.add(&from, &to, self.place);
+            ("base_target", [label]) => drop(self.labels.insert(label.to_vec())),
+            ("link_subdirs", _) if !is_conditional => {
+                let is_missing = |path: Vec<u8>| path != b"." && !self.tree.exists(OsStr::from_bytes(&path));
+                if let Some(name) = names.iter().find(|name| is_missing(self.path(name))) {
+                    return refuse(name, "is a folder of no tree", "check the name");
                 }
             }
-            ("update_if_changed", [target]) => self.needs(target, &[&[b"tmp_", *target].concat()]),
-            (
-                "objlink" | "hostld" | "hostccld" | "side_effect" | "update_if_changed",
-                [target, rest @ ..],
-            ) => self.needs(target, rest),
             _ => {}
         }
         Ok(())
     }
 
-    fn needs(&mut self, target: &[u8], names: &[&[u8]]) {
-        for name in names {
-            let (from, to) = (self.path(target), self.path(name));
-            self.edges.add(&from, &to, self.place);
-        }
-    }
-
-    fn user_command(&mut self, arguments: &[u8], is_conditional: bool) -> Result<(), Fault> {
+    fn user_command(&mut self, arguments: &[u8]) -> Result<(), Fault> {
         let misuse = self.misuse("user_command", "TARGET (FILES) (COMMAND) (CONFIG DEPENDENCIES)");
         let Some((target, groups)) =
             groups(arguments, 3).filter(|(_, groups)| !groups[1].trim_ascii().is_empty())
@@ -184,12 +159,6 @@ impl Translation<'_> {
         let (target, files) = (self.expand_names(&target)?, self.expand_names(&joined(groups[0]))?);
         if literal(&target).count() > 1 {
             return Err(misuse);
-        }
-        for (target, file) in literal(&target)
-            .flat_map(|target| literal(&files).map(move |file| (target, file)))
-            .filter(|_| !is_conditional)
-        {
-            self.needs(target, &[&[b"/", file].concat()]);
         }
         // The dependencies are part of the recipe's text, and so of its key.
         let symbols = with_parentheses(&self.expand(&joined(groups[2]))?);
@@ -210,9 +179,11 @@ impl Translation<'_> {
 
     fn rule(&mut self, target: &[u8], files: &[u8], command: &[u8]) {
         self.emit(&[
-            b"kbh.made += ",
+            b"kbh.words := ",
             target,
-            b"\n",
+            b"\nkbh.made += $(kbh.words)\nkbh.files := ",
+            files,
+            b"\n$(foreach kbh.o,$(kbh.words),$(call kbh.need,$(kbh.o),$(kbh.files)))\n",
             target,
             b": ",
             files,
@@ -244,8 +215,10 @@ impl Translation<'_> {
         );
         let command = self.recipe(groups[2])?;
         self.rule(last.as_bytes(), &sources, &[test.as_bytes(), &command, b" ); fi"].concat());
-        let side_effects: String =
-            others.iter().map(|name| format!("kbh.made += {name}\n{name}: {last} ; @:\n")).collect();
+        let side_effects: String = others
+            .iter()
+            .map(|name| format!("kbh.words := /{name} /{last}\n$(call kbh.side_effect)\n"))
+            .collect();
         let update = format!(
             ".PHONY: {prefix}_sum_shipped\n{prefix}_sum_shipped: {}\n\t@{} echo \"$$($(call kbh.sum,{listed} {}))  .tmp_{prefix}_files\" > {sum}\n\
              all_sum_shipped: $(if $(filter y m,$(foreach kbh.s,{},$($(kbh.s)))),{prefix}_sum_shipped)",

@@ -5,9 +5,9 @@
 //! rules of the notes. Each line remembers where it came from, for make's messages.
 
 mod commands;
-mod cycles;
 mod macros;
 mod parse;
+mod refusal;
 
 use std::collections::{BTreeSet, VecDeque};
 use std::os::unix::ffi::OsStrExt;
@@ -33,6 +33,11 @@ impl Fault {
     fn new(line: usize, why: impl ToString, help: impl ToString) -> Self {
         Self { line, why: why.to_string(), help: help.to_string() }
     }
+
+    fn problem(self, tree: &Merged, file: &Path) -> Problem {
+        let (host, line) = tree.real_line(file, self.line);
+        Problem::new(format_args!("{}:{line} is not valid", host.display()), self.why, self.help)
+    }
 }
 
 /// A line of a file, which is known by its index.
@@ -48,11 +53,10 @@ struct Translation<'t> {
     files: Vec<PathBuf>,
     /// The folder of the file that is being read: empty, or with a slash at its end.
     here: Vec<u8>,
-    base: Vec<u8>,
     place: Place,
     lines: Vec<(Vec<u8>, Place)>,
-    /// The commands whose objects are checked, and get their rules, once all is known.
-    to_finish: Vec<Place>,
+    /// By the number under which each takes its notes.
+    commands: Vec<Place>,
     /// Objects and the like that `$(objfile)` names, which may need a rule though nothing selects them.
     mentioned: BTreeSet<Vec<u8>>,
     /// The base targets whose lists some line uses, and all that exist.
@@ -61,7 +65,6 @@ struct Translation<'t> {
     /// Shadowed files that `$(srcfile_base)` names.
     uncovered: BTreeSet<PathBuf>,
     temporaries: BTreeSet<Vec<u8>>,
-    edges: cycles::Edges,
     has_setup: bool,
     warnings: Vec<String>,
 }
@@ -115,16 +118,14 @@ impl<'t> Translation<'t> {
             arch: arch.filter(|arch| !arch.is_empty()).unwrap_or_else(|| own_arch(tree).as_bytes()).into(),
             files: vec![FILE.into()],
             here: Vec::new(),
-            base: Vec::new(),
             place: Place { file: 0, line: 1 },
             lines: Vec::new(),
-            to_finish: Vec::new(),
+            commands: Vec::new(),
             mentioned: BTreeSet::new(),
             listed: Vec::new(),
             labels: BTreeSet::from([b"vmlinux".into()]),
             uncovered: BTreeSet::new(),
             temporaries: BTreeSet::new(),
-            edges: cycles::Edges::default(),
             has_setup: false,
             warnings: Vec::new(),
         }
@@ -150,10 +151,6 @@ impl<'t> Translation<'t> {
                 Fault::new(place.line, why, "check the label, or add its base_target()"),
             ));
         }
-        if let Some((names, place)) = self.edges.cycle() {
-            let why = format_args!("it closes a cycle: {names}");
-            return Err(self.problem(place.file, Fault::new(place.line, why, "remove one of those steps")));
-        }
         let top = Place { file: 0, line: 1 };
         self.place = top;
         let (mentioned, listed) = (
@@ -162,25 +159,31 @@ impl<'t> Translation<'t> {
         );
         let listed = bstr::join(" ", listed);
         self.emit(&[
-            b"kbh.mentioned := ",
+            b"kbh.this :=\nkbh.mentioned := ",
             &mentioned,
             b"\nkbh.listed := ",
             &listed,
             b"\n",
             include_bytes!("between.mk"),
         ]);
-        for (number, place) in std::mem::take(&mut self.to_finish).into_iter().enumerate() {
-            self.place = place;
-            self.emit(&[format!("$(call kbh.finish,{number})").as_bytes()]);
-        }
-        self.place = top;
+        self.lines.extend(self.calls("finish"));
         self.emit(&[include_bytes!("after.mk")]);
+        // Of the commands on a cycle, the one that is read last has closed it.
+        self.lines.extend(self.calls("check").into_iter().rev());
+        // It ends the condition that `before.mk` begins.
+        self.emit(&[b"endif"]);
         let facts = [
             [b"ARCH := ", &self.arch[..]].concat(),
             format!("kbh.has_setup := {}", if self.has_setup { "yes" } else { "" }).into(),
         ];
         self.lines.splice(0..0, facts.map(|line| (line, top)));
         Ok(())
+    }
+
+    /// One for each command, on a line that make's messages put down to that command.
+    fn calls(&self, function: &str) -> Vec<(Vec<u8>, Place)> {
+        let call = |(number, &place)| (format!("$(call kbh.{function},{number})").into_bytes(), place);
+        self.commands.iter().enumerate().map(call).collect()
     }
 
     fn arch_folder(&self) -> Result<PathBuf, Problem> {
@@ -229,7 +232,7 @@ impl<'t> Translation<'t> {
                 Fault::new(1, "make cannot spell the name of its folder", "rename that"),
             ));
         }
-        (self.here, self.base) = (folder.join("").into_os_string().into_encoded_bytes(), b"vmlinux".into());
+        self.here = folder.join("").into_os_string().into_encoded_bytes();
         // make reads the file itself too, which puts it among the plan's inputs under its own name.
         let here = self.here.clone();
         self.emit(&[
@@ -281,9 +284,8 @@ impl<'t> Translation<'t> {
         self.lines.extend(text.split_str("\n").map(|line| (line.to_vec(), place)));
     }
 
-    fn problem(&self, file: usize, Fault { line, why, help }: Fault) -> Problem {
-        let (host, line) = self.tree.real_line(&self.files[file], line);
-        Problem::new(format_args!("{}:{line} is not valid", host.display()), why, help)
+    fn problem(&self, file: usize, fault: Fault) -> Problem {
+        fault.problem(self.tree, &self.files[file])
     }
 }
 

@@ -21,9 +21,12 @@ fn a_mistake_in_an_extension_is_told_at_its_own_line() {
         ("d", "link_subdirs(/)", 2, "cycle: ./ -> d/ -> ./"),
         ("d", "objlink(w.o b.o w.o)", 2, "cycle: d/w.o -> d/w.o"),
         ("d", "user_command(b.c ($(objfile b.o)) (true) ())", 2, "cycle: d/b."),
-        ("d", "select(missing.o)", 1, "d/missing.o has no source"),
-        ("d", "objlink(w.o missing.o)\nselect(w.o)", 1, "d/missing.o has no source"),
-        ("far", "select(c.o)", 1, "far/c.o is selected for vmlinux, but no link_subdirs() leads"),
+        ("d", "objlink(CONFIG_Y $(if 1,w.o) w.o)", 2, "cycle: d/w.o -> d/w.o"),
+        ("d", "user_command(b.c (System.map) (true) ())", 2, "System.map -> vmlinux -> d/b.o"),
+        ("d", "link_subdirs(..)", 2, "cycle: ./ -> d/ -> ./"),
+        ("d", "select(missing.o)", 2, "d/missing.o has no source"),
+        ("d", "objlink(w.o missing.o)\nselect(w.o)", 2, "d/missing.o has no source"),
+        ("far", "select(c.o)", 2, "far/c.o is selected for vmlinux, but no link_subdirs() leads"),
         ("d", "this is no make", 1, "missing separator"),
         ("d", "user_command(x () (false) ())\ninstallable(x)", 1, "d/x] Error 1"),
     ] {
@@ -33,6 +36,17 @@ fn a_mistake_in_an_extension_is_told_at_its_own_line() {
             .try_build(&["--shadow", "mine"])
             .fails(code, &[&format!("mine/{folder}/Makefile.in.append:2"), cause]);
     }
+}
+
+#[test]
+fn a_cycle_counts_only_in_the_configuration_that_has_it() {
+    let text = "select(a.o)\ninstallable(x)\nuser_command(x (y) (touch $@) ())\nifsel(CONFIG_A)\n\
+                user_command(y (x) (touch $@) ())\nelse\nuser_command(y () (touch $@) ())\nendif";
+    let space = tree(&[("", text)], "a");
+    space.build(&[]);
+    space.write("a.config", "CONFIG_A=y\n");
+    let told = ["Makefile.in:5 is not valid", "cycle: x -> y -> x", "help: remove"];
+    space.try_build(&["--config", "a.config"]).fails(2, &told);
 }
 
 #[test]
