@@ -75,9 +75,9 @@ fn arm64_on_6_12_shares_host_tools_with_x86_64() {
 
     space.write("board.config", "CONFIG_ARCH_VEXPRESS=y\n");
     let words = [&ARM64[..], &["dtbs"]].concat();
-    space.build(&small(&[&words[..], &["--config", "board.config"]].concat()));
-    space.assert_matches_make("out", &["--shadow", "hello"], &words);
-    assert!(space.exists("out/arch/arm64/boot/dts/arm/juno.dtb"));
+    space.build(&small(&[&words[..], &["--config", "board.config", "-o", "boards"]].concat()));
+    space.assert_matches_make("boards", &["--shadow", "hello"], &words);
+    assert!(space.exists("boards/arch/arm64/boot/dts/arm/juno.dtb"));
 }
 
 #[test]
