@@ -97,10 +97,12 @@ fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<()> {
         }
     });
     ledger?.then(last, kernel, actions, is_whole && outcome.ok).save(site.root())?;
+    if outcome.ok {
+        return Ok(());
+    }
     let lacks_config = |made: &Made| made.planned.as_ref().is_some_and(|log| log.contains(".config] Error"));
     let refusal = |made: &Made| site.locator.sources.refusal(&made.planned.as_ref()?.text(Stream::Stderr));
     match build.cause.lock().take().or_else(|| passes.iter().find_map(refusal).map(Error::Input)) {
-        _ if outcome.ok => Ok(()),
         Some(cause) => Err(cause),
         None if !had_config && passes.iter().any(lacks_config) => Err(diagnose::no_config(site.root())),
         None => Ok(()),

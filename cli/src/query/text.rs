@@ -5,9 +5,10 @@ use std::fmt::Display;
 use std::io::{Result, Write};
 use std::path::PathBuf;
 
-use crate::terminal::count;
 use kbh_engine::Status;
 use kbh_engine::query::{Cause, Comparison, Details, Explanation, Input, Reach, Row};
+
+use crate::terminal::count;
 
 /// Enough of an id to tell actions apart.
 const SHORT_ID: usize = 12;
