@@ -5,13 +5,13 @@ use kbh_rules::make::Environment;
 use kbh_rules::secrets::PASSPHRASE;
 use kbh_store::Digest;
 
-use crate::ahead::Ahead;
+use crate::ahead::Preloader;
 use crate::build::{Build, Execution};
 use crate::error::{Error, Result};
 use crate::execute::{current_config, execute};
 use crate::graph::{Footprint, Reply, Step, Tables};
-use crate::journal::Writer;
-use crate::ledger::Done;
+use crate::journal::WriterId;
+use crate::ledger::ActionSummary;
 use crate::record::Record;
 use crate::remote::{fetch, upload::Item};
 use crate::report::{Reporter, Status};
@@ -26,23 +26,23 @@ pub(crate) const KEPT_RESULTS: u32 = 32;
 const LAST_EXIT_STATUS: u8 = 128;
 
 /// A result, and what is known of how it came about.
-pub(crate) struct Found {
+pub(crate) struct ActionResult {
     pub(crate) record: Record,
     pub(crate) blob: Digest,
     /// `None` if it was looked up.
-    pub(crate) run: Option<Circumstances>,
+    pub(crate) run: Option<RunInfo>,
     /// If they were worked out ahead, the key and the footprint, in place of the record's observations.
     pub(crate) prepared: Option<(Digest, Footprint)>,
 }
 
-impl Found {
+impl ActionResult {
     pub(crate) fn stored(record: Record, blob: Digest) -> Self {
         Self { record, blob, run: None, prepared: None }
     }
 }
 
 /// Of an execution.
-pub(crate) struct Circumstances {
+pub(crate) struct RunInfo {
     /// In milliseconds from the build's start.
     pub(crate) started: u32,
     /// Why it is not to be stored.
@@ -80,7 +80,7 @@ impl<'a> Task<'a> {
 
     /// Whether `record` is what running it now would give.
     pub(crate) fn holds(&self, build: &Build<'_>, record: &Record) -> bool {
-        record.command == self.digest && record.observations.iter().all(|fact| build.world().holds(fact))
+        record.command == self.digest && record.observations.iter().all(|fact| build.view().holds(fact))
     }
 }
 
@@ -89,10 +89,10 @@ impl<'a> Task<'a> {
 pub(crate) struct Scope<'a> {
     pub(crate) build: &'a Build<'a>,
     pub(crate) tables: &'a Tables,
-    pub(crate) ahead: Option<&'a Ahead>,
+    pub(crate) ahead: Option<&'a Preloader>,
     /// The drivers that wait for the result, outermost first. With none, a stored result need not
     /// reach the disk yet.
-    pub(crate) drivers: &'a [Writer],
+    pub(crate) drivers: &'a [WriterId],
     pub(crate) is_replay: bool,
     /// Of what the drivers know, which may have gone into the request.
     pub(crate) privacy: Privacy,
@@ -113,7 +113,7 @@ impl<'a> Scope<'a> {
 /// `None` if the command, before writing anything, turned out to start make.
 pub(crate) fn perform(scope: Scope<'_>, request: &Request, command: &Command) -> Result<Option<Reply>> {
     let build = scope.build;
-    let narrowed = narrow::environment(build.world(), request, command);
+    let narrowed = narrow::environment(build.view(), request, command);
     let task = Task::new(request, command, narrowed.as_ref());
     let digest = task.digest;
     let _turn = build.session.turn(digest);
@@ -124,12 +124,12 @@ pub(crate) fn perform(scope: Scope<'_>, request: &Request, command: &Command) ->
             look_up(scope, task, &candidates)?.map_or_else(|| execute(scope, task), |hit| Ok(Some(hit)))?
         }
     };
-    let Some(Found { record, blob, run, prepared }) = found else { return Ok(None) };
+    let Some(ActionResult { record, blob, run, prepared }) = found else { return Ok(None) };
     let failed = task.has_failed(record.status);
     let work_out =
         || (fact::key(&digest, &record.observations), scope.tables.footprint(&record.observations));
     let (id, footprint) = prepared.unwrap_or_else(work_out);
-    if let Some(Circumstances { started, ref not_stored, is_remote, .. }) = run {
+    if let Some(RunInfo { started, ref not_stored, is_remote, .. }) = run {
         build
             .executed
             .lock()
@@ -153,9 +153,9 @@ pub(crate) fn perform(scope: Scope<'_>, request: &Request, command: &Command) ->
     let (captured, printed) = record.log.split(request.captured);
     step.log = printed.lasting();
     step.milliseconds = record.milliseconds;
-    step.is_sound = !failed && !run.as_ref().is_some_and(|run| run.spoils_graph);
+    step.is_cacheable = !failed && !run.as_ref().is_some_and(|run| run.spoils_graph);
     step.privacy = record.privacy;
-    let done = Done {
+    let done = ActionSummary {
         id,
         kind,
         target,
@@ -163,10 +163,10 @@ pub(crate) fn perform(scope: Scope<'_>, request: &Request, command: &Command) ->
         milliseconds: record.milliseconds,
         not_stored: run.as_ref().filter(|_| !failed).and_then(|run| run.not_stored.clone()),
         record: Some(blob),
-        text: Digest::of(command.text()).short(),
+        command_hash: Digest::of(command.text()).short(),
         derived: Vec::new(),
         started: None,
-        forerunner: None,
+        previous_record: None,
         privacy: record.privacy,
         draw: record.draw,
         is_remote: false,
@@ -184,16 +184,21 @@ pub(crate) fn holding<'a>(
     build: &'a Build<'_>,
     task: Task<'a>,
     candidates: impl IntoIterator<Item = Digest> + 'a,
-) -> impl Iterator<Item = Found> + 'a {
-    let is_of_use = |record: &Record| record.privacy != Privacy::Unknown || !build.session.links.sends();
+) -> impl Iterator<Item = ActionResult> + 'a {
+    let is_of_use = |record: &Record| record.privacy != Privacy::Unknown || !build.session.servers.sends();
     let holds = move |record: &Record| is_of_use(record) && task.holds(build, record);
-    let load =
-        move |blob| Some(Found::stored(Record::load(&build.session.store, &blob).filter(holds)?, blob));
+    let load = move |blob| {
+        Some(ActionResult::stored(Record::load(&build.session.store, &blob).filter(holds)?, blob))
+    };
     candidates.into_iter().filter_map(load)
 }
 
 /// Finds a result whose observations hold, and applies its changes.
-pub(crate) fn look_up(scope: Scope<'_>, task: Task<'_>, candidates: &[Digest]) -> Result<Option<Found>> {
+pub(crate) fn look_up(
+    scope: Scope<'_>,
+    task: Task<'_>,
+    candidates: &[Digest],
+) -> Result<Option<ActionResult>> {
     let build = scope.build;
     // A failure that a replay met is handed to make, to be reported without running twice.
     let failure = build.failures.lock().remove(&task.digest);

@@ -9,7 +9,7 @@ use kbh_store::Digest;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
-use crate::action::{Found, Task};
+use crate::action::{ActionResult, Task};
 use crate::build::Build;
 use crate::fact::{self, Observation};
 use crate::graph::{Footprint, Table, Tables};
@@ -18,7 +18,7 @@ use crate::record::Record;
 use crate::secrets::Privacy;
 
 #[derive(Default)]
-pub(crate) struct Ahead {
+pub(crate) struct Preloader {
     /// By blob; `None` once make has come to it.
     records: Mutex<FxHashMap<Digest, Option<Prepared>>>,
     /// Observations in `/obj`. Records share most of them, and together would not fit in memory.
@@ -36,7 +36,7 @@ struct Prepared {
     inside: Vec<u32>,
 }
 
-impl Ahead {
+impl Preloader {
     /// Does `plan`, and meanwhile prepares the records that are `expected`, in their order.
     pub(crate) fn beside<T>(
         build: &Build<'_>,
@@ -71,7 +71,7 @@ impl Ahead {
         let observations = std::mem::take(&mut record.observations);
         let (inside, outside): (Vec<_>, Vec<_>) =
             observations.iter().partition(|Observation(path, _)| path::within(path, OBJECTS));
-        outside.into_iter().all(|observation| build.world().holds(observation)).then(|| Prepared {
+        outside.into_iter().all(|observation| build.view().holds(observation)).then(|| Prepared {
             id: fact::key(&record.command, &observations),
             footprint: tables.footprint(&observations),
             inside: self.observations.ids(inside),
@@ -80,10 +80,10 @@ impl Ahead {
     }
 
     /// The result in `blob`, if it has been prepared and holds for `task`.
-    pub(crate) fn take(&self, build: &Build<'_>, task: Task<'_>, blob: Digest) -> Option<Found> {
+    pub(crate) fn take(&self, build: &Build<'_>, task: Task<'_>, blob: Digest) -> Option<ActionResult> {
         let Prepared { record, id, footprint, inside } = self.records.lock().insert(blob, None)??;
-        let holds = |&observation: &u32| build.world().holds(&self.observations.get(observation));
+        let holds = |&observation: &u32| build.view().holds(&self.observations.get(observation));
         (record.command == task.digest && inside.iter().all(holds))
-            .then(|| Found { prepared: Some((id, footprint)), ..Found::stored(record, blob) })
+            .then(|| ActionResult { prepared: Some((id, footprint)), ..ActionResult::stored(record, blob) })
     }
 }

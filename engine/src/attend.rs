@@ -19,7 +19,7 @@ use crate::query::Inquiry;
 use crate::report::Reporter;
 use crate::request::{Origin, Request};
 use crate::session::Session;
-use crate::site::{Settings, Site};
+use crate::site::{BuildSpec, Settings};
 use crate::{codec, configure, diagnose};
 
 /// In a shell's `/obj`: the script that runs the action, and its input.
@@ -35,14 +35,14 @@ impl Session {
         target: &str,
         reporter: &dyn Reporter,
     ) -> Result<Option<bool>> {
-        let site = Site::new(self, settings, reporter)?;
-        self.enter(&site, reporter, |build| {
+        let spec = BuildSpec::new(self, settings, reporter)?;
+        self.enter(&spec, reporter, |build| {
             let mut passes = Vec::new();
-            let config = site.configuration.resolve(build, &mut passes)?;
+            let config = spec.configuration.resolve(build, &mut passes)?;
             let seed = configure::seed(build, config.as_deref())?;
-            match goals::dialogue_program(site.sources(), target) {
+            match goals::dialogue_program(spec.sources(), target) {
                 Some(program) if passes.iter().all(|made| made.ok) => {
-                    let hand_over = |made: &pass::Made| build.stage.hand_over(&made.tree);
+                    let hand_over = |made: &pass::PassResult| build.stage.hand_over(&made.tree);
                     passes.push(pass::run(build, Purpose::Configure, &[program.into()], &seed, hand_over)?);
                 }
                 _ => build.stage.hand_over(&seed)?,
@@ -65,9 +65,9 @@ impl Session {
 
     /// Opens a shell where the action `name` of the last build ran, and returns its exit status.
     pub fn shell(&self, inquiry: &Inquiry, name: &OsStr, reporter: &dyn Reporter) -> Result<u8> {
-        let site = Site::new(self, &inquiry.settings()?, reporter)?;
+        let spec = BuildSpec::new(self, &inquiry.settings()?, reporter)?;
         let (request, mut tree) = inquiry.scene(name.as_bytes())?;
-        self.enter(&site, reporter, |build| {
+        self.enter(&spec, reporter, |build| {
             let helpers = ViewPath::in_objects(HELPERS);
             let input = helpers.join(b"input");
             let files = [(helpers.join(b"run"), script(&request, &input)), (input, request.input.to_vec())];
@@ -76,7 +76,7 @@ impl Session {
             }
             hand_over(build, &tree)?;
             let find = |name: &str| {
-                Some((build.world().which(name.as_bytes(), b"", request.search_path())?, name.into()))
+                Some((build.view().which(name.as_bytes(), b"", request.search_path())?, name.into()))
             };
             let (program, shell): (_, BString) = find("bash")
                 .or_else(|| find("/bin/sh"))
@@ -100,7 +100,7 @@ impl Session {
 
 fn hand_over(build: &Build<'_>, tree: &Tree) -> Result<()> {
     match build.stage.hand_over(tree) {
-        Err(Error::Lost) => Err(crate::ledger::lacks_records(build.site.root())),
+        Err(Error::Lost) => Err(crate::ledger::lacks_records(build.spec.root())),
         other => other,
     }
 }
@@ -116,7 +116,7 @@ fn terminal_type(build: &Build<'_>) -> BString {
     let own = std::env::var("TERM").unwrap_or_default();
     let is_in = |folder: &&str| {
         let path = format!("{folder}/terminfo/{}/{own}", own.chars().next().unwrap_or('-'));
-        !own.contains('/') && matches!(build.world().node(path.as_bytes()), Node::File { .. } | Node::Link(_))
+        !own.contains('/') && matches!(build.view().node(path.as_bytes()), Node::File { .. } | Node::Link(_))
     };
     if ["/usr/share", "/usr/lib", "/lib"].iter().any(is_in) { own.into() } else { "xterm".into() }
 }

@@ -16,23 +16,23 @@ use rayon::prelude::*;
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde::Serialize;
 
-use crate::action::{self, Found, Scope, Task};
+use crate::action::{self, ActionResult, Scope, Task};
 use crate::build::Build;
-use crate::contrast::{Contrast, contrast};
+use crate::contrast::{BinaryDiff, contrast};
 use crate::error::{Error, Result};
 use crate::execute::execute;
 use crate::fact::{self, Change, Entry, Fact, Observation, Tree};
 use crate::goal::{self, Progress};
 use crate::graph::Head;
 use crate::kernel;
-use crate::ledger::{Done, Ledger, Run};
+use crate::ledger::{ActionSummary, BuildEntry, Ledger};
 use crate::object_tree::CONFIG;
 use crate::path::{self, OBJECTS, ViewPath};
 use crate::query::short;
 use crate::record::Record;
 use crate::report::Reporter;
 use crate::session::Session;
-use crate::site::Site;
+use crate::site::BuildSpec;
 
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
@@ -67,12 +67,12 @@ pub(crate) struct Audit {
     /// The records that the build used, by command.
     records: FxHashMap<Digest, Vec<Digest>>,
     /// By record, the actions that are to run.
-    chosen: FxHashMap<Digest, Done>,
-    outcome: Mutex<Outcome>,
+    chosen: FxHashMap<Digest, ActionSummary>,
+    outcome: Mutex<Comparisons>,
 }
 
 #[derive(Default)]
-struct Outcome {
+struct Comparisons {
     /// The files of actions that had no record to be compared with, mostly since an input of theirs differed.
     followers: FxHashSet<ViewPath>,
     checked: FxHashSet<Digest>,
@@ -91,8 +91,8 @@ impl Session {
     ) -> Result<Option<Verdict>> {
         let ledger = Ledger::read(root)?;
         let run = subject(&ledger, root)?;
-        let site = Site::new(self, &run.setup.open(root).settings, reporter)?;
-        self.enter(&site, reporter, |build| {
+        let spec = BuildSpec::new(self, &run.saved_settings.open(root).settings, reporter)?;
+        self.enter(&spec, reporter, |build| {
             let head = kernel::current_head(build, run)?;
             let edited = kernel::edited(build, &head);
             if let Some(config) = edited.iter().find(|path| path.object() == Some(CONFIG.as_ref())) {
@@ -106,7 +106,7 @@ impl Session {
             std::thread::sleep(Duration::from_secs(1));
             let mut progress = Progress::default();
             goal::run(build, &mut progress)?;
-            let Outcome { followers, checked, findings } = std::mem::take(&mut *audit.outcome.lock());
+            let Comparisons { followers, checked, findings } = std::mem::take(&mut *audit.outcome.lock());
             let made = progress.passes.last().filter(|made| made.ok);
             if made.is_none() && findings.is_empty() {
                 return build.failure();
@@ -122,7 +122,7 @@ impl Session {
 }
 
 /// The last build, or if that cannot be repeated from its notes, the kernel that it worked on.
-fn subject<'l>(ledger: &'l Ledger, root: &Path) -> Result<&'l Run> {
+fn subject<'l>(ledger: &'l Ledger, root: &Path) -> Result<&'l BuildEntry> {
     let last = ledger.last(root)?;
     let run = if last.is_partly_noted {
         ledger.kernel.as_ref().filter(|run| !run.is_partly_noted)
@@ -137,9 +137,10 @@ fn subject<'l>(ledger: &'l Ledger, root: &Path) -> Result<&'l Run> {
 }
 
 impl Audit {
-    fn new(store: &Store, actions: &[Done], sample: Option<usize>) -> Self {
-        let with_command =
-            |done: &Done| Some((Record::load(store, &done.record?)?.command, done.record?, done.clone()));
+    fn new(store: &Store, actions: &[ActionSummary], sample: Option<usize>) -> Self {
+        let with_command = |done: &ActionSummary| {
+            Some((Record::load(store, &done.record?)?.command, done.record?, done.clone()))
+        };
         let mut known: Vec<_> = actions.par_iter().filter_map(with_command).collect();
         let mut records = FxHashMap::<_, Vec<_>>::default();
         known.iter().for_each(|&(command, blob, _)| records.entry(command).or_default().push(blob));
@@ -149,12 +150,13 @@ impl Audit {
         Self { records, chosen: chosen.collect(), outcome: Mutex::default() }
     }
 
-    pub(crate) fn perform(&self, scope: Scope<'_>, task: Task<'_>) -> Result<Option<Found>> {
+    pub(crate) fn perform(&self, scope: Scope<'_>, task: Task<'_>) -> Result<Option<ActionResult>> {
         let build = scope.build;
         let candidates = self.records.get(&task.digest).map_or(&[][..], Vec::as_slice);
         let recorded = action::holding(build, task, candidates.iter().copied()).next();
-        let is_due =
-            |old: &Found| self.chosen.contains_key(&old.blob) && self.outcome.lock().checked.insert(old.blob);
+        let is_due = |old: &ActionResult| {
+            self.chosen.contains_key(&old.blob) && self.outcome.lock().checked.insert(old.blob)
+        };
         let Some(old) = recorded.filter(is_due) else {
             if let Some(hit) = action::look_up(scope, task, candidates)? {
                 return Ok(Some(hit));
@@ -181,7 +183,7 @@ impl Audit {
 }
 
 /// `None` if the action did the same again.
-fn compare(build: &Build<'_>, task: Task<'_>, old: &Record, new: &Found) -> Option<Finding> {
+fn compare(build: &Build<'_>, task: Task<'_>, old: &Record, new: &ActionResult) -> Option<Finding> {
     let tree = |changes: &[Change]| {
         Tree::from_iter(changes.iter().filter_map(|(path, entry)| Some((path.clone(), entry.clone()?))))
     };
@@ -237,7 +239,7 @@ fn of_file(build: &Build<'_>, path: &ViewPath, old: &Tree, new: &Tree) -> (Findi
     let finding = Finding { file: Some(short(path)), ..Finding::default() };
     let [old, new] = [old, new].map(|tree| build.session.store.get(&tree.get(path)?.file()?.digest));
     let Some((old, new)) = old.zip(new).filter(|(old, new)| old != new) else { return (finding, false) };
-    let Contrast { member, sections, offset, is_time } = contrast(&old, &new);
+    let BinaryDiff { member, sections, offset, is_time } = contrast(&old, &new);
     (Finding { member, sections, offset: Some(offset), ..finding }, is_time)
 }
 
@@ -249,8 +251,9 @@ fn unexplained(
     followers: &FxHashSet<ViewPath>,
 ) -> Option<Finding> {
     let rank = |path: &&ViewPath| {
-        let wrote =
-            |done: &Done| done.derived.contains(path) || path::absolute(OBJECTS, &done.target) == path[..];
+        let wrote = |done: &ActionSummary| {
+            done.derived.contains(path) || path::absolute(OBJECTS, &done.target) == path[..]
+        };
         (followers.contains(*path), head.actions.iter().position(wrote).unwrap_or(usize::MAX))
     };
     let (finding, is_time) = of_file(build, differing(&head.tree, tree).min_by_key(rank)?, &head.tree, tree);

@@ -11,28 +11,28 @@ use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::audit::Audit;
-use crate::cluster::Lessons;
+use crate::cluster::InputHints;
 use crate::error::{Error, Result};
 use crate::fact::File;
 use crate::graph::Reply;
-use crate::ledger::Done;
-use crate::locate::Voice;
+use crate::ledger::ActionSummary;
+use crate::locate::BuildReporter;
 use crate::narrow::Symbols;
 use crate::object_tree::ObjectTree;
-use crate::pass::Made;
+use crate::pass::PassResult;
 use crate::remote::upload::Item;
 use crate::report::{Reporter, Status};
 use crate::secrets::Privacy;
 use crate::session::Session;
-use crate::site::Site;
+use crate::site::BuildSpec;
 use crate::snapshot::Snapshot;
 use crate::stage::Stage;
-use crate::world::World;
+use crate::world::View;
 
 pub(crate) struct Build<'a> {
     pub(crate) session: &'a Session,
-    pub(crate) site: &'a Site,
-    pub(crate) reporter: &'a Voice<'a>,
+    pub(crate) spec: &'a BuildSpec,
+    pub(crate) reporter: &'a BuildReporter<'a>,
     pub(crate) out: &'a ObjectTree,
     pub(crate) stage: Stage<'a>,
     pub(crate) start: Instant,
@@ -40,7 +40,7 @@ pub(crate) struct Build<'a> {
     pub(crate) executed: Mutex<FxHashMap<Digest, Execution>>,
     /// The records that this build brought from the shared cache.
     pub(crate) fetched: Mutex<FxHashSet<Digest>>,
-    pub(crate) lessons: Lessons,
+    pub(crate) hints: InputHints,
     /// Records of failed commands, by command.
     pub(crate) failures: Mutex<FxHashMap<Digest, Digest>>,
     /// The likely cause, should the build fail.
@@ -66,34 +66,34 @@ pub(crate) struct Execution {
 }
 
 impl Session {
-    /// Does `work` with the site's object tree locked.
+    /// Does `work` with the spec's object tree locked.
     pub(crate) fn enter<T>(
         &self,
-        site: &Site,
+        spec: &BuildSpec,
         reporter: &dyn Reporter,
         work: impl FnOnce(&Build<'_>) -> Result<T>,
     ) -> Result<T> {
-        let out = ObjectTree::open(site.root(), &|| self.check_interrupt(), reporter)?;
+        let out = ObjectTree::open(spec.root(), &|| self.check_interrupt(), reporter)?;
         if self.store.is_read_only() {
             let store = self.store.path().display();
             reporter.warning(&format!(
                 "the store {store} is read-only: it is used, but new results are not kept"
             ));
         }
-        let (executed, fetched, lessons, failures, cause, fatal, audit, shown, sandbox) = Default::default();
-        let voice = Voice::new(reporter, site);
+        let (executed, fetched, hints, failures, cause, fatal, audit, shown, sandbox) = Default::default();
+        let voice = BuildReporter::new(reporter, spec);
         let build = Build {
             session: self,
-            site,
+            spec,
             reporter: &voice,
             out: &out,
-            stage: Stage::new(&self.store, &out, &site.secrets),
+            stage: Stage::new(&self.store, &out, &spec.secrets),
             start: Instant::now(),
-            snapshot: Snapshot::new(&site.view, &out.digests),
+            snapshot: Snapshot::new(&spec.mounts, &out.digests),
             symbols: Symbols::new(&self.store),
             executed,
             fetched,
-            lessons,
+            hints,
             failures,
             cause,
             fatal,
@@ -101,7 +101,7 @@ impl Session {
             shown,
             sandbox,
         };
-        build.stage.set_lazy(self.links.final_outputs);
+        build.stage.set_lazy(self.servers.final_outputs);
         let result = work(&build).map_err(|error| build.fatal.lock().take().unwrap_or(error));
         build.pass_on_warnings();
         drop(build);
@@ -112,20 +112,20 @@ impl Session {
 
 impl Build<'_> {
     /// Each distinct action of `passes` once, with what this build did about it.
-    pub(crate) fn actions(&self, passes: &mut [Made]) -> Vec<Done> {
+    pub(crate) fn actions(&self, passes: &mut [PassResult]) -> Vec<ActionSummary> {
         let (mut distinct, executed, fetched) = (IndexMap::new(), self.executed.lock(), self.fetched.lock());
         for action in passes.iter_mut().flat_map(|made| std::mem::take(&mut made.actions)) {
             distinct.entry(action.id).or_insert(action);
         }
-        let settle = |action: Done| match executed.get(&action.id) {
-            Some(&Execution { started, nearest, is_remote }) => Done {
+        let settle = |action: ActionSummary| match executed.get(&action.id) {
+            Some(&Execution { started, nearest, is_remote }) => ActionSummary {
                 status: if action.status == Status::Cached { Status::Executed } else { action.status },
                 started: Some(started),
-                forerunner: nearest,
+                previous_record: nearest,
                 is_remote,
                 ..action
             },
-            None => Done {
+            None => ActionSummary {
                 not_stored: None,
                 is_remote: action.record.is_some_and(|blob| fetched.contains(&blob)),
                 ..action
@@ -136,7 +136,7 @@ impl Build<'_> {
             .iter()
             .filter(|done| done.is_remote)
             .map(|done| (done.id, done.status == Status::Executed));
-        self.session.links.served.lock().extend(served);
+        self.session.servers.served.lock().extend(served);
         actions
     }
 
@@ -145,7 +145,7 @@ impl Build<'_> {
     }
 
     pub(crate) fn upload(&self, item: Item) {
-        if let Some(uploader) = &self.session.links.uploader {
+        if let Some(uploader) = &self.session.servers.uploader {
             uploader.send(item);
         }
     }
@@ -155,13 +155,13 @@ impl Build<'_> {
         self.cause.lock().take().map_or(Ok(None), Err)
     }
 
-    pub(crate) fn world(&self) -> World<'_> {
-        World { snapshot: &self.snapshot, stage: &self.stage, symbols: &self.symbols }
+    pub(crate) fn view(&self) -> View<'_> {
+        View { snapshot: &self.snapshot, stage: &self.stage, symbols: &self.symbols }
     }
 
     /// Started when something first has to run.
     pub(crate) fn sandbox(&self) -> Result<Arc<Sandbox>> {
-        let start = || self.session.start_sandbox(&self.site.view.layout(self.stage.folder()));
+        let start = || self.session.start_sandbox(&self.spec.mounts.layout(self.stage.folder()));
         self.sandbox.lock().get_or_insert_with(start).clone()
     }
 

@@ -11,13 +11,13 @@ use kbh_sandbox::{Call, Stream};
 use crate::path::ViewPath;
 use crate::report::Log;
 use crate::request::{Origin, Request};
-use crate::world::World;
+use crate::world::View;
 
 pub(crate) const STREAMS: [Stream; 2] = [Stream::Stdout, Stream::Stderr];
 
 /// The shells that `request` may start, each once.
-pub(crate) fn shells(world: World<'_>, request: &Request) -> Vec<ViewPath> {
-    let find = |shell: &&str| world.which(shell.as_bytes(), &request.folder, request.search_path());
+pub(crate) fn shells(view: View<'_>, request: &Request) -> Vec<ViewPath> {
+    let find = |shell: &&str| view.which(shell.as_bytes(), &request.folder, request.search_path());
     let mut shells: Vec<_> = make::SHELLS.iter().filter_map(find).collect();
     shells.sort();
     shells.dedup();

@@ -14,7 +14,7 @@ use crate::build::Build;
 use crate::error::{Error, Result};
 use crate::fact::{Entry, Tree};
 use crate::object_tree::CONFIG;
-use crate::pass::{self, Made, Purpose};
+use crate::pass::{self, PassResult, Purpose};
 use crate::path::ViewPath;
 use crate::report::Reporter;
 
@@ -45,7 +45,7 @@ impl Configuration {
 
     /// The `.config` to start from: with an empty list, the object tree's own. Adds each run of make
     /// to `passes`, and stops at one that fails.
-    pub(crate) fn resolve(&self, build: &Build<'_>, passes: &mut Vec<Made>) -> Result<Option<Vec<u8>>> {
+    pub(crate) fn resolve(&self, build: &Build<'_>, passes: &mut Vec<PassResult>) -> Result<Option<Vec<u8>>> {
         let own = build.out.root.join(CONFIG);
         if self.is_empty() && own.symlink_metadata().is_ok() {
             return Ok(Some(limits::read(&own, limits::TEXT)?));

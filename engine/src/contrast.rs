@@ -8,7 +8,7 @@ use object::{Object, ObjectSection};
 const REACH: usize = 24;
 
 #[derive(Debug, Default, PartialEq, Eq)]
-pub(crate) struct Contrast {
+pub(crate) struct BinaryDiff {
     pub(crate) member: Option<String>,
     /// A build id is left out if there are others, as it follows from them.
     pub(crate) sections: Vec<String>,
@@ -18,14 +18,14 @@ pub(crate) struct Contrast {
     pub(crate) is_time: bool,
 }
 
-pub(crate) fn contrast(old: &[u8], new: &[u8]) -> Contrast {
+pub(crate) fn contrast(old: &[u8], new: &[u8]) -> BinaryDiff {
     let Some((name, old, new)) = differing(members(old), members(new)).into_iter().next() else {
         return contrast_files(old, new);
     };
-    Contrast { member: Some(name), ..contrast_files(old, new) }
+    BinaryDiff { member: Some(name), ..contrast_files(old, new) }
 }
 
-fn contrast_files(old: &[u8], new: &[u8]) -> Contrast {
+fn contrast_files(old: &[u8], new: &[u8]) -> BinaryDiff {
     let mut parts = differing(sections(old), sections(new));
     if parts.iter().any(|(name, ..)| !name.starts_with(".note")) {
         parts.retain(|(name, ..)| !name.starts_with(".note"));
@@ -33,7 +33,7 @@ fn contrast_files(old: &[u8], new: &[u8]) -> Contrast {
     let (old, new) = parts.first().map_or((old, new), |&(_, old, new)| (old, new));
     let offset = old.iter().zip(new).take_while(|(old, new)| old == new).count();
     let around = &new[offset.saturating_sub(REACH)..(offset + REACH).min(new.len())];
-    Contrast {
+    BinaryDiff {
         member: None,
         sections: parts.into_iter().map(|(name, ..)| name).collect(),
         offset,

@@ -45,7 +45,7 @@ impl Extent {
 pub(crate) fn deliver(build: &Build<'_>, made: &Tree, extent: &Extent) -> Result<()> {
     let mut tree = for_host(build, made)?;
     let config = tree.remove(&ViewPath::in_objects(CONFIG));
-    build.site.external.iter().for_each(|external| external.remove_copies(&mut tree));
+    build.spec.external.iter().for_each(|external| external.remove_copies(&mut tree));
     fetch(build, &mut tree);
     install::set_aside(build, &mut tree)?;
     remove_stale(build.out, &tree, extent);
@@ -56,7 +56,7 @@ pub(crate) fn deliver(build: &Build<'_>, made: &Tree, extent: &Extent) -> Result
     }
     let wrong: Vec<_> = leaves.par_iter().filter(|(path, entry)| !is_right(build, path, entry)).collect();
     wrong.iter().try_for_each(|(path, _)| make_room(build, path))?;
-    // Noted before they are written: a kill in between must not leave files that nobody owns.
+    // NotedAccess before they are written: a kill in between must not leave files that nobody owns.
     build.out.owned.write().paths.extend(leaves.iter().map(|&(path, _)| path.clone()));
     build.out.save_owned()?;
 
@@ -72,14 +72,14 @@ pub(crate) fn deliver(build: &Build<'_>, made: &Tree, extent: &Extent) -> Result
 
 /// Fetches the files that are still in the shared cache, or with `--outputs final`, leaves most out.
 fn fetch(build: &Build<'_>, tree: &mut Tree) {
-    let (links, store) = (&build.session.links, &build.session.store);
-    if !links.has_cache {
+    let (servers, store) = (&build.session.servers, &build.session.store);
+    if !servers.has_cache {
         return;
     }
     let is_wanted = |path: &ViewPath| {
         let relative = &path[OBJECTS.len() + 1..];
-        let is_named = build.site.targets.iter().any(|target| path::absolute(OBJECTS, target) == path[..]);
-        !links.final_outputs || is_named || goals::is_final(relative) || install::is_installed(path)
+        let is_named = build.spec.targets.iter().any(|target| path::absolute(OBJECTS, target) == path[..]);
+        !servers.final_outputs || is_named || goals::is_final(relative) || install::is_installed(path)
     };
     let files: Vec<_> =
         tree.iter().filter_map(|(path, entry)| Some((path.clone(), *entry.file()?))).collect();
@@ -149,7 +149,7 @@ fn place<'a>(build: &Build<'_>, path: &'a ViewPath, entry: &Entry) -> Result<Opt
 fn for_host(build: &Build<'_>, made: &Tree) -> Result<Tree> {
     let (store, root) = (&build.session.store, &build.out.root);
     let mut tree = made.clone();
-    let protected: Vec<_> = build.site.protected.iter().filter(|folder| folder.starts_with(root)).collect();
+    let protected: Vec<_> = build.spec.protected.iter().filter(|folder| folder.starts_with(root)).collect();
     for (path, entry) in &mut tree {
         let is_protected = |relative: &Path| {
             relative.starts_with(STATE_FOLDER)
@@ -166,7 +166,7 @@ fn for_host(build: &Build<'_>, made: &Tree) -> Result<Tree> {
         }
         match entry {
             Entry::Link(target) => {
-                for (from, to) in [(SOURCES, build.site.sources().base()), (OBJECTS, root.as_path())] {
+                for (from, to) in [(SOURCES, build.spec.sources().base()), (OBJECTS, root.as_path())] {
                     if path::within(target, from) {
                         *target = [to.as_os_str().as_bytes(), &target[from.len()..]].concat().into();
                         break;
@@ -175,7 +175,7 @@ fn for_host(build: &Build<'_>, made: &Tree) -> Result<Tree> {
             }
             Entry::File(file) if path.object() == Some(Path::new("Makefile")) => {
                 let text = store.get(&file.digest).ok_or(Error::Lost)?;
-                if let Some(stub) = kbuild::stub_makefile_for(&text, build.site.sources().base()) {
+                if let Some(stub) = kbuild::stub_makefile_for(&text, build.spec.sources().base()) {
                     file.digest = store.put(&stub).map_err(Error::writing(store.path()))?;
                     file.size = stub.len() as u64;
                 }

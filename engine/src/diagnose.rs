@@ -31,14 +31,14 @@ pub(crate) fn note_failure(build: &Build<'_>, request: &Request, record: &Record
         });
         let name = name.to_str().ok().filter(|_| was_sought || path::within(word, b"/tmp"))?;
         // Any other name is more likely a slip in a recipe, which is a plain failure.
-        let is_chosen = build.site.variables.iter().filter_map(|variable| variable.split_once_str("=")).any(
+        let is_chosen = build.spec.variables.iter().filter_map(|variable| variable.split_once_str("=")).any(
             |(variable, value)| {
                 value
                     .fields()
                     .any(|chosen| chosen == word || variable == b"CROSS_COMPILE" && word.starts_with(chosen))
             },
         );
-        let is_absent = build.world().which(word, &request.folder, request.search_path()).is_none();
+        let is_absent = build.view().which(word, &request.folder, request.search_path()).is_none();
         (is_absent && (is_chosen || kbuild::package_of(name).is_some())).then_some(word)
     });
     if let Some(word) = missing {

@@ -18,11 +18,11 @@ use crate::fingerprint::{Fingerprint, Tick};
 const RECORD: usize = 5 * 8 + 32;
 
 /// Each digest with whether this build has asked for it.
-type Known = RwLock<FxHashMap<Fingerprint, (Digest, AtomicBool)>>;
+type DigestTable = RwLock<FxHashMap<Fingerprint, (Digest, AtomicBool)>>;
 
 pub(crate) struct Digests {
     file: PathBuf,
-    known: OnceLock<Known>,
+    known: OnceLock<DigestTable>,
     grew: AtomicBool,
 }
 
@@ -32,11 +32,11 @@ impl Digests {
     }
 
     /// The first use would; an idle thread can do it sooner.
-    pub(crate) fn load(&self) -> &Known {
+    pub(crate) fn load(&self) -> &DigestTable {
         self.known.get_or_init(|| self.read())
     }
 
-    fn read(&self) -> Known {
+    fn read(&self) -> DigestTable {
         let bytes = std::fs::read(&self.file).unwrap_or_default();
         let sound = bytes.split_first_chunk().filter(|(sum, rest)| Digest::of(rest).as_bytes() == *sum);
         let records = sound.map_or(&[][..], |(_, rest)| rest.as_chunks::<RECORD>().0);

@@ -12,7 +12,7 @@ use serde::Serialize;
 use crate::error::{Error, Result};
 use crate::session::open_store;
 use crate::site::Settings;
-use crate::view::View;
+use crate::view::Mounts;
 
 /// A kernel with debug information fills about this much, store and object tree together.
 const WANTED_SPACE: u64 = 5 << 30;
@@ -42,8 +42,8 @@ pub struct Check {
 pub fn examine(settings: &Settings, store: &Path) -> Result<Vec<Check>> {
     let scratch = tempfile::tempdir().map_err(Error::writing(&std::env::temp_dir()))?;
     let sources = Merged::new(scratch.path(), &[], &[])?;
-    let view = View::new(&sources, settings.toolchain.as_deref(), &settings.tools)?;
-    let layout = view.layout(scratch.path());
+    let mounts = Mounts::new(&sources, settings.toolchain.as_deref(), &settings.tools)?;
+    let layout = mounts.layout(scratch.path());
     let mut plain = layout.clone();
     plain.retain(|(_, mount)| !matches!(mount, Mount::Overlay(_)));
 
@@ -56,7 +56,7 @@ pub fn examine(settings: &Settings, store: &Path) -> Result<Vec<Check>> {
         Ok((Sandbox::start(&layout)?, "an overlay mounts in a user namespace".into()))
     });
     let shell = checks.need("seccomp", sandbox, |sandbox| {
-        let shell = Shell { sandbox, search_path: view.search_path.clone() };
+        let shell = Shell { sandbox, search_path: mounts.search_path.clone() };
         shell.run(":", &[])?;
         Ok((shell, "system calls can be traced".into()))
     });

@@ -26,7 +26,7 @@ use crate::request::{Origin, Request};
 use crate::secrets::Privacy;
 
 /// What a driver did.
-pub(crate) struct Driven {
+pub(crate) struct DriverRun {
     pub(crate) status: u8,
     /// By itself, apart from its steps.
     pub(crate) trace: Trace,
@@ -53,9 +53,10 @@ pub(crate) fn dispatch(scope: Scope<'_>, request: &Request, command: &Command) -
     let (captured, printed) = driven.log.split(request.captured);
     step.log = printed.lasting();
     step.milliseconds = start.elapsed().as_millis() as u32;
-    step.is_sound = driven.trace.doubt.is_none() && (driven.status == 0 || request.origin == Origin::Probe);
+    step.is_cacheable =
+        driven.trace.uncacheable.is_none() && (driven.status == 0 || request.origin == Origin::Probe);
     step.privacy = driven.trace.taint.privacy;
-    step.absorb(driven.steps, scope.build.world().stage);
+    step.absorb(driven.steps, scope.build.view().stage);
     Ok(Reply::new(step, driven.status, captured, Log::default()))
 }
 
@@ -63,10 +64,10 @@ fn tools(request: &Request, command: &Command) -> Vec<Vec<u8>> {
     command::hidden_steps(command, |name| request.variable(name).map(<[u8]>::to_vec))
 }
 
-pub(crate) fn drive(scope: Scope<'_>, request: &Request) -> Result<Driven> {
-    let (build, world) = (scope.build, scope.build.world());
-    let find = |word: &[u8]| world.which(word, &request.folder, request.search_path());
-    let shells = calls::shells(world, request);
+pub(crate) fn drive(scope: Scope<'_>, request: &Request) -> Result<DriverRun> {
+    let (build, view) = (scope.build, scope.build.view());
+    let find = |word: &[u8]| view.which(word, &request.folder, request.search_path());
+    let shells = calls::shells(view, request);
     let mut covered = shells.clone();
     covered.extend(tools(request, &request.command()).iter().filter_map(|tool| find(tool)));
     covered.sort();
@@ -75,14 +76,14 @@ pub(crate) fn drive(scope: Scope<'_>, request: &Request) -> Result<Driven> {
     make::add_scheduling(&mut environment, build.session.width(), build.session.options.keep_going);
 
     let sandbox = build.sandbox()?;
-    let recorder = Recorder::begin(world, &request.folder, &[], scope.privacy_of(&request.environment))?;
+    let recorder = Recorder::begin(view, &request.folder, &[], scope.privacy_of(&request.environment))?;
     let drivers = [scope.drivers, &[recorder.writer()]].concat();
-    let server = Server {
+    let server = CallHandler {
         scope: Scope { drivers: &drivers, ..scope },
         shells,
         captured: request.captured,
         stop: &|| sandbox.stop(),
-        state: Mutex::new(State { privacy: scope.privacy, ..State::default() }),
+        state: Mutex::new(DriverState { privacy: scope.privacy, ..DriverState::default() }),
         idle: Mutex::new(Some(Vec::new())),
     };
     let command = request.for_sandbox(&environment, &covered);
@@ -99,13 +100,13 @@ pub(crate) fn drive(scope: Scope<'_>, request: &Request) -> Result<Driven> {
     let status = state.error.map_or_else(|| Ok(status?), Err)?;
     let only_planned = !state.ran_more_than_make && !recorder.has_written();
     let trace = recorder.finish(scope.drivers, if only_planned { Depth::Existence } else { Depth::Size })?;
-    Ok(Driven { status, trace, log, steps: state.steps, only_planned })
+    Ok(DriverRun { status, trace, log, steps: state.steps, only_planned })
 }
 
 /// Follows the driver's own processes, and gives each call a thread.
 struct Driver<'scope, 'a> {
     recorder: Recorder<'a>,
-    server: &'a Server<'a>,
+    server: &'a CallHandler<'a>,
     threads: &'scope std::thread::Scope<'scope, 'a>,
     log: Log,
     /// The unfinished line of each stream.
@@ -158,7 +159,7 @@ impl Watcher for Driver<'_, '_> {
     }
 
     fn doubt(&mut self, reason: String) {
-        self.recorder.doubt(reason);
+        self.recorder.mark_uncacheable(reason);
     }
 
     fn output(&mut self, stream: Stream, bytes: &[u8]) {
@@ -188,18 +189,18 @@ impl Watcher for Driver<'_, '_> {
     }
 }
 
-struct Server<'a> {
+struct CallHandler<'a> {
     scope: Scope<'a>,
     shells: Vec<ViewPath>,
     captured: [bool; 2],
     stop: &'a (dyn Fn() + Sync),
-    state: Mutex<State>,
+    state: Mutex<DriverState>,
     /// Threads that wait for another call; `None` once no more can come.
     idle: Mutex<Option<Vec<mpsc::Sender<Call>>>>,
 }
 
 #[derive(Default)]
-struct State {
+struct DriverState {
     steps: Vec<Step>,
     ran_more_than_make: bool,
     /// Of all that the driver has read and been told, and so of what it asks for next.
@@ -207,7 +208,7 @@ struct State {
     error: Option<Error>,
 }
 
-impl Server<'_> {
+impl CallHandler<'_> {
     fn is_shell(&self, path: &[u8]) -> bool {
         self.shells.iter().any(|shell| &shell[..] == path)
     }

@@ -6,7 +6,7 @@ use kbh_rules::{limits, make};
 use kbh_sandbox::{Access, Call, Caller, Flow, Sandbox, Stream, Use, Watcher};
 use kbh_store::Digest;
 
-use crate::action::{Circumstances, Found, Scope, Task};
+use crate::action::{ActionResult, RunInfo, Scope, Task};
 use crate::build::Build;
 use crate::error::Result;
 use crate::fact::{Depth, Fact, Observation};
@@ -31,7 +31,7 @@ pub(crate) struct Ended<'a> {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Role {
+enum RunMode {
     Action,
     Rehearsal,
     /// It has the job slot of the action that it is part of.
@@ -54,12 +54,12 @@ impl<'a> Ran<'a> {
 }
 
 /// `None` if the command, before writing anything, turned out to start make.
-pub(crate) fn execute(scope: Scope<'_>, task: Task<'_>) -> Result<Option<Found>> {
+pub(crate) fn execute(scope: Scope<'_>, task: Task<'_>) -> Result<Option<ActionResult>> {
     let config = current_config(scope.build);
     let ended = match cluster::run(scope, task)? {
         None => {
             prefetch_inputs(scope.build, task);
-            run_here(scope, task, Role::Action)?.unless_driver(scope)?
+            run_here(scope, task, RunMode::Action)?.unless_driver(scope)?
         }
         ended => ended,
     };
@@ -67,15 +67,15 @@ pub(crate) fn execute(scope: Scope<'_>, task: Task<'_>) -> Result<Option<Found>>
 }
 
 /// Runs a probe for the action of `outer`, which waits for it.
-pub(crate) fn within(scope: Scope<'_>, task: Task<'_>, outer: &mut Recorder<'_>) -> Result<Found> {
-    let ended = run_here(scope, task, Role::Inner)?.ended;
+pub(crate) fn within(scope: Scope<'_>, task: Task<'_>, outer: &mut Recorder<'_>) -> Result<ActionResult> {
+    let ended = run_here(scope, task, RunMode::Inner)?.ended;
     outer.add_helper(ended.recorder.writer());
     record(scope, task, ended, current_config(scope.build))
 }
 
 /// Runs a command that writes nothing, only to see what it looks at.
 pub(crate) fn observe(scope: Scope<'_>, task: Task<'_>) -> Result<Vec<Observation>> {
-    let Some(ended) = run_here(scope, task, Role::Rehearsal)?.unless_driver(scope)? else {
+    let Some(ended) = run_here(scope, task, RunMode::Rehearsal)?.unless_driver(scope)? else {
         return Ok(Vec::new());
     };
     Ok(ended.recorder.finish(scope.drivers, Depth::Size)?.observations)
@@ -95,29 +95,29 @@ fn prefetch_inputs(build: &Build<'_>, task: Task<'_>) {
 
 pub(crate) fn begin<'a>(scope: Scope<'a>, task: Task<'_>) -> Result<Recorder<'a>> {
     let privacy = scope.privacy_of(task.environment);
-    Recorder::begin(scope.build.world(), &task.request.folder, &task.command.guarded_folders(), privacy)
+    Recorder::begin(scope.build.view(), &task.request.folder, &task.command.guarded_folders(), privacy)
 }
 
-fn run_here<'a>(scope: Scope<'a>, task: Task<'_>, role: Role) -> Result<Ran<'a>> {
+fn run_here<'a>(scope: Scope<'a>, task: Task<'_>, role: RunMode) -> Result<Ran<'a>> {
     let (build, request) = (scope.build, task.request);
     let sandbox = build.sandbox()?;
-    let _slot = (role != Role::Inner).then(|| build.session.slot());
-    if role == Role::Action {
+    let _slot = (role != RunMode::Inner).then(|| build.session.slot());
+    if role == RunMode::Action {
         build.reporter.executing(task.command.text());
     }
     let start = Instant::now();
-    let mut leaf = Leaf {
+    let mut leaf = ActionWatcher {
         scope,
         sandbox: &sandbox,
         recorder: begin(scope, task)?,
         log: Log::default(),
         printed: 0,
         peak_kilobytes: None,
-        may_drive: request.origin != Origin::Tool && role != Role::Inner,
+        may_drive: request.origin != Origin::Tool && role != RunMode::Inner,
         drives: false,
     };
-    let has_probes = role == Role::Action && task.command.runs_kconfig();
-    let covered = if has_probes { calls::shells(build.world(), request) } else { Vec::new() };
+    let has_probes = role == RunMode::Action && task.command.runs_kconfig();
+    let covered = if has_probes { calls::shells(build.view(), request) } else { Vec::new() };
     let status = sandbox.run(&request.for_sandbox(task.environment, &covered), &mut leaf);
     if leaf.printed > limits::OUTPUT {
         let (kind, target) = request.describe(task.command);
@@ -127,28 +127,33 @@ fn run_here<'a>(scope: Scope<'a>, task: Task<'_>, role: Role) -> Result<Ran<'a>>
         return Err(error);
     }
     let (status, milliseconds) = (status?, start.elapsed().as_millis() as u32);
-    let Leaf { recorder, log, peak_kilobytes, drives, .. } = leaf;
+    let ActionWatcher { recorder, log, peak_kilobytes, drives, .. } = leaf;
     let ended = Ended { recorder, status, log, start, milliseconds, peak_kilobytes, is_remote: false };
     Ok(Ran { ended, drives })
 }
 
-fn record(scope: Scope<'_>, task: Task<'_>, ended: Ended<'_>, config: Option<Digest>) -> Result<Found> {
-    let (build, world) = (scope.build, scope.build.world());
+fn record(
+    scope: Scope<'_>,
+    task: Task<'_>,
+    ended: Ended<'_>,
+    config: Option<Digest>,
+) -> Result<ActionResult> {
+    let (build, view) = (scope.build, scope.build.view());
     let Ended { recorder, status, mut log, start, milliseconds, peak_kilobytes, is_remote } = ended;
     let mut trace = recorder.finish(scope.drivers, Depth::Size)?;
     // A message that points into the header has its line numbers, which every symbol moves.
     let shows_header = task.command.shows_all_macros() || log.contains("autoconf.h:");
     if task.is_known && trace.only_preprocessed && !shows_header {
-        world.symbols.narrow(world, task.command, &mut trace.observations);
+        view.symbols.narrow(view, task.command, &mut trace.observations);
     }
-    let spoils_graph = trace.doubt.is_some() || matches!(trace.race, Some(Race::Used(_)));
-    let mut not_stored = trace.doubt.or(trace.race.map(|race| match race {
+    let spoils_graph = trace.uncacheable.is_some() || matches!(trace.race, Some(Race::Used(_)));
+    let mut not_stored = trace.uncacheable.or(trace.race.map(|race| match race {
         Race::Listed(path) => format!("it listed a folder while something else wrote {path:?} there"),
         Race::Used(path) => format!("something else wrote {path:?} while it ran"),
     }));
     if trace.taint.privacy > Privacy::Open {
         let (mut captured, printed) = log.clone().split(task.request.captured);
-        if let Some(scrubbed) = printed.scrubbed(&build.site.secrets) {
+        if let Some(scrubbed) = printed.scrubbed(&build.spec.secrets) {
             captured.append(&scrubbed);
             log = captured;
             not_stored.get_or_insert("it printed a secret".into());
@@ -170,16 +175,15 @@ fn record(scope: Scope<'_>, task: Task<'_>, ended: Ended<'_>, config: Option<Dig
     // Even one that is not to be found again is kept, for a query to show.
     let blob = build.put(&codec::encode(&record))?;
     let started = start.duration_since(build.start).as_millis() as u32;
-    let run =
-        Circumstances { started, not_stored, spoils_graph, is_random: trace.taint.is_random, is_remote };
-    Ok(Found { run: Some(run), ..Found::stored(record, blob) })
+    let run = RunInfo { started, not_stored, spoils_graph, is_random: trace.taint.is_random, is_remote };
+    Ok(ActionResult { run: Some(run), ..ActionResult::stored(record, blob) })
 }
 
 pub(crate) fn current_config(build: &Build<'_>) -> Option<Digest> {
     Some(build.stage.entry(&ViewPath::in_objects(CONFIG))?.file()?.digest)
 }
 
-struct Leaf<'s, 'a> {
+struct ActionWatcher<'s, 'a> {
     scope: Scope<'a>,
     sandbox: &'s Sandbox,
     recorder: Recorder<'a>,
@@ -190,7 +194,7 @@ struct Leaf<'s, 'a> {
     drives: bool,
 }
 
-impl Watcher for Leaf<'_, '_> {
+impl Watcher for ActionWatcher<'_, '_> {
     fn access(&mut self, access: Access<'_>, caller: &Caller<'_>) -> Flow {
         self.recorder.access(access, caller);
         let starts_make = access.kind == Use::Execute && make::is_make(access.path);
@@ -204,7 +208,7 @@ impl Watcher for Leaf<'_, '_> {
     }
 
     fn doubt(&mut self, reason: String) {
-        self.recorder.doubt(reason);
+        self.recorder.mark_uncacheable(reason);
     }
 
     fn output(&mut self, stream: Stream, bytes: &[u8]) {

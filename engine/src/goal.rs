@@ -10,12 +10,12 @@ use crate::build::Build;
 use crate::deliver::{self, Extent};
 use crate::error::{Error, Result};
 use crate::fact::Tree;
-use crate::ledger::{Done, Ledger, Run};
-use crate::pass::{self, Made, Purpose};
+use crate::ledger::{ActionSummary, BuildEntry, Ledger};
+use crate::pass::{self, PassResult, Purpose};
 use crate::path::{self, OBJECTS, ViewPath};
 use crate::report::{Action, Reporter, Status};
 use crate::session::Session;
-use crate::site::{Settings, Site};
+use crate::site::{BuildSpec, Settings};
 use crate::{configure, diagnose, external};
 
 #[derive(Debug, Default)]
@@ -33,12 +33,12 @@ impl Session {
     /// outside the object tree waits for [`Installation::place`](crate::Installation::place).
     pub fn build(&self, settings: &Settings, reporter: &dyn Reporter) -> Outcome {
         let mut outcome = Outcome::default();
-        let result = Site::new(self, settings, reporter).and_then(|site| {
-            let has_targets = !site.targets.is_empty() && site.external.is_none();
-            if !site.has_config() && kbuild::needs_config(site.sources(), has_targets) {
+        let result = BuildSpec::new(self, settings, reporter).and_then(|spec| {
+            let has_targets = !spec.targets.is_empty() && spec.external.is_none();
+            if !spec.has_config() && kbuild::needs_config(spec.sources(), has_targets) {
                 return Err(diagnose::no_config(&settings.out));
             }
-            self.enter(&site, reporter, |build| run_and_note(build, &mut outcome))
+            self.enter(&spec, reporter, |build| run_and_note(build, &mut outcome))
         });
         Outcome { ok: outcome.ok && result.is_ok(), error: result.err(), ..outcome }
     }
@@ -47,7 +47,7 @@ impl Session {
 /// How far a build came.
 #[derive(Default)]
 pub(crate) struct Progress {
-    pub(crate) passes: Vec<Made>,
+    pub(crate) passes: Vec<PassResult>,
     config: Option<Digest>,
     /// The graph of a pass that made a whole kernel.
     kernel: Option<Digest>,
@@ -68,12 +68,12 @@ impl Progress {
 }
 
 fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<()> {
-    let (site, had_config) = (build.site, build.site.has_config());
+    let (spec, had_config) = (build.spec, build.spec.has_config());
     let mut progress = Progress::default();
     let (ledger, result) = std::thread::scope(|threads| {
         let reader = threads.spawn(|| {
             build.out.digests.load();
-            let ledger = Ledger::find(site.root()).map(Option::unwrap_or_default);
+            let ledger = Ledger::find(spec.root()).map(Option::unwrap_or_default);
             ledger.inspect(|ledger| build.reporter.expect(ledger.actions.len()))
         });
         let result = run(build, &mut progress);
@@ -82,29 +82,41 @@ fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<()> {
     let Progress { mut passes, config, kernel, is_kernel_below, is_whole } = progress;
     let actions = build.actions(&mut passes);
     outcome.planned = passes.iter().any(|made| made.planned.is_some());
-    outcome.actions = actions.iter().map(Done::public).collect();
+    outcome.actions = actions.iter().map(ActionSummary::public).collect();
     result?;
     outcome.ok = passes.iter().all(|made| made.ok);
 
-    let (graph, is_partly_noted) = (passes.last().map(|made| made.graph), !site.last_variables.is_empty());
+    let (graph, is_partly_noted) = (passes.last().map(|made| made.graph), !spec.last_variables.is_empty());
     let earlier_graphs = passes.iter().rev().skip(1).map(|made| made.graph).collect();
-    let last =
-        Run { setup: site.setup.clone(), ok: outcome.ok, graph, earlier_graphs, config, is_partly_noted };
-    let kernel = kernel.map(|graph| Run { ok: true, graph: Some(graph), ..last.clone() }).map(|run| {
+    let last = BuildEntry {
+        saved_settings: spec.saved_settings.clone(),
+        ok: outcome.ok,
+        graph,
+        earlier_graphs,
+        config,
+        is_partly_noted,
+    };
+    let kernel = kernel.map(|graph| BuildEntry { ok: true, graph: Some(graph), ..last.clone() }).map(|run| {
         match is_kernel_below {
-            true => Run { setup: site.setup.of_kernel_below(), is_partly_noted: false, ..run },
+            true => BuildEntry {
+                saved_settings: spec.saved_settings.of_kernel_below(),
+                is_partly_noted: false,
+                ..run
+            },
             false => run,
         }
     });
-    ledger?.then(last, kernel, actions, is_whole && outcome.ok).save(site.root())?;
+    ledger?.then(last, kernel, actions, is_whole && outcome.ok).save(spec.root())?;
     if outcome.ok {
         return Ok(());
     }
-    let lacks_config = |made: &Made| made.planned.as_ref().is_some_and(|log| log.contains(".config] Error"));
-    let refusal = |made: &Made| site.locator.sources.refusal(&made.planned.as_ref()?.text(Stream::Stderr));
+    let lacks_config =
+        |made: &PassResult| made.planned.as_ref().is_some_and(|log| log.contains(".config] Error"));
+    let refusal =
+        |made: &PassResult| spec.locator.sources.refusal(&made.planned.as_ref()?.text(Stream::Stderr));
     match build.cause.lock().take().or_else(|| passes.iter().find_map(refusal).map(Error::Input)) {
         Some(cause) => Err(cause),
-        None if !had_config && passes.iter().any(lacks_config) => Err(diagnose::no_config(site.root())),
+        None if !had_config && passes.iter().any(lacks_config) => Err(diagnose::no_config(spec.root())),
         None => Ok(()),
     }
 }
@@ -124,18 +136,18 @@ pub(crate) fn run(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
 }
 
 fn attempt(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
-    let site = build.site;
-    if goals::is_question(&site.targets) {
+    let spec = build.spec;
+    if goals::is_question(&spec.targets) {
         build.reporter.hold_stdout();
     }
-    let config = site.configuration.resolve(build, &mut progress.passes)?;
+    let config = spec.configuration.resolve(build, &mut progress.passes)?;
     if progress.passes.iter().any(|made| !made.ok) {
         return Ok(());
     }
     let mut seed = configure::seed(build, config.as_deref())?;
     progress.config = config.as_deref().map(Digest::of);
     let config = config.unwrap_or_default();
-    let goals = Goals::new(site.sources(), &config, &site.targets, site.external.is_some());
+    let goals = Goals::new(spec.sources(), &config, &spec.targets, spec.external.is_some());
     progress.is_whole = goals.is_whole;
 
     if let Some(first) = &goals.first {
@@ -146,14 +158,14 @@ fn attempt(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
         progress.is_kernel_below = true;
     }
     build.reporter.release_stdout();
-    if let Some(external) = &site.external {
+    if let Some(external) = &spec.external {
         external.seed(build, &mut seed)?;
         if goals.builds_module && !progress.step(build, &external.variables(), &mut seed)? {
             return Ok(());
         }
     }
-    site.installation.seed(&mut seed);
-    let made = make(build, &[&site.last_variables[..], &goals.targets].concat(), &seed, goals.is_whole)?;
+    spec.installation.seed(&mut seed);
+    let made = make(build, &[&spec.last_variables[..], &goals.targets].concat(), &seed, goals.is_whole)?;
     let has = |name: &[u8]| made.tree.contains_key(&path::absolute(OBJECTS, name)[..]);
     let has_modules = has(goals::MODULE_LIST.as_bytes()) || !config.contains_str("\nCONFIG_MODULES=y");
     let is_kernel = goals.is_whole || has(b"vmlinux") && has_modules && goals.modules.is_empty();
@@ -166,7 +178,7 @@ fn attempt(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
 }
 
 /// Runs a pass, and makes the object tree hold its result: alone, with `is_whole`.
-pub(crate) fn make(build: &Build<'_>, words: &[BString], seed: &Tree, is_whole: bool) -> Result<Made> {
+pub(crate) fn make(build: &Build<'_>, words: &[BString], seed: &Tree, is_whole: bool) -> Result<PassResult> {
     pass::run(build, Purpose::Build, words, seed, |made| {
         build.session.check_interrupt()?;
         if build.audit.get().is_some() {
@@ -177,7 +189,7 @@ pub(crate) fn make(build: &Build<'_>, words: &[BString], seed: &Tree, is_whole: 
             failed.map(|action| ViewPath::new(&path::absolute(OBJECTS, &action.target))).collect();
         covered.retain(|path| path.object().is_some());
         if words.iter().any(|word| word == "clean") {
-            covered.extend(build.site.external.iter().map(|external| external::place(&external.folder)));
+            covered.extend(build.spec.external.iter().map(|external| external::place(&external.folder)));
         }
         deliver::deliver(
             build,

@@ -16,7 +16,7 @@ use rustc_hash::FxBuildHasher;
 use serde::{Deserialize, Serialize};
 
 use crate::fact::{self, Change, Entry, Fact, File, Observation, Tree};
-use crate::ledger::Done;
+use crate::ledger::ActionSummary;
 use crate::path::{self, OBJECTS, ViewPath};
 use crate::report::Log;
 use crate::request::Request;
@@ -32,13 +32,13 @@ pub(crate) struct Head {
     pub(crate) plan_inputs: usize,
     #[serde(deserialize_with = "crate::codec::sorted_map")]
     pub(crate) tree: Tree,
-    pub(crate) actions: Vec<Done>,
+    pub(crate) actions: Vec<ActionSummary>,
     pub(crate) log: Log,
     /// `None` if make did more than plan, so that only a build with nothing to do can do without it.
     pub(crate) body: Option<Digest>,
     /// The key under which a shared cache offers its results in bulk.
-    #[serde(default)]
-    pub(crate) family: Option<Digest>,
+    #[serde(default, rename = "family")]
+    pub(crate) bulk_key: Option<Digest>,
     #[serde(default)]
     pub(crate) privacy: Privacy,
 }
@@ -80,11 +80,12 @@ pub(crate) struct Step {
     pub(crate) changes: Vec<Change>,
     /// Of all that make learns from it: the status, and the output that make captures.
     pub(crate) answer: Digest,
-    pub(crate) actions: Vec<Done>,
+    pub(crate) actions: Vec<ActionSummary>,
     pub(crate) log: Log,
     pub(crate) milliseconds: u32,
     /// It succeeded, and its observations explain its changes.
-    pub(crate) is_sound: bool,
+    #[serde(rename = "is_sound")]
+    pub(crate) is_cacheable: bool,
     #[serde(default, rename = "p")]
     pub(crate) privacy: Privacy,
 }
@@ -209,7 +210,7 @@ impl Step {
             actions: Vec::new(),
             log: Log::default(),
             milliseconds: 0,
-            is_sound: false,
+            is_cacheable: false,
             privacy: Privacy::Unknown,
         }
     }
@@ -222,7 +223,7 @@ impl Step {
             self.touches.extend(child.touches);
             self.actions.extend(child.actions);
             self.log.append(&child.log);
-            self.is_sound &= child.is_sound;
+            self.is_cacheable &= child.is_cacheable;
             self.privacy = self.privacy.max(child.privacy);
             changed.extend(child.changes.into_iter().map(|(path, _)| path));
         }
@@ -248,7 +249,7 @@ impl Reply {
 }
 
 impl Plan {
-    pub(crate) fn actions(&self) -> Vec<Done> {
+    pub(crate) fn actions(&self) -> Vec<ActionSummary> {
         self.steps.iter().flat_map(|step| &step.actions).cloned().collect()
     }
 
@@ -295,7 +296,7 @@ impl Plan {
             actions,
             log,
             body: None,
-            family: None,
+            bulk_key: None,
             privacy,
         };
         (head, Body { paths: paths.values, environments: environments.values, plan: self })

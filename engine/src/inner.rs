@@ -42,7 +42,7 @@ fn probe(call: &Call) -> Option<Request> {
 /// `None` if the probe is known to leave a file, which the action must be seen to write.
 fn answer(scope: Scope<'_>, recorder: &mut Recorder<'_>, request: &Request) -> Result<Option<Record>> {
     let (build, command) = (scope.build, request.command());
-    let narrowed = narrow::environment(build.world(), request, &command);
+    let narrowed = narrow::environment(build.view(), request, &command);
     let task = Task::new(request, &command, narrowed.as_ref());
     // An audit asks again, and so also replaces an answer that was wrong.
     let candidates = if build.audit.get().is_some() { Vec::new() } else { build.candidates(&task.digest) };
@@ -57,7 +57,7 @@ fn answer(scope: Scope<'_>, recorder: &mut Recorder<'_>, request: &Request) -> R
             let ran = execute::within(scope, task, recorder)?;
             let killed = || task.has_failed(ran.record.status).then(|| "a probe in it was killed".into());
             match ran.run.as_ref().and_then(|run| run.not_stored.clone()).or_else(killed) {
-                Some(reason) => recorder.doubt(reason),
+                Some(reason) => recorder.mark_uncacheable(reason),
                 None => build.file(&task.digest, &ran.blob, KEPT_RESULTS)?,
             }
             ran

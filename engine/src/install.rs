@@ -19,11 +19,11 @@ use crate::error::{Error, Result};
 use crate::fact::{Entry, Tree};
 use crate::kernel::Kernel;
 use crate::object_tree::CONFIG;
-use crate::pass::Made;
+use crate::pass::PassResult;
 use crate::path::{self, OBJECTS, ViewPath};
 use crate::report::Reporter;
 use crate::session::Session;
-use crate::site::{self, Settings, Site, canonical};
+use crate::site::{self, BuildSpec, Settings, canonical};
 
 pub(crate) const WAITING: &str = "install";
 /// In `/obj`, with a folder for each variable.
@@ -123,13 +123,13 @@ pub(crate) fn stage_modules(
     build: &Build<'_>,
     kernel: &Kernel,
     words: &[BString],
-) -> Result<Option<(Made, PathBuf)>> {
+) -> Result<Option<(PassResult, PathBuf)>> {
     let mut tree = kernel.head.tree.clone();
-    Installation::under(build.site.root(), Path::new("/")).seed(&mut tree);
+    Installation::under(build.spec.root(), Path::new("/")).seed(&mut tree);
     let own = [format!("{MODULES}={:?}", stand_in(MODULES)).into(), "modules_install".into()];
     build.reporter.hold_stdout();
     let made = kernel.then(build, &[words, &own].concat(), &tree)?;
-    Ok(made.map(|made| (made, build.site.root().join(STATE_FOLDER).join(WAITING).join(MODULES))))
+    Ok(made.map(|made| (made, build.spec.root().join(STATE_FOLDER).join(WAITING).join(MODULES))))
 }
 
 impl Session {
@@ -141,14 +141,14 @@ impl Session {
         variables: &[OsString],
         reporter: &dyn Reporter,
     ) -> Result<bool> {
-        let site = Site::new(self, settings, reporter)?;
-        site.secrets.learn_variables(variables);
-        self.enter(&site, reporter, |build| {
+        let spec = BuildSpec::new(self, settings, reporter)?;
+        spec.secrets.learn_variables(variables);
+        self.enter(&spec, reporter, |build| {
             let kernel = Kernel::current(build)?;
             let (release, Some(image)) = (kernel.release(build)?, kernel.image_name(build)?) else {
                 return Ok(false);
             };
-            let installation = Installation::under(site.root(), Path::new("/"));
+            let installation = Installation::under(spec.root(), Path::new("/"));
             let mut tree = kernel.head.tree.clone();
             installation.seed(&mut tree);
             let boot = stand_in(MODULES).join(b"boot");

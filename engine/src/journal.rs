@@ -6,48 +6,48 @@ use crate::path::ViewPath;
 
 /// A running command: an action or a driver.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Writer(usize);
+pub(crate) struct WriterId(usize);
 
 #[derive(Clone)]
-pub(crate) struct Write {
+pub(crate) struct JournalEntry {
     pub(crate) path: ViewPath,
     /// It only made an empty folder, which changes nothing below it.
     pub(crate) made_folder: bool,
-    pub(crate) by: Option<Writer>,
+    pub(crate) by: Option<WriterId>,
 }
 
 #[derive(Default)]
 pub(crate) struct Journal {
     /// Writes that are over, in order.
-    past: Vec<Write>,
+    past: Vec<JournalEntry>,
     /// For each running command, the length of `past` at its start and what it may be writing.
-    running: FxHashMap<Writer, (usize, Vec<ViewPath>)>,
+    running: FxHashMap<WriterId, (usize, Vec<ViewPath>)>,
     writers: usize,
 }
 
 impl Journal {
-    pub(crate) fn begin(&mut self) -> Writer {
+    pub(crate) fn begin(&mut self) -> WriterId {
         self.writers += 1;
-        self.running.insert(Writer(self.writers), (self.past.len(), Vec::new()));
-        Writer(self.writers)
+        self.running.insert(WriterId(self.writers), (self.past.len(), Vec::new()));
+        WriterId(self.writers)
     }
 
     /// From now until it ends, `writer` may change `path`.
-    pub(crate) fn claim(&mut self, writer: Writer, path: ViewPath) {
+    pub(crate) fn claim(&mut self, writer: WriterId, path: ViewPath) {
         if let Some((_, paths)) = self.running.get_mut(&writer) {
             paths.push(path);
         }
     }
 
-    pub(crate) fn wrote(&mut self, write: Write) {
+    pub(crate) fn wrote(&mut self, write: JournalEntry) {
         self.past.push(write);
     }
 
     /// Returns what others wrote while `writer` ran. The `drivers` above it are waiting for it, so
     /// their claims do not count.
-    pub(crate) fn end(&mut self, writer: Writer, drivers: &[Writer]) -> Vec<Write> {
+    pub(crate) fn end(&mut self, writer: WriterId, drivers: &[WriterId]) -> Vec<JournalEntry> {
         let (start, own) = self.running.remove(&writer).unwrap_or_default();
-        let claim = |by, path| Write { path, made_folder: false, by: Some(by) };
+        let claim = |by, path| JournalEntry { path, made_folder: false, by: Some(by) };
         let others = self.running.iter().filter(|(other, _)| !drivers.contains(other));
         let claims =
             others.flat_map(|(&other, (_, paths))| paths.iter().map(move |path| claim(other, path.clone())));

@@ -10,9 +10,9 @@ use crate::error::{Error, Result};
 use crate::fact::{Entry, Fact, File, Tree};
 use crate::goal;
 use crate::graph::Head;
-use crate::ledger::{Ledger, Run};
+use crate::ledger::{BuildEntry, Ledger};
 use crate::object_tree::CONFIG;
-use crate::pass::Made;
+use crate::pass::PassResult;
 use crate::path::{self, OBJECTS, ViewPath};
 
 pub(crate) struct Kernel {
@@ -20,19 +20,19 @@ pub(crate) struct Kernel {
 }
 
 /// The graph of `run`, whose settings `build` must have, if its sources and configuration are as they were.
-pub(crate) fn current_head(build: &Build<'_>, run: &Run) -> Result<Head> {
+pub(crate) fn current_head(build: &Build<'_>, run: &BuildEntry) -> Result<Head> {
     let stale = |why: &str| refuse(build, "is out of date", why);
     let head = run.graph.and_then(|blob| Head::load(&build.session.store, &blob));
     let head = head.ok_or_else(|| stale("the store no longer holds its record"))?;
-    let world = build.world();
-    let broken: Vec<_> = head.inputs.par_iter().filter(|input| !world.holds(input)).collect();
+    let view = build.view();
+    let broken: Vec<_> = head.inputs.par_iter().filter(|input| !view.holds(input)).collect();
     // A file says more than the listing of its folder.
     if let Some(input) = broken.iter().min_by_key(|input| matches!(input.1, Fact::Listing(_))) {
         return Err(has_changed(build, &input.0));
     }
-    if !build.site.configuration.is_empty() {
+    if !build.spec.configuration.is_empty() {
         build.reporter.hold_stdout();
-        let config = build.site.configuration.resolve(build, &mut Vec::new())?;
+        let config = build.spec.configuration.resolve(build, &mut Vec::new())?;
         build.reporter.release_stdout();
         if config.as_deref().map(Digest::of) != run.config {
             return Err(stale("its --config files now give another configuration"));
@@ -52,13 +52,13 @@ pub(crate) fn edited<'h>(build: &Build<'_>, head: &'h Head) -> Vec<&'h ViewPath>
 }
 
 pub(crate) fn has_changed(build: &Build<'_>, path: &ViewPath) -> Error {
-    refuse(build, "is out of date", format_args!("{} has changed", build.site.locator.host(path).display()))
+    refuse(build, "is out of date", format_args!("{} has changed", build.spec.locator.host(path).display()))
 }
 
 impl Kernel {
     /// `build` must have the settings of that kernel's build.
     pub(crate) fn current(build: &Build<'_>) -> Result<Self> {
-        let root = build.site.root();
+        let root = build.spec.root();
         let ledger = Ledger::read(root)?;
         if !ledger.last(root)?.ok {
             return Err(refuse(build, "failed", "its outputs may be missing or old"));
@@ -80,7 +80,7 @@ impl Kernel {
 
     pub(crate) fn text(&self, build: &Build<'_>, name: &str) -> Result<Vec<u8>> {
         self.file(build, name.as_bytes())?;
-        let host = build.site.root().join(name);
+        let host = build.spec.root().join(name);
         std::fs::read(&host).map_err(|error| kbh_rules::Problem::unreadable(&host, error).into())
     }
 
@@ -103,13 +103,18 @@ impl Kernel {
     }
 
     /// Runs make with `words` on `seed`, which holds this kernel; `None` if it failed.
-    pub(crate) fn then(&self, build: &Build<'_>, words: &[BString], seed: &Tree) -> Result<Option<Made>> {
+    pub(crate) fn then(
+        &self,
+        build: &Build<'_>,
+        words: &[BString],
+        seed: &Tree,
+    ) -> Result<Option<PassResult>> {
         let made = goal::make(build, words, seed, false)?;
         if made.ok { Ok(Some(made)) } else { build.failure() }
     }
 }
 
 fn refuse(build: &Build<'_>, state: &str, why: impl std::fmt::Display) -> Error {
-    let what = format_args!("the build in {} {state}", build.site.root().display());
+    let what = format_args!("the build in {} {state}", build.spec.root().display());
     Error::input(what, why, "run `kbh build` with no targets, and try again")
 }

@@ -1,4 +1,4 @@
-//! What an object tree remembers of its builds: their settings, and each action with its forerunner.
+//! What an object tree remembers of its builds: their settings, and each action with its previous_record.
 
 use std::collections::VecDeque;
 use std::ffi::OsString;
@@ -27,7 +27,7 @@ pub(crate) const FIRST_NOTE: &str = "actions";
 
 /// An action as graphs and ledgers hold it. The first release wrote no field that has a default.
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Done {
+pub(crate) struct ActionSummary {
     pub(crate) id: Digest,
     pub(crate) kind: Kind,
     pub(crate) target: BString,
@@ -38,8 +38,8 @@ pub(crate) struct Done {
     #[serde(default)]
     pub(crate) record: Option<Digest>,
     /// A hash of its command line, by which it is known again when all else has changed.
-    #[serde(default)]
-    pub(crate) text: u32,
+    #[serde(default, rename = "text")]
+    pub(crate) command_hash: u32,
     /// The files that its driver wrote after it, and before the next action.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) derived: Vec<ViewPath>,
@@ -47,8 +47,8 @@ pub(crate) struct Done {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) started: Option<u32>,
     /// The record whose place it took.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(crate) forerunner: Option<Digest>,
+    #[serde(default, rename = "forerunner", skip_serializing_if = "Option::is_none")]
+    pub(crate) previous_record: Option<Digest>,
     #[serde(default, rename = "p")]
     pub(crate) privacy: Privacy,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -61,19 +61,20 @@ pub(crate) struct Done {
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Ledger {
     /// `None` if the first release wrote it.
-    pub(crate) last: Option<Run>,
-    pub(crate) before: Option<Run>,
+    pub(crate) last: Option<BuildEntry>,
+    pub(crate) before: Option<BuildEntry>,
     /// The last build that made a whole kernel.
-    pub(crate) kernel: Option<Run>,
+    pub(crate) kernel: Option<BuildEntry>,
     /// Each distinct action of the last build, in the order in which they finished.
-    pub(crate) actions: Vec<Done>,
+    pub(crate) actions: Vec<ActionSummary>,
     /// The actions of earlier builds whose targets the last one did not reach.
-    pub(crate) earlier: Vec<Done>,
+    pub(crate) earlier: Vec<ActionSummary>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Run {
-    pub(crate) setup: Setup,
+pub(crate) struct BuildEntry {
+    #[serde(rename = "setup")]
+    pub(crate) saved_settings: SavedSettings,
     pub(crate) ok: bool,
     /// The head of its graph, which is kept even if it may not be replayed.
     pub(crate) graph: Option<Digest>,
@@ -82,14 +83,14 @@ pub(crate) struct Run {
     pub(crate) earlier_graphs: Vec<Digest>,
     /// The `.config` that it started from.
     pub(crate) config: Option<Digest>,
-    /// It had variables that `setup` lacks, as `M=` and installing do.
+    /// It had variables that `saved_settings` lacks, as `M=` and installing do.
     #[serde(default)]
     pub(crate) is_partly_noted: bool,
 }
 
 /// [`Settings`] in bytes, with paths that lead to the same place from any folder.
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Setup {
+pub(crate) struct SavedSettings {
     source: BString,
     shadows: Vec<BString>,
     config: Vec<BString>,
@@ -114,19 +115,19 @@ pub struct LastBuild {
 impl LastBuild {
     /// The last build in `root`, whatever its targets.
     pub fn of_any(root: &Path) -> Result<Self> {
-        Ok(Ledger::read(root)?.last(root)?.setup.open(root))
+        Ok(Ledger::read(root)?.last(root)?.saved_settings.open(root))
     }
 
     /// The last build of a whole kernel in `root`, or else the last of any kind.
     pub fn of_kernel(root: &Path) -> Result<Self> {
         let ledger = Ledger::read(root)?;
-        Ok(ledger.kernel.as_ref().map_or_else(|| ledger.last(root), Ok)?.setup.open(root))
+        Ok(ledger.kernel.as_ref().map_or_else(|| ledger.last(root), Ok)?.saved_settings.open(root))
     }
 }
 
 /// The actions of the last build in the object tree `root`.
 pub fn last_actions(root: &Path) -> Result<Vec<Action>> {
-    Ok(Ledger::read(root)?.actions.iter().map(Done::public).collect())
+    Ok(Ledger::read(root)?.actions.iter().map(ActionSummary::public).collect())
 }
 
 /// An action's target, or for want of one its kind and id.
@@ -134,7 +135,7 @@ pub(crate) fn label(target: &str, kind: Kind, id: &str) -> String {
     if target.is_empty() { format!("{} {id:.12}", kind.name()) } else { target.into() }
 }
 
-impl Done {
+impl ActionSummary {
     pub(crate) fn label(&self) -> String {
         label(&self.target.to_string(), self.kind, &self.id.to_string())
     }
@@ -178,19 +179,25 @@ impl Ledger {
         Ok(())
     }
 
-    pub(crate) fn last(&self, root: &Path) -> Result<&Run> {
+    pub(crate) fn last(&self, root: &Path) -> Result<&BuildEntry> {
         self.last.as_ref().ok_or_else(|| lacks_records(root))
     }
 
     /// The ledger after one more build. With `is_whole`, what that did not make is gone for good.
-    pub(crate) fn then(self, run: Run, kernel: Option<Run>, mut actions: Vec<Done>, is_whole: bool) -> Self {
+    pub(crate) fn then(
+        self,
+        run: BuildEntry,
+        kernel: Option<BuildEntry>,
+        mut actions: Vec<ActionSummary>,
+        is_whole: bool,
+    ) -> Self {
         let mut earlier = self.actions;
         earlier.extend(self.earlier);
         for (at, old) in pair(&earlier, &actions).into_iter().enumerate() {
             let action = &mut actions[at];
             match old.map(|old| &earlier[old]) {
                 Some(old) if old.id == action.id && action.status == Status::Cached => {}
-                Some(old) => action.forerunner = old.record.or(action.forerunner),
+                Some(old) => action.previous_record = old.record.or(action.previous_record),
                 None => {}
             }
         }
@@ -201,24 +208,24 @@ impl Ledger {
 }
 
 /// For each of `new`, the one of `old` that does the same job.
-pub(crate) fn pair(old: &[Done], new: &[Done]) -> Vec<Option<usize>> {
+pub(crate) fn pair(old: &[ActionSummary], new: &[ActionSummary]) -> Vec<Option<usize>> {
     let mut pairs = Pairs { old, new, found: vec![None; new.len()], is_taken: vec![false; old.len()] };
     pairs.join_by(|done| Some(done.id));
-    pairs.join_by(|done| Some((done.text, &done.target)));
+    pairs.join_by(|done| Some((done.command_hash, &done.target)));
     pairs.join_by(|done| (!done.target.is_empty()).then_some((done.kind as u8, &done.target)));
     pairs.found
 }
 
 struct Pairs<'a> {
-    old: &'a [Done],
-    new: &'a [Done],
+    old: &'a [ActionSummary],
+    new: &'a [ActionSummary],
     found: Vec<Option<usize>>,
     is_taken: Vec<bool>,
 }
 
 impl<'a> Pairs<'a> {
     /// Pairs those that are still single and have one key, in their order.
-    fn join_by<K: Hash + Eq>(&mut self, key: impl Fn(&'a Done) -> Option<K>) {
+    fn join_by<K: Hash + Eq>(&mut self, key: impl Fn(&'a ActionSummary) -> Option<K>) {
         let mut waiting = FxHashMap::<K, VecDeque<usize>>::default();
         for (at, done) in self.old.iter().enumerate().filter(|(at, _)| !self.is_taken[*at]) {
             if let Some(key) = key(done) {
@@ -240,7 +247,7 @@ pub(crate) fn lacks_records(root: &Path) -> Error {
     )
 }
 
-impl Setup {
+impl SavedSettings {
     pub(crate) fn new(
         settings: &Settings,
         variables: &[BString],

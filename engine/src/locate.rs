@@ -14,7 +14,7 @@ use crate::external;
 use crate::install::Installation;
 use crate::path::{self, OBJECTS, SOURCES, ViewPath};
 use crate::report::Reporter;
-use crate::site::{Settings, Site, canonical};
+use crate::site::{BuildSpec, Settings, canonical};
 
 /// All its host paths are canonical.
 pub(crate) struct Locator {
@@ -144,15 +144,15 @@ fn below<'a>(path: &'a [u8], folder: &[u8]) -> Option<&'a Path> {
 }
 
 /// The user's reporter, as a build speaks to it.
-pub(crate) struct Voice<'a> {
+pub(crate) struct BuildReporter<'a> {
     user: &'a dyn Reporter,
-    site: &'a Site,
+    spec: &'a BuildSpec,
     held: Mutex<Option<Vec<u8>>>,
 }
 
-impl<'a> Voice<'a> {
-    pub(crate) fn new(user: &'a dyn Reporter, site: &'a Site) -> Self {
-        Self { user, site, held: Mutex::default() }
+impl<'a> BuildReporter<'a> {
+    pub(crate) fn new(user: &'a dyn Reporter, spec: &'a BuildSpec) -> Self {
+        Self { user, spec, held: Mutex::default() }
     }
 
     /// Keeps standard output from the user, until it is released.
@@ -166,12 +166,12 @@ impl<'a> Voice<'a> {
     }
 }
 
-impl Reporter for Voice<'_> {
+impl Reporter for BuildReporter<'_> {
     fn output(&self, stream: Stream, text: &[u8]) {
         if let Some(held) = self.held.lock().as_mut().filter(|_| stream == Stream::Stdout) {
             return held.extend_from_slice(text);
         }
-        self.user.output(stream, &self.site.locator.translate(stream, &self.site.secrets.scrub(text)));
+        self.user.output(stream, &self.spec.locator.translate(stream, &self.spec.secrets.scrub(text)));
     }
 
     fn warning(&self, text: &str) {
@@ -183,7 +183,7 @@ impl Reporter for Voice<'_> {
     }
 
     fn executing(&self, command: &[u8]) {
-        self.user.executing(&self.site.secrets.scrub(command));
+        self.user.executing(&self.spec.secrets.scrub(command));
     }
 
     fn finished(&self, actions: usize) {

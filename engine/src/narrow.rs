@@ -13,12 +13,12 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use crate::fact::{Depth, Fact, Observation};
 use crate::path::{self, ViewPath};
 use crate::request::Request;
-use crate::world::World;
+use crate::world::View;
 
 const ELF: &[u8] = b"\x7fELF";
 
 /// The variables that `request` needs; `None` if it must be given all.
-pub(crate) fn environment(world: World<'_>, request: &Request, command: &Command) -> Option<Environment> {
+pub(crate) fn environment(view: View<'_>, request: &Request, command: &Command) -> Option<Environment> {
     let given = &request.environment;
     // bash would run more than we have read.
     if given.keys().any(|name| name == "BASH_ENV" || name.starts_with(b"BASH_FUNC_")) {
@@ -26,11 +26,11 @@ pub(crate) fn environment(world: World<'_>, request: &Request, command: &Command
     }
     let is_what_it_seems = |program: &KnownProgram| {
         // A program that is not there reads nothing, and its absence is observed.
-        let Some(path) = world.which(&program.word, &request.folder, request.search_path()) else {
+        let Some(path) = view.which(&program.word, &request.folder, request.search_path()) else {
             return true;
         };
         // A script by a compiler's name is a wrapper, and may read anything.
-        (program.built || path::is_in_toolchain(&path)) && world.symbols.is_binary(world, &path)
+        (program.built || path::is_in_toolchain(&path)) && view.symbols.is_binary(view, &path)
     };
     command.known_programs()?.iter().all(is_what_it_seems).then(|| command.needed_from(given))
 }
@@ -59,7 +59,7 @@ impl<'a> Symbols<'a> {
     /// which `command` and the other inputs name.
     pub(crate) fn narrow(
         &self,
-        world: World<'_>,
+        view: View<'_>,
         command: &Command,
         observations: &mut [Observation],
     ) -> Option<()> {
@@ -69,7 +69,7 @@ impl<'a> Symbols<'a> {
         let mut sets = vec![Arc::new(symbols::named_by_command(command.text()))];
         for Observation(path, fact) in observations.iter().filter(|Observation(path, _)| *path != header) {
             if let Fact::Content(digest, _) = fact {
-                sets.push(remember(&self.named, digest, || self.scan(world, path, digest).map(Arc::new))?);
+                sets.push(remember(&self.named, digest, || self.scan(view, path, digest).map(Arc::new))?);
             }
         }
         let names: FxHashSet<&BString> = sets.iter().flat_map(|set| set.iter()).collect();
@@ -81,29 +81,29 @@ impl<'a> Symbols<'a> {
         Some(())
     }
 
-    fn scan(&self, world: World<'_>, path: &ViewPath, digest: &Digest) -> Option<Names> {
-        if self.head(world, path, digest)?.starts_with(ELF) {
+    fn scan(&self, view: View<'_>, path: &ViewPath, digest: &Digest) -> Option<Names> {
+        if self.head(view, path, digest)?.starts_with(ELF) {
             return Some(Names::new());
         }
         let text = match path.object() {
             Some(_) => self.store.get(digest)?,
-            None => world.snapshot.read(&world.snapshot.get(path), u64::MAX)?,
+            None => view.snapshot.read(&view.snapshot.get(path), u64::MAX)?,
         };
         // A precompiled header holds the macros of files that this run never opened.
         (Digest::of(&text) == *digest && !path.ends_with(b".gch")).then(|| symbols::named_by_source(&text))
     }
 
-    fn is_binary(&self, world: World<'_>, path: &ViewPath) -> bool {
-        let Some(Fact::Content(digest, _)) = world.fact(path, Depth::Content) else { return false };
-        remember(&self.binaries, &digest, || Some(self.head(world, path, &digest)?.starts_with(ELF)))
+    fn is_binary(&self, view: View<'_>, path: &ViewPath) -> bool {
+        let Some(Fact::Content(digest, _)) = view.fact(path, Depth::Content) else { return false };
+        remember(&self.binaries, &digest, || Some(self.head(view, path, &digest)?.starts_with(ELF)))
             == Some(true)
     }
 
     /// At least the first bytes of a file.
-    fn head(&self, world: World<'_>, path: &ViewPath, digest: &Digest) -> Option<Vec<u8>> {
+    fn head(&self, view: View<'_>, path: &ViewPath, digest: &Digest) -> Option<Vec<u8>> {
         match path.object() {
             Some(_) => self.store.get(digest),
-            None => world.snapshot.read(&world.snapshot.get(path), ELF.len() as u64),
+            None => view.snapshot.read(&view.snapshot.get(path), ELF.len() as u64),
         }
     }
 }

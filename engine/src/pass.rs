@@ -8,13 +8,13 @@ use kbh_store::{Digest, KeyHasher};
 use rayon::prelude::*;
 
 use crate::action::Scope;
-use crate::ahead::Ahead;
+use crate::ahead::Preloader;
 use crate::build::Build;
 use crate::codec::{self, EDITION};
 use crate::error::{Error, Result};
 use crate::fact::{Entry, Tree};
 use crate::graph::{Body, Head, Plan, Tables};
-use crate::ledger::{Done, Ledger};
+use crate::ledger::{ActionSummary, Ledger};
 use crate::path::ViewPath;
 use crate::remote::{fetch, upload::Item};
 use crate::report::Log;
@@ -25,10 +25,10 @@ use crate::{diagnose, driver, replay};
 /// How many graphs are kept for one command line and configuration.
 const KEPT_GRAPHS: u32 = 16;
 
-pub(crate) struct Made {
+pub(crate) struct PassResult {
     pub(crate) ok: bool,
     pub(crate) tree: Tree,
-    pub(crate) actions: Vec<Done>,
+    pub(crate) actions: Vec<ActionSummary>,
     /// The blob of its head.
     pub(crate) graph: Digest,
     /// What make itself printed, if it was started.
@@ -48,7 +48,7 @@ struct Pass<'a> {
     words: &'a [BString],
     seed: &'a Tree,
     key: Digest,
-    family: Digest,
+    bulk_key: Digest,
 }
 
 /// A stored graph whose plan still holds.
@@ -69,12 +69,12 @@ pub(crate) fn run(
     purpose: Purpose,
     words: &[BString],
     seed: &Tree,
-    mut finish: impl FnMut(&Made) -> Result<()>,
-) -> Result<Made> {
+    mut finish: impl FnMut(&PassResult) -> Result<()>,
+) -> Result<PassResult> {
     let arguments = arguments(build, words);
     let mut key = KeyHasher::new("graph");
     key.number(EDITION).number(arguments.len() as u64).number(seed.len() as u64);
-    for text in arguments.iter().chain(build.site.environment.iter().flat_map(|(name, value)| [name, value]))
+    for text in arguments.iter().chain(build.spec.environment.iter().flat_map(|(name, value)| [name, value]))
     {
         key.bytes(text);
     }
@@ -86,8 +86,8 @@ pub(crate) fn run(
             Entry::Folder => key.bytes(b"folder").bytes(path),
         };
     }
-    let pass = Pass { build, purpose, words, seed, key: key.finish(), family: fetch::family(&arguments) };
-    let mut finish = |made: &Made| {
+    let pass = Pass { build, purpose, words, seed, key: key.finish(), bulk_key: fetch::bulk_key(&arguments) };
+    let mut finish = |made: &PassResult| {
         finish(made)?;
         if made.ok {
             build.upload(Item::Graph(made.graph));
@@ -107,17 +107,17 @@ pub(crate) fn run(
 }
 
 fn arguments(build: &Build<'_>, words: &[BString]) -> Vec<BString> {
-    [&["make", "-C", "/src", "O=/obj"].map(BString::from)[..], &build.site.variables, words].concat()
+    [&["make", "-C", "/src", "O=/obj"].map(BString::from)[..], &build.spec.variables, words].concat()
 }
 
 /// The request that starts make with `words`.
 pub(crate) fn request(build: &Build<'_>, words: &[BString]) -> Result<Request> {
-    let program = build.world().which(b"make", b"", build.site.view.search_path.as_bytes());
+    let program = build.view().which(b"make", b"", build.spec.mounts.search_path.as_bytes());
     Ok(Request {
         origin: Origin::Recipe,
         program: program.ok_or_else(|| diagnose::missing_program("make", None))?,
         arguments: arguments(build, words),
-        environment: Arc::new(build.site.environment.clone()),
+        environment: Arc::new(build.spec.environment.clone()),
         folder: ViewPath::new(b""),
         input: BString::default(),
         target: BString::default(),
@@ -127,10 +127,10 @@ pub(crate) fn request(build: &Build<'_>, words: &[BString]) -> Result<Request> {
 
 impl Pass<'_> {
     /// Gets the result without make, if a stored graph allows.
-    fn recall(&self) -> Result<Option<Made>> {
-        let (build, world) = (self.build, self.build.world());
+    fn recall(&self) -> Result<Option<PassResult>> {
+        let (build, view) = (self.build, self.build.view());
         let store = &build.session.store;
-        world.stage.reset(self.seed)?;
+        view.stage.reset(self.seed)?;
         let own = build.candidates(&self.key);
         let local = own.iter().filter_map(|blob| self.judge(Head::load(store, blob)?, *blob, None));
         let offers = std::iter::once_with(|| fetch::offers(build, &self.key, &own)).flatten();
@@ -150,10 +150,10 @@ impl Pass<'_> {
                 }
                 store.touch(&blob);
                 fetch::complete(build, &head);
-                build.site.secrets.learn_files(store, head.files());
+                build.spec.secrets.learn_files(store, head.files());
                 let (_, shown) = head.log.clone().split([self.purpose == Purpose::Configure, false]);
                 shown.show(build.reporter);
-                return Ok(Some(Made::of(head, blob, true, None)));
+                return Ok(Some(PassResult::of(head, blob, true, None)));
             }
             if found.count > 0
                 && found.head.body.is_some()
@@ -168,34 +168,34 @@ impl Pass<'_> {
         if !replay::replay(Scope::new(build, &tables, true), &mut plan, self.seed, &stale)? {
             return Ok(None);
         }
-        let (head, graph) = self.save(plan, &tables, Use::Replay)?;
-        Ok(Some(Made::of(head, graph, true, None)))
+        let (head, graph) = self.save(plan, &tables, GraphUse::Replay)?;
+        Ok(Some(PassResult::of(head, graph, true, None)))
     }
 
     /// `None` if make would plan something else now.
     fn judge(&self, head: Head, blob: Digest, offer: Option<Offer>) -> Option<Candidate> {
-        let (world, (own, rest)) = (self.build.world(), head.inputs.split_at(head.plan_inputs));
+        let (view, (own, rest)) = (self.build.view(), head.inputs.split_at(head.plan_inputs));
         let is_of_use = match head.privacy {
             Privacy::Open => true,
-            Privacy::Unknown if self.build.session.links.sends() => false,
+            Privacy::Unknown if self.build.session.servers.sends() => false,
             _ => offer.is_none(),
         };
-        (is_of_use && head.key == self.key && own.par_iter().all(|input| world.holds(input))).then_some(())?;
+        (is_of_use && head.key == self.key && own.par_iter().all(|input| view.holds(input))).then_some(())?;
         let mut stale = vec![false; own.len()];
-        stale.par_extend(rest.par_iter().map(|input| !world.holds(input)));
+        stale.par_extend(rest.par_iter().map(|input| !view.holds(input)));
         Some(Candidate { count: stale.iter().filter(|&&stale| stale).count(), head, blob, stale, offer })
     }
 
-    fn plan(&self) -> Result<Made> {
-        let (build, world) = (self.build, self.build.world());
-        fetch::kin(build, &self.family);
-        world.stage.reset(self.seed)?;
+    fn plan(&self) -> Result<PassResult> {
+        let (build, view) = (self.build, self.build.view());
+        fetch::prefetch_similar(build, &self.bulk_key);
+        view.stage.reset(self.seed)?;
         let request = request(build, self.words)?;
         let tables = Tables::default();
-        let drive = |ahead: &Ahead| {
+        let drive = |ahead: &Preloader| {
             driver::drive(Scope { ahead: Some(ahead), ..Scope::new(build, &tables, false) }, &request)
         };
-        let driven = Ahead::beside(build, &tables, || self.expected(), drive)?;
+        let driven = Preloader::beside(build, &tables, || self.expected(), drive)?;
         // Of `/obj`, only what make read matters: what exists there follows from the steps.
         let inputs = tables.footprint(&driven.trace.observations).inputs;
         let reads = driven.trace.opened.iter().map(|path| tables.paths.id(path)).collect();
@@ -203,12 +203,12 @@ impl Pass<'_> {
         let plan = Plan { inputs, reads, log: driven.log.lasting(), steps: driven.steps, privacy };
         let ok = driven.status == 0;
         let is_sound = ok
-            && driven.trace.doubt.is_none()
+            && driven.trace.uncacheable.is_none()
             && build.audit.get().is_none()
-            && plan.steps.iter().all(|step| step.is_sound);
-        let usable = if driven.only_planned { Use::Replay } else { Use::Recall };
-        let (head, graph) = self.save(plan, &tables, if is_sound { usable } else { Use::Query })?;
-        Ok(Made::of(head, graph, ok, Some(driven.log)))
+            && plan.steps.iter().all(|step| step.is_cacheable);
+        let usable = if driven.only_planned { GraphUse::Replay } else { GraphUse::Recall };
+        let (head, graph) = self.save(plan, &tables, if is_sound { usable } else { GraphUse::Query })?;
+        Ok(PassResult::of(head, graph, ok, Some(driven.log)))
     }
 
     /// The records that make is likely to ask for: those of this pass's newest graph, or else of the
@@ -216,22 +216,22 @@ impl Pass<'_> {
     fn expected(&self) -> Vec<Digest> {
         let (build, store) = (self.build, &self.build.session.store);
         let newest = || Some(Head::load(store, build.candidates(&self.key).first()?)?.actions);
-        let last = || Some(Ledger::find(build.site.root()).ok()??.actions);
+        let last = || Some(Ledger::find(build.spec.root()).ok()??.actions);
         let is_of_use = self.purpose == Purpose::Build && build.audit.get().is_none();
         let actions = is_of_use.then(|| newest().or_else(last)).flatten();
         actions.into_iter().flatten().filter_map(|done| done.record).collect()
     }
 
     /// Stores the graph of a pass that has just ended, and returns its head with the blob.
-    fn save(&self, plan: Plan, tables: &Tables, usable: Use) -> Result<(Head, Digest)> {
+    fn save(&self, plan: Plan, tables: &Tables, usable: GraphUse) -> Result<(Head, Digest)> {
         let build = self.build;
         let (mut head, body) = plan.into_graph(self.key, tables, self.seed, build.stage.tree());
-        head.family = Some(self.family);
-        if usable == Use::Replay {
+        head.bulk_key = Some(self.bulk_key);
+        if usable == GraphUse::Replay {
             head.body = Some(build.put(&codec::encode(&body))?);
         }
         let blob = build.put(&codec::encode(&head))?;
-        if usable != Use::Query {
+        if usable != GraphUse::Query {
             build.file(&self.key, &blob, KEPT_GRAPHS)?;
         }
         Ok((head, blob))
@@ -240,14 +240,14 @@ impl Pass<'_> {
 
 /// The most that a graph is good for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Use {
+enum GraphUse {
     Query,
     /// A build with nothing to do.
     Recall,
     Replay,
 }
 
-impl Made {
+impl PassResult {
     fn of(head: Head, graph: Digest, ok: bool, planned: Option<Log>) -> Self {
         Self { ok, tree: head.tree, actions: head.actions, graph, planned }
     }

@@ -75,7 +75,7 @@ pub(crate) fn below(folder: &[u8]) -> (Bound<ViewPath>, Bound<ViewPath>) {
 pub(crate) fn resolve(
     path: &[u8],
     follow: bool,
-    mut step: impl FnMut(Step<'_>) -> Option<Vec<u8>>,
+    mut step: impl FnMut(PathStep<'_>) -> Option<Vec<u8>>,
 ) -> Option<Vec<u8>> {
     const MAX_LINKS: usize = 40;
     let mut at = Vec::with_capacity(path.len());
@@ -87,13 +87,15 @@ pub(crate) fn resolve(
         match &rest[start..end] {
             b"" | b"." => {}
             b".." => {
-                step(Step::Leave(&at));
+                step(PathStep::Leave(&at));
                 at.truncate(at.rfind_byte(b'/').unwrap_or(0));
             }
             name => {
                 at.push(b'/');
                 at.extend_from_slice(name);
-                if let Some(target) = (follow || end < rest.len()).then(|| step(Step::Enter(&at))).flatten() {
+                if let Some(target) =
+                    (follow || end < rest.len()).then(|| step(PathStep::Enter(&at))).flatten()
+                {
                     links = Some(links + 1).filter(|&links| links <= MAX_LINKS)?;
                     at.truncate(if target.starts_with(b"/") { 0 } else { folder });
                     rest = [&target, &rest[end..]].concat().into();
@@ -113,7 +115,7 @@ pub(crate) fn absolute(folder: &[u8], path: &[u8]) -> Vec<u8> {
     resolve(&[folder, path].join(&b'/'), false, |_| None).unwrap_or_default()
 }
 
-pub(crate) enum Step<'a> {
+pub(crate) enum PathStep<'a> {
     Enter(&'a [u8]),
     /// By `..`, which works only if this is a folder.
     Leave(&'a [u8]),
@@ -167,9 +169,9 @@ mod tests {
     #[test]
     fn resolves_links_before_dots() {
         let resolved = |path: &str, follow| {
-            let links = |step: Step<'_>| match step {
-                Step::Enter(b"/a/link") => Some(b"../b/c".to_vec()),
-                Step::Enter(b"/loop") => Some(b"/loop".to_vec()),
+            let links = |step: PathStep<'_>| match step {
+                PathStep::Enter(b"/a/link") => Some(b"../b/c".to_vec()),
+                PathStep::Enter(b"/loop") => Some(b"/loop".to_vec()),
                 _ => None,
             };
             resolve(path.as_bytes(), follow, links).map(|path| String::from_utf8(path).unwrap())

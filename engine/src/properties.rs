@@ -13,7 +13,7 @@ use crate::contrast::contrast;
 use crate::digests::Digests;
 use crate::fact::{self, Change, Entry, File, Tree};
 use crate::graph::{Body, Head};
-use crate::ledger::Done;
+use crate::ledger::ActionSummary;
 use crate::locate::Locator;
 use crate::object_tree::{ObjectTree, Owned, read_note};
 use crate::path::{self, ViewPath};
@@ -145,7 +145,7 @@ fn damaged_notes_are_absent_or_whole() {
     let samples = ["owned", "actions"].map(|name| fs::read(format!("{FIXTURE}/out/notes/{name}")).unwrap());
     for bytes in mutants(&samples, 2000) {
         fs::write(&file, bytes).unwrap();
-        let _ = read_note::<Vec<Done>>(&file);
+        let _ = read_note::<Vec<ActionSummary>>(&file);
         let paths = read_note::<Owned>(&file).ok().flatten().unwrap_or_default().paths;
         assert!(paths.iter().all(|path| path::absolute(b"", path) == path[..]));
     }

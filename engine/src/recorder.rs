@@ -13,19 +13,19 @@ use rustc_hash::FxHashMap;
 
 use crate::error::{Error, Result};
 use crate::fact::{Change, Depth, Entry, Fact, Node, Observation};
-use crate::journal::{Write, Writer};
-use crate::path::{self, OBJECTS, Step, ViewPath};
+use crate::journal::{JournalEntry, WriterId};
+use crate::path::{self, OBJECTS, PathStep, ViewPath};
 use crate::record::Record;
 use crate::secrets::Privacy;
 use crate::taint::Taint;
-use crate::world::World;
+use crate::world::View;
 
 /// The process that makes an access, here or on a cluster.
 pub(crate) trait Witness {
     fn program(&self) -> Vec<u8>;
     fn arguments(&self) -> Vec<Vec<u8>>;
     /// The target of the link that it would find at `path` now.
-    fn read_link(&self, world: World<'_>, path: &[u8]) -> Option<Vec<u8>>;
+    fn read_link(&self, view: View<'_>, path: &[u8]) -> Option<Vec<u8>>;
 }
 
 impl Witness for Caller<'_> {
@@ -37,16 +37,16 @@ impl Witness for Caller<'_> {
         self.arguments()
     }
 
-    fn read_link(&self, _: World<'_>, path: &[u8]) -> Option<Vec<u8>> {
+    fn read_link(&self, _: View<'_>, path: &[u8]) -> Option<Vec<u8>> {
         self.read_link(path)
     }
 }
 
 pub(crate) struct Recorder<'a> {
-    world: World<'a>,
-    writer: Writer,
+    view: View<'a>,
+    writer: WriterId,
     /// Commands that ran as part of this one, so that what they wrote is no interference.
-    helpers: Vec<Writer>,
+    helpers: Vec<WriterId>,
     seen: FxHashMap<ViewPath, Seen>,
     /// With whether all that is below may have been written too.
     written: BTreeMap<ViewPath, bool>,
@@ -57,7 +57,7 @@ pub(crate) struct Recorder<'a> {
     header: ViewPath,
     /// The symbols that its inputs name tell all that it learnt from the configuration header.
     only_preprocessed: bool,
-    doubt: Option<String>,
+    uncacheable: Option<String>,
     pub(crate) taint: Taint,
     /// A file that it wanted could not be fetched, so nothing that it does counts.
     pub(crate) failure: Option<Error>,
@@ -82,7 +82,7 @@ pub(crate) struct Trace {
     pub(crate) opened: Vec<ViewPath>,
     pub(crate) only_preprocessed: bool,
     /// Why the observations may not explain the changes.
-    pub(crate) doubt: Option<String>,
+    pub(crate) uncacheable: Option<String>,
     pub(crate) race: Option<Race>,
     pub(crate) taint: Taint,
 }
@@ -98,14 +98,14 @@ pub(crate) enum Race {
 impl<'a> Recorder<'a> {
     /// For a command that starts in `folder`, and whose text and variables have this privacy.
     pub(crate) fn begin(
-        world: World<'a>,
+        view: View<'a>,
         folder: &ViewPath,
         guarded: &[Vec<u8>],
         privacy: Privacy,
     ) -> Result<Self> {
         let mut recorder = Self {
-            world,
-            writer: world.stage.begin()?,
+            view,
+            writer: view.stage.begin()?,
             helpers: Vec::new(),
             seen: FxHashMap::default(),
             written: BTreeMap::new(),
@@ -113,7 +113,7 @@ impl<'a> Recorder<'a> {
             relinked: false,
             header: ViewPath::in_objects(symbols::HEADER),
             only_preprocessed: true,
-            doubt: None,
+            uncacheable: None,
             taint: Taint::new(privacy),
             failure: None,
         };
@@ -121,11 +121,11 @@ impl<'a> Recorder<'a> {
         Ok(recorder)
     }
 
-    pub(crate) fn writer(&self) -> Writer {
+    pub(crate) fn writer(&self) -> WriterId {
         self.writer
     }
 
-    pub(crate) fn add_helper(&mut self, helper: Writer) {
+    pub(crate) fn add_helper(&mut self, helper: WriterId) {
         self.helpers.push(helper);
     }
 
@@ -142,7 +142,7 @@ impl<'a> Recorder<'a> {
         self.taint.raise(probe.privacy);
         self.taint.draw = self.taint.draw.or(probe.draw);
         if let Some((path, _)) = probe.changes.first() {
-            self.doubt(format!("a probe in it changed {path:?}"));
+            self.mark_uncacheable(format!("a probe in it changed {path:?}"));
         }
     }
 
@@ -154,8 +154,8 @@ impl<'a> Recorder<'a> {
         self.written.contains_key(path)
     }
 
-    pub(crate) fn doubt(&mut self, reason: String) {
-        self.doubt.get_or_insert(reason);
+    pub(crate) fn mark_uncacheable(&mut self, reason: String) {
+        self.uncacheable.get_or_insert(reason);
     }
 
     /// Returns the path, free of links, that the access came to.
@@ -164,7 +164,7 @@ impl<'a> Recorder<'a> {
         self.watch_preprocessor(&path, access.kind, caller);
         if !path::within(&path, OBJECTS) {
             if matches!(access.kind, Use::Read | Use::Execute) {
-                self.taint.read(self.world, &path, || caller.program());
+                self.taint.read(self.view, &path, || caller.program());
             }
             self.access_outside(&path, access.kind);
             return Some(path);
@@ -182,7 +182,7 @@ impl<'a> Recorder<'a> {
             Use::Write | Use::MakeFolder if self.is_untouched_folder(&path) => self.see(&path, Depth::Size),
             Use::Write | Use::MakeFolder | Use::MakeLink | Use::Remove => self.write(&path, access.kind),
             Use::Move => {
-                for below in self.world.stage.descendants(&path) {
+                for below in self.view.stage.descendants(&path) {
                     self.write(&below, Use::Move);
                 }
                 self.write(&path, Use::Move);
@@ -196,17 +196,17 @@ impl<'a> Recorder<'a> {
         // Most paths have neither, and one lookup tells that of all their components.
         let mut climbs = false;
         let spelled = path::resolve(access.path, false, |step| {
-            climbs |= matches!(step, Step::Leave(_));
+            climbs |= matches!(step, PathStep::Leave(_));
             None
         })?;
         let is_direct =
-            || matches!(self.world.node(&spelled), Node::Absent | Node::Folder | Node::File { .. });
+            || matches!(self.view.node(&spelled), Node::Absent | Node::Folder | Node::File { .. });
         if !(climbs || self.relinked || is_sandbox_own(&spelled)) && is_direct() {
             return Some(spelled);
         }
         path::resolve(access.path, access.follow, |step| match step {
-            Step::Enter(path) => self.link(path, caller),
-            Step::Leave(path) => {
+            PathStep::Enter(path) => self.link(path, caller),
+            PathStep::Leave(path) => {
                 self.see(path, Depth::Size);
                 None
             }
@@ -223,7 +223,7 @@ impl<'a> Recorder<'a> {
         }
         let mut in_proc = path.strip_prefix(b"/proc/").unwrap_or_default().split_str("/").skip(1);
         if matches!(in_proc.next(), Some(b"cwd" | b"root")) && in_proc.next().is_some() {
-            self.doubt(format!("it reached a file through {}", path.as_bstr()));
+            self.mark_uncacheable(format!("it reached a file through {}", path.as_bstr()));
         }
     }
 
@@ -242,11 +242,11 @@ impl<'a> Recorder<'a> {
     /// The target of `path`, if it is a link now.
     fn link(&mut self, path: &[u8], caller: &dyn Witness) -> Option<Vec<u8>> {
         let target = if self.relinked && (path::within(path, OBJECTS) || path::within(path, b"/tmp")) {
-            caller.read_link(self.world, path)?
+            caller.read_link(self.view, path)?
         } else if is_sandbox_own(path) {
             return None;
         } else {
-            self.world.link(path)?
+            self.view.link(path)?
         };
         self.see(path, Depth::Size);
         Some(target)
@@ -257,10 +257,10 @@ impl<'a> Recorder<'a> {
             seen.depth = seen.depth.max(depth);
         } else if !is_sandbox_own(path) {
             let (path, node, digest) = if path::within(path, OBJECTS) {
-                let (node, file) = self.world.stage.node(path);
+                let (node, file) = self.view.stage.node(path);
                 (ViewPath::new(path), node, file.map(|file| file.digest))
             } else {
-                let known = self.world.snapshot.get(path);
+                let known = self.view.snapshot.get(path);
                 (known.path.clone(), known.node.clone(), None)
             };
             self.seen.insert(path, Seen { node, digest, depth, listing: None, ensured: None });
@@ -272,13 +272,13 @@ impl<'a> Recorder<'a> {
         self.see(path, Depth::Content);
         self.fill(path);
         // A driver finds there what its actions have written since it first looked.
-        if let (_, Some(now)) = self.world.stage.node(path) {
+        if let (_, Some(now)) = self.view.stage.node(path) {
             self.taint.raise(now.privacy);
         }
     }
 
     fn fill(&mut self, path: &[u8]) {
-        if let Err(error) = self.world.stage.fill(path) {
+        if let Err(error) = self.view.stage.fill(path) {
             self.failure.get_or_insert(error);
         }
     }
@@ -290,8 +290,8 @@ impl<'a> Recorder<'a> {
         }
         let made_here = |child: &[u8]| self.seen.get(child).is_some_and(|seen| seen.ensured == Some(true));
         let listing = match path::within(path, OBJECTS) {
-            true => Some(self.world.stage.listing(path, made_here)),
-            false => self.world.snapshot.digest(&self.world.snapshot.get(path)),
+            true => Some(self.view.stage.listing(path, made_here)),
+            false => self.view.snapshot.digest(&self.view.snapshot.get(path)),
         };
         self.seen.entry(ViewPath::new(path)).and_modify(|seen| seen.listing = Some(listing));
     }
@@ -304,7 +304,7 @@ impl<'a> Recorder<'a> {
         let Some((parent, _)) = path::split(path).filter(|_| path != OBJECTS) else { return false };
         self.ensure(parent);
         let path = ViewPath::new(path);
-        let Some(made) = self.world.stage.ensure_folder(self.writer, &path) else { return false };
+        let Some(made) = self.view.stage.ensure_folder(self.writer, &path) else { return false };
         let seen =
             Seen { node: Node::Folder, digest: None, depth: Depth::Size, listing: None, ensured: Some(made) };
         self.seen.insert(path, seen);
@@ -312,7 +312,7 @@ impl<'a> Recorder<'a> {
     }
 
     fn is_untouched_folder(&self, path: &[u8]) -> bool {
-        self.world.stage.entry(path) == Some(Entry::Folder) && !self.written.contains_key(path)
+        self.view.stage.entry(path) == Some(Entry::Folder) && !self.written.contains_key(path)
     }
 
     fn write(&mut self, path: &[u8], kind: Use) {
@@ -325,7 +325,7 @@ impl<'a> Recorder<'a> {
         } else {
             self.read(path);
         }
-        match self.world.stage.entry(path) {
+        match self.view.stage.entry(path) {
             // Only an empty one can be removed or replaced.
             Some(Entry::Folder) => self.list(path),
             Some(Entry::Link(_)) => self.relinked = true,
@@ -333,8 +333,8 @@ impl<'a> Recorder<'a> {
         }
         self.relinked |= matches!(kind, Use::MakeLink | Use::Move);
         let path = ViewPath::new(path);
-        if let Err(error) = self.world.stage.claim(self.writer, &path, kind != Use::Remove) {
-            self.doubt(format!("{path:?} could not be copied before a write: {error}"));
+        if let Err(error) = self.view.stage.claim(self.writer, &path, kind != Use::Remove) {
+            self.mark_uncacheable(format!("{path:?} could not be copied before a write: {error}"));
         }
         *self.written.entry(path).or_default() |= kind == Use::Move;
     }
@@ -342,35 +342,36 @@ impl<'a> Recorder<'a> {
     /// Takes what has been written so far into the stage's tree, for a driver's children to see.
     /// Returns the files that are new since the last time.
     pub(crate) fn publish(&mut self) -> Result<Vec<ViewPath>> {
-        let stage = self.world.stage;
+        let stage = self.view.stage;
         let changed = self.written.iter().filter(|(path, _)| stage.intact(path).is_none());
         let mut captured = stage.capture(changed.map(|(path, &deep)| (path, deep)))?;
-        self.taint.mark(self.world, &mut captured.changes);
+        self.taint.mark(self.view, &mut captured.changes);
         stage.commit(self.writer, &captured);
         let files = captured.changes.into_iter().filter(|(_, entry)| matches!(entry, Some(Entry::File(_))));
         Ok(files.map(|(path, _)| path).collect())
     }
 
     /// With `limit`, no file is observed more closely than that unless it was read.
-    pub(crate) fn finish(mut self, drivers: &[Writer], limit: Depth) -> Result<Trace> {
+    pub(crate) fn finish(mut self, drivers: &[WriterId], limit: Depth) -> Result<Trace> {
         self.failure.take().map_or(Ok(()), Err)?;
-        let stage = self.world.stage;
+        let stage = self.view.stage;
         let mut captured = stage.capture(self.written.iter().map(|(path, &deep)| (path, deep)))?;
-        self.taint.mark(self.world, &mut captured.changes);
+        self.taint.mark(self.view, &mut captured.changes);
         stage.commit(self.writer, &captured);
         let mut overlapping = stage.end(self.writer, drivers);
         overlapping.retain(|write| write.by.is_none_or(|writer| !self.helpers.contains(&writer)));
         if let Some(path) = captured.special.take() {
-            self.doubt(format!("it left {path:?}, which is no file, folder or link"));
+            self.mark_uncacheable(format!("it left {path:?}, which is no file, folder or link"));
         }
         let inputs = self.seen.iter().filter(|(path, _)| !path::within(path, OBJECTS));
         let observations = self.observations(limit);
         let changed =
-            self.world.snapshot.first_changed(inputs.map(|(path, seen)| (path, seen.listing.is_some())));
-        let doubt = self.doubt.take().or_else(|| Some(format!("{:?} changed during the build", changed?)));
-        let (observations, doubt) = match observations {
-            Some(observations) => (observations, doubt),
-            None => (Vec::new(), doubt.or(Some("it used a path that could not be examined".into()))),
+            self.view.snapshot.first_changed(inputs.map(|(path, seen)| (path, seen.listing.is_some())));
+        let uncacheable =
+            self.uncacheable.take().or_else(|| Some(format!("{:?} changed during the build", changed?)));
+        let (observations, uncacheable) = match observations {
+            Some(observations) => (observations, uncacheable),
+            None => (Vec::new(), uncacheable.or(Some("it used a path that could not be examined".into()))),
         };
         let race = self.race(&observations, &overlapping);
         let changes = self.changes(captured.changes);
@@ -378,7 +379,7 @@ impl<'a> Recorder<'a> {
             self.seen.iter().filter(|(path, seen)| seen.depth == Depth::Content && path.object().is_some());
         let opened = opened.map(|(path, _)| path.clone()).collect();
         let Self { only_preprocessed, taint, .. } = self;
-        Ok(Trace { observations, changes, opened, only_preprocessed, doubt, race, taint })
+        Ok(Trace { observations, changes, opened, only_preprocessed, uncacheable, race, taint })
     }
 
     /// Without the scratch files that came and went, and with the folders that it made sure of.
@@ -397,8 +398,7 @@ impl<'a> Recorder<'a> {
         let mut observations = Vec::with_capacity(self.seen.len());
         for (path, seen) in &self.seen {
             let depth = if seen.depth == Depth::Content { Depth::Content } else { seen.depth.min(limit) };
-            let digest =
-                || seen.digest.or_else(|| self.world.snapshot.digest(&self.world.snapshot.get(path)));
+            let digest = || seen.digest.or_else(|| self.view.snapshot.digest(&self.view.snapshot.get(path)));
             let fact = match seen.ensured {
                 Some(_) if !self.written.contains_key(path) => Fact::FolderOrAbsent,
                 Some(true) => Fact::Absent,
@@ -415,7 +415,7 @@ impl<'a> Recorder<'a> {
         Some(observations)
     }
 
-    fn race(&self, observations: &[Observation], overlapping: &[Write]) -> Option<Race> {
+    fn race(&self, observations: &[Observation], overlapping: &[JournalEntry]) -> Option<Race> {
         let has_seen_below = |folder: &ViewPath| {
             let start = folder.join(b"");
             let next = observations.get(observations.partition_point(|Observation(path, _)| *path < start));
@@ -426,7 +426,7 @@ impl<'a> Recorder<'a> {
                 .and_then(|(folder, _)| self.seen.get(folder))
                 .is_some_and(|seen| seen.listing.is_some())
         };
-        let is_used = |write: &&Write| match self.seen.get(&write.path) {
+        let is_used = |write: &&JournalEntry| match self.seen.get(&write.path) {
             Some(seen) if write.made_folder && seen.node == Node::Folder => false,
             // Expanding a `*` looks at each name that it finds.
             Some(seen) => {
@@ -440,7 +440,7 @@ impl<'a> Recorder<'a> {
         let is_edited = |(path, seen): &(&ViewPath, &Seen)| {
             seen.digest.is_some()
                 && !self.written.contains_key(*path)
-                && self.world.stage.intact(path).is_none()
+                && self.view.stage.intact(path).is_none()
         };
         let used = overlapping.iter().find(is_used).map(|write| &write.path);
         let used = used.or_else(|| Some(self.seen.iter().find(is_edited)?.0));

@@ -187,7 +187,7 @@ impl Replay<'_> {
         let now = self.tick();
         self.spans[index] = (now, now);
         let step = &self.steps[index];
-        self.scope.build.world().stage.note(&step.changes);
+        self.scope.build.view().stage.note(&step.changes);
         self.written[index].iter().for_each(|&path| self.differs[path] = false);
         self.unchanged_log.append(&step.log);
         self.scope.build.reporter.finished(step.actions.len());
@@ -209,7 +209,7 @@ impl Replay<'_> {
             }
         });
         let old = &self.steps[index];
-        if !new.is_sound || new.answer != old.answer || new.changes.len() != old.changes.len() {
+        if !new.is_cacheable || new.answer != old.answer || new.changes.len() != old.changes.len() {
             return false;
         }
         for ((new, old), &path) in new.changes.iter().zip(&old.changes).zip(&self.written[index]) {

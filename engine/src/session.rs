@@ -11,7 +11,7 @@ use parking_lot::{Condvar, Mutex};
 use rustc_hash::FxHashSet;
 
 use crate::error::{Error, Result};
-use crate::remote::{Links, Remote};
+use crate::remote::{Remote, Servers};
 
 pub struct Options {
     pub store: PathBuf,
@@ -25,7 +25,7 @@ pub struct Options {
 pub struct Session {
     pub(crate) options: Options,
     pub(crate) store: Arc<Store>,
-    pub(crate) links: Links,
+    pub(crate) servers: Servers,
     busy: Mutex<Busy>,
     freed: Condvar,
     interrupted: AtomicBool,
@@ -68,19 +68,19 @@ impl Session {
         Self::open_with(options, Remote::default())
     }
 
-    pub(crate) fn of(options: Options, store: Arc<Store>, links: Links) -> Self {
+    pub(crate) fn of(options: Options, store: Arc<Store>, servers: Servers) -> Self {
         // Each job in flight holds a dozen descriptors, and the usual soft limit is 1024.
         let mut files = rustix::process::getrlimit(rustix::process::Resource::Nofile);
         files.current = files.current.max(files.maximum.map(|most| most.min(1 << 16)));
         let _ = rustix::process::setrlimit(rustix::process::Resource::Nofile, files);
         let (busy, freed, interrupted, sandboxes) = Default::default();
-        Self { options, store, links, busy, freed, interrupted, sandboxes }
+        Self { options, store, servers, busy, freed, interrupted, sandboxes }
     }
 
     /// Kills every command. Builds in progress return [`Error::Interrupted`].
     pub fn interrupt(&self) {
         self.interrupted.store(true, SeqCst);
-        self.links.servers.iter().for_each(|server| server.stop());
+        self.servers.all.iter().for_each(|server| server.stop());
         self.sandboxes.lock().iter().filter_map(Weak::upgrade).for_each(|sandbox| sandbox.stop());
     }
 
@@ -96,8 +96,8 @@ impl Session {
 
     /// How many actions to have under way at once, here and on the cluster.
     pub(crate) fn width(&self) -> usize {
-        let has_cluster = self.links.cluster.as_ref().is_some_and(|cluster| cluster.is_up());
-        self.options.jobs.max(1) + if has_cluster { self.links.jobs } else { 0 }
+        let has_cluster = self.servers.cluster.as_ref().is_some_and(|cluster| cluster.is_up());
+        self.options.jobs.max(1) + if has_cluster { self.servers.jobs } else { 0 }
     }
 
     pub(crate) fn slot(&self) -> Lease<'_> {
@@ -105,7 +105,7 @@ impl Session {
     }
 
     pub(crate) fn remote_slot(&self) -> Lease<'_> {
-        self.slot_among(1, self.links.jobs)
+        self.slot_among(1, self.servers.jobs)
     }
 
     fn slot_among(&self, place: usize, count: usize) -> Lease<'_> {

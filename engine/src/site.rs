@@ -12,13 +12,13 @@ use crate::configure::Configuration;
 use crate::error::{Error, Result};
 use crate::external::External;
 use crate::install::Installation;
-use crate::ledger::Setup;
+use crate::ledger::SavedSettings;
 use crate::locate::Locator;
 use crate::object_tree::CONFIG;
 use crate::report::Reporter;
 use crate::secrets::{self, Secrets};
 use crate::session::Session;
-use crate::view::View;
+use crate::view::Mounts;
 
 /// What to build.
 #[derive(Clone, Debug, Default)]
@@ -39,9 +39,9 @@ pub struct Settings {
     pub hidden: Vec<PathBuf>,
 }
 
-pub(crate) struct Site {
+pub(crate) struct BuildSpec {
     pub(crate) locator: Locator,
-    pub(crate) view: View,
+    pub(crate) mounts: Mounts,
     pub(crate) configuration: Configuration,
     pub(crate) environment: Environment,
     pub(crate) targets: Vec<BString>,
@@ -53,7 +53,7 @@ pub(crate) struct Site {
     pub(crate) installation: Installation,
     /// Folders that must not be written even if they lie in the object tree.
     pub(crate) protected: Vec<PathBuf>,
-    pub(crate) setup: Setup,
+    pub(crate) saved_settings: SavedSettings,
     pub(crate) secrets: Secrets,
 }
 
@@ -74,7 +74,7 @@ impl Settings {
     }
 }
 
-impl Site {
+impl BuildSpec {
     pub(crate) fn new(session: &Session, settings: &Settings, reporter: &dyn Reporter) -> Result<Self> {
         let (root, store) = (canonical(&settings.out), session.store.path());
         let mut protected: Vec<_> =
@@ -105,19 +105,19 @@ impl Site {
         }
         protected.push(store.to_owned());
         let folder = external.as_ref().map(|external| external.folder.as_path());
-        let setup = Setup::new(settings, &variables, store, folder);
+        let saved_settings = SavedSettings::new(settings, &variables, store, folder);
         variables.retain(|variable| !secrets::names_a_secret(variable));
         let secrets = Secrets::read(settings)?;
-        let mut view = View::new(&sources, settings.toolchain.as_deref(), &settings.tools)?;
-        view.add_secrets(&secrets);
+        let mut mounts = Mounts::new(&sources, settings.toolchain.as_deref(), &settings.tools)?;
+        mounts.add_secrets(&secrets);
         let epoch = settings.source_date_epoch.as_ref().map(|text| text.as_bytes());
         Ok(Self {
             configuration: Configuration::read(&settings.config, &sources)?,
-            environment: make::environment(&view.search_path, epoch)?,
-            setup,
+            environment: make::environment(&mounts.search_path, epoch)?,
+            saved_settings,
             secrets,
             locator: Locator::new(sources, settings, folder),
-            view,
+            mounts,
             targets,
             variables,
             last_variables,

@@ -20,18 +20,18 @@ use crate::digests::Digests;
 use crate::fact::{self, Node};
 use crate::fingerprint::{Fingerprint, Tick};
 use crate::path::{self, ViewPath};
-use crate::view::View;
+use crate::view::Mounts;
 
 pub(crate) struct Snapshot<'a> {
-    view: &'a View,
+    mounts: &'a Mounts,
     digests: &'a Digests,
     /// Before the view was mounted. An overlay may go on showing a file that was replaced after
     /// that, so it is this time, not an action's start, that an input must predate.
     start: Tick,
-    known: RwLock<FxHashMap<ViewPath, Arc<Known>>>,
+    known: RwLock<FxHashMap<ViewPath, Arc<SnapshotEntry>>>,
 }
 
-pub(crate) struct Known {
+pub(crate) struct SnapshotEntry {
     pub(crate) path: ViewPath,
     pub(crate) node: Node,
     /// The host file or folder that it shows.
@@ -41,16 +41,16 @@ pub(crate) struct Known {
 }
 
 impl<'a> Snapshot<'a> {
-    pub(crate) fn new(view: &'a View, digests: &'a Digests) -> Self {
-        Self { view, digests, start: Tick::next(), known: RwLock::default() }
+    pub(crate) fn new(mounts: &'a Mounts, digests: &'a Digests) -> Self {
+        Self { mounts, digests, start: Tick::next(), known: RwLock::default() }
     }
 
-    pub(crate) fn get(&self, path: &[u8]) -> Arc<Known> {
+    pub(crate) fn get(&self, path: &[u8]) -> Arc<SnapshotEntry> {
         if let Some(known) = self.known.read().get(path) {
             return known.clone();
         }
         let (node, host) = self.look(path);
-        let known = Known { path: ViewPath::new(path), node, host, digest: OnceLock::new() };
+        let known = SnapshotEntry { path: ViewPath::new(path), node, host, digest: OnceLock::new() };
         self.known.write().entry(known.path.clone()).or_insert(Arc::new(known)).clone()
     }
 
@@ -65,7 +65,7 @@ impl<'a> Snapshot<'a> {
             Some((folder, _)) => look_on_host(folder.join(OsStr::from_bytes(name))),
             None => (Node::Absent, None),
         };
-        match (&parent.node, self.view.mounts.get(path)) {
+        match (&parent.node, self.mounts.by_path.get(path)) {
             (Node::Link(_) | Node::BeyondLink, _) => (Node::BeyondLink, None),
             (Node::Opaque, _) => (Node::Opaque, None),
             (Node::Absent | Node::File { .. }, _) | (_, Some(Mount::Hidden)) => (Node::Absent, None),
@@ -88,11 +88,11 @@ impl<'a> Snapshot<'a> {
     }
 
     /// Of a file's content or a folder's listing; `None` if that cannot be read.
-    pub(crate) fn digest(&self, known: &Known) -> Option<Digest> {
+    pub(crate) fn digest(&self, known: &SnapshotEntry) -> Option<Digest> {
         *known.digest.get_or_init(|| match (&known.node, &known.host) {
             // Whatever changes a folder's names, or their kinds, moves its times.
             (Node::Folder, Some((host, print)))
-                if self.view.mounts.range(path::below(&known.path)).next().is_none() =>
+                if self.mounts.by_path.range(path::below(&known.path)).next().is_none() =>
             {
                 let remembered = self.digests.remember(print, || self.list(known).zip(Fingerprint::at(host)));
                 remembered.or_else(|| self.list(known))
@@ -105,10 +105,10 @@ impl<'a> Snapshot<'a> {
     }
 
     /// At most the first `limit` bytes of a file, as it is now.
-    pub(crate) fn read(&self, known: &Known, limit: u64) -> Option<Vec<u8>> {
+    pub(crate) fn read(&self, known: &SnapshotEntry, limit: u64) -> Option<Vec<u8>> {
         use std::io::Read;
         let mut bytes = Vec::new();
-        match (&known.host, self.view.mounts.get(&known.path)) {
+        match (&known.host, self.mounts.by_path.get(&known.path)) {
             (Some((host, _)), _) => fs::File::open(host).ok()?.take(limit).read_to_end(&mut bytes),
             (_, Some(Mount::File { content, .. })) => content.take(limit).read_to_end(&mut bytes),
             _ => return None,
@@ -117,12 +117,12 @@ impl<'a> Snapshot<'a> {
         Some(bytes)
     }
 
-    fn list(&self, folder: &Known) -> Option<Digest> {
+    fn list(&self, folder: &SnapshotEntry) -> Option<Digest> {
         Some(fact::listing(self.names(folder)?.iter().map(|(name, &letter)| (&name[..], letter))))
     }
 
     /// Each with its [letter](Node::letter).
-    pub(crate) fn names(&self, folder: &Known) -> Option<BTreeMap<Vec<u8>, u8>> {
+    pub(crate) fn names(&self, folder: &SnapshotEntry) -> Option<BTreeMap<Vec<u8>, u8>> {
         let mut names = BTreeMap::new();
         for entry in
             folder.host.as_ref().map(|(host, _)| fs::read_dir(host)).transpose().ok()?.into_iter().flatten()
@@ -135,7 +135,7 @@ impl<'a> Snapshot<'a> {
             };
             names.insert(entry.file_name().into_vec(), node.letter());
         }
-        for (path, _) in self.view.mounts.range(path::below(&folder.path)) {
+        for (path, _) in self.mounts.by_path.range(path::below(&folder.path)) {
             if let Some((_, name)) = path::split(path).filter(|(parent, _)| *parent == &folder.path[..]) {
                 match &self.get(path).node {
                     Node::Absent => names.remove(name),
@@ -163,14 +163,14 @@ impl<'a> Snapshot<'a> {
                 }
                 let Some((parent, _)) = path::split(at) else { break };
                 // Only its folder can show that an absent path was there for a moment.
-                with_entries = known.node == Node::Absent && !self.view.mounts.contains_key(at);
+                with_entries = known.node == Node::Absent && !self.mounts.by_path.contains_key(at);
                 at = parent;
             }
         }
         None
     }
 
-    fn is_unchanged(&self, known: &Known, with_entries: bool) -> bool {
+    fn is_unchanged(&self, known: &SnapshotEntry, with_entries: bool) -> bool {
         let Some((host, then)) = &known.host else { return true };
         let Some(now) = Fingerprint::at(host) else { return false };
         if known.node == Node::Folder && !with_entries {

@@ -6,7 +6,7 @@ use kbh_rules::secrets::{self, Draw};
 use crate::fact::{Change, Entry, File};
 use crate::path;
 use crate::secrets::Privacy;
-use crate::world::World;
+use crate::world::View;
 
 /// No key is larger, and every output up to this size is searched for one.
 const LARGEST_KEY: u64 = 32 << 10;
@@ -33,22 +33,22 @@ impl Taint {
     }
 
     /// It read `path`, which lies outside `/obj`.
-    pub(crate) fn read(&mut self, world: World<'_>, path: &[u8], program: impl FnOnce() -> Vec<u8>) {
+    pub(crate) fn read(&mut self, view: View<'_>, path: &[u8], program: impl FnOnce() -> Vec<u8>) {
         if secrets::is_random_source(path) {
             self.is_random = true;
             if secrets::draws(&program()) {
                 self.draw.get_or_insert(Draw::Seed);
                 self.raise(Privacy::Secret);
             }
-        } else if is_secret_input(world, path) {
+        } else if is_secret_input(view, path) {
             self.raise(Privacy::Secret);
         }
     }
 
     /// Gives each file that it has written its privacy.
-    pub(crate) fn mark(&mut self, world: World<'_>, changes: &mut [Change]) {
+    pub(crate) fn mark(&mut self, view: View<'_>, changes: &mut [Change]) {
         let is_key =
-            |path, file: &File| file.size <= LARGEST_KEY && secrets::has_private_key(&world.stage.read(path));
+            |path, file: &File| file.size <= LARGEST_KEY && secrets::has_private_key(&view.stage.read(path));
         let keys: Vec<_> = changes
             .iter()
             .map(|(path, entry)| entry.as_ref().and_then(Entry::file).is_some_and(|file| is_key(path, file)))
@@ -70,9 +70,9 @@ impl Taint {
 }
 
 /// Whether a path outside `/obj` is a secret that the build was given, or a private key in a tree.
-pub(crate) fn is_secret_input(world: World<'_>, path: &[u8]) -> bool {
+pub(crate) fn is_secret_input(view: View<'_>, path: &[u8]) -> bool {
     let is_key = || {
-        let content = world.snapshot.read(&world.snapshot.get(path), limits::SECRET).unwrap_or_default();
+        let content = view.snapshot.read(&view.snapshot.get(path), limits::SECRET).unwrap_or_default();
         secrets::has_private_key(&content)
     };
     path::within(path, secrets::FOLDER.as_bytes()) || secrets::may_be_key_file(path) && is_key()

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use crate::codec;
 use crate::error::{Error, Result};
 use crate::fact::{self, Change, Entry, Tree};
-use crate::ledger::Done;
+use crate::ledger::ActionSummary;
 use crate::session::{Session, open_store};
 
 pub use kbh_store::{Collected, Damage, Stats};
@@ -21,7 +21,7 @@ struct Outline {
     config: Option<Digest>,
     tree: Tree,
     body: Option<Digest>,
-    actions: Vec<Done>,
+    actions: Vec<ActionSummary>,
 }
 
 /// All that a filed blob needs: for a graph, its results first.

@@ -32,19 +32,19 @@ const TOOLCHAIN: [&str; 15] = [
     "etc/ssl/openssl.cnf",
 ];
 
-pub(crate) struct View {
-    pub(crate) mounts: BTreeMap<ViewPath, Mount>,
+pub(crate) struct Mounts {
+    pub(crate) by_path: BTreeMap<ViewPath, Mount>,
     /// The build's `PATH`.
     pub(crate) search_path: String,
 }
 
-impl View {
+impl Mounts {
     /// `root` takes the place of the host's root, and each of `tools` is mounted at `/tools/<n>`.
     pub(crate) fn new(sources: &Merged, root: Option<&Path>, tools: &[PathBuf]) -> Result<Self> {
-        let mut view = Self { mounts: BTreeMap::new(), search_path: String::new() };
+        let mut all = Self { by_path: BTreeMap::new(), search_path: String::new() };
         match root {
-            Some(root) => view.add_toolchain(&folder("--toolchain", root)?, &["opt"]),
-            None => view.add_toolchain(Path::new("/"), &[]),
+            Some(root) => all.add_toolchain(&folder("--toolchain", root)?, &["opt"]),
+            None => all.add_toolchain(Path::new("/"), &[]),
         }
         for (number, tools) in (1..).zip(tools) {
             let host = folder("--tools", tools)?;
@@ -52,15 +52,15 @@ impl View {
                 .into_iter()
                 .find(|bin| host.join(&bin[1..]).is_dir())
                 .unwrap_or_default();
-            view.search_path += &format!("/tools/{number}{bin}:");
-            view.add(format!("/tools/{number}").as_bytes(), Mount::ReadOnly(host.into()));
+            all.search_path += &format!("/tools/{number}{bin}:");
+            all.add(format!("/tools/{number}").as_bytes(), Mount::ReadOnly(host.into()));
         }
-        view.search_path += make::PATH;
-        view.add_file("/etc/passwd", "root:x:0:0::/tmp:/bin/sh\n");
-        view.add_file("/etc/group", "root:x:0:\n");
-        view.add_file(make::PRELUDE_PATH, make::PRELUDE);
-        view.add(OBJECTS, Mount::Folder);
-        view.add(SOURCES, Mount::Overlay(sources.base().into()));
+        all.search_path += make::PATH;
+        all.add_file("/etc/passwd", "root:x:0:0::/tmp:/bin/sh\n");
+        all.add_file("/etc/group", "root:x:0:\n");
+        all.add_file(make::PRELUDE_PATH, make::PRELUDE);
+        all.add(OBJECTS, Mount::Folder);
+        all.add(SOURCES, Mount::Overlay(sources.base().into()));
         for (path, node) in sources.nodes() {
             let mount = match node.clone() {
                 Node::Folder => Mount::Folder,
@@ -69,9 +69,9 @@ impl View {
                 Node::Text { content, executable } => Mount::File { content, executable },
                 Node::Hidden => Mount::Hidden,
             };
-            view.mounts.insert(ViewPath::new(SOURCES).join(path.as_os_str().as_bytes()), mount);
+            all.by_path.insert(ViewPath::new(SOURCES).join(path.as_os_str().as_bytes()), mount);
         }
-        Ok(view)
+        Ok(all)
     }
 
     /// They reach the sandbox through its socket, and so are never written to a disk.
@@ -87,7 +87,7 @@ impl View {
         let mount = |path: &[u8], mount: &Mount| {
             if path == OBJECTS { Mount::Writable(stage.into()) } else { mount.clone() }
         };
-        self.mounts.iter().map(|(path, given)| (path.to_os_string(), mount(path, given))).collect()
+        self.by_path.iter().map(|(path, given)| (path.to_os_string(), mount(path, given))).collect()
     }
 
     fn add_toolchain(&mut self, root: &Path, more: &[&str]) {
@@ -116,7 +116,7 @@ impl View {
         if let Some((parent @ [_, ..], _)) = path::split(path) {
             self.add(parent, Mount::Folder);
         }
-        self.mounts.insert(ViewPath::new(path), mount);
+        self.by_path.insert(ViewPath::new(path), mount);
     }
 }
 

@@ -5,18 +5,18 @@ use kbh_store::Digest;
 
 use crate::fact::{Depth, Fact, Node, Observation};
 use crate::narrow::Symbols;
-use crate::path::{self, OBJECTS, Step, ViewPath};
+use crate::path::{self, OBJECTS, PathStep, ViewPath};
 use crate::snapshot::Snapshot;
 use crate::stage::Stage;
 
 #[derive(Clone, Copy)]
-pub(crate) struct World<'a> {
+pub(crate) struct View<'a> {
     pub(crate) snapshot: &'a Snapshot<'a>,
     pub(crate) stage: &'a Stage<'a>,
     pub(crate) symbols: &'a Symbols<'a>,
 }
 
-impl World<'_> {
+impl View<'_> {
     pub(crate) fn node(&self, path: &[u8]) -> Node {
         if path::within(path, OBJECTS) {
             self.stage.node(path).0
@@ -63,9 +63,9 @@ impl World<'_> {
         starts.split_str(":").find_map(|start| {
             let parts = [folder, start, word];
             let from = parts.iter().rposition(|part| part.starts_with(b"/")).unwrap_or(0);
-            let link = |step: Step<'_>| match step {
-                Step::Enter(path) => self.link(path),
-                Step::Leave(_) => None,
+            let link = |step: PathStep<'_>| match step {
+                PathStep::Enter(path) => self.link(path),
+                PathStep::Leave(_) => None,
             };
             let path = path::resolve(&parts[from..].join(&b'/'), true, link)?;
             matches!(self.node(&path), Node::File { executable: true, .. }).then(|| ViewPath::new(&path))

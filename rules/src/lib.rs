@@ -10,10 +10,10 @@ pub mod goals;
 pub mod includes;
 pub mod kbuild;
 pub mod limits;
+mod lineage;
 pub mod make;
 mod merged;
 pub mod needs;
-mod origin;
 mod patch;
 mod programs;
 #[cfg(test)]

@@ -5,7 +5,7 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use crate::origin::Origin;
+use crate::lineage::Lineage;
 use crate::{Problem, kbuild, limits, patch, shadow};
 
 /// What the merged tree has at one path.
@@ -43,7 +43,7 @@ pub struct Merged {
     extensions: BTreeMap<PathBuf, Vec<(Role, PathBuf)>>,
     history: BTreeMap<PathBuf, Vec<(Role, PathBuf)>>,
     /// Of each `Text`.
-    pub(crate) origins: BTreeMap<PathBuf, Origin>,
+    pub(crate) lineages: BTreeMap<PathBuf, Lineage>,
     /// The canonical folders of the base and the shadow trees, bottom up.
     pub(crate) roots: Vec<PathBuf>,
     pub(crate) warnings: Vec<String>,
@@ -78,7 +78,7 @@ impl Merged {
             nodes: BTreeMap::new(),
             extensions: BTreeMap::new(),
             history: BTreeMap::new(),
-            origins: BTreeMap::new(),
+            lineages: BTreeMap::new(),
             roots: vec![canonical.clone()],
             warnings: Vec::new(),
             generated: None,
@@ -141,7 +141,9 @@ impl Merged {
         let in_trees = || self.roots().map(|root| root.join(path)).find(|host| host.exists());
         let found = match self.nodes.get(path) {
             Some(Node::Copy(host)) => Some(host.clone()),
-            Some(Node::Text { .. }) => self.origins.get(path).and_then(Origin::main_file).map(Path::to_owned),
+            Some(Node::Text { .. }) => {
+                self.lineages.get(path).and_then(Lineage::main_file).map(Path::to_owned)
+            }
             Some(_) => in_trees(),
             None => None,
         };
@@ -168,14 +170,15 @@ impl Merged {
             return self.real_line(&generated.sources[source], line);
         }
         let is_text = matches!(self.nodes.get(path), Some(Node::Text { .. }));
-        let found = self.origins.get(path).filter(|_| is_text).and_then(|origin| origin.locate(path, line));
+        let found =
+            self.lineages.get(path).filter(|_| is_text).and_then(|lineage| lineage.locate(path, line));
         found.map_or_else(|| (self.real_path(path), line), |(file, line)| (file.to_owned(), line))
     }
 
     /// How the file at `path` came about, for one who is about to replace it by a text made from it.
-    pub(crate) fn take_origin(&mut self, path: &Path) -> Origin {
+    pub(crate) fn take_lineage(&mut self, path: &Path) -> Lineage {
         let is_text = matches!(self.nodes.get(path), Some(Node::Text { .. }));
-        self.origins.remove(path).filter(|_| is_text).unwrap_or_else(|| Origin::File(self.real_path(path)))
+        self.lineages.remove(path).filter(|_| is_text).unwrap_or_else(|| Lineage::File(self.real_path(path)))
     }
 
     /// Never `Hidden`.
@@ -319,14 +322,14 @@ impl Merged {
             ));
         };
         let lines = |text: &[u8]| memchr::memchr_iter(b'\n', text).count();
-        let mut joined = vec![(lines(&content), self.take_origin(path))];
+        let mut joined = vec![(lines(&content), self.take_lineage(path))];
         for (role, part) in parts {
             let text = read_host(&part)?.0;
             let (at, turn) = if role == Role::Prepends { (0, 0) } else { (content.len(), joined.len()) };
-            joined.insert(turn, (lines(&text), Origin::File(absolute(&part))));
+            joined.insert(turn, (lines(&text), Lineage::File(absolute(&part))));
             content.splice(at..at, text);
         }
-        self.origins.insert(path.to_owned(), Origin::Joined(joined));
+        self.lineages.insert(path.to_owned(), Lineage::Joined(joined));
         self.put(path, Node::Text { content, executable });
         Ok(())
     }

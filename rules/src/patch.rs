@@ -7,8 +7,8 @@ use std::path::{Component, Path, PathBuf};
 use bstr::ByteSlice;
 use diffy::patch_set::{FileMode, FileOperation, FilePatch, ParseOptions, PatchKind, PatchSet};
 
+use crate::lineage::Lineage;
 use crate::merged::absolute;
-use crate::origin::Origin;
 use crate::{Merged, Node, Problem, Role};
 
 pub(crate) const SERIES: &str = "series";
@@ -81,7 +81,7 @@ impl Patch<'_> {
             PatchKind::Binary(patch) => patch.apply(&old.0).map_err(|error| self.failure(subject, error))?,
         };
         let was_link = from.as_ref().is_some_and(|from| matches!(merged.node(from), Some(Node::Link(_))));
-        let below = from.as_ref().map(|from| Box::new(merged.take_origin(from)));
+        let below = from.as_ref().map(|from| Box::new(merged.take_lineage(from)));
         let is_copy = file.operation().is_copy();
         if let Some(from) = from.as_ref().filter(|&from| to.as_ref() != Some(from) && !is_copy) {
             merged.credit(from, Role::Deletes, self.source);
@@ -93,9 +93,9 @@ impl Patch<'_> {
                 if from.as_ref() == Some(to) { Role::Patches } else { Role::Provides },
                 self.source,
             );
-            let origin =
-                Origin::Patched { patch: absolute(self.source), below, old: old.0, new: content.clone() };
-            merged.origins.insert(to.clone(), origin);
+            let lineage =
+                Lineage::Patched { patch: absolute(self.source), below, old: old.0, new: content.clone() };
+            merged.lineages.insert(to.clone(), lineage);
             let node = match file.new_mode() {
                 mode if mode.map_or(was_link, |mode| *mode == FileMode::Symlink) => {
                     Node::Link(OsStr::from_bytes(&content).into())

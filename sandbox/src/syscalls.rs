@@ -24,7 +24,7 @@ pub(crate) enum Place {
 }
 
 #[derive(Clone, Copy)]
-pub(crate) enum Links {
+pub(crate) enum FinalLink {
     Follow,
     Keep,
     /// Followed unless this argument has `AT_SYMLINK_NOFOLLOW`.
@@ -33,7 +33,7 @@ pub(crate) enum Links {
 
 #[derive(Clone, Copy)]
 pub(crate) enum Meaning {
-    Uses(&'static [(Place, Use, Links)]),
+    Uses(&'static [(Place, Use, FinalLink)]),
     /// The use depends on the open flags in this argument.
     Opens(Place, usize),
     /// The same, with the flags in a `struct open_how`.
@@ -42,7 +42,7 @@ pub(crate) enum Meaning {
     Unmodelled(&'static str),
 }
 
-use Links::{ByFlags, Follow, Keep};
+use FinalLink::{ByFlags, Follow, Keep};
 use Meaning::{Opens, Unmodelled, Uses};
 use Place::{At, Descriptor, Path};
 use Use::{Execute, List, MakeFolder, MakeLink, Move, Read, Remove, Stat, Write};

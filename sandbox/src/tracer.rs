@@ -12,7 +12,7 @@ use rustix::net::RecvFlags;
 
 use crate::filter::Listener;
 use crate::protocol::{ASK, LOG_FOLLOW, LOG_HEADER, LOG_READ};
-use crate::syscalls::{self, ARCHITECTURE, Links, Meaning, Place};
+use crate::syscalls::{self, ARCHITECTURE, FinalLink, Meaning, Place};
 use crate::watcher::{Identity, proc_link};
 use crate::{Access, Call, Caller, Flow, Use, Watcher};
 
@@ -94,9 +94,11 @@ impl Tracer<'_> {
             Meaning::Uses(uses) => {
                 for &(place, kind, links) in uses {
                     let follow = match links {
-                        Links::Follow => true,
-                        Links::Keep => false,
-                        Links::ByFlags(at) => process.arguments[at] as i32 & libc::AT_SYMLINK_NOFOLLOW == 0,
+                        FinalLink::Follow => true,
+                        FinalLink::Keep => false,
+                        FinalLink::ByFlags(at) => {
+                            process.arguments[at] as i32 & libc::AT_SYMLINK_NOFOLLOW == 0
+                        }
                     };
                     if self.report_use(process, place, kind, follow) == Flow::Stop {
                         return Flow::Stop;

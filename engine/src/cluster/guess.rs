@@ -16,20 +16,20 @@ use crate::action::{Scope, Task};
 use crate::error::Result;
 use crate::execute;
 use crate::fact::{Depth, Fact, Node, Observation};
-use crate::path::{self, OBJECTS, Step, ViewPath, is_in_toolchain};
+use crate::path::{self, OBJECTS, PathStep, ViewPath, is_in_toolchain};
 use crate::record::Record;
 use crate::recorder::is_sandbox_own;
 use crate::request::{Origin, Request};
 use crate::secrets::Privacy;
 use crate::taint::is_secret_input;
-use crate::world::World;
+use crate::world::View;
 
 /// A command that lists a larger folder stays here.
 const LARGEST_LISTING: usize = 200;
 
 /// What the compiles of one build learn for each other.
 #[derive(Default)]
-pub(crate) struct Lessons {
+pub(crate) struct InputHints {
     rehearsed: Mutex<FxHashSet<Vec<u8>>>,
     /// The paths outside both trees that some compile needed.
     toolchain: Mutex<BTreeSet<ViewPath>>,
@@ -60,7 +60,7 @@ impl<'a> Guess<'a> {
         for program in task.command.known_programs().unwrap_or_default() {
             guess.rehearse(&program)?;
         }
-        for path in build.lessons.toolchain.lock().clone().iter().chain([&request.folder, &request.program]) {
+        for path in build.hints.toolchain.lock().clone().iter().chain([&request.folder, &request.program]) {
             guess.add(path);
         }
         let last =
@@ -72,15 +72,15 @@ impl<'a> Guess<'a> {
         Ok(guess)
     }
 
-    fn world(&self) -> World<'a> {
-        self.scope.build.world()
+    fn view(&self) -> View<'a> {
+        self.scope.build.view()
     }
 
     /// Runs a program here on no input, once, to see which files it loads.
     fn rehearse(&self, program: &KnownProgram) -> Result<()> {
-        let lessons = &self.scope.build.lessons;
+        let hints = &self.scope.build.hints;
         // Held throughout, so that no compile goes ahead with half a toolchain.
-        let mut rehearsed = lessons.rehearsed.lock();
+        let mut rehearsed = hints.rehearsed.lock();
         if rehearsed.insert(program.word.clone()) {
             let words = ["sh", "-c", "\"$@\"", "sh"]
                 .map(BString::from)
@@ -91,7 +91,7 @@ impl<'a> Guess<'a> {
             let observations = execute::observe(self.scope, Task { request: &request, ..self.task })?;
             let found =
                 observations.into_iter().filter(|seen| seen.1 != Fact::Absent && is_in_toolchain(&seen.0));
-            lessons.toolchain.lock().extend(found.map(|seen| seen.0));
+            hints.toolchain.lock().extend(found.map(|seen| seen.0));
         }
         Ok(())
     }
@@ -106,7 +106,7 @@ impl<'a> Guess<'a> {
         before.keys().for_each(|path| drop(self.add(path)));
         wrong.iter().for_each(|seen| self.add_observed(seen));
         let is_shared = |path: &&ViewPath| is_in_toolchain(path) && !before.contains_key(*path);
-        self.scope.build.lessons.toolchain.lock().extend(self.inputs.keys().filter(is_shared).cloned());
+        self.scope.build.hints.toolchain.lock().extend(self.inputs.keys().filter(is_shared).cloned());
         // A compile stops at the first header that it misses, so there may be more.
         if !self.has_scanned || wrong.iter().any(|seen| seen.0.contains_str("include")) {
             self.scan();
@@ -117,7 +117,7 @@ impl<'a> Guess<'a> {
     fn add_observed(&mut self, Observation(path, fact): &Observation) {
         self.add(path);
         if matches!(fact, Fact::Listing(_)) && !path::within(path, OBJECTS) {
-            let names = self.world().snapshot.names(&self.world().snapshot.get(path)).unwrap_or_default();
+            let names = self.view().snapshot.names(&self.view().snapshot.get(path)).unwrap_or_default();
             for name in names.keys().filter(|_| names.len() <= LARGEST_LISTING) {
                 self.add(&path.join(name));
             }
@@ -126,10 +126,10 @@ impl<'a> Guess<'a> {
 
     /// Adds what is at `path`, with the links and folders on the way. Returns a file's own path and digest.
     fn add(&mut self, path: &[u8]) -> Option<(ViewPath, Digest)> {
-        let (world, mut passed) = (self.world(), Vec::new());
+        let (view, mut passed) = (self.view(), Vec::new());
         let resolved = path::resolve(path, true, |step| match step {
-            Step::Enter(path) => world.link(path).inspect(|_| passed.push(path.to_vec())),
-            Step::Leave(path) => {
+            PathStep::Enter(path) => view.link(path).inspect(|_| passed.push(path.to_vec())),
+            PathStep::Leave(path) => {
                 passed.push(path.to_vec());
                 None
             }
@@ -151,17 +151,17 @@ impl<'a> Guess<'a> {
 
     /// `None` for what is absent, private, or has a name that the protocol cannot spell.
     fn input(&self, path: &[u8]) -> Option<Input> {
-        let world = self.world();
-        let input = match world.node(path) {
+        let view = self.view();
+        let input = match view.node(path) {
             Node::Folder => Input::Folder,
             Node::Link(target) => Input::Link(relative(path, &target).to_str().ok()?.into()),
             Node::File { .. } => {
-                let is_private = match world.stage.node(path).1 {
+                let is_private = match view.stage.node(path).1 {
                     Some(file) => file.privacy != Privacy::Open,
-                    None => is_secret_input(world, path),
+                    None => is_secret_input(view, path),
                 };
                 let Fact::Content(digest, executable) =
-                    world.fact(path, Depth::Content).filter(|_| !is_private)?
+                    view.fact(path, Depth::Content).filter(|_| !is_private)?
                 else {
                     return None;
                 };
@@ -224,7 +224,7 @@ impl<'a> Guess<'a> {
     }
 
     fn includes(&self, digest: &Digest) -> Arc<[BString]> {
-        let known = &self.scope.build.lessons.includes;
+        let known = &self.scope.build.hints.includes;
         let found = known.lock().get(digest).cloned();
         found.unwrap_or_else(|| {
             let text = self.read(digest).filter(|text| !text.contains(&0)).unwrap_or_default();
@@ -242,7 +242,7 @@ impl<'a> Guess<'a> {
     }
 
     pub(super) fn read(&self, digest: &Digest) -> Option<Vec<u8>> {
-        let (path, snapshot) = (self.files.get(digest)?, self.world().snapshot);
+        let (path, snapshot) = (self.files.get(digest)?, self.view().snapshot);
         match path.object() {
             Some(_) => self.scope.build.session.store.get(digest),
             None => snapshot.read(&snapshot.get(path), u64::MAX).filter(|bytes| Digest::of(bytes) == *digest),

@@ -27,18 +27,18 @@ use crate::recorder::Witness;
 use crate::report::Reporter;
 use crate::request::Origin;
 use crate::secrets::Privacy;
-use crate::world::World;
+use crate::world::View;
 use guess::Guess;
-use worker::{Noted, Report};
+use worker::{NotedAccess, WorkerReport};
 
-pub(crate) use guess::Lessons;
+pub(crate) use guess::InputHints;
 
 const ATTEMPTS: usize = 3;
 
 /// `None` if it has to run here: it is no compile, it failed, or its inputs could not be sent.
 pub(crate) fn run<'a>(scope: Scope<'a>, task: Task<'_>) -> Result<Option<Ended<'a>>> {
-    let (build, world) = (scope.build, scope.build.world());
-    let Some(cluster) = build.session.links.cluster.as_ref().filter(|cluster| cluster.is_up()) else {
+    let (build, view) = (scope.build, scope.build.view());
+    let Some(cluster) = build.session.servers.cluster.as_ref().filter(|cluster| cluster.is_up()) else {
         return Ok(None);
     };
     let is_compile = matches!(task.request.describe(task.command).0, Kind::Compile | Kind::Assemble);
@@ -58,13 +58,13 @@ pub(crate) fn run<'a>(scope: Scope<'a>, task: Task<'_>) -> Result<Option<Ended<'
         let wrong: Vec<_> = report
             .iter()
             .flat_map(|report| &report.observations)
-            .filter(|seen| !holds(world, seen))
+            .filter(|seen| !holds(view, seen))
             .cloned()
             .collect();
         match report {
             Some(report) if wrong.is_empty() && report.status == 0 && report.doubt.is_none() => {
                 build.reporter.executing(task.command.text());
-                return accept(world, report, recorder, start).map(Some);
+                return accept(view, report, recorder, start).map(Some);
             }
             _ => drop(recorder.finish(scope.drivers, Depth::Size)?),
         }
@@ -75,7 +75,7 @@ pub(crate) fn run<'a>(scope: Scope<'a>, task: Task<'_>) -> Result<Option<Ended<'
     Ok(None)
 }
 
-fn send(scope: Scope<'_>, task: Task<'_>, cluster: &Cluster, guess: &Guess<'_>) -> Option<Report> {
+fn send(scope: Scope<'_>, task: Task<'_>, cluster: &Cluster, guess: &Guess<'_>) -> Option<WorkerReport> {
     let store = &scope.build.session.store;
     let own = program::own().map_err(|why| cluster.give_up(why)).ok()?;
     let order = codec::encode(&task.request.for_sandbox(task.environment, &[]));
@@ -93,22 +93,22 @@ fn send(scope: Scope<'_>, task: Task<'_>, cluster: &Cluster, guess: &Guess<'_>) 
         store,
         &Job { arguments: &own.arguments, inputs: &inputs, read: &read, output: &worker::REPORT[1..] },
     )?;
-    let report = Report::decode(&bytes)
+    let report = WorkerReport::decode(&bytes)
         .filter(|report| report.log.pieces().map(|(_, text)| text.len()).sum::<usize>() <= limits::OUTPUT);
     report.ok_or_else(|| cluster.give_up("its worker's report is malformed")).ok()
 }
 
 /// Links were sent with relative targets.
-fn holds(world: World<'_>, seen: &Observation) -> bool {
-    match (&seen.1, world.node(&seen.0)) {
+fn holds(view: View<'_>, seen: &Observation) -> bool {
+    match (&seen.1, view.node(&seen.0)) {
         (Fact::Link(there), Node::Link(here)) => *there == guess::relative(&seen.0, &here),
-        _ => world.holds(seen),
+        _ => view.holds(seen),
     }
 }
 
 fn accept<'a>(
-    world: World<'a>,
-    report: Report,
+    view: View<'a>,
+    report: WorkerReport,
     mut recorder: crate::recorder::Recorder<'a>,
     start: Instant,
 ) -> Result<Ended<'a>> {
@@ -117,20 +117,20 @@ fn accept<'a>(
     }
     // Only where it was seen to write, and so where the recorder will look.
     let outputs = report.outputs.iter().filter(|(path, _)| recorder.has_written_to(path));
-    outputs.into_iter().try_for_each(|(path, output)| place(world, path, output))?;
-    let Report { status, log, milliseconds, peak_kilobytes, .. } = report;
+    outputs.into_iter().try_for_each(|(path, output)| place(view, path, output))?;
+    let WorkerReport { status, log, milliseconds, peak_kilobytes, .. } = report;
     Ok(Ended { recorder, status, log, start, milliseconds, peak_kilobytes, is_remote: true })
 }
 
-fn place(world: World<'_>, path: &ViewPath, output: &worker::Output) -> Result<()> {
+fn place(view: View<'_>, path: &ViewPath, output: &worker::WorkerOutput) -> Result<()> {
     match output {
-        worker::Output::Nothing => world.stage.write(path, None),
-        worker::Output::Folder => world.stage.write_folder(path),
-        worker::Output::File { mode, content } => world.stage.write(path, Some((content, *mode))),
+        worker::WorkerOutput::Nothing => view.stage.write(path, None),
+        worker::WorkerOutput::Folder => view.stage.write_folder(path),
+        worker::WorkerOutput::File { mode, content } => view.stage.write(path, Some((content, *mode))),
     }
 }
 
-impl Witness for Noted {
+impl Witness for NotedAccess {
     fn program(&self) -> Vec<u8> {
         self.program.to_vec()
     }
@@ -140,7 +140,7 @@ impl Witness for Noted {
     }
 
     /// A command that makes a link is not accepted, so it finds those that were there.
-    fn read_link(&self, world: World<'_>, path: &[u8]) -> Option<Vec<u8>> {
-        world.link(path)
+    fn read_link(&self, view: View<'_>, path: &[u8]) -> Option<Vec<u8>> {
+        view.link(path)
     }
 }

@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::codec;
 use crate::fact::{self, Depth, Fact, Node, Observation};
-use crate::path::{self, OBJECTS, Step, ViewPath};
+use crate::path::{self, OBJECTS, PathStep, ViewPath};
 use crate::recorder::is_sandbox_own;
 use crate::report::Log;
 use crate::snapshot::node_of;
@@ -28,21 +28,21 @@ pub(super) const REPORT: &str = "/kbh/report";
 const LARGEST_REPORT: u64 = 1 << 30;
 
 #[derive(Default, Serialize, Deserialize)]
-pub(super) struct Report {
+pub(super) struct WorkerReport {
     pub(super) status: u8,
     pub(super) log: Log,
     pub(super) milliseconds: u32,
     pub(super) peak_kilobytes: Option<u64>,
     pub(super) doubt: Option<String>,
-    pub(super) accesses: Vec<Noted>,
+    pub(super) accesses: Vec<NotedAccess>,
     /// Of each path as it was before the command.
     pub(super) observations: Vec<Observation>,
     /// Each folder before what it holds.
-    pub(super) outputs: Vec<(ViewPath, Output)>,
+    pub(super) outputs: Vec<(ViewPath, WorkerOutput)>,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub(super) struct Noted {
+pub(super) struct NotedAccess {
     pub(super) kind: Use,
     pub(super) path: BString,
     pub(super) follow: bool,
@@ -51,13 +51,13 @@ pub(super) struct Noted {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) enum Output {
+pub(super) enum WorkerOutput {
     Nothing,
     Folder,
     File { mode: u32, content: BString },
 }
 
-impl Report {
+impl WorkerReport {
     pub(super) fn decode(bytes: &[u8]) -> Option<Self> {
         let report: Self = codec::decode(&kbh_store::expand(bytes, LARGEST_REPORT)?)?;
         let is_sound = report.outputs.iter().all(|(path, _)| fact::is_possible(path, None))
@@ -82,9 +82,9 @@ fn serve() -> Result<(), Box<dyn std::error::Error>> {
     (report.status, report.milliseconds) = (status, start.elapsed().as_millis() as u32);
     for path in written {
         let output = match host(&path).symlink_metadata() {
-            Err(_) => Output::Nothing,
-            Ok(meta) if meta.is_dir() => Output::Folder,
-            Ok(meta) if meta.is_file() => Output::File {
+            Err(_) => WorkerOutput::Nothing,
+            Ok(meta) if meta.is_dir() => WorkerOutput::Folder,
+            Ok(meta) if meta.is_file() => WorkerOutput::File {
                 mode: meta.permissions().mode() & 0o777,
                 content: fs::read(host(&path))?.into(),
             },
@@ -100,11 +100,11 @@ fn serve() -> Result<(), Box<dyn std::error::Error>> {
 
 #[derive(Default)]
 struct Observer {
-    report: Report,
+    report: WorkerReport,
     seen: BTreeMap<ViewPath, Depth>,
     written: BTreeSet<ViewPath>,
     /// The lookups since the last write, which need not be noted again.
-    recent: FxHashSet<Noted>,
+    recent: FxHashSet<NotedAccess>,
 }
 
 fn host(path: &[u8]) -> &Path {
@@ -163,12 +163,12 @@ impl Watcher for Observer {
     fn access(&mut self, access: Access<'_>, caller: &Caller<'_>) -> Flow {
         let Access { kind, follow, .. } = access;
         let resolved = path::resolve(access.path, follow, |step| match step {
-            Step::Enter(path) if is_sandbox_own(path) => None,
-            Step::Enter(path) => fs::read_link(host(path)).ok().map(|target| {
+            PathStep::Enter(path) if is_sandbox_own(path) => None,
+            PathStep::Enter(path) => fs::read_link(host(path)).ok().map(|target| {
                 self.see(path, Depth::Size);
                 target.into_os_string().into_vec()
             }),
-            Step::Leave(path) => {
+            PathStep::Leave(path) => {
                 self.see(path, Depth::Size);
                 None
             }
@@ -189,7 +189,8 @@ impl Watcher for Observer {
             if path::within(&path, OBJECTS) || is_sandbox_own(&path) { caller.program() } else { Vec::new() };
         let arguments = if kind == Use::MakeFolder { caller.arguments() } else { Vec::new() };
         let arguments = arguments.into_iter().map(BString::from).collect();
-        let noted = Noted { kind, path: access.path.into(), follow, program: program.into(), arguments };
+        let noted =
+            NotedAccess { kind, path: access.path.into(), follow, program: program.into(), arguments };
         if self.recent.insert(noted.clone()) {
             self.report.accesses.push(noted);
         }
@@ -216,9 +217,9 @@ mod tests {
     #[test]
     fn no_report_has_an_output_outside_the_object_tree() {
         let outputs =
-            vec![(ViewPath::in_objects("a/b.o"), Output::File { mode: 0o644, content: "x".into() })];
-        let sample = codec::encode(&Report { outputs, ..Report::default() });
-        let decode = |bytes: Vec<u8>| Report::decode(&kbh_store::compress(&bytes).unwrap());
+            vec![(ViewPath::in_objects("a/b.o"), WorkerOutput::File { mode: 0o644, content: "x".into() })];
+        let sample = codec::encode(&WorkerReport { outputs, ..WorkerReport::default() });
+        let decode = |bytes: Vec<u8>| WorkerReport::decode(&kbh_store::compress(&bytes).unwrap());
         let paths: Vec<_> = crate::properties::mutants(&[sample], 3000)
             .filter_map(decode)
             .flat_map(|report| report.outputs)

@@ -18,7 +18,7 @@ use crate::path::{self, OBJECTS, ViewPath};
 use crate::record::Record;
 
 /// Actions need only earlier ones, so there is no cycle.
-pub(super) struct Links {
+pub(super) struct Dependencies {
     /// By action, in order, each with whether it needs no more than some symbols of it.
     needs: Vec<Vec<(usize, bool)>>,
     /// By path, in order, each with the content that it left, if that is known.
@@ -46,7 +46,7 @@ pub struct Graph {
     pub edges: Vec<(usize, usize)>,
 }
 
-impl Links {
+impl Dependencies {
     /// The action that wrote what action `user` observed.
     pub(super) fn writer(&self, user: usize, Observation(path, fact): &Observation) -> Option<usize> {
         let writers = self.writers.get(path)?;
@@ -76,7 +76,7 @@ impl Links {
 }
 
 impl Inquiry {
-    pub(super) fn links(&self) -> Result<&Links> {
+    pub(super) fn dependencies(&self) -> Result<&Dependencies> {
         let make = || {
             let records = self.each_record(|_, record| {
                 let used = record.observations.into_iter().filter(|Observation(path, fact)| {
@@ -85,14 +85,15 @@ impl Inquiry {
                 // Boxed, to let go of the room that all observations took.
                 (Box::<[_]>::from_iter(used), record.changes)
             })?;
-            let mut links = Links { needs: Vec::new(), writers: FxHashMap::default() };
+            let mut dependencies = Dependencies { needs: Vec::new(), writers: FxHashMap::default() };
             for (at, (used, changes)) in records.into_iter().enumerate() {
-                let need =
-                    |used: &Observation| Some((links.writer(at, used)?, matches!(used.1, Fact::Symbols(..))));
+                let need = |used: &Observation| {
+                    Some((dependencies.writer(at, used)?, matches!(used.1, Fact::Symbols(..))))
+                };
                 let mut needs: Vec<_> = used.iter().filter_map(need).collect();
                 needs.sort_unstable();
                 needs.dedup_by_key(|(need, _)| *need);
-                links.needs.push(needs);
+                dependencies.needs.push(needs);
                 let written = changes.into_iter().filter_map(|(path, entry)| match entry? {
                     Entry::Folder => None,
                     entry => Some((path, entry.file().map(|file| file.digest))),
@@ -100,26 +101,29 @@ impl Inquiry {
                 for (path, digest) in
                     written.chain(self.done(at).derived.iter().map(|path| (path.clone(), None)))
                 {
-                    links.writers.entry(path).or_default().push((at, digest));
+                    dependencies.writers.entry(path).or_default().push((at, digest));
                 }
             }
-            Ok(links)
+            Ok(dependencies)
         };
-        self.links.get_or_init(make).as_ref().map_err(Error::clone)
+        self.dependencies.get_or_init(make).as_ref().map_err(Error::clone)
     }
 
     /// What the actions of `name` need; with `transitive`, what those need too, and so on.
     pub fn deps(&self, name: &OsStr, transitive: bool) -> Result<Reach> {
-        let (own, links, locator) = (self.find(name.as_bytes())?, self.links()?, self.locator()?);
-        let direct = || own.iter().flat_map(|&at| &links.needs[at]).map(|&(need, _)| need).collect();
+        let (own, dependencies, locator) =
+            (self.find(name.as_bytes())?, self.dependencies()?, self.locator()?);
+        let direct = || own.iter().flat_map(|&at| &dependencies.needs[at]).map(|&(need, _)| need).collect();
         let mut needed: BTreeSet<_> =
-            if transitive { links.below(&own).into_iter().collect() } else { direct() };
+            if transitive { dependencies.below(&own).into_iter().collect() } else { direct() };
         let mut read = BTreeSet::new();
         for at in if transitive { Vec::from_iter(needed.iter().copied()) } else { own.clone() } {
             let observations = self.record(at)?.observations.into_iter();
             let files = observations.filter(|Observation(_, fact)| matches!(fact, Fact::Content(..)));
             read.extend(
-                files.map(|Observation(path, _)| path).filter(|path| links.last_writer(path).is_none()),
+                files
+                    .map(|Observation(path, _)| path)
+                    .filter(|path| dependencies.last_writer(path).is_none()),
             );
         }
         needed.retain(|at| !own.contains(at));
@@ -157,7 +161,7 @@ impl Inquiry {
         if !replans && !is_reached.contains(&true) {
             self.check_exists(name, &paths, inputs)?;
         }
-        for (at, needs) in self.links()?.needs.iter().enumerate().filter(|_| transitive) {
+        for (at, needs) in self.dependencies()?.needs.iter().enumerate().filter(|_| transitive) {
             // Those who read the header only for other symbols are not concerned.
             let follows =
                 |&(need, by_symbols): &(usize, bool)| is_reached[need] && !(by_symbols && symbol.is_some());
@@ -195,14 +199,14 @@ impl Inquiry {
 
     /// Of the whole build, or of `name` and all that it needs.
     pub fn graph(&self, name: Option<&OsStr>) -> Result<Graph> {
-        let links = self.links()?;
+        let dependencies = self.dependencies()?;
         let members = match name {
-            Some(name) => links.below(&self.find(name.as_bytes())?),
-            None => (0..links.needs.len()).collect(),
+            Some(name) => dependencies.below(&self.find(name.as_bytes())?),
+            None => (0..dependencies.needs.len()).collect(),
         };
         let edges = members.iter().enumerate().flat_map(|(user, &at)| {
             let members = &members;
-            links.needs[at]
+            dependencies.needs[at]
                 .iter()
                 .filter_map(move |(need, _)| Some((members.binary_search(need).ok()?, user)))
         });
@@ -212,17 +216,17 @@ impl Inquiry {
     /// The chain of actions that takes longest by their recorded times, first to last. make runs the
     /// lines of a file's rule in turn, and whoever uses the file waits for them all.
     pub fn critical_path(&self) -> Result<Reach> {
-        let links = self.links()?;
+        let dependencies = self.dependencies()?;
         // A target that is no file may be the name of a rule in each of many Makefiles.
         let file = |at: usize| {
             let target = &self.done(at).target;
-            links.last_writer(&path::absolute(OBJECTS, target)).map(|_| target)
+            dependencies.last_writer(&path::absolute(OBJECTS, target)).map(|_| target)
         };
-        let files: Vec<_> = (0..links.needs.len()).map(file).collect();
+        let files: Vec<_> = (0..dependencies.needs.len()).map(file).collect();
         let mut last_lines = FxHashMap::default();
         // By action: when it could end at the earliest, and the action that it would wait for last.
         let mut ends: Vec<(u64, Option<usize>)> = Vec::new();
-        for (at, needs) in links.needs.iter().enumerate() {
+        for (at, needs) in dependencies.needs.iter().enumerate() {
             let last_line = |of: usize| last_lines.get(&files[of]?).copied();
             let awaited = needs.iter().map(|&(need, _)| last_line(need).unwrap_or(need)).chain(last_line(at));
             let latest = awaited.max_by_key(|&earlier| (ends[earlier].0, earlier));

@@ -19,7 +19,7 @@ use rayon::prelude::*;
 use serde::Serialize;
 
 use crate::error::{Error, Result};
-use crate::ledger::{self, Done, Ledger};
+use crate::ledger::{self, ActionSummary, Ledger};
 use crate::locate::Locator;
 use crate::path::{self, OBJECTS};
 use crate::record::Record;
@@ -44,7 +44,7 @@ pub struct Inquiry {
     store_path: Option<PathBuf>,
     store: OnceLock<Result<Store>>,
     locator: OnceLock<Result<Locator>>,
-    links: OnceLock<Result<links::Links>>,
+    dependencies: OnceLock<Result<links::Dependencies>>,
     secrets: OnceLock<Secrets>,
 }
 
@@ -78,10 +78,10 @@ impl Inquiry {
     /// Without `store`, the one that the build used.
     pub fn open(root: &Path, store: Option<&Path>) -> Result<Self> {
         let ledger = Ledger::read(root)?;
-        let used = || Some(ledger.last.as_ref()?.setup.open(root).store);
+        let used = || Some(ledger.last.as_ref()?.saved_settings.open(root).store);
         let store_path = store.map(Path::to_owned).or_else(used);
-        let (store, locator, links, secrets) = Default::default();
-        Ok(Self { root: root.to_owned(), ledger, store_path, store, locator, links, secrets })
+        let (store, locator, dependencies, secrets) = Default::default();
+        Ok(Self { root: root.to_owned(), ledger, store_path, store, locator, dependencies, secrets })
     }
 
     /// In the order in which they finished.
@@ -91,16 +91,16 @@ impl Inquiry {
 
     /// Those that the last build was given.
     pub fn settings(&self) -> Result<Settings> {
-        Ok(self.ledger.last(&self.root)?.setup.open(&self.root).settings)
+        Ok(self.ledger.last(&self.root)?.saved_settings.open(&self.root).settings)
     }
 
-    fn done(&self, at: usize) -> &Done {
+    fn done(&self, at: usize) -> &ActionSummary {
         &self.ledger.actions[at]
     }
 
     fn row(&self, at: usize) -> Row {
         let done = self.done(at);
-        let Done { kind, status, milliseconds, started, .. } = *done;
+        let ActionSummary { kind, status, milliseconds, started, .. } = *done;
         let (id, target, not_stored) =
             (done.id.to_string(), done.target.to_string(), done.not_stored.clone());
         let counter = match (status, done.is_remote) {
@@ -120,12 +120,12 @@ impl Inquiry {
     /// For the trees as they are now, which is where an editor will look.
     fn locator(&self) -> Result<&Locator> {
         let make = || {
-            let setup = &self.ledger.last(&self.root)?.setup;
-            let built = setup.open(&self.root);
+            let saved_settings = &self.ledger.last(&self.root)?.saved_settings;
+            let built = saved_settings.open(&self.root);
             Ok(Locator::new(
                 built.settings.sources(&built.store)?,
                 &built.settings,
-                setup.external().as_deref(),
+                saved_settings.external().as_deref(),
             ))
         };
         self.locator.get_or_init(make).as_ref().map_err(Error::clone)
@@ -136,7 +136,7 @@ impl Inquiry {
         let secrets = self.secrets.get_or_init(|| {
             let all = Secrets::default();
             for run in self.ledger.last.iter().chain(&self.ledger.before) {
-                let settings = run.setup.open(&self.root).settings;
+                let settings = run.saved_settings.open(&self.root).settings;
                 all.learn_variables(&settings.variables);
                 let given =
                     settings.secrets().into_values().flat_map(|file| limits::read(&file, limits::SECRET));
@@ -174,7 +174,7 @@ impl Inquiry {
     /// The actions that `name` means, the principal one first: those with that target, the one with
     /// that id, or the last to write that file.
     fn find(&self, name: &[u8]) -> Result<Vec<usize>> {
-        let fitting = |fits: &dyn Fn(&Done) -> bool| {
+        let fitting = |fits: &dyn Fn(&ActionSummary) -> bool| {
             Vec::from_iter((0..self.ledger.actions.len()).filter(|&at| fits(self.done(at))))
         };
         let on_host = canonical(&name.to_path_lossy());
@@ -197,7 +197,9 @@ impl Inquiry {
         }
         if found.is_empty() {
             found.extend(
-                self.links().ok().and_then(|links| paths.iter().find_map(|path| links.last_writer(path))),
+                self.dependencies()
+                    .ok()
+                    .and_then(|dependencies| paths.iter().find_map(|path| dependencies.last_writer(path))),
             );
         }
         if found.is_empty() {

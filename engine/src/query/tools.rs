@@ -13,7 +13,7 @@ use serde::Serialize;
 use super::{Inquiry, short, text};
 use crate::error::{Error, Result};
 use crate::fact::{Fact, Observation};
-use crate::ledger::Done;
+use crate::ledger::ActionSummary;
 use crate::locate::Locator;
 use crate::path::{self, OBJECTS, SOURCES};
 use crate::record::Record;
@@ -38,7 +38,7 @@ impl Inquiry {
     pub fn compile_commands(&self) -> Result<Vec<CompileCommand>> {
         let (locator, store) = (self.locator()?, self.store()?);
         let is_compile =
-            |done: &Done| matches!(done.kind, Kind::Compile | Kind::Assemble | Kind::HostCompile);
+            |done: &ActionSummary| matches!(done.kind, Kind::Compile | Kind::Assemble | Kind::HostCompile);
         let command = |record: Record| compile_command(locator, &record.request()?);
         let last = self.each_record(|at, record| is_compile(self.done(at)).then(|| command(record))?)?;
         let earlier = self.ledger.earlier.par_iter().filter(|done| is_compile(done));
@@ -47,7 +47,7 @@ impl Inquiry {
         Ok(last.into_iter().flatten().chain(earlier).collect())
     }
 
-    /// The objects that `name` is linked from, in order, through thin archives and partial links.
+    /// The objects that `name` is linked from, in order, through thin archives and partial dependencies.
     pub fn link_order(&self, name: &OsStr) -> Result<Vec<String>> {
         let at = self.find(name.as_bytes())?[0];
         let mut objects = Vec::new();

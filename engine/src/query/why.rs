@@ -14,7 +14,7 @@ use super::cause::{self, Cause, Side};
 use super::{Inquiry, Row};
 use crate::error::Result;
 use crate::fact::Fact;
-use crate::ledger::{self, Run};
+use crate::ledger::{self, BuildEntry};
 use crate::record::Record;
 use crate::report::Status;
 
@@ -68,7 +68,7 @@ pub struct Parting {
 }
 
 /// The roots of every action's difference from its counterpart.
-struct Trace {
+struct RootCauses {
     causes: IndexSet<Cause>,
     /// By action: each root as an index into `causes`, with the length of the shortest chain that
     /// leads to it and the action that passed it on.
@@ -88,7 +88,7 @@ impl Inquiry {
         let found = self.find(name.as_bytes())?;
         let ran = found.iter().find(|&&at| self.done(at).status != Status::Cached);
         let at = *ran.unwrap_or(&found[0]);
-        let trace = self.trace_forerunners()?;
+        let trace = self.trace_last_build()?;
         let root = |&cause: &usize| {
             let chain: Vec<_> = std::iter::successors(Some(at), |&at| trace.roots[at][&cause].1).collect();
             let mut through: Vec<_> = chain.into_iter().rev().map(|at| self.row(at).label()).collect();
@@ -108,7 +108,7 @@ impl Inquiry {
 
     /// Every distinct root cause, and for each action, in the order of [`Self::actions`], its own among them.
     pub fn causes(&self) -> Result<(Vec<Cause>, Vec<Vec<usize>>)> {
-        let Trace { causes, roots } = self.trace_forerunners()?;
+        let RootCauses { causes, roots } = self.trace_last_build()?;
         Ok((
             causes.into_iter().collect(),
             roots.into_iter().map(|roots| roots.into_keys().collect()).collect(),
@@ -150,8 +150,8 @@ impl Inquiry {
         })
     }
 
-    fn trace_forerunners(&self) -> Result<Trace> {
-        self.trace(self, |at| match self.done(at).forerunner {
+    fn trace_last_build(&self) -> Result<RootCauses> {
+        self.trace(self, |at| match self.done(at).previous_record {
             Some(blob) => Counterpart::Record(blob),
             None if self.done(at).status == Status::Cached => Counterpart::Same,
             None => Counterpart::Missing,
@@ -159,9 +159,9 @@ impl Inquiry {
     }
 
     /// The counterparts are records of `old`.
-    fn trace(&self, old: &Self, counterpart: impl Fn(usize) -> Counterpart + Sync) -> Result<Trace> {
+    fn trace(&self, old: &Self, counterpart: impl Fn(usize) -> Counterpart + Sync) -> Result<RootCauses> {
         // Here, since making them takes the same threads that would wait for them below.
-        let (links, old_store) = (self.links()?, old.store()?);
+        let (dependencies, old_store) = (self.dependencies()?, old.store()?);
         let direct = |at: usize| {
             let before = match counterpart(at) {
                 Counterpart::Same => return Ok(Vec::new()),
@@ -174,12 +174,12 @@ impl Inquiry {
                 cause::compare(Side { inquiry: old, record: &before }, Side { inquiry: self, record: &now })?;
             Ok(causes
                 .into_iter()
-                .map(|(cause, seen)| (cause, seen.and_then(|seen| links.writer(at, seen))))
+                .map(|(cause, seen)| (cause, seen.and_then(|seen| dependencies.writer(at, seen))))
                 .collect())
         };
         let direct: Vec<Vec<_>> =
             (0..self.ledger.actions.len()).into_par_iter().map(direct).collect::<Result<_>>()?;
-        let mut trace = Trace { causes: IndexSet::new(), roots: Vec::new() };
+        let mut trace = RootCauses { causes: IndexSet::new(), roots: Vec::new() };
         for causes in direct {
             let mut roots = IndexMap::new();
             for (cause, writer) in causes {
@@ -204,10 +204,11 @@ impl Inquiry {
     }
 
     /// What make was given or read that differs from `before`, a run of `old`.
-    fn plan_changes(&self, old: &Self, before: &Run) -> Result<Vec<Cause>> {
+    fn plan_changes(&self, old: &Self, before: &BuildEntry) -> Result<Vec<Cause>> {
         let now = self.ledger.last(&self.root)?;
         let [from, to] = [before, now].map(|run| {
-            let variables = run.setup.variables.iter().filter_map(|variable| variable.split_once_str("="));
+            let variables =
+                run.saved_settings.variables.iter().filter_map(|variable| variable.split_once_str("="));
             variables
                 .map(|(name, value)| (name.as_bstr().to_string(), value.as_bstr().to_string()))
                 .collect::<IndexMap<_, _>>()

@@ -27,7 +27,7 @@ use crate::path::{self, OBJECTS, SOURCES, ViewPath};
 use crate::report::Reporter;
 use crate::secrets::{Privacy, Secrets, passphrase};
 use crate::session::Session;
-use crate::site::{self, Settings, Site};
+use crate::site::{self, BuildSpec, Settings};
 use crate::{install, ledger};
 use provenance::{Provenance, sha256};
 
@@ -48,9 +48,9 @@ impl Session {
         reporter: &dyn Reporter,
     ) -> Result<Option<Vec<String>>> {
         check_free(folder)?;
-        let (site, folder) = (Site::new(self, settings, reporter)?, site::canonical(folder));
+        let (spec, folder) = (BuildSpec::new(self, settings, reporter)?, site::canonical(folder));
         let parent = folder.parent().unwrap_or(&folder);
-        self.enter(&site, reporter, |build| {
+        self.enter(&spec, reporter, |build| {
             let kernel = Kernel::current(build)?;
             // In the object tree, since a new folder beside the sources might count as a change to them.
             let draft = build.out.draft_folder()?;
@@ -107,7 +107,7 @@ fn assemble(
     variables: &[OsString],
     folder: &Path,
 ) -> Result<Option<Provenance>> {
-    let (site, words) = (build.site, site::words(variables));
+    let (spec, words) = (build.spec, site::words(variables));
     let Some(image) = kernel.image_name(build)? else { return Ok(None) };
     let originals = [&image[..], b"vmlinux", b"System.map", CONFIG.as_bytes()];
     let originals = originals.map(|name| ViewPath::new(&path::absolute(OBJECTS, name)));
@@ -125,7 +125,7 @@ fn assemble(
     if kernel.has_modules(build)? {
         let Some((made, modules)) = install::stage_modules(build, kernel, &words)? else { return Ok(None) };
         let head = Head::load(&build.session.store, &made.graph);
-        (installed, staged) = (Some(head.ok_or_else(|| ledger::lacks_records(site.root()))?), Some(modules));
+        (installed, staged) = (Some(head.ok_or_else(|| ledger::lacks_records(spec.root()))?), Some(modules));
     }
     let packed = archive::write(staged.as_deref(), &folder.join(MODULES), |file, name| {
         refuse_secret(&secrets, file, name)
@@ -149,12 +149,12 @@ fn assemble(
     Ok(Some(Provenance {
         subjects: names.into_par_iter().map(sum).collect::<Result<_>>()?,
         inputs: inputs(build, [&kernel.head].into_iter().chain(&installed))?,
-        targets: site.targets.iter().filter(|target| goals::builds_kernel(target)).cloned().collect(),
-        variables: public(&site.variables),
+        targets: spec.targets.iter().filter(|target| goals::builds_kernel(target)).cloned().collect(),
+        variables: public(&spec.variables),
         install_variables: public(&words),
         source_date_epoch: settings.source_date_epoch.as_ref().map(|text| text.as_bytes().into()),
-        environment: site.environment.clone(),
-        secrets: site
+        environment: spec.environment.clone(),
+        secrets: spec
             .secrets
             .given
             .iter()
@@ -178,14 +178,14 @@ fn secrets_of(
     released: &[ViewPath],
 ) -> Result<Secrets> {
     let all = Secrets::default();
-    for secrets in [&all, &build.site.secrets] {
+    for secrets in [&all, &build.spec.secrets] {
         secrets.learn_variables(variables);
     }
-    build.site.variables.iter().filter_map(|word| passphrase(word)).for_each(|text| all.learn(text));
-    build.site.secrets.given.iter().for_each(|(_, content)| all.learn(content));
+    build.spec.variables.iter().filter_map(|word| passphrase(word)).for_each(|text| all.learn(text));
+    build.spec.secrets.given.iter().for_each(|(_, content)| all.learn(content));
     let keys = kernel.head.inputs.iter().filter(|seen| secrets::may_be_key_file(&seen.0));
     let keys = keys.filter_map(|seen| {
-        build.world().snapshot.read(&build.world().snapshot.get(&seen.0), kbh_rules::limits::SECRET)
+        build.view().snapshot.read(&build.view().snapshot.get(&seen.0), kbh_rules::limits::SECRET)
     });
     keys.filter(|content| secrets::has_private_key(content)).for_each(|content| all.learn(&content));
     for (path, file) in kernel.head.tree.iter().filter_map(|(path, entry)| Some((path, Entry::file(entry)?)))
@@ -220,7 +220,8 @@ fn refuse_secret(secrets: &Secrets, file: &Path, name: &str) -> Result<()> {
 fn inputs<'h>(build: &Build<'_>, heads: impl Iterator<Item = &'h Head>) -> Result<BTreeMap<String, String>> {
     // Secrets are among those, with what kbh itself puts in /etc.
     let is_made_up = |path: &ViewPath| {
-        !path::within(path, SOURCES) && matches!(build.site.view.mounts.get(path), Some(Mount::File { .. }))
+        !path::within(path, SOURCES)
+            && matches!(build.spec.mounts.by_path.get(path), Some(Mount::File { .. }))
     };
     let read = heads.flat_map(|head| &head.inputs).filter_map(|Observation(path, fact)| match fact {
         Fact::Content(digest, _) if !is_made_up(path) => Some((path, digest)),
@@ -235,7 +236,7 @@ fn inputs<'h>(build: &Build<'_>, heads: impl Iterator<Item = &'h Head>) -> Resul
 }
 
 fn content_of(build: &Build<'_>, path: &[u8]) -> Option<Vec<u8>> {
-    let snapshot = build.world().snapshot;
+    let snapshot = build.view().snapshot;
     let known = snapshot.get(path);
     matches!(known.node, crate::fact::Node::File { .. }).then(|| snapshot.read(&known, u64::MAX))?
 }

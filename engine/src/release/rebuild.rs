@@ -22,7 +22,7 @@ use crate::object_tree::CONFIG;
 use crate::path;
 use crate::report::Reporter;
 use crate::session::Session;
-use crate::site::{Settings, Site};
+use crate::site::{BuildSpec, Settings};
 
 /// How a rebuild differs from a release.
 #[derive(Debug, Default, Serialize)]
@@ -83,14 +83,14 @@ impl Session {
             .error
             .filter(|error| outcome.actions.is_empty() || matches!(error, Error::Interrupted))
             .map_or(Ok(()), Err)?;
-        let site = Site::new(self, &settings, reporter)?;
-        self.enter(&site, reporter, |build| {
+        let spec = BuildSpec::new(self, &settings, reporter)?;
+        self.enter(&spec, reporter, |build| {
             let draft = build.out.draft_folder()?;
             let rebuilt = match outcome.ok {
                 true => assemble(build, &Kernel::current(build)?, &settings, &variables, draft.path())?,
                 false => None,
             };
-            let [old, new] = [folder, site.root()].map(|root| limits::read(&root.join(CONFIG), limits::TEXT));
+            let [old, new] = [folder, spec.root()].map(|root| limits::read(&root.join(CONFIG), limits::TEXT));
             let symbols =
                 old.and_then(|old| Ok(config::changes(&old, &new?))).unwrap_or_default().into_iter();
             Ok(Report {
@@ -163,7 +163,7 @@ fn settings_of(
 
 fn inputs(build: &Build<'_>, release: &Provenance, rebuilt: Option<&Provenance>) -> Vec<Change> {
     let on_host =
-        |name: &str| build.site.locator.host(&path::absolute(b"", &unescape(name))).display().to_string();
+        |name: &str| build.spec.locator.host(&path::absolute(b"", &unescape(name))).display().to_string();
     let compare = |(name, sum): (&String, &String)| {
         let here = content_of(build, &path::absolute(b"", &unescape(name)))
             .and_then(|content| sha256(&content[..]).ok());
@@ -188,7 +188,7 @@ fn inputs(build: &Build<'_>, release: &Provenance, rebuilt: Option<&Provenance>)
     // A file that only one side read mostly follows from one that differs, and a library from its program.
     changes.sort_by_key(|change| (change.text != "differs", !change.name.contains("bin/")));
     let secrets = release.secrets.iter().filter_map(|(name, sum)| {
-        let text = match build.site.secrets.given.iter().find(|(own, _)| *own == unescape(name)) {
+        let text = match build.spec.secrets.given.iter().find(|(own, _)| *own == unescape(name)) {
             None => "was given to the release's build; pass it with --secret",
             Some((_, content)) if certificate_sum(content) != *sum => "has another certificate",
             Some(_) => return None,

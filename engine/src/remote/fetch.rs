@@ -4,7 +4,7 @@ use kbh_store::remote::Offer;
 use kbh_store::{Digest, KeyHasher};
 use rayon::prelude::*;
 
-use crate::action::{Found, KEPT_RESULTS, Task};
+use crate::action::{ActionResult, KEPT_RESULTS, Task};
 use crate::build::Build;
 use crate::codec::EDITION;
 use crate::error::Result;
@@ -14,7 +14,7 @@ use crate::secrets::Privacy;
 
 /// The key under which the results of passes like this one are offered in bulk, whatever their
 /// configuration and version.
-pub(crate) fn family(arguments: &[bstr::BString]) -> Digest {
+pub(crate) fn bulk_key(arguments: &[bstr::BString]) -> Digest {
     let mut key = KeyHasher::new("family");
     for word in arguments.iter().filter(|word| !word.starts_with(b"LOCALVERSION=")) {
         key.bytes(word);
@@ -31,7 +31,7 @@ pub(crate) fn offers(build: &Build<'_>, key: &Digest, known: &[Digest]) -> Vec<O
 }
 
 /// The first offered result that holds, filed here too.
-pub(crate) fn result(build: &Build<'_>, task: Task<'_>, known: &[Digest]) -> Result<Option<Found>> {
+pub(crate) fn result(build: &Build<'_>, task: Task<'_>, known: &[Digest]) -> Result<Option<ActionResult>> {
     let store = &build.session.store;
     for offer in offers(build, &task.digest, known) {
         let is_usable = |record: &Record| {
@@ -44,7 +44,7 @@ pub(crate) fn result(build: &Build<'_>, task: Task<'_>, known: &[Digest]) -> Res
         if store.adopt(&offer, KEPT_RESULTS).is_some() {
             build.file(&task.digest, &offer.blob(), KEPT_RESULTS)?;
             build.fetched.lock().insert(offer.blob());
-            return Ok(Some(Found::stored(record, offer.blob())));
+            return Ok(Some(ActionResult::stored(record, offer.blob())));
         }
     }
     Ok(None)
@@ -59,7 +59,7 @@ pub(crate) fn adopt(build: &Build<'_>, offer: &Offer, head: Option<&Head>) -> bo
     let records: Vec<_> = records.into_iter().chain(named).collect();
     let new: Vec<_> = records.par_iter().filter(|blob| !store.has(blob)).collect();
     build.fetched.lock().extend(new);
-    if !build.session.links.final_outputs {
+    if !build.session.servers.final_outputs {
         store.prefetch(records.iter().chain(head.and_then(|head| head.body.as_ref())));
     } else if head.is_none() {
         store.prefetch(&records);
@@ -67,11 +67,11 @@ pub(crate) fn adopt(build: &Build<'_>, offer: &Offer, head: Option<&Head>) -> bo
     true
 }
 
-/// Before make plans: most of what it will ask for is likely to be in the newest pass of its family,
+/// Before make plans: most of what it will ask for is likely to be in the newest pass of its bulk_key,
 /// which comes in a few requests.
-pub(crate) fn kin(build: &Build<'_>, family: &Digest) {
+pub(crate) fn prefetch_similar(build: &Build<'_>, bulk_key: &Digest) {
     let store = &build.session.store;
-    if let Some(offer) = offers(build, family, &[]).first().filter(|offer| !store.has(&offer.blob()))
+    if let Some(offer) = offers(build, bulk_key, &[]).first().filter(|offer| !store.has(&offer.blob()))
         && store.inspect(offer).is_some()
     {
         adopt(build, offer, None);
@@ -81,7 +81,7 @@ pub(crate) fn kin(build: &Build<'_>, family: &Digest) {
 /// A graph that came with `--outputs final` has its records here only once a build wants everything.
 pub(crate) fn complete(build: &Build<'_>, head: &Head) {
     let store = &build.session.store;
-    if !build.session.links.final_outputs {
+    if !build.session.servers.final_outputs {
         store.prefetch(head.actions.iter().filter_map(|done| done.record.as_ref()).chain(&head.body));
     }
 }

@@ -35,8 +35,8 @@ pub struct Remote {
 
 /// What a session keeps of its [`Remote`].
 #[derive(Default)]
-pub(crate) struct Links {
-    pub(crate) servers: Vec<Arc<Server>>,
+pub(crate) struct Servers {
+    pub(crate) all: Vec<Arc<Server>>,
     pub(crate) has_cache: bool,
     pub(crate) final_outputs: bool,
     pub(crate) uploader: Option<Uploader>,
@@ -46,7 +46,7 @@ pub(crate) struct Links {
     pub(crate) served: Mutex<FxHashSet<(kbh_store::Digest, bool)>>,
 }
 
-impl Links {
+impl Servers {
     /// Whether anything of a build may leave this machine. Records whose privacy is unknown are then
     /// of no use, since all that is made from them would have to stay.
     pub(crate) fn sends(&self) -> bool {
@@ -91,13 +91,13 @@ impl Session {
         Ok(Self::of(
             options,
             store,
-            Links { servers, has_cache, final_outputs, uploader, cluster, jobs, served },
+            Servers { all: servers, has_cache, final_outputs, uploader, cluster, jobs, served },
         ))
     }
 
     /// Like [`Counts::of`], with what came from a server counted apart.
     pub fn count<'a>(&self, actions: impl IntoIterator<Item = &'a Action> + Clone) -> Counts {
-        let (mut counts, served) = (Counts::of(actions.clone()), self.links.served.lock());
+        let (mut counts, served) = (Counts::of(actions.clone()), self.servers.served.lock());
         for action in actions
             .into_iter()
             .filter(|action| served.contains(&(action.id, action.status == Status::Executed)))
@@ -114,11 +114,11 @@ impl Session {
 
     /// Waits for the uploads, and returns the servers' warnings that no build has passed on.
     pub fn finish(&self) -> Vec<String> {
-        self.links.uploader.iter().for_each(Uploader::finish);
+        self.servers.uploader.iter().for_each(Uploader::finish);
         self.warnings()
     }
 
     pub(crate) fn warnings(&self) -> Vec<String> {
-        self.links.servers.iter().flat_map(|server| server.warnings()).collect()
+        self.servers.all.iter().flat_map(|server| server.warnings()).collect()
     }
 }

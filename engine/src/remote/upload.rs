@@ -145,8 +145,8 @@ fn share_graph(store: &Store, blob: &Digest, again: bool) -> Option<Pushed> {
     whole.parts.sort_unstable();
     whole.parts.dedup();
     let (results, graphs) = (whole.filed.len(), whole.offered.len());
-    // The family's offer is for its manifest. Its own blob only tells one from another.
-    whole.offered.extend(head.family.zip(store.put(blob.as_bytes()).ok()));
+    // The bulk_key's offer is for its manifest. Its own blob only tells one from another.
+    whole.offered.extend(head.bulk_key.zip(store.put(blob.as_bytes()).ok()));
 
     let new = FxHashSet::from_iter(store.unshared(&Vec::from_iter(open.iter().map(|(record, _)| *record))));
     let singles = open

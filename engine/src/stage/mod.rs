@@ -22,12 +22,12 @@ use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW};
 use crate::error::{Error, Result};
 use crate::fact::{self, Change, Entry, File, Node, Tree};
 use crate::fingerprint::Fingerprint;
-use crate::journal::{Write, Writer};
+use crate::journal::{JournalEntry, WriterId};
 use crate::object_tree::ObjectTree;
 use crate::path::{self, OBJECTS, ViewPath};
 use crate::secrets::{Privacy, Secrets};
 use crate::snapshot::node_of;
-use state::State;
+use state::StageState;
 
 pub(crate) struct Stage<'a> {
     folder: PathBuf,
@@ -35,7 +35,7 @@ pub(crate) struct Stage<'a> {
     out: &'a ObjectTree,
     secrets: &'a Secrets,
     is_lazy: AtomicBool,
-    state: Mutex<State>,
+    state: Mutex<StageState>,
 }
 
 /// By path, a temporary for a file, with whether it is hollow.
@@ -68,7 +68,7 @@ impl<'a> Stage<'a> {
 
     /// Starts again from `seed`.
     pub(crate) fn reset(&self, seed: &Tree) -> Result<()> {
-        *self.state.lock() = State::default();
+        *self.state.lock() = StageState::default();
         self.out.clear_scratch()?;
         self.note(&Vec::from_iter(seed.iter().map(|(path, entry)| (path.clone(), Some(entry.clone())))));
         Ok(())
@@ -133,14 +133,14 @@ impl<'a> Stage<'a> {
     }
 
     /// Brings the folder up to date for a command that is about to run.
-    pub(crate) fn begin(&self) -> Result<Writer> {
+    pub(crate) fn begin(&self) -> Result<WriterId> {
         let mut state = self.state.lock();
         self.settle(&mut state)?;
         Ok(state.journal.begin())
     }
 
     /// Announces a write. A file to be changed in place is first parted from the user's copy.
-    pub(crate) fn claim(&self, writer: Writer, path: &ViewPath, in_place: bool) -> io::Result<()> {
+    pub(crate) fn claim(&self, writer: WriterId, path: &ViewPath, in_place: bool) -> io::Result<()> {
         use std::os::unix::fs::MetadataExt;
         let mut state = self.state.lock();
         state.journal.claim(writer, path.clone());
@@ -162,7 +162,7 @@ impl<'a> Stage<'a> {
 
     /// Makes a folder at once, in the tree too, so that jobs which race to make it all agree.
     /// `None` if it cannot; otherwise, whether it is new.
-    pub(crate) fn ensure_folder(&self, writer: Writer, path: &ViewPath) -> Option<bool> {
+    pub(crate) fn ensure_folder(&self, writer: WriterId, path: &ViewPath) -> Option<bool> {
         let mut state = self.state.lock();
         if let Some(entry) = state.tree.get(path) {
             return (*entry == Entry::Folder).then_some(false);
@@ -212,7 +212,7 @@ impl<'a> Stage<'a> {
     }
 
     /// Takes what a running command has written into the tree.
-    pub(crate) fn commit(&self, writer: Writer, captured: &Captured) {
+    pub(crate) fn commit(&self, writer: WriterId, captured: &Captured) {
         self.learn_secrets(&captured.changes);
         let mut state = self.state.lock();
         state.apply(&captured.changes, Some(writer));
@@ -220,7 +220,7 @@ impl<'a> Stage<'a> {
     }
 
     /// Returns what others wrote while `writer` ran.
-    pub(crate) fn end(&self, writer: Writer, drivers: &[Writer]) -> Vec<Write> {
+    pub(crate) fn end(&self, writer: WriterId, drivers: &[WriterId]) -> Vec<JournalEntry> {
         self.state.lock().journal.end(writer, drivers)
     }
 
@@ -243,13 +243,13 @@ impl<'a> Stage<'a> {
         self.folder.join(path.object().unwrap_or(Path::new("")))
     }
 
-    fn settle(&self, state: &mut State) -> Result<()> {
+    fn settle(&self, state: &mut StageState) -> Result<()> {
         let pending = std::mem::take(&mut state.pending);
         // After a failure the folder is behind the tree, and nothing may run in it.
         self.install_all(state, &pending).inspect_err(|_| state.pending = pending.clone())
     }
 
-    fn install_all(&self, state: &mut State, pending: &[Vec<Change>]) -> Result<()> {
+    fn install_all(&self, state: &mut StageState, pending: &[Vec<Change>]) -> Result<()> {
         // Only the last version of a path is wanted, and each action's files keep their turn.
         let last: IndexMap<_, _> = pending
             .iter()
@@ -290,7 +290,7 @@ impl<'a> Stage<'a> {
     }
 
     /// make compares times, so the files of one action all get the time of their arrival.
-    fn install(&self, state: &mut State, changes: &[Change], ready: &mut Ready) -> Result<()> {
+    fn install(&self, state: &mut StageState, changes: &[Change], ready: &mut Ready) -> Result<()> {
         let mut time = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
         for (path, entry) in changes {
             let host = self.host(path);

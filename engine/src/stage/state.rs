@@ -4,11 +4,11 @@ use rustc_hash::FxHashMap;
 
 use crate::fact::{self, Change, Entry, File, Tree};
 use crate::fingerprint::Fingerprint;
-use crate::journal::{Journal, Write, Writer};
+use crate::journal::{Journal, JournalEntry, WriterId};
 use crate::path::{self, OBJECTS, ViewPath};
 
 #[derive(Default)]
-pub(super) struct State {
+pub(super) struct StageState {
     pub(super) tree: Tree,
     /// The links of the tree. They are few, and most lookups are of absent paths.
     pub(super) links: Vec<ViewPath>,
@@ -20,9 +20,9 @@ pub(super) struct State {
     pub(super) journal: Journal,
 }
 
-impl State {
+impl StageState {
     /// Returns the changes that took effect, with the folders that they imply. A forged one does not.
-    pub(super) fn apply(&mut self, changes: &[Change], by: Option<Writer>) -> Vec<Change> {
+    pub(super) fn apply(&mut self, changes: &[Change], by: Option<WriterId>) -> Vec<Change> {
         let mut applied = Vec::new();
         for (path, entry) in changes.iter().filter(|(path, entry)| fact::is_possible(path, entry.as_ref())) {
             self.apply_one(path, entry.as_ref(), by, &mut applied);
@@ -34,7 +34,7 @@ impl State {
         &mut self,
         path: &ViewPath,
         entry: Option<&Entry>,
-        by: Option<Writer>,
+        by: Option<WriterId>,
         applied: &mut Vec<Change>,
     ) {
         let old = self.tree.get(path);
@@ -66,7 +66,7 @@ impl State {
             }
             None => drop(self.tree.remove(path)),
         }
-        self.journal.wrote(Write { path: path.clone(), made_folder, by });
+        self.journal.wrote(JournalEntry { path: path.clone(), made_folder, by });
         applied.push((path.clone(), entry.cloned()));
     }
 }

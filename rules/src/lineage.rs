@@ -7,20 +7,20 @@ use diffy::Line;
 
 /// How a file of the merged tree was put together.
 #[derive(Debug)]
-pub(crate) enum Origin {
+pub(crate) enum Lineage {
     File(PathBuf),
     /// Each part with the number of its lines.
-    Joined(Vec<(usize, Origin)>),
+    Joined(Vec<(usize, Lineage)>),
     Patched {
         patch: PathBuf,
         /// `None` if the patch adds the file.
-        below: Option<Box<Origin>>,
+        below: Option<Box<Lineage>>,
         old: Vec<u8>,
         new: Vec<u8>,
     },
 }
 
-impl Origin {
+impl Lineage {
     /// The file that all the others extend or patch.
     pub(crate) fn main_file(&self) -> Option<&Path> {
         match self {
