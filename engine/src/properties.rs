@@ -9,18 +9,23 @@ use std::os::unix::ffi::OsStrExt;
 use kbh_sandbox::Stream;
 use kbh_store::{Digest, Store};
 
-use crate::contrast::contrast;
-use crate::digests::Digests;
-use crate::fact::{self, Change, Entry, File, Tree};
-use crate::graph::{Body, Head};
-use crate::ledger::ActionSummary;
-use crate::locate::Locator;
-use crate::object_tree::{ObjectTree, Owned, read_note};
-use crate::path::{self, ViewPath};
-use crate::record::Record;
-use crate::secrets::{Privacy, Secrets};
-use crate::stage::Stage;
-use crate::{Reporter, Settings, codec, loader_cache};
+use crate::commands::binary_diff;
+use crate::model::codec;
+use crate::model::fact::{self, Change, Entry, File, Tree};
+use crate::model::graph::{Body, Head};
+use crate::model::path::{self, ViewPath};
+use crate::model::privacy::Privacy;
+use crate::model::record::Record;
+use crate::model::report::Reporter;
+use crate::model::summary::ActionSummary;
+use crate::objtree::digests::Digests;
+use crate::objtree::notes::read_note;
+use crate::objtree::{ObjectTree, Owned};
+use crate::settings::locate::Locator;
+use crate::settings::secrets::Secrets;
+use crate::settings::{Settings, loader_cache};
+use crate::view::stage::Stage;
+
 pub(crate) use mutate::mutants;
 
 const FIXTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/format-1");
@@ -149,8 +154,10 @@ fn damaged_notes_are_absent_or_whole() {
         let paths = read_note::<Owned>(&file).ok().flatten().unwrap_or_default().paths;
         assert!(paths.iter().all(|path| path::absolute(b"", path) == path[..]));
     }
-    let (print, right) =
-        (crate::fingerprint::Fingerprint::at(source).unwrap(), Digest::of(&fs::read(source).unwrap()));
+    let (print, right) = (
+        crate::objtree::fingerprint::Fingerprint::at(source).unwrap(),
+        Digest::of(&fs::read(source).unwrap()),
+    );
     let digests = Digests::new(file.clone());
     digests.of(source, &print);
     digests.save().unwrap();
@@ -194,7 +201,7 @@ fn any_message_keeps_its_lines_and_loses_its_secrets() {
 }
 
 #[test]
-fn any_two_files_can_be_contrasted() {
+fn any_two_files_can_be_compared() {
     let folder = tempfile::tempdir().unwrap();
     let script = "echo 'int a = 1;' > a.c; gcc -c a.c; ar cr a.a a.o; tar cf a.tar -b1 a.o";
     assert!(
@@ -208,8 +215,8 @@ fn any_two_files_can_be_contrasted() {
     for sample in ["a.o", "a.a", "a.tar"].map(|name| fs::read(folder.path().join(name)).unwrap()) {
         for other in mutants(&[&sample], 2000) {
             assert!(
-                contrast(&sample, &other).offset <= other.len()
-                    && contrast(&other, &sample).offset <= sample.len()
+                binary_diff::compare(&sample, &other).offset <= other.len()
+                    && binary_diff::compare(&other, &sample).offset <= sample.len()
             );
         }
     }

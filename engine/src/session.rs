@@ -1,8 +1,8 @@
 //! What the builds of one run of kbh share: the store, the job slots, and the way to stop.
 
-use std::io::ErrorKind::{QuotaExceeded, StorageFull};
-use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::path::PathBuf;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
 
 use kbh_sandbox::{Layout, Sandbox};
@@ -10,8 +10,10 @@ use kbh_store::{Digest, Store};
 use parking_lot::{Condvar, Mutex};
 use rustc_hash::FxHashSet;
 
-use crate::error::{Error, Result};
-use crate::remote::{Remote, Servers};
+use crate::cache::servers::{Remote, Servers};
+use crate::cache::upload::Uploader;
+use crate::model::error::{Error, Result};
+use crate::model::report::{Action, Counts};
 
 pub struct Options {
     pub store: PathBuf,
@@ -47,40 +49,37 @@ enum Held {
     Turn(Digest),
 }
 
-pub(crate) fn open_store(path: &Path) -> Result<Store> {
-    Store::open(path).map_err(|error| {
-        let what = format_args!("cannot use {} as a store", path.display());
-        match error {
-            kbh_store::Error::Newer(_) => {
-                Error::input(what, error, "upgrade kbh, or name another folder with --store")
-            }
-            kbh_store::Error::Index(_) => Error::writing(path)(error),
-            kbh_store::Error::Io(ref cause) if matches!(cause.kind(), StorageFull | QuotaExceeded) => {
-                Error::writing(path)(error)
-            }
-            _ => Error::input(what, error, "name another folder with --store or KBH_STORE"),
-        }
-    })
-}
-
 impl Session {
     pub fn open(options: Options) -> Result<Self> {
         Self::open_with(options, Remote::default())
     }
 
-    pub(crate) fn of(options: Options, store: Arc<Store>, servers: Servers) -> Self {
+    /// Opens the store, and checks the servers' addresses. Nothing is sent to them yet.
+    pub fn open_with(options: Options, remote: Remote) -> Result<Self> {
+        let (store, servers) = Servers::connect(&options.store, remote)?;
         // Each job in flight holds a dozen descriptors, and the usual soft limit is 1024.
         let mut files = rustix::process::getrlimit(rustix::process::Resource::Nofile);
         files.current = files.current.max(files.maximum.map(|most| most.min(1 << 16)));
         let _ = rustix::process::setrlimit(rustix::process::Resource::Nofile, files);
         let (busy, freed, interrupted, sandboxes) = Default::default();
-        Self { options, store, servers, busy, freed, interrupted, sandboxes }
+        Ok(Self { options, store, servers, busy, freed, interrupted, sandboxes })
+    }
+
+    /// Counts like [`Counts::of`], but with the actions that came from a server in counters of their own.
+    pub fn count<'a>(&self, actions: impl IntoIterator<Item = &'a Action> + Clone) -> Counts {
+        self.servers.count(actions)
+    }
+
+    /// Waits for the uploads, and returns the servers' warnings that no build has passed on.
+    pub fn finish(&self) -> Vec<String> {
+        self.servers.uploader.iter().for_each(Uploader::finish);
+        self.servers.warnings()
     }
 
     /// Kills every command. Builds in progress return [`Error::Interrupted`].
     pub fn interrupt(&self) {
         self.interrupted.store(true, SeqCst);
-        self.servers.all.iter().for_each(|server| server.stop());
+        self.servers.stop();
         self.sandboxes.lock().iter().filter_map(Weak::upgrade).for_each(|sandbox| sandbox.stop());
     }
 

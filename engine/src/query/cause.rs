@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeSet, HashSet};
 use std::fmt;
+use std::hash::Hash;
 use std::mem::discriminant;
 
 use bstr::ByteSlice;
@@ -9,11 +10,13 @@ use kbh_rules::{config, symbols};
 use rustc_hash::FxHashMap;
 use serde::Serialize;
 
-use super::{Inquiry, short, text};
-use crate::error::Result;
-use crate::fact::{Fact, Observation};
-use crate::record::Record;
-use crate::request::Request;
+use crate::model::error::Result;
+use crate::model::fact::{Fact, Observation};
+use crate::model::path::short;
+use crate::model::record::Record;
+use crate::model::request::Request;
+use crate::query::inquiry::Inquiry;
+use crate::query::inquiry::text;
 
 /// How many words of a changed command line a sentence has room for.
 const SHOWN_WORDS: usize = 8;

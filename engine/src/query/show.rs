@@ -9,11 +9,12 @@ use kbh_rules::command::Kind;
 use kbh_rules::{config, symbols};
 use serde::Serialize;
 
-use super::{Inquiry, Row, text};
-use crate::error::Result;
-use crate::fact::{Entry, Fact, File, Observation, Tree};
-use crate::path::{self, OBJECTS, ViewPath};
-use crate::request::Request;
+use crate::model::error::Result;
+use crate::model::fact::{Entry, Fact, File, Observation, Tree};
+use crate::model::path::{self, OBJECTS, ViewPath, short};
+use crate::model::record::Record;
+use crate::model::request::Request;
+use crate::query::inquiry::{Inquiry, Row, text};
 
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
@@ -103,7 +104,7 @@ impl Inquiry {
                 None => "removed",
             };
             let digest = file.map(|file| file.digest.to_string());
-            Output { path: super::short(path), kind, digest, size: file.map(|file| file.size) }
+            Output { path: short(path), kind, digest, size: file.map(|file| file.size) }
         });
         Ok(Details {
             action: self.row(found[0]),
@@ -135,7 +136,7 @@ impl Inquiry {
         logs.into_iter().collect()
     }
 
-    fn log_of(&self, record: &crate::record::Record) -> Result<String> {
+    fn log_of(&self, record: &Record) -> Result<String> {
         let locator = self.locator()?;
         let pieces = record.log.pieces().flat_map(|(stream, text)| locator.translate(stream, text));
         Ok(self.told(&Vec::from_iter(pieces)))

@@ -10,14 +10,14 @@ use object::read::archive::ArchiveFile;
 use rayon::prelude::*;
 use serde::Serialize;
 
-use super::{Inquiry, short, text};
-use crate::error::{Error, Result};
-use crate::fact::{Fact, Observation};
-use crate::ledger::ActionSummary;
-use crate::locate::Locator;
-use crate::path::{self, OBJECTS, SOURCES};
-use crate::record::Record;
-use crate::request::Request;
+use crate::model::error::{Error, Result};
+use crate::model::fact::{Fact, Observation};
+use crate::model::path::{self, OBJECTS, SOURCES, short};
+use crate::model::record::Record;
+use crate::model::request::Request;
+use crate::model::summary::ActionSummary;
+use crate::query::inquiry::{Inquiry, text};
+use crate::settings::locate::Locator;
 
 /// The compiler's options that name a file to read.
 const FILE_OPTIONS: [&str; 2] = ["-include", "-imacros"];

@@ -10,13 +10,14 @@ use kbh_store::Digest;
 use rayon::prelude::*;
 use serde::Serialize;
 
-use super::cause::{self, Cause, Side};
-use super::{Inquiry, Row};
-use crate::error::Result;
-use crate::fact::Fact;
-use crate::ledger::{self, BuildEntry};
-use crate::record::Record;
-use crate::report::Status;
+use crate::model::error::Result;
+use crate::model::fact::Fact;
+use crate::model::plan_reason::Planning;
+use crate::model::record::Record;
+use crate::model::report::Status;
+use crate::objtree::ledger::{self, BuildEntry};
+use crate::query::cause::{self, Cause, Side};
+use crate::query::inquiry::{Inquiry, Row};
 
 /// Why an action ran. With no `roots`, it is the same action as in the build before.
 #[derive(Debug, Serialize)]
@@ -26,6 +27,8 @@ pub struct Explanation {
     pub roots: Vec<Root>,
     /// If a command is new or changed: what changed among make's own inputs.
     pub plan: Vec<Cause>,
+    /// Each start of make in the last build, with the reason why no stored graph was used.
+    pub planned: Vec<Planning>,
 }
 
 #[derive(Debug, Serialize)]
@@ -103,7 +106,8 @@ impl Inquiry {
             Some(before) if roots.iter().any(is_makes) => self.plan_changes(self, before)?,
             _ => Vec::new(),
         };
-        Ok(Explanation { action: self.row(at), roots, plan })
+        let planned = self.ledger.last.iter().flat_map(|last| &last.plannings).cloned().collect();
+        Ok(Explanation { action: self.row(at), roots, plan, planned })
     }
 
     /// Every distinct root cause, and for each action, in the order of [`Self::actions`], its own among them.

@@ -1,0 +1,240 @@
+//! The one path from a request to a result, which planning, replaying and verifying all take.
+
+mod diagnose;
+pub(crate) mod resolver;
+
+use indexmap::IndexMap;
+use kbh_rules::command::Command;
+use kbh_store::Digest;
+use parking_lot::Mutex;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::action::resolver::{PendingAction, Policy, Resolver};
+use crate::cache::KEPT_RESULTS;
+use crate::cache::preload::Preloader;
+use crate::cache::result::{ActionResult, RunInfo};
+use crate::cache::upload::Upload;
+use crate::exec::executor::{Attempt, ExecContext, Executor};
+use crate::model::error::{Error, Result};
+use crate::model::fact;
+use crate::model::graph::{Reply, Step};
+use crate::model::privacy::Privacy;
+use crate::model::report::Status;
+use crate::model::request::{Request, Task};
+use crate::model::summary::ActionSummary;
+use crate::model::tables::{Footprint, Tables};
+use crate::view::narrow;
+
+/// Performs the actions of one build, and remembers what it did about each.
+pub(crate) struct Actions<'a> {
+    executor: &'a Executor<'a>,
+    resolver: &'a dyn Resolver,
+    /// The actions that this build executed, by their ids.
+    executed: Mutex<FxHashMap<Digest, Execution>>,
+    /// The records of the commands that failed in a replay, by the commands' digests.
+    replay_failures: Mutex<FxHashMap<Digest, Digest>>,
+    /// An error that explains the build's failure better than make's output does, should the build fail.
+    likely_cause: Mutex<Option<Error>>,
+    /// The actions whose output a replay has shown, in case make asks for them again.
+    shown: Mutex<FxHashSet<Digest>>,
+}
+
+/// What the ledger is told about an action that this build executed.
+#[derive(Clone, Copy)]
+struct Execution {
+    /// When it started, in milliseconds from the build's start.
+    started: u32,
+    /// The newest stored result of the same command, whose observations did not hold.
+    previous_record: Option<Digest>,
+    is_remote: bool,
+}
+
+/// Says which pass a request belongs to, and which drivers of that pass are waiting for it.
+#[derive(Clone, Copy)]
+pub(crate) struct Scope<'a> {
+    pub(crate) actions: &'a Actions<'a>,
+    /// The tables of the plan in which the request becomes a step.
+    pub(crate) tables: &'a Tables,
+    pub(crate) preloader: Option<&'a Preloader>,
+    pub(crate) is_replay: bool,
+    pub(crate) context: ExecContext<'a>,
+}
+
+impl<'a> Scope<'a> {
+    /// Makes the scope of a request that no driver is waiting for.
+    pub(crate) fn new(actions: &'a Actions<'a>, tables: &'a Tables, is_replay: bool) -> Self {
+        let context = ExecContext { executor: actions.executor, drivers: &[], privacy: Privacy::Open };
+        Self { actions, tables, preloader: None, is_replay, context }
+    }
+
+    /// Returns the same scope for a request that may stem from something of this privacy.
+    pub(crate) fn with_privacy(self, privacy: Privacy) -> Self {
+        Self { context: ExecContext { privacy, ..self.context }, ..self }
+    }
+}
+
+impl<'a> Actions<'a> {
+    pub(crate) fn new(executor: &'a Executor<'a>, resolver: &'a dyn Resolver) -> Self {
+        let (executed, replay_failures, likely_cause, shown) = Default::default();
+        Self { executor, resolver, executed, replay_failures, likely_cause, shown }
+    }
+
+    pub(crate) fn executor(&self) -> &'a Executor<'a> {
+        self.executor
+    }
+
+    pub(crate) fn policy(&self) -> Policy {
+        self.resolver.policy()
+    }
+
+    /// Takes the error that explains why the build failed, if one is known.
+    pub(crate) fn take_likely_cause(&self) -> Option<Error> {
+        self.likely_cause.lock().take()
+    }
+
+    /// Shows what a command printed. If a replay is given up, make asks for the same actions again, and what
+    /// the replay has shown of them is not shown a second time.
+    pub(crate) fn show(&self, reply: &Reply, is_replay: bool) {
+        let was_shown = match &reply.step.actions[..] {
+            [action] if is_replay => !self.shown.lock().insert(action.id) && action.status == Status::Failed,
+            [action] => self.shown.lock().remove(&action.id),
+            _ => false,
+        };
+        if !was_shown {
+            reply.printed.show(self.executor.reporter());
+        }
+    }
+
+    /// Returns each distinct one of `actions` once, with what this build did about it. A graph has every
+    /// action as cached, since it serves other builds too.
+    pub(crate) fn summarize(&self, actions: impl Iterator<Item = ActionSummary>) -> Vec<ActionSummary> {
+        let (mut distinct, executed) = (IndexMap::new(), self.executed.lock());
+        for action in actions {
+            distinct.entry(action.id).or_insert(action);
+        }
+        let in_this_build = |action: ActionSummary| match executed.get(&action.id) {
+            Some(&Execution { started, previous_record, is_remote }) => ActionSummary {
+                status: if action.status == Status::Cached { Status::Executed } else { action.status },
+                started: Some(started),
+                previous_record,
+                is_remote,
+                ..action
+            },
+            None => ActionSummary {
+                not_stored: None,
+                is_remote: action.record.is_some_and(|blob| self.executor.cache().has_fetched(&blob)),
+                ..action
+            },
+        };
+        distinct.into_values().map(in_this_build).collect()
+    }
+}
+
+/// Gets the result of `request` from the resolver, keeps it if it is new, and makes a step of it.
+pub(crate) fn perform(scope: Scope<'_>, request: &Request, command: &Command) -> Result<Attempt<Reply>> {
+    let (actions, executor) = (scope.actions, scope.context.executor);
+    let narrowed = narrow::environment(executor.view(), request, command);
+    let task = Task::new(request, command, narrowed.as_ref());
+    let _turn = executor.session().turn(task.digest);
+    let candidates = executor.cache().candidates(&task.digest);
+    let failure = actions.replay_failures.lock().remove(&task.digest);
+    let pending = PendingAction {
+        context: scope.context,
+        task,
+        candidates: &candidates,
+        failure,
+        preloader: scope.preloader,
+    };
+    actions.resolver.resolve(&pending)?.and_then(|mut result| {
+        let observations = &result.record.observations;
+        let work_out = || (fact::key(&task.digest, observations), scope.tables.footprint(observations));
+        let (id, footprint) = result.preloaded.take().unwrap_or_else(work_out);
+        let summary = summary_of(task, id, &result);
+        if let Some(run) = &result.run {
+            tracing::debug!(action = summary.label(), %id, status = result.record.status, run.not_stored, "executed");
+            let (started, previous_record) = (run.started, candidates.first().copied());
+            actions.executed.lock().insert(id, Execution { started, previous_record, is_remote: run.is_remote });
+            if actions.policy().keeps_results {
+                keep(scope, task, result.blob, run, &summary)?;
+            }
+        } else {
+            tracing::trace!(action = summary.label(), %id, "found in the cache");
+        }
+        if summary.status == Status::Failed
+            && let Some(cause) = diagnose::missing_program(executor.view(), executor.spec(), request, &result.record)
+        {
+            actions.likely_cause.lock().get_or_insert(cause);
+        }
+        executor.reporter().finished(1);
+        Ok(reply(scope.tables, request, footprint, result, summary))
+    })
+}
+
+/// Makes the record in `blob`, of a command that has just run, available to later lookups if it may be.
+fn keep(
+    scope: Scope<'_>,
+    task: Task<'_>,
+    blob: Digest,
+    run: &RunInfo,
+    summary: &ActionSummary,
+) -> Result<()> {
+    let executor = scope.context.executor;
+    match (&run.not_stored, summary.status == Status::Failed) {
+        (None, false) => {
+            executor.cache().index(&task.digest, &blob, KEPT_RESULTS)?;
+            executor.cache().upload(Upload::Result(blob));
+        }
+        (None, true) if scope.is_replay => {
+            scope.actions.replay_failures.lock().insert(task.digest, blob);
+        }
+        _ => {}
+    }
+    if let Some(draw) = summary.draw {
+        executor.reporter().warning(&format!("{} {}", summary.label(), draw.advice()));
+    }
+    Ok(())
+}
+
+fn summary_of(
+    task: Task<'_>,
+    id: Digest,
+    ActionResult { record, blob, run, .. }: &ActionResult,
+) -> ActionSummary {
+    let (failed, (kind, target)) = (task.has_failed(record.status), task.request.describe(task.command));
+    ActionSummary {
+        id,
+        kind,
+        target,
+        status: if failed { Status::Failed } else { Status::Cached },
+        milliseconds: record.milliseconds,
+        not_stored: run.as_ref().filter(|_| !failed).and_then(|run| run.not_stored.clone()),
+        record: Some(*blob),
+        command_hash: Digest::of(task.command.text()).short(),
+        derived: Vec::new(),
+        started: None,
+        previous_record: None,
+        privacy: record.privacy,
+        draw: record.draw,
+        is_remote: false,
+    }
+}
+
+fn reply(
+    tables: &Tables,
+    request: &Request,
+    footprint: Footprint,
+    ActionResult { record, run, .. }: ActionResult,
+    summary: ActionSummary,
+) -> Reply {
+    let (failed, has_run) = (summary.status == Status::Failed, run.is_some());
+    let mut step = Step::new(tables, request, footprint, record.changes);
+    let (captured, printed) = record.log.split(request.captured);
+    step.log = printed.lasting();
+    step.milliseconds = record.milliseconds;
+    step.uncacheable = run.filter(|run| run.spoils_graph).and_then(|run| run.not_stored);
+    step.is_cacheable = !failed && step.uncacheable.is_none();
+    step.privacy = record.privacy;
+    step.actions.push(summary);
+    let printed = if has_run || failed { printed } else { step.log.clone() };
+    Reply::new(step, record.status, captured, printed)
+}

@@ -1,0 +1,116 @@
+//! The kernel that an object tree holds, checked to be what its sources now give.
+
+use bstr::{BString, ByteSlice};
+use kbh_rules::goals::MODULE_LIST;
+use kbh_store::Digest;
+use rayon::prelude::*;
+
+use crate::build::{Build, configure, run};
+use crate::model::error::{Error, MakeOutcome, Result};
+use crate::model::fact::{Entry, File, Tree};
+use crate::model::graph::Head;
+use crate::model::path::{self, CONFIG, OBJECTS, ViewPath};
+use crate::objtree::ledger::{BuildEntry, Ledger};
+use crate::pass::PassResult;
+
+pub(crate) struct Kernel {
+    pub(crate) head: Head,
+}
+
+/// The graph of `run`, whose settings `build` must have, if its sources and configuration are as they were.
+pub(crate) fn current_head(build: &Build<'_>, run: &BuildEntry) -> Result<Head> {
+    let stale = |why: &str| refuse(build, "is out of date", why);
+    let head = run.graph.and_then(|blob| Head::load(build.store(), &blob));
+    let head = head.ok_or_else(|| stale("the store no longer holds its record"))?;
+    if let Some(input) = build.view().first_broken(&head.inputs) {
+        return Err(has_changed(build, &input.0));
+    }
+    if !build.spec().configuration.is_empty() {
+        build.reporter().hold_stdout();
+        let config = configure::resolve(build, &mut Vec::new())?.into_option().flatten();
+        build.reporter().release_stdout();
+        if config.as_deref().map(Digest::of) != run.config {
+            return Err(stale("its --config files now give another configuration"));
+        }
+    }
+    Ok(head)
+}
+
+/// The files of a graph's tree that the object tree has otherwise, or lacks.
+pub(crate) fn edited<'h>(build: &Build<'_>, head: &'h Head) -> Vec<&'h ViewPath> {
+    let is_edited = |(path, entry): &(&ViewPath, &Entry)| {
+        // The stub is rewritten on its way out.
+        let is_stub = path.object() == Some("Makefile".as_ref());
+        !is_stub && entry.file().is_some_and(|file| !build.out().has_content(path, file))
+    };
+    Vec::from_iter(&head.tree).into_par_iter().filter(is_edited).map(|(path, _)| path).collect()
+}
+
+pub(crate) fn has_changed(build: &Build<'_>, path: &ViewPath) -> Error {
+    refuse(build, "is out of date", format_args!("{} has changed", build.spec().locator.host(path).display()))
+}
+
+impl Kernel {
+    /// `build` must have the settings of that kernel's build.
+    pub(crate) fn current(build: &Build<'_>) -> Result<Self> {
+        let root = build.spec().root();
+        let ledger = Ledger::read(root)?;
+        if !ledger.last(root)?.ok {
+            return Err(refuse(build, "failed", "its outputs may be missing or old"));
+        }
+        let run = ledger.kernel.ok_or_else(|| refuse(build, "is incomplete", "it made only some targets"))?;
+        let head = current_head(build, &run)?;
+        match edited(build, &head).first() {
+            Some(path) => Err(has_changed(build, path)),
+            None => Ok(Self { head }),
+        }
+    }
+
+    pub(crate) fn file(&self, build: &Build<'_>, name: &[u8]) -> Result<File> {
+        let found = self.head.tree.get(&path::absolute(OBJECTS, name)[..]).and_then(Entry::file);
+        found
+            .copied()
+            .ok_or_else(|| refuse(build, "is incomplete", format_args!("it made no {}", name.as_bstr())))
+    }
+
+    pub(crate) fn text(&self, build: &Build<'_>, name: &str) -> Result<Vec<u8>> {
+        self.file(build, name.as_bytes())?;
+        let host = build.spec().root().join(name);
+        std::fs::read(&host).map_err(|error| kbh_rules::Problem::unreadable(&host, error).into())
+    }
+
+    /// As `uname -r` will give it.
+    pub(crate) fn release(&self, build: &Build<'_>) -> Result<BString> {
+        Ok(self.text(build, "include/config/kernel.release")?.trim().replace("/", "_").into())
+    }
+
+    /// The path of the file to boot, relative to the object tree; `None` if make fails to say.
+    pub(crate) fn image_name(&self, build: &Build<'_>) -> Result<MakeOutcome<BString>> {
+        build.reporter().hold_stdout();
+        let made = self.run_make(build, &["image_name".into()], &self.head.tree);
+        let name = build.reporter().release_stdout();
+        let name = name.lines().next_back().unwrap_or_default();
+        Ok(made?.map(|_| name.into()))
+    }
+
+    pub(crate) fn has_modules(&self, build: &Build<'_>) -> Result<bool> {
+        let lists_some = self.file(build, MODULE_LIST.as_bytes()).is_ok_and(|list| list.size > 1);
+        Ok(lists_some || self.text(build, CONFIG)?.lines().any(|line| line == b"CONFIG_MODULES=y"))
+    }
+
+    /// Runs make with `words` on `seed`, which holds this kernel; `None` if it failed.
+    pub(crate) fn run_make(
+        &self,
+        build: &Build<'_>,
+        words: &[BString],
+        seed: &Tree,
+    ) -> Result<MakeOutcome<PassResult>> {
+        let made = run::make(build, words, seed, false)?;
+        if made.ok { Ok(MakeOutcome::Succeeded(made)) } else { build.failure() }
+    }
+}
+
+fn refuse(build: &Build<'_>, state: &str, why: impl std::fmt::Display) -> Error {
+    let what = format_args!("the build in {} {state}", build.spec().root().display());
+    Error::input(what, why, "run `kbh build` with no targets, and try again")
+}

@@ -1,0 +1,108 @@
+//! Finds and keeps results: in the local store, and through it in a shared cache.
+
+pub(crate) mod fetch;
+pub(crate) mod preload;
+pub(crate) mod result;
+pub(crate) mod servers;
+pub(crate) mod upload;
+
+use kbh_store::{Digest, Store};
+use parking_lot::Mutex;
+use rustc_hash::FxHashSet;
+
+use crate::cache::result::ActionResult;
+use crate::cache::servers::Servers;
+use crate::cache::upload::Upload;
+use crate::model::error::{Error, Result};
+use crate::model::fact::File;
+use crate::model::privacy::Privacy;
+use crate::model::record::Record;
+use crate::model::report::Reporter;
+use crate::model::request::Task;
+use crate::view::View;
+
+/// How many results, each for another set of observations, the index keeps for one command.
+pub(crate) const KEPT_RESULTS: u32 = 32;
+
+/// One build's access to the store and the servers.
+pub(crate) struct Cache<'a> {
+    store: &'a Store,
+    servers: &'a Servers,
+    reporter: &'a dyn Reporter,
+    /// The records that this build brought from the shared cache.
+    fetched: Mutex<FxHashSet<Digest>>,
+}
+
+impl<'a> Cache<'a> {
+    pub(crate) fn new(store: &'a Store, servers: &'a Servers, reporter: &'a dyn Reporter) -> Self {
+        Self { store, servers, reporter, fetched: Mutex::default() }
+    }
+
+    pub(crate) fn store(&self) -> &'a Store {
+        self.store
+    }
+
+    /// Lists the blobs that the index has under `key`, newest first. An unreadable index has none.
+    pub(crate) fn candidates(&self, key: &Digest) -> Vec<Digest> {
+        self.store.candidates(key).unwrap_or_default()
+    }
+
+    /// Loads the newest record of a command, whether or not its observations still hold.
+    pub(crate) fn newest_record(&self, task: Task<'_>) -> Option<Record> {
+        Record::load(self.store, self.candidates(&task.digest).first()?)
+    }
+
+    /// Yields those of `candidates` that are results of `task` and whose observations hold in `view`.
+    pub(crate) fn valid_results(
+        &self,
+        view: &View<'_>,
+        task: Task<'_>,
+        candidates: impl IntoIterator<Item = Digest>,
+    ) -> impl Iterator<Item = ActionResult> {
+        let is_valid = move |record: &Record| self.accepts(record.privacy) && view.confirms(task, record);
+        let load =
+            move |blob| Some(ActionResult::stored(Record::load(self.store, &blob).filter(is_valid)?, blob));
+        candidates.into_iter().filter_map(load)
+    }
+
+    /// Says whether this build can use a stored result or graph of this privacy. One that sends anything to
+    /// a server cannot use those of unknown privacy, because all that is made from them would have to stay.
+    pub(crate) fn accepts(&self, privacy: Privacy) -> bool {
+        privacy != Privacy::Unknown || !self.servers.sends()
+    }
+
+    pub(crate) fn put(&self, bytes: &[u8]) -> Result<Digest> {
+        self.store.put(bytes).map_err(Error::writing(self.store.path()))
+    }
+
+    /// Stores a file that no action made, such as the user's `.config`.
+    pub(crate) fn put_file(&self, content: &[u8], mode: u32) -> Result<File> {
+        // No action could make it again, so a damaged copy must go now. Reading it does that.
+        self.store.get(&Digest::of(content));
+        let privacy =
+            if kbh_rules::secrets::has_private_key(content) { Privacy::Secret } else { Privacy::Open };
+        Ok(File { digest: self.put(content)?, size: content.len() as u64, mode, privacy })
+    }
+
+    /// Makes `blob` the first of at most `keep` candidates for `key`, so that later builds find it.
+    pub(crate) fn index(&self, key: &Digest, blob: &Digest, keep: u32) -> Result<()> {
+        self.store.file_under(key, blob, keep).map_err(Error::writing(self.store.path()))
+    }
+
+    /// Queues `item` for the shared cache, if this build uploads.
+    pub(crate) fn upload(&self, item: Upload) {
+        if let Some(uploader) = &self.servers.uploader {
+            uploader.send(item);
+        }
+    }
+
+    /// Says whether this build brought the record in `blob` from the shared cache.
+    pub(crate) fn has_fetched(&self, blob: &Digest) -> bool {
+        self.fetched.lock().contains(blob)
+    }
+
+    /// Shows the user what has gone wrong with the servers since the last call.
+    pub(crate) fn report_warnings(&self) {
+        self.servers.warnings().iter().for_each(|warning| self.reporter.warning(warning));
+    }
+}

@@ -1,0 +1,91 @@
+//! Works ahead of make, which leaves cores idle while it starts.
+//!
+//! A plan mostly asks for the actions of the one before. All of a lookup that does not depend on
+//! `/obj` can be done before make comes to it, and that is most of it.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use kbh_store::{Digest, Store};
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+
+use crate::cache::result::ActionResult;
+use crate::model::fact::{self, Observation};
+use crate::model::path::{self, OBJECTS};
+use crate::model::privacy::Privacy;
+use crate::model::record::Record;
+use crate::model::request::Task;
+use crate::model::tables::{Footprint, InputId, Table, Tables};
+use crate::view::View;
+
+#[derive(Default)]
+pub(crate) struct Preloader {
+    /// By blob; `None` once make has come to it.
+    records: Mutex<FxHashMap<Digest, Option<Prepared>>>,
+    /// Observations in `/obj`. Records share most of them, and together would not fit in memory.
+    observations: Table<InputId, Observation>,
+    is_over: AtomicBool,
+}
+
+/// A record whose observations outside `/obj` hold.
+struct Prepared {
+    /// Without its observations, or what it was given.
+    record: Record,
+    id: Digest,
+    footprint: Footprint,
+    /// The observations that are still to be checked.
+    inside: Vec<InputId>,
+}
+
+impl Preloader {
+    /// Does `plan`, and meanwhile prepares the records that are `expected`, in their order.
+    pub(crate) fn beside<T>(
+        store: &Store,
+        view: &View<'_>,
+        tables: &Tables,
+        expected: impl FnOnce() -> Vec<Digest> + Send,
+        plan: impl FnOnce(&Self) -> T,
+    ) -> T {
+        let preloader = Self::default();
+        let work = || {
+            for blob in expected().into_iter().take_while(|_| !preloader.is_over.load(Relaxed)) {
+                if !preloader.records.lock().contains_key(&blob) {
+                    let prepared = preloader.prepare(store, view, tables, &blob);
+                    preloader.records.lock().entry(blob).or_insert(prepared);
+                }
+            }
+        };
+        std::thread::scope(|threads| {
+            // Without the thread, each lookup does its own work.
+            let _ = std::thread::Builder::new().spawn_scoped(threads, work);
+            let planned = plan(&preloader);
+            preloader.is_over.store(true, Relaxed);
+            planned
+        })
+    }
+
+    fn prepare(&self, store: &Store, view: &View<'_>, tables: &Tables, blob: &Digest) -> Option<Prepared> {
+        // A guess is not worth asking a server for.
+        let mut record = store.has(blob).then(|| Record::load(store, blob))??;
+        // An older kbh's record takes more than a check.
+        (!record.given.is_empty() && record.privacy != Privacy::Unknown).then_some(())?;
+        let observations = std::mem::take(&mut record.observations);
+        let (inside, outside): (Vec<_>, Vec<_>) =
+            observations.iter().partition(|Observation(path, _)| path::within(path, OBJECTS));
+        outside.into_iter().all(|observation| view.holds(observation)).then(|| Prepared {
+            id: fact::key(&record.command, &observations),
+            footprint: tables.footprint(&observations),
+            inside: self.observations.ids(inside),
+            record: Record { given: Vec::new(), ..record },
+        })
+    }
+
+    /// The result in `blob`, if it has been prepared and holds for `task`.
+    pub(crate) fn take(&self, view: &View<'_>, task: Task<'_>, blob: Digest) -> Option<ActionResult> {
+        let Prepared { record, id, footprint, inside } = self.records.lock().insert(blob, None)??;
+        let holds = |&observation: &InputId| view.holds(&self.observations.get(observation));
+        (record.command == task.digest && inside.iter().all(holds))
+            .then(|| ActionResult { preloaded: Some((id, footprint)), ..ActionResult::stored(record, blob) })
+    }
+}

@@ -1,0 +1,167 @@
+//! `kbh doctor`: tries out each thing that a build needs of this machine.
+
+use std::ffi::OsString;
+use std::path::Path;
+
+use bstr::ByteSlice;
+use kbh_rules::{Merged, Problem, make, needs};
+use kbh_sandbox::{Access, Caller, Command, Flow, Mount, Sandbox, Stream, Watcher};
+use serde::Serialize;
+
+use crate::cache::servers::open_store;
+use crate::model::error::{Error, Result};
+use crate::settings::Settings;
+use crate::settings::mounts::Mounts;
+
+/// A kernel with debug information fills about this much, store and object tree together.
+const WANTED_SPACE: u64 = 5 << 30;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Verdict {
+    Ok,
+    /// Only some configurations need it.
+    Warning,
+    Failed,
+    /// An earlier failure keeps it from being tried.
+    Untried,
+}
+
+#[derive(Debug, Serialize)]
+#[non_exhaustive]
+pub struct Check {
+    pub name: String,
+    pub verdict: Verdict,
+    pub detail: String,
+    pub remedy: Option<String>,
+}
+
+/// Of `settings`, only the toolchain and the variables that choose a compiler count.
+pub fn examine(settings: &Settings, store: &Path) -> Result<Vec<Check>> {
+    let scratch = tempfile::tempdir().map_err(Error::writing(&std::env::temp_dir()))?;
+    let sources = Merged::new(scratch.path(), &[], &[])?;
+    let mounts = Mounts::new(&sources, settings.toolchain.as_deref(), &settings.tools)?;
+    let layout = mounts.layout(scratch.path());
+    let mut plain = layout.clone();
+    plain.retain(|(_, mount)| !matches!(mount, Mount::Overlay(_)));
+
+    let mut checks = Checks(Vec::new());
+    let started = checks.need("namespaces", Some(()), |()| {
+        Sandbox::start(&plain)?;
+        Ok(((), "user, mount, PID and network namespaces work".into()))
+    });
+    let sandbox = checks.need("overlayfs", started, |()| {
+        Ok((Sandbox::start(&layout)?, "an overlay mounts in a user namespace".into()))
+    });
+    let shell = checks.need("seccomp", sandbox, |sandbox| {
+        let shell = Shell { sandbox, search_path: mounts.search_path.clone() };
+        shell.run(":", &[])?;
+        Ok((shell, "system calls can be traced".into()))
+    });
+    for need in needs::all(|name| settings.variable(name).map(|value| value.to_str_lossy().into_owned())) {
+        checks.need(&need.name, shell.as_ref(), |shell| match shell.run(need.test, &need.arguments)? {
+            (true, text) => Ok(((), text)),
+            (false, text) => {
+                let install =
+                    need.package.as_ref().map(|package| format!(" (on Debian: apt install {package})"));
+                let help =
+                    format!("install it{}, or add a toolchain with --tools DIR", install.unwrap_or_default());
+                Err(Error::Machine(Problem::new(need.purpose, text, help)))
+            }
+        });
+        if !need.is_essential {
+            checks.soften();
+        }
+    }
+    let opened = checks.need("store", Some(()), |()| {
+        let opened = open_store(store)?;
+        tempfile::tempfile_in(store).map_err(Error::writing(store))?;
+        let detail = format!("{} can be read and written", opened.path().display());
+        Ok(((), detail))
+    });
+    checks.need("space", opened, |()| free_space(store).map(|detail| ((), detail)));
+    checks.soften();
+    Ok(checks.0)
+}
+
+fn free_space(store: &Path) -> Result<String> {
+    let figures = rustix::fs::statvfs(store).map_err(|error| Problem::unreadable(store, error))?;
+    let free = figures.f_bavail.saturating_mul(figures.f_frsize);
+    let detail = format!("{:.1} GiB are free beside the store", free as f64 / f64::from(1 << 30));
+    if free < WANTED_SPACE {
+        return Err(Error::input(
+            "a large kernel may not fit",
+            detail,
+            "free some, or move the store with KBH_STORE",
+        ));
+    }
+    Ok(detail)
+}
+
+struct Checks(Vec<Check>);
+
+impl Checks {
+    /// Tries `check` if what it builds on is there. It gives what later checks build on, and a detail.
+    fn need<A, B>(
+        &mut self,
+        name: &str,
+        given: Option<A>,
+        check: impl FnOnce(A) -> Result<(B, String)>,
+    ) -> Option<B> {
+        let (made, verdict, detail, remedy) = match given.map(check) {
+            None => (None, Verdict::Untried, "it needs what failed above".into(), None),
+            Some(Ok((made, detail))) => (Some(made), Verdict::Ok, detail, None),
+            Some(Err(Error::Input(problem) | Error::Machine(problem))) => {
+                (None, Verdict::Failed, format!("{}: {}", problem.what, problem.why), Some(problem.help))
+            }
+            Some(Err(other)) => (None, Verdict::Failed, other.to_string(), None),
+        };
+        self.0.push(Check { name: name.into(), verdict, detail, remedy });
+        made
+    }
+
+    /// A failure of the last check is only a warning.
+    fn soften(&mut self) {
+        if let Some(check) = self.0.last_mut().filter(|check| check.verdict == Verdict::Failed) {
+            check.verdict = Verdict::Warning;
+        }
+    }
+}
+
+struct Shell {
+    sandbox: Sandbox,
+    search_path: String,
+}
+
+impl Shell {
+    /// Whether `script` succeeded, and the first line that it printed.
+    fn run(&self, script: &str, arguments: &[String]) -> Result<(bool, String)> {
+        let environment = make::environment(&self.search_path, None)?;
+        let words = ["sh", "-c", script, "sh"].into_iter().chain(arguments.iter().map(String::as_str));
+        let command = Command {
+            program: "/bin/sh".into(),
+            arguments: words.map(OsString::from).collect(),
+            environment: environment.iter().map(|(name, value)| format!("{name}={value}").into()).collect(),
+            folder: "/tmp".into(),
+            ..Command::default()
+        };
+        let mut printed = Printed(Vec::new());
+        let status = self.sandbox.run(&command, &mut printed)?;
+        Ok((status == 0, printed.0.lines().next().unwrap_or_default().to_str_lossy().into_owned()))
+    }
+}
+
+struct Printed(Vec<u8>);
+
+impl Watcher for Printed {
+    fn access(&mut self, _: Access<'_>, _: &Caller<'_>) -> Flow {
+        Flow::Continue
+    }
+
+    fn doubt(&mut self, _: String) {}
+
+    fn output(&mut self, _: Stream, bytes: &[u8]) {
+        self.0.extend_from_slice(bytes);
+    }
+}

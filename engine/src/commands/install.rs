@@ -1,0 +1,189 @@
+//! Installing outside the object tree, in two steps.
+//!
+//! The build installs into a folder of `/obj`, which then waits in `.kbh/install`. The second step
+//! only copies from there, so root can take it while the object tree's owner takes the first.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::fs::{PermissionsExt, symlink};
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+use bstr::{BString, ByteSlice};
+use kbh_rules::Problem;
+use kbh_rules::goals::MODULE_LIST;
+use kbh_rules::kbuild::STATE_FOLDER;
+use walkdir::WalkDir;
+
+use crate::build::deliver::set_aside;
+use crate::build::kernel::Kernel;
+use crate::build::{self, Build};
+use crate::model::error::{Error, MakeOutcome, Result};
+use crate::model::fact::Entry;
+use crate::model::path::CONFIG;
+use crate::model::report::Reporter;
+use crate::pass::PassResult;
+use crate::session::Session;
+use crate::settings::installation::{Installation, MODULES, WAITING, stand_in};
+use crate::settings::spec::BuildSpec;
+use crate::settings::{self, Settings};
+
+/// Has `modules_install` run on `kernel` with `words`, and depmod in the sandbox. Returns the pass, and
+/// the folder in which `lib/` then waits; `None` if make failed.
+pub(crate) fn stage_modules(
+    build: &Build<'_>,
+    kernel: &Kernel,
+    words: &[BString],
+) -> Result<MakeOutcome<(PassResult, PathBuf)>> {
+    let mut tree = kernel.head.tree.clone();
+    Installation::under(build.spec().root(), Path::new("/")).seed(&mut tree);
+    let own = [format!("{MODULES}={:?}", stand_in(MODULES)).into(), "modules_install".into()];
+    build.reporter().hold_stdout();
+    let made = kernel.run_make(build, &[words, &own].concat(), &tree)?;
+    Ok(made.map(|made| (made, build.spec().root().join(STATE_FOLDER).join(WAITING).join(MODULES))))
+}
+
+/// Does all of [`Session::prepare_install`].
+pub(crate) fn prepare_install(
+    session: &Session,
+    settings: &Settings,
+    variables: &[OsString],
+    reporter: &dyn Reporter,
+) -> Result<bool> {
+    let spec = BuildSpec::new(settings, session.store.path(), reporter)?;
+    spec.secrets.learn_variables(variables);
+    build::enter(session, &spec, reporter, |build| {
+        let kernel = Kernel::current(build)?;
+        let (release, MakeOutcome::Succeeded(image)) = (kernel.release(build)?, kernel.image_name(build)?)
+        else {
+            return Ok(false);
+        };
+        let installation = Installation::under(spec.root(), Path::new("/"));
+        let mut tree = kernel.head.tree.clone();
+        installation.seed(&mut tree);
+        let boot = stand_in(MODULES).join(b"boot");
+        tree.insert(boot.clone(), Entry::Folder);
+        for (name, file) in
+            [("vmlinuz", &image[..]), ("System.map", b"System.map"), ("config", CONFIG.as_bytes())]
+        {
+            let name = [name.as_bytes(), b"-", &release].concat();
+            tree.insert(boot.join(&name), Entry::File(kernel.file(build, file)?));
+        }
+        if !kernel.has_modules(build)? {
+            return set_aside(build, &mut tree).map(|()| true);
+        }
+        let mut words = settings::words(variables);
+        let placed = installation.take_variables(&mut words);
+        words.extend(placed.into_iter().chain(["modules_install".into()]));
+        // Its progress lines name the place where the files wait.
+        build.reporter().hold_stdout();
+        Ok(kernel.run_make(build, &words, &tree)?.into_option().is_some())
+    })
+}
+
+fn names(folder: &Path) -> io::Result<Vec<OsString>> {
+    fs::read_dir(folder)?.map(|entry| Ok(entry?.file_name())).collect()
+}
+
+/// Copies all that is in `from` into `to`, and returns how many files that was. With `is_root`, a file that
+/// is replaced in `boot` is kept as `NAME.old`.
+fn copy_folder(from: &Path, to: &Path, is_root: bool) -> Result<usize> {
+    let mut count = 0;
+    for entry in WalkDir::new(from).follow_root_links(false) {
+        let entry = entry.map_err(|error| Problem::unreadable(error.path().unwrap_or(from), &error))?;
+        if !entry.file_type().is_dir() {
+            let path = entry.path().strip_prefix(from).unwrap_or(entry.path());
+            let to = to.join(path);
+            make_folder(to.parent().unwrap_or(&to))
+                .and_then(|()| replace(entry.path(), &to, is_root && path.starts_with("boot")))
+                .map_err(Error::writing(&to))?;
+            count += 1;
+        }
+    }
+    Ok(count)
+}
+
+/// Whatever the umask, everyone may read what is installed.
+fn make_folder(folder: &Path) -> io::Result<()> {
+    if !folder.is_dir() {
+        folder.parent().map_or(Ok(()), make_folder)?;
+        fs::create_dir(folder)?;
+        fs::set_permissions(folder, fs::Permissions::from_mode(0o755))?;
+    }
+    Ok(())
+}
+
+/// In one step, so that no failure leaves half a file.
+fn replace(from: &Path, to: &Path, keeps_old: bool) -> io::Result<()> {
+    let new = to.with_added_extension("kbh-new");
+    let _ = fs::remove_file(&new);
+    let written = match fs::read_link(from) {
+        Ok(target) => symlink(target, &new),
+        Err(_) => fs::copy(from, &new).map(drop),
+    };
+    let result = written.and_then(|()| {
+        if keeps_old && fs::read(to).is_ok_and(|old| fs::read(from).is_ok_and(|own| own != old)) {
+            fs::rename(to, to.with_added_extension("old"))?;
+        }
+        fs::rename(&new, to)
+    });
+    result.inspect_err(|_| drop(fs::remove_file(&new)))
+}
+
+/// Removes what `new` lacks, as `modules_install` does: depmod would index a module of an earlier build.
+fn prune(installed: &Path, new: &Path) -> io::Result<()> {
+    for name in names(installed).unwrap_or_default() {
+        let (installed, new) = (installed.join(&name), new.join(&name));
+        match (installed.symlink_metadata()?.is_dir(), new.symlink_metadata().is_ok()) {
+            (true, true) => prune(&installed, &new)?,
+            (true, false) => fs::remove_dir_all(installed)?,
+            (false, true) => {}
+            (false, false) => fs::remove_file(installed)?,
+        }
+    }
+    Ok(())
+}
+
+fn find_depmod() -> Result<PathBuf> {
+    // An ordinary user's PATH often lacks the sbin folders.
+    which::which("depmod").or_else(|_| which::which_in("depmod", Some("/usr/sbin:/sbin"), "/")).map_err(
+        |_| {
+            let help = "install it (on Debian: apt install kmod)";
+            Error::Machine(Problem::new("cannot install modules", "depmod is not installed", help))
+        },
+    )
+}
+
+fn index_modules(depmod: &Path, root: &Path, release: &OsStr) -> Result<()> {
+    let why = match std::process::Command::new(depmod).arg("-ab").arg(root).arg("--").arg(release).output() {
+        Ok(output) if output.status.success() => return Ok(()),
+        Ok(output) => output.stderr.trim().as_bstr().to_string(),
+        Err(error) => error.to_string(),
+    };
+    let what = format_args!("depmod failed on the modules in {}", root.display());
+    Err(Error::Machine(Problem::new(what, why, "remove the cause, and install again")))
+}
+
+/// Copies what waits in the object tree to its places. Returns each with the number of its files.
+pub(crate) fn place(installation: &Installation) -> Result<Vec<(&Path, usize)>> {
+    let state = installation.state_folder();
+    let lock = fs::File::open(state.join("lock")).and_then(|lock| lock.lock().map(|()| lock));
+    let _lock = lock.map_err(|error| Problem::unreadable(&state, error))?;
+    let mut placed = Vec::new();
+    for (name, to) in installation.places() {
+        let from = state.join(WAITING).join(name);
+        let releases = names(&from.join("lib/modules")).unwrap_or_default();
+        let depmod = (*name == MODULES && !releases.is_empty()).then(find_depmod).transpose()?;
+        placed.push((to.as_path(), copy_folder(&from, to, *name == MODULES)?));
+        for (depmod, release) in
+            depmod.iter().flat_map(|depmod| releases.iter().map(move |one| (depmod, one)))
+        {
+            let [new, old] = [&from, to].map(|root| root.join("lib/modules").join(release));
+            if new.join(MODULE_LIST).exists() {
+                prune(&old.join("kernel"), &new.join("kernel")).map_err(Error::writing(&old))?;
+            }
+            index_modules(depmod, to, release)?;
+        }
+    }
+    let _ = fs::remove_dir_all(state.join(WAITING));
+    Ok(placed)
+}

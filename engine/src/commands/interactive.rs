@@ -1,0 +1,154 @@
+//! Commands that the user talks to: a front end of Kconfig, and a shell in an action's place.
+//! Nothing that they do is traced or stored.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+
+use bstr::{BString, ByteSlice};
+use kbh_rules::goals;
+use kbh_rules::make::Environment;
+
+use crate::build::{self, Build, configure};
+use crate::model::codec;
+use crate::model::error::{self, Error, MakeOutcome, Result};
+use crate::model::fact::{Entry, Node, Tree};
+use crate::model::path::{CONFIG, ViewPath};
+use crate::model::report::Reporter;
+use crate::model::request::{Origin, Request};
+use crate::objtree::ledger;
+use crate::pass::{self, PassResult, Purpose};
+use crate::query::Inquiry;
+use crate::session::Session;
+use crate::settings::Settings;
+use crate::settings::spec::BuildSpec;
+
+/// In a shell's `/obj`: the script that runs the action, and its input.
+const HELPERS: &str = ".kbh";
+const FORMER_CONFIG: &str = ".config.old";
+
+/// Does all of [`Session::edit_config`].
+pub(crate) fn edit_config(
+    session: &Session,
+    settings: &Settings,
+    target: &str,
+    reporter: &dyn Reporter,
+) -> Result<MakeOutcome<bool>> {
+    let spec = BuildSpec::new(settings, session.store.path(), reporter)?;
+    build::enter(session, &spec, reporter, |build| {
+        let MakeOutcome::Succeeded(config) = configure::resolve(build, &mut Vec::new())? else {
+            return build.failure();
+        };
+        let (seed, stage) = (configure::seed(build, config.as_deref())?, build.view().stage());
+        if let Some(program) = goals::dialogue_program(spec.sources(), target) {
+            let hand_over = |made: &PassResult| stage.hand_over(&made.tree);
+            if !pass::run(build.actions(), Purpose::Configure, &[program.into()], &seed, hand_over)?.ok {
+                return build.failure();
+            }
+        } else {
+            stage.hand_over(&seed)?;
+        }
+        let request =
+            pass::make_request(build.view(), &spec, &["--no-print-directory".into(), target.into()])?;
+        let status = run_on_terminal(build, &request);
+        // What was saved before a failure is kept too.
+        let changed = match fs::read(build.view().stage().folder().join(CONFIG)) {
+            Ok(text) if matches!(status, Ok(0)) || Some(&text) != config.as_ref() => {
+                keep_config(build, &text)?
+            }
+            _ => false,
+        };
+        Ok(if status? == 0 { MakeOutcome::Succeeded(changed) } else { MakeOutcome::Failed })
+    })
+}
+
+/// Does all of [`Session::shell`].
+pub(crate) fn shell(
+    session: &Session,
+    inquiry: &Inquiry,
+    name: &OsStr,
+    reporter: &dyn Reporter,
+) -> Result<u8> {
+    let spec = BuildSpec::new(&inquiry.settings()?, session.store.path(), reporter)?;
+    let (request, mut tree) = inquiry.scene(name.as_bytes())?;
+    build::enter(session, &spec, reporter, |build| {
+        let helpers = ViewPath::in_objects(HELPERS);
+        let input = helpers.join(b"input");
+        let files = [(helpers.join(b"run"), script(&request, &input)), (input, request.input.to_vec())];
+        for (path, content) in files {
+            tree.insert(path, Entry::File(build.cache().put_file(&content, 0o755)?));
+        }
+        hand_over(build, &tree)?;
+        let find = |name: &str| {
+            Some((build.view().which(name.as_bytes(), b"", request.search_path())?, name.into()))
+        };
+        let (program, shell): (_, BString) =
+            find("bash").or_else(|| find("/bin/sh")).ok_or_else(|| error::missing_program("sh", None))?;
+        let text = match request.origin {
+            Origin::Tool => quoted(request.arguments.iter().map(|word| &word[..])),
+            _ => request.command().text().to_vec(),
+        };
+        let mut environment = Environment::clone(&request.environment);
+        environment.extend([
+            ("PATH".into(), [request.search_path(), b":", &helpers].concat().into()),
+            ("PS1".into(), "(kbh) $PWD\\$ ".into()),
+            ("KBH_COMMAND".into(), text.into()),
+            ("PROMPT_COMMAND".into(), "history -s \"$KBH_COMMAND\"; unset PROMPT_COMMAND".into()),
+        ]);
+        let arguments = if shell == "bash" { vec![shell, "--norc".into()] } else { vec![shell] };
+        run_on_terminal(build, &Request { program, arguments, environment: environment.into(), ..request })
+    })
+}
+
+fn hand_over(build: &Build<'_>, tree: &Tree) -> Result<()> {
+    match build.view().stage().hand_over(tree) {
+        Err(Error::Lost) => Err(ledger::lacks_records(build.spec().root())),
+        other => other,
+    }
+}
+
+fn run_on_terminal(build: &Build<'_>, request: &Request) -> Result<u8> {
+    let mut environment = Environment::clone(&request.environment);
+    environment.insert("TERM".into(), terminal_type(build));
+    Ok(build.executor().sandbox()?.attend(&request.for_sandbox(&environment, &[]))?)
+}
+
+/// The user's, unless it is described only somewhere that the view does not show.
+fn terminal_type(build: &Build<'_>) -> BString {
+    let own = std::env::var("TERM").unwrap_or_default();
+    let is_in = |folder: &&str| {
+        let path = format!("{folder}/terminfo/{}/{own}", own.chars().next().unwrap_or('-'));
+        !own.contains('/') && matches!(build.view().node(path.as_bytes()), Node::File { .. } | Node::Link(_))
+    };
+    if ["/usr/share", "/usr/lib", "/lib"].iter().any(is_in) { own.into() } else { "xterm".into() }
+}
+
+/// A script that runs the request exactly, whatever the shell around it has changed.
+fn script(request: &Request, input: &ViewPath) -> Vec<u8> {
+    let variables: Vec<_> =
+        request.environment.iter().map(|(name, value)| [name, &value[..]].join(&b'=')).collect();
+    let words = variables.iter().map(Vec::as_slice).chain(request.arguments.iter().map(|word| &word[..]));
+    let folder = quoted([request.folder.to_os_string().as_bytes()]);
+    [b"#!/bin/sh\ncd ", &folder[..], b" && exec env -i -- ", &quoted(words), b" < ", input, b"\n"].concat()
+}
+
+fn quoted<'a>(words: impl IntoIterator<Item = &'a [u8]>) -> Vec<u8> {
+    // Only a NUL cannot be quoted, and no argument holds one.
+    shlex::bytes::try_join(words).unwrap_or_default()
+}
+
+/// Makes `text` the object tree's `.config`, and the user's own from now on.
+fn keep_config(build: &Build<'_>, text: &[u8]) -> Result<bool> {
+    let (out, host) = (build.out(), build.out().root.join(CONFIG));
+    let old = fs::read(&host).ok();
+    if old.as_deref() == Some(text) {
+        return Ok(false);
+    }
+    let mut owned = out.owned.write();
+    owned.config = None;
+    owned.paths.remove(&ViewPath::in_objects(FORMER_CONFIG));
+    drop(owned);
+    out.save_owned()?;
+    old.map_or(Ok(()), |old| codec::write_atomically(&out.root.join(FORMER_CONFIG), &old))?;
+    codec::write_atomically(&host, text.as_bytes()).map(|()| true)
+}

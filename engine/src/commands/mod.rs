@@ -1,0 +1,9 @@
+//! The commands other than `kbh build` and `kbh query`. Each is put together from the layers below.
+
+pub(crate) mod binary_diff;
+pub mod doctor;
+pub(crate) mod install;
+pub(crate) mod interactive;
+pub mod release;
+pub mod store;
+pub(crate) mod verify;

@@ -1,0 +1,244 @@
+//! `kbh release`: a kernel's files with their provenance, the same bytes from whoever builds them.
+
+mod archive;
+mod provenance;
+pub(crate) mod rebuild;
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use bstr::{BString, ByteSlice};
+use kbh_rules::{Problem, goals, secrets};
+use kbh_sandbox::Mount;
+use kbh_store::Digest;
+use rayon::prelude::*;
+
+use crate::build::kernel::{self, Kernel};
+use crate::build::{self, Build};
+use crate::commands::install;
+use crate::commands::release::provenance::{Provenance, sha256};
+use crate::model::error::{Error, MakeOutcome, Result};
+use crate::model::fact::{Entry, Fact, Node, Observation};
+use crate::model::graph::Head;
+use crate::model::path::{self, CONFIG, OBJECTS, SOURCES, ViewPath};
+use crate::model::privacy::Privacy;
+use crate::model::report::Reporter;
+use crate::objtree::ledger;
+use crate::session::Session;
+use crate::settings::secrets::{Secrets, passphrase};
+use crate::settings::spec::BuildSpec;
+use crate::settings::{self, Settings, canonical};
+
+pub use rebuild::{Change, Report};
+
+const MODULES: &str = "modules.tar";
+const PROVENANCE: &str = "provenance.intoto.json";
+const SUMS: &str = "SHA256SUMS";
+
+/// Does all of [`Session::release`].
+pub(crate) fn release(
+    session: &Session,
+    settings: &Settings,
+    variables: &[OsString],
+    folder: &Path,
+    reporter: &dyn Reporter,
+) -> Result<MakeOutcome<Vec<String>>> {
+    check_free(folder)?;
+    let (spec, folder) = (BuildSpec::new(settings, session.store.path(), reporter)?, canonical(folder));
+    let parent = folder.parent().unwrap_or(&folder);
+    build::enter(session, &spec, reporter, |build| {
+        let kernel = Kernel::current(build)?;
+        // In the object tree, since a new folder beside the sources might count as a change to them.
+        let draft = build.out().draft_folder()?;
+        let MakeOutcome::Succeeded(provenance) = assemble(build, &kernel, settings, variables, draft.path())?
+        else {
+            return Ok(MakeOutcome::Failed);
+        };
+        provenance.draws.iter().for_each(|draw| reporter.warning(draw));
+        let (statement, mut sums) = (provenance.encode(), provenance.subjects);
+        sums.insert(PROVENANCE.into(), sha256(&statement[..]).map_err(Error::writing(&folder))?);
+        let list: String = sums.iter().map(|(name, sum)| format!("{sum}  {name}\n")).collect();
+        let names: Vec<_> = sums.into_keys().chain([SUMS.into()]).collect();
+        let write = || {
+            fs::write(draft.path().join(PROVENANCE), statement)?;
+            fs::write(draft.path().join(SUMS), list)?;
+            fs::create_dir_all(parent)?;
+            publish(draft.path(), &names, &folder)
+        };
+        write().map_err(Error::writing(&folder))?;
+        Ok(MakeOutcome::Succeeded(names))
+    })
+}
+
+/// Whether a variable is for `modules_install` alone, and so no part of the kernel's build.
+pub fn is_for_modules(variable: &std::ffi::OsStr) -> bool {
+    goals::is_for_installing(variable.as_bytes()) || passphrase(variable.as_bytes()).is_some()
+}
+
+/// Refuses a folder that holds anything.
+pub fn check_free(folder: &Path) -> Result<()> {
+    if folder.symlink_metadata().is_ok() && !fs::read_dir(folder).is_ok_and(|mut all| all.next().is_none()) {
+        let what = format_args!("cannot release into {}", folder.display());
+        return Err(Error::input(what, "it exists, and is not an empty folder", "name a new one"));
+    }
+    Ok(())
+}
+
+/// Moves `names` in their order, so a release that has the last is whole. A failure leaves none.
+fn publish(from: &Path, names: &[String], to: &Path) -> std::io::Result<()> {
+    fs::create_dir_all(to)?;
+    let moved = names.iter().try_for_each(|name| {
+        let (from, to) = (from.join(name), to.join(name));
+        fs::set_permissions(&from, fs::Permissions::from_mode(0o644))?;
+        fs::rename(&from, &to).or_else(|_| fs::copy(&from, &to).map(drop))
+    });
+    moved.inspect_err(|_| names.iter().for_each(|name| drop(fs::remove_file(to.join(name)))))
+}
+
+/// Writes the subjects into `folder`; `None` if make failed.
+fn assemble(
+    build: &Build<'_>,
+    kernel: &Kernel,
+    settings: &Settings,
+    variables: &[OsString],
+    folder: &Path,
+) -> Result<MakeOutcome<Provenance>> {
+    let (spec, words) = (build.spec(), settings::words(variables));
+    let MakeOutcome::Succeeded(image) = kernel.image_name(build)? else { return Ok(MakeOutcome::Failed) };
+    let originals = [&image[..], b"vmlinux", b"System.map", CONFIG.as_bytes()];
+    let originals = originals.map(|name| ViewPath::new(&path::absolute(OBJECTS, name)));
+    let secrets = secrets_of(build, kernel, variables, &originals)?;
+    let mut names = vec![MODULES.to_owned()];
+    for path in &originals {
+        let (name, host) =
+            (provenance::escape(path::split(path).unwrap_or_default().1), build.out().host(path));
+        kernel.file(build, path)?;
+        fs::copy(&host, folder.join(&name)).map_err(Error::writing(folder))?;
+        refuse_secret(&secrets, &folder.join(&name), &name)?;
+        names.push(name);
+    }
+    let (mut installed, mut staged) = (None, None);
+    if kernel.has_modules(build)? {
+        let MakeOutcome::Succeeded((made, modules)) = install::stage_modules(build, kernel, &words)? else {
+            return Ok(MakeOutcome::Failed);
+        };
+        let head = Head::load(build.store(), &made.graph);
+        (installed, staged) = (Some(head.ok_or_else(|| ledger::lacks_records(spec.root()))?), Some(modules));
+    }
+    let packed = archive::write(staged.as_deref(), &folder.join(MODULES), |file, name| {
+        refuse_secret(&secrets, file, name)
+    });
+    staged.iter().for_each(|modules| drop(fs::remove_dir_all(modules)));
+    packed?;
+
+    let sum = |name: String| {
+        let sum = fs::File::open(folder.join(&name)).and_then(sha256).map_err(Error::writing(folder))?;
+        Ok((name, sum))
+    };
+    let public =
+        |words: &[BString]| words.iter().filter(|word| passphrase(word).is_none()).cloned().collect();
+    let mut draws: Vec<_> = kernel
+        .head
+        .actions
+        .iter()
+        .filter_map(|done| Some(format!("{} {}", done.label(), done.draw?.advice())))
+        .collect();
+    draws.sort_unstable();
+    Ok(MakeOutcome::Succeeded(Provenance {
+        subjects: names.into_par_iter().map(sum).collect::<Result<_>>()?,
+        inputs: inputs(build, [&kernel.head].into_iter().chain(&installed))?,
+        targets: spec.targets.iter().filter(|target| goals::builds_kernel(target)).cloned().collect(),
+        variables: public(&spec.variables),
+        install_variables: public(&words),
+        source_date_epoch: settings.source_date_epoch.as_ref().map(|text| text.as_bytes().into()),
+        environment: spec.environment.clone(),
+        secrets: spec
+            .secrets
+            .given
+            .iter()
+            .map(|(name, content)| (provenance::escape(name), certificate_sum(content)))
+            .collect(),
+        draws,
+    }))
+}
+
+/// Tells two keys apart without telling anything of them.
+fn certificate_sum(secret: &[u8]) -> Option<String> {
+    Some(secrets::public_part(secret)).filter(|part| !part.is_empty()).and_then(|part| sha256(&part[..]).ok())
+}
+
+/// Those that the build was given or made. Random bytes that are drawn straight into one of the
+/// `released` files are the product, and no seed.
+fn secrets_of(
+    build: &Build<'_>,
+    kernel: &Kernel,
+    variables: &[OsString],
+    released: &[ViewPath],
+) -> Result<Secrets> {
+    let all = Secrets::default();
+    for secrets in [&all, &build.spec().secrets] {
+        secrets.learn_variables(variables);
+    }
+    build.spec().variables.iter().filter_map(|word| passphrase(word)).for_each(|text| all.learn(text));
+    build.spec().secrets.given.iter().for_each(|(_, content)| all.learn(content));
+    let keys = kernel.head.inputs.iter().filter(|seen| secrets::may_be_key_file(&seen.0));
+    let keys = keys.filter_map(|seen| {
+        build.view().snapshot().read(&build.view().snapshot().get(&seen.0), kbh_rules::limits::SECRET)
+    });
+    keys.filter(|content| secrets::has_private_key(content)).for_each(|content| all.learn(&content));
+    for (path, file) in kernel.head.tree.iter().filter_map(|(path, entry)| Some((path, Entry::file(entry)?)))
+    {
+        let may_be_key = file.privacy == Privacy::Unknown && secrets::may_be_key_file(path);
+        if (may_be_key || file.privacy == Privacy::Secret) && file.size <= kbh_rules::limits::SECRET {
+            let host = build.out().host(path);
+            let content = fs::read(&host).map_err(|error| Problem::unreadable(&host, error))?;
+            if secrets::has_private_key(&content) || !(may_be_key || released.contains(path)) {
+                all.learn(&content);
+            }
+        }
+    }
+    Ok(all)
+}
+
+fn refuse_secret(secrets: &Secrets, file: &Path, name: &str) -> Result<()> {
+    if fs::File::open(file)
+        .and_then(|content| secrets.is_in(content))
+        .map_err(|error| Problem::unreadable(file, error))?
+    {
+        return Err(Error::input(
+            format_args!("{name} cannot be released"),
+            "it holds a copy of a secret: a key or seed that the build was given, or made",
+            "find the recipe that copies it with `kbh query deps`, and change that",
+        ));
+    }
+    Ok(())
+}
+
+/// The SHA-256 of each file of the trees and the toolchain that `heads` read, by its path in the view.
+fn inputs<'h>(build: &Build<'_>, heads: impl Iterator<Item = &'h Head>) -> Result<BTreeMap<String, String>> {
+    // Secrets are among those, with what kbh itself puts in /etc.
+    let is_made_up = |path: &ViewPath| {
+        !path::within(path, SOURCES)
+            && matches!(build.spec().mounts.by_path.get(path), Some(Mount::File { .. }))
+    };
+    let read = heads.flat_map(|head| &head.inputs).filter_map(|Observation(path, fact)| match fact {
+        Fact::Content(digest, _) if !is_made_up(path) => Some((path, digest)),
+        _ => None,
+    });
+    let sum = |(path, digest): (&ViewPath, &Digest)| {
+        let content = content_of(build, path).filter(|content| Digest::of(content) == *digest);
+        let sum = content.and_then(|content| sha256(&content[..]).ok());
+        Ok((provenance::escape(path.as_bytes()), sum.ok_or_else(|| kernel::has_changed(build, path))?))
+    };
+    BTreeMap::from_iter(read).into_par_iter().map(sum).collect()
+}
+
+fn content_of(build: &Build<'_>, path: &[u8]) -> Option<Vec<u8>> {
+    let snapshot = build.view().snapshot();
+    let known = snapshot.get(path);
+    matches!(known.node, Node::File { .. }).then(|| snapshot.read(&known, u64::MAX))?
+}

@@ -1,0 +1,73 @@
+//! `kbh store`: measuring, checking and shrinking. The store does the work; this says what its records refer to.
+
+use std::path::Path;
+
+use kbh_store::{Digest, Store};
+use serde::Deserialize;
+
+use crate::cache::servers::open_store;
+use crate::model::codec;
+use crate::model::error::{Error, Result};
+use crate::model::fact::{self, Change, Entry, Tree};
+use crate::model::summary::ActionSummary;
+
+pub use kbh_store::{Collected, Damage, Stats};
+
+/// The fields of a record or a head that name other blobs.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Outline {
+    changes: Vec<Change>,
+    config: Option<Digest>,
+    tree: Tree,
+    body: Option<Digest>,
+    actions: Vec<ActionSummary>,
+}
+
+/// All that a filed blob needs: for a graph, its results first.
+pub(crate) fn references(store: &Store, blob: &Digest) -> Vec<Digest> {
+    let outline: Outline = store.get(blob).and_then(|bytes| codec::decode(&bytes)).unwrap_or_default();
+    let files = fact::files(&outline.changes)
+        .map(|(_, file)| file)
+        .chain(outline.tree.values().filter_map(Entry::file));
+    let records = outline.actions.iter().filter_map(|action| action.record);
+    let files = files.filter(|file| file.size > 0).map(|file| file.digest);
+    records.chain(files).chain(outline.config).chain(outline.body).collect()
+}
+
+pub struct Upkeep(Store);
+
+impl Upkeep {
+    /// Unlike a build, it makes no store where there is none.
+    pub fn open(path: &Path) -> Result<Self> {
+        if !path.exists() {
+            let what = format_args!("there is no store at {}", path.display());
+            return Err(Error::input(
+                what,
+                "no build has used that folder",
+                "name one with --store or KBH_STORE",
+            ));
+        }
+        open_store(path).map(Self)
+    }
+
+    pub fn stats(&self) -> Result<Stats> {
+        self.0.stats().map_err(Error::writing(self.0.path()))
+    }
+
+    pub fn check(&self, repair: bool) -> Result<Damage> {
+        self.0.check(repair, &|blob| references(&self.0, blob)).map_err(Error::writing(self.0.path()))
+    }
+
+    pub fn collect(&self, limit: u64) -> Result<Collected> {
+        self.0.collect(limit, &|blob| references(&self.0, blob)).map_err(Error::writing(self.0.path()))
+    }
+}
+
+/// Does all of [`Session::keep_store_below`](crate::Session::keep_store_below).
+pub(crate) fn keep_below(store: &Store, limit: u64) -> Result<Option<Collected>> {
+    if store.is_read_only() {
+        return Ok(None);
+    }
+    store.keep_below(limit, &|blob| references(store, blob)).map_err(Error::writing(store.path()))
+}

@@ -1,0 +1,297 @@
+//! `kbh verify`: runs a build's actions again, and names the first that give something else.
+//!
+//! After each comparison the recorded outputs are put back. So every action is tried on the inputs
+//! that it had, and one that merely follows from a difference shows none.
+
+use std::hash::{BuildHasher, RandomState};
+use std::path::Path;
+use std::time::Duration;
+
+use kbh_rules::command::Kind;
+use kbh_rules::secrets::Draw;
+use kbh_sandbox::Stream;
+use kbh_store::{Digest, Store};
+use parking_lot::Mutex;
+use rayon::prelude::*;
+use rustc_hash::{FxHashMap, FxHashSet};
+use serde::Serialize;
+
+use crate::action::resolver::{PendingAction, Policy, Resolver};
+use crate::build::run::{self, Progress};
+use crate::build::{self, kernel};
+use crate::cache::result::ActionResult;
+use crate::commands::binary_diff::{self, BinaryDiff};
+use crate::exec::executor::Attempt;
+use crate::model::error::{Error, MakeOutcome, Result};
+use crate::model::fact::{self, Change, Entry, Fact, Observation, Tree};
+use crate::model::graph::Head;
+use crate::model::path::{self, CONFIG, OBJECTS, ViewPath, short};
+use crate::model::record::Record;
+use crate::model::report::Reporter;
+use crate::model::request::Task;
+use crate::model::summary::ActionSummary;
+use crate::objtree::ledger::{BuildEntry, Ledger};
+use crate::session::Session;
+use crate::settings::spec::BuildSpec;
+
+#[derive(Debug, Serialize)]
+#[non_exhaustive]
+pub struct Verdict {
+    /// How many actions were run again and compared.
+    pub checked: usize,
+    pub differences: Vec<Finding>,
+    /// The files of the object tree that someone has changed or removed since the build.
+    pub edited: Vec<String>,
+    /// How many results and graphs the store has dropped.
+    pub evicted: usize,
+}
+
+/// One thing that came out otherwise.
+#[derive(Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct Finding {
+    /// `None` if a script that starts make wrote the file, or an action whose record is gone.
+    pub action: Option<String>,
+    pub id: Option<String>,
+    /// Relative to the object tree; `None` if what differs is the exit status, or what it told make.
+    pub file: Option<String>,
+    pub member: Option<String>,
+    pub sections: Vec<String>,
+    pub offset: Option<usize>,
+    /// `clock`, `random source`, `generated key` or `threads`.
+    pub cause: Option<&'static str>,
+    pub help: Option<&'static str>,
+}
+
+pub(crate) struct Audit {
+    /// The records that the build used, by command.
+    records: FxHashMap<Digest, Vec<Digest>>,
+    /// By record, the actions that are to run.
+    chosen: FxHashMap<Digest, ActionSummary>,
+    comparisons: Mutex<Comparisons>,
+}
+
+#[derive(Default)]
+struct Comparisons {
+    /// The files of actions that had no record to be compared with, mostly since an input of theirs differed.
+    followers: FxHashSet<ViewPath>,
+    checked: FxHashSet<Digest>,
+    /// With the command and the id of each.
+    findings: Vec<(Digest, Digest, Finding)>,
+}
+
+/// Does all of [`Session::verify`].
+pub(crate) fn verify(
+    session: &Session,
+    root: &Path,
+    sample: Option<usize>,
+    reporter: &dyn Reporter,
+) -> Result<MakeOutcome<Verdict>> {
+    let ledger = Ledger::read(root)?;
+    let run = subject(&ledger, root)?;
+    let spec = BuildSpec::new(&run.saved_settings.open(root).settings, session.store.path(), reporter)?;
+    build::enter(session, &spec, reporter, |build| {
+        let head = kernel::current_head(build, run)?;
+        let edited = kernel::edited(build, &head);
+        if let Some(config) = edited.iter().find(|path| path.object() == Some(CONFIG.as_ref())) {
+            return Err(kernel::has_changed(build, config));
+        }
+        let actions = if ledger.last(root)?.graph == run.graph { &ledger.actions } else { &head.actions };
+        reporter.expect(actions.len());
+        let audit = Audit::new(&session.store, actions, sample);
+
+        // Two readings of the clock within one second would hide it.
+        std::thread::sleep(Duration::from_secs(1));
+        let mut progress = Progress::default();
+        let failure = build.with_resolver(&audit, |build| {
+            run::run(build, &mut progress)?;
+            Ok(build.failure())
+        })?;
+        let Comparisons { followers, checked, findings } = std::mem::take(&mut *audit.comparisons.lock());
+        let made = progress.passes.last().filter(|made| made.ok);
+        if made.is_none() && findings.is_empty() {
+            return failure;
+        }
+        let rest = made.and_then(|made| unexplained(build.store(), &head, &made.tree, &followers));
+        let wrong_graph = run.graph.filter(|_| rest.is_some());
+        let evicted = evict(build.store(), &audit, &findings, wrong_graph)?;
+        let differences = findings.into_iter().map(|(.., finding)| finding).chain(rest).collect();
+        let edited = edited.iter().map(|path| short(path)).collect();
+        Ok(MakeOutcome::Succeeded(Verdict { checked: checked.len(), differences, edited, evicted }))
+    })
+}
+
+/// The last build, or if that cannot be repeated from its notes, the kernel that it worked on.
+fn subject<'l>(ledger: &'l Ledger, root: &Path) -> Result<&'l BuildEntry> {
+    let last = ledger.last(root)?;
+    let run = if last.is_partly_noted {
+        ledger.kernel.as_ref().filter(|run| !run.is_partly_noted)
+    } else {
+        Some(last)
+    };
+    run.filter(|_| last.ok).ok_or_else(|| {
+        let what = format_args!("the last build in {} cannot be verified", root.display());
+        let why = if last.ok { "it installed something" } else { "it failed" };
+        Error::input(what, why, "run `kbh build`, and try again")
+    })
+}
+
+impl Audit {
+    fn new(store: &Store, actions: &[ActionSummary], sample: Option<usize>) -> Self {
+        let with_command = |done: &ActionSummary| {
+            Some((Record::load(store, &done.record?)?.command, done.record?, done.clone()))
+        };
+        let mut known: Vec<_> = actions.par_iter().filter_map(with_command).collect();
+        let mut records = FxHashMap::<_, Vec<_>>::default();
+        known.iter().for_each(|&(command, blob, _)| records.entry(command).or_default().push(blob));
+        let chance = RandomState::new();
+        known.sort_by_key(|(_, blob, done)| (done.kind == Kind::Probe, chance.hash_one(blob)));
+        let chosen = known.into_iter().take(sample.unwrap_or(usize::MAX)).map(|(_, blob, done)| (blob, done));
+        Self { records, chosen: chosen.collect(), comparisons: Mutex::default() }
+    }
+}
+
+impl Resolver for Audit {
+    fn policy(&self) -> Policy {
+        Policy { takes_shortcuts: false, keeps_results: false }
+    }
+
+    fn resolve(&self, action: &PendingAction<'_>) -> Result<Attempt<ActionResult>> {
+        let (task, view, cache) =
+            (action.task, action.context.executor.view(), action.context.executor.cache());
+        let candidates = self.records.get(&task.digest).map_or(&[][..], Vec::as_slice);
+        let recorded = cache.valid_results(view, task, candidates.iter().copied()).next();
+        let is_due = |old: &ActionResult| {
+            self.chosen.contains_key(&old.blob) && self.comparisons.lock().checked.insert(old.blob)
+        };
+        let Some(old) = recorded.filter(is_due) else {
+            if let Some(hit) = action.look_up(candidates)? {
+                return Ok(Attempt::Finished(hit));
+            }
+            return action.execute()?.and_then(|ran| {
+                let files = fact::files(&ran.record.changes).map(|(path, _)| path.clone());
+                self.comparisons.lock().followers.extend(files);
+                Ok(ran)
+            });
+        };
+        let Attempt::Finished(new) = action.execute()? else { return Ok(Attempt::StartsMake) };
+        let Some(finding) = compare(cache.store(), task, &old.record, &new) else {
+            return Ok(Attempt::Finished(new));
+        };
+        let done = &self.chosen[&old.blob];
+        let finding = Finding { action: Some(done.label()), id: Some(done.id.to_string()), ..finding };
+        self.comparisons.lock().findings.push((task.digest, done.id, finding));
+        let was_absent =
+            |path: &ViewPath| new.record.observations.contains(&Observation(path.clone(), Fact::Absent));
+        let extra = fact::files(&new.record.changes).map(|(path, _)| path).filter(|path| was_absent(path));
+        let undone: Vec<_> = extra.map(|path| (path.clone(), None)).collect();
+        match view.stage().restore(&undone).and_then(|()| view.stage().restore(&old.record.changes)) {
+            Err(Error::Lost) => view.stage().restore(&new.record.changes).map(|()| Attempt::Finished(new)),
+            restored => restored.map(|()| Attempt::Finished(old)),
+        }
+    }
+}
+
+/// `None` if the action did the same again.
+fn compare(store: &Store, task: Task<'_>, old: &Record, new: &ActionResult) -> Option<Finding> {
+    let tree = |changes: &[Change]| {
+        Tree::from_iter(changes.iter().filter_map(|(path, entry)| Some((path.clone(), entry.clone()?))))
+    };
+    let (before, now) = (tree(&old.changes), tree(&new.record.changes));
+    let target = path::absolute(&task.request.folder, &task.request.target);
+    let file = differing(&before, &now).min_by_key(|path| (path[..] != target, short(path).contains("/.")));
+    let answers = [old, &new.record].map(|record| {
+        let captured = record.log.clone().split(task.request.captured).0;
+        [captured.text(Stream::Stdout), captured.text(Stream::Stderr)].concat()
+    });
+    let (finding, is_time) = match file {
+        _ if old.status != new.record.status => (Finding::default(), false),
+        Some(path) => of_file(store, path, &before, &now),
+        None if answers[0] != answers[1] => {
+            (Finding::default(), binary_diff::compare(&answers[0], &answers[1]).is_time)
+        }
+        None => return None,
+    };
+    let ran = |name: &str| {
+        new.record
+            .observations
+            .iter()
+            .any(|seen| matches!(seen.1, Fact::Content(_, true)) && seen.0.ends_with(name.as_bytes()))
+    };
+    let (cause, help) = match new.record.draw {
+        Some(Draw::Key) => ("generated key", Draw::Key.advice()),
+        Some(Draw::Seed) => ("random source", Draw::Seed.advice()),
+        None if is_time || ran("/date") => ("clock", "reads the clock; have it use $KBUILD_BUILD_TIMESTAMP"),
+        None if ran("/pahole") => (
+            "threads",
+            "runs pahole, whose threads may reorder its output; use one with reproducible_build, or give it -j1",
+        ),
+        None if new.run.as_ref().is_some_and(|run| run.is_random)
+            || ["/shuf", "/mktemp", "/uuidgen", "/openssl"].into_iter().any(ran) =>
+        {
+            ("random source", "takes random numbers; give it a fixed seed")
+        }
+        None => return Some(finding),
+    };
+    Some(Finding { cause: Some(cause), help: Some(help), ..finding })
+}
+
+/// The files and links that two trees do not have alike.
+fn differing<'t>(old: &'t Tree, new: &'t Tree) -> impl Iterator<Item = &'t ViewPath> {
+    let essence = |tree: &Tree, path: &ViewPath| match tree.get(path)? {
+        Entry::Folder => None,
+        Entry::Link(target) => Some((Digest::of(target), 0)),
+        Entry::File(file) => Some((file.digest, file.mode)),
+    };
+    old.keys().chain(new.keys()).filter(move |path| essence(old, path) != essence(new, path))
+}
+
+/// With whether the difference reads like a time.
+fn of_file(store: &Store, path: &ViewPath, old: &Tree, new: &Tree) -> (Finding, bool) {
+    let finding = Finding { file: Some(short(path)), ..Finding::default() };
+    let [old, new] = [old, new].map(|tree| store.get(&tree.get(path)?.file()?.digest));
+    let Some((old, new)) = old.zip(new).filter(|(old, new)| old != new) else { return (finding, false) };
+    let BinaryDiff { member, sections, offset, is_time } = binary_diff::compare(&old, &new);
+    (Finding { member, sections, offset: Some(offset), ..finding }, is_time)
+}
+
+/// The first file in which the trees differ, though every difference of an action was undone.
+fn unexplained(store: &Store, head: &Head, tree: &Tree, followers: &FxHashSet<ViewPath>) -> Option<Finding> {
+    let rank = |path: &&ViewPath| {
+        let wrote = |done: &ActionSummary| {
+            done.derived.contains(path) || path::absolute(OBJECTS, &done.target) == path[..]
+        };
+        (followers.contains(*path), head.actions.iter().position(wrote).unwrap_or(usize::MAX))
+    };
+    let (finding, is_time) = of_file(store, differing(&head.tree, tree).min_by_key(rank)?, &head.tree, tree);
+    Some(Finding { cause: is_time.then_some("clock"), ..finding })
+}
+
+/// Drops the results that differed, and every graph that would bring one of them back.
+fn evict(
+    store: &Store,
+    audit: &Audit,
+    wrong: &[(Digest, Digest, Finding)],
+    graph: Option<Digest>,
+) -> Result<usize> {
+    if wrong.is_empty() && graph.is_none() || store.is_read_only() {
+        return Ok(0);
+    }
+    let (commands, ids): (FxHashSet<_>, FxHashSet<_>) =
+        wrong.iter().map(|&(command, id, _)| (command, id)).unzip();
+    let is_wrong = |key: &Digest, blob: &Digest| match commands.contains(key) {
+        true => Record::load(store, blob)
+            .is_some_and(|record| ids.contains(&fact::key(key, &record.observations))),
+        false if graph == Some(*blob) => Head::load(store, blob).is_some_and(|head| head.key == *key),
+        false => {
+            Head::load(store, blob).is_some_and(|head| head.actions.iter().any(|done| ids.contains(&done.id)))
+        }
+    };
+    let records = audit.chosen.iter().filter(|(_, done)| ids.contains(&done.id));
+    records
+        .map(|(blob, _)| blob)
+        .chain(&graph)
+        .try_for_each(|blob| store.reject(blob))
+        .map_err(Error::writing(store.path()))?;
+    store.forget(is_wrong).map_err(Error::writing(store.path()))
+}

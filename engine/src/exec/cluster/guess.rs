@@ -1,0 +1,238 @@
+//! Guesses the inputs of a compile: from its last run, or else from its words and a scan of its sources,
+//! with the toolchain's files from a rehearsal of each program. Nothing private is ever among them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use bstr::{BString, ByteSlice};
+use kbh_rules::command::KnownProgram;
+use kbh_rules::includes;
+use kbh_store::Digest;
+use kbh_store::remote::Input;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::exec::executor::ExecContext;
+use crate::exec::local;
+use crate::model::error::Result;
+use crate::model::fact::{Depth, Fact, Node, Observation};
+use crate::model::path::{self, OBJECTS, PathStep, ViewPath, is_in_toolchain};
+use crate::model::privacy::Privacy;
+use crate::model::request::{Origin, Request, Task};
+use crate::trace::recorder::is_sandbox_own;
+use crate::trace::taint::is_secret_input;
+use crate::view::View;
+
+/// A command that lists a larger folder stays here.
+const LARGEST_LISTING: usize = 200;
+
+pub(super) struct Guess<'a> {
+    context: ExecContext<'a>,
+    task: Task<'a>,
+    inputs: BTreeMap<ViewPath, Input>,
+    files: FxHashMap<Digest, ViewPath>,
+    has_scanned: bool,
+}
+
+/// The target of the link at `path`, spelled from its folder.
+pub(super) fn relative(path: &[u8], target: &[u8]) -> BString {
+    let Some(below_root) = target.strip_prefix(b"/") else { return target.into() };
+    let depth = path.iter().filter(|&&byte| byte == b'/').count().saturating_sub(1);
+    [&b"../".repeat(depth)[..], if below_root.is_empty() { b"." } else { below_root }].concat().into()
+}
+
+impl<'a> Guess<'a> {
+    pub(super) fn new(context: ExecContext<'a>, task: Task<'a>) -> Result<Self> {
+        let (executor, request) = (context.executor, task.request);
+        let mut guess =
+            Self { context, task, inputs: BTreeMap::new(), files: FxHashMap::default(), has_scanned: false };
+        for program in task.command.known_programs().unwrap_or_default() {
+            guess.rehearse(&program)?;
+        }
+        for path in
+            executor.hints().toolchain.lock().clone().iter().chain([&request.folder, &request.program])
+        {
+            guess.add(path);
+        }
+        match executor.cache().newest_record(task) {
+            Some(record) => record.observations.iter().for_each(|seen| guess.add_observed(seen)),
+            None => guess.scan(),
+        }
+        Ok(guess)
+    }
+
+    fn view(&self) -> &'a View<'a> {
+        self.context.executor.view()
+    }
+
+    /// Runs a program here on no input, once, to see which files it loads.
+    fn rehearse(&self, program: &KnownProgram) -> Result<()> {
+        let hints = self.context.executor.hints();
+        // Held throughout, so that no compile goes ahead with half a toolchain.
+        let mut rehearsed = hints.rehearsed.lock();
+        if rehearsed.insert(program.word.clone()) {
+            let words = ["sh", "-c", "\"$@\"", "sh"]
+                .map(BString::from)
+                .into_iter()
+                .chain([program.word.clone().into()]);
+            let arguments = words.chain(program.rehearsal().iter().map(|&word| word.into())).collect();
+            let request = Request { arguments, origin: Origin::Tool, ..self.task.request.clone() };
+            let observations = local::rehearse(self.context, Task { request: &request, ..self.task })?;
+            let found =
+                observations.into_iter().filter(|seen| seen.1 != Fact::Absent && is_in_toolchain(&seen.0));
+            hints.toolchain.lock().extend(found.map(|seen| seen.0));
+        }
+        Ok(())
+    }
+
+    /// Adds what was found otherwise on the worker than it is here. Says whether that gave anything new.
+    pub(super) fn learn(&mut self, wrong: &[Observation]) -> bool {
+        let before = self.inputs.clone();
+        for path in before.keys().filter(|path| path::within(path, OBJECTS)) {
+            self.inputs.remove(path);
+        }
+        // The object tree may have moved on meanwhile.
+        before.keys().for_each(|path| drop(self.add(path)));
+        wrong.iter().for_each(|seen| self.add_observed(seen));
+        let is_shared = |path: &&ViewPath| is_in_toolchain(path) && !before.contains_key(*path);
+        self.context.executor.hints().toolchain.lock().extend(self.inputs.keys().filter(is_shared).cloned());
+        // A compile stops at the first header that it misses, so there may be more.
+        if !self.has_scanned || wrong.iter().any(|seen| seen.0.contains_str("include")) {
+            self.scan();
+        }
+        self.inputs != before
+    }
+
+    fn add_observed(&mut self, Observation(path, fact): &Observation) {
+        self.add(path);
+        if matches!(fact, Fact::Listing(_)) && !path::within(path, OBJECTS) {
+            let names = self.view().snapshot().names(&self.view().snapshot().get(path)).unwrap_or_default();
+            for name in names.keys().filter(|_| names.len() <= LARGEST_LISTING) {
+                self.add(&path.join(name));
+            }
+        }
+    }
+
+    /// Adds what is at `path`, with the links and folders on the way. Returns a file's own path and digest.
+    fn add(&mut self, path: &[u8]) -> Option<(ViewPath, Digest)> {
+        let (view, mut passed) = (self.view(), Vec::new());
+        let resolved = path::resolve(path, true, |step| match step {
+            PathStep::Enter(path) => view.link(path).inspect(|_| passed.push(path.to_vec())),
+            PathStep::Leave(path) => {
+                passed.push(path.to_vec());
+                None
+            }
+        })?;
+        passed.iter().for_each(|path| drop(self.add_one(path)));
+        self.add_one(&resolved)
+    }
+
+    fn add_one(&mut self, path: &[u8]) -> Option<(ViewPath, Digest)> {
+        if !self.inputs.contains_key(path) {
+            let input = self.input(path)?;
+            self.add_one(path::split(path)?.0);
+            self.inputs.insert(ViewPath::new(path), input);
+        }
+        let (path, &Input::File { digest, .. }) = self.inputs.get_key_value(path)? else { return None };
+        self.files.insert(digest, path.clone());
+        Some((path.clone(), digest))
+    }
+
+    /// `None` for what is absent, private, or has a name that the protocol cannot spell.
+    fn input(&self, path: &[u8]) -> Option<Input> {
+        let view = self.view();
+        let input = match view.node(path) {
+            Node::Folder => Input::Folder,
+            Node::Link(target) => Input::Link(relative(path, &target).to_str().ok()?.into()),
+            Node::File { .. } => {
+                let is_private = match view.stage().node(path).1 {
+                    Some(file) => file.privacy != Privacy::Open,
+                    None => is_secret_input(view, path),
+                };
+                let Fact::Content(digest, executable) =
+                    view.fact(path, Depth::Content).filter(|_| !is_private)?
+                else {
+                    return None;
+                };
+                Input::File { digest, executable }
+            }
+            _ => return None,
+        };
+        (!path.is_empty() && !is_sandbox_own(path) && path.is_utf8()).then_some(input)
+    }
+
+    /// Adds each path that the command spells, and all that those files may include.
+    fn scan(&mut self) {
+        self.has_scanned = true;
+        let (folder, words) = (&self.task.request.folder, self.task.command.words());
+        let spell = |folder: &[u8], name: &[u8]| {
+            if name.starts_with(b"/") { name.to_vec() } else { [folder, name].join(&b'/') }
+        };
+        let mut search: Vec<_> =
+            includes::folders(&words).into_iter().map(|name| spell(folder, name)).collect();
+        search.iter().for_each(|path| drop(self.add(path)));
+        if !words.contains(&&b"-nostdinc"[..]) {
+            let is_header_folder = |(path, input): &(&ViewPath, &Input)| {
+                **input == Input::Folder
+                    && is_in_toolchain(path)
+                    && path
+                        .split_str("/")
+                        .collect::<Vec<_>>()
+                        .iter()
+                        .rev()
+                        .take(2)
+                        .any(|name| name == b"include")
+            };
+            search.extend(self.inputs.iter().filter(is_header_folder).map(|(path, _)| path.to_vec()));
+        }
+        search.push(folder.to_vec());
+        let mut queue = Vec::new();
+        for word in words.iter().flat_map(|word| includes::paths_in(word)).collect::<BTreeSet<_>>() {
+            // The folders that an output is to be made in.
+            let spelled = spell(folder, word);
+            spelled.find_iter("/").for_each(|end| drop(self.add(&spelled[..end])));
+            queue.extend(self.add(&spelled));
+            if word.ends_with(b".h") {
+                queue.extend(search.iter().filter_map(|folder| self.add(&spell(folder, word))));
+            }
+        }
+        let (mut scanned, mut searched) = (FxHashSet::default(), FxHashSet::default());
+        while let Some((file, digest)) = queue.pop() {
+            for name in scanned
+                .insert(file.clone())
+                .then(|| self.includes(&digest))
+                .iter()
+                .flat_map(|names| names.iter())
+            {
+                queue.extend(self.add(&spell(path::split(&file).unwrap_or_default().0, name)));
+                if searched.insert(name.clone()) {
+                    queue.extend(search.iter().filter_map(|folder| self.add(&spell(folder, name))));
+                }
+            }
+        }
+    }
+
+    fn includes(&self, digest: &Digest) -> Arc<[BString]> {
+        let known = &self.context.executor.hints().includes;
+        let found = known.lock().get(digest).cloned();
+        found.unwrap_or_else(|| {
+            let text = self.read(digest).filter(|text| !text.contains(&0)).unwrap_or_default();
+            let names: Arc<[_]> = includes::named_by(&text).into_iter().map(BString::from).collect();
+            known.lock().insert(*digest, names.clone());
+            names
+        })
+    }
+
+    pub(super) fn inputs(&self) -> BTreeMap<String, Input> {
+        self.inputs
+            .iter()
+            .map(|(path, input)| (path[1..].to_str_lossy().into_owned(), input.clone()))
+            .collect()
+    }
+
+    /// Returns the content of one of the guessed files, provided that it still has this digest.
+    pub(super) fn read(&self, digest: &Digest) -> Option<Vec<u8>> {
+        let path = self.files.get(digest)?;
+        let is_unchanged = |bytes: &Vec<u8>| path.object().is_some() || Digest::of(bytes) == *digest;
+        self.view().read(path, digest, u64::MAX).filter(is_unchanged)
+    }
+}

@@ -1,0 +1,157 @@
+//! Compiles on a cluster.
+//!
+//! The protocol wants inputs declared, and kbh observes them. So the inputs are guessed, and the command
+//! is traced on the worker. If all that it saw there holds here, its accesses go through the recorder
+//! as a local command's would. A wrong guess costs another attempt, and never a wrong result.
+
+mod guess;
+pub(crate) mod hints;
+mod program;
+pub(crate) mod worker;
+
+use std::time::Instant;
+
+use bstr::BString;
+use kbh_rules::command::Kind;
+use kbh_rules::limits;
+use kbh_sandbox::Access;
+use kbh_store::Digest;
+use kbh_store::remote::{Cluster, Input, Job};
+
+use crate::exec::cluster::guess::Guess;
+use crate::exec::cluster::worker::{NotedAccess, WorkerReport};
+use crate::exec::executor::ExecContext;
+use crate::exec::finish::Ended;
+use crate::model::codec;
+use crate::model::error::Result;
+use crate::model::fact::{Depth, Fact, Node, Observation};
+use crate::model::path::ViewPath;
+use crate::model::privacy::Privacy;
+use crate::model::request::{Origin, Task};
+use crate::trace::recorder::{Recorder, Witness};
+use crate::view::View;
+
+const ATTEMPTS: usize = 3;
+
+/// What became of a command that was offered to the cluster.
+pub(super) enum RemoteRun<'a> {
+    Accepted(Box<Ended<'a>>),
+    /// There is no cluster, the command is no compile, it failed there, or its inputs could not be sent.
+    RunHere,
+}
+
+pub(super) fn run<'a>(context: ExecContext<'a>, task: Task<'_>) -> Result<RemoteRun<'a>> {
+    let (executor, view) = (context.executor, context.executor.view());
+    let Some(cluster) = executor.session().servers.cluster.as_ref().filter(|cluster| cluster.is_up()) else {
+        return Ok(RemoteRun::RunHere);
+    };
+    let is_compile = matches!(task.request.describe(task.command).0, Kind::Compile | Kind::Assemble);
+    if !is_compile
+        || !task.is_narrowed
+        || task.request.origin != Origin::Recipe
+        || context.privacy_of(task.environment) != Privacy::Open
+    {
+        return Ok(RemoteRun::RunHere);
+    }
+    let mut guess = Guess::new(context, task)?;
+    let _slot = executor.session().remote_slot();
+    for _ in 0..ATTEMPTS {
+        let (start, recorder) = (Instant::now(), context.begin(task)?);
+        let report = send(context, task, cluster, &guess);
+        executor.cache().report_warnings();
+        let wrong: Vec<_> = report
+            .iter()
+            .flat_map(|report| &report.observations)
+            .filter(|seen| !holds(view, seen))
+            .cloned()
+            .collect();
+        match report {
+            Some(report) if wrong.is_empty() && report.status == 0 && report.doubt.is_none() => {
+                executor.reporter().executing(task.command.text());
+                return accept(view, report, recorder, start)
+                    .map(|ended| RemoteRun::Accepted(Box::new(ended)));
+            }
+            _ => drop(recorder.finish(context.drivers, Depth::Size)?),
+        }
+        tracing::debug!(target = %task.request.target, wrong_inputs = wrong.len(), "the cluster's result was refused");
+        if wrong.is_empty() || !guess.learn(&wrong) {
+            break;
+        }
+    }
+    Ok(RemoteRun::RunHere)
+}
+
+fn send(
+    context: ExecContext<'_>,
+    task: Task<'_>,
+    cluster: &Cluster,
+    guess: &Guess<'_>,
+) -> Option<WorkerReport> {
+    let store = context.executor.cache().store();
+    let own = program::own().map_err(|why| cluster.give_up(why)).ok()?;
+    let order = codec::encode(&task.request.for_sandbox(task.environment, &[]));
+    let (mut inputs, order_digest) = (guess.inputs(), Digest::of(&order));
+    inputs.extend(own.inputs.iter().cloned());
+    inputs.insert(worker::ORDER[1..].into(), Input::File { digest: order_digest, executable: false });
+    let read = |digest: &Digest| {
+        if *digest == order_digest {
+            Some(order.clone())
+        } else {
+            own.read(digest).or_else(|| guess.read(digest))
+        }
+    };
+    let bytes = cluster.run(
+        store,
+        &Job { arguments: &own.arguments, inputs: &inputs, read: &read, output: &worker::REPORT[1..] },
+    )?;
+    let report = WorkerReport::decode(&bytes)
+        .filter(|report| report.log.pieces().map(|(_, text)| text.len()).sum::<usize>() <= limits::OUTPUT);
+    report.ok_or_else(|| cluster.give_up("its worker's report is malformed")).ok()
+}
+
+/// Links were sent with relative targets.
+fn holds(view: &View<'_>, seen: &Observation) -> bool {
+    match (&seen.1, view.node(&seen.0)) {
+        (Fact::Link(there), Node::Link(here)) => *there == guess::relative(&seen.0, &here),
+        _ => view.holds(seen),
+    }
+}
+
+fn accept<'a>(
+    view: &'a View<'a>,
+    report: WorkerReport,
+    mut recorder: Recorder<'a>,
+    start: Instant,
+) -> Result<Ended<'a>> {
+    for noted in &report.accesses {
+        recorder.access(Access { kind: noted.kind, path: &noted.path, follow: noted.follow }, noted);
+    }
+    // Only where it was seen to write, and so where the recorder will look.
+    let outputs = report.outputs.iter().filter(|(path, _)| recorder.has_written_to(path));
+    outputs.into_iter().try_for_each(|(path, output)| place(view, path, output))?;
+    let WorkerReport { status, log, milliseconds, peak_kilobytes, .. } = report;
+    Ok(Ended { recorder, status, log, start, milliseconds, peak_kilobytes, is_remote: true })
+}
+
+fn place(view: &View<'_>, path: &ViewPath, output: &worker::WorkerOutput) -> Result<()> {
+    match output {
+        worker::WorkerOutput::Nothing => view.stage().write(path, None),
+        worker::WorkerOutput::Folder => view.stage().write_folder(path),
+        worker::WorkerOutput::File { mode, content } => view.stage().write(path, Some((content, *mode))),
+    }
+}
+
+impl Witness for NotedAccess {
+    fn program(&self) -> Vec<u8> {
+        self.program.to_vec()
+    }
+
+    fn arguments(&self) -> Vec<Vec<u8>> {
+        self.arguments.iter().map(|word: &BString| word.to_vec()).collect()
+    }
+
+    /// A command that makes a link is not accepted, so it finds those that were there.
+    fn read_link(&self, view: &View<'_>, path: &[u8]) -> Option<Vec<u8>> {
+        view.link(path)
+    }
+}

@@ -1,0 +1,235 @@
+//! What runs on a cluster's worker: the tracer around one command, whose file system is the inputs
+//! that were sent. It reports what the command did, and what it found at each path.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsStr;
+use std::fs;
+use std::hash::Hash;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use bstr::BString;
+use kbh_sandbox::{Access, Caller, Command, Flow, Sandbox, Stream, Use, Watcher};
+use kbh_store::Digest;
+use rustc_hash::FxHashSet;
+use serde::{Deserialize, Serialize};
+
+use crate::model::codec;
+use crate::model::fact::{self, Depth, Fact, Node, Observation};
+use crate::model::log::Log;
+use crate::model::path::{self, OBJECTS, PathStep, ViewPath};
+use crate::trace::recorder::is_sandbox_own;
+use crate::view::snapshot::node_of;
+
+pub(super) const FLAG: &str = "--as-worker";
+pub(super) const ORDER: &str = "/kbh/order";
+pub(super) const REPORT: &str = "/kbh/report";
+
+const LARGEST_REPORT: u64 = 1 << 30;
+
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct WorkerReport {
+    pub(super) status: u8,
+    pub(super) log: Log,
+    pub(super) milliseconds: u32,
+    pub(super) peak_kilobytes: Option<u64>,
+    pub(super) doubt: Option<String>,
+    pub(super) accesses: Vec<NotedAccess>,
+    /// Of each path as it was before the command.
+    pub(super) observations: Vec<Observation>,
+    /// Each folder before what it holds.
+    pub(super) outputs: Vec<(ViewPath, WorkerOutput)>,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(super) struct NotedAccess {
+    pub(super) kind: Use,
+    pub(super) path: BString,
+    pub(super) follow: bool,
+    pub(super) program: BString,
+    pub(super) arguments: Vec<BString>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) enum WorkerOutput {
+    Nothing,
+    Folder,
+    File { mode: u32, content: BString },
+}
+
+impl WorkerReport {
+    pub(super) fn decode(bytes: &[u8]) -> Option<Self> {
+        let report: Self = codec::decode(&kbh_store::expand(bytes, LARGEST_REPORT)?)?;
+        let is_sound = report.outputs.iter().all(|(path, _)| fact::is_possible(path, None))
+            && report.accesses.iter().all(|noted| noted.path.len() <= 8192 && !noted.path.contains(&0));
+        is_sound.then_some(report)
+    }
+}
+
+pub(crate) fn serve_if_asked() {
+    if std::env::args_os().nth(1).is_some_and(|word| word == FLAG) {
+        let result = serve().inspect_err(|error| eprintln!("{error}"));
+        std::process::exit(result.is_err().into());
+    }
+}
+
+fn serve() -> Result<(), Box<dyn std::error::Error>> {
+    let command: Command = codec::decode(&fs::read(ORDER)?).ok_or("the order is malformed")?;
+    let (mut observer, start) = (Observer::default(), std::time::Instant::now());
+    observer.see(&path::absolute(b"", command.folder.as_bytes()), Depth::Size);
+    let status = Sandbox::in_place()?.run(&command, &mut observer)?;
+    let Observer { mut report, written, .. } = observer;
+    (report.status, report.milliseconds) = (status, start.elapsed().as_millis() as u32);
+    for path in written {
+        let output = match host(&path).symlink_metadata() {
+            Err(_) => WorkerOutput::Nothing,
+            Ok(meta) if meta.is_dir() => WorkerOutput::Folder,
+            Ok(meta) if meta.is_file() => WorkerOutput::File {
+                mode: meta.permissions().mode() & 0o777,
+                content: fs::read(host(&path))?.into(),
+            },
+            Ok(_) => {
+                report.doubt = Some(format!("it left {path:?}, which is no file or folder"));
+                continue;
+            }
+        };
+        report.outputs.push((path, output));
+    }
+    Ok(fs::write(REPORT, kbh_store::compress(&codec::encode(&report))?)?)
+}
+
+#[derive(Default)]
+struct Observer {
+    report: WorkerReport,
+    seen: BTreeMap<ViewPath, Depth>,
+    written: BTreeSet<ViewPath>,
+    /// The lookups since the last write, which need not be noted again.
+    recent: FxHashSet<NotedAccess>,
+}
+
+fn host(path: &[u8]) -> &Path {
+    Path::new(OsStr::from_bytes(if path.is_empty() { b"/" } else { path }))
+}
+
+fn node(path: &[u8]) -> Node {
+    host(path).symlink_metadata().map_or(Node::Absent, |meta| node_of(host(path), &meta))
+}
+
+impl Observer {
+    fn see(&mut self, path: &[u8], depth: Depth) {
+        if is_sandbox_own(path)
+            || self.written.contains(path)
+            || self.seen.get(path).is_some_and(|&known| known >= depth)
+        {
+            return;
+        }
+        let (path, node) = (ViewPath::new(path), node(path));
+        let fact = node.fact(depth, || fs::File::open(host(&path)).and_then(Digest::of_reader).ok());
+        self.report.observations.extend(fact.map(|fact| Observation(path.clone(), fact)));
+        self.seen.insert(path, depth);
+    }
+
+    fn list(&mut self, path: &[u8]) {
+        let entries = fs::read_dir(host(path)).into_iter().flatten().flatten();
+        let names: BTreeMap<_, _> = entries
+            .map(|entry| (entry.file_name().into_vec(), node(entry.path().as_os_str().as_bytes()).letter()))
+            .collect();
+        let listing = fact::listing(names.iter().map(|(name, &letter)| (&name[..], letter)));
+        self.report.observations.push(Observation(ViewPath::new(path), Fact::Listing(listing)));
+    }
+
+    /// A worker may let a command do what the sandbox would not, and the recorder cannot follow links
+    /// that exist only here.
+    fn write(&mut self, path: &[u8], kind: Use) {
+        if kind == Use::MakeLink
+            || kind == Use::Move && !matches!(node(path), Node::Absent | Node::File { .. })
+        {
+            self.doubt("it made a link, or moved one or a folder".into());
+        } else if path::within(path, OBJECTS) && path != OBJECTS {
+            self.see(path::split(path).unwrap_or_default().0, Depth::Size);
+            self.see(path, if kind == Use::Remove { Depth::Size } else { Depth::Content });
+            // Its mode and its hard links are the worker's own business.
+            if kind == Use::Write && !self.written.contains(path) && matches!(node(path), Node::File { .. }) {
+                self.doubt("it changed an input in place".into());
+            }
+            self.written.insert(ViewPath::new(path));
+        } else if !(is_sandbox_own(path) || kind == Use::MakeFolder && node(path) == Node::Folder) {
+            self.doubt("it wrote outside the object tree".into());
+        }
+    }
+}
+
+impl Watcher for Observer {
+    fn access(&mut self, access: Access<'_>, caller: &Caller<'_>) -> Flow {
+        let Access { kind, follow, .. } = access;
+        let resolved = path::resolve(access.path, follow, |step| match step {
+            PathStep::Enter(path) if is_sandbox_own(path) => None,
+            PathStep::Enter(path) => fs::read_link(host(path)).ok().map(|target| {
+                self.see(path, Depth::Size);
+                target.into_os_string().into_vec()
+            }),
+            PathStep::Leave(path) => {
+                self.see(path, Depth::Size);
+                None
+            }
+        });
+        let Some(path) = resolved else { return Flow::Continue };
+        match kind {
+            Use::Stat => self.see(&path, Depth::Size),
+            Use::Read | Use::Execute => self.see(&path, Depth::Content),
+            Use::List if is_sandbox_own(&path) => {}
+            Use::List => self.list(&path),
+            Use::Write | Use::MakeFolder | Use::MakeLink | Use::Remove | Use::Move => {
+                self.write(&path, kind);
+                self.recent.clear();
+            }
+        }
+        // The recorder asks who it was only for these, and finding out is slow.
+        let program =
+            if path::within(&path, OBJECTS) || is_sandbox_own(&path) { caller.program() } else { Vec::new() };
+        let arguments = if kind == Use::MakeFolder { caller.arguments() } else { Vec::new() };
+        let arguments = arguments.into_iter().map(BString::from).collect();
+        let noted =
+            NotedAccess { kind, path: access.path.into(), follow, program: program.into(), arguments };
+        if self.recent.insert(noted.clone()) {
+            self.report.accesses.push(noted);
+        }
+        Flow::Continue
+    }
+
+    fn doubt(&mut self, reason: String) {
+        self.report.doubt.get_or_insert(reason);
+    }
+
+    fn output(&mut self, stream: Stream, bytes: &[u8]) {
+        self.report.log.push(stream, bytes);
+    }
+
+    fn peak_memory(&mut self, kilobytes: u64) {
+        self.report.peak_kilobytes = Some(kilobytes);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_report_has_an_output_outside_the_object_tree() {
+        let outputs =
+            vec![(ViewPath::in_objects("a/b.o"), WorkerOutput::File { mode: 0o644, content: "x".into() })];
+        let sample = codec::encode(&WorkerReport { outputs, ..WorkerReport::default() });
+        let decode = |bytes: Vec<u8>| WorkerReport::decode(&kbh_store::compress(&bytes).unwrap());
+        let paths: Vec<_> = crate::properties::mutants(&[sample], 3000)
+            .filter_map(decode)
+            .flat_map(|report| report.outputs)
+            .collect();
+        assert!(
+            !paths.is_empty()
+                && paths
+                    .iter()
+                    .all(|(path, _)| path.starts_with(b"/obj/") && path::absolute(b"", path) == path[..])
+        );
+    }
+}

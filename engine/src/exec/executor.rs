@@ -1,0 +1,160 @@
+//! What all the commands of one build share in order to run: the sandbox, the view and the job slots.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use kbh_rules::make::Environment;
+use kbh_rules::secrets::PASSPHRASE;
+use kbh_sandbox::Sandbox;
+use parking_lot::Mutex;
+
+use crate::cache::Cache;
+use crate::exec::cluster::hints::InputHints;
+use crate::model::error::{Error, Result};
+use crate::model::privacy::Privacy;
+use crate::model::report::Reporter;
+use crate::model::request::Task;
+use crate::session::Session;
+use crate::settings::spec::BuildSpec;
+use crate::trace::recorder::Recorder;
+use crate::view::View;
+use crate::view::journal::WriterId;
+
+/// Runs the commands of one build.
+pub(crate) struct Executor<'a> {
+    session: &'a Session,
+    spec: &'a BuildSpec,
+    view: &'a View<'a>,
+    cache: &'a Cache<'a>,
+    reporter: &'a dyn Reporter,
+    /// Kconfig's probes may be answered from the store.
+    reuses_probes: bool,
+    start: Instant,
+    /// It is started when something first has to run, so a build with nothing to do has none.
+    sandbox: Mutex<Option<Result<Arc<Sandbox>>>>,
+    /// Why the sandbox was stopped. That says more than the errors which the other jobs then get.
+    fatal: Mutex<Option<Error>>,
+    hints: InputHints,
+}
+
+/// An executor, with what it must know about whoever asked for a command.
+#[derive(Clone, Copy)]
+pub(crate) struct ExecContext<'a> {
+    pub(crate) executor: &'a Executor<'a>,
+    /// The drivers that wait for the command, outermost first. Their writes do not race with it.
+    pub(crate) drivers: &'a [WriterId],
+    /// The privacy of what those drivers have read, any of which may have gone into the command.
+    pub(crate) privacy: Privacy,
+}
+
+/// How an attempt to run a command as a single action ended.
+pub(crate) enum Attempt<T> {
+    Finished(T),
+    /// The command started make before it had written anything. It was stopped, and must run as a driver.
+    StartsMake,
+}
+
+impl<T> Attempt<T> {
+    pub(crate) fn and_then<U>(self, next: impl FnOnce(T) -> Result<U>) -> Result<Attempt<U>> {
+        match self {
+            Self::Finished(value) => next(value).map(Attempt::Finished),
+            Self::StartsMake => Ok(Attempt::StartsMake),
+        }
+    }
+}
+
+impl<'a> Executor<'a> {
+    pub(crate) fn new(
+        session: &'a Session,
+        spec: &'a BuildSpec,
+        view: &'a View<'a>,
+        cache: &'a Cache<'a>,
+        reporter: &'a dyn Reporter,
+        reuses_probes: bool,
+    ) -> Self {
+        let (sandbox, fatal, hints) = Default::default();
+        Self {
+            session,
+            spec,
+            view,
+            cache,
+            reporter,
+            reuses_probes,
+            start: Instant::now(),
+            sandbox,
+            fatal,
+            hints,
+        }
+    }
+
+    pub(crate) fn session(&self) -> &'a Session {
+        self.session
+    }
+
+    pub(crate) fn spec(&self) -> &'a BuildSpec {
+        self.spec
+    }
+
+    pub(crate) fn view(&self) -> &'a View<'a> {
+        self.view
+    }
+
+    pub(crate) fn cache(&self) -> &'a Cache<'a> {
+        self.cache
+    }
+
+    pub(crate) fn reporter(&self) -> &'a dyn Reporter {
+        self.reporter
+    }
+
+    pub(super) fn reuses_probes(&self) -> bool {
+        self.reuses_probes
+    }
+
+    pub(super) fn hints(&self) -> &InputHints {
+        &self.hints
+    }
+
+    /// Returns how many milliseconds after the build's start `moment` was.
+    pub(super) fn milliseconds_until(&self, moment: Instant) -> u32 {
+        moment.duration_since(self.start).as_millis() as u32
+    }
+
+    /// Returns the build's sandbox, and starts it if this is its first use.
+    pub(crate) fn sandbox(&self) -> Result<Arc<Sandbox>> {
+        let start = || self.session.start_sandbox(&self.spec.mounts.layout(self.view.stage().folder()));
+        self.sandbox.lock().get_or_insert_with(start).clone()
+    }
+
+    /// Prepares for another attempt after the store has lost a file. A driver that met the loss has
+    /// stopped the sandbox, so the next command gets a new one.
+    pub(crate) fn start_over(&self) {
+        *self.sandbox.lock() = None;
+        // The loss of a hollow file shows only when something opens it, so one attempt would find just one.
+        self.view.stage().set_lazy(false);
+    }
+
+    /// Remembers `error` as the reason why the sandbox was stopped, and returns it.
+    pub(super) fn stopped_by(&self, error: Error) -> Error {
+        self.fatal.lock().insert(error).clone()
+    }
+
+    /// Returns the reason why the sandbox was stopped, if it was, in place of an `error` that followed from that.
+    pub(crate) fn root_cause(&self, error: Error) -> Error {
+        self.fatal.lock().take().unwrap_or(error)
+    }
+}
+
+impl<'a> ExecContext<'a> {
+    /// Returns the privacy with which a command starts if it is given these variables.
+    pub(crate) fn privacy_of(&self, environment: &Environment) -> Privacy {
+        let has_passphrase = environment.contains_key(bstr::BStr::new(PASSPHRASE));
+        self.privacy.max(if has_passphrase { Privacy::Derived } else { Privacy::Open })
+    }
+
+    /// Brings the stage up to date for `task`, and starts to record what the task does.
+    pub(super) fn begin(&self, task: Task<'_>) -> Result<Recorder<'a>> {
+        let privacy = self.privacy_of(task.environment);
+        Recorder::begin(self.executor.view, &task.request.folder, &task.command.guarded_folders(), privacy)
+    }
+}

@@ -1,0 +1,82 @@
+//! Caches the probes that Kconfig starts while it runs as an action.
+//!
+//! Kconfig asks the toolchain the same questions whatever the configuration, and that takes most of its
+//! time. Each answer is stored like that of a `$(shell)` probe, and Kconfig's action takes on the probe's
+//! observations. Such a probe is part of its action: it is not counted, shown or shared by itself.
+
+use kbh_rules::command;
+use kbh_sandbox::Call;
+
+use crate::cache::KEPT_RESULTS;
+use crate::exec::executor::ExecContext;
+use crate::exec::{finish, local};
+use crate::model::error::Result;
+use crate::model::record::Record;
+use crate::model::request::{Origin, Request, Task};
+use crate::trace::calls;
+use crate::trace::recorder::Recorder;
+use crate::view::narrow;
+
+/// What is done with a shell that Kconfig has started.
+enum ProbeAnswer {
+    /// Kconfig gets the output and the status in this record.
+    Recorded(Box<Record>),
+    /// The probe is known to leave a file. It runs inside Kconfig's action, so that the action is seen to write it.
+    RunInside,
+}
+
+/// Answers a shell that was started in the action of `recorder`, or lets it run there.
+pub(super) fn serve(context: ExecContext<'_>, recorder: &mut Recorder<'_>, call: Call) {
+    // What the action has written is not in the stage's tree yet, so no lookup would see it.
+    let Some(request) = read_probe(&call).filter(|_| !recorder.has_written()) else { return call.run_real() };
+    match answer(context, recorder, &request) {
+        Ok(ProbeAnswer::Recorded(record)) => {
+            // This thread reads the action's output, and must not wait for room in its pipes.
+            let reply = move || {
+                calls::write(&call, &record.log);
+                call.exit(record.status);
+            };
+            if let Err(error) = std::thread::Builder::new().spawn(reply) {
+                recorder.failure.get_or_insert(kbh_sandbox::Error::from(error).into());
+            }
+        }
+        Ok(ProbeAnswer::RunInside) => call.run_real(),
+        Err(error) => drop(recorder.failure.get_or_insert(error)),
+    }
+}
+
+/// Returns the call's request if it is a probe that Kconfig itself has started.
+fn read_probe(call: &Call) -> Option<Request> {
+    (command::is_kconfig(&call.parent_program().ok()?) && !call.has_input().ok()?).then_some(())?;
+    calls::read(call, false, [false; 2]).ok().filter(|request| request.origin == Origin::Probe)
+}
+
+fn answer(context: ExecContext<'_>, recorder: &mut Recorder<'_>, request: &Request) -> Result<ProbeAnswer> {
+    let (view, cache, command) = (context.executor.view(), context.executor.cache(), request.command());
+    let narrowed = narrow::environment(view, request, &command);
+    let task = Task::new(request, &command, narrowed.as_ref());
+    // A probe that runs again is indexed again, which also replaces an answer that was wrong.
+    let candidates =
+        if context.executor.reuses_probes() { cache.candidates(&task.digest) } else { Vec::new() };
+    let result = match cache.valid_results(view, task, candidates).next() {
+        Some(hit) if !hit.record.changes.is_empty() => return Ok(ProbeAnswer::RunInside),
+        Some(hit) => {
+            cache.store().touch(&hit.blob);
+            hit
+        }
+        None => {
+            let context = ExecContext { privacy: recorder.taint.privacy, ..context };
+            let ended = local::run_kconfig_probe(context, task)?;
+            recorder.add_helper(ended.recorder.writer());
+            let ran = finish::make_record(context, task, ended, view.current_config())?;
+            let killed = || task.has_failed(ran.record.status).then(|| "a probe in it was killed".into());
+            match ran.run.as_ref().and_then(|run| run.not_stored.clone()).or_else(killed) {
+                Some(reason) => recorder.mark_uncacheable(reason),
+                None => cache.index(&task.digest, &ran.blob, KEPT_RESULTS)?,
+            }
+            ran
+        }
+    };
+    recorder.adopt(&result.record);
+    Ok(ProbeAnswer::Recorded(Box::new(result.record)))
+}

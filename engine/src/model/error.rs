@@ -1,0 +1,130 @@
+//! Why a build could not be carried out, by whose fault it is.
+
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+
+use kbh_rules::{Problem, kbuild};
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Error {
+    /// The user asked for something that cannot be.
+    #[error(transparent)]
+    Input(#[from] Problem),
+    /// This machine lacks something.
+    #[error(transparent)]
+    Machine(Problem),
+    /// The store lacks content that a graph or result promised. Planning makes it again.
+    #[error("the store lost a file while it was in use\nhelp: build again")]
+    Lost,
+    #[error("interrupted")]
+    Interrupted,
+}
+
+pub(crate) type Result<T> = std::result::Result<T, Error>;
+
+impl Error {
+    pub(crate) fn input(what: impl Display, why: impl Display, help: impl Display) -> Self {
+        Self::Input(Problem::new(what, why, help))
+    }
+
+    /// For `map_err`: writing in `path` failed.
+    pub(crate) fn writing<E: Display>(path: &Path) -> impl FnOnce(E) -> Self {
+        move |error| {
+            let what = format_args!("cannot write to {}", path.display());
+            Self::Machine(Problem::new(what, error, "check the free space and the permissions there"))
+        }
+    }
+}
+
+impl From<kbh_sandbox::Error> for Error {
+    fn from(error: kbh_sandbox::Error) -> Self {
+        use kbh_sandbox::Error::{Mount, Namespaces, Other, Submount, Tracer};
+        const DOCKER: &str = "in Docker, pass --security-opt seccomp=unconfined --security-opt apparmor=unconfined \
+                              --security-opt systempaths=unconfined";
+        let help = match error {
+            Namespaces(_) => format!(
+                "allow user namespaces (sysctl user.max_user_namespaces, kernel.unprivileged_userns_clone); {DOCKER}"
+            ),
+            Mount(_) => format!(
+                "kbh needs Linux 5.12 or later, and the right to mount in a user namespace. AppArmor withholds \
+                 that on Ubuntu 24.04: load the profile that `kbh doctor --apparmor` prints, or set the sysctl \
+                 kernel.apparmor_restrict_unprivileged_userns=0; {DOCKER}"
+            ),
+            Submount(_) => {
+                "mount it outside the source tree; sources on it can be given with --shadow".into()
+            }
+            Tracer(_) => {
+                "kbh needs seccomp user notification, and cannot run inside another tool that uses it".into()
+            }
+            Other(_) => "check the limits on memory, processes and open files, or lower -j".into(),
+        };
+        Self::Machine(Problem::new("cannot run the sandbox", error, help))
+    }
+}
+
+/// `outside` is where the host has it.
+pub(crate) fn missing_program(program: &str, outside: Option<PathBuf>) -> Error {
+    let name = program.rsplit('/').next().unwrap_or(program);
+    let what = format!("the build needs {program}, and cannot find it");
+    Error::Machine(match (outside, kbuild::package_of(name)) {
+        (Some(path), _) => {
+            let folder = path.ancestors().skip(1).find(|folder| !folder.ends_with("bin")).unwrap_or(&path);
+            Problem::new(
+                what,
+                format_args!(
+                    "{} exists only outside the sandbox, which shows just the toolchain",
+                    path.display()
+                ),
+                format_args!("add --tools {}, and name the program without its folder", folder.display()),
+            )
+        }
+        (None, package) => Problem::new(
+            what,
+            "it is not installed in the toolchain",
+            format_args!(
+                "install it{}, or give a toolchain that has it with --tools DIR",
+                package.map(|package| format!(" (on Debian: apt install {package})")).unwrap_or_default()
+            ),
+        ),
+    })
+}
+
+pub(crate) fn no_config(out: &Path) -> Error {
+    Error::input(
+        "there is no configuration to build",
+        format_args!("{} holds no .config, and no --config was given", out.display()),
+        "add --config defconfig, or --config FILE",
+    )
+}
+
+pub(crate) fn too_much_output(who: impl std::fmt::Display) -> Error {
+    Error::input(
+        format_args!("{who} prints too much"),
+        format_args!("the limit for one command is {} MiB", kbh_rules::limits::OUTPUT >> 20),
+        "have it write to a file, or look for a loop",
+    )
+}
+
+/// How a task that runs make ended. A failure is not an [`Error`], because make has printed its cause.
+#[must_use]
+pub(crate) enum MakeOutcome<T> {
+    Succeeded(T),
+    Failed,
+}
+
+impl<T> MakeOutcome<T> {
+    pub(crate) fn map<U>(self, change: impl FnOnce(T) -> U) -> MakeOutcome<U> {
+        match self {
+            Self::Succeeded(value) => MakeOutcome::Succeeded(change(value)),
+            Self::Failed => MakeOutcome::Failed,
+        }
+    }
+
+    /// Converts to the form that the public functions return, in which `None` says that make failed.
+    pub(crate) fn into_option(self) -> Option<T> {
+        match self {
+            Self::Succeeded(value) => Some(value),
+            Self::Failed => None,
+        }
+    }
+}

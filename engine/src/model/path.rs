@@ -1,0 +1,205 @@
+//! Paths in the view, as opposed to paths on the host.
+
+use std::borrow::Borrow;
+use std::ffi::{OsStr, OsString};
+use std::fmt;
+use std::hash::Hash;
+use std::ops::{Bound, Deref};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use bstr::ByteSlice;
+use serde::{Deserialize, Serialize};
+
+pub(crate) const SOURCES: &[u8] = b"/src";
+pub(crate) const OBJECTS: &[u8] = b"/obj";
+/// The name of the kernel's configuration, relative to the object tree.
+pub(crate) const CONFIG: &str = ".config";
+
+/// An absolute path with no empty, `.` or `..` component. The root is the empty string.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct ViewPath(Arc<[u8]>);
+
+impl ViewPath {
+    /// `bytes` must be in normal form already.
+    pub(crate) fn new(bytes: &[u8]) -> Self {
+        Self(bytes.into())
+    }
+
+    pub(crate) fn in_objects(relative: &str) -> Self {
+        Self::new(OBJECTS).join(relative.as_bytes())
+    }
+
+    pub(crate) fn join(&self, relative: &[u8]) -> Self {
+        Self::new(&[self, &b"/"[..], relative].concat())
+    }
+
+    /// The path below `/obj`, if this one lies there.
+    pub(crate) fn object(&self) -> Option<&Path> {
+        self.strip_prefix(b"/obj/").map(|relative| Path::new(OsStr::from_bytes(relative)))
+    }
+
+    /// Whether the host folder `root`, standing for `/obj`, has no link on the way to this path.
+    /// What lies beyond one is not ours to read or delete.
+    pub(crate) fn is_reached_by_folders(&self, root: &Path) -> bool {
+        let mut folders = self.object().into_iter().flat_map(|path| path.ancestors().skip(1));
+        folders.all(|folder| !root.join(folder).is_symlink())
+    }
+
+    pub(crate) fn to_os_string(&self) -> OsString {
+        OsStr::from_bytes(if self.is_empty() { b"/" } else { self }).into()
+    }
+}
+
+/// The folder and the last component; `None` for the root.
+pub(crate) fn split(path: &[u8]) -> Option<(&[u8], &[u8])> {
+    path.rfind_byte(b'/').map(|at| (&path[..at], &path[at + 1..]))
+}
+
+/// Whether `path` is `folder` or lies in it.
+pub(crate) fn within(path: &[u8], folder: &[u8]) -> bool {
+    path.strip_prefix(folder).is_some_and(|rest| rest.first().is_none_or(|&byte| byte == b'/'))
+}
+
+/// Whether `path` lies in neither the source tree nor the object tree.
+pub(crate) fn is_in_toolchain(path: &[u8]) -> bool {
+    !within(path, SOURCES) && !within(path, OBJECTS)
+}
+
+/// The range of a sorted map that holds everything below `folder`.
+pub(crate) fn below(folder: &[u8]) -> (Bound<ViewPath>, Bound<ViewPath>) {
+    let [first, last] = [b"/", b"0"].map(|end| ViewPath::new(&[folder, end].concat()));
+    (Bound::Included(first), Bound::Excluded(last))
+}
+
+/// Follows `path` from the root as the kernel would. `step` is asked about each path on the way
+/// that matters, and gives its target if it is a link. `None` means too many links.
+pub(crate) fn resolve(
+    path: &[u8],
+    follow: bool,
+    mut step: impl FnMut(PathStep<'_>) -> Option<Vec<u8>>,
+) -> Option<Vec<u8>> {
+    const MAX_LINKS: usize = 40;
+    let mut at = Vec::with_capacity(path.len());
+    let mut rest = std::borrow::Cow::Borrowed(path);
+    let (mut start, mut links) = (0, 0);
+    while start <= rest.len() {
+        let end = rest[start..].find_byte(b'/').map_or(rest.len(), |length| start + length);
+        let folder = at.len();
+        match &rest[start..end] {
+            b"" | b"." => {}
+            b".." => {
+                step(PathStep::Leave(&at));
+                at.truncate(at.rfind_byte(b'/').unwrap_or(0));
+            }
+            name => {
+                at.push(b'/');
+                at.extend_from_slice(name);
+                if let Some(target) =
+                    (follow || end < rest.len()).then(|| step(PathStep::Enter(&at))).flatten()
+                {
+                    links = Some(links + 1).filter(|&links| links <= MAX_LINKS)?;
+                    at.truncate(if target.starts_with(b"/") { 0 } else { folder });
+                    rest = [&target, &rest[end..]].concat().into();
+                    start = 0;
+                    continue;
+                }
+            }
+        }
+        start = end + 1;
+    }
+    Some(at)
+}
+
+/// `path` as spelled in `folder`, in normal form. No link is looked for.
+pub(crate) fn absolute(folder: &[u8], path: &[u8]) -> Vec<u8> {
+    let folder = if path.starts_with(b"/") { &[][..] } else { folder };
+    resolve(&[folder, path].join(&b'/'), false, |_| None).unwrap_or_default()
+}
+
+pub(crate) enum PathStep<'a> {
+    Enter(&'a [u8]),
+    /// By `..`, which works only if this is a folder.
+    Leave(&'a [u8]),
+}
+
+impl Deref for ViewPath {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Borrow<[u8]> for ViewPath {
+    fn borrow(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl fmt::Debug for ViewPath {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(&self.to_os_string().display(), f)
+    }
+}
+
+impl Serialize for ViewPath {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(self)
+    }
+}
+
+/// Stored records are untrusted, so the normal form is checked on the way in.
+impl<'de> Deserialize<'de> for ViewPath {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let bytes: &[u8] = serde_bytes::deserialize(deserializer)?;
+        let mut components = bytes.split(|&byte| byte == b'/');
+        let is_normal =
+            components.next() == Some(b"") && components.all(|name| !matches!(name, b"" | b"." | b".."));
+        if is_normal {
+            Ok(Self::new(bytes))
+        } else {
+            Err(serde::de::Error::custom("a path is not in normal form"))
+        }
+    }
+}
+
+/// A path of the view, relative to its tree if it lies in one.
+pub(crate) fn short(path: &[u8]) -> String {
+    let relative = path.strip_prefix(b"/src/").or_else(|| path.strip_prefix(b"/obj/"));
+    relative.unwrap_or(if path.is_empty() { b"/" } else { path }).to_str_lossy().into_owned()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn resolves_links_before_dots() {
+        let resolved = |path: &str, follow| {
+            let links = |step: PathStep<'_>| match step {
+                PathStep::Enter(b"/a/link") => Some(b"../b/c".to_vec()),
+                PathStep::Enter(b"/loop") => Some(b"/loop".to_vec()),
+                _ => None,
+            };
+            resolve(path.as_bytes(), follow, links).map(|path| String::from_utf8(path).unwrap())
+        };
+        assert_eq!(resolved("/a//./link/../x", false).unwrap(), "/b/x");
+        assert_eq!(resolved("/a/link", false).unwrap(), "/a/link");
+        assert_eq!(resolved("/a/link/", false).unwrap(), "/b/c");
+        assert_eq!(resolved("/../..", true).unwrap(), "");
+        assert_eq!(resolved("/loop", true), None);
+    }
+
+    #[test]
+    fn a_stored_path_cannot_climb() {
+        let decode = |path: &[u8]| {
+            crate::model::codec::decode::<ViewPath>(&crate::model::codec::encode(&ViewPath::new(path)))
+        };
+        assert!(decode(b"/obj/a").is_some());
+        for path in [&b"/obj/../etc"[..], b"obj", b"/obj//a", b"/obj/"] {
+            assert_eq!(decode(path), None);
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! The stored result of an action.
+
+use std::sync::Arc;
+
+use kbh_rules::make::Environment;
+use kbh_rules::secrets::Draw;
+use kbh_store::{Digest, Store};
+use serde::{Deserialize, Serialize};
+
+use crate::model::codec;
+use crate::model::fact::{self, Change, Observation};
+use crate::model::log::Log;
+use crate::model::privacy::Privacy;
+use crate::model::request::Request;
+
+/// What a command did, given what it observed. The first release wrote no field that has a default.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Record {
+    /// The index is not trusted to have filed it under the right one.
+    pub(crate) command: Digest,
+    pub(crate) status: u8,
+    pub(crate) observations: Vec<Observation>,
+    pub(crate) changes: Vec<Change>,
+    pub(crate) log: Log,
+    pub(crate) milliseconds: u32,
+    #[serde(default)]
+    pub(crate) peak_kilobytes: Option<u64>,
+    /// The `.config` that it ran under, by which a change of symbols is put into words.
+    #[serde(default)]
+    pub(crate) config: Option<Digest>,
+    /// All that `command` is the digest of. It stays encoded, since a build never reads it.
+    #[serde(default, with = "serde_bytes")]
+    pub(crate) given: Vec<u8>,
+    #[serde(default)]
+    pub(crate) privacy: Privacy,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) draw: Option<Draw>,
+}
+
+impl Record {
+    pub(crate) fn load(store: &Store, blob: &Digest) -> Option<Self> {
+        Self::decode(&store.get(blob)?)
+    }
+
+    pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
+        let is_possible = |(path, entry): &Change| fact::is_possible(path, entry.as_ref());
+        codec::decode(bytes).filter(|record: &Self| record.changes.iter().all(is_possible))
+    }
+
+    pub(crate) fn encode_given(request: &Request, environment: &Environment) -> Vec<u8> {
+        codec::encode(&(request, environment))
+    }
+
+    /// The request, with only the variables that it was given.
+    pub(crate) fn request(&self) -> Option<Request> {
+        let (request, environment): (Request, Environment) = codec::decode(&self.given)?;
+        Some(Request { environment: Arc::new(environment), ..request })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::graph::{Body, Head};
+
+    #[test]
+    fn every_record_and_graph_of_the_first_release_decodes() {
+        let (_folder, store, blobs) = crate::properties::first_store();
+        let records: Vec<_> =
+            blobs.iter().filter_map(|blob| Some((*blob, Record::load(&store, blob)?))).collect();
+        assert_eq!(records.len(), 2);
+        assert!(records.iter().all(|(blob, record)| store.candidates(&record.command).unwrap() == [*blob]));
+        let head = blobs.iter().find_map(|blob| Head::load(&store, blob)).unwrap();
+        let body: Body = codec::decode(&store.get(&head.body.unwrap()).unwrap()).unwrap();
+        assert_eq!(body.open(head.inputs).unwrap().0.actions().len(), 2);
+    }
+}

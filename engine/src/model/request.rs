@@ -1,0 +1,130 @@
+//! A command that make, or a driver's script, wants run.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+
+use bstr::{BString, ByteSlice};
+use kbh_rules::command::{Command, Kind};
+use kbh_rules::make::Environment;
+use kbh_store::{Digest, KeyHasher};
+use serde::{Deserialize, Serialize};
+
+use crate::model::codec::EDITION;
+use crate::model::path::{self, OBJECTS, ViewPath};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Origin {
+    Recipe,
+    /// `$(shell)`.
+    Probe,
+    /// A program that a driver's script starts by itself.
+    Tool,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Request {
+    pub(crate) origin: Origin,
+    pub(crate) program: ViewPath,
+    pub(crate) arguments: Vec<BString>,
+    /// Whole, but for what says how the build is scheduled. A graph stores each one once.
+    #[serde(skip)]
+    pub(crate) environment: Arc<Environment>,
+    pub(crate) folder: ViewPath,
+    pub(crate) input: BString,
+    /// As make or the script names it. Not part of the key.
+    pub(crate) target: BString,
+    /// Whether the caller reads standard output, and standard error, rather than the user.
+    pub(crate) captured: [bool; 2],
+}
+
+impl Request {
+    pub(crate) fn command(&self) -> Command {
+        match self.origin {
+            Origin::Tool => Command::of_program(&self.arguments),
+            Origin::Recipe | Origin::Probe => Command::of_shell(&self.arguments),
+        }
+    }
+
+    pub(crate) fn variable(&self, name: &str) -> Option<&[u8]> {
+        self.environment.get(name.as_bytes().as_bstr()).map(|value| &value[..])
+    }
+
+    pub(crate) fn search_path(&self) -> &[u8] {
+        self.variable("PATH").unwrap_or_default()
+    }
+
+    /// The kind, and the target relative to `/obj` if it lies there.
+    pub(crate) fn describe(&self, command: &Command) -> (Kind, BString) {
+        if self.origin == Origin::Probe {
+            return (Kind::Probe, BString::default());
+        }
+        let absolute = path::absolute(&self.folder, &self.target);
+        let target =
+            absolute.strip_prefix(OBJECTS).and_then(|rest| rest.strip_prefix(b"/")).unwrap_or(&self.target);
+        (command.kind(target), target.into())
+    }
+
+    /// Of everything that the command is given, with `environment` for its variables.
+    pub(crate) fn digest(&self, environment: &Environment) -> Digest {
+        let mut hasher = KeyHasher::new("command");
+        // A probe's failure is an answer and a recipe's is not, so the two share no results.
+        hasher.number(EDITION).number((self.origin == Origin::Probe).into());
+        hasher
+            .bytes(&self.program)
+            .bytes(&self.folder)
+            .bytes(&self.input)
+            .number(self.arguments.len() as u64);
+        for text in self.arguments.iter().chain(environment.iter().flat_map(|(name, value)| [name, value])) {
+            hasher.bytes(text);
+        }
+        hasher.finish()
+    }
+
+    pub(crate) fn for_sandbox(
+        &self,
+        environment: &Environment,
+        covered: &[ViewPath],
+    ) -> kbh_sandbox::Command {
+        let string = |bytes: &[u8]| OsString::from(OsStr::from_bytes(bytes));
+        kbh_sandbox::Command {
+            program: self.program.to_os_string(),
+            arguments: self.arguments.iter().map(|argument| string(argument)).collect(),
+            environment: environment
+                .iter()
+                .map(|(name, value)| string(&[&name[..], value].join(&b'=')))
+                .collect(),
+            folder: self.folder.to_os_string(),
+            input: self.input.to_vec(),
+            covered: covered.iter().map(ViewPath::to_os_string).collect(),
+        }
+    }
+}
+
+/// A request as it will be run: with the variables that it is given, and the digest of the two.
+#[derive(Clone, Copy)]
+pub(crate) struct Task<'a> {
+    pub(crate) request: &'a Request,
+    pub(crate) command: &'a Command,
+    pub(crate) environment: &'a Environment,
+    /// The command starts only known programs, so `environment` holds just the variables that those read.
+    pub(crate) is_narrowed: bool,
+    /// The store's index lists the results of this command under this digest.
+    pub(crate) digest: Digest,
+}
+
+impl<'a> Task<'a> {
+    /// `narrowed` is the part of its variables that the request needs, if that is known.
+    pub(crate) fn new(request: &'a Request, command: &'a Command, narrowed: Option<&'a Environment>) -> Self {
+        let environment = narrowed.unwrap_or(&request.environment);
+        let digest = request.digest(environment);
+        Self { request, command, environment, is_narrowed: narrowed.is_some(), digest }
+    }
+
+    /// Says whether `status` is a failure. A probe's exit status is its answer, unless it was killed.
+    pub(crate) fn has_failed(&self, status: u8) -> bool {
+        // A shell reports death by a signal as this number plus the signal's.
+        const LAST_EXIT_STATUS: u8 = 128;
+        status != 0 && (self.request.origin != Origin::Probe || status > LAST_EXIT_STATUS)
+    }
+}

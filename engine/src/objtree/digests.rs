@@ -1,0 +1,108 @@
+//! Remembers the digests of host files, and of the listings of host folders, from one build to the next.
+//!
+//! The file is a digest of the rest, then records of five little-endian numbers (a fingerprint)
+//! and a digest. It only saves time: a damaged one is an empty one.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use kbh_store::Digest;
+use parking_lot::RwLock;
+use rustc_hash::FxHashMap;
+
+use crate::model::error::Result;
+use crate::objtree::fingerprint::{Fingerprint, Tick};
+
+const RECORD: usize = 5 * 8 + 32;
+
+/// Each digest with whether this build has asked for it.
+type DigestTable = RwLock<FxHashMap<Fingerprint, (Digest, AtomicBool)>>;
+
+pub(crate) struct Digests {
+    file: PathBuf,
+    known: OnceLock<DigestTable>,
+    grew: AtomicBool,
+}
+
+impl Digests {
+    pub(crate) fn new(file: PathBuf) -> Self {
+        Self { file, known: OnceLock::new(), grew: AtomicBool::new(false) }
+    }
+
+    /// The first use would; an idle thread can do it sooner.
+    pub(crate) fn load(&self) -> &DigestTable {
+        self.known.get_or_init(|| self.read())
+    }
+
+    fn read(&self) -> DigestTable {
+        let bytes = std::fs::read(&self.file).unwrap_or_default();
+        let sound = bytes.split_first_chunk().filter(|(sum, rest)| Digest::of(rest).as_bytes() == *sum);
+        let records = sound.map_or(&[][..], |(_, rest)| rest.as_chunks::<RECORD>().0);
+        let known = records.iter().filter_map(|record| {
+            let (numbers, digest) = record.split_last_chunk::<32>()?;
+            let numbers: [[u8; 8]; 5] = numbers.as_chunks().0.try_into().ok()?;
+            let [device, inode, size, modified, changed] = numbers.map(u64::from_le_bytes);
+            let print =
+                Fingerprint { device, inode, size, modified: modified as i64, changed: changed as i64 };
+            Some((print, (Digest::from(*digest), AtomicBool::new(false))))
+        });
+        RwLock::new(known.collect())
+    }
+
+    /// The digest of the file that had this fingerprint; `None` if it is unreadable or has changed.
+    pub(crate) fn of(&self, path: &Path, print: &Fingerprint) -> Option<Digest> {
+        self.remember(print, || {
+            let file = File::open(path).ok()?;
+            Some((Digest::of_reader(&file).ok()?, Fingerprint::of(&file.metadata().ok()?)))
+        })
+    }
+
+    /// `read` gives the digest, and the fingerprint after reading.
+    pub(crate) fn remember(
+        &self,
+        print: &Fingerprint,
+        read: impl FnOnce() -> Option<(Digest, Fingerprint)>,
+    ) -> Option<Digest> {
+        if let Some((digest, used)) = self.load().read().get(print) {
+            used.store(true, Relaxed);
+            return Some(*digest);
+        }
+        let tick = Tick::now();
+        let (digest, after) = read()?;
+        (after == *print).then(|| {
+            self.learn(*print, digest, tick);
+            digest
+        })
+    }
+
+    /// The file had this digest at some time after `tick`.
+    pub(crate) fn learn(&self, print: Fingerprint, digest: Digest, tick: Tick) {
+        if print.predates(tick) {
+            self.load().write().insert(print, (digest, AtomicBool::new(true)));
+            self.grew.store(true, Relaxed);
+        }
+    }
+
+    pub(crate) fn save(&self) -> Result<()> {
+        if !self.grew.load(Relaxed) {
+            return Ok(());
+        }
+        let known = self.load().read();
+        let used = known.values().filter(|(_, used)| used.load(Relaxed)).count();
+        // What another target or configuration needs stays, until it outnumbers what this one does.
+        let keep_all = known.len() <= 2 * used.max(10_000);
+        let mut records = Vec::with_capacity(known.len() * RECORD);
+        for (print, (digest, _)) in known.iter().filter(|(_, (_, used))| keep_all || used.load(Relaxed)) {
+            let numbers =
+                [print.device, print.inode, print.size, print.modified as u64, print.changed as u64];
+            records.extend(numbers.into_iter().flat_map(u64::to_le_bytes).chain(*digest.as_bytes()));
+        }
+        crate::model::codec::write_atomically(
+            &self.file,
+            &[&Digest::of(&records).as_bytes()[..], &records].concat(),
+        )
+    }
+}

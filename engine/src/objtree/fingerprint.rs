@@ -1,0 +1,85 @@
+//! Telling from `stat` whether a file can have changed.
+
+use std::fs::Metadata;
+use std::hash::Hash;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::time::Duration;
+
+use rustix::time::{ClockId, clock_gettime};
+
+const SECOND: i64 = 1_000_000_000;
+
+/// Times are in nanoseconds. The change time is there because it cannot be set back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Fingerprint {
+    pub(crate) device: u64,
+    pub(crate) inode: u64,
+    pub(crate) size: u64,
+    pub(crate) modified: i64,
+    pub(crate) changed: i64,
+}
+
+impl Fingerprint {
+    pub(crate) fn of(meta: &Metadata) -> Self {
+        Self {
+            device: meta.dev(),
+            inode: meta.ino(),
+            size: meta.size(),
+            modified: nanoseconds(meta.mtime(), meta.mtime_nsec()),
+            changed: nanoseconds(meta.ctime(), meta.ctime_nsec()),
+        }
+    }
+
+    pub(crate) fn at(path: &Path) -> Option<Self> {
+        path.symlink_metadata().ok().as_ref().map(Self::of)
+    }
+
+    /// Equal but for the change time, which making or removing a hard link moves.
+    pub(crate) fn same_but_for_links(&self, other: &Self) -> bool {
+        *self == Self { changed: self.changed, ..*other }
+    }
+
+    /// Whether any change from `tick` on gives another fingerprint.
+    pub(crate) fn predates(&self, tick: Tick) -> bool {
+        // A whole number of seconds suggests a file system that keeps no more.
+        let granularity = if self.changed % SECOND == 0 { 2 * SECOND } else { 0 };
+        self.changed.saturating_add(granularity) < tick.0
+    }
+
+    /// Whether it may have changed since `tick`. A time well ahead of ours is another clock's.
+    pub(crate) fn is_since(&self, tick: Tick) -> bool {
+        !self.predates(tick) && self.changed < Tick::now().0 + 60 * SECOND
+    }
+}
+
+/// A reading of the coarse clock that file times come from.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Tick(i64);
+
+impl Tick {
+    pub(crate) fn now() -> Self {
+        Self(read(ClockId::RealtimeCoarse))
+    }
+
+    /// Waits, a few milliseconds at most, for a tick that everything written so far predates.
+    pub(crate) fn next() -> Self {
+        let start = read(ClockId::Realtime);
+        for _ in 0..100 {
+            if Self::now().0 > start {
+                break;
+            }
+            std::thread::sleep(Duration::from_micros(500));
+        }
+        Self::now()
+    }
+}
+
+fn read(clock: ClockId) -> i64 {
+    let time = clock_gettime(clock);
+    nanoseconds(time.tv_sec, time.tv_nsec)
+}
+
+fn nanoseconds(seconds: i64, rest: i64) -> i64 {
+    seconds.wrapping_mul(SECOND).wrapping_add(rest)
+}

@@ -1,0 +1,151 @@
+//! What an object tree remembers of its builds: their settings, and each action with its previous_record.
+
+use std::collections::VecDeque;
+use std::hash::Hash;
+use std::path::Path;
+
+use kbh_rules::kbuild::STATE_FOLDER;
+use kbh_store::Digest;
+use rustc_hash::{FxHashMap, FxHashSet};
+use serde::{Deserialize, Serialize};
+
+use crate::model::error::{Error, Result};
+use crate::model::plan_reason::Planning;
+use crate::model::report::Status;
+use crate::model::summary::ActionSummary;
+use crate::objtree::notes::{read_note, write_note};
+use crate::settings::saved::SavedSettings;
+
+pub(crate) const NOTE: &str = "build";
+/// The first release kept only the list of actions, under this name.
+pub(crate) const FIRST_NOTE: &str = "actions";
+
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Ledger {
+    /// `None` if the first release wrote it.
+    pub(crate) last: Option<BuildEntry>,
+    pub(crate) before: Option<BuildEntry>,
+    /// The last build that made a whole kernel.
+    pub(crate) kernel: Option<BuildEntry>,
+    /// Each distinct action of the last build, in the order in which they finished.
+    pub(crate) actions: Vec<ActionSummary>,
+    /// The actions of earlier builds whose targets the last one did not reach.
+    pub(crate) earlier: Vec<ActionSummary>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct BuildEntry {
+    #[serde(rename = "setup")]
+    pub(crate) saved_settings: SavedSettings,
+    pub(crate) ok: bool,
+    /// The head of its graph, which is kept even if it may not be replayed.
+    pub(crate) graph: Option<Digest>,
+    /// Those of the passes before the last.
+    #[serde(default)]
+    pub(crate) earlier_graphs: Vec<Digest>,
+    /// The `.config` that it started from.
+    pub(crate) config: Option<Digest>,
+    /// It had variables that `saved_settings` lacks, as `M=` and installing do.
+    #[serde(default)]
+    pub(crate) is_partly_noted: bool,
+    /// Each pass for which make was started, with the reason.
+    #[serde(default)]
+    pub(crate) plannings: Vec<Planning>,
+    /// The key of each pass whose graph could not be stored, with the reason.
+    #[serde(default)]
+    pub(crate) unstored_graphs: Vec<(Digest, String)>,
+}
+
+impl Ledger {
+    /// `None` if no build has left one whole.
+    pub(crate) fn find(root: &Path) -> Result<Option<Self>> {
+        let note = |name| root.join(STATE_FOLDER).join(name);
+        match read_note(&note(NOTE))? {
+            Some(ledger) => Ok(Some(ledger)),
+            None => Ok(read_note(&note(FIRST_NOTE))?.map(|actions| Self { actions, ..Self::default() })),
+        }
+    }
+
+    pub(crate) fn read(root: &Path) -> Result<Self> {
+        Self::find(root)?.ok_or_else(|| {
+            Error::input(
+                format_args!("no build is recorded in {}", root.display()),
+                "kbh has not finished a build there",
+                "run `kbh build`, or name its object tree with -o DIR",
+            )
+        })
+    }
+
+    pub(crate) fn save(&self, root: &Path) -> Result<()> {
+        write_note(&root.join(STATE_FOLDER).join(NOTE), self)?;
+        let _ = std::fs::remove_file(root.join(STATE_FOLDER).join(FIRST_NOTE));
+        Ok(())
+    }
+
+    pub(crate) fn last(&self, root: &Path) -> Result<&BuildEntry> {
+        self.last.as_ref().ok_or_else(|| lacks_records(root))
+    }
+
+    /// The ledger after one more build. With `is_whole`, what that did not make is gone for good.
+    pub(crate) fn then(
+        self,
+        run: BuildEntry,
+        kernel: Option<BuildEntry>,
+        mut actions: Vec<ActionSummary>,
+        is_whole: bool,
+    ) -> Self {
+        let mut earlier = self.actions;
+        earlier.extend(self.earlier);
+        for (at, old) in pair(&earlier, &actions).into_iter().enumerate() {
+            let action = &mut actions[at];
+            match old.map(|old| &earlier[old]) {
+                Some(old) if old.id == action.id && action.status == Status::Cached => {}
+                Some(old) => action.previous_record = old.record.or(action.previous_record),
+                None => {}
+            }
+        }
+        let made: FxHashSet<_> = actions.iter().map(|action| (&action.target, action.kind as u8)).collect();
+        earlier.retain(|old| !is_whole && !made.contains(&(&old.target, old.kind as u8)));
+        Self { last: Some(run), before: self.last, kernel: kernel.or(self.kernel), actions, earlier }
+    }
+}
+
+/// For each of `new`, the one of `old` that does the same job.
+pub(crate) fn pair(old: &[ActionSummary], new: &[ActionSummary]) -> Vec<Option<usize>> {
+    let mut pairs = Pairs { old, new, found: vec![None; new.len()], is_taken: vec![false; old.len()] };
+    pairs.join_by(|done| Some(done.id));
+    pairs.join_by(|done| Some((done.command_hash, &done.target)));
+    pairs.join_by(|done| (!done.target.is_empty()).then_some((done.kind as u8, &done.target)));
+    pairs.found
+}
+
+struct Pairs<'a> {
+    old: &'a [ActionSummary],
+    new: &'a [ActionSummary],
+    found: Vec<Option<usize>>,
+    is_taken: Vec<bool>,
+}
+
+impl<'a> Pairs<'a> {
+    /// Pairs those that are still single and have one key, in their order.
+    fn join_by<K: Hash + Eq>(&mut self, key: impl Fn(&'a ActionSummary) -> Option<K>) {
+        let mut waiting = FxHashMap::<K, VecDeque<usize>>::default();
+        for (at, done) in self.old.iter().enumerate().filter(|(at, _)| !self.is_taken[*at]) {
+            if let Some(key) = key(done) {
+                waiting.entry(key).or_default().push_back(at);
+            }
+        }
+        for (found, done) in self.found.iter_mut().zip(self.new).filter(|(found, _)| found.is_none()) {
+            *found = key(done).and_then(|key| waiting.get_mut(&key)?.pop_front());
+            found.iter().for_each(|&at| self.is_taken[at] = true);
+        }
+    }
+}
+
+pub(crate) fn lacks_records(root: &Path) -> Error {
+    Error::input(
+        format_args!("the details of the last build in {} are not at hand", root.display()),
+        "the store no longer holds them, or an older kbh made that build",
+        "build again with --replan",
+    )
+}

@@ -1,0 +1,208 @@
+//! The user's object tree: locking it, lending its files to the stage, and keeping kbh's notes.
+//!
+//! ```text
+//! .kbh/lock      held while a build runs, with its process id
+//! .kbh/owned     the paths that kbh made, and so may replace or delete
+//! .kbh/build     the ledger
+//! .kbh/install/  what waits to be installed
+//! .kbh/digests   digests of host files, by fingerprint
+//! .kbh/stage/    the sandbox's /obj, and tmp/ beside it; empty between builds
+//! ```
+
+pub(crate) mod digests;
+pub(crate) mod fingerprint;
+pub(crate) mod ledger;
+pub(crate) mod notes;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs::{self, Metadata, Permissions, TryLockError};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use kbh_rules::kbuild::STATE_FOLDER;
+use kbh_store::{Digest, Store};
+use parking_lot::RwLock;
+use serde::{Deserialize, Serialize};
+
+use crate::model::error::{Error, Result};
+use crate::model::fact::File;
+use crate::model::path::ViewPath;
+use crate::model::report::Reporter;
+use crate::objtree::digests::Digests;
+use crate::objtree::fingerprint::Fingerprint;
+use crate::objtree::notes::{read_note, write_note};
+
+pub(crate) struct ObjectTree {
+    pub(crate) root: PathBuf,
+    state: PathBuf,
+    pub(crate) digests: Digests,
+    pub(crate) owned: RwLock<Owned>,
+    temporaries: AtomicU64,
+    _lock: fs::File,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Owned {
+    pub(crate) paths: BTreeSet<ViewPath>,
+    /// `.config` is kbh's only as long as it has the content that kbh gave it.
+    pub(crate) config: Option<Digest>,
+    /// For a path that a build of some targets made last, a hash of those targets.
+    #[serde(default)]
+    pub(crate) goals: BTreeMap<ViewPath, u32>,
+}
+
+impl ObjectTree {
+    /// Makes the folder if need be, and waits for any other build in it for as long as `go_on` allows.
+    pub(crate) fn open(root: &Path, go_on: &dyn Fn() -> Result<()>, reporter: &dyn Reporter) -> Result<Self> {
+        let state = root.join(STATE_FOLDER);
+        let prepare = || {
+            fs::create_dir_all(state.join("stage"))?;
+            fs::set_permissions(state.join("stage"), Permissions::from_mode(0o755))?;
+            fs::create_dir_all(state.join("tmp"))?;
+            fs::File::options().write(true).create(true).truncate(false).open(state.join("lock"))
+        };
+        let lock = prepare().map_err(|error| {
+            let what = format_args!("cannot use {} as an object tree", root.display());
+            Error::input(what, error, "name a folder that you may write with -o DIR")
+        })?;
+        for attempt in 0.. {
+            match lock.try_lock() {
+                Ok(()) => {
+                    // Only for the message below, so a full disk is no matter.
+                    let _ = lock.write_all_at(format!("{:<10}\n", std::process::id()).as_bytes(), 0);
+                    break;
+                }
+                Err(TryLockError::Error(error)) => return Err(Error::writing(&state)(error)),
+                Err(TryLockError::WouldBlock) if attempt > 0 => go_on()?,
+                Err(TryLockError::WouldBlock) => {
+                    let holder =
+                        fs::read_to_string(state.join("lock")).ok().and_then(|text| text.trim().parse().ok());
+                    let holder = holder.map(|id: u32| format!(" (process {id})")).unwrap_or_default();
+                    reporter.warning(&format!(
+                        "waiting for another kbh{holder} that is building in {}",
+                        root.display()
+                    ));
+                }
+            }
+            std::thread::sleep(std::time::Duration::from_millis(50));
+        }
+        Ok(Self {
+            root: root.to_owned(),
+            digests: Digests::new(state.join("digests")),
+            owned: RwLock::new(read_note(&state.join("owned"))?.unwrap_or_default()),
+            state,
+            temporaries: AtomicU64::new(0),
+            _lock: lock,
+        })
+    }
+
+    pub(crate) fn stage_folder(&self) -> PathBuf {
+        self.state.join("stage")
+    }
+
+    /// A fresh name on the same file system as the stage and the tree.
+    pub(crate) fn temporary(&self) -> PathBuf {
+        self.state.join(format!("tmp/{}", self.temporaries.fetch_add(1, Relaxed)))
+    }
+
+    /// A folder that outlasts passes, and goes when it is dropped or the next one is asked for.
+    pub(crate) fn draft_folder(&self) -> Result<tempfile::TempDir> {
+        let _ = fs::remove_dir_all(self.state.join("draft"));
+        tempfile::Builder::new()
+            .prefix("draft")
+            .rand_bytes(0)
+            .tempdir_in(&self.state)
+            .map_err(Error::writing(&self.state))
+    }
+
+    /// Empties the stage, but keeps its folder: a sandbox may have it mounted.
+    pub(crate) fn clear_scratch(&self) -> Result<()> {
+        [self.stage_folder(), self.state.join("tmp")]
+            .iter()
+            .try_for_each(|folder| empty(folder).map_err(Error::writing(folder)))
+    }
+
+    pub(crate) fn host(&self, path: &ViewPath) -> PathBuf {
+        self.root.join(path.object().unwrap_or(Path::new("")))
+    }
+
+    /// The fingerprint of the user's copy of `path`, if it is `file`.
+    pub(crate) fn holds(&self, path: &ViewPath, file: &File) -> Option<Fingerprint> {
+        let host = self.host(path);
+        let meta = host.symlink_metadata().ok()?;
+        let print = Fingerprint::of(&meta);
+        let fits = meta.is_file() && meta.len() == file.size && meta.mode() & 0o777 == file.mode & 0o777;
+        (fits && self.digests.of(&host, &print)? == file.digest).then_some(print)
+    }
+
+    /// Whether the user's copy of `path` has the content of `file`, whatever its mode, and even by a link.
+    pub(crate) fn has_content(&self, path: &ViewPath, file: &File) -> bool {
+        let host = self.host(path);
+        host.metadata().is_ok_and(|meta| self.digests.of(&host, &Fingerprint::of(&meta)) == Some(file.digest))
+    }
+
+    /// A temporary hard link to the user's copy of `path`, if kbh made that and it is `file`.
+    pub(crate) fn lend(&self, path: &ViewPath, file: &File) -> Option<PathBuf> {
+        self.owned.read().paths.contains(path).then_some(())?;
+        let (print, link) = (self.holds(path, file)?, self.temporary());
+        fs::hard_link(self.host(path), &link).ok()?;
+        Fingerprint::at(&link)?.same_but_for_links(&print).then_some(link)
+    }
+
+    pub(crate) fn shares_inode(&self, path: &ViewPath, other: &Metadata) -> bool {
+        self.host(path).symlink_metadata().is_ok_and(|meta| meta.ino() == other.ino())
+    }
+
+    /// A temporary with `file`'s content from the store.
+    pub(crate) fn extract(&self, store: &Store, file: &File) -> Result<PathBuf> {
+        let path = self.temporary();
+        let write = || {
+            let mut to = fs::File::create_new(&path)?;
+            to.set_permissions(Permissions::from_mode(file.mode & 0o777))?;
+            Ok::<_, std::io::Error>(
+                store.copy_to(&file.digest, file.size, &mut to)? && to.metadata()?.len() == file.size,
+            )
+        };
+        if write().map_err(Error::writing(&self.root))? { Ok(path) } else { Err(Error::Lost) }
+    }
+
+    /// A temporary with `file`'s size and mode, and no content.
+    pub(crate) fn hollow(&self, file: &File) -> Result<PathBuf> {
+        let path = self.temporary();
+        let make = |made: fs::File| {
+            made.set_len(file.size)
+                .and_then(|()| made.set_permissions(Permissions::from_mode(file.mode & 0o777)))
+        };
+        fs::File::create_new(&path).and_then(make).map_err(Error::writing(&self.root))?;
+        Ok(path)
+    }
+
+    pub(crate) fn save_owned(&self) -> Result<()> {
+        write_note(&self.state.join("owned"), &*self.owned.read())
+    }
+}
+
+impl Drop for ObjectTree {
+    fn drop(&mut self) {
+        // What is left is cleared by the next build.
+        let _ = self.clear_scratch();
+    }
+}
+
+/// A killed command may have left folders that even their owner cannot enter.
+fn empty(folder: &Path) -> std::io::Result<()> {
+    for entry in fs::read_dir(folder)? {
+        let (entry, open) = (entry?, Permissions::from_mode(0o700));
+        let path = entry.path();
+        if !entry.file_type()?.is_dir() {
+            fs::remove_file(path)?;
+        } else if fs::remove_dir_all(&path).is_err() {
+            fs::set_permissions(&path, open)
+                .and_then(|()| empty(&path))
+                .and_then(|()| fs::remove_dir(&path))?;
+        }
+    }
+    Ok(())
+}

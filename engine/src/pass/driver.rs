@@ -1,0 +1,312 @@
+//! Runs make, or a recipe that starts make, and serves the commands that it wants run.
+//!
+//! In a driver's view the shells are covered by the sandbox's shim, so each recipe and each
+//! `$(shell)` arrives here as a call. A driver is traced like an action, but never stored as one.
+
+use std::io;
+use std::sync::mpsc;
+use std::time::Instant;
+
+use bstr::ByteSlice;
+use kbh_rules::command::{self, Command, Shape};
+use kbh_rules::limits;
+use kbh_rules::make::{self, Environment};
+use kbh_sandbox::{Access, Call, Caller, Flow, Stream, Use, Watcher};
+use parking_lot::Mutex;
+
+use crate::action::{self, Scope};
+use crate::exec::executor::{Attempt, ExecContext};
+use crate::model::error::{self, Error, Result};
+use crate::model::fact::Depth;
+use crate::model::graph::{Reply, Step};
+use crate::model::log::Log;
+use crate::model::path::{self, ViewPath};
+use crate::model::plan_reason::Divergence;
+use crate::model::privacy::Privacy;
+use crate::model::request::{Origin, Request};
+use crate::trace::calls::{self, STREAMS};
+use crate::trace::recorder::{Recorder, Trace};
+
+/// What a driver did.
+pub(super) struct DriverRun {
+    pub(super) status: u8,
+    /// By itself, apart from its steps.
+    pub(super) trace: Trace,
+    pub(super) log: Log,
+    /// In the order in which they finished, which is one that make allows.
+    pub(super) steps: Vec<Step>,
+    /// Nothing ran but make, and it wrote nothing, so the steps alone give the result.
+    pub(super) only_planned: bool,
+}
+
+impl DriverRun {
+    /// Says why no later build may use a graph of this run, if none may.
+    pub(super) fn why_not_cacheable(&self) -> Option<String> {
+        let of_step = |step: &Step| {
+            let how = step.uncacheable.clone().map_or(Divergence::Failed, Divergence::Uncacheable);
+            format!("{} {how}", step.label())
+        };
+        let by_step = self.steps.iter().find(|step| !step.is_cacheable).map(of_step);
+        let by_make =
+            || self.trace.uncacheable.as_ref().map(|why| format!("make could not be traced: {why}"));
+        by_step.or_else(by_make).or_else(|| (self.status != 0).then(|| "make failed".into()))
+    }
+}
+
+/// Gets the result of any request.
+pub(super) fn dispatch(scope: Scope<'_>, request: &Request, command: &Command) -> Result<Reply> {
+    scope.context.executor.session().check_interrupt()?;
+    let is_leaf = request.origin == Origin::Tool
+        || command.shape() == Shape::Leaf && tools(request, command).is_empty();
+    if is_leaf && let Attempt::Finished(reply) = action::perform(scope, request, command)? {
+        return Ok(reply);
+    }
+    let start = Instant::now();
+    let run = drive(scope, request)?;
+    // To the graph, the driver and all that it asked for are one step.
+    let footprint = scope.tables.footprint(&run.trace.observations);
+    let mut step = Step::new(scope.tables, request, footprint, run.trace.changes);
+    let (captured, printed) = run.log.split(request.captured);
+    step.log = printed.lasting();
+    step.milliseconds = start.elapsed().as_millis() as u32;
+    step.is_cacheable =
+        run.trace.uncacheable.is_none() && (run.status == 0 || request.origin == Origin::Probe);
+    step.privacy = run.trace.taint.privacy;
+    step.uncacheable = run.trace.uncacheable;
+    step.absorb(run.steps, |path| scope.context.executor.view().stage().entry(path));
+    Ok(Reply::new(step, run.status, captured, Log::default()))
+}
+
+fn tools(request: &Request, command: &Command) -> Vec<Vec<u8>> {
+    command::hidden_steps(command, |name| request.variable(name).map(<[u8]>::to_vec))
+}
+
+pub(super) fn drive(scope: Scope<'_>, request: &Request) -> Result<DriverRun> {
+    let (context, executor) = (scope.context, scope.context.executor);
+    let (session, view) = (executor.session(), executor.view());
+    let find = |word: &[u8]| view.which(word, &request.folder, request.search_path());
+    let shells = calls::shells(view, request);
+    let mut covered = shells.clone();
+    covered.extend(tools(request, &request.command()).iter().filter_map(|tool| find(tool)));
+    covered.sort();
+    covered.dedup();
+    let mut environment = Environment::clone(&request.environment);
+    make::add_scheduling(&mut environment, session.width(), session.options.keep_going);
+
+    let sandbox = executor.sandbox()?;
+    let recorder = Recorder::begin(view, &request.folder, &[], context.privacy_of(&request.environment))?;
+    let drivers = [context.drivers, &[recorder.writer()]].concat();
+    let handler = CallHandler {
+        scope: Scope { context: ExecContext { drivers: &drivers, ..context }, ..scope },
+        shells,
+        captured: request.captured,
+        stop: &|| sandbox.stop(),
+        state: Mutex::new(DriverState { privacy: context.privacy, ..DriverState::default() }),
+        idle: Mutex::new(Some(Vec::new())),
+    };
+    let command = request.for_sandbox(&environment, &covered);
+    let (status, recorder, log) = std::thread::scope(|threads| {
+        let (log, partial) = Default::default();
+        let mut driver = DriverWatcher { recorder, handler: &handler, threads, log, partial, printed: 0 };
+        let status = {
+            let _dismiss = DismissIdle(&handler);
+            sandbox.run(&command, &mut driver)
+        };
+        driver.publish().unwrap_or_else(|error| handler.fail(error));
+        STREAMS.into_iter().for_each(|stream| driver.print(stream, true));
+        (status, driver.recorder, driver.log)
+    });
+    let state = std::mem::take(&mut *handler.state.lock());
+    let status = state.error.map_or_else(|| Ok(status?), Err)?;
+    let only_planned = !state.ran_more_than_make && !recorder.has_written();
+    let trace =
+        recorder.finish(context.drivers, if only_planned { Depth::Existence } else { Depth::Size })?;
+    Ok(DriverRun { status, trace, log, steps: state.steps, only_planned })
+}
+
+/// Follows the driver's own processes, and gives each call a thread.
+struct DriverWatcher<'scope, 'a> {
+    recorder: Recorder<'a>,
+    handler: &'a CallHandler<'a>,
+    threads: &'scope std::thread::Scope<'scope, 'a>,
+    log: Log,
+    /// The unfinished line of each stream.
+    partial: [Vec<u8>; 2],
+    printed: usize,
+}
+
+impl DriverWatcher<'_, '_> {
+    /// A file that a script writes by itself is put down to the action before, which it most likely stems from.
+    fn publish(&mut self) -> Result<()> {
+        self.recorder.taint.raise(self.handler.state.lock().privacy);
+        let files = self.recorder.publish()?;
+        let mut state = self.handler.state.lock();
+        state.privacy = state.privacy.max(self.recorder.taint.privacy);
+        if let Some(action) = state.steps.last_mut().and_then(|step| step.actions.last_mut()) {
+            action.derived.extend(files);
+        }
+        Ok(())
+    }
+
+    fn print(&mut self, stream: Stream, to_the_end: bool) {
+        let partial = &mut self.partial[stream as usize];
+        let end = if to_the_end { partial.len() } else { partial.rfind_byte(b'\n').map_or(0, |at| at + 1) };
+        for line in partial[..end].lines_with_terminator() {
+            if self.handler.captured[stream as usize] {
+                self.log.push(stream, line);
+            } else if !make::is_chatter(line) {
+                self.log.push(stream, line);
+                self.handler.scope.context.executor.reporter().output(stream, line);
+            }
+        }
+        partial.drain(..end);
+    }
+}
+
+impl Watcher for DriverWatcher<'_, '_> {
+    fn access(&mut self, access: Access<'_>, caller: &Caller<'_>) -> Flow {
+        if let Some(path) = self.recorder.access(access, caller)
+            && access.kind == Use::Execute
+        {
+            let is_shell = path::within(&path, b"/kbh") || self.handler.is_shell(&path);
+            self.handler.state.lock().ran_more_than_make |= !(make::is_make(&path) || is_shell);
+        }
+        self.recorder.failure.iter().for_each(|error| self.handler.fail(error.clone()));
+        Flow::Continue
+    }
+
+    fn is_ahead_of_lookups(&self) -> bool {
+        self.handler.scope.context.executor.view().stage().is_lazy()
+    }
+
+    fn doubt(&mut self, reason: String) {
+        self.recorder.mark_uncacheable(reason);
+    }
+
+    fn output(&mut self, stream: Stream, bytes: &[u8]) {
+        self.partial[stream as usize].extend_from_slice(bytes);
+        self.printed += bytes.len();
+        if self.printed > limits::OUTPUT {
+            self.partial[stream as usize].clear();
+            self.handler.fail(error::too_much_output("make"));
+        } else if bytes.contains(&b'\n') {
+            self.print(stream, false);
+        }
+    }
+
+    fn call(&mut self, call: Call) {
+        let handler = self.handler;
+        let started = self.publish().and_then(|()| {
+            let idle = handler.idle.lock().as_mut().and_then(Vec::pop);
+            if let Some(thread) = idle {
+                // It keeps its end open for as long as it is listed.
+                let _ = thread.send(call);
+                return Ok(());
+            }
+            let thread = std::thread::Builder::new().spawn_scoped(self.threads, move || handler.work(call));
+            thread.map(drop).map_err(|error| kbh_sandbox::Error::from(error).into())
+        });
+        started.unwrap_or_else(|error| handler.fail(error));
+    }
+}
+
+struct CallHandler<'a> {
+    scope: Scope<'a>,
+    shells: Vec<ViewPath>,
+    captured: [bool; 2],
+    stop: &'a (dyn Fn() + Sync),
+    state: Mutex<DriverState>,
+    /// Threads that wait for another call; `None` once no more can come.
+    idle: Mutex<Option<Vec<mpsc::Sender<Call>>>>,
+}
+
+/// Ends the handler's idle threads when it is dropped. They are joined even after a panic, and would
+/// otherwise wait for another call for ever.
+struct DismissIdle<'a>(&'a CallHandler<'a>);
+
+impl Drop for DismissIdle<'_> {
+    fn drop(&mut self) {
+        *self.0.idle.lock() = None;
+    }
+}
+
+#[derive(Default)]
+struct DriverState {
+    steps: Vec<Step>,
+    ran_more_than_make: bool,
+    /// Of all that the driver has read and been told, and so of what it asks for next.
+    privacy: Privacy,
+    error: Option<Error>,
+}
+
+/// What the start of a covered program means.
+enum CallKind {
+    Request(Request),
+    /// The shell is part of the driver's own work: a script started it, or it has input, as in `yes | make`.
+    DriversOwnShell,
+}
+
+impl CallHandler<'_> {
+    fn is_shell(&self, path: &[u8]) -> bool {
+        self.shells.iter().any(|shell| &shell[..] == path)
+    }
+
+    fn fail(&self, error: Error) {
+        self.state.lock().error.get_or_insert(error);
+        (self.stop)();
+    }
+
+    fn work(&self, first: Call) {
+        let mut next = Some(first);
+        while let Some(call) = next {
+            self.serve(call);
+            let (sender, calls) = mpsc::channel();
+            match &mut *self.idle.lock() {
+                Some(idle) => idle.push(sender),
+                None => return,
+            }
+            next = calls.recv().ok();
+        }
+    }
+
+    fn serve(&self, call: Call) {
+        // A call that cannot be read belongs to a process that has been killed.
+        let request = match self.read(&call) {
+            Ok(CallKind::Request(request)) => request,
+            Ok(CallKind::DriversOwnShell) => {
+                self.state.lock().ran_more_than_make = true;
+                return call.run_real();
+            }
+            Err(_) => return,
+        };
+        let command = request.command();
+        match (request.origin, command.shape()) {
+            (Origin::Recipe | Origin::Probe, Shape::Nothing) => return call.exit(0),
+            (Origin::Recipe, Shape::SubMake) => return call.run_real(),
+            _ => {}
+        }
+        let scope = self.scope.with_privacy(self.state.lock().privacy);
+        match dispatch(scope, &request, &command) {
+            Err(error) => self.fail(error),
+            Ok(reply) => {
+                self.scope.actions.show(&reply, self.scope.is_replay);
+                if request.origin == Origin::Probe || reply.captured.pieces().next().is_some() {
+                    let mut state = self.state.lock();
+                    state.privacy = state.privacy.max(reply.step.privacy);
+                }
+                calls::write(&call, &reply.captured);
+                self.state.lock().steps.push(reply.step);
+                call.exit(reply.status);
+            }
+        }
+    }
+
+    fn read(&self, call: &Call) -> io::Result<CallKind> {
+        let is_tool = !self.is_shell(call.program());
+        let is_from_make = || call.parent_program().is_ok_and(|parent| make::is_make(&parent));
+        if !(is_tool || is_from_make() && !call.has_input()?) {
+            return Ok(CallKind::DriversOwnShell);
+        }
+        calls::read(call, is_tool, self.captured).map(CallKind::Request)
+    }
+}

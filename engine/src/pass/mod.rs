@@ -1,0 +1,274 @@
+//! One run of make on a given `/obj`. Its result is taken from a stored graph, replayed from one, or planned.
+
+mod driver;
+mod jobs;
+mod replay;
+mod select;
+
+use std::sync::Arc;
+
+use bstr::BString;
+use kbh_store::Digest;
+use typed_index_collections::TiVec;
+
+use crate::action::{Actions, Scope};
+use crate::cache::fetch;
+use crate::cache::preload::Preloader;
+use crate::cache::upload::Upload;
+use crate::exec::executor::Executor;
+use crate::model::codec;
+use crate::model::error::{self, Error, Result};
+use crate::model::fact::Tree;
+use crate::model::graph::{Body, Head, Plan};
+use crate::model::log::Log;
+use crate::model::path::ViewPath;
+use crate::model::plan_reason::{PlanReason, Planning};
+use crate::model::request::{Origin, Request};
+use crate::model::summary::ActionSummary;
+use crate::model::tables::{InputId, Tables};
+use crate::objtree::ledger::Ledger;
+use crate::pass::replay::Replayed;
+use crate::pass::select::{KEPT_GRAPHS, Selection};
+use crate::settings::spec::BuildSpec;
+use crate::view::View;
+
+/// What a pass produced.
+pub(crate) struct PassResult {
+    pub(crate) ok: bool,
+    pub(crate) tree: Tree,
+    pub(crate) actions: Vec<ActionSummary>,
+    /// The blob of the graph's head.
+    pub(crate) graph: Digest,
+    /// It is present if make was started.
+    pub(crate) planned: Option<MakeRun>,
+}
+
+/// Facts about a pass for which make was started.
+pub(crate) struct MakeRun {
+    pub(crate) why: Planning,
+    /// What make itself printed.
+    pub(crate) log: Log,
+    /// If no later build can use the graph, its key and the reason.
+    pub(crate) unstored_graph: Option<(Digest, String)>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    /// The pass is a step of `--config`. Its standard output is not shown again when it comes from the store.
+    Configure,
+    Build,
+}
+
+/// The most that a graph is good for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum GraphUse {
+    /// It only lets `kbh query` answer for this build.
+    Query,
+    /// It answers for a later build in which no input has changed.
+    Unchanged,
+    Replay,
+}
+
+/// The result of a pass that was had without make, or else the reason why make must plan.
+type Reuse = std::result::Result<PassResult, PlanReason>;
+
+struct Pass<'a> {
+    actions: &'a Actions<'a>,
+    executor: &'a Executor<'a>,
+    purpose: Purpose,
+    words: &'a [BString],
+    /// What `/obj` holds when make starts.
+    seed: &'a Tree,
+    key: Digest,
+    bulk_key: Digest,
+}
+
+/// Gets the result of make with the targets and variables `words` on the object tree `seed`, and hands it to
+/// `finish`. If the store turns out to have lost part of it, make is started to produce that again.
+pub(crate) fn run(
+    actions: &Actions<'_>,
+    purpose: Purpose,
+    words: &[BString],
+    seed: &Tree,
+    mut finish: impl FnMut(&PassResult) -> Result<()>,
+) -> Result<PassResult> {
+    let executor = actions.executor();
+    let arguments = arguments(executor.spec(), words);
+    let key = select::graph_key(&arguments, &executor.spec().environment, seed);
+    let pass = Pass { actions, executor, purpose, words, seed, key, bulk_key: fetch::bulk_key(&arguments) };
+    let _span = tracing::info_span!("pass", key = %format_args!("{:.12}", key.to_string())).entered();
+    let mut finish = |result: PassResult| {
+        finish(&result)?;
+        if result.ok {
+            executor.cache().upload(Upload::Graph(result.graph));
+        }
+        Ok(result)
+    };
+    let finish_reused =
+        |reuse: Reuse| reuse.map_or_else(|reason| Ok(Err(reason)), |result| finish(result).map(Ok));
+    let reason = match pass.reuse().and_then(finish_reused) {
+        Ok(Ok(result)) => return Ok(result),
+        Ok(Err(reason)) => reason,
+        Err(Error::Lost) => {
+            executor.start_over();
+            PlanReason::Lost
+        }
+        Err(error) => return Err(error),
+    };
+    finish(pass.plan(&reason)?)
+}
+
+fn arguments(spec: &BuildSpec, words: &[BString]) -> Vec<BString> {
+    [&["make", "-C", "/src", "O=/obj"].map(BString::from)[..], &spec.variables, words].concat()
+}
+
+/// Returns the request that starts make with `words`.
+pub(crate) fn make_request(view: &View<'_>, spec: &BuildSpec, words: &[BString]) -> Result<Request> {
+    let program = view.which(b"make", b"", spec.mounts.search_path.as_bytes());
+    Ok(Request {
+        origin: Origin::Recipe,
+        program: program.ok_or_else(|| error::missing_program("make", None))?,
+        arguments: arguments(spec, words),
+        environment: Arc::new(spec.environment.clone()),
+        folder: ViewPath::new(b""),
+        input: BString::default(),
+        target: BString::default(),
+        captured: [false; 2],
+    })
+}
+
+impl Pass<'_> {
+    /// Gets the result without make, if a stored graph allows.
+    fn reuse(&self) -> Result<Reuse> {
+        let (view, cache) = (self.executor.view(), self.executor.cache());
+        if !self.actions.policy().takes_shortcuts {
+            return Ok(Err(PlanReason::Verifying));
+        } else if self.executor.session().options.replan {
+            return Ok(Err(PlanReason::Requested));
+        }
+        view.stage().reset(self.seed)?;
+        match select::select(cache, view, &self.key) {
+            Selection::Current(head, blob) => {
+                tracing::info!(graph = %blob, "every input of a stored graph holds");
+                fetch::prefetch_records(cache, &head);
+                self.executor.spec().secrets.learn_files(cache.store(), head.files());
+                let (_, shown) = head.log.clone().split([self.purpose == Purpose::Configure, false]);
+                shown.show(self.executor.reporter());
+                Ok(Ok(PassResult::new(head, blob, true, None)))
+            }
+            Selection::Replayable(head, stale) => self.replay(head, &stale),
+            Selection::Unusable(reason) => Ok(Err(self.why_last_was_not_stored().unwrap_or(reason))),
+        }
+    }
+
+    /// If the object tree's last build ran this pass and could not store its graph, that is the reason that
+    /// the user needs, and not what is wrong with some older graph.
+    fn why_last_was_not_stored(&self) -> Option<PlanReason> {
+        let last = Ledger::find(self.executor.spec().root()).ok()??.last?;
+        let (_, why) = last.unstored_graphs.into_iter().find(|(key, _)| *key == self.key)?;
+        Some(PlanReason::NotStored(why))
+    }
+
+    fn replay(&self, head: Head, stale: &TiVec<InputId, bool>) -> Result<Reuse> {
+        tracing::info!(
+            changed_inputs = stale.iter().filter(|&&is_stale| is_stale).count(),
+            "replaying a stored graph"
+        );
+        let body =
+            head.body.and_then(|blob| codec::decode::<Body>(&self.executor.cache().store().get(&blob)?));
+        let Some((mut plan, tables)) = body.and_then(|body| body.open(head.inputs)) else {
+            return Ok(Err(PlanReason::Lost));
+        };
+        match replay::replay(Scope::new(self.actions, &tables, true), &mut plan, self.seed, stale)? {
+            Replayed::Complete => {
+                let (head, graph) = self.save(plan, &tables, GraphUse::Replay)?;
+                Ok(Ok(PassResult::new(head, graph, true, None)))
+            }
+            Replayed::GivenUp(reason) => Ok(Err(reason)),
+        }
+    }
+
+    /// Starts make, and performs the actions that it asks for.
+    fn plan(&self, reason: &PlanReason) -> Result<PassResult> {
+        let (view, cache) = (self.executor.view(), self.executor.cache());
+        let why = Planning::new(self.words, reason);
+        self.explain(&why.to_string());
+        fetch::prefetch_similar(cache, &self.bulk_key);
+        view.stage().reset(self.seed)?;
+        let request = make_request(view, self.executor.spec(), self.words)?;
+        let tables = Tables::default();
+        let drive = |preloader: &Preloader| {
+            driver::drive(
+                Scope { preloader: Some(preloader), ..Scope::new(self.actions, &tables, false) },
+                &request,
+            )
+        };
+        let run = Preloader::beside(cache.store(), view, &tables, || self.expected_records(), drive)?;
+        let (ok, why_not_stored) = (run.status == 0, run.why_not_cacheable());
+        let usable = match &why_not_stored {
+            Some(_) => GraphUse::Query,
+            None if !self.actions.policy().keeps_results => GraphUse::Query,
+            None if run.only_planned => GraphUse::Replay,
+            None => GraphUse::Unchanged,
+        };
+        if let Some(why) = why_not_stored.as_ref().filter(|_| ok) {
+            self.explain(&format!("the next build will plan again, because this graph is not stored: {why}"));
+        }
+        // In `/obj`, only the files that make read matter. Which files exist there follows from the steps.
+        let inputs = tables.footprint(&run.trace.observations).inputs;
+        let reads = tables.paths.ids(&run.trace.opened);
+        let plan = Plan {
+            inputs,
+            reads,
+            log: run.log.lasting(),
+            steps: run.steps,
+            privacy: run.trace.taint.privacy,
+        };
+        let (head, graph) = self.save(plan, &tables, usable)?;
+        let unstored_graph = why_not_stored.map(|why| (self.key, why));
+        Ok(PassResult::new(head, graph, ok, Some(MakeRun { why, log: run.log, unstored_graph })))
+    }
+
+    fn explain(&self, text: &str) {
+        tracing::info!("{text}");
+        self.executor.reporter().explain(text);
+    }
+
+    /// Lists the records that make is likely to ask for: those of this pass's newest graph, or else those of
+    /// the object tree's last build.
+    fn expected_records(&self) -> Vec<Digest> {
+        let cache = self.executor.cache();
+        let newest = || Some(Head::load(cache.store(), cache.candidates(&self.key).first()?)?.actions);
+        let last = || Some(Ledger::find(self.executor.spec().root()).ok()??.actions);
+        let is_of_use = self.purpose == Purpose::Build && self.actions.policy().takes_shortcuts;
+        let actions = is_of_use.then(|| newest().or_else(last)).flatten();
+        actions.into_iter().flatten().filter_map(|action| action.record).collect()
+    }
+
+    /// Stores the graph of a pass that has just ended, and returns its head with the digest of that.
+    fn save(&self, plan: Plan, tables: &Tables, usable: GraphUse) -> Result<(Head, Digest)> {
+        let cache = self.executor.cache();
+        let (mut head, body) =
+            plan.into_graph(self.key, tables, self.seed, self.executor.view().stage().tree());
+        head.bulk_key = Some(self.bulk_key);
+        if usable == GraphUse::Replay {
+            head.body = Some(cache.put(&codec::encode(&body))?);
+        }
+        let blob = cache.put(&codec::encode(&head))?;
+        if usable != GraphUse::Query {
+            cache.index(&self.key, &blob, KEPT_GRAPHS)?;
+        }
+        Ok((head, blob))
+    }
+}
+
+impl PassResult {
+    fn new(head: Head, graph: Digest, ok: bool, planned: Option<MakeRun>) -> Self {
+        Self { ok, tree: head.tree, actions: head.actions, graph, planned }
+    }
+
+    /// Says whether make was started and itself printed `needle`.
+    pub(crate) fn make_printed(&self, needle: &str) -> bool {
+        self.planned.as_ref().is_some_and(|run| run.log.contains(needle))
+    }
+}

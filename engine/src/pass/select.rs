@@ -1,0 +1,120 @@
+//! Chooses, among the stored graphs of a pass, the one that leaves the least to do.
+
+use bstr::BString;
+use kbh_rules::make::Environment;
+use kbh_store::remote::Offer;
+use kbh_store::{Digest, KeyHasher};
+use rayon::prelude::*;
+use typed_index_collections::TiVec;
+
+use crate::cache::{Cache, fetch};
+use crate::model::codec::EDITION;
+use crate::model::fact::{Entry, Tree};
+use crate::model::graph::Head;
+use crate::model::plan_reason::PlanReason;
+use crate::model::privacy::Privacy;
+use crate::model::tables::InputId;
+use crate::view::View;
+
+/// How many graphs the index keeps for one command line and configuration.
+pub(super) const KEPT_GRAPHS: u32 = 16;
+
+/// The best that the stored graphs offer.
+pub(super) enum Selection {
+    /// Every input of this graph holds, so its tree is the result. The digest is that of its blob.
+    Current(Head, Digest),
+    /// make would plan the same steps, but some must run again. The vector says which inputs no longer hold.
+    Replayable(Head, TiVec<InputId, bool>),
+    Unusable(PlanReason),
+}
+
+/// A stored graph for which all of make's own inputs hold.
+struct Candidate {
+    head: Head,
+    stale: TiVec<InputId, bool>,
+    stale_count: usize,
+    /// The shared cache's offer, if the graph comes from there.
+    offer: Option<Offer>,
+}
+
+/// Returns the key under which the index lists the graphs of make, run with `arguments` on the tree `seed`.
+pub(super) fn graph_key(arguments: &[BString], environment: &Environment, seed: &Tree) -> Digest {
+    let mut key = KeyHasher::new("graph");
+    key.number(EDITION).number(arguments.len() as u64).number(seed.len() as u64);
+    for text in arguments.iter().chain(environment.iter().flat_map(|(name, value)| [name, value])) {
+        key.bytes(text);
+    }
+    for (path, entry) in seed {
+        match entry {
+            Entry::File(file) if file.mode == 0o644 => key.bytes(path).digest(&file.digest),
+            Entry::File(file) => key.bytes(b"mode").number(file.mode.into()).bytes(path).digest(&file.digest),
+            Entry::Link(target) => key.bytes(b"link").bytes(path).bytes(target),
+            Entry::Folder => key.bytes(b"folder").bytes(path),
+        };
+    }
+    key.finish()
+}
+
+/// Tries the local graphs under `key`, newest first, and then those of the shared cache.
+pub(super) fn select(cache: &Cache<'_>, view: &View<'_>, key: &Digest) -> Selection {
+    let (store, own) = (cache.store(), cache.candidates(key));
+    let local = own.iter().map(|blob| (Head::load(store, blob), *blob, None));
+    let offers = std::iter::once_with(|| fetch::offers(cache, key, &own)).flatten();
+    let shared = offers.map(|offer| {
+        (store.inspect(&offer).and_then(|bytes| Head::decode(&bytes)), offer.blob(), Some(offer))
+    });
+    let is_at_hand = |found: &Candidate| {
+        found.offer.as_ref().is_none_or(|offer| fetch::adopt(cache, offer, Some(&found.head)))
+    };
+    // The reason that is given is the newest graph's, which is most likely the one that the user has in mind.
+    let (mut nearest, mut reason): (Option<Candidate>, _) = (None, None);
+    for (head, blob, offer) in local.chain(shared) {
+        let head = head.filter(|head| head.key == *key).ok_or(PlanReason::Lost);
+        let refusal = match head.and_then(|head| examine(cache, view, head, offer)) {
+            Ok(found) if found.stale_count == 0 && is_at_hand(&found) => {
+                if own.first() != Some(&blob) {
+                    // This only keeps the index from forgetting the graph, so a failure does no harm.
+                    let _ = cache.index(key, &blob, KEPT_GRAPHS);
+                }
+                store.touch(&blob);
+                return Selection::Current(found.head, blob);
+            }
+            Ok(found) if found.stale_count == 0 => PlanReason::Lost,
+            Ok(found) if found.head.body.is_none() => PlanReason::NotReplayable,
+            Ok(found) => {
+                if nearest.as_ref().is_none_or(|best| found.stale_count < best.stale_count) {
+                    nearest = Some(found);
+                }
+                continue;
+            }
+            Err(refusal) => refusal,
+        };
+        tracing::debug!(graph = %blob, "not used: {refusal}");
+        reason.get_or_insert(refusal);
+    }
+    match nearest {
+        Some(found) if is_at_hand(&found) => Selection::Replayable(found.head, found.stale),
+        Some(_) => Selection::Unusable(PlanReason::Lost),
+        None => Selection::Unusable(reason.unwrap_or(PlanReason::NoGraph)),
+    }
+}
+
+/// Checks a graph's inputs. The error says why the graph is of no use.
+fn examine(
+    cache: &Cache<'_>,
+    view: &View<'_>,
+    head: Head,
+    offer: Option<Offer>,
+) -> std::result::Result<Candidate, PlanReason> {
+    if !cache.accepts(head.privacy) || offer.is_some() && head.privacy != Privacy::Open {
+        return Err(PlanReason::Private);
+    }
+    let (of_make, of_steps) = head.inputs.split_at(head.plan_inputs);
+    if let Some(changed) = view.first_broken(of_make) {
+        return Err(PlanReason::MakeInputChanged(changed.0.clone()));
+    }
+    let mut stale = vec![false; of_make.len()];
+    stale.par_extend(of_steps.par_iter().map(|input| !view.holds(input)));
+    let stale_count = stale.iter().filter(|&&is_stale| is_stale).count();
+    Ok(Candidate { head, stale: stale.into(), stale_count, offer })
+}

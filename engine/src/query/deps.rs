@@ -1,0 +1,165 @@
+//! Which action needs which: one that uses a file of `/obj` needs the one that wrote it.
+
+use std::collections::BTreeSet;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use kbh_rules::{config, symbols};
+use rustc_hash::FxHashMap;
+use serde::Serialize;
+
+use crate::model::error::{Error, Result};
+use crate::model::fact::{Fact, Observation};
+use crate::model::path::{self, OBJECTS, ViewPath, short};
+use crate::model::record::Record;
+use crate::query::inquiry::{Inquiry, Row, text};
+
+/// What an action needs, or what needs a file.
+#[derive(Debug, Serialize)]
+#[non_exhaustive]
+pub struct Reach {
+    pub actions: Vec<Row>,
+    /// What it takes to execute them all, by their recorded times.
+    pub milliseconds: u64,
+    /// For what an action needs: the host's files that it read, sources and toolchain.
+    pub files: Vec<String>,
+    /// For what needs a file: whether make does, and so would plan again.
+    pub replans: bool,
+}
+
+#[derive(Debug, Serialize)]
+#[non_exhaustive]
+pub struct Graph {
+    pub actions: Vec<Row>,
+    /// Indices into `actions`: the one that writes, and the one that uses.
+    pub edges: Vec<(usize, usize)>,
+}
+
+impl Inquiry {
+    /// What the actions of `name` need; with `transitive`, what those need too, and so on.
+    pub fn deps(&self, name: &OsStr, transitive: bool) -> Result<Reach> {
+        let (own, dependencies, locator) =
+            (self.find(name.as_bytes())?, self.dependencies()?, self.locator()?);
+        let direct = || own.iter().flat_map(|&at| &dependencies.needs[at]).map(|&(need, _)| need).collect();
+        let mut needed: BTreeSet<_> =
+            if transitive { dependencies.below(&own).into_iter().collect() } else { direct() };
+        let mut read = BTreeSet::new();
+        for at in if transitive { Vec::from_iter(needed.iter().copied()) } else { own.clone() } {
+            let observations = self.record(at)?.observations.into_iter();
+            let files = observations.filter(|Observation(_, fact)| matches!(fact, Fact::Content(..)));
+            read.extend(
+                files
+                    .map(|Observation(path, _)| path)
+                    .filter(|path| dependencies.last_writer(path).is_none()),
+            );
+        }
+        needed.retain(|at| !own.contains(at));
+        let files = read.iter().map(|path| text(&locator.host(path))).collect();
+        Ok(Reach { files, ..self.reach(needed) })
+    }
+
+    /// The actions that a change to a file, a folder or a `CONFIG_` symbol runs again. With
+    /// `transitive`, also all that may follow from those.
+    pub fn rdeps(&self, name: &OsStr, transitive: bool) -> Result<Reach> {
+        let symbol = name.to_str().filter(|name| name.starts_with("CONFIG_") && !name.contains(['/', '.']));
+        let paths = match symbol {
+            Some(_) => config::FILES.map(|file| ViewPath::in_objects(file).to_vec()).into(),
+            None => self.locator()?.readings(Path::new(name)),
+        };
+        let is_meant = |path: &[u8]| paths.iter().any(|meant| path::within(path, meant));
+        let depends = |Observation(path, fact): &Observation| match (symbol, fact) {
+            _ if !is_meant(path) => false,
+            (Some(symbol), Fact::Symbols(names, _)) => symbols::is_named(names, symbol),
+            (Some(_), fact) => matches!(fact, Fact::Content(..)),
+            (None, _) => true,
+        };
+        let uses = |record: &Record| {
+            // The actions that make a file look at it first, but do not depend on what they then write.
+            let is_own = |path: &ViewPath| record.changes.iter().any(|(written, _)| written == path);
+            let is_use = |used: &&Observation| depends(used) && !(used.1 == Fact::Absent && is_own(&used.0));
+            record.observations.iter().any(|used| is_use(&used))
+        };
+        let mut is_reached = self.each_record(|_, record| uses(&record))?;
+        let head = self.head(self.ledger.last.as_ref().and_then(|run| run.graph));
+        let inputs = head.as_ref().map_or(&[][..], |head| &head.inputs);
+        let by_make = inputs.iter().take(head.as_ref().map_or(0, |head| head.plan_inputs));
+        let replans = symbol.is_some()
+            || by_make.into_iter().any(|used| depends(used) && matches!(used.1, Fact::Content(..)));
+        if !replans && !is_reached.contains(&true) {
+            self.check_exists(name, &paths, inputs)?;
+        }
+        for (at, needs) in self.dependencies()?.needs.iter().enumerate().filter(|_| transitive) {
+            // Those who read the header only for other symbols are not concerned.
+            let follows =
+                |&(need, by_symbols): &(usize, bool)| is_reached[need] && !(by_symbols && symbol.is_some());
+            is_reached[at] |= needs.iter().any(follows);
+        }
+        Ok(Reach { replans, ..self.reach((0..is_reached.len()).filter(|&at| is_reached[at])) })
+    }
+
+    fn check_exists(&self, name: &OsStr, paths: &[Vec<u8>], inputs: &[Observation]) -> Result<()> {
+        let locator = self.locator()?;
+        if paths.iter().any(|path| locator.host(path).exists()) {
+            return Ok(());
+        }
+        let read = inputs.iter().filter(|Observation(_, fact)| matches!(fact, Fact::Content(..)));
+        let known: Vec<_> = read.map(|Observation(path, _)| short(path)).collect();
+        let help = kbh_rules::suggest(&name.to_string_lossy(), known.iter().map(String::as_str));
+        Err(Error::input(
+            format_args!("the last build knows nothing of {}", name.display()),
+            "there is no such file, and no action looked for one",
+            help.unwrap_or_else(|| {
+                "give a path in a source tree or the object tree, or a CONFIG_ symbol".into()
+            }),
+        ))
+    }
+
+    fn reach(&self, actions: impl IntoIterator<Item = usize>) -> Reach {
+        let actions: Vec<_> = actions.into_iter().map(|at| self.row(at)).collect();
+        let milliseconds = actions.iter().map(|row| u64::from(row.milliseconds)).sum();
+        Reach { actions, milliseconds, files: Vec::new(), replans: false }
+    }
+
+    /// Of the whole build, or of `name` and all that it needs.
+    pub fn graph(&self, name: Option<&OsStr>) -> Result<Graph> {
+        let dependencies = self.dependencies()?;
+        let members = match name {
+            Some(name) => dependencies.below(&self.find(name.as_bytes())?),
+            None => (0..dependencies.needs.len()).collect(),
+        };
+        let edges = members.iter().enumerate().flat_map(|(user, &at)| {
+            let members = &members;
+            dependencies.needs[at]
+                .iter()
+                .filter_map(move |(need, _)| Some((members.binary_search(need).ok()?, user)))
+        });
+        Ok(Graph { edges: edges.collect(), actions: members.iter().map(|&at| self.row(at)).collect() })
+    }
+
+    /// The chain of actions that takes longest by their recorded times, first to last. make runs the
+    /// lines of a file's rule in turn, and whoever uses the file waits for them all.
+    pub fn critical_path(&self) -> Result<Reach> {
+        let dependencies = self.dependencies()?;
+        // A target that is no file may be the name of a rule in each of many Makefiles.
+        let file = |at: usize| {
+            let target = &self.done(at).target;
+            dependencies.last_writer(&path::absolute(OBJECTS, target)).map(|_| target)
+        };
+        let files: Vec<_> = (0..dependencies.needs.len()).map(file).collect();
+        let mut last_lines = FxHashMap::default();
+        // By action: when it could end at the earliest, and the action that it would wait for last.
+        let mut ends: Vec<(u64, Option<usize>)> = Vec::new();
+        for (at, needs) in dependencies.needs.iter().enumerate() {
+            let last_line = |of: usize| last_lines.get(&files[of]?).copied();
+            let awaited = needs.iter().map(|&(need, _)| last_line(need).unwrap_or(need)).chain(last_line(at));
+            let latest = awaited.max_by_key(|&earlier| (ends[earlier].0, earlier));
+            let start = latest.map_or(0, |earlier| ends[earlier].0);
+            ends.push((start + u64::from(self.done(at).milliseconds), latest));
+            last_lines.extend(files[at].map(|file| (file, at)));
+        }
+        let last = (0..ends.len()).max_by_key(|&at| ends[at].0);
+        let chain: Vec<_> = std::iter::successors(last, |&at| ends[at].1).collect();
+        Ok(self.reach(chain.into_iter().rev()))
+    }
+}

@@ -1,0 +1,235 @@
+//! The last build of an object tree, opened for questions. The other files of `query` each add some answers.
+
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+
+use bstr::ByteSlice;
+use kbh_rules::command::Kind;
+use kbh_rules::limits;
+use kbh_store::{Digest, Store};
+use rayon::prelude::*;
+use serde::Serialize;
+
+use crate::cache::servers::open_store;
+use crate::model::error::{Error, Result};
+use crate::model::graph::Head;
+use crate::model::path::{self, OBJECTS};
+use crate::model::record::Record;
+use crate::model::report::Status;
+use crate::model::summary::{self, ActionSummary};
+use crate::objtree::ledger::{self, Ledger};
+use crate::query::index::{Dependencies, ObjectUse};
+use crate::settings::locate::Locator;
+use crate::settings::secrets::Secrets;
+use crate::settings::{Settings, canonical};
+
+/// Fewer digits are more likely a slip in a target's name.
+const SHORTEST_ID: usize = 4;
+
+/// An action is known here by its index in the ledger.
+pub struct Inquiry {
+    pub(super) root: PathBuf,
+    pub(super) ledger: Ledger,
+    store_path: Option<PathBuf>,
+    store: OnceLock<Result<Store>>,
+    locator: OnceLock<Result<Locator>>,
+    dependencies: OnceLock<Result<Dependencies>>,
+    secrets: OnceLock<Secrets>,
+}
+
+/// One action.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Row {
+    pub id: String,
+    pub kind: Kind,
+    pub target: String,
+    /// Wherever it happened.
+    #[serde(skip)]
+    pub status: Status,
+    /// The name of the summary's counter that it is in.
+    #[serde(rename = "status")]
+    pub counter: &'static str,
+    pub milliseconds: u32,
+    pub not_stored: Option<String>,
+    /// If the last build executed it: when, in milliseconds from the build's start.
+    pub started: Option<u32>,
+}
+
+impl Row {
+    /// Its target, or for want of one its kind and id.
+    pub fn label(&self) -> String {
+        summary::label(&self.target, self.kind, &self.id)
+    }
+}
+
+impl Inquiry {
+    /// Without `store`, the one that the build used.
+    pub fn open(root: &Path, store: Option<&Path>) -> Result<Self> {
+        let ledger = Ledger::read(root)?;
+        let used = || Some(ledger.last.as_ref()?.saved_settings.open(root).store);
+        let store_path = store.map(Path::to_owned).or_else(used);
+        let (store, locator, dependencies, secrets) = Default::default();
+        Ok(Self { root: root.to_owned(), ledger, store_path, store, locator, dependencies, secrets })
+    }
+
+    /// In the order in which they finished.
+    pub fn actions(&self) -> Vec<Row> {
+        (0..self.ledger.actions.len()).map(|at| self.row(at)).collect()
+    }
+
+    /// Those that the last build was given.
+    pub fn settings(&self) -> Result<Settings> {
+        Ok(self.ledger.last(&self.root)?.saved_settings.open(&self.root).settings)
+    }
+
+    pub(super) fn done(&self, at: usize) -> &ActionSummary {
+        &self.ledger.actions[at]
+    }
+
+    pub(super) fn row(&self, at: usize) -> Row {
+        let done = self.done(at);
+        let ActionSummary { kind, status, milliseconds, started, .. } = *done;
+        let (id, target, not_stored) =
+            (done.id.to_string(), done.target.to_string(), done.not_stored.clone());
+        let counter = match (status, done.is_remote) {
+            (Status::Cached, true) => "remote_cached",
+            (Status::Executed, true) => "remote_executed",
+            _ => status.name(),
+        };
+        Row { id, kind, target, status, counter, milliseconds, not_stored, started }
+    }
+
+    pub(super) fn store(&self) -> Result<&Store> {
+        let path =
+            self.store_path.as_ref().filter(|path| path.exists()).ok_or_else(|| self.lacks_records())?;
+        self.store.get_or_init(|| open_store(path)).as_ref().map_err(Error::clone)
+    }
+
+    /// For the trees as they are now, which is where an editor will look.
+    pub(super) fn locator(&self) -> Result<&Locator> {
+        let make = || {
+            let saved_settings = &self.ledger.last(&self.root)?.saved_settings;
+            let built = saved_settings.open(&self.root);
+            Ok(Locator::new(
+                built.settings.sources(&built.store)?,
+                &built.settings,
+                saved_settings.external().as_deref(),
+            ))
+        };
+        self.locator.get_or_init(make).as_ref().map_err(Error::clone)
+    }
+
+    /// Text of a command or its output, with a mask over each secret of the last two builds.
+    pub(super) fn told(&self, text: &[u8]) -> String {
+        let secrets = self.secrets.get_or_init(|| {
+            let all = Secrets::default();
+            for run in self.ledger.last.iter().chain(&self.ledger.before) {
+                let settings = run.saved_settings.open(&self.root).settings;
+                all.learn_variables(&settings.variables);
+                let given =
+                    settings.secrets().into_values().flat_map(|file| limits::read(&file, limits::SECRET));
+                given.for_each(|content| all.learn(&content));
+                let has_drawn = self.ledger.actions.iter().any(|done| done.draw.is_some());
+                if let Some((head, store)) = self.head(run.graph.filter(|_| has_drawn)).zip(self.store().ok())
+                {
+                    all.learn_files(store, head.files());
+                }
+            }
+            all
+        });
+        secrets.scrub(text).to_str_lossy().into_owned()
+    }
+
+    /// Returns which action needs which. That is worked out from all the records when it is first asked for.
+    pub(super) fn dependencies(&self) -> Result<&Dependencies> {
+        let make = || {
+            Ok(Dependencies::new(&self.ledger.actions, self.each_record(|_, record| ObjectUse::of(record))?))
+        };
+        self.dependencies.get_or_init(make).as_ref().map_err(Error::clone)
+    }
+
+    /// Loads the head of a graph, if the store still has it.
+    pub(super) fn head(&self, blob: Option<Digest>) -> Option<Head> {
+        Head::load(self.store().ok()?, &blob?)
+    }
+
+    pub(super) fn lacks_records(&self) -> Error {
+        ledger::lacks_records(&self.root)
+    }
+
+    pub(super) fn record(&self, at: usize) -> Result<Record> {
+        let store = self.store()?;
+        self.done(at).record.and_then(|blob| Record::load(store, &blob)).ok_or_else(|| self.lacks_records())
+    }
+
+    /// What `take` makes of each action's record. Together they may not fit in memory.
+    pub(super) fn each_record<T: Send>(&self, take: impl Fn(usize, Record) -> T + Sync) -> Result<Vec<T>> {
+        (0..self.ledger.actions.len()).into_par_iter().map(|at| Ok(take(at, self.record(at)?))).collect()
+    }
+
+    /// Empty if it is not in the store.
+    pub(super) fn blob(&self, digest: Option<Digest>) -> Vec<u8> {
+        digest.and_then(|digest| self.store().ok()?.get(&digest)).unwrap_or_default()
+    }
+
+    /// The actions that `name` means, the principal one first: those with that target, the one with
+    /// that id, or the last to write that file.
+    pub(super) fn find(&self, name: &[u8]) -> Result<Vec<usize>> {
+        let fitting = |fits: &dyn Fn(&ActionSummary) -> bool| {
+            Vec::from_iter((0..self.ledger.actions.len()).filter(|&at| fits(self.done(at))))
+        };
+        let on_host = canonical(&name.to_path_lossy());
+        let in_tree = on_host.strip_prefix(canonical(&self.root)).ok();
+        let readings = [name].into_iter().chain(in_tree.map(|path| path.as_os_str().as_encoded_bytes()));
+        let paths: Vec<_> = readings.map(|name| path::absolute(OBJECTS, name)).collect();
+        let mut found = fitting(&|done| {
+            !done.target.is_empty() && paths.contains(&path::absolute(OBJECTS, &done.target))
+        });
+        if found.is_empty() && name.len() >= SHORTEST_ID {
+            found = fitting(&|done| done.id.to_string().as_bytes().starts_with(name));
+            if found.len() > 1 {
+                let what = format_args!("{} names no one action", name.as_bstr());
+                return Err(Error::input(
+                    what,
+                    format_args!("{} ids begin so", found.len()),
+                    "give more digits",
+                ));
+            }
+        }
+        if found.is_empty() {
+            found.extend(
+                self.dependencies()
+                    .ok()
+                    .and_then(|dependencies| paths.iter().find_map(|path| dependencies.last_writer(path))),
+            );
+        }
+        if found.is_empty() {
+            return Err(self.unknown(name, &paths));
+        }
+        found.sort_by_key(|&at| {
+            let done = self.done(at);
+            (done.status != Status::Failed, done.kind, std::cmp::Reverse(done.milliseconds))
+        });
+        Ok(found)
+    }
+
+    fn unknown(&self, name: &[u8], paths: &[Vec<u8>]) -> Error {
+        let what = format_args!("the last build in {} has no action {}", self.root.display(), name.as_bstr());
+        if self.ledger.earlier.iter().any(|done| paths.contains(&path::absolute(OBJECTS, &done.target))) {
+            return Error::input(
+                what,
+                "an earlier build made it, and the last did not come to it",
+                "build it again",
+            );
+        }
+        let targets: Vec<_> = self.ledger.actions.iter().map(|done| done.target.to_str_lossy()).collect();
+        let help = kbh_rules::suggest(&name.to_str_lossy(), targets.iter().map(|target| &**target));
+        let help = help.unwrap_or_else(|| "`kbh query actions` lists them".into());
+        Error::input(what, "no target, output or id has that name", help)
+    }
+}
+
+pub(super) fn text(host: &Path) -> String {
+    host.to_string_lossy().into_owned()
+}

@@ -1,0 +1,58 @@
+//! Turns the `--config` list into a `.config`.
+//!
+//! Each step runs on an object tree that holds nothing but the `.config` so far, so two routes to
+//! one configuration leave no difference for the build to see.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use bstr::BString;
+use kbh_rules::config::{self, Fragment};
+use kbh_rules::{Merged, Problem};
+
+use crate::model::error::Result;
+
+pub(crate) enum ConfigSource {
+    Target(BString),
+    Fragment(Fragment),
+}
+
+pub(crate) struct Configuration {
+    sources: Vec<ConfigSource>,
+    has_kconfig: bool,
+}
+
+impl Configuration {
+    pub(crate) fn read(list: &[PathBuf], tree: &Merged) -> Result<Self> {
+        let source = |given: &PathBuf| match given.metadata() {
+            Ok(meta) if !meta.is_dir() => Fragment::read(given).map(ConfigSource::Fragment),
+            _ if config::is_target(tree, given) => {
+                Ok(ConfigSource::Target(given.as_os_str().as_bytes().into()))
+            }
+            _ => Err(not_a_configuration(given.display())),
+        };
+        let sources = list.iter().map(source).collect::<std::result::Result<_, _>>()?;
+        Ok(Self { sources, has_kconfig: config::has_kconfig(tree) })
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.sources.is_empty()
+    }
+
+    pub(crate) fn sources(&self) -> &[ConfigSource] {
+        &self.sources
+    }
+
+    /// Says whether the tree has a Kconfig that can complete a fragment with defaults.
+    pub(crate) fn has_kconfig(&self) -> bool {
+        self.has_kconfig
+    }
+}
+
+pub(crate) fn not_a_configuration(name: impl std::fmt::Display) -> Problem {
+    Problem::new(
+        format_args!("--config {name} is not a configuration"),
+        "there is no such file, and no target of that name writes a .config in this tree",
+        "give a .config, a fragment, or a target such as defconfig or tinyconfig",
+    )
+}

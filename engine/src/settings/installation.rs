@@ -1,0 +1,99 @@
+//! The host folders that a build installs into, and the folders of `/obj` that stand in for them.
+//!
+//! The sandbox never gets a writable host folder. So the build installs into `/obj/.install`, which then
+//! waits in the object tree's `.kbh/install` until `commands/install.rs` copies it out.
+
+use std::path::{Path, PathBuf};
+
+use bstr::BString;
+use kbh_rules::goals;
+use kbh_rules::kbuild::STATE_FOLDER;
+
+use crate::model::fact::{Entry, Tree};
+use crate::model::path::{self, OBJECTS, ViewPath};
+use crate::settings::{Settings, canonical, path_in};
+
+pub(crate) const WAITING: &str = "install";
+/// In `/obj`, with a folder for each variable.
+pub(crate) const STAND_IN: &str = ".install";
+pub(crate) const MODULES: &str = "INSTALL_MOD_PATH";
+const PLACES: [&str; 4] = [MODULES, "INSTALL_HDR_PATH", "INSTALL_DTBS_PATH", "INSTALL_PATH"];
+
+/// The host folders that a build installs into.
+pub struct Installation {
+    out: PathBuf,
+    /// By the variable that names each.
+    places: Vec<(&'static str, PathBuf)>,
+}
+
+impl Installation {
+    /// Those that the variables of `settings` name outside the object tree.
+    pub fn of(settings: &Settings) -> Self {
+        let out = canonical(&settings.out);
+        let has_modules = settings.targets.iter().any(|target| target == "modules_install");
+        let outside = |name: &'static str| {
+            let given = settings.variable(name).filter(|value| !value.is_empty());
+            let value = given.or((name == MODULES && has_modules).then_some(b"/"))?;
+            let is_inside =
+                path::within(&path::absolute(OBJECTS, value), OBJECTS) && !value.starts_with(b"~");
+            // make runs in the object tree, so that is where a relative path starts.
+            (!is_inside).then(|| (name, canonical(&out.join(path_in(value)))))
+        };
+        Self { places: PLACES.into_iter().filter_map(outside).collect(), out }
+    }
+
+    /// What [`Session::prepare_install`] leaves, into `prefix`.
+    pub fn under(out: &Path, prefix: &Path) -> Self {
+        Self { out: canonical(out), places: vec![(MODULES, canonical(prefix))] }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.places.is_empty()
+    }
+
+    /// Lists each variable with the host folder that it names.
+    pub(crate) fn places(&self) -> &[(&'static str, PathBuf)] {
+        &self.places
+    }
+
+    /// Returns the object tree's folder of notes, in which the installed files wait.
+    pub(crate) fn state_folder(&self) -> PathBuf {
+        self.out.join(STATE_FOLDER)
+    }
+
+    /// Removes the variables that only installing reads, and returns them as they read in the view.
+    pub(crate) fn take_variables(&self, variables: &mut Vec<BString>) -> Vec<BString> {
+        let is_placed = |variable: &BString| {
+            self.places.iter().any(|(name, _)| variable.starts_with(format!("{name}=").as_bytes()))
+        };
+        let mut taken: Vec<_> =
+            variables.extract_if(.., |variable| goals::is_for_installing(variable)).collect();
+        taken.retain(|variable| !is_placed(variable));
+        for (name, _) in &self.places {
+            taken.push(format!("{name}={:?}", stand_in(name)).into());
+            // Both need to see the real place. depmod runs there afterwards.
+            taken.extend((*name == MODULES).then(|| "DEPMOD=true".into()));
+            taken.extend((*name == "INSTALL_PATH").then(|| "INSTALLKERNEL=none".into()));
+        }
+        taken
+    }
+
+    /// Each folder of the view with the one that it stands in for.
+    pub(crate) fn stand_ins(&self) -> Vec<(ViewPath, PathBuf)> {
+        self.places.iter().map(|(name, host)| (stand_in(name), host.clone())).collect()
+    }
+
+    pub(crate) fn seed(&self, tree: &mut Tree) {
+        for (name, _) in &self.places {
+            tree.extend([ViewPath::in_objects(STAND_IN), stand_in(name)].map(|path| (path, Entry::Folder)));
+        }
+    }
+}
+
+pub(crate) fn is_installed(path: &ViewPath) -> bool {
+    path::within(path, &ViewPath::in_objects(STAND_IN))
+}
+
+pub(crate) fn stand_in(variable: &str) -> ViewPath {
+    ViewPath::in_objects(STAND_IN).join(variable.as_bytes())
+}

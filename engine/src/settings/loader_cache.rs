@@ -1,0 +1,84 @@
+//! The view's `/etc/ld.so.cache`.
+//!
+//! Every program reads that file, and the host's lists every installed library, so one unrelated
+//! package would change every key. The view's lists only what the loader could not find by itself,
+//! and a few libraries that every system has, which saves most processes a search.
+
+use bstr::ByteSlice;
+
+use crate::model::path;
+
+const MAGIC: &[u8] = b"glibc-ld.so.cache1.1";
+const HEADER: usize = 48;
+const ENTRY: usize = 24;
+const C_LIBRARY: &[u8] = b"libc.so.6";
+/// What make, the shell and the core utilities load, up to the `.so`.
+const UBIQUITOUS: [&str; 8] =
+    ["libc", "libm", "libdl", "libpthread", "libselinux", "libpcre2-8", "libacl", "libattr"];
+
+struct Library<'a> {
+    flags: u32,
+    name: &'a [u8],
+    path: &'a [u8],
+}
+
+/// `None` if `host` is not a cache of glibc's.
+pub(crate) fn trim(host: &[u8]) -> Option<Vec<u8>> {
+    let cache = &host[host.find(MAGIC)?..];
+    let mut libraries = parse(cache)?;
+    let libc = libraries.iter().find(|library| library.name == C_LIBRARY)?;
+    let (flags, home) = (libc.flags, folder(libc.path));
+    libraries.retain(|library| {
+        let is_found_anyway = [home, b"/lib"].contains(&folder(library.path));
+        let is_in_view = library.path.starts_with(b"/usr/") || library.path.starts_with(b"/lib");
+        // fakeroot's library is only ever preloaded, and half of all machines have it.
+        let is_needed = is_in_view && !is_found_anyway && !library.name.starts_with(b"libfakeroot");
+        let stem = library.name.split_once_str(".so.").unwrap_or_default().0;
+        library.flags == flags && (is_needed || UBIQUITOUS.iter().any(|name| name.as_bytes() == stem))
+    });
+    let (mut entries, mut strings) = (Vec::new(), Vec::new());
+    for library in &libraries {
+        let [name, path] = [library.name, library.path].map(|text| {
+            let offset = HEADER + ENTRY * libraries.len() + strings.len();
+            strings.extend([text, b"\0"].concat());
+            offset as u32
+        });
+        entries.extend([library.flags, name, path, 0, 0, 0].map(u32::to_ne_bytes).concat());
+    }
+    let sizes = [libraries.len() as u32, strings.len() as u32].map(u32::to_ne_bytes).concat();
+    let byte_order = cache.get(28..32)?;
+    Some([MAGIC, &sizes, byte_order, &[0; 16], &entries, &strings].concat())
+}
+
+/// In the loader's order, without the variants for particular processors.
+fn parse(cache: &[u8]) -> Option<Vec<Library<'_>>> {
+    let number = |at: usize| Some(u32::from_ne_bytes(*cache.get(at..)?.first_chunk()?));
+    let string = |at| cache.get(number(at)? as usize..)?.split_str("\0").next();
+    let mut libraries = Vec::new();
+    for at in (0..number(MAGIC.len())? as usize).map(|index| HEADER + ENTRY * index) {
+        if number(at + 16)? | number(at + 20)? == 0 {
+            libraries.push(Library { flags: number(at)?, name: string(at + 4)?, path: string(at + 8)? });
+        }
+    }
+    Some(libraries)
+}
+
+/// `/lib` and `/usr/lib` are both on the loader's own path.
+fn folder(library: &[u8]) -> &[u8] {
+    let folder = path::split(library).unwrap_or_default().0;
+    folder.strip_prefix(b"/usr").unwrap_or(folder)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keeps_the_c_library_and_drops_its_neighbours() {
+        let trimmed = trim(&std::fs::read("/etc/ld.so.cache").unwrap()).unwrap();
+        let names: Vec<_> = parse(&trimmed).unwrap().iter().map(|library| library.name).collect();
+        assert!(names.contains(&C_LIBRARY) && !names.contains(&&b"libresolv.so.2"[..]));
+        assert_eq!(trim(&trimmed).as_ref(), Some(&trimmed));
+        assert_eq!(trim(&trimmed[..HEADER + 4]), None);
+    }
+}

@@ -1,0 +1,141 @@
+//! Turns paths of the view into the user's own, so that an editor can follow a message.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use bstr::ByteSlice;
+use kbh_rules::Merged;
+use kbh_rules::external::is_product;
+use kbh_sandbox::Stream;
+
+use crate::model::path::{self, OBJECTS, SOURCES, ViewPath};
+use crate::settings::installation::Installation;
+use crate::settings::{Settings, canonical, external};
+
+/// All its host paths are canonical.
+pub(crate) struct Locator {
+    pub(crate) sources: Merged,
+    pub(crate) out: PathBuf,
+    external: Option<(ViewPath, PathBuf)>,
+    installed: Vec<(ViewPath, PathBuf)>,
+    /// The other folders of the view that are not where the host has them.
+    moved: Vec<(ViewPath, PathBuf)>,
+}
+
+impl Locator {
+    pub(crate) fn new(sources: Merged, settings: &Settings, external: Option<&Path>) -> Self {
+        let tools = (1..).zip(&settings.tools).map(|(number, host)| (format!("/tools/{number}"), host));
+        let moved = tools.chain(settings.toolchain.iter().map(|root| (String::new(), root)));
+        Self {
+            sources,
+            out: canonical(&settings.out),
+            installed: Installation::of(settings).stand_ins(),
+            external: external.map(|folder| (external::place(folder), folder.to_owned())),
+            moved: moved.map(|(view, host)| (ViewPath::new(view.as_bytes()), canonical(host))).collect(),
+        }
+    }
+
+    /// Where the host has `path`, or would have it.
+    pub(crate) fn host(&self, path: &[u8]) -> PathBuf {
+        if let Some(relative) = below(path, SOURCES) {
+            return self.sources.real_path(relative);
+        }
+        let join = |(view, host): &(ViewPath, PathBuf)| Some(host.join(below(path, view)?));
+        let source = self.external.as_ref().and_then(join).filter(|host| host.is_file() && !is_product(host));
+        let found = source.or_else(|| self.installed.iter().find_map(join));
+        let found = found.or_else(|| Some(self.out.join(below(path, OBJECTS)?)));
+        let found = found.or_else(|| self.moved.iter().find_map(join));
+        found.unwrap_or_else(|| OsStr::from_bytes(path).into())
+    }
+
+    /// Every host folder that has a part in the folder `path`, top down.
+    pub(crate) fn folders(&self, path: &[u8]) -> Vec<PathBuf> {
+        let mut folders: Vec<_> = match below(path, SOURCES) {
+            Some(relative) => self.sources.roots().map(|root| root.join(relative)).collect(),
+            None => {
+                self.external.iter().filter_map(|(view, host)| Some(host.join(below(path, view)?))).collect()
+            }
+        };
+        folders.retain(|folder| folder.is_dir());
+        if folders.is_empty() || !path::within(path, SOURCES) {
+            folders.push(self.host(path));
+        }
+        folders
+    }
+
+    /// The trees, or patches, that `path` comes from, top down; for the toolchain, none.
+    pub(crate) fn trees(&self, path: &[u8]) -> Vec<PathBuf> {
+        let Some(relative) = below(path, SOURCES) else {
+            let host = self.host(path);
+            let roots = [&self.out].into_iter().chain(self.external.iter().map(|(_, folder)| folder));
+            let root = roots.filter(|root| path::within(path, OBJECTS) && host.starts_with(root)).max();
+            return Vec::from_iter(root.cloned());
+        };
+        self.sources.contributors(relative)
+    }
+
+    /// The paths of the view that the user may mean by `given`.
+    pub(crate) fn readings(&self, given: &Path) -> Vec<Vec<u8>> {
+        let host = canonical(given);
+        let extended = host.extension().is_some_and(|suffix| suffix == "append" || suffix == "prepend");
+        let host = if extended { host.with_extension("") } else { host };
+        let roots = self.sources.roots().map(|root| (SOURCES, root)).chain([(OBJECTS, &*self.out)]);
+        let others = self.external.iter().chain(&self.moved).map(|(view, host)| (&view[..], &**host));
+        let on_host =
+            roots.chain(others).filter_map(|(view, root)| Some((view, host.strip_prefix(root).ok()?)));
+        let as_given = [SOURCES, OBJECTS].map(|view| (view, given));
+        let all = on_host.chain(as_given).chain(given.is_absolute().then_some((&b""[..], &*host)));
+        all.map(|(view, path)| path::absolute(view, path.as_os_str().as_bytes())).collect()
+    }
+
+    /// Rewrites each `PATH:LINE` in a command's output, and on standard error each path in a tree.
+    pub(crate) fn translate(&self, stream: Stream, text: &[u8]) -> Vec<u8> {
+        let ends_word = |byte: &u8| byte.is_ascii_whitespace() || b":'\"`()[]<>,;".contains(byte);
+        let (mut translated, mut rest) = (Vec::with_capacity(text.len()), text);
+        while !rest.is_empty() {
+            let (word, after) = rest.split_at(rest.iter().position(ends_word).unwrap_or(rest.len()).max(1));
+            let digits = after.iter().skip(1).take_while(|byte| byte.is_ascii_digit()).count();
+            let line = after.strip_prefix(b":").and_then(|after| after[..digits].to_str().ok()?.parse().ok());
+            rest = after;
+            match self.meaning(word, line.is_some(), stream).map(|path| (self.place(&path, line), line)) {
+                Some(((host, line), Some(_))) => {
+                    translated.extend([host.as_os_str().as_bytes(), format!(":{line}").as_bytes()].concat());
+                    rest = &after[1 + digits..];
+                }
+                Some(((host, _), None)) => translated.extend_from_slice(host.as_os_str().as_bytes()),
+                None => translated.extend_from_slice(word),
+            }
+        }
+        translated
+    }
+
+    /// The path of the view that a word of a message names.
+    fn meaning(&self, word: &[u8], has_line: bool, stream: Stream) -> Option<Vec<u8>> {
+        if word.starts_with(b"/src/") || word.starts_with(b"/obj/") {
+            let is_installed = self.installed.iter().any(|(view, _)| path::within(word, view));
+            return (has_line || is_installed || stream == Stream::Stderr).then(|| path::absolute(b"", word));
+        }
+        let is_relative =
+            has_line && word.first().is_some_and(|&first| first == b'.' || first.is_ascii_alphabetic());
+        let relative = is_relative.then(|| Path::new(OsStr::from_bytes(word)))?;
+        // Kconfig and make name sources from the top of the tree; compilers run in the object tree.
+        if !word.starts_with(b".") && self.sources.exists(relative) {
+            return self.sources.real_path(relative).is_file().then(|| path::absolute(SOURCES, word));
+        }
+        let folder = relative.parent().filter(|folder| !folder.as_os_str().is_empty())?;
+        (word.starts_with(b"./") || self.sources.exists(folder)).then(|| path::absolute(OBJECTS, word))
+    }
+
+    fn place(&self, path: &[u8], line: Option<usize>) -> (PathBuf, usize) {
+        match below(path, SOURCES).zip(line) {
+            Some((relative, line)) => self.sources.real_line(relative, line),
+            None => (self.host(path), line.unwrap_or(0)),
+        }
+    }
+}
+
+fn below<'a>(path: &'a [u8], folder: &[u8]) -> Option<&'a Path> {
+    let rest = path.strip_prefix(folder).filter(|_| path::within(path, folder))?;
+    Some(Path::new(OsStr::from_bytes(rest.strip_prefix(b"/").unwrap_or(rest))))
+}

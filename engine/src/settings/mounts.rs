@@ -1,0 +1,131 @@
+//! The one description of the view. The sandbox mounts it, and the snapshot answers from it.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use kbh_rules::{Merged, Node, make};
+use kbh_sandbox::{Layout, Mount};
+
+use crate::model::error::{Error, Result};
+use crate::model::path::{self, OBJECTS, SOURCES, ViewPath};
+use crate::settings::loader_cache;
+use crate::settings::secrets::Secrets;
+
+/// What is shown of the toolchain's root. From `/etc`, that is what compilers, linkers and OpenSSL read.
+const TOOLCHAIN: [&str; 15] = [
+    "usr",
+    "bin",
+    "sbin",
+    "lib",
+    "lib32",
+    "lib64",
+    "libx32",
+    "etc/alternatives",
+    "etc/clang",
+    "etc/crypto-policies",
+    "etc/ld.so.conf",
+    "etc/ld.so.conf.d",
+    "etc/os-release",
+    "etc/pki/tls/openssl.cnf",
+    "etc/ssl/openssl.cnf",
+];
+
+pub(crate) struct Mounts {
+    pub(crate) by_path: BTreeMap<ViewPath, Mount>,
+    /// The build's `PATH`.
+    pub(crate) search_path: String,
+}
+
+impl Mounts {
+    /// `root` takes the place of the host's root, and each of `tools` is mounted at `/tools/<n>`.
+    pub(crate) fn new(sources: &Merged, root: Option<&Path>, tools: &[PathBuf]) -> Result<Self> {
+        let mut all = Self { by_path: BTreeMap::new(), search_path: String::new() };
+        match root {
+            Some(root) => all.add_toolchain(&folder("--toolchain", root)?, &["opt"]),
+            None => all.add_toolchain(Path::new("/"), &[]),
+        }
+        for (number, tools) in (1..).zip(tools) {
+            let host = folder("--tools", tools)?;
+            let bin = ["/bin", "/usr/bin"]
+                .into_iter()
+                .find(|bin| host.join(&bin[1..]).is_dir())
+                .unwrap_or_default();
+            all.search_path += &format!("/tools/{number}{bin}:");
+            all.add(format!("/tools/{number}").as_bytes(), Mount::ReadOnly(host.into()));
+        }
+        all.search_path += make::PATH;
+        all.add_file("/etc/passwd", "root:x:0:0::/tmp:/bin/sh\n");
+        all.add_file("/etc/group", "root:x:0:\n");
+        all.add_file(make::PRELUDE_PATH, make::PRELUDE);
+        all.add(OBJECTS, Mount::Folder);
+        all.add(SOURCES, Mount::Overlay(sources.base().into()));
+        for (path, node) in sources.nodes() {
+            let mount = match node.clone() {
+                Node::Folder => Mount::Folder,
+                Node::Link(target) => Mount::Link(target.into()),
+                Node::Copy(host) => Mount::Copy(host.into()),
+                Node::Text { content, executable } => Mount::File { content, executable },
+                Node::Hidden => Mount::Hidden,
+            };
+            all.by_path.insert(ViewPath::new(SOURCES).join(path.as_os_str().as_bytes()), mount);
+        }
+        Ok(all)
+    }
+
+    /// They reach the sandbox through its socket, and so are never written to a disk.
+    pub(crate) fn add_secrets(&mut self, secrets: &Secrets) {
+        for (name, content) in &secrets.given {
+            let path = ViewPath::new(kbh_rules::secrets::FOLDER.as_bytes()).join(name);
+            self.add(&path, Mount::File { content: content.clone(), executable: false });
+        }
+    }
+
+    /// The view with the host folder `stage` at `/obj`.
+    pub(crate) fn layout(&self, stage: &Path) -> Layout {
+        let mount = |path: &[u8], mount: &Mount| {
+            if path == OBJECTS { Mount::Writable(stage.into()) } else { mount.clone() }
+        };
+        self.by_path.iter().map(|(path, given)| (path.to_os_string(), mount(path, given))).collect()
+    }
+
+    fn add_toolchain(&mut self, root: &Path, more: &[&str]) {
+        for name in TOOLCHAIN.iter().chain(more) {
+            let host = root.join(name);
+            // The sandbox reaches host paths from another root, where an absolute link would go astray.
+            let mount = match (fs::read_link(&host), host.canonicalize()) {
+                (Ok(target), _) => Mount::Link(target.into()),
+                (_, Ok(host)) if host.starts_with(root) => Mount::ReadOnly(host.into()),
+                _ => continue,
+            };
+            self.add(format!("/{name}").as_bytes(), mount);
+        }
+        if let Some(cache) =
+            fs::read(root.join("etc/ld.so.cache")).ok().and_then(|host| loader_cache::trim(&host))
+        {
+            self.add_file("/etc/ld.so.cache", cache);
+        }
+    }
+
+    fn add_file(&mut self, path: &str, content: impl Into<Vec<u8>>) {
+        self.add(path.as_bytes(), Mount::File { content: content.into(), executable: false });
+    }
+
+    fn add(&mut self, path: &[u8], mount: Mount) {
+        if let Some((parent @ [_, ..], _)) = path::split(path) {
+            self.add(parent, Mount::Folder);
+        }
+        self.by_path.insert(ViewPath::new(path), mount);
+    }
+}
+
+fn folder(option: &str, path: &Path) -> Result<PathBuf> {
+    fs::read_dir(path).and_then(|_| path.canonicalize()).map_err(|error| {
+        Error::input(
+            format_args!("{option} {} is not a folder that kbh can read", path.display()),
+            error,
+            "check the path",
+        )
+    })
+}

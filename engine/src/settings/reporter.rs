@@ -1,0 +1,59 @@
+//! Passes a build's output on to the user, with real paths in place of the view's and a mask over secrets.
+
+use kbh_sandbox::Stream;
+use parking_lot::Mutex;
+
+use crate::model::report::Reporter;
+use crate::settings::spec::BuildSpec;
+
+/// The user's reporter, as a build speaks to it.
+pub(crate) struct BuildReporter<'a> {
+    user: &'a dyn Reporter,
+    spec: &'a BuildSpec,
+    held: Mutex<Option<Vec<u8>>>,
+}
+
+impl<'a> BuildReporter<'a> {
+    pub(crate) fn new(user: &'a dyn Reporter, spec: &'a BuildSpec) -> Self {
+        Self { user, spec, held: Mutex::default() }
+    }
+
+    /// Keeps standard output from the user, until it is released.
+    pub(crate) fn hold_stdout(&self) {
+        *self.held.lock() = Some(Vec::new());
+    }
+
+    /// Returns what was held.
+    pub(crate) fn release_stdout(&self) -> Vec<u8> {
+        self.held.lock().take().unwrap_or_default()
+    }
+}
+
+impl Reporter for BuildReporter<'_> {
+    fn output(&self, stream: Stream, text: &[u8]) {
+        if let Some(held) = self.held.lock().as_mut().filter(|_| stream == Stream::Stdout) {
+            return held.extend_from_slice(text);
+        }
+        self.user.output(stream, &self.spec.locator.translate(stream, &self.spec.secrets.scrub(text)));
+    }
+
+    fn warning(&self, text: &str) {
+        self.user.warning(text);
+    }
+
+    fn expect(&self, actions: usize) {
+        self.user.expect(actions);
+    }
+
+    fn executing(&self, command: &[u8]) {
+        self.user.executing(&self.spec.secrets.scrub(command));
+    }
+
+    fn finished(&self, actions: usize) {
+        self.user.finished(actions);
+    }
+
+    fn explain(&self, text: &str) {
+        self.user.explain(text);
+    }
+}

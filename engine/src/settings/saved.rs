@@ -1,0 +1,95 @@
+//! A build's settings as the ledger stores them, so that later commands can go on from that build.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
+
+use bstr::BString;
+use serde::{Deserialize, Serialize};
+
+use crate::settings::Settings;
+
+/// [`Settings`] in bytes, with paths that lead to the same place from any folder.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct SavedSettings {
+    source: BString,
+    shadows: Vec<BString>,
+    config: Vec<BString>,
+    pub(crate) targets: Vec<BString>,
+    /// Those that every pass is given.
+    pub(crate) variables: Vec<BString>,
+    tools: Vec<BString>,
+    toolchain: Option<BString>,
+    source_date_epoch: Option<BString>,
+    hidden: Vec<BString>,
+    store: BString,
+    external: Option<BString>,
+}
+
+/// How an object tree was built, for the commands that go on from there.
+#[non_exhaustive]
+pub struct LastBuild {
+    pub settings: Settings,
+    pub store: PathBuf,
+}
+
+impl SavedSettings {
+    pub(crate) fn new(
+        settings: &Settings,
+        variables: &[BString],
+        store: &Path,
+        external: Option<&Path>,
+    ) -> Self {
+        let text = |text: &OsString| BString::from(text.as_bytes());
+        let path = |path: &Path| text(&std::path::absolute(path).unwrap_or_else(|_| path.into()).into());
+        let paths = |paths: &[PathBuf]| paths.iter().map(|one| path(one)).collect();
+        let file_or_target =
+            |given: &PathBuf| if given.is_file() { path(given) } else { text(&given.into()) };
+        Self {
+            source: path(&settings.source),
+            shadows: paths(&settings.shadows),
+            config: settings.config.iter().map(file_or_target).collect(),
+            targets: settings.targets.iter().map(text).collect(),
+            variables: variables.to_vec(),
+            tools: paths(&settings.tools),
+            toolchain: settings.toolchain.as_deref().map(path),
+            source_date_epoch: settings.source_date_epoch.as_ref().map(text),
+            hidden: paths(&settings.hidden),
+            store: path(store),
+            external: external.map(path),
+        }
+    }
+
+    pub(crate) fn open(&self, root: &Path) -> LastBuild {
+        fn all<T: From<OsString>>(list: &[BString]) -> Vec<T> {
+            list.iter().map(|bytes| text(bytes).into()).collect()
+        }
+        let settings = Settings {
+            source: text(&self.source).into(),
+            shadows: all(&self.shadows),
+            out: root.to_owned(),
+            config: all(&self.config),
+            targets: all(&self.targets),
+            variables: all(&self.variables),
+            tools: all(&self.tools),
+            toolchain: self.toolchain.as_ref().map(|path| text(path).into()),
+            source_date_epoch: self.source_date_epoch.as_ref().map(text),
+            hidden: all(&self.hidden),
+        };
+        LastBuild { settings, store: text(&self.store).into() }
+    }
+
+    /// Of the kernel that was made first, for the targets to work on.
+    pub(crate) fn of_kernel_below(&self) -> Self {
+        Self { targets: Vec::new(), external: None, ..self.clone() }
+    }
+
+    /// The folder that `M=` named.
+    pub(crate) fn external(&self) -> Option<PathBuf> {
+        self.external.as_ref().map(|path| text(path).into())
+    }
+}
+
+fn text(bytes: &BString) -> OsString {
+    OsString::from_vec(bytes.to_vec())
+}

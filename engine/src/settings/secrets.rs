@@ -1,0 +1,129 @@
+//! Keeping secrets: which files stem from one, and knowing a copy of one when it is printed or released.
+
+use std::borrow::Cow;
+use std::ffi::OsString;
+use std::io::Read;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use aho_corasick::{AhoCorasick, MatchKind};
+use bstr::BString;
+use kbh_rules::{limits, secrets};
+use kbh_store::Store;
+use parking_lot::RwLock;
+
+use crate::model::error::{Error, Result};
+use crate::model::fact::File;
+use crate::model::log::Log;
+use crate::model::privacy::Privacy;
+use crate::settings::{Settings, path_in};
+
+/// Like `M=`, it names a host file and never reaches make as it is. As one of the variables, it is
+/// remembered and inherited with them.
+const VARIABLE: &str = "KBH_SECRET=";
+
+const MASK: &[u8] = b"[secret]";
+
+impl Settings {
+    /// Shows `file` to the build in `/secrets`, under its own name.
+    pub fn add_secret(&mut self, file: &Path) {
+        let mut variable = OsString::from(VARIABLE);
+        variable.push(std::path::absolute(file).unwrap_or_else(|_| file.into()));
+        self.variables.push(variable);
+    }
+
+    /// Each by its name, of which the last one given counts.
+    pub(crate) fn secrets(&self) -> std::collections::BTreeMap<BString, PathBuf> {
+        let files =
+            self.variables.iter().filter_map(|text| text.as_bytes().strip_prefix(VARIABLE.as_bytes()));
+        files
+            .map(path_in)
+            .map(|file| (file.file_name().unwrap_or_default().as_bytes().into(), file))
+            .collect()
+    }
+}
+
+pub(crate) fn names_a_secret(variable: &[u8]) -> bool {
+    variable.starts_with(VARIABLE.as_bytes())
+}
+
+pub(crate) fn passphrase(variable: &[u8]) -> Option<&[u8]> {
+    variable.strip_prefix(secrets::PASSPHRASE.as_bytes())?.strip_prefix(b"=")
+}
+
+/// The secrets that a build was given, and those that it has made so far.
+#[derive(Default)]
+pub(crate) struct Secrets {
+    /// By name, with their content.
+    pub(crate) given: Vec<(BString, Vec<u8>)>,
+    telltales: RwLock<(Vec<Vec<u8>>, Option<AhoCorasick>)>,
+}
+
+impl Secrets {
+    pub(crate) fn read(settings: &Settings) -> Result<Self> {
+        let mut all = Self::default();
+        for (name, file) in settings.secrets() {
+            if name.is_empty() {
+                let what = format_args!("the secret {} is no file", file.display());
+                return Err(Error::input(what, "its path has no last part", "name one file with --secret"));
+            }
+            let content = limits::read(&file, limits::SECRET)?;
+            all.learn(&content);
+            all.given.push((name, content));
+        }
+        all.learn_variables(&settings.variables);
+        Ok(all)
+    }
+
+    pub(crate) fn learn_variables(&self, variables: &[OsString]) {
+        variables.iter().filter_map(|text| passphrase(text.as_bytes())).for_each(|text| self.learn(text));
+    }
+
+    pub(crate) fn learn_files<'f>(&self, store: &Store, files: impl IntoIterator<Item = &'f File>) {
+        for file in
+            files.into_iter().filter(|file| file.privacy == Privacy::Secret && file.size <= limits::SECRET)
+        {
+            self.learn(&store.get(&file.digest).unwrap_or_default());
+        }
+    }
+
+    pub(crate) fn learn(&self, secret: &[u8]) {
+        let (known, searcher) = &mut *self.telltales.write();
+        let count = known.len();
+        known.extend(secrets::telltales(secret).into_iter().map(<[u8]>::to_vec));
+        known.sort_unstable();
+        known.dedup();
+        if known.len() > count {
+            *searcher = AhoCorasick::new(&*known).ok();
+        }
+    }
+
+    /// `text` with a mask over every piece of a secret.
+    pub(crate) fn scrub<'t>(&self, text: &'t [u8]) -> Cow<'t, [u8]> {
+        let (known, searcher) = &*self.telltales.read();
+        if !searcher.as_ref().is_some_and(|searcher| searcher.is_match(text)) {
+            return text.into();
+        }
+        // One piece may begin with another, and the longer must go whole.
+        let longest = AhoCorasick::builder().match_kind(MatchKind::LeftmostLongest).build(known);
+        longest
+            .map_or(MASK.into(), |searcher| searcher.replace_all_bytes(text, &vec![MASK; known.len()]).into())
+    }
+
+    /// Returns `log` with a mask over each secret, or `None` if it holds none.
+    pub(crate) fn scrub_log(&self, log: &Log) -> Option<Log> {
+        let (mut scrubbed, mut has_secret) = (Log::default(), false);
+        for (stream, text) in log.pieces() {
+            let text = self.scrub(text);
+            has_secret |= matches!(text, Cow::Owned(_));
+            scrubbed.push(stream, &text);
+        }
+        has_secret.then_some(scrubbed)
+    }
+
+    /// Says whether `content` holds a copy of a secret.
+    pub(crate) fn is_in(&self, content: impl Read) -> std::io::Result<bool> {
+        let (_, Some(searcher)) = &*self.telltales.read() else { return Ok(false) };
+        Ok(searcher.stream_find_iter(content).next().transpose()?.is_some())
+    }
+}

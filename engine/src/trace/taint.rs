@@ -1,0 +1,80 @@
+//! Follows secrets through one running command: what it has read, and what it has made up.
+
+use kbh_rules::limits;
+use kbh_rules::secrets::{self, Draw};
+
+use crate::model::fact::{Change, Entry, File};
+use crate::model::path;
+use crate::model::privacy::Privacy;
+use crate::view::View;
+
+/// No key is larger, and every output up to this size is searched for one.
+const LARGEST_KEY: u64 = 32 << 10;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Taint {
+    /// Of all that it writes or prints from now on.
+    pub(crate) privacy: Privacy,
+    pub(crate) draw: Option<Draw>,
+    /// It opened the random source, whatever for.
+    pub(crate) is_random: bool,
+    /// It read a secret itself, and not only what was made from one.
+    has_read_secret: bool,
+}
+
+impl Taint {
+    pub(crate) fn new(privacy: Privacy) -> Self {
+        Self { privacy, draw: None, is_random: false, has_read_secret: false }
+    }
+
+    pub(crate) fn raise(&mut self, input: Privacy) {
+        self.privacy = self.privacy.max(input.passed_on());
+        self.has_read_secret |= input == Privacy::Secret;
+    }
+
+    /// It read `path`, which lies outside `/obj`.
+    pub(crate) fn read(&mut self, view: &View<'_>, path: &[u8], program: impl FnOnce() -> Vec<u8>) {
+        if secrets::is_random_source(path) {
+            self.is_random = true;
+            if secrets::draws(&program()) {
+                self.draw.get_or_insert(Draw::Seed);
+                self.raise(Privacy::Secret);
+            }
+        } else if is_secret_input(view, path) {
+            self.raise(Privacy::Secret);
+        }
+    }
+
+    /// Gives each file that it has written its privacy.
+    pub(crate) fn mark(&mut self, view: &View<'_>, changes: &mut [Change]) {
+        let is_key = |path, file: &File| {
+            file.size <= LARGEST_KEY && secrets::has_private_key(&view.stage().read(path))
+        };
+        let keys: Vec<_> = changes
+            .iter()
+            .map(|(path, entry)| entry.as_ref().and_then(Entry::file).is_some_and(|file| is_key(path, file)))
+            .collect();
+        if keys.contains(&true) {
+            // One that has read a secret more likely copied this one.
+            if !self.has_read_secret || self.draw.is_some() {
+                self.draw = Some(Draw::Key);
+            }
+            self.raise(Privacy::Secret);
+        }
+        for ((_, entry), is_key) in changes.iter_mut().zip(keys) {
+            if let Some(Entry::File(file)) = entry {
+                file.privacy =
+                    if is_key || self.draw == Some(Draw::Seed) { Privacy::Secret } else { self.privacy };
+            }
+        }
+    }
+}
+
+/// Whether a path outside `/obj` is a secret that the build was given, or a private key in a tree.
+pub(crate) fn is_secret_input(view: &View<'_>, path: &[u8]) -> bool {
+    let is_key = || {
+        let content = view.snapshot().read(&view.snapshot().get(path), limits::SECRET).unwrap_or_default();
+        secrets::has_private_key(&content)
+    };
+    path::within(path, secrets::FOLDER.as_bytes()) || secrets::may_be_key_file(path) && is_key()
+}

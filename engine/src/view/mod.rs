@@ -1,0 +1,138 @@
+//! The whole view at one moment of a pass: the snapshot, with the stage at `/obj`.
+
+mod content;
+pub(crate) mod journal;
+pub(crate) mod narrow;
+pub(crate) mod snapshot;
+pub(crate) mod stage;
+
+use bstr::ByteSlice;
+use kbh_store::{Digest, Store};
+use rayon::prelude::*;
+
+use crate::model::fact::{Depth, Fact, Node, Observation};
+use crate::model::path::{self, CONFIG, OBJECTS, PathStep, ViewPath};
+use crate::model::record::Record;
+use crate::model::request::Task;
+use crate::objtree::ObjectTree;
+use crate::settings::spec::BuildSpec;
+use crate::view::content::ContentCache;
+use crate::view::snapshot::Snapshot;
+use crate::view::stage::Stage;
+
+/// Answers questions about the file system that commands see, without mounting it.
+pub(crate) struct View<'a> {
+    store: &'a Store,
+    snapshot: Snapshot<'a>,
+    stage: Stage<'a>,
+    content: ContentCache<'a>,
+}
+
+impl<'a> View<'a> {
+    pub(crate) fn new(store: &'a Store, spec: &'a BuildSpec, out: &'a ObjectTree) -> Self {
+        Self {
+            store,
+            snapshot: Snapshot::new(&spec.mounts, &out.digests),
+            stage: Stage::new(store, out, &spec.secrets),
+            content: ContentCache::new(store),
+        }
+    }
+
+    /// Returns the part of the view outside `/obj`.
+    pub(crate) fn snapshot(&self) -> &Snapshot<'a> {
+        &self.snapshot
+    }
+
+    /// Returns the part of the view that is `/obj`.
+    pub(crate) fn stage(&self) -> &Stage<'a> {
+        &self.stage
+    }
+
+    /// Returns the digest of the `.config` that `/obj` holds now.
+    pub(crate) fn current_config(&self) -> Option<Digest> {
+        Some(self.stage.entry(&ViewPath::in_objects(CONFIG))?.file()?.digest)
+    }
+
+    /// Reads at least the first `length` bytes of a file that was observed to have this digest. A file
+    /// outside `/obj` is read as it is now, so the caller must check that it has not changed.
+    pub(crate) fn read(&self, path: &ViewPath, digest: &Digest, length: u64) -> Option<Vec<u8>> {
+        match path.object() {
+            Some(_) => self.store.get(digest),
+            None => self.snapshot.read(&self.snapshot.get(path), length),
+        }
+    }
+
+    /// Says whether running `task` now would give the result in `record`.
+    pub(crate) fn confirms(&self, task: Task<'_>, record: &Record) -> bool {
+        record.command == task.digest && record.observations.iter().all(|seen| self.holds(seen))
+    }
+
+    pub(crate) fn node(&self, path: &[u8]) -> Node {
+        if path::within(path, OBJECTS) {
+            self.stage.node(path).0
+        } else {
+            self.snapshot.get(path).node.clone()
+        }
+    }
+
+    pub(crate) fn fact(&self, path: &[u8], depth: Depth) -> Option<Fact> {
+        if path::within(path, OBJECTS) {
+            let (node, file) = self.stage.node(path);
+            return node.fact(depth, || Some(file?.digest));
+        }
+        let known = self.snapshot.get(path);
+        known.node.fact(depth, || self.snapshot.digest(&known))
+    }
+
+    fn listing(&self, path: &[u8]) -> Option<Digest> {
+        if path::within(path, OBJECTS) {
+            return Some(self.stage.listing(path, |_| false));
+        }
+        self.snapshot.digest(&self.snapshot.get(path))
+    }
+
+    /// Whether a command would observe the same again.
+    pub(crate) fn holds(&self, Observation(path, fact): &Observation) -> bool {
+        let depth = match fact {
+            Fact::FolderOrAbsent => return matches!(self.node(path), Node::Folder | Node::Absent),
+            Fact::Listing(digest) => return self.listing(path) == Some(*digest),
+            Fact::Symbols(names, digest) => {
+                let Some(Fact::Content(header, _)) = self.fact(path, Depth::Content) else { return false };
+                return self.content.symbols_digest(&header, names) == Some(*digest);
+            }
+            Fact::Content(..) | Fact::Opaque => Depth::Content,
+            Fact::Size(..) => Depth::Size,
+            Fact::Absent | Fact::Folder | Fact::Link(_) | Fact::Exists(_) => Depth::Existence,
+        };
+        self.fact(path, depth).as_ref() == Some(fact)
+    }
+
+    /// Finds the first of `observations` that no longer holds. A listing is returned only if nothing else
+    /// has changed, because the name of a file tells the user more than that of its folder.
+    pub(crate) fn first_broken<'o>(&self, observations: &'o [Observation]) -> Option<&'o Observation> {
+        let is_listing = |seen: &Observation| matches!(seen.1, Fact::Listing(_));
+        let first = observations.par_iter().find_first(|seen| !self.holds(seen))?;
+        let other = || observations.par_iter().find_first(|seen| !is_listing(seen) && !self.holds(seen));
+        is_listing(first).then(other).flatten().or(Some(first))
+    }
+
+    /// The executable file that a shell in `folder` would start for `word`.
+    pub(crate) fn which(&self, word: &[u8], folder: &[u8], search_path: &[u8]) -> Option<ViewPath> {
+        let starts = if word.contains(&b'/') { b"." } else { search_path };
+        starts.split_str(":").find_map(|start| {
+            let parts = [folder, start, word];
+            let from = parts.iter().rposition(|part| part.starts_with(b"/")).unwrap_or(0);
+            let link = |step: PathStep<'_>| match step {
+                PathStep::Enter(path) => self.link(path),
+                PathStep::Leave(_) => None,
+            };
+            let path = path::resolve(&parts[from..].join(&b'/'), true, link)?;
+            matches!(self.node(&path), Node::File { executable: true, .. }).then(|| ViewPath::new(&path))
+        })
+    }
+
+    pub(crate) fn link(&self, path: &[u8]) -> Option<Vec<u8>> {
+        let node = if path::within(path, OBJECTS) { self.stage.entry(path)?.node() } else { self.node(path) };
+        if let Node::Link(target) = node { Some(target.into()) } else { None }
+    }
+}

@@ -1,0 +1,210 @@
+//! Everything in the view outside `/obj`, as it was when first asked for in this build.
+//!
+//! It is answered from the host's files, without a sandbox, and each path is looked at once.
+
+use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::fs;
+use std::io::ErrorKind;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
+
+use kbh_sandbox::Mount;
+use kbh_store::Digest;
+use parking_lot::RwLock;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::model::fact::{self, Node};
+use crate::model::path::{self, ViewPath};
+use crate::objtree::digests::Digests;
+use crate::objtree::fingerprint::{Fingerprint, Tick};
+use crate::settings::mounts::Mounts;
+
+pub(crate) struct Snapshot<'a> {
+    mounts: &'a Mounts,
+    digests: &'a Digests,
+    /// Before the view was mounted. An overlay may go on showing a file that was replaced after
+    /// that, so it is this time, not an action's start, that an input must predate.
+    start: Tick,
+    known: RwLock<FxHashMap<ViewPath, Arc<SnapshotEntry>>>,
+}
+
+pub(crate) struct SnapshotEntry {
+    pub(crate) path: ViewPath,
+    pub(crate) node: Node,
+    /// The host file or folder that it shows.
+    host: Option<(PathBuf, Fingerprint)>,
+    /// Of a file's content, or a folder's listing.
+    digest: OnceLock<Option<Digest>>,
+}
+
+impl<'a> Snapshot<'a> {
+    pub(crate) fn new(mounts: &'a Mounts, digests: &'a Digests) -> Self {
+        Self { mounts, digests, start: Tick::next(), known: RwLock::default() }
+    }
+
+    pub(crate) fn get(&self, path: &[u8]) -> Arc<SnapshotEntry> {
+        if let Some(known) = self.known.read().get(path) {
+            return known.clone();
+        }
+        let (node, host) = self.look(path);
+        let known = SnapshotEntry { path: ViewPath::new(path), node, host, digest: OnceLock::new() };
+        self.known.write().entry(known.path.clone()).or_insert(Arc::new(known)).clone()
+    }
+
+    fn look(&self, path: &[u8]) -> (Node, Option<(PathBuf, Fingerprint)>) {
+        let Some((parent, name)) = path::split(path) else { return (Node::Folder, None) };
+        // No system call takes a longer one, and a stored one must not recurse without end.
+        if path.len() > 4096 {
+            return (Node::Opaque, None);
+        }
+        let parent = self.get(parent);
+        let inherited = || match &parent.host {
+            Some((folder, _)) => look_on_host(folder.join(OsStr::from_bytes(name))),
+            None => (Node::Absent, None),
+        };
+        match (&parent.node, self.mounts.by_path.get(path)) {
+            (Node::Link(_) | Node::BeyondLink, _) => (Node::BeyondLink, None),
+            (Node::Opaque, _) => (Node::Opaque, None),
+            (Node::Absent | Node::File { .. }, _) | (_, Some(Mount::Hidden)) => (Node::Absent, None),
+            (_, None) => inherited(),
+            (_, Some(Mount::Folder)) => {
+                let (below, host) = inherited();
+                (Node::Folder, host.filter(|_| below == Node::Folder))
+            }
+            (_, Some(Mount::Link(target))) => (Node::Link(target.as_bytes().into()), None),
+            (_, Some(Mount::File { content, executable })) => {
+                (Node::File { size: content.len() as u64, executable: *executable }, None)
+            }
+            (
+                _,
+                Some(
+                    Mount::Copy(host) | Mount::ReadOnly(host) | Mount::Writable(host) | Mount::Overlay(host),
+                ),
+            ) => look_on_host(host.into()),
+        }
+    }
+
+    /// Of a file's content or a folder's listing; `None` if that cannot be read.
+    pub(crate) fn digest(&self, known: &SnapshotEntry) -> Option<Digest> {
+        *known.digest.get_or_init(|| match (&known.node, &known.host) {
+            // Whatever changes a folder's names, or their kinds, moves its times.
+            (Node::Folder, Some((host, print)))
+                if self.mounts.by_path.range(path::below(&known.path)).next().is_none() =>
+            {
+                let remembered = self.digests.remember(print, || self.list(known).zip(Fingerprint::at(host)));
+                remembered.or_else(|| self.list(known))
+            }
+            (Node::Folder, _) => self.list(known),
+            (Node::File { .. }, Some((host, print))) => self.digests.of(host, print),
+            (Node::File { .. }, None) => self.read(known, u64::MAX).map(|content| Digest::of(&content)),
+            _ => None,
+        })
+    }
+
+    /// At most the first `limit` bytes of a file, as it is now.
+    pub(crate) fn read(&self, known: &SnapshotEntry, limit: u64) -> Option<Vec<u8>> {
+        use std::io::Read;
+        let mut bytes = Vec::new();
+        match (&known.host, self.mounts.by_path.get(&known.path)) {
+            (Some((host, _)), _) => fs::File::open(host).ok()?.take(limit).read_to_end(&mut bytes),
+            (_, Some(Mount::File { content, .. })) => content.take(limit).read_to_end(&mut bytes),
+            _ => return None,
+        }
+        .ok()?;
+        Some(bytes)
+    }
+
+    fn list(&self, folder: &SnapshotEntry) -> Option<Digest> {
+        Some(fact::listing(self.names(folder)?.iter().map(|(name, &letter)| (&name[..], letter))))
+    }
+
+    /// Each with its [letter](Node::letter).
+    pub(crate) fn names(&self, folder: &SnapshotEntry) -> Option<BTreeMap<Vec<u8>, u8>> {
+        let mut names = BTreeMap::new();
+        for entry in
+            folder.host.as_ref().map(|(host, _)| fs::read_dir(host)).transpose().ok()?.into_iter().flatten()
+        {
+            let entry = entry.ok()?;
+            let node = match entry.file_type().ok()? {
+                kind if kind.is_dir() => Node::Folder,
+                kind if kind.is_symlink() => Node::Link(Default::default()),
+                _ => Node::Opaque,
+            };
+            names.insert(entry.file_name().into_vec(), node.letter());
+        }
+        for (path, _) in self.mounts.by_path.range(path::below(&folder.path)) {
+            if let Some((_, name)) = path::split(path).filter(|(parent, _)| *parent == &folder.path[..]) {
+                match &self.get(path).node {
+                    Node::Absent => names.remove(name),
+                    node => names.insert(name.to_vec(), node.letter()),
+                };
+            }
+        }
+        Some(names)
+    }
+
+    /// The first of `paths` that a command may have seen otherwise than this snapshot has it. Each
+    /// comes with whether it was listed.
+    pub(crate) fn first_changed<'p>(
+        &self,
+        paths: impl Iterator<Item = (&'p ViewPath, bool)>,
+    ) -> Option<&'p ViewPath> {
+        // A folder is checked for its place, or for its entries too.
+        let mut checked = FxHashSet::default();
+        for (path, listed) in paths {
+            let (mut at, mut with_entries) = (&path[..], listed);
+            while checked.insert((at, with_entries)) {
+                let known = self.get(at);
+                if !self.is_unchanged(&known, with_entries) {
+                    return Some(path);
+                }
+                let Some((parent, _)) = path::split(at) else { break };
+                // Only its folder can show that an absent path was there for a moment.
+                with_entries = known.node == Node::Absent && !self.mounts.by_path.contains_key(at);
+                at = parent;
+            }
+        }
+        None
+    }
+
+    fn is_unchanged(&self, known: &SnapshotEntry, with_entries: bool) -> bool {
+        let Some((host, then)) = &known.host else { return true };
+        let Some(now) = Fingerprint::at(host) else { return false };
+        if known.node == Node::Folder && !with_entries {
+            // A new entry moves both times; moving the folder itself moves only one.
+            return now.inode == then.inode && (now.changed == now.modified || !now.is_since(self.start));
+        }
+        now == *then && !now.is_since(self.start)
+    }
+}
+
+impl Drop for Snapshot<'_> {
+    fn drop(&mut self) {
+        // Freeing it takes a twentieth of a build with nothing to do.
+        let known = std::mem::take(self.known.get_mut());
+        rayon::spawn(move || drop(known));
+    }
+}
+
+fn look_on_host(host: PathBuf) -> (Node, Option<(PathBuf, Fingerprint)>) {
+    let meta = match host.symlink_metadata() {
+        Ok(meta) => meta,
+        Err(error) if error.kind() == ErrorKind::NotFound => return (Node::Absent, None),
+        Err(_) => return (Node::Opaque, None),
+    };
+    (node_of(&host, &meta), Some((host, Fingerprint::of(&meta))))
+}
+
+pub(crate) fn node_of(host: &Path, meta: &fs::Metadata) -> Node {
+    if meta.is_file() {
+        Node::File { size: meta.len(), executable: meta.permissions().mode() & 0o111 != 0 }
+    } else if meta.is_dir() {
+        Node::Folder
+    } else {
+        fs::read_link(host)
+            .map_or(Node::Opaque, |target| Node::Link(target.into_os_string().into_vec().into()))
+    }
+}

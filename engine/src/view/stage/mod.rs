@@ -1,0 +1,351 @@
+//! The folder that the sandbox sees at `/obj`, and the tree that says what it holds.
+//!
+//! It starts empty in every pass. The tree is the truth: lookups are answered from it, and the
+//! folder is brought up to date only before something runs.
+
+mod remote;
+mod state;
+
+use std::fs::{self, Permissions};
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicBool;
+
+use indexmap::IndexMap;
+use kbh_store::{Digest, Store};
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW};
+
+use crate::model::error::{Error, Result};
+use crate::model::fact::{self, Change, Entry, File, Node, Tree};
+use crate::model::path::{self, OBJECTS, ViewPath};
+use crate::model::privacy::Privacy;
+use crate::objtree::ObjectTree;
+use crate::objtree::fingerprint::Fingerprint;
+use crate::settings::secrets::Secrets;
+use crate::view::journal::{JournalEntry, WriterId};
+use crate::view::snapshot::node_of;
+use crate::view::stage::state::StageState;
+
+pub(crate) struct Stage<'a> {
+    folder: PathBuf,
+    store: &'a Store,
+    out: &'a ObjectTree,
+    secrets: &'a Secrets,
+    is_lazy: AtomicBool,
+    state: Mutex<StageState>,
+}
+
+/// By path, a temporary for a file, with whether it is hollow.
+type Ready = FxHashMap<ViewPath, (PathBuf, bool)>;
+
+/// What a command left on disk.
+#[derive(Default)]
+pub(crate) struct Captured {
+    pub(crate) changes: Vec<Change>,
+    /// A path that holds something which cannot be stored, such as a pipe.
+    pub(crate) special: Option<ViewPath>,
+    prints: Vec<(ViewPath, Fingerprint)>,
+}
+
+impl<'a> Stage<'a> {
+    pub(crate) fn new(store: &'a Store, out: &'a ObjectTree, secrets: &'a Secrets) -> Self {
+        Self {
+            folder: out.stage_folder(),
+            store,
+            out,
+            secrets,
+            is_lazy: false.into(),
+            state: Mutex::default(),
+        }
+    }
+
+    pub(crate) fn folder(&self) -> &Path {
+        &self.folder
+    }
+
+    /// Starts again from `seed`.
+    pub(crate) fn reset(&self, seed: &Tree) -> Result<()> {
+        *self.state.lock() = StageState::default();
+        self.out.clear_scratch()?;
+        self.note(&Vec::from_iter(seed.iter().map(|(path, entry)| (path.clone(), Some(entry.clone())))));
+        Ok(())
+    }
+
+    /// Puts `tree` in the folder for a command whose writes are not traced, and which therefore must
+    /// share no file with the user's.
+    pub(crate) fn hand_over(&self, tree: &Tree) -> Result<()> {
+        self.reset(tree)?;
+        let mut state = self.state.lock();
+        let changes = std::mem::take(&mut state.pending).concat();
+        let mut ready = self.fetch(changes.iter(), false)?;
+        self.install(&mut state, &changes, &mut ready)
+    }
+
+    pub(crate) fn tree(&self) -> Tree {
+        self.state.lock().tree.clone()
+    }
+
+    pub(crate) fn entry(&self, path: &[u8]) -> Option<Entry> {
+        if path == OBJECTS { Some(Entry::Folder) } else { self.state.lock().tree.get(path).cloned() }
+    }
+
+    pub(crate) fn node(&self, path: &[u8]) -> (Node, Option<File>) {
+        let state = self.state.lock();
+        if let Some(entry) = state.tree.get(path).or((path == OBJECTS).then_some(&Entry::Folder)) {
+            return (entry.node(), entry.file().copied());
+        }
+        let is_beyond_link = state.links.iter().any(|link| path::within(path, link));
+        (if is_beyond_link { Node::BeyondLink } else { Node::Absent }, None)
+    }
+
+    pub(crate) fn descendants(&self, folder: &[u8]) -> Vec<ViewPath> {
+        self.state.lock().tree.range(path::below(folder)).map(|(path, _)| path.clone()).collect()
+    }
+
+    pub(crate) fn listing(&self, folder: &[u8], leave_out: impl Fn(&[u8]) -> bool) -> Digest {
+        let state = self.state.lock();
+        let below = state.tree.range(path::below(folder)).filter(|(path, _)| !leave_out(path));
+        let names = below.map(|(path, entry)| (&path[folder.len() + 1..], entry.node().letter()));
+        fact::listing(names.filter(|(name, _)| !name.contains(&b'/')))
+    }
+
+    /// Applies changes to the tree alone.
+    pub(crate) fn note(&self, changes: &[Change]) {
+        if !changes.is_empty() {
+            self.learn_secrets(changes);
+            let mut state = self.state.lock();
+            let applied = state.apply(changes, None);
+            state.pending.push(applied);
+        }
+    }
+
+    /// Applies changes to the tree and the folder, or, if content is lost, to neither.
+    pub(crate) fn restore(&self, changes: &[Change]) -> Result<()> {
+        let mut ready = self.fetch(changes.iter(), true)?;
+        self.learn_secrets(changes);
+        let mut state = self.state.lock();
+        self.settle(&mut state)?;
+        let applied = state.apply(changes, None);
+        self.install(&mut state, &applied, &mut ready)
+    }
+
+    /// Brings the folder up to date for a command that is about to run.
+    pub(crate) fn begin(&self) -> Result<WriterId> {
+        let mut state = self.state.lock();
+        self.settle(&mut state)?;
+        Ok(state.journal.begin())
+    }
+
+    /// Announces a write. A file to be changed in place is first parted from the user's copy.
+    pub(crate) fn claim(&self, writer: WriterId, path: &ViewPath, in_place: bool) -> io::Result<()> {
+        use std::os::unix::fs::MetadataExt;
+        let mut state = self.state.lock();
+        state.journal.claim(writer, path.clone());
+        state.on_disk.remove(path);
+        let host = self.host(path);
+        if in_place
+            && let Ok(meta) = host.symlink_metadata()
+            && meta.is_file()
+            && meta.nlink() > 1
+            && self.out.shares_inode(path, &meta)
+        {
+            let copy = self.out.temporary();
+            fs::copy(&host, &copy)?;
+            set_time(&copy, Timespec { tv_sec: meta.mtime(), tv_nsec: meta.mtime_nsec() })?;
+            fs::rename(&copy, &host)?;
+        }
+        Ok(())
+    }
+
+    /// Makes a folder at once, in the tree too, so that jobs which race to make it all agree.
+    /// `None` if it cannot; otherwise, whether it is new.
+    pub(crate) fn ensure_folder(&self, writer: WriterId, path: &ViewPath) -> Option<bool> {
+        let mut state = self.state.lock();
+        if let Some(entry) = state.tree.get(path) {
+            return (*entry == Entry::Folder).then_some(false);
+        }
+        let (parent, _) = path::split(path)?;
+        (parent == OBJECTS || state.tree.get(parent) == Some(&Entry::Folder)).then_some(())?;
+        make_folder(&self.host(path)).ok()?;
+        state.apply(&[(path.clone(), Some(Entry::Folder))], Some(writer));
+        Some(true)
+    }
+
+    /// Reads `paths` from the folder into the store; with `true`, all below one too.
+    pub(crate) fn capture<'p>(&self, paths: impl Iterator<Item = (&'p ViewPath, bool)>) -> Result<Captured> {
+        let mut queue: Vec<_> = paths.map(|(path, deep)| (path.clone(), deep)).collect();
+        let (mut changes, mut captured) = (std::collections::BTreeMap::new(), Captured::default());
+        while let Some((path, deep)) = queue.pop() {
+            let host = self.host(&path);
+            let meta = host.symlink_metadata().ok().filter(|_| path.is_reached_by_folders(&self.folder));
+            let entry = match meta.map(|meta| (node_of(&host, &meta), meta)) {
+                None => None,
+                Some((Node::Link(target), _)) => Some(Entry::Link(target)),
+                Some((Node::Folder, meta)) => {
+                    let children = allow(&host, &meta, 0o700).and_then(|_| fs::read_dir(&host));
+                    let children = children.map_err(Error::writing(&host))?.take_while(|_| deep).flatten();
+                    queue.extend(children.map(|child| (path.join(child.file_name().as_bytes()), true)));
+                    Some(Entry::Folder)
+                }
+                Some((Node::File { .. }, meta)) => {
+                    let mode = allow(&host, &meta, 0o400).map_err(Error::writing(&host))?;
+                    let file = fs::File::open(&host).map_err(Error::writing(&host))?;
+                    captured
+                        .prints
+                        .extend(file.metadata().map(|meta| (path.clone(), Fingerprint::of(&meta))));
+                    let (digest, size) =
+                        self.store.put_file(file).map_err(Error::writing(self.store.path()))?;
+                    Some(Entry::File(File { digest, size, mode, privacy: Privacy::Unknown }))
+                }
+                Some(_) => {
+                    captured.special = Some(path.clone());
+                    None
+                }
+            };
+            changes.insert(path, entry);
+        }
+        captured.changes = changes.into_iter().collect();
+        Ok(captured)
+    }
+
+    /// Takes what a running command has written into the tree.
+    pub(crate) fn commit(&self, writer: WriterId, captured: &Captured) {
+        self.learn_secrets(&captured.changes);
+        let mut state = self.state.lock();
+        state.apply(&captured.changes, Some(writer));
+        state.on_disk.extend(captured.prints.iter().cloned());
+    }
+
+    /// Returns what others wrote while `writer` ran.
+    pub(crate) fn end(&self, writer: WriterId, drivers: &[WriterId]) -> Vec<JournalEntry> {
+        self.state.lock().journal.end(writer, drivers)
+    }
+
+    /// The host path of a file of the tree, if it is in the folder and untouched since.
+    pub(crate) fn intact(&self, path: &ViewPath) -> Option<(PathBuf, Fingerprint)> {
+        let (host, print) = (self.host(path), *self.state.lock().on_disk.get(path)?);
+        (Fingerprint::at(&host)? == print).then_some((host, print))
+    }
+
+    fn learn_secrets(&self, changes: &[Change]) {
+        self.secrets.learn_files(self.store, fact::files(changes).map(|(_, file)| file));
+    }
+
+    /// The content of a file that a command has just written.
+    pub(crate) fn read(&self, path: &ViewPath) -> Vec<u8> {
+        fs::read(self.host(path)).unwrap_or_default()
+    }
+
+    fn host(&self, path: &ViewPath) -> PathBuf {
+        self.folder.join(path.object().unwrap_or(Path::new("")))
+    }
+
+    fn settle(&self, state: &mut StageState) -> Result<()> {
+        let pending = std::mem::take(&mut state.pending);
+        // After a failure the folder is behind the tree, and nothing may run in it.
+        self.install_all(state, &pending).inspect_err(|_| state.pending = pending.clone())
+    }
+
+    fn install_all(&self, state: &mut StageState, pending: &[Vec<Change>]) -> Result<()> {
+        // Only the last version of a path is wanted, and each action's files keep their turn.
+        let last: IndexMap<_, _> = pending
+            .iter()
+            .enumerate()
+            .flat_map(|(turn, all)| all.iter().map(move |(path, _)| (path, turn)))
+            .collect();
+        if !self.is_lazy() {
+            let files = last.keys().filter_map(|path| state.tree.get(*path)?.file());
+            self.store.prefetch(files.map(|file| &file.digest));
+        }
+        for (turn, changes) in pending.iter().enumerate() {
+            let is_wanted =
+                |(path, entry): &&Change| !matches!(entry, Some(Entry::File(_))) || last[path] == turn;
+            let wanted: Vec<_> = changes.iter().filter(is_wanted).cloned().collect();
+            let mut ready = self.fetch(wanted.iter(), true)?;
+            self.install(state, &wanted, &mut ready)?;
+        }
+        Ok(())
+    }
+
+    /// Puts the content of each file in a temporary: a link to the user's copy, if that is right.
+    fn fetch<'c>(&self, changes: impl Iterator<Item = &'c Change>, may_borrow: bool) -> Result<Ready> {
+        let (mut ready, mut wanted) = (Ready::default(), Vec::new());
+        for (path, file) in changes.filter_map(|(path, entry)| Some((path, entry.as_ref()?.file()?))) {
+            match may_borrow.then(|| self.out.lend(path, file)).flatten() {
+                Some(link) => drop(ready.insert(path.clone(), (link, false))),
+                None if may_borrow && self.is_lazy() && self.store.is_elsewhere(&file.digest) => {
+                    ready.insert(path.clone(), (self.out.hollow(file)?, true));
+                }
+                None => wanted.push((path, file)),
+            }
+        }
+        self.store.prefetch(wanted.iter().map(|(_, file)| &file.digest));
+        for (path, file) in wanted {
+            ready.insert(path.clone(), (self.out.extract(self.store, file)?, false));
+        }
+        Ok(ready)
+    }
+
+    /// make compares times, so the files of one action all get the time of their arrival.
+    fn install(&self, state: &mut StageState, changes: &[Change], ready: &mut Ready) -> Result<()> {
+        let mut time = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
+        for (path, entry) in changes {
+            let host = self.host(path);
+            let mut place = || match (entry, ready.remove(path)) {
+                (Some(Entry::Folder), _) if host.is_dir() && !host.is_symlink() => Ok(()),
+                (Some(Entry::Folder), _) => {
+                    make_folder(&host).or_else(|_| remove(&host).and_then(|()| make_folder(&host)))
+                }
+                (Some(Entry::Link(target)), _) => remove(&host)
+                    .and_then(|()| std::os::unix::fs::symlink(std::ffi::OsStr::from_bytes(target), &host)),
+                (Some(Entry::File(file)), Some((temporary, is_hollow))) => {
+                    fs::rename(&temporary, &host)
+                        .or_else(|_| remove(&host).and_then(|()| fs::rename(&temporary, &host)))?;
+                    set_time(&host, time)?;
+                    let print = Fingerprint::of(&host.symlink_metadata()?);
+                    time = Timespec {
+                        tv_sec: print.modified / 1_000_000_000,
+                        tv_nsec: print.modified % 1_000_000_000,
+                    };
+                    state.on_disk.insert(path.clone(), print);
+                    state.hollow.extend(is_hollow.then(|| (path.clone(), *file)));
+                    Ok(())
+                }
+                _ => remove(&host),
+            };
+            place().map_err(Error::writing(&host))?;
+        }
+        Ok(())
+    }
+}
+
+/// Adds `bits` to a path's mode, and returns the mode. In the sandbox, permissions bind no one.
+fn allow(host: &Path, meta: &fs::Metadata, bits: u32) -> io::Result<u32> {
+    let mode = meta.permissions().mode() & 0o777;
+    if mode & bits != bits {
+        fs::set_permissions(host, Permissions::from_mode(mode | bits))?;
+    }
+    Ok(mode | bits)
+}
+
+/// The mode does not depend on the caller's umask.
+fn make_folder(host: &Path) -> io::Result<()> {
+    fs::create_dir(host).and_then(|()| fs::set_permissions(host, Permissions::from_mode(0o755)))
+}
+
+fn remove(host: &Path) -> io::Result<()> {
+    match host.symlink_metadata() {
+        Ok(meta) if meta.is_dir() => fs::remove_dir_all(host),
+        Ok(_) => fs::remove_file(host),
+        Err(_) => Ok(()),
+    }
+}
+
+fn set_time(host: &Path, time: Timespec) -> io::Result<()> {
+    let times = Timestamps { last_access: time, last_modification: time };
+    Ok(rustix::fs::utimensat(CWD, host, &times, AtFlags::SYMLINK_NOFOLLOW)?)
+}

@@ -1,0 +1,74 @@
+//! Files that reach the stage from a server: a cluster's outputs, and those fetched only when opened.
+//!
+//! In a *lazy* stage, a file that is still in the shared cache is *hollow*: it has its size and no content.
+
+use std::fs::{self, Permissions};
+use std::io;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::model::error::{Error, Result};
+use crate::model::path::ViewPath;
+use crate::objtree::fingerprint::Fingerprint;
+use crate::view::stage::{Stage, make_folder, remove};
+
+impl Stage<'_> {
+    pub(crate) fn is_lazy(&self) -> bool {
+        self.is_lazy.load(Relaxed)
+    }
+
+    /// Only between passes.
+    pub(crate) fn set_lazy(&self, is_lazy: bool) {
+        self.is_lazy.store(is_lazy, Relaxed);
+    }
+
+    pub(crate) fn is_hollow(&self, path: &[u8]) -> bool {
+        self.is_lazy() && self.state.lock().hollow.contains_key(path)
+    }
+
+    /// Gives a hollow file its content, and leaves its time.
+    pub(crate) fn fill(&self, path: &[u8]) -> Result<()> {
+        let Some(file) = self.is_lazy().then(|| self.state.lock().hollow.get(path).copied()).flatten() else {
+            return Ok(());
+        };
+        let (whole, path) = (self.out.extract(self.store, &file)?, ViewPath::new(path));
+        let (mut state, host) = (self.state.lock(), self.host(&path));
+        if state.hollow.get(&path) == Some(&file) {
+            let replace = || {
+                fs::File::open(&whole)?.set_modified(host.metadata()?.modified()?)?;
+                fs::rename(&whole, &host)?;
+                host.symlink_metadata()
+            };
+            let print = Fingerprint::of(&replace().map_err(Error::writing(&host))?);
+            state.hollow.remove(&path);
+            state.on_disk.insert(path, print);
+        }
+        Ok(())
+    }
+
+    /// Leaves in the folder what a command on a cluster has left: a file with its mode, or nothing.
+    pub(crate) fn write(&self, path: &ViewPath, file: Option<(&[u8], u32)>) -> Result<()> {
+        self.write_with(path, |host| {
+            remove(host)?;
+            let Some((content, mode)) = file else { return Ok(()) };
+            fs::write(host, content)?;
+            fs::set_permissions(host, Permissions::from_mode(mode & 0o777))
+        })
+    }
+
+    pub(crate) fn write_folder(&self, path: &ViewPath) -> Result<()> {
+        self.write_with(path, |host| {
+            if host.is_dir() { Ok(()) } else { remove(host).and_then(|()| make_folder(host)) }
+        })
+    }
+
+    fn write_with(&self, path: &ViewPath, write: impl FnOnce(&Path) -> io::Result<()>) -> Result<()> {
+        let host = self.host(path);
+        if path.is_reached_by_folders(&self.folder) {
+            write(&host).map_err(Error::writing(&host))
+        } else {
+            Ok(())
+        }
+    }
+}

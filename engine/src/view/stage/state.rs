@@ -1,0 +1,72 @@
+//! What the stage holds, in memory. Whatever changes it is given, its tree stays well formed.
+
+use rustc_hash::FxHashMap;
+
+use crate::model::fact::{self, Change, Entry, File, Tree};
+use crate::model::path::{self, OBJECTS, ViewPath};
+use crate::objtree::fingerprint::Fingerprint;
+use crate::view::journal::{Journal, JournalEntry, WriterId};
+
+#[derive(Default)]
+pub(super) struct StageState {
+    pub(super) tree: Tree,
+    /// The links of the tree. They are few, and most lookups are of absent paths.
+    pub(super) links: Vec<ViewPath>,
+    /// The files of the tree that are in the folder, as they were when put there.
+    pub(super) on_disk: FxHashMap<ViewPath, Fingerprint>,
+    /// Changes that the tree has and the folder lacks, by action, oldest first.
+    pub(super) pending: Vec<Vec<Change>>,
+    pub(super) hollow: FxHashMap<ViewPath, File>,
+    pub(super) journal: Journal,
+}
+
+impl StageState {
+    /// Returns the changes that took effect, with the folders that they imply. A forged one does not.
+    pub(super) fn apply(&mut self, changes: &[Change], by: Option<WriterId>) -> Vec<Change> {
+        let mut applied = Vec::new();
+        for (path, entry) in changes.iter().filter(|(path, entry)| fact::is_possible(path, entry.as_ref())) {
+            self.apply_one(path, entry.as_ref(), by, &mut applied);
+        }
+        applied
+    }
+
+    fn apply_one(
+        &mut self,
+        path: &ViewPath,
+        entry: Option<&Entry>,
+        by: Option<WriterId>,
+        applied: &mut Vec<Change>,
+    ) {
+        let old = self.tree.get(path);
+        if old == entry && !matches!(entry, Some(Entry::File(_))) {
+            return;
+        }
+        let made_folder = old.is_none() && entry == Some(&Entry::Folder);
+        let held_links = matches!(old, Some(Entry::Folder | Entry::Link(_)));
+        if old == Some(&Entry::Folder) {
+            let below: Vec<_> = self.tree.range(path::below(path)).map(|(path, _)| path.clone()).collect();
+            for path in below {
+                self.tree.remove(&path);
+                self.on_disk.remove(&path);
+                self.hollow.remove(&path);
+            }
+        }
+        self.on_disk.remove(path);
+        self.hollow.remove(path);
+        if held_links {
+            self.links.retain(|link| !path::within(link, path));
+        }
+        self.links.extend(matches!(entry, Some(Entry::Link(_))).then(|| path.clone()));
+        match entry {
+            Some(entry) => {
+                if let Some((parent, _)) = path::split(path).filter(|(parent, _)| *parent != OBJECTS) {
+                    self.apply_one(&ViewPath::new(parent), Some(&Entry::Folder), by, applied);
+                }
+                self.tree.insert(path.clone(), entry.clone());
+            }
+            None => drop(self.tree.remove(path)),
+        }
+        self.journal.wrote(JournalEntry { path: path.clone(), made_folder, by });
+        applied.push((path.clone(), entry.cloned()));
+    }
+}
