@@ -13,9 +13,8 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
 
-use indexmap::IndexMap;
 use kbh_store::{Digest, Store};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use rustc_hash::FxHashMap;
 use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW};
 
@@ -36,11 +35,21 @@ pub(crate) struct Stage<'a> {
     out: &'a ObjectTree,
     secrets: &'a Secrets,
     is_lazy: AtomicBool,
+    /// Every lookup takes this lock, so it is never held while content is read from the store or a server.
     state: Mutex<StageState>,
+    /// Held by the one thread that is getting the content of the pending changes ready.
+    settling: Mutex<()>,
 }
 
-/// By path, a temporary for a file, with whether it is hollow.
-type Ready = FxHashMap<ViewPath, (PathBuf, bool)>;
+/// A temporary file that is ready to be renamed to its path in the stage's folder.
+struct Temporary {
+    host: PathBuf,
+    file: File,
+    is_hollow: bool,
+}
+
+/// The temporaries, by the paths that they are for.
+type Ready = FxHashMap<ViewPath, Temporary>;
 
 /// What a command left on disk.
 #[derive(Default)]
@@ -60,6 +69,7 @@ impl<'a> Stage<'a> {
             secrets,
             is_lazy: false.into(),
             state: Mutex::default(),
+            settling: Mutex::default(),
         }
     }
 
@@ -79,10 +89,9 @@ impl<'a> Stage<'a> {
     /// share no file with the user's.
     pub(crate) fn hand_over(&self, tree: &Tree) -> Result<()> {
         self.reset(tree)?;
-        let mut state = self.state.lock();
-        let changes = std::mem::take(&mut state.pending).concat();
-        let mut ready = self.fetch(changes.iter(), false)?;
-        self.install(&mut state, &changes, &mut ready)
+        let changes = std::mem::take(&mut self.state.lock().pending).concat();
+        let mut ready = self.fetch(fact::files(&changes), false)?;
+        self.install(&mut self.state.lock(), &changes, &mut ready)
     }
 
     pub(crate) fn tree(&self) -> Tree {
@@ -125,18 +134,16 @@ impl<'a> Stage<'a> {
 
     /// Applies changes to the tree and the folder, or, if content is lost, to neither.
     pub(crate) fn restore(&self, changes: &[Change]) -> Result<()> {
-        let mut ready = self.fetch(changes.iter(), true)?;
+        let mut ready = self.fetch(fact::files(changes), true)?;
         self.learn_secrets(changes);
-        let mut state = self.state.lock();
-        self.settle(&mut state)?;
+        let mut state = self.settled()?;
         let applied = state.apply(changes, None);
         self.install(&mut state, &applied, &mut ready)
     }
 
     /// Brings the folder up to date for a command that is about to run.
     pub(crate) fn begin(&self) -> Result<WriterId> {
-        let mut state = self.state.lock();
-        self.settle(&mut state)?;
+        let mut state = self.settled()?;
         Ok(state.journal.begin())
     }
 
@@ -244,48 +251,56 @@ impl<'a> Stage<'a> {
         self.folder.join(path.object().unwrap_or(Path::new("")))
     }
 
-    fn settle(&self, state: &mut StageState) -> Result<()> {
-        let pending = std::mem::take(&mut state.pending);
-        // After a failure the folder is behind the tree, and nothing may run in it.
-        self.install_all(state, &pending).inspect_err(|_| state.pending = pending.clone())
-    }
-
-    fn install_all(&self, state: &mut StageState, pending: &[Vec<Change>]) -> Result<()> {
-        // Only the last version of a path is wanted, and each action's files keep their turn.
-        let last: IndexMap<_, _> = pending
-            .iter()
-            .enumerate()
-            .flat_map(|(turn, all)| all.iter().map(move |(path, _)| (path, turn)))
-            .collect();
-        if !self.is_lazy() {
-            let files = last.keys().filter_map(|path| state.tree.get(*path)?.file());
-            self.store.prefetch(files.map(|file| &file.digest));
+    /// Makes the folder hold what the tree says, and returns the state still locked. After an error the
+    /// changes stay pending, so that nothing runs in a folder that is behind the tree.
+    fn settled(&self) -> Result<MutexGuard<'_, StageState>> {
+        if let Some(state) = Some(self.state.lock()).filter(|state| state.pending.is_empty()) {
+            return Ok(state);
         }
-        for (turn, changes) in pending.iter().enumerate() {
-            let is_wanted =
-                |(path, entry): &&Change| !matches!(entry, Some(Entry::File(_))) || last[path] == turn;
-            let wanted: Vec<_> = changes.iter().filter(is_wanted).cloned().collect();
-            let mut ready = self.fetch(wanted.iter(), true)?;
-            self.install(state, &wanted, &mut ready)?;
-        }
-        Ok(())
-    }
-
-    /// Puts the content of each file in a temporary: a link to the user's copy, if that is right.
-    fn fetch<'c>(&self, changes: impl Iterator<Item = &'c Change>, may_borrow: bool) -> Result<Ready> {
-        let (mut ready, mut wanted) = (Ready::default(), Vec::new());
-        for (path, file) in changes.filter_map(|(path, entry)| Some((path, entry.as_ref()?.file()?))) {
-            match may_borrow.then(|| self.out.lend(path, file)).flatten() {
-                Some(link) => drop(ready.insert(path.clone(), (link, false))),
-                None if may_borrow && self.is_lazy() && self.store.is_elsewhere(&file.digest) => {
-                    ready.insert(path.clone(), (self.out.hollow(file)?, true));
-                }
-                None => wanted.push((path, file)),
+        let (_turn, mut ready) = (self.settling.lock(), Ready::default());
+        // More changes may be noted while the lock is released, so this repeats until nothing is missing.
+        loop {
+            let mut state = self.state.lock();
+            let pending = state.pending_without_superseded_files();
+            let is_ready =
+                |path, file| ready.get(path).is_some_and(|temporary: &Temporary| temporary.file == file);
+            let files = pending.iter().flat_map(|changes| fact::files(changes));
+            let missing: Vec<_> = files.filter(|&(path, &file)| !is_ready(path, file)).collect();
+            if missing.is_empty() {
+                pending.iter().try_for_each(|changes| self.install(&mut state, changes, &mut ready))?;
+                state.pending.clear();
+                return Ok(state);
             }
+            drop(state);
+            ready.extend(self.fetch(missing.into_iter(), true)?);
+        }
+    }
+
+    /// Puts the content of each file in a temporary, and downloads what the store lacks in one go. With
+    /// `may_borrow`, the temporary is a hard link to the user's copy if that has the right content.
+    fn fetch<'f>(
+        &self,
+        files: impl Iterator<Item = (&'f ViewPath, &'f File)>,
+        may_borrow: bool,
+    ) -> Result<Ready> {
+        let (mut ready, mut wanted) = (Ready::default(), Vec::new());
+        for (path, &file) in files {
+            let (host, is_hollow) = match may_borrow.then(|| self.out.lend(path, &file)).flatten() {
+                Some(link) => (link, false),
+                None if may_borrow && self.is_lazy() && self.store.is_elsewhere(&file.digest) => {
+                    (self.out.hollow(&file)?, true)
+                }
+                None => {
+                    wanted.push((path, file));
+                    continue;
+                }
+            };
+            ready.insert(path.clone(), Temporary { host, file, is_hollow });
         }
         self.store.prefetch(wanted.iter().map(|(_, file)| &file.digest));
         for (path, file) in wanted {
-            ready.insert(path.clone(), (self.out.extract(self.store, file)?, false));
+            let host = self.out.extract(self.store, &file)?;
+            ready.insert(path.clone(), Temporary { host, file, is_hollow: false });
         }
         Ok(ready)
     }
@@ -295,28 +310,30 @@ impl<'a> Stage<'a> {
         let mut time = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
         for (path, entry) in changes {
             let host = self.host(path);
-            let mut place = || match (entry, ready.remove(path)) {
-                (Some(Entry::Folder), _) if host.is_dir() && !host.is_symlink() => Ok(()),
-                (Some(Entry::Folder), _) => {
-                    make_folder(&host).or_else(|_| remove(&host).and_then(|()| make_folder(&host)))
-                }
-                (Some(Entry::Link(target)), _) => remove(&host)
-                    .and_then(|()| std::os::unix::fs::symlink(std::ffi::OsStr::from_bytes(target), &host)),
-                (Some(Entry::File(file)), Some((temporary, is_hollow))) => {
-                    fs::rename(&temporary, &host)
-                        .or_else(|_| remove(&host).and_then(|()| fs::rename(&temporary, &host)))?;
-                    set_time(&host, time)?;
-                    let print = Fingerprint::of(&host.symlink_metadata()?);
-                    time = Timespec {
-                        tv_sec: print.modified / 1_000_000_000,
-                        tv_nsec: print.modified % 1_000_000_000,
-                    };
-                    state.on_disk.insert(path.clone(), print);
-                    state.hollow.extend(is_hollow.then(|| (path.clone(), *file)));
-                    Ok(())
-                }
-                _ => remove(&host),
-            };
+            let mut place =
+                || match (entry, entry.as_ref().and_then(Entry::file).and_then(|_| ready.remove(path))) {
+                    (Some(Entry::Folder), _) if host.is_dir() && !host.is_symlink() => Ok(()),
+                    (Some(Entry::Folder), _) => {
+                        make_folder(&host).or_else(|_| remove(&host).and_then(|()| make_folder(&host)))
+                    }
+                    (Some(Entry::Link(target)), _) => remove(&host).and_then(|()| {
+                        std::os::unix::fs::symlink(std::ffi::OsStr::from_bytes(target), &host)
+                    }),
+                    (Some(Entry::File(file)), Some(Temporary { host: temporary, is_hollow, .. })) => {
+                        fs::rename(&temporary, &host)
+                            .or_else(|_| remove(&host).and_then(|()| fs::rename(&temporary, &host)))?;
+                        set_time(&host, time)?;
+                        let print = Fingerprint::of(&host.symlink_metadata()?);
+                        time = Timespec {
+                            tv_sec: print.modified / 1_000_000_000,
+                            tv_nsec: print.modified % 1_000_000_000,
+                        };
+                        state.on_disk.insert(path.clone(), print);
+                        state.hollow.extend(is_hollow.then(|| (path.clone(), *file)));
+                        Ok(())
+                    }
+                    _ => remove(&host),
+                };
             place().map_err(Error::writing(&host))?;
         }
         Ok(())
@@ -348,4 +365,62 @@ fn remove(host: &Path) -> io::Result<()> {
 fn set_time(host: &Path, time: Timespec) -> io::Result<()> {
     let times = Timestamps { last_access: time, last_modification: time };
     Ok(rustix::fs::utimensat(CWD, host, &times, AtFlags::SYMLINK_NOFOLLOW)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::net::UnixListener;
+    use std::sync::{Arc, mpsc};
+    use std::time::Duration;
+
+    use kbh_store::remote::{Access, Parcel, Server, Trust};
+
+    use super::*;
+
+    /// Opens a store with the shared cache at `url` behind it.
+    fn connect(store: &Path, url: String) -> (Store, Arc<Server>) {
+        let mut access = Access::default();
+        access.timeout = Duration::from_secs(3600);
+        let server = Arc::new(Server::new(url.as_ref(), access, Arc::default()).unwrap());
+        let mut store = Store::open(store).unwrap();
+        store.attach(server.clone(), Trust::default());
+        (store, server)
+    }
+
+    #[test]
+    fn lookups_go_on_while_a_file_is_being_downloaded() {
+        let folder = tempfile::tempdir().unwrap();
+        let [theirs, ours, shared, socket] =
+            ["theirs", "ours", "shared", "socket"].map(|name| folder.path().join(name));
+        // Our store learns that a shared cache has the file.
+        fs::create_dir(&shared).unwrap();
+        let [theirs, learner] =
+            [&theirs, &ours].map(|store| connect(store, format!("file://{}", shared.display())).0);
+        let [key, digest] = [b"record", b"output"].map(|content| theirs.put(content).unwrap());
+        theirs
+            .share(&[Parcel { offered: vec![(key, key)], parts: vec![digest], filed: Vec::new() }])
+            .unwrap();
+        learner.adopt(&learner.offers(&key)[0], 1).unwrap();
+        // From now on the cache accepts a connection, and never answers.
+        let listener = UnixListener::bind(&socket).unwrap();
+        let (store, server) = connect(&ours, format!("unix:{}", socket.display()));
+
+        let out =
+            ObjectTree::open(&folder.path().join("out"), &|| Ok(()), &crate::properties::Silent).unwrap();
+        let secrets = Secrets::default();
+        let (stage, path) = (Stage::new(&store, &out, &secrets), ViewPath::in_objects("a.o"));
+        let entry = Entry::File(File { digest, size: 6, mode: 0o644, privacy: Privacy::Open });
+        stage.note(&[(path.clone(), Some(entry.clone()))]);
+        let (sender, answer) = mpsc::channel();
+        std::thread::scope(|threads| {
+            let download = threads.spawn(|| stage.begin());
+            let _connection = listener.accept().unwrap();
+            threads.spawn(|| sender.send(stage.entry(&path)));
+            // The deadline only turns a hang into a failure.
+            let found = answer.recv_timeout(Duration::from_secs(60));
+            server.stop();
+            assert_eq!(found, Ok(Some(entry)));
+            assert!(matches!(download.join().unwrap(), Err(Error::Lost)));
+        });
+    }
 }

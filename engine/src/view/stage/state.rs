@@ -21,6 +21,21 @@ pub(super) struct StageState {
 }
 
 impl StageState {
+    /// Returns the pending changes, action by action, without any file that a later change replaces.
+    pub(super) fn pending_without_superseded_files(&self) -> Vec<Vec<Change>> {
+        let turns = self.pending.iter().enumerate();
+        let last: FxHashMap<_, _> = turns
+            .clone()
+            .flat_map(|(turn, changes)| changes.iter().map(move |(path, _)| (path, turn)))
+            .collect();
+        let wanted = |(turn, changes): (usize, &Vec<Change>)| {
+            let is_wanted =
+                |(path, entry): &&Change| !matches!(entry, Some(Entry::File(_))) || last[path] == turn;
+            changes.iter().filter(is_wanted).cloned().collect()
+        };
+        turns.map(wanted).collect()
+    }
+
     /// Returns the changes that took effect, with the folders that they imply. A forged one does not.
     pub(super) fn apply(&mut self, changes: &[Change], by: Option<WriterId>) -> Vec<Change> {
         let mut applied = Vec::new();
