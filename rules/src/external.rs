@@ -28,8 +28,7 @@ pub fn sources(folder: &Path, hidden: &[PathBuf]) -> Result<Vec<(PathBuf, Node)>
             "name the folder whose Kbuild file says obj-m",
         ));
     }
-    let mut found = Vec::new();
-    shadow::walk(folder, Path::new(""), hidden, &mut found)?;
+    let mut found = shadow::walk(folder, hidden)?;
     found.retain(|(path, _)| !is_product(&folder.join(path)));
     Ok(found)
 }

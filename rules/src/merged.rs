@@ -5,8 +5,8 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
+use crate::Problem;
 use crate::lineage::Lineage;
-use crate::{Problem, kbuild, limits, patch, shadow};
 
 /// What the merged tree has at one path.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -58,54 +58,35 @@ struct Generated {
 }
 
 impl Merged {
-    /// Lays `shadows` over `base`, later ones on top. The folders `hidden`, which must be canonical,
-    /// are left out wherever they lie, as are version control and kbh's own folders.
-    pub fn new(base: &Path, shadows: &[PathBuf], hidden: &[PathBuf]) -> Result<Self, Problem> {
-        if shadows.len() > limits::SHADOWS {
-            return Err(Problem::new(
-                format_args!("{} shadow trees and patches are too many", shadows.len()),
-                format_args!("the limit is {}", limits::SHADOWS),
-                "put the patches in one folder with a series file, or merge trees with `kbh flatten`",
-            ));
-        }
-        let missing = |what, path: &Path, error| {
-            Problem::new(format_args!("no {what} at {}", path.display()), error, "check the path")
-        };
-        let canonical = base.canonicalize().map_err(|error| missing("source tree", base, error))?;
-        let top = fs::read_dir(&canonical).map_err(|error| missing("source tree", base, error))?;
-        let mut merged = Self {
-            base: canonical.clone(),
+    /// Makes the tree that is nothing but the canonical folder `base`.
+    pub(crate) fn of_base(base: PathBuf) -> Self {
+        Self {
+            roots: vec![base.clone()],
+            base,
             nodes: BTreeMap::new(),
             extensions: BTreeMap::new(),
             history: BTreeMap::new(),
             lineages: BTreeMap::new(),
-            roots: vec![canonical.clone()],
             warnings: Vec::new(),
             generated: None,
-        };
-        let top = top.flatten().map(|entry| entry.path()).filter(|path| kbuild::is_not_source(path));
-        for path in top.chain(hidden.iter().cloned()) {
-            if let Ok(relative) = path.strip_prefix(&canonical)
-                && relative.file_name().is_some()
-                && !relative.ancestors().any(|above| merged.nodes.get(above) == Some(&Node::Hidden))
-            {
-                merged.put(relative, Node::Hidden);
-            }
         }
-        for given in shadows {
-            let path = given.canonicalize().map_err(|error| missing("shadow tree or patch", given, error))?;
-            if !path.is_dir() {
-                patch::apply_file(&mut merged, given, None)?;
-            } else if path.join(patch::SERIES).is_file() {
-                patch::apply_series(&mut merged, given)?;
-            } else {
-                shadow::apply(&mut merged, given, &path, hidden)?;
-            }
+    }
+
+    /// Leaves the canonical host path `host` out of the tree, if it lies in the base.
+    pub(crate) fn hide(&mut self, host: &Path) {
+        if let Ok(relative) = host.strip_prefix(&self.base)
+            && relative.file_name().is_some()
+            && !relative.ancestors().any(|above| self.nodes.get(above) == Some(&Node::Hidden))
+        {
+            self.put(relative, Node::Hidden);
         }
-        while let Some(path) = merged.extensions.keys().next().cloned() {
-            merged.fold_extensions(&path)?;
+    }
+
+    pub(crate) fn fold_all_extensions(&mut self) -> Result<(), Problem> {
+        while let Some(path) = self.extensions.keys().next().cloned() {
+            self.fold_extensions(&path)?;
         }
-        Ok(merged)
+        Ok(())
     }
 
     pub fn base(&self) -> &Path {

@@ -3,6 +3,8 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use walkdir::{DirEntry, WalkDir};
+
 use crate::{Merged, Node, Problem, Role, kbuild};
 
 /// `given` is the tree as the user named it, and `root` its canonical path.
@@ -13,8 +15,7 @@ pub(crate) fn apply(
     hidden: &[PathBuf],
 ) -> Result<(), Problem> {
     merged.roots.push(root.to_owned());
-    let mut found = Vec::new();
-    walk(root, Path::new(""), hidden, &mut found)?;
+    let mut found = walk(root, hidden)?;
     // Deletions hide lower trees only, so they come before anything that this tree adds.
     found.sort_by_key(|(path, node)| role(path, node) != Role::Deletes);
     for (path, node) in found {
@@ -49,32 +50,30 @@ fn role(path: &Path, node: &Node) -> Role {
     }
 }
 
-/// Adds all that lies in `folder` of the tree `root`, each folder before what it holds.
-pub(crate) fn walk(
-    root: &Path,
-    folder: &Path,
-    hidden: &[PathBuf],
-    found: &mut Vec<(PathBuf, Node)>,
-) -> Result<(), Problem> {
-    let list = || fs::read_dir(root.join(folder))?.collect::<Result<Vec<_>, _>>();
-    let mut entries = list().map_err(|error| Problem::unreadable(&root.join(folder), error))?;
-    entries.sort_by_key(fs::DirEntry::file_name);
-    for entry in entries {
-        let (host, path) = (entry.path(), folder.join(entry.file_name()));
-        if hidden.contains(&host) || kbuild::is_not_source(&host) {
-            continue;
-        }
-        let unreadable = |error| Problem::unreadable(&host, error);
-        let kind = entry.file_type().map_err(unreadable)?;
-        if kind.is_dir() {
-            found.push((path.clone(), Node::Folder));
-            walk(root, &path, hidden, found)?;
+/// Lists all that lies in the tree `root`, by relative paths, with each folder before what it holds.
+pub(crate) fn walk(root: &Path, hidden: &[PathBuf]) -> Result<Vec<(PathBuf, Node)>, Problem> {
+    let is_source = |entry: &DirEntry| {
+        !hidden.iter().any(|path| path == entry.path()) && !kbuild::is_not_source(entry.path())
+    };
+    let mut found = Vec::new();
+    for entry in WalkDir::new(root).min_depth(1).sort_by_file_name().into_iter().filter_entry(is_source) {
+        let entry = entry.map_err(|error| {
+            let cause = error.io_error().map_or_else(|| error.to_string(), ToString::to_string);
+            Problem::unreadable(error.path().unwrap_or(root), cause)
+        })?;
+        let (host, kind) = (entry.path(), entry.file_type());
+        let unreadable = |error| Problem::unreadable(host, error);
+        let node = if kind.is_dir() {
+            Node::Folder
         } else if host.is_file() {
             // A link to a file counts as the file, since its target may lie outside every tree.
-            found.push((path, Node::Copy(host.canonicalize().map_err(unreadable)?)));
+            Node::Copy(host.canonicalize().map_err(unreadable)?)
         } else if kind.is_symlink() {
-            found.push((path, Node::Link(fs::read_link(&host).map_err(unreadable)?)));
-        }
+            Node::Link(fs::read_link(host).map_err(unreadable)?)
+        } else {
+            continue;
+        };
+        found.push((host.strip_prefix(root).unwrap_or(host).to_owned(), node));
     }
-    Ok(())
+    Ok(found)
 }

@@ -10,8 +10,8 @@ use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags};
 
 use crate::Stream;
 use crate::filter::Listener;
+use crate::procfs::{proc_link, strings};
 use crate::protocol::RUN_REAL;
-use crate::watcher::proc_link;
 
 /// Dropping it unanswered makes the program fail.
 pub struct Call {
@@ -112,12 +112,4 @@ impl Drop for Call {
     fn drop(&mut self) {
         self.listener.answer(self.id, self.answer as i64);
     }
-}
-
-/// The NUL-terminated strings of `/proc/<pid>/<name>`.
-pub(crate) fn strings(pid: u32, name: &str) -> io::Result<Vec<Vec<u8>>> {
-    let mut bytes = Vec::with_capacity(16 << 10);
-    io::Read::read_to_end(&mut File::open(format!("/proc/{pid}/{name}"))?, &mut bytes)?;
-    let Some(bytes) = bytes.strip_suffix(b"\0") else { return Ok(Vec::new()) };
-    Ok(bytes.split(|&byte| byte == 0).map(<[u8]>::to_vec).collect())
 }

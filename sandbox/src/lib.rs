@@ -8,52 +8,30 @@
 
 mod call;
 mod channel;
+mod error;
 mod filter;
 mod init;
+mod interpreter;
 mod launch;
 mod layout;
 mod mounts;
+mod procfs;
 #[path = "../guest/protocol.rs"]
 mod protocol;
 mod run;
+mod stream;
 mod syscalls;
 mod terminal;
 mod tracer;
 mod watcher;
 
-use std::io;
-
 pub use call::Call;
+pub use error::Error;
 pub use init::serve_if_asked;
 pub use layout::{Command, Layout, Mount};
 pub use run::Sandbox;
-pub use watcher::{Access, Caller, Flow, Stream, Use, Watcher};
+pub use stream::Stream;
+pub use watcher::{Access, Caller, Flow, Use, Watcher};
 
 /// Folders that the sandbox fills itself. Nothing in them comes from the [`Layout`].
 pub const OWN_PATHS: [&str; 5] = ["/tmp", "/dev", "/proc", "/kbh", mounts::PRELOAD];
-
-#[derive(Debug, thiserror::Error, serde::Serialize, serde::Deserialize)]
-pub enum Error {
-    #[error("user namespaces are not allowed: {0}")]
-    Namespaces(String),
-    #[error("{0}")]
-    Mount(String),
-    #[error("{0} has another file system mounted inside it, and an overlay cannot span two")]
-    Submount(String),
-    #[error("the system call tracer cannot start: {0}")]
-    Tracer(String),
-    #[error("{0}")]
-    Other(String),
-}
-
-impl From<io::Error> for Error {
-    fn from(error: io::Error) -> Self {
-        Self::Other(error.to_string())
-    }
-}
-
-impl From<rustix::io::Errno> for Error {
-    fn from(error: rustix::io::Errno) -> Self {
-        io::Error::from(error).into()
-    }
-}

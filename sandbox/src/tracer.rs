@@ -1,20 +1,17 @@
 //! Turns stopped system calls and the logger's messages into accesses.
 
-use std::ffi::{OsStr, OsString};
-use std::fs::File;
+use std::ffi::OsString;
 use std::os::fd::{AsFd, OwnedFd};
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use rustix::fs::{Mode, OFlags, ResolveFlags};
 use rustix::net::RecvFlags;
 
 use crate::filter::Listener;
+use crate::procfs::proc_link;
 use crate::protocol::{ASK, LOG_FOLLOW, LOG_HEADER, LOG_READ};
 use crate::syscalls::{self, ARCHITECTURE, FinalLink, Meaning, Place};
-use crate::watcher::{Identity, proc_link};
-use crate::{Access, Call, Caller, Flow, Use, Watcher};
+use crate::watcher::Identity;
+use crate::{Access, Call, Caller, Flow, Use, Watcher, interpreter};
 
 /// How many interpreters deep Linux goes, with the ELF loader at the end.
 const INTERPRETER_DEPTH: usize = 6;
@@ -149,7 +146,7 @@ impl Tracer<'_> {
         if kind == Use::Execute {
             // The kernel opens interpreters by itself, with no system call to see.
             let next =
-                |path: &Vec<u8>| process.absolute(libc::AT_FDCWD, interpreter(&self.root, path)?).ok()?;
+                |path: &Vec<u8>| process.absolute(libc::AT_FDCWD, interpreter::of(&self.root, path)?).ok()?;
             for path in std::iter::successors(next(&path), next).take(INTERPRETER_DEPTH) {
                 self.watcher.access(Access { kind: Use::Read, path: &path, follow: true }, &caller);
             }
@@ -267,31 +264,3 @@ impl Process {
 }
 
 type Transfer = unsafe extern "C" fn(i32, *const libc::iovec, u64, *const libc::iovec, u64, u64) -> isize;
-
-/// The program that the kernel loads to run `path`: a script's `#!`, or an ELF file's loader.
-fn interpreter(root: &OwnedFd, path: &[u8]) -> Option<Vec<u8>> {
-    const PT_INTERP: u64 = 3;
-    let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
-    let path = OsStr::from_bytes(path);
-    let file = File::from(rustix::fs::openat2(root, path, flags, Mode::empty(), ResolveFlags::IN_ROOT).ok()?);
-    let read = |offset: u64, length: u64| {
-        let mut bytes = vec![0; length.min(64 << 10) as usize];
-        let count = file.read_at(&mut bytes, offset).ok()?;
-        bytes.truncate(count);
-        Some(bytes)
-    };
-    let number = |bytes: &[u8], at: usize, width: usize| {
-        Some(bytes.get(at..at + width)?.iter().rev().fold(0, |sum, &byte| sum << 8 | u64::from(byte)))
-    };
-    let head = read(0, 256)?;
-    if let Some(line) = head.strip_prefix(b"#!") {
-        let line = line.split(|&byte| byte == b'\n').next()?;
-        return line.split(|byte| b" \t\0".contains(byte)).find(|word| !word.is_empty()).map(<[u8]>::to_vec);
-    }
-    if !head.starts_with(b"\x7fELF\x02\x01") {
-        return None;
-    }
-    let headers = read(number(&head, 32, 8)?, 56 * number(&head, 56, 2)?)?;
-    let header = headers.chunks(56).find(|header| number(header, 0, 4) == Some(PT_INTERP))?;
-    read(number(header, 8, 8)?, number(header, 32, 8)?.checked_sub(1)?)
-}

@@ -2,11 +2,11 @@
 
 use std::ffi::OsStr;
 use std::os::fd::BorrowedFd;
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::ffi::OsStrExt;
 
 use rustix::fs::{Mode, OFlags, ResolveFlags};
 
-use crate::Call;
+use crate::{Call, Stream, procfs};
 
 /// What a system call does with a path.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
@@ -34,19 +34,6 @@ pub struct Access<'a> {
     pub path: &'a [u8],
     /// Whether a link in the last component is followed.
     pub follow: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-pub enum Stream {
-    Stdout,
-    Stderr,
-}
-
-impl Stream {
-    /// Its descriptor.
-    pub fn number(self) -> i32 {
-        self as i32 + 1
-    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -98,7 +85,7 @@ impl Caller<'_> {
     pub fn arguments(&self) -> Vec<Vec<u8>> {
         match self.identity {
             Identity::Logged(_) => Vec::new(),
-            Identity::Stopped(pid) => crate::call::strings(pid, "cmdline").unwrap_or_default(),
+            Identity::Stopped(pid) => procfs::strings(pid, "cmdline").unwrap_or_default(),
         }
     }
 
@@ -109,9 +96,4 @@ impl Caller<'_> {
         let link = rustix::fs::openat2(self.root, path, flags, Mode::empty(), ResolveFlags::IN_ROOT).ok()?;
         Some(rustix::fs::readlinkat(link, "", Vec::new()).ok()?.into_bytes())
     }
-}
-
-/// Where the link `/proc/<pid>/<name>` leads.
-pub(crate) fn proc_link(pid: u32, name: impl std::fmt::Display) -> std::io::Result<Vec<u8>> {
-    Ok(std::fs::read_link(format!("/proc/{pid}/{name}"))?.into_os_string().into_vec())
 }

@@ -1,58 +1,16 @@
 //! What each command becomes in the global makefile, and what can be checked of it before make runs.
 
 use std::ffi::OsStr;
-use std::ops::RangeInclusive;
 use std::os::unix::ffi::OsStrExt;
 
 use bstr::ByteSlice;
 
+use super::fault::Fault;
 use super::macros::literal;
 use super::parse::{groups, join_lines, joined};
-use super::{Fault, Translation};
+use super::translation::Translation;
+use super::vocabulary::{CONDITIONS, LISTS};
 use crate::script::is_name_byte;
-
-/// Each with the test of make's that it stands for, in which `@` is the symbol.
-pub(super) const CONDITIONS: [(&str, &str); 4] = [
-    ("ifsel", "ifneq ($(filter y m,$(@)),)"),
-    ("ifnsel", "ifeq ($(filter-out n,$(@)),)"),
-    ("ifselmod", "ifneq ($(filter m,$(@)),)"),
-    ("ifselnmod", "ifneq ($(filter y,$(@)),)"),
-];
-
-const ANY: usize = usize::MAX;
-
-/// The commands that are a list of words, with how many of those they take beside symbols, and what those are.
-const LISTS: [(&str, RangeInclusive<usize>, &str); 24] = [
-    ("select", 0..=ANY, "OBJECT…"),
-    ("select_elsewhere", 0..=ANY, "/OBJECT…"),
-    ("objlink", 1..=ANY, "TARGET OBJECT…"),
-    ("link_subdirs", 0..=ANY, "FOLDER…"),
-    ("expsyms", 0..=ANY, "OBJECT…"),
-    ("extra_cflags", 1..=ANY, "OBJECT FLAG…"),
-    ("extra_aflags", 1..=ANY, "OBJECT FLAG…"),
-    ("extra_ldflags", 1..=ANY, "OBJECT FLAG…"),
-    ("extra_cflags_all", 0..=ANY, "FLAG…"),
-    ("extra_aflags_all", 0..=ANY, "FLAG…"),
-    ("extra_ldflags_all", 0..=ANY, "FLAG…"),
-    ("side_effect", 2..=2, "FILE TARGET"),
-    ("nodepend", 0..=ANY, "TARGET…"),
-    ("create_objdir", 0..=0, "CONFIG_…"),
-    ("installable", 0..=ANY, "FILE…"),
-    ("issrcfile", 0..=ANY, "TARGET…"),
-    ("base_target", 1..=1, "LABEL"),
-    ("update_if_changed", 1..=2, "TARGET [NEW]"),
-    ("uses_asm_offsets", 0..=ANY, "OBJECT…"),
-    ("hostcc", 0..=ANY, "OBJECT…"),
-    ("hostld", 2..=ANY, "PROGRAM OBJECT…"),
-    ("hostccld", 2..=ANY, "PROGRAM OBJECT…"),
-    ("targetcc", 0..=ANY, "OBJECT…"),
-    ("setup", 1..=ANY, "TARGET…"),
-];
-
-pub(super) fn names() -> impl Iterator<Item = &'static str> {
-    let lists = LISTS.into_iter().map(|(name, ..)| name);
-    lists.chain(CONDITIONS.map(|(name, _)| name)).chain(["user_command", "shipped"])
-}
 
 fn is_symbol(word: &[u8]) -> bool {
     word.strip_prefix(b"!").unwrap_or(word).starts_with(b"CONFIG_")

@@ -6,8 +6,9 @@ use std::path::{Path, PathBuf};
 
 use bstr::ByteSlice;
 
+use super::fault::Fault;
 use super::parse::closing;
-use super::{Fault, Translation};
+use super::translation::Translation;
 use crate::Node;
 use crate::script::is_name_byte;
 

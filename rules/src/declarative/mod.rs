@@ -5,69 +5,26 @@
 //! rules of the notes. Each line remembers where it came from, for make's messages.
 
 mod commands;
+mod fault;
 mod macros;
 mod parse;
 mod refusal;
+mod translation;
+mod vocabulary;
 
 use std::collections::{BTreeSet, VecDeque};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use bstr::{BString, ByteSlice};
+use bstr::ByteSlice;
 
 use crate::{Merged, Node, Problem, kbuild};
+use fault::Fault;
 use parse::{Item, Statement};
+use translation::{Place, Translation};
 
 const FILE: &str = "Makefile.in";
 const GLOBAL: &str = "Makefile";
-
-/// What is wrong at a line.
-#[derive(Debug)]
-struct Fault {
-    line: usize,
-    why: String,
-    help: String,
-}
-
-impl Fault {
-    fn new(line: usize, why: impl ToString, help: impl ToString) -> Self {
-        Self { line, why: why.to_string(), help: help.to_string() }
-    }
-
-    fn problem(self, tree: &Merged, file: &Path) -> Problem {
-        let (host, line) = tree.real_line(file, self.line);
-        Problem::new(format_args!("{}:{line} is not valid", host.display()), self.why, self.help)
-    }
-}
-
-/// A line of a file, which is known by its index.
-#[derive(Clone, Copy, Default)]
-struct Place {
-    file: usize,
-    line: usize,
-}
-
-struct Translation<'t> {
-    tree: &'t Merged,
-    arch: BString,
-    files: Vec<PathBuf>,
-    /// The folder of the file that is being read: empty, or with a slash at its end.
-    here: Vec<u8>,
-    place: Place,
-    lines: Vec<(Vec<u8>, Place)>,
-    /// By the number under which each takes its notes.
-    commands: Vec<Place>,
-    /// Objects and the like that `$(objfile)` names, which may need a rule though nothing selects them.
-    mentioned: BTreeSet<Vec<u8>>,
-    /// The base targets whose lists some line uses, and all that exist.
-    listed: Vec<(Vec<u8>, Place)>,
-    labels: BTreeSet<Vec<u8>>,
-    /// Shadowed files that `$(srcfile_base)` names.
-    uncovered: BTreeSet<PathBuf>,
-    temporaries: BTreeSet<Vec<u8>>,
-    has_setup: bool,
-    warnings: Vec<String>,
-}
 
 impl Merged {
     /// If the tree has a `Makefile.in` in place of a `Makefile`, gives it the global makefile for `arch`,
@@ -205,7 +162,7 @@ impl<'t> Translation<'t> {
         let Some((bytes, _)) = self.tree.read(path)? else { return Ok(()) };
         let (host, folder) = (self.tree.real_path(path), path.parent().unwrap_or(path));
         // An extension has a byte-order mark and line ends of its own.
-        let text = crate::plain_text(&host, bytes)?
+        let text = crate::text::plain_text(&host, bytes)?
             .replace("\u{feff}", "")
             .replace("\r\n", "\n")
             .replace("\r", "\n");
@@ -269,19 +226,6 @@ impl<'t> Translation<'t> {
                 Ok(())
             }
         }
-    }
-
-    /// As the last line of a recipe.
-    fn remove_temporaries(&mut self) {
-        let files = bstr::join(" ", std::mem::take(&mut self.temporaries));
-        if !files.is_empty() {
-            self.emit(&[b"\t@rm -f ", &files]);
-        }
-    }
-
-    fn emit(&mut self, parts: &[&[u8]]) {
-        let (text, place) = (parts.concat(), self.place);
-        self.lines.extend(text.split_str("\n").map(|line| (line.to_vec(), place)));
     }
 
     fn problem(&self, file: usize, fault: Fault) -> Problem {

@@ -2,8 +2,8 @@
 
 use bstr::ByteSlice;
 
-use super::Fault;
-use super::commands::{self, CONDITIONS};
+use super::fault::Fault;
+use super::vocabulary::{self, CONDITIONS};
 use crate::script::is_name_byte;
 
 const MAKE_CONDITIONS: [&[u8]; 4] = [b"ifeq", b"ifneq", b"ifdef", b"ifndef"];
@@ -155,7 +155,7 @@ fn command(text: &[u8], line: usize) -> Result<Option<(Item, usize)>, Fault> {
     }
     let end = start + text[start..].iter().take_while(|&&byte| is_name_byte(byte)).count();
     let (name, opening) = (text[start..end].to_str_lossy().into_owned(), end + skip_blanks(&text[end..]));
-    let is_known = commands::names().any(|known| known == name);
+    let is_known = vocabulary::names().any(|known| known == name);
     let is_for_make = name.is_empty() || MAKE_CONDITIONS.contains(&name.as_bytes());
     if text.get(opening) != Some(&b'(') || is_for_make || !is_known && opening > end {
         return Ok(None);
@@ -165,7 +165,7 @@ fn command(text: &[u8], line: usize) -> Result<Option<(Item, usize)>, Fault> {
         if targets(&text[..logical_line(text)]).is_some() {
             return Ok(None);
         }
-        let help = crate::suggest(&name, commands::names())
+        let help = crate::suggest(&name, vocabulary::names())
             .unwrap_or_else(|| "docs/makefile-in.md lists them".into());
         return Err(Fault::new(line, format_args!("{name}() is not a command"), help));
     }
@@ -182,7 +182,7 @@ fn command(text: &[u8], line: usize) -> Result<Option<(Item, usize)>, Fault> {
     // The next command's parenthesis never closes this one.
     let swallows = |&(closing, _): &(usize, usize)| {
         let starts_command = |line: &[u8]| {
-            commands::names()
+            vocabulary::names()
                 .any(|name| line.strip_prefix(name.as_bytes()).is_some_and(|rest| rest.starts_with(b"(")))
         };
         text[opening..closing].lines().skip(1).any(starts_command)

@@ -4,7 +4,8 @@ use std::path::Path;
 
 use bstr::ByteSlice;
 
-use super::{Fault, GLOBAL};
+use super::GLOBAL;
+use super::fault::Fault;
 use crate::{Merged, Problem};
 
 /// A phrase of each such `$(error)` in `between.mk` and `after.mk`, with the remedy.

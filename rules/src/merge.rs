@@ -1,0 +1,40 @@
+//! Makes the merged source tree, by laying shadow trees and patches over the base.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use crate::{Merged, Problem, kbuild, limits, patch, shadow};
+
+impl Merged {
+    /// Lays `shadows` over `base`, with later ones on top. The folders `hidden`, which must be canonical, are
+    /// left out wherever they lie, and so are version control and kbh's own folders.
+    pub fn new(base: &Path, shadows: &[PathBuf], hidden: &[PathBuf]) -> Result<Self, Problem> {
+        if shadows.len() > limits::SHADOWS {
+            return Err(Problem::new(
+                format_args!("{} shadow trees and patches are too many", shadows.len()),
+                format_args!("the limit is {}", limits::SHADOWS),
+                "put the patches in one folder with a series file, or merge trees with `kbh flatten`",
+            ));
+        }
+        let missing = |what, path: &Path, error| {
+            Problem::new(format_args!("no {what} at {}", path.display()), error, "check the path")
+        };
+        let canonical = base.canonicalize().map_err(|error| missing("source tree", base, error))?;
+        let top = fs::read_dir(&canonical).map_err(|error| missing("source tree", base, error))?;
+        let mut merged = Self::of_base(canonical);
+        let top = top.flatten().map(|entry| entry.path()).filter(|path| kbuild::is_not_source(path));
+        top.chain(hidden.iter().cloned()).for_each(|host| merged.hide(&host));
+        for given in shadows {
+            let path = given.canonicalize().map_err(|error| missing("shadow tree or patch", given, error))?;
+            if !path.is_dir() {
+                patch::apply_file(&mut merged, given, None)?;
+            } else if path.join(patch::SERIES).is_file() {
+                patch::apply_series(&mut merged, given)?;
+            } else {
+                shadow::apply(&mut merged, given, &path, hidden)?;
+            }
+        }
+        merged.fold_all_extensions()?;
+        Ok(merged)
+    }
+}
