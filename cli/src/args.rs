@@ -190,7 +190,7 @@ pub(crate) struct Build {
     /// Build what can be built after a failure
     #[arg(short, long)]
     pub(crate) keep_going: bool,
-    /// Print each command that is executed, whole
+    /// Print each command that is executed, whole, and say why make is started
     #[arg(short, long)]
     pub(crate) verbose: bool,
     /// Start make even where the last graph could be replayed
@@ -371,7 +371,7 @@ pub(crate) enum Chore {
     /// Remove what was used least recently; it is safe during a build
     Gc {
         /// Such as 500M or 5G [default: $KBH_STORE_MAX_SIZE, else 20G]
-        #[arg(long, value_name = "SIZE", value_parser = crate::store::parse_size)]
+        #[arg(long, value_name = "SIZE", value_parser = parse_size)]
         max_size: Option<u64>,
     },
     /// Upload the last build of an object tree to a shared cache
@@ -520,4 +520,9 @@ pub(crate) struct Flatten {
     pub(crate) diff: bool,
     #[command(flatten)]
     pub(crate) trees: Trees,
+}
+
+pub(crate) fn parse_size(text: &str) -> Result<u64, String> {
+    let parsed = parse_size::Config::new().with_binary().parse_size(text.trim());
+    parsed.map_err(|_| "write a number of bytes, or one with K, M, G or T after it".into())
 }

@@ -5,9 +5,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::Result;
+use indicatif::BinaryBytes;
 use kbh_engine::remote::Remote;
 use kbh_engine::{Options, Session};
 use signal_hook::consts::{SIGINT, SIGTERM};
+
+use crate::output::exit;
+use crate::output::terminal::{WARNING, print_error};
 
 pub(crate) fn options(store: PathBuf, jobs: Option<NonZeroU16>) -> Options {
     let cores = || std::thread::available_parallelism().map_or(1, usize::from);
@@ -31,9 +35,22 @@ pub(crate) fn open_with(options: Options, remote: Remote) -> Result<Arc<Session>
         for _ in signals.forever() {
             match interrupted.upgrade() {
                 Some(session) => session.interrupt(),
-                None => std::process::exit(crate::INTERRUPTED.into()),
+                None => std::process::exit(exit::INTERRUPTED.into()),
             }
         }
     });
     Ok(session)
+}
+
+/// The build has its result by now, so a failure here is only told.
+pub(crate) fn keep_below(session: &Session, limit: u64) {
+    match session.keep_store_below(limit) {
+        Ok(Some(done)) if done.removed_blobs > 0 => print_error(format_args!(
+            "kbh: the store passed {}; removed the {} that were used least recently",
+            BinaryBytes(limit),
+            BinaryBytes(done.removed_bytes)
+        )),
+        Ok(_) => {}
+        Err(error) => print_error(format_args!("{WARNING}: {error}")),
+    }
 }

@@ -13,6 +13,7 @@ mod config;
 mod doctor;
 mod drivers;
 mod errors;
+mod explain;
 mod faults;
 mod fixture;
 mod habits;

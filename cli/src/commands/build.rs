@@ -3,17 +3,21 @@
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use anyhow::Result;
 use kbh_engine::{Counts, Error, Installation, Options, Outcome, Problem, Reporter, Session};
 use serde_json::json;
 
-use crate::arguments::{Build, Place};
-use crate::settings::{self, Variant};
-use crate::terminal::{self, Shorten, Terminal, print_error};
-use crate::{install, remote, session, store};
+use crate::args::{Build, Place};
+use crate::commands::install;
+use crate::config::variant::Variant;
+use crate::config::{environment, remote, settings};
+use crate::output::terminal::{self, Shorten, Terminal, print_error};
+use crate::output::{exit, traffic};
+use crate::session;
 
 /// Returns the exit code: of several variants, the highest.
 pub(crate) fn run(arguments: &Build) -> Result<u8> {
@@ -36,7 +40,7 @@ pub(crate) fn clean(place: &Place) -> Result<()> {
 }
 
 fn build(arguments: &Build, variants: &[Variant], store: PathBuf) -> Result<u8> {
-    let (start, limit) = (Instant::now(), store::limit()?);
+    let (start, limit) = (Instant::now(), environment::store_limit()?);
     let options = session::options(store, arguments.inputs.jobs);
     let jobs = options.jobs;
     let (remote, traffic) =
@@ -48,7 +52,7 @@ fn build(arguments: &Build, variants: &[Variant], store: PathBuf) -> Result<u8> 
     let outcomes = build_all(&session, variants, jobs, arguments.verbose);
     session.finish().iter().for_each(|warning| Terminal::plain().warning(warning));
     if outcomes.iter().all(|outcome| outcome.error.is_none()) {
-        store::keep_below(&session, limit);
+        session::keep_below(&session, limit);
     }
     let count = |outcomes: &[Outcome]| session.count(outcomes.iter().flat_map(|outcome| &outcome.actions));
     let mut total = summary(&outcomes, count(&outcomes));
@@ -67,13 +71,13 @@ fn build(arguments: &Build, variants: &[Variant], store: PathBuf) -> Result<u8> 
     }
     write_summary(arguments, &total)?;
     if outcomes.iter().any(|outcome| outcome.error.is_none()) {
-        if let Some(traffic) = traffic.filter(|traffic| remote::is_any(traffic)) {
-            print_error(format_args!("kbh: servers: {}", remote::describe(&traffic)));
+        if let Some(traffic) = traffic.filter(|traffic| traffic::is_any(traffic)) {
+            print_error(format_args!("kbh: servers: {}", traffic::describe(&traffic)));
         }
         print_closing_line(&outcomes, count(&outcomes), start);
     }
     let code = |outcome: &Outcome| {
-        outcome.error.as_ref().map_or(if outcome.ok { 0 } else { crate::FAILED }, crate::exit_code)
+        outcome.error.as_ref().map_or(if outcome.ok { 0 } else { exit::FAILED }, exit::code_of)
     };
     Ok(outcomes.iter().map(code).max().unwrap_or(0))
 }
@@ -94,11 +98,12 @@ fn build_all(session: &Session, variants: &[Variant], jobs: usize, verbose: bool
                 .filter(|_| is_many)
                 .map(|name| format!("[{name}] "))
                 .unwrap_or_default();
-            let verbose: Option<Shorten> = match verbose {
+            let shorten: Option<Shorten> = match verbose {
                 true => Some(|whole| whole),
                 false => variant.is_verbose().then_some(kbh_engine::unwrapped),
             };
-            let terminal = Terminal { bar: bar.clone(), prefix, verbose, is_quiet: false };
+            let terminal =
+                Terminal { bar: bar.clone(), prefix, verbose: shorten, explains: verbose, is_quiet: false };
             let outcome = result.get_or_init(|| session.build(&variant.settings, &terminal));
             match &outcome.error {
                 Some(Error::Interrupted) => terminal.line("kbh: interrupted"),

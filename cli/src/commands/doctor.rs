@@ -6,8 +6,9 @@ use anyhow::Result;
 use kbh_engine::Settings;
 use kbh_engine::doctor::{self, Verdict};
 
-use crate::arguments::Doctor;
-use crate::settings;
+use crate::args::Doctor;
+use crate::config::{environment, settings};
+use crate::output::exit;
 
 pub(crate) fn run(arguments: &Doctor) -> Result<u8> {
     let mut out = io::stdout().lock();
@@ -22,7 +23,7 @@ pub(crate) fn run(arguments: &Doctor) -> Result<u8> {
         toolchain: arguments.tools.toolchain.clone(),
         ..Settings::default()
     };
-    let checks = doctor::examine(&settings, &settings::store(arguments.store.as_deref())?)?;
+    let checks = doctor::examine(&settings, &environment::store(arguments.store.as_deref())?)?;
     let ok = checks.iter().all(|check| check.verdict != Verdict::Failed);
     if arguments.json {
         writeln!(out, "{}", serde_json::json!({ "ok": ok, "checks": checks }))?;
@@ -32,7 +33,7 @@ pub(crate) fn run(arguments: &Doctor) -> Result<u8> {
         writeln!(out, "{verdict:8} {:11} {}", check.name, check.detail)?;
         check.remedy.iter().try_for_each(|remedy| writeln!(out, "{:20} help: {remedy}", ""))?;
     }
-    Ok(if ok { 0 } else { crate::BAD_MACHINE })
+    Ok(if ok { 0 } else { exit::BAD_MACHINE })
 }
 
 /// It confines nothing. Having a profile with `userns` is what lifts the restriction.

@@ -7,9 +7,11 @@ use std::path::Path;
 use anyhow::Result;
 use kbh_engine::{Installation, LastBuild, Problem};
 
-use crate::arguments::Install;
-use crate::terminal::{Terminal, count, print_error};
-use crate::{session, settings};
+use crate::args::Install;
+use crate::config::settings;
+use crate::output::exit;
+use crate::output::terminal::{Terminal, count, print_error};
+use crate::session;
 
 /// Set for the copy of kbh that takes only the first step.
 const FIRST_STEP: &str = "KBH_PREPARE_ONLY";
@@ -22,7 +24,7 @@ pub(crate) fn run(arguments: &Install) -> Result<u8> {
         let session =
             session::open(session::options(arguments.place.store.clone().unwrap_or(last.store), None))?;
         let ok = session.prepare_install(&last.settings, &arguments.words, &Terminal::plain())?;
-        Ok(if ok { 0 } else { crate::FAILED })
+        Ok(if ok { 0 } else { exit::FAILED })
     })
 }
 
@@ -47,7 +49,7 @@ pub(crate) fn in_two_steps(
                 let what = format_args!("cannot run kbh as the owner of {}", out.display());
                 kbh_engine::Error::Machine(Problem::new(what, error, "let everyone execute kbh"))
             })?;
-            status.code().map_or(crate::INTERRUPTED, |code| code as u8)
+            status.code().map_or(exit::INTERRUPTED, |code| code as u8)
         }
     };
     for installation in installations.iter().filter(|_| code == 0) {

@@ -4,9 +4,11 @@ use anyhow::Result;
 use kbh_engine::query::Inquiry;
 use kbh_engine::{Reporter, Settings};
 
-use crate::arguments::{Dialogue, Shell};
-use crate::terminal::{Terminal, print_error};
-use crate::{session, settings};
+use crate::args::{Dialogue, Shell};
+use crate::config::settings;
+use crate::output::exit;
+use crate::output::terminal::{Terminal, print_error};
+use crate::session;
 
 pub(crate) fn edit_config(arguments: &Dialogue, target: &str) -> Result<u8> {
     settings::only_variables(&arguments.words)?;
@@ -20,7 +22,7 @@ pub(crate) fn edit_config(arguments: &Dialogue, target: &str) -> Result<u8> {
     }
     let (session, terminal) =
         (session::open(session::options(store, arguments.inputs.jobs))?, Terminal::plain());
-    let Some(changed) = session.edit_config(&settings, target, &terminal)? else { return Ok(crate::FAILED) };
+    let Some(changed) = session.edit_config(&settings, target, &terminal)? else { return Ok(exit::FAILED) };
     if !changed {
         print_error(format_args!("kbh: {} is unchanged", file.display()));
     } else if has_own_list {

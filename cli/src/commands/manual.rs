@@ -7,7 +7,7 @@ use clap::{Command, CommandFactory};
 use clap_mangen::Man;
 use clap_mangen::roff::{Roff, roman};
 
-use crate::arguments::Arguments;
+use crate::args::Arguments;
 
 /// One page, with a section for each command.
 pub(crate) fn page() -> Result<()> {

@@ -5,9 +5,11 @@ use std::ffi::OsString;
 use anyhow::Result;
 use kbh_engine::{LastBuild, release};
 
-use crate::arguments::{Inputs, Release};
-use crate::terminal::{Terminal, print_error};
-use crate::{session, settings, store};
+use crate::args::{Inputs, Release};
+use crate::config::{environment, settings};
+use crate::output::exit;
+use crate::output::terminal::{Terminal, print_error};
+use crate::session;
 
 pub(crate) fn run(Release { folder, words, inputs }: &Release) -> Result<u8> {
     settings::only_variables(words)?;
@@ -16,7 +18,7 @@ pub(crate) fn run(Release { folder, words, inputs }: &Release) -> Result<u8> {
         words.iter().cloned().partition(|word| release::is_for_modules(word));
     let (variants, store) = settings::for_build(inputs, &early, false, false)?;
     let (mut settings, limit, builds) =
-        (settings::only(variants)?, store::limit()?, describes_a_build(inputs, &early));
+        (settings::only(variants)?, environment::store_limit()?, describes_a_build(inputs, &early));
     let mut options = session::options(store, inputs.jobs);
     if !builds {
         let last = LastBuild::of_kernel(&settings.out)?;
@@ -33,8 +35,8 @@ pub(crate) fn run(Release { folder, words, inputs }: &Release) -> Result<u8> {
     };
     let names = release();
     terminal.bar.finish_and_clear();
-    let Some(names) = names? else { return Ok(crate::FAILED) };
-    store::keep_below(&session, limit);
+    let Some(names) = names? else { return Ok(exit::FAILED) };
+    session::keep_below(&session, limit);
     print_error(format_args!("kbh: released into {}: {}", folder.display(), names.join(" ")));
     Ok(0)
 }

@@ -6,23 +6,22 @@ use std::path::PathBuf;
 use anyhow::Result;
 use indicatif::BinaryBytes;
 use kbh_engine::upkeep::{Damage, Upkeep};
-use kbh_engine::{Error, Problem, Session};
+use kbh_engine::{Error, Problem};
 use serde_json::json;
 
-use crate::arguments::{Chore, Place, Push, Sharing, Store};
-use crate::terminal::{WARNING, count, print_error};
-use crate::{remote, session, settings};
-
-const LIMIT_VARIABLE: &str = "KBH_STORE_MAX_SIZE";
-const DEFAULT_LIMIT: u64 = 20 << 30;
+use crate::args::{Chore, Place, Push, Sharing, Store};
+use crate::config::{environment, remote, settings};
+use crate::output::terminal::count;
+use crate::output::{exit, traffic};
+use crate::session;
 
 pub(crate) fn run(arguments: &Store) -> Result<u8> {
-    let path = settings::store(arguments.store.as_deref())?;
+    let path = environment::store(arguments.store.as_deref())?;
     let open = || Upkeep::open(&path);
     let (mut answer, text, ok) = match arguments.chore {
         Chore::Push(ref push) => self::push(push, arguments.store.clone())?,
         Chore::Stats => {
-            let (stats, limit) = (open()?.stats()?, limit()?);
+            let (stats, limit) = (open()?.stats()?, environment::store_limit()?);
             let text = format!(
                 "store    {}\nsize     {}, of at most {}\nblobs    {}\nentries  {} results and graphs, under {} keys",
                 path.display(),
@@ -41,7 +40,7 @@ pub(crate) fn run(arguments: &Store) -> Result<u8> {
             (json!(damage), describe(&damage, repair), repair || damage.is_none())
         }
         Chore::Gc { max_size } => {
-            let limit = max_size.map_or_else(limit, Ok)?;
+            let limit = max_size.map_or_else(environment::store_limit, Ok)?;
             let done = open()?.collect(limit)?;
             let why = if done.bytes > limit { "; the rest is the index, or in use by a build" } else { "" };
             let (freed, left) = (BinaryBytes(done.removed_bytes), BinaryBytes(done.bytes));
@@ -54,7 +53,7 @@ pub(crate) fn run(arguments: &Store) -> Result<u8> {
     };
     answer["ok"] = json!(ok);
     writeln!(io::stdout(), "{}", if arguments.json { answer.to_string() } else { text })?;
-    Ok(if ok { 0 } else { crate::FAILED })
+    Ok(if ok { 0 } else { exit::FAILED })
 }
 
 fn push(
@@ -87,7 +86,7 @@ fn push(
         "shared {} and {}: {}{private}",
         count(pushed.results, "result"),
         count(pushed.graphs, "graph"),
-        remote::describe(&traffic)
+        traffic::describe(&traffic)
     );
     let mut answer = json!(pushed);
     answer["remote"] = json!(*traffic);
@@ -109,31 +108,4 @@ fn describe(damage: &Damage, repair: bool) -> String {
         (false, false) => format!("{found}\nhelp: no build will use them; --repair removes them"),
     });
     lines.join("\n")
-}
-
-pub(crate) fn parse_size(text: &str) -> Result<u64, String> {
-    let parsed = parse_size::Config::new().with_binary().parse_size(text.trim());
-    parsed.map_err(|_| "write a number of bytes, or one with K, M, G or T after it".into())
-}
-
-pub(crate) fn limit() -> Result<u64, Problem> {
-    let Some(text) = settings::variable(LIMIT_VARIABLE) else {
-        return Ok(DEFAULT_LIMIT);
-    };
-    parse_size(&text.to_string_lossy()).map_err(|help| {
-        Problem::new(format_args!("{LIMIT_VARIABLE} is not a size"), format_args!("it is {text:?}"), help)
-    })
-}
-
-/// The build has its result by now, so a failure here is only told.
-pub(crate) fn keep_below(session: &Session, limit: u64) {
-    match session.keep_store_below(limit) {
-        Ok(Some(done)) if done.removed_blobs > 0 => print_error(format_args!(
-            "kbh: the store passed {}; removed the {} that were used least recently",
-            BinaryBytes(limit),
-            BinaryBytes(done.removed_bytes)
-        )),
-        Ok(_) => {}
-        Err(error) => print_error(format_args!("{WARNING}: {error}")),
-    }
 }

@@ -7,13 +7,14 @@ use anyhow::Result;
 use kbh_engine::{Merged, Problem, Role};
 use serde_json::{Value, json};
 
-use crate::arguments::{Flatten, Shadows, Trees};
-use crate::{settings, terminal};
+use crate::args::{Flatten, Shadows, Trees};
+use crate::config::{environment, settings};
+use crate::output::terminal;
 
 fn merge(trees: &Trees, hidden: Option<&PathBuf>) -> Result<Merged> {
     let mut settings = settings::single(&trees.place, Some(trees))?;
     settings.hidden.extend(hidden.cloned());
-    let merged = settings.sources(&settings::store(trees.place.store.as_deref())?)?;
+    let merged = settings.sources(&environment::store(trees.place.store.as_deref())?)?;
     merged
         .warnings()
         .iter()

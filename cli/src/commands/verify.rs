@@ -8,9 +8,11 @@ use kbh_engine::release::{Change, Report};
 use kbh_engine::{Finding, Settings, Verdict};
 use serde_json::json;
 
-use crate::arguments::Verify;
-use crate::terminal::{Terminal, count};
-use crate::{session, settings};
+use crate::args::Verify;
+use crate::config::settings;
+use crate::output::exit;
+use crate::output::terminal::{Terminal, count};
+use crate::session;
 
 /// Of each kind of difference from a release. JSON has them all.
 const SHOWN: usize = 20;
@@ -22,12 +24,12 @@ pub(crate) fn run(arguments: &Verify) -> Result<u8> {
         None => of_tree(arguments, &terminal),
     };
     terminal.bar.finish_and_clear();
-    let Some((identical, mut answer, lines)) = answer? else { return Ok(crate::FAILED) };
+    let Some((identical, mut answer, lines)) = answer? else { return Ok(exit::FAILED) };
     answer["identical"] = json!(identical);
     let text = if arguments.json { answer.to_string() } else { lines.join("\n") };
     // The exit code is the answer, whoever reads the rest.
     let _ = writeln!(io::stdout(), "{text}");
-    Ok(if identical { 0 } else { crate::FAILED })
+    Ok(if identical { 0 } else { exit::FAILED })
 }
 
 /// Whether all is the same, with the details as JSON and as lines.

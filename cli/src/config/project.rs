@@ -1,6 +1,7 @@
 //! `kbh.toml`: named variants, a matrix of architectures by shadow sets, and servers.
 
 use std::collections::BTreeMap;
+use std::num::NonZeroU16;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
@@ -8,7 +9,8 @@ use kbh_engine::{Problem, Settings};
 use serde::Deserialize;
 use toml::Spanned;
 
-use crate::settings::{DEFAULT_OUT, Variant};
+use crate::args::Outputs;
+use crate::config::variant::{DEFAULT_OUT, Variant};
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -16,7 +18,7 @@ struct Project {
     defaults: Part,
     variant: Parts,
     matrix: Matrix,
-    remote: crate::remote::Table,
+    remote: RemoteTable,
 }
 
 type Parts = BTreeMap<Spanned<String>, Part>;
@@ -68,7 +70,7 @@ fn read(file: &Path) -> Result<String, Problem> {
 
 /// Every build looks for this table. A file without it is not judged: a build that names no variant
 /// has no other use for it.
-pub(crate) fn remote(file: &Path) -> Result<crate::remote::Table, Problem> {
+pub(crate) fn remote(file: &Path) -> Result<RemoteTable, Problem> {
     let mut bytes = file
         .is_file()
         .then(|| kbh_engine::limits::read(file, kbh_engine::limits::TEXT).ok())
@@ -235,4 +237,23 @@ impl Source<'_> {
 fn suggest<'a>(unknown: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let nearest = known.into_iter().min_by_key(|name| strsim::damerau_levenshtein(unknown, name));
     nearest.map_or_else(|| "remove it".into(), |name| format!("did you mean `{name}`?"))
+}
+
+/// `[remote]`. It cannot turn uploads on: that is for a flag alone.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub(crate) struct RemoteTable {
+    pub(super) cache: Option<String>,
+    pub(super) exec: Option<String>,
+    pub(super) instance: Option<String>,
+    pub(super) token_file: Option<PathBuf>,
+    pub(super) ca: Option<PathBuf>,
+    pub(super) client_cert: Option<PathBuf>,
+    pub(super) client_key: Option<PathBuf>,
+    pub(super) timeout: Option<NonZeroU16>,
+    pub(super) signing_key: Option<PathBuf>,
+    pub(super) trusted_keys: Vec<String>,
+    pub(super) outputs: Option<Outputs>,
+    pub(super) platform: BTreeMap<String, String>,
+    pub(super) jobs: Option<NonZeroU16>,
 }

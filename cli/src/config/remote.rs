@@ -1,44 +1,20 @@
 //! Turns flags, the environment and `[remote]` of `kbh.toml`, in that order of rank, into servers.
 
-use std::collections::BTreeMap;
 use std::ffi::OsString;
-use std::num::NonZeroU16;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::Result;
-use indicatif::BinaryBytes;
 use kbh_engine::remote::{self, Access, Remote, Traffic};
 use kbh_engine::{Problem, limits};
-use serde::Deserialize;
 
-use crate::arguments::{Connection, Outputs, Sharing};
-use crate::settings::variable;
-use crate::{keys, project};
+use crate::args::{Connection, Outputs, Sharing};
+use crate::config::environment::variable;
+use crate::config::{keys, project};
 
 const DEFAULT_TIMEOUT: u16 = 15;
 const DEFAULT_JOBS: u16 = 16;
-
-/// `[remote]`. It cannot turn uploads on: that is for a flag alone.
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
-pub(crate) struct Table {
-    cache: Option<String>,
-    exec: Option<String>,
-    instance: Option<String>,
-    token_file: Option<PathBuf>,
-    ca: Option<PathBuf>,
-    client_cert: Option<PathBuf>,
-    client_key: Option<PathBuf>,
-    timeout: Option<NonZeroU16>,
-    signing_key: Option<PathBuf>,
-    trusted_keys: Vec<String>,
-    outputs: Option<Outputs>,
-    platform: BTreeMap<String, String>,
-    jobs: Option<NonZeroU16>,
-}
 
 /// With the traffic that the servers will count, if there are any.
 pub(crate) fn resolve(
@@ -142,22 +118,4 @@ pub(crate) fn resolve(
         remote.platform.insert(name.into(), value.into());
     }
     Ok((remote, Some(traffic)))
-}
-
-pub(crate) fn is_any(traffic: &Traffic) -> bool {
-    [&traffic.round_trips, &traffic.downloaded_bytes, &traffic.uploaded_bytes]
-        .iter()
-        .any(|count| count.load(Relaxed) > 0)
-}
-
-pub(crate) fn describe(traffic: &Traffic) -> String {
-    let bytes = |count: &AtomicU64| BinaryBytes(count.load(Relaxed));
-    let untrusted = Some(traffic.untrusted.load(Relaxed)).filter(|&count| count > 0);
-    format!(
-        "{} down, {} up, {} round trips{}",
-        bytes(&traffic.downloaded_bytes),
-        bytes(&traffic.uploaded_bytes),
-        traffic.round_trips.load(Relaxed),
-        untrusted.map(|count| format!(", {count} untrusted results refused")).unwrap_or_default()
-    )
 }

@@ -8,48 +8,16 @@ use std::path::{Path, PathBuf};
 
 use kbh_engine::{LastBuild, Problem, Settings};
 
-use crate::arguments::{Inputs, Place, Trees};
-use crate::project;
+use crate::args::{Inputs, Place, Trees};
+use crate::config::environment::{self, path_in};
+use crate::config::variant::{DEFAULT_OUT, Variant};
+use crate::config::{project, stamp};
 
-pub(crate) const DEFAULT_OUT: &str = "kbh-out";
 const TREE_VARIABLE: &str = "KBUILD_SRCTREE_";
-
-pub(crate) struct Variant {
-    /// `None` for a build that the command line alone describes.
-    pub(crate) name: Option<String>,
-    pub(crate) settings: Settings,
-    /// `kbh.toml` asks for `--stamp`.
-    pub(crate) stamp: bool,
-}
-
-impl Variant {
-    pub(crate) fn is_verbose(&self) -> bool {
-        let mut variables = self.settings.variables.iter().rev().filter_map(|variable| variable.to_str());
-        let level =
-            variables.find_map(|text| text.strip_prefix("V=").or(text.strip_prefix("KBUILD_VERBOSE=")));
-        level.is_some_and(|level| ["1", "12", "21"].contains(&level))
-    }
-}
 
 /// The store that is given, or else the one that the last build in `out` used.
 pub(crate) fn last_store(place: &Place, out: &Path) -> Result<PathBuf, kbh_engine::Error> {
     place.store.clone().map_or_else(|| LastBuild::of_any(out).map(|last| last.store), Ok)
-}
-
-pub(crate) fn store(given: Option<&Path>) -> Result<PathBuf, Problem> {
-    let cache = || path_in("XDG_CACHE_HOME").filter(|path| path.is_absolute());
-    let cache = || cache().or_else(|| Some(env::home_dir()?.join(".cache")));
-    given
-        .map(Path::to_owned)
-        .or_else(|| path_in("KBH_STORE"))
-        .or_else(|| Some(cache()?.join("kbh")))
-        .ok_or_else(|| {
-            Problem::new(
-                "there is no place for the store",
-                "you have no home folder",
-                "pass --store DIR, or set KBH_STORE",
-            )
-        })
 }
 
 /// The variants that `inputs` and make's `words` describe, and their store.
@@ -101,10 +69,10 @@ pub(crate) fn for_build(
             }
         }
         if inputs.stamp || *stamp {
-            crate::stamp::apply(settings)?;
+            stamp::apply(settings)?;
         }
     }
-    Ok((variants, store(own_store.as_deref())?))
+    Ok((variants, environment::store(own_store.as_deref())?))
 }
 
 /// The configuration is not inherited: the object tree's `.config` is its outcome.
@@ -226,13 +194,4 @@ impl<'a> Given<'a> {
         variants.iter_mut().for_each(|variant| variant.settings.hidden.extend_from_slice(&outs));
         Ok(variants)
     }
-}
-
-fn path_in(name: &str) -> Option<PathBuf> {
-    variable(name).map(PathBuf::from)
-}
-
-/// A variable of the environment. An empty one counts as unset.
-pub(crate) fn variable(name: &str) -> Option<OsString> {
-    env::var_os(name).filter(|value| !value.is_empty())
 }

@@ -2,26 +2,26 @@
 
 use std::collections::BTreeSet;
 use std::fmt::{self, Display};
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, Write};
 use std::sync::{Mutex, PoisonError};
 
+use anstream::{AutoStream, ColorChoice};
+use anstyle::{AnsiColor, Style};
 use indicatif::{ProgressBar, ProgressStyle};
 use kbh_engine::{Reporter, Stream};
 
-pub(crate) const ERROR: Mark = Mark("error", 31);
-pub(crate) const WARNING: Mark = Mark("warning", 33);
+pub(crate) const ERROR: Mark = Mark("error", AnsiColor::Red);
+pub(crate) const WARNING: Mark = Mark("warning", AnsiColor::Yellow);
 
-/// A word for standard error, with its colour's code.
-pub(crate) struct Mark(&'static str, u8);
+/// A word that begins a message on standard error, in colour if the user's terminal and settings allow.
+pub(crate) struct Mark(&'static str, AnsiColor);
 
 impl Display for Mark {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let variable = |name| std::env::var_os(name).unwrap_or_default();
-        if io::stderr().is_terminal() && variable("NO_COLOR").is_empty() && variable("TERM") != "dumb" {
-            write!(f, "\x1b[1;{}m{}\x1b[0m", self.1, self.0)
-        } else {
-            f.write_str(self.0)
-        }
+        // The stream itself is not wrapped, because what a compiler printed must pass unchanged.
+        let has_colour = AutoStream::choice(&io::stderr()) != ColorChoice::Never;
+        let style = if has_colour { self.1.on_default().bold() } else { Style::new() };
+        write!(f, "{style}{}{style:#}", self.0)
     }
 }
 
@@ -59,6 +59,8 @@ pub(crate) struct Terminal {
     pub(crate) prefix: String,
     /// How executed commands are shown, if at all.
     pub(crate) verbose: Option<Shorten>,
+    /// The reason for each start of make is shown.
+    pub(crate) explains: bool,
     /// Standard output is kept for the command's own answer.
     pub(crate) is_quiet: bool,
 }
@@ -66,7 +68,13 @@ pub(crate) struct Terminal {
 impl Terminal {
     /// With no progress bar.
     pub(crate) fn plain() -> Self {
-        Self { bar: ProgressBar::hidden(), prefix: String::new(), verbose: None, is_quiet: false }
+        Self {
+            bar: ProgressBar::hidden(),
+            prefix: String::new(),
+            verbose: None,
+            explains: false,
+            is_quiet: false,
+        }
     }
 
     /// With a progress bar in place of what make prints.
@@ -98,6 +106,12 @@ impl Reporter for Terminal {
         static TOLD: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
         if TOLD.lock().unwrap_or_else(PoisonError::into_inner).insert([&self.prefix, text].concat()) {
             self.line(format_args!("{WARNING}: {text}"));
+        }
+    }
+
+    fn explain(&self, text: &str) {
+        if self.explains {
+            self.line(format_args!("kbh: {text}"));
         }
     }
 

@@ -11,8 +11,8 @@ use anyhow::Result;
 use kbh_engine::query::{Inquiry, Row};
 use serde::Serialize;
 
-use crate::arguments::{Filter, Place, Query, Question};
-use crate::settings;
+use crate::args::{Filter, Place, Query, Question};
+use crate::config::settings;
 
 pub(crate) fn run(Query { question, place, json }: &Query) -> Result<()> {
     let mut out = Printer { out: io::BufWriter::new(io::stdout().lock()), json: *json };

@@ -8,8 +8,8 @@ use kbh_engine::Problem;
 use kbh_engine::query::Inquiry;
 use serde_json::{Value, json};
 
-use super::formats;
-use crate::terminal::print_error;
+use crate::commands::query::formats;
+use crate::output::terminal::print_error;
 
 const DEFAULT_FILE: &str = "kbh-report.html";
 

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use kbh_engine::Status;
 use kbh_engine::query::{Cause, Comparison, Details, Explanation, Input, Reach, Row};
 
-use crate::terminal::count;
+use crate::output::terminal::count;
 
 /// Enough of an id to tell actions apart.
 const SHORT_ID: usize = 12;
@@ -62,7 +62,7 @@ pub(super) fn details(out: &mut dyn Write, details: &Details) -> Result<()> {
 
 pub(super) fn explanation(
     out: &mut dyn Write,
-    Explanation { action, roots, plan, .. }: &Explanation,
+    Explanation { action, roots, plan, planned, .. }: &Explanation,
 ) -> Result<()> {
     let verdict = match (action.status, roots.is_empty()) {
         (Status::Cached, true) => {
@@ -82,6 +82,10 @@ pub(super) fn explanation(
     });
     some(out, lines)?;
     changes(out, "make asked for other commands than before, and of its own inputs", plan)?;
+    if !planned.is_empty() {
+        writeln!(out, "the last build had to start make:")?;
+        some(out, planned.iter())?;
+    }
     action
         .not_stored
         .iter()

@@ -1,0 +1,13 @@
+//! One module for each command, or for a few that belong together.
+
+pub(crate) mod build;
+pub(crate) mod doctor;
+pub(crate) mod install;
+pub(crate) mod interactive;
+pub(crate) mod keys;
+pub(crate) mod manual;
+pub(crate) mod query;
+pub(crate) mod release;
+pub(crate) mod store;
+pub(crate) mod trees;
+pub(crate) mod verify;

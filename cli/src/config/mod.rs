@@ -1,0 +1,9 @@
+//! Turns the arguments, the environment and `kbh.toml` into what the engine is given.
+
+pub(crate) mod environment;
+mod keys;
+mod project;
+pub(crate) mod remote;
+pub(crate) mod settings;
+mod stamp;
+pub(crate) mod variant;
