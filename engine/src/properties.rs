@@ -30,7 +30,7 @@ pub(crate) use mutate::mutants;
 
 const FIXTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/format-1");
 
-struct Silent;
+pub(crate) struct Silent;
 
 impl Reporter for Silent {
     fn output(&self, _: Stream, _: &[u8]) {}
@@ -170,9 +170,11 @@ fn damaged_notes_are_absent_or_whole() {
 #[test]
 fn trimming_any_loader_cache_twice_changes_nothing() {
     let sample = loader_cache::trim(&fs::read("/etc/ld.so.cache").unwrap()).unwrap();
-    for trimmed in mutants(&[sample], 3000).filter_map(|bytes| loader_cache::trim(&bytes)) {
-        assert!(loader_cache::trim(&trimmed).is_none_or(|again| again.len() <= trimmed.len()));
-    }
+    let trimmed: Vec<_> = mutants(&[sample], 3000).filter_map(|bytes| loader_cache::trim(&bytes)).collect();
+    // A cache that has lost its C library is no longer taken for one.
+    let twice: Vec<_> = trimmed.iter().filter_map(|once| Some((once, loader_cache::trim(once)?))).collect();
+    assert!(twice.len() >= 300, "only {} samples could be trimmed", twice.len());
+    assert!(twice.iter().all(|(once, again)| *once == again));
 }
 
 #[test]

@@ -35,13 +35,16 @@ fn a_recipe_is_never_given_a_variable_that_the_build_lacks() {
 #[test]
 fn merging_a_fragment_twice_is_merging_it_once() {
     let file = tempfile::NamedTempFile::new().unwrap();
+    let mut accepted = 0;
     for text in mutants(&["\u{feff}CONFIG_A=y\r\n# CONFIG_B is not set\nCONFIG_C=\"x y\" \n"], 3000) {
         fs::write(&file, text).unwrap();
         let Ok(fragment) = Fragment::read(file.path()) else { continue };
         let once = fragment.merged_onto(b"CONFIG_B=m\nCONFIG_D=y\n");
         assert_eq!(config::changes(&once, &fragment.merged_onto(&once)), []);
         assert_eq!(config::unmet_requests(&[&fragment], &once), [""; 0]);
+        accepted += 1;
     }
+    assert!(accepted >= 300, "only {accepted} fragments were accepted");
 }
 
 #[test]
@@ -94,15 +97,17 @@ fn no_patch_or_series_reaches_outside_the_tree() {
             applied += 1;
         }
     }
-    assert!(applied > 0);
+    assert!(applied >= 100, "only {applied} patches were applied");
 }
 
 #[test]
 fn the_telltales_of_a_secret_are_pieces_of_it() {
     let key = "-----BEGIN PRIVATE KEY-----\ncHJpdmF0ZSBwYXJ0\n-----END PRIVATE KEY-----\n";
+    let mut found = 0;
     for content in mutants(&[key, "0123456789abcdef\n"], 5000) {
-        assert!(
-            secrets::telltales(&content).iter().all(|piece| !piece.is_empty() && content.contains_str(piece))
-        );
+        let pieces = secrets::telltales(&content);
+        assert!(pieces.iter().all(|piece| !piece.is_empty() && content.contains_str(piece)));
+        found += usize::from(!pieces.is_empty());
     }
+    assert!(found >= 2500, "only {found} secrets had a telltale");
 }

@@ -29,6 +29,13 @@ fn assert_right_both_ways(space: &Space) {
     space.assert_same("planned", "clean");
 }
 
+/// Waits until a running recipe has made this file.
+fn wait_for_staged(space: &Space, name: &str) {
+    while !space.exists(&format!("out/.kbh/stage/{name}")) {
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
 #[test]
 fn a_copy_of_the_tree_with_new_times_runs_nothing_and_never_mentions_the_first() {
     let space = program();
@@ -138,27 +145,24 @@ fn static_programs_and_roundabout_paths_are_traced() {
 #[test]
 fn a_source_edited_while_it_is_read_and_put_back_poisons_nothing() {
     let space = Space::new(
-        "copy: ; @touch started; while test ! -e go; do sleep .02; done; cat /src/data > $@; touch read; sleep 1",
+        "copy: ; @touch started; while test ! -e go; do sleep .02; done; cat /src/data > $@; touch read; until test -e end; do sleep .02; done",
     );
     space.write("src/data", "right");
     let mut command = space.build_command(&[]);
     let child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-    let wait_for = |name: &str| {
-        while !space.exists(&format!("out/.kbh/stage/{name}")) {
-            std::thread::sleep(Duration::from_millis(10));
-        }
-    };
-    wait_for("started");
+
+    wait_for_staged(&space, "started");
     space.write("src/data", "wrong");
     space.write("out/.kbh/stage/go", "");
-    wait_for("read");
+    wait_for_staged(&space, "read");
     space.write("src/data", "right");
+    space.write("out/.kbh/stage/end", "");
     let run = space.finish(child.wait_with_output().unwrap(), &[]).ok();
     assert_eq!(run.actions[0]["not_stored"], "/src/data changed during the build");
 
     let child = command.spawn().unwrap();
-    wait_for("started");
-    space.write("out/.kbh/stage/go", "");
+    wait_for_staged(&space, "started");
+    space.sh("touch out/.kbh/stage/go out/.kbh/stage/end");
     assert_eq!(space.finish(child.wait_with_output().unwrap(), &[]).ok().executed(), ["copy"]);
     assert_eq!(space.read("out/copy"), "right");
 }
@@ -196,10 +200,16 @@ fn a_file_that_another_running_action_wrote_stores_nothing() {
 fn a_stray_listing_beside_other_jobs_does_not_cost_the_graph() {
     let space = Space::new(
         "all: lister other
-        lister: ; sleep 1; : *; touch $@
-        other: ; sleep .3; touch $@",
+        lister: ; touch listing; until test -e gates/2; do sleep .02; done; : *; touch $@
+        other: ; until test -e gates/1; do sleep .02; done; touch $@",
     );
-    let run = space.build(&["-j2"]);
+    // The test opens each gate, so that neither job looks at a file of the other's.
+    let child = space.build_command(&["-j2"]).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    for (awaited, gate) in [("listing", 1), ("other", 2)] {
+        wait_for_staged(&space, awaited);
+        space.write(format!("out/.kbh/stage/gates/{gate}"), "");
+    }
+    let run = space.finish(child.wait_with_output().unwrap(), &[]).ok();
     assert!(
         run.actions
             .iter()
