@@ -325,7 +325,8 @@ pub(crate) struct Verify {
     pub(crate) json: bool,
 }
 
-/// An object tree knows its own inputs, and a release its configuration.
+/// Makes the options that name inputs require `--release`. An object tree knows its own inputs, and a
+/// release knows its configuration.
 fn for_release_only(option: clap::Arg) -> clap::Arg {
     match option.get_id().as_str() {
         "source" | "shadow" | "tools" | "toolchain" | "secret" | "words" => option.requires("release"),

@@ -42,7 +42,8 @@ pub(crate) fn open_with(options: Options, remote: Remote) -> Result<Arc<Session>
     Ok(session)
 }
 
-/// The build has its result by now, so a failure here is only told.
+/// Shrinks the store if it has grown past `limit`. The build has its result by now, so a failure here is
+/// only a warning.
 pub(crate) fn keep_below(session: &Session, limit: u64) {
     match session.keep_store_below(limit) {
         Ok(Some(done)) if done.removed_blobs > 0 => print_error(format_args!(

@@ -15,15 +15,17 @@ use crate::cache::upload::Uploader;
 use crate::model::error::{Error, Result};
 use crate::model::report::{Action, Counts};
 
+/// How the builds of a session are run.
 pub struct Options {
     pub store: PathBuf,
     /// How many actions may execute at once, over all builds.
     pub jobs: usize,
     pub keep_going: bool,
-    /// Start make even where a graph could be replayed.
+    /// make is started even where a graph could be replayed.
     pub replan: bool,
 }
 
+/// One run of kbh, which may build several variants at once.
 pub struct Session {
     pub(crate) options: Options,
     pub(crate) store: Arc<Store>,
@@ -36,12 +38,13 @@ pub struct Session {
 
 #[derive(Default)]
 struct Busy {
-    /// Here, and on the cluster.
+    /// How many job slots are in use, on this machine and on the cluster.
     slots: [usize; 2],
+    /// The digests of the commands that are being looked up or executed.
     commands: FxHashSet<Digest>,
 }
 
-/// Held while a job slot, or the turn at a command, is in use.
+/// Holds a job slot, or the turn at a command, until it is dropped.
 pub(crate) struct Lease<'a>(&'a Session, Held);
 
 enum Held {
@@ -93,12 +96,13 @@ impl Session {
         self.check_interrupt().map(|()| sandbox)
     }
 
-    /// How many actions to have under way at once, here and on the cluster.
+    /// Returns how many actions may be under way at once, here and on the cluster together.
     pub(crate) fn width(&self) -> usize {
         let has_cluster = self.servers.cluster.as_ref().is_some_and(|cluster| cluster.is_up());
         self.options.jobs.max(1) + if has_cluster { self.servers.jobs } else { 0 }
     }
 
+    /// Waits for a free job slot on this machine.
     pub(crate) fn slot(&self) -> Lease<'_> {
         self.slot_among(0, self.options.jobs)
     }
@@ -114,8 +118,8 @@ impl Session {
         Lease(self, Held::Slot(place))
     }
 
-    /// Whoever waits for a command finds the result of the one before, so two builds that want the
-    /// same action at once run it once.
+    /// Waits until no other thread is at this command. The waiting thread then finds the other's result in
+    /// the store, so two builds that want the same action at once run it only once.
     pub(crate) fn turn(&self, command: Digest) -> Lease<'_> {
         self.freed.wait_while(&mut self.busy.lock(), |busy| !busy.commands.insert(command));
         Lease(self, Held::Turn(command))

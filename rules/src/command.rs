@@ -1,4 +1,4 @@
-//! What a command is: its kind, whether it starts make, and which variables it needs.
+//! Reads a command: what kind of action it is, whether it starts make, and which variables it needs.
 
 use bstr::{BString, ByteSlice};
 use serde::{Deserialize, Serialize};
@@ -25,7 +25,7 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// As JSON and the command line spell it.
+    /// Returns the kind as JSON and the command line spell it.
     pub fn name(self) -> &'static str {
         Self::NAMES[self as usize]
     }
@@ -37,14 +37,16 @@ impl Kind {
     ];
 }
 
+/// Whether a command starts make, as far as its text shows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Shape {
-    /// A bare `:`.
+    /// The command is empty, or a bare `:`.
     Nothing,
-    /// Starts make and does nothing else.
+    /// The command starts make and does nothing else.
     SubMake,
-    /// Starts make, and may do work of its own.
+    /// The command starts make, and may do work of its own.
     Driver,
+    /// The command's text does not start make.
     Leaf,
 }
 
@@ -52,12 +54,13 @@ pub enum Shape {
 #[derive(Debug, PartialEq, Eq)]
 pub struct KnownProgram {
     pub word: Vec<u8>,
-    /// Kbuild builds it; otherwise it must be part of the toolchain.
+    /// Kbuild builds this program. If it does not, the program must be part of the toolchain.
     pub built: bool,
 }
 
 impl KnownProgram {
-    /// Arguments that make it load all that it will for real work, and do none.
+    /// Returns arguments with which the program loads every file that it would for real work, but does no
+    /// work.
     pub fn rehearsal(&self) -> &'static [&'static str] {
         if programs::is_compiler(&self.word) {
             &["-c", "-xc", "/dev/null", "-o", "/tmp/rehearsal.o"]
@@ -67,10 +70,11 @@ impl KnownProgram {
     }
 }
 
-/// A command, read once.
+/// A command, parsed once for all the questions that are asked about it.
 pub struct Command {
     text: Vec<u8>,
-    /// `None` if the syntax is beyond us; nothing is then assumed.
+    /// It is `None` if the parser does not understand the syntax. Nothing is then assumed about the
+    /// command.
     script: Option<Script>,
 }
 
@@ -78,7 +82,7 @@ pub struct Command {
 const LAUNCHERS: [&[u8]; 4] = [b"ccache", b"xargs", b"exec", b"command"];
 
 impl Command {
-    /// A shell's argument list, as make gives it: the script comes last.
+    /// Parses a shell's argument list as make gives it, with the script as the last argument.
     pub fn of_shell(arguments: &[BString]) -> Self {
         let text = arguments.last().map(|text| text.to_vec()).unwrap_or_default();
         Self { script: Script::parse(&text), text }
@@ -96,7 +100,8 @@ impl Command {
         &self.text
     }
 
-    /// Every command, and again without each launcher in front of it.
+    /// Lists every simple command. One that begins with a launcher, such as `xargs`, is listed again
+    /// without that.
     fn invocations(&self) -> impl Iterator<Item = &[Word]> {
         fn launched<'a>(words: &&'a [Word]) -> Option<&'a [Word]> {
             let (first, rest) = words.split_first()?;
@@ -123,7 +128,7 @@ impl Command {
         }
     }
 
-    /// Whether it starts Kconfig, which has probes of its own.
+    /// Says whether the command starts Kconfig, which has probes of its own.
     pub fn runs_kconfig(&self) -> bool {
         self.find(is_kconfig).is_some()
     }
@@ -169,12 +174,13 @@ impl Command {
         })
     }
 
-    /// The words of the compiler's own command line, without their quotes.
+    /// Returns the words of the compiler's own command line, without their quotes.
     pub fn compiler_words(&self) -> Option<Vec<&[u8]>> {
         Some(self.find(programs::is_compiler)?.iter().map(|word| &word.text[..]).collect())
     }
 
-    /// Every word of every command, without its quotes; for syntax that is beyond us, as blanks part them.
+    /// Returns every word of every simple command, without its quotes. If the syntax is not understood,
+    /// the text is split at blanks.
     pub fn words(&self) -> Vec<&[u8]> {
         match &self.script {
             Some(script) => script.commands.iter().flatten().map(|word| &word.text[..]).collect(),
@@ -182,17 +188,18 @@ impl Command {
         }
     }
 
-    /// The file that a program started outside make produces, for want of a `$@`.
+    /// Returns the file after `-o`. It names the action of a program that a script starts, where there is
+    /// no `$@`.
     pub fn output(&self) -> Option<&[u8]> {
         let words = self.invocations().next()?;
         words.windows(2).find(|pair| pair[0].text == b"-o").map(|pair| &pair[1].text[..])
     }
 
-    /// All that the command starts, if every bit of it is known to read only the variables that
-    /// [`needed_from`](Self::needed_from) lets through.
+    /// Lists the programs that the command starts, provided that all of them are known to read only the
+    /// variables that [`needed_from`](Self::needed_from) lets through.
     pub fn known_programs(&self) -> Option<Vec<KnownProgram>> {
         self.script.as_ref()?;
-        // The programs would not be the ones that we look up.
+        // If the command sets `PATH`, the programs that it starts are not the ones that kbh would look up.
         if self.text.fields_with(|c| c.is_whitespace() || ";&|(".contains(c)).any(|w| w.starts_with(b"PATH="))
         {
             return None;
@@ -218,7 +225,7 @@ impl Command {
         Some(found)
     }
 
-    /// The part of `environment` that a command of known programs is to be given.
+    /// Returns the part of `environment` that a command of known programs is given.
     pub fn needed_from(&self, environment: &Environment) -> Environment {
         let name_at = |at: usize| {
             let after = &self.text[at + 1..];
@@ -231,8 +238,8 @@ impl Command {
         needed.map(|(name, value)| (name.clone(), value.clone())).collect()
     }
 
-    /// Folders that the command tests for only to make them, so that it ends the same either way.
-    /// Parallel recipes race on such a test, and must not be keyed by who won.
+    /// Lists the folders that the command tests for only in order to make them, so that it ends the same
+    /// either way. Parallel recipes race on such a test, and must not be keyed by who won.
     pub fn guarded_folders(&self) -> Vec<Vec<u8>> {
         const IDIOMS: [&str; 4] = [
             "if [ ! -d @ ] ; then install -d -m 755 @ ; fi",
@@ -266,8 +273,8 @@ impl Command {
         if tests == folders.len() { folders } else { Vec::new() }
     }
 
-    /// Whether the preprocessor is told to show macros that nothing uses, or takes options from
-    /// somewhere that we cannot see.
+    /// Says whether the preprocessor is told to show macros that nothing uses, or takes options from
+    /// somewhere that kbh cannot see.
     pub fn shows_all_macros(&self) -> bool {
         let shows = |option: &[u8]| {
             let levels = [&b"-g3"[..], b"-ggdb3", b"-dD", b"-dM", b"-dN", b"-dU", b"-C", b"-CC"];
@@ -283,12 +290,13 @@ impl Command {
     }
 }
 
-/// Whether a program, by name or by path, is the front end of Kconfig that a build uses.
+/// Says whether a program, given by its name or its path, is the front end of Kconfig that a build uses.
 pub fn is_kconfig(program: &[u8]) -> bool {
     programs::name(program) == b"conf"
 }
 
-/// Whether a process with these arguments makes folders without caring if they exist.
+/// Says whether a process with these arguments makes folders without caring if they exist, as `mkdir -p`
+/// does.
 pub fn ensures_folders(arguments: &[Vec<u8>]) -> bool {
     let Some((program, rest)) = arguments.split_first() else { return false };
     let mut options = rest.iter().filter(|word| word.starts_with(b"-")).peekable();

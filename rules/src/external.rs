@@ -18,8 +18,8 @@ pub fn name(folder: &Path) -> String {
     given.iter().map(plain).collect()
 }
 
-/// What the canonical `folder` holds, without `hidden` and without the products of a plain make
-/// there, which make would take for up to date.
+/// Lists what the canonical `folder` holds. It leaves out `hidden`, and the products of a plain make
+/// there, which make would take to be up to date.
 pub fn sources(folder: &Path, hidden: &[PathBuf]) -> Result<Vec<(PathBuf, Node)>, Problem> {
     if !["Kbuild", "Makefile"].iter().any(|name| folder.join(name).is_file()) {
         return Err(Problem::new(

@@ -1,4 +1,5 @@
-//! What make must be asked for, on an empty object tree, to do what it does on a developer's built one.
+//! What make must be asked for on an empty object tree, so that it does what it would do on a developer's
+//! built one.
 
 use bstr::{BString, ByteSlice};
 
@@ -21,19 +22,22 @@ const DIALOGUES: [(&str, &str); 4] = [
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Goals {
-    /// Made first, by a run of make whose object tree the second run starts from.
+    /// The targets of an earlier run of make, if one is needed. The run for `targets` starts from its
+    /// object tree.
     pub first: Option<Vec<BString>>,
-    /// An external module is made next, since `targets` only install it.
+    /// The external module is built by a run of its own after that, because `targets` only install it.
     pub builds_module: bool,
     pub targets: Vec<BString>,
-    /// Modules that `targets` stand in for, and must produce.
+    /// The `.ko` files that the user named. `targets` build all modules in their place, and must produce
+    /// these.
     pub modules: Vec<BString>,
     /// The object tree is to hold nothing but what this build makes.
     pub is_whole: bool,
 }
 
 impl Goals {
-    /// For the `given` targets. With `is_external`, they are those of a module outside the tree.
+    /// Works out the goals for the targets that the user has `given`. With `is_external`, they are those
+    /// of a module outside the tree.
     pub fn new(tree: &Merged, config: &[u8], given: &[BString], is_external: bool) -> Self {
         let has = |names: &[&str]| given.iter().any(|target| is_among(target, names));
         let is_whole = !is_external
@@ -46,7 +50,7 @@ impl Goals {
             return Self { first: Some(Vec::new()), builds_module: is_external && has(&INSTALLERS), ..goals };
         }
         if given == ["kernelrelease"] {
-            // It reads what Kconfig generates, and never has that made.
+            // This target reads what Kconfig generates, but does not depend on it.
             goals.first = Some(vec!["syncconfig".into()]);
         }
         // modpost resolves a module's symbols against the kernel and the modules that it finds built.
@@ -112,7 +116,8 @@ pub fn is_verbosity(variable: &[u8]) -> bool {
 /// A build that writes this file has made every module that the configuration has.
 pub const MODULE_LIST: &str = "modules.order";
 
-/// Whether a file of the object tree is one that people boot, load or install, and not a step towards one.
+/// Says whether a file of the object tree is one that people boot, load or install, and not a step towards
+/// one.
 pub fn is_final(path: &[u8]) -> bool {
     let names =
         ["vmlinux", "System.map", ".config", "Module.symvers", MODULE_LIST, "include/config/kernel.release"];

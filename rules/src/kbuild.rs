@@ -10,7 +10,7 @@ use crate::{Merged, Problem};
 /// The folder in an object tree that holds kbh's own files.
 pub const STATE_FOLDER: &str = ".kbh";
 
-/// Version control, and an object tree or store of kbh's.
+/// Says whether a host folder belongs to version control, or is an object tree or a store of kbh's.
 pub(crate) fn is_not_source(path: &Path) -> bool {
     let is_version_control = |name| [".git", ".hg", ".svn", ".bzr", ".jj"].iter().any(|known| name == *known);
     path.file_name().is_some_and(is_version_control)
@@ -22,7 +22,7 @@ fn is_kernel(tree: &Merged) -> bool {
     tree.exists("Kconfig") || tree.exists("Kbuild")
 }
 
-/// Whether the tree has Kbuild's targets and variables, and not only its use of `O=`.
+/// Says whether the tree has Kbuild's targets and variables, and does not merely honour `O=`.
 pub fn is_kbuild(tree: &Merged) -> bool {
     let makefile = || tree.read(Path::new("Makefile")).ok().flatten().unwrap_or_default().0;
     tree.exists("scripts/Makefile.build") || makefile().contains_str("KBUILD_VERBOSE")
@@ -91,8 +91,8 @@ pub fn is_progress_line(line: &[u8]) -> bool {
     words.next().is_some_and(is_tag) && (1..=3).contains(&words.count())
 }
 
-/// A recipe as `V=1` shows it: without what Kbuild wraps around it to announce it, to clean up
-/// after a signal, and to note its command line.
+/// Returns a recipe as `V=1` shows it. That is without what Kbuild wraps around it to announce it, to
+/// clean up after a signal, and to note its command line.
 pub fn unwrapped(recipe: &[u8]) -> &[u8] {
     let Some(rest) = recipe.strip_prefix(b"set -e;") else { return recipe };
     let rest = rest.split_once_str("$$' PIPE;").map_or(rest, |(_, after)| after);
@@ -100,7 +100,7 @@ pub fn unwrapped(recipe: &[u8]) -> &[u8] {
     rest[..notes.iter().filter_map(|note| rest.find(note)).min().unwrap_or(rest.len())].trim_ascii()
 }
 
-/// The Debian package of a program that kernel builds are known to need.
+/// Returns the Debian package of a program that kernel builds are known to need.
 pub fn package_of(program: &str) -> Option<String> {
     let package = match program.rsplit_once('-') {
         Some((target, "gcc")) if target.contains("-linux-") => return Some(format!("gcc-{target}")),
@@ -122,7 +122,7 @@ pub fn package_of(program: &str) -> Option<String> {
     Some(package.to_owned())
 }
 
-/// Whether a folder has the files of a source folder, and not the link of an object tree.
+/// Says whether a folder has the files of a source folder, and lacks the `source` link of an object tree.
 pub fn looks_like_source(folder: &Path) -> bool {
     let has = |name: &str| folder.join(name).symlink_metadata().is_ok();
     !has(STATE_FOLDER) && !has("source") && ["Makefile", "Kbuild", "Kconfig"].into_iter().any(has)

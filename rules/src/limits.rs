@@ -5,14 +5,15 @@ use std::path::Path;
 
 use crate::Problem;
 
+/// The most shadow trees and patches that one build may have.
 pub const SHADOWS: usize = 1000;
-/// Bytes of a configuration, a fragment, `kbh.toml` or a patch series.
+/// The most bytes in a configuration, a fragment, `kbh.toml` or a patch series.
 pub const TEXT: u64 = 16 << 20;
-/// Bytes of a secret, a key or a certificate.
+/// The most bytes in a secret, a key or a certificate.
 pub const SECRET: u64 = 1 << 20;
-/// Bytes of a release's provenance.
+/// The most bytes in a release's provenance.
 pub const PROVENANCE: u64 = 256 << 20;
-/// Bytes that one command may print.
+/// The most bytes that one command may print.
 pub const OUTPUT: usize = 64 << 20;
 
 /// Reads a file of at most `limit` bytes, and no further even if it has no end.

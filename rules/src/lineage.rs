@@ -1,4 +1,4 @@
-//! Which real file holds a line of the merged tree.
+//! Finds the real file that holds a line of the merged tree, through extensions and patches.
 
 use std::path::{Path, PathBuf};
 
@@ -9,11 +9,11 @@ use diffy::Line;
 #[derive(Debug)]
 pub(crate) enum Lineage {
     File(PathBuf),
-    /// Each part with the number of its lines.
+    /// The file is several parts in a row. Each comes with the number of its lines.
     Joined(Vec<(usize, Lineage)>),
     Patched {
         patch: PathBuf,
-        /// `None` if the patch adds the file.
+        /// The lineage of the file before the patch. It is `None` if the patch adds the file.
         below: Option<Box<Lineage>>,
         old: Vec<u8>,
         new: Vec<u8>,
@@ -35,7 +35,8 @@ impl Lineage {
         }
     }
 
-    /// Lines count from 1. One that a patch adds is found in the patch, under its header for `path`.
+    /// Returns the real file and line of a line of `path`. Lines count from 1. A line that a patch adds is
+    /// found in the patch.
     pub(crate) fn locate(&self, path: &Path, mut line: usize) -> Option<(&Path, usize)> {
         match self {
             Self::File(file) => Some((file, line)),
@@ -66,14 +67,14 @@ impl Lineage {
 
 enum Before {
     Line(usize),
-    /// After `twins` other added lines with the same text.
+    /// The line was added, after `twins` other added lines with the same text.
     Added {
         text: Vec<u8>,
         twins: usize,
     },
 }
 
-/// What `line` of `new` was in `old`.
+/// Finds out what `line` of `new` was in `old`.
 fn before_change(old: &[u8], new: &[u8], line: usize) -> Before {
     let difference = diffy::create_patch_bytes(old, new);
     let (mut added, mut removed) = (Vec::new(), 0);

@@ -6,7 +6,7 @@ use bstr::{BString, ByteSlice};
 
 use crate::{Problem, programs};
 
-/// Variables by name.
+/// The variables of a process, by their names.
 pub type Environment = BTreeMap<BString, BString>;
 
 pub const PATH: &str = "/usr/bin:/bin:/usr/sbin:/sbin";
@@ -33,7 +33,8 @@ pub fn is_make(program: &[u8]) -> bool {
     matches!(programs::name(program), b"make" | b"gmake")
 }
 
-/// All that a build sees. `source_date_epoch` is the caller's variable of that name.
+/// Returns the whole environment that make is started in. `source_date_epoch` is the user's variable of
+/// that name.
 pub fn environment(path: &str, source_date_epoch: Option<&[u8]>) -> Result<Environment, Problem> {
     let text = source_date_epoch.filter(|text| !text.is_empty()).unwrap_or(b"0");
     let seconds = text.to_str().ok().and_then(|text| text.parse::<u64>().ok()?.try_into().ok());
@@ -57,7 +58,8 @@ pub fn environment(path: &str, source_date_epoch: Option<&[u8]>) -> Result<Envir
     Ok(variables.into_iter().map(|(name, value)| (name.into(), value.into())).collect())
 }
 
-/// Takes out what tells how this build is run and not what it makes. Returns make's `$@`.
+/// Removes what says how this build is run, such as `-j` and `-k`, as opposed to what it makes. Returns
+/// make's `$@`.
 pub fn remove_scheduling(environment: &mut Environment) -> BString {
     environment.remove(b"MAKEFILES".as_bstr());
     for name in ["MAKEFLAGS", "MFLAGS"] {
@@ -78,7 +80,7 @@ pub fn remove_scheduling(environment: &mut Environment) -> BString {
     environment.remove(TARGET_VARIABLE.as_bytes().as_bstr()).unwrap_or_default()
 }
 
-/// The reverse of [`remove_scheduling`], for a command that will start make.
+/// Undoes [`remove_scheduling`], for a command that will start make.
 pub fn add_scheduling(environment: &mut Environment, jobs: usize, keep_going: bool) {
     environment.insert("MAKEFILES".into(), PRELUDE_PATH.into());
     let flags = environment.entry("MAKEFLAGS".into()).or_default();
@@ -87,7 +89,7 @@ pub fn add_scheduling(environment: &mut Environment, jobs: usize, keep_going: bo
     *flags = [options, added.as_bytes(), variables].concat().into();
 }
 
-/// The options of `MAKEFLAGS`, and the rest from the `--` on.
+/// Splits `MAKEFLAGS` into its options, and the variables from the `--` on.
 fn split_flags(flags: &[u8]) -> (&[u8], &[u8]) {
     flags.split_at([b" ", flags, b" "].concat().find(" -- ").map_or(flags.len(), |at| at.saturating_sub(1)))
 }
@@ -101,7 +103,7 @@ pub fn as_without_prelude(script: &[u8]) -> Option<BString> {
     (script.starts_with(b"echo ") && is_simple && differs).then(|| [b"/bin/", script].concat().into())
 }
 
-/// Whether a line of make's own output is only about how it was started.
+/// Says whether a line of make's own output is only about how it was started.
 pub fn is_chatter(line: &[u8]) -> bool {
     let marks =
         [": Entering directory '", ": Leaving directory '", "forced in makefile", "forced in submake"];

@@ -11,10 +11,10 @@ use crate::lineage::Lineage;
 /// What the merged tree has at one path.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Node {
-    /// Merged with the base's folder, if it has one.
+    /// A folder. It also has the entries of the base's folder, if the base has one.
     Folder,
     Link(PathBuf),
-    /// The same as this host file.
+    /// A file that is the same as this host file.
     Copy(PathBuf),
     Text {
         content: Vec<u8>,
@@ -37,12 +37,13 @@ pub enum Role {
 #[derive(Debug)]
 pub struct Merged {
     base: PathBuf,
-    /// Relative paths. Every parent of one is here too, as a `Folder`.
+    /// The differences by their relative paths. Every parent of a path is here too, as a `Folder`.
     nodes: BTreeMap<PathBuf, Node>,
-    /// `.prepend` and `.append` files, bottom up. They wait, because they extend the topmost copy.
+    /// The `.prepend` and `.append` files of each path, from the lowest tree up. They are applied last,
+    /// because they extend the topmost copy.
     extensions: BTreeMap<PathBuf, Vec<(Role, PathBuf)>>,
     history: BTreeMap<PathBuf, Vec<(Role, PathBuf)>>,
-    /// Of each `Text`.
+    /// How each `Text` node was put together.
     pub(crate) lineages: BTreeMap<PathBuf, Lineage>,
     /// The canonical folders of the base and the shadow trees, bottom up.
     pub(crate) roots: Vec<PathBuf>,
@@ -50,6 +51,7 @@ pub struct Merged {
     generated: Option<Generated>,
 }
 
+/// A file that kbh wrote itself, with the source and the line that each of its lines stems from.
 #[derive(Debug)]
 struct Generated {
     path: PathBuf,
@@ -156,13 +158,14 @@ impl Merged {
         found.map_or_else(|| (self.real_path(path), line), |(file, line)| (file.to_owned(), line))
     }
 
-    /// How the file at `path` came about, for one who is about to replace it by a text made from it.
+    /// Takes the lineage of the file at `path`, for a caller who is about to replace the file with a text
+    /// made from it.
     pub(crate) fn take_lineage(&mut self, path: &Path) -> Lineage {
         let is_text = matches!(self.nodes.get(path), Some(Node::Text { .. }));
         self.lineages.remove(path).filter(|_| is_text).unwrap_or_else(|| Lineage::File(self.real_path(path)))
     }
 
-    /// Never `Hidden`.
+    /// Returns what the merged tree has at `path`. A hidden path gives `None`.
     pub(crate) fn node(&self, path: &Path) -> Option<Node> {
         let blocked = |parent| self.nodes.get(parent).is_some_and(|node| *node != Node::Folder);
         match self.nodes.get(path) {
@@ -211,7 +214,7 @@ impl Merged {
         all
     }
 
-    /// But for those whose name begins with a dot.
+    /// Lists the folders in `path`, except those whose names begin with a dot.
     pub(crate) fn folders_in(&self, path: &Path) -> Vec<PathBuf> {
         let is_shown =
             |path: &Path| path.file_name().is_some_and(|name| !name.as_encoded_bytes().starts_with(b"."));
@@ -238,7 +241,7 @@ impl Merged {
         self.generated.as_ref().is_some_and(|generated| generated.path == path)
     }
 
-    /// A file's content and whether it is executable; `None` if there is no file.
+    /// Returns a file's content and whether it is executable, or `None` if there is no such file.
     pub(crate) fn read(&self, path: &Path) -> Result<Option<(Vec<u8>, bool)>, Problem> {
         match self.node(path) {
             Some(Node::Text { content, executable }) => Ok(Some((content, executable))),

@@ -8,7 +8,7 @@ pub struct Need {
     pub test: &'static str,
     pub arguments: Vec<String>,
     pub purpose: &'static str,
-    /// Debian's.
+    /// The Debian package that provides it.
     pub package: Option<String>,
     /// No configuration builds without it.
     pub is_essential: bool,
@@ -20,7 +20,7 @@ const COMPILES: &str = r#"echo 'int x;' | "$@" -xc -c -o x.o - && "$@" --version
 const LINKS: &str = r#"header=$1 library=$2; shift 2
     printf '#include <%s>\nint main(void) { return 0; }\n' "$header" | "$@" -xc - "$library" && echo "$header is there""#;
 
-/// `variable` gives those of make's command line.
+/// Lists what a build needs of the toolchain. `variable` looks up a variable of make's command line.
 pub fn all(variable: impl Fn(&str) -> Option<String>) -> Vec<Need> {
     // LLVM is 1, a suffix such as -15, or a folder.
     let llvm = |tool: &str| match variable("LLVM").filter(|value| !value.is_empty())? {

@@ -29,7 +29,8 @@ pub(crate) fn apply_series(merged: &mut Merged, folder: &Path) -> Result<(), Pro
     Ok(())
 }
 
-/// `level` is the number of folders to drop from the names; without it 1 is tried, then 0.
+/// Applies one patch. `level` is the number of folders to drop from the names, as in `patch -p`. Without
+/// it, 1 is tried and then 0.
 pub(crate) fn apply_file(merged: &mut Merged, source: &Path, level: Option<usize>) -> Result<(), Problem> {
     let text = std::fs::read(source).map_err(|error| Problem::unreadable(source, error))?;
     let is_git = text.lines().any(|line| line.starts_with(b"diff --git "));
@@ -110,7 +111,8 @@ impl Patch<'_> {
         Ok(())
     }
 
-    /// The path that a file's patch reads, and the path that it writes.
+    /// Returns the path that a file's patch reads, and the path that it writes. A file that is added or
+    /// deleted has only one.
     fn ends(
         &self,
         merged: &Merged,
@@ -143,7 +145,8 @@ impl Patch<'_> {
         })
     }
 
-    /// The first reading of `names` that exists, or else the first.
+    /// Drops each number of folders in `levels` from each of `names`. Returns the first such path that
+    /// exists, or else the first of all.
     fn find(&self, merged: &Merged, names: &[&[u8]], levels: &[usize]) -> Result<PathBuf, Problem> {
         let readings: Vec<PathBuf> = levels
             .iter()

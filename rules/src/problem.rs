@@ -3,7 +3,7 @@
 use std::fmt;
 use std::path::Path;
 
-/// Something wrong, told as the thing, the cause and the way out.
+/// An error for the user: the thing that is wrong, the cause, and the way out.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{what}\n  {why}\nhelp: {help}")]
 pub struct Problem {
@@ -22,7 +22,7 @@ impl Problem {
     }
 }
 
-/// Up to three of `known` that `unknown` may be a slip for, as the help of a [`Problem`].
+/// Writes the help of a [`Problem`] that names up to three of `known` for which `unknown` may be a typo.
 pub fn suggest<'a>(unknown: &str, known: impl IntoIterator<Item = &'a str>) -> Option<String> {
     let last = |path: &'_ str| path.rsplit('/').next().unwrap_or_default().to_owned();
     // A name with the wrong folder, or with none, is a near miss too.

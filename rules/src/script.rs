@@ -4,7 +4,7 @@
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Word {
     pub(crate) text: Vec<u8>,
-    /// The shell will put something else in place of part of it.
+    /// The word has a `$` or a backquote, so the shell will replace a part of it.
     pub(crate) expands: bool,
 }
 
@@ -67,7 +67,7 @@ impl Parser<'_> {
                 }
                 Some(b'(') => {
                     self.next();
-                    // After a word it would define a function.
+                    // A parenthesis after a word would define a function.
                     words.is_empty().then_some(())?;
                     self.list(Some(b')'))?;
                 }

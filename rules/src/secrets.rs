@@ -11,11 +11,11 @@ pub const FOLDER: &str = "/secrets";
 /// The variable that holds a signing key's passphrase.
 pub const PASSPHRASE: &str = "KBUILD_SIGN_PIN";
 
-/// A shorter line of a secret would be found by chance.
+/// A line of a secret that is shorter than this is not searched for, because it would be found by chance.
 const SHORTEST_LINE: usize = 12;
 const SHORTEST_WHOLE: usize = 4;
 
-/// A secret that a build made up, which no other build would.
+/// The kind of a secret that a build generated. No other build would generate the same.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Draw {
@@ -74,7 +74,7 @@ pub fn public_part(content: &[u8]) -> Vec<u8> {
     block_lines(content, "CERTIFICATE").flatten().copied().collect()
 }
 
-/// The pieces of a secret by which a copy of it is known.
+/// Returns the pieces of a secret by which a copy of it is recognized.
 pub fn telltales(content: &[u8]) -> Vec<&[u8]> {
     let is_pem = has_private_key(content) || !public_part(content).is_empty();
     let mut lines: Vec<_> = match is_pem {

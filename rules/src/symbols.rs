@@ -18,11 +18,12 @@ const PREFIX: &[u8] = b"CONFIG_";
 /// Ends a name that stands for every symbol with that prefix.
 const ANY: u8 = b'*';
 
-/// Takers of a symbol that are known to paste nothing to it but `_MODULE`.
+/// The macros and directives that are known to paste nothing to a symbol but `_MODULE`.
 const WHOLE_NAME_TAKERS: [&[u8]; 8] =
     [b"defined", b"IS_ENABLED", b"IS_BUILTIN", b"IS_MODULE", b"IS_REACHABLE", b"if", b"elif", b""];
 
-/// Symbols without their `CONFIG_`; one that ends in `*` is a prefix.
+/// Names of symbols, without their `CONFIG_`. One that ends in `*` stands for every symbol with that
+/// prefix.
 pub type Names = BTreeSet<BString>;
 
 /// Whether `program`, reading the header, does so as a preprocessor.
@@ -57,7 +58,8 @@ fn scan(text: &[u8], skip_prose: bool) -> Names {
     let tokens = tokens(text, skip_prose);
     let token = |at: usize| tokens.get(at).copied().unwrap_or_default();
     let mut names = Names::new();
-    // What stands before each parenthesis that is still open.
+    // This has the word before each parenthesis that is still open, which is the macro that gets the
+    // arguments.
     let mut takers: Vec<&[u8]> = Vec::new();
     let can_take = |token: &&[u8]| token.iter().all(|&byte| is_name_byte(byte) || byte == b')');
     for (at, &word) in tokens.iter().enumerate() {
@@ -72,7 +74,7 @@ fn scan(text: &[u8], skip_prose: bool) -> Names {
         let is_pasted = token(at + 1) == b"#" && token(at + 2) == b"#";
         let is_argument = matches!(token(at + 1), b"," | b")")
             && takers.last().is_some_and(|taker| !WHOLE_NAME_TAKERS.contains(taker));
-        // Whoever is handed the alias may paste to what it expands to.
+        // In `#define ALIAS CONFIG_X`, a macro that is handed the alias may paste to what it expands to.
         let is_alias = token(at.wrapping_sub(2)) == b"define";
         let is_prefix = is_pasted || is_argument || is_alias || word.ends_with(b"_");
         match word.strip_prefix(PREFIX) {
@@ -84,7 +86,8 @@ fn scan(text: &[u8], skip_prose: bool) -> Names {
     names
 }
 
-/// Words and single marks; with `skip_prose`, without comments, strings and character constants.
+/// Splits `text` into words and single punctuation marks. With `skip_prose`, comments, strings and
+/// character constants are left out.
 fn tokens(text: &[u8], skip_prose: bool) -> Vec<&[u8]> {
     let mut tokens = Vec::new();
     let mut rest = text;
@@ -106,7 +109,7 @@ fn tokens(text: &[u8], skip_prose: bool) -> Vec<&[u8]> {
     tokens
 }
 
-/// The length of the string at the start of `text`; `None` if it does not close on its line.
+/// Returns the length of the string at the start of `text`, or `None` if it does not close on its line.
 fn quoted_length(text: &[u8]) -> Option<usize> {
     let mut at = 1;
     loop {
@@ -121,7 +124,7 @@ fn quoted_length(text: &[u8]) -> Option<usize> {
     }
 }
 
-/// The header, by symbol.
+/// The lines of `autoconf.h`, by the symbols that they define.
 pub struct Definitions {
     lines: BTreeMap<BString, BString>,
     /// Every line that is neither a definition nor the opening comment.
@@ -149,7 +152,7 @@ impl Definitions {
         all
     }
 
-    /// The part of the header that a user of `names` can tell from another header.
+    /// Returns the part of the header that can affect a source which names just `names`.
     pub fn select<'a>(&self, names: impl IntoIterator<Item = &'a [u8]>) -> Vec<u8> {
         let mut selected = self.other.trim_ascii().to_vec();
         for name in names {

@@ -1,4 +1,4 @@
-//! A start of a covered program, held until its answer is known.
+//! A start of a covered program. The shim stands in for the program, and waits until the call is answered.
 
 use std::fs::File;
 use std::io;
@@ -13,7 +13,8 @@ use crate::filter::Listener;
 use crate::procfs::{proc_link, strings};
 use crate::protocol::RUN_REAL;
 
-/// Dropping it unanswered makes the program fail.
+/// A process that waits in the shim. If the call is dropped without an answer, the process fails with
+/// status 126.
 pub struct Call {
     listener: Arc<Listener>,
     id: u64,
@@ -42,7 +43,7 @@ impl Call {
         Some(Self { listener, id, pid, parent, program, cover, pipes, answer: 126 })
     }
 
-    /// The covered path.
+    /// Returns the path of the covered program that was started.
     pub fn program(&self) -> &[u8] {
         &self.program
     }
@@ -63,18 +64,18 @@ impl Call {
         proc_link(self.parent, "exe")
     }
 
-    /// What a descriptor is open on: a path, or a name such as `pipe:[71]`.
+    /// Returns what one of the process's descriptors is open on: a path, or a name such as `pipe:[71]`.
     pub fn descriptor(&self, number: i32) -> io::Result<Vec<u8>> {
         proc_link(self.pid, format_args!("fd/{number}"))
     }
 
-    /// Whether this stream of the program goes where the same stream of the whole command goes.
+    /// Says whether this stream of the process goes to the same place as that stream of the whole command.
     pub fn inherits(&self, stream: Stream) -> bool {
         let pipe = format!("pipe:[{}]", self.pipes[stream as usize]);
         self.descriptor(stream.number()).is_ok_and(|name| name == pipe.as_bytes())
     }
 
-    /// Whether reading standard input could give anything. It cannot from `/dev/null`, or from an
+    /// Says whether reading standard input could give anything. `/dev/null` cannot, and neither can an
     /// empty pipe with no writer.
     pub fn has_input(&self) -> io::Result<bool> {
         if self.descriptor(0).map_or(true, |name| name == b"/dev/null") {
@@ -90,14 +91,14 @@ impl Call {
         proc_link(self.parent, format_args!("fd/{number}"))
     }
 
-    /// A copy of a descriptor that shares its offset.
+    /// Returns a copy of one of the process's descriptors, which shares its offset.
     pub fn duplicate(&self, number: i32) -> io::Result<File> {
         let pid = Pid::from_raw(self.pid as i32).ok_or(io::ErrorKind::NotFound)?;
         let process = rustix::process::pidfd_open(pid, PidfdFlags::empty())?;
         Ok(rustix::process::pidfd_getfd(process, number, PidfdGetfdFlags::empty())?.into())
     }
 
-    /// Lets the program end as if it had run.
+    /// Lets the process end with `status`, as if the program had run.
     pub fn exit(mut self, status: u8) {
         self.answer = status.into();
     }

@@ -47,7 +47,8 @@ fn program() -> Vec<sock_filter> {
         if LOGGABLE.contains(&number) {
             body.extend([argument(5), jump(BPF_JEQ, LOGGED, 0, 1), ALLOW]);
         }
-        // The C library spells `fstat` this way, and the open was reported.
+        // The C library makes `fstat` with these calls. They need not be stopped, because the file's open
+        // was reported.
         let on_open_file = |flags| {
             let is_cwd = jump(BPF_JEQ, libc::AT_FDCWD as u32, 3, 0);
             [argument(0), is_cwd, argument(flags), jump(BPF_JSET, libc::AT_EMPTY_PATH as u32, 0, 1), ALLOW]
@@ -86,17 +87,19 @@ pub(crate) fn install() -> io::Result<OwnedFd> {
     Err(io::Error::last_os_error())
 }
 
+/// The descriptor from which stopped system calls are read, and on which they are answered.
 pub(crate) struct Listener(OwnedFd);
 
 impl Listener {
     pub(crate) fn new(fd: OwnedFd) -> Self {
-        // Hands the core straight over in both directions. Before Linux 6.6 it fails, harmlessly.
+        // This flag makes the kernel switch straight between the stopped process and the tracer. Before
+        // Linux 6.6 the request fails, which does no harm.
         // SAFETY: this request takes its argument by value.
         unsafe { libc::ioctl(fd.as_raw_fd(), libc::SECCOMP_IOCTL_NOTIF_SET_FLAGS, SYNC_WAKE_UP) };
         Self(fd)
     }
 
-    /// The next stopped call; `None` if its process has died meanwhile.
+    /// Takes the next stopped call. Returns `None` if its process has died meanwhile.
     pub(crate) fn receive(&self) -> Option<libc::seccomp_notif> {
         // SAFETY: the structure is plain numbers, and the kernel wants it zeroed.
         let mut stopped: libc::seccomp_notif = unsafe { std::mem::zeroed() };

@@ -15,19 +15,21 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Error, Layout, channel, launch, mounts};
 
-/// The name that this program is started by to become a sandbox.
+/// When kbh is started under this name, it becomes a sandbox.
 pub(crate) const NAME: &str = "kbh-sandbox";
 
+/// What kbh tells the sandbox's first process to do.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Order {
-    /// Comes with the descriptors that [`launch::become_command`] takes.
+    /// Fork a command. The message comes with the descriptors that [`launch::become_command`] takes.
     Start {
         is_traced: bool,
     },
     KillGroup(i32),
 }
 
-/// Must be the first thing that `main` does. If this process was started as a sandbox, it never returns.
+/// This must be the first thing that `main` does. If the process was started as a sandbox, it never
+/// returns.
 pub fn serve_if_asked() {
     if std::env::args_os().next().is_none_or(|name| name != NAME) {
         return;
@@ -65,7 +67,8 @@ fn set_up(control: &UnixStream) -> Result<(), Error> {
     Ok(rustix::system::sethostname(b"kbh")?)
 }
 
-/// With `has_view`, this process has the namespaces, and each command gets mounts of its own.
+/// Carries out orders until the control socket closes. With `has_view`, this process is in the namespaces,
+/// and each command gets mounts of its own.
 pub(crate) fn serve(control: &UnixStream, has_view: bool) -> io::Result<()> {
     let deaths = child_signals()?;
     let mut running = HashMap::new();
@@ -105,7 +108,7 @@ pub(crate) fn serve(control: &UnixStream, has_view: bool) -> io::Result<()> {
     }
 }
 
-/// A child that has ended, if there is one.
+/// Collects a child that has ended, if there is one.
 fn reap() -> Option<(Pid, launch::Report)> {
     let mut status = 0;
     // SAFETY: the structure is plain numbers, and both pointers outlive the call.
@@ -118,7 +121,7 @@ fn reap() -> Option<(Pid, launch::Report)> {
     Some((Pid::from_raw(pid.max(0))?, launch::Report::Ended(status as u8, usage.ru_maxrss as u64)))
 }
 
-/// The child's id in the parent, and `None` in the child.
+/// Returns the child's id in the parent, and `None` in the child.
 pub(crate) fn fork() -> io::Result<Option<Pid>> {
     // SAFETY: this process never has a second thread, so the child may do anything.
     match unsafe { libc::fork() } {
@@ -127,7 +130,7 @@ pub(crate) fn fork() -> io::Result<Option<Pid>> {
     }
 }
 
-/// A descriptor that is readable when a child has ended.
+/// Returns a descriptor that is readable when a child has ended.
 fn child_signals() -> io::Result<OwnedFd> {
     // SAFETY: the set is initialised before use, and a descriptor is wrapped only if one was made.
     unsafe {

@@ -17,12 +17,14 @@ use crate::{Command, Error, channel, filter, mounts};
 /// as they do for root. The rest go: with them a command could make a mount writable.
 const FIRST_DROPPED_CAPABILITY: libc::c_ulong = 4;
 
+/// What the sandbox tells kbh about one command.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Report {
-    /// The process group; comes with the listener, the root folder and the mount namespace.
+    /// The command is about to start, in this process group. The message comes with descriptors of the
+    /// seccomp listener, the root folder and the mount namespace.
     Started(i32),
     Failed(Error),
-    /// The status, and the peak memory in kilobytes.
+    /// The command has ended, with this exit status and this peak memory in kilobytes.
     Ended(u8, u64),
 }
 
@@ -62,7 +64,7 @@ fn prepare(
     Ok(command)
 }
 
-/// Leaves nothing of how kbh itself was started: descriptors, signal settings, capabilities.
+/// Removes every trace of how kbh itself was started: open descriptors, signal settings and capabilities.
 fn reset_process(fds: &[OwnedFd; 4]) -> io::Result<()> {
     // SAFETY: these calls take numbers and one initialised set, and close nothing before the exec.
     unsafe {

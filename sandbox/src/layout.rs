@@ -19,7 +19,7 @@ pub enum Mount {
     /// This host file or folder, read-only.
     ReadOnly(OsString),
     Writable(OsString),
-    /// This host folder, read-only, under the entries that the layout has below its path.
+    /// This host folder, read-only. The entries that the layout has below this path are laid over it.
     Overlay(OsString),
     /// Hides what an overlay's host folder has here.
     Hidden,
@@ -31,14 +31,15 @@ pub type Layout = Vec<(OsString, Mount)>;
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Command {
     pub program: OsString,
-    /// With the program's own name first.
+    /// The arguments, with the program's own name first.
     pub arguments: Vec<OsString>,
-    /// As `NAME=value`.
+    /// The variables, each as `NAME=value`.
     pub environment: Vec<OsString>,
     pub folder: OsString,
-    /// Standard input; `/dev/null` if empty.
+    /// The content of standard input. If it is empty, the command gets `/dev/null`.
     #[serde(with = "serde_bytes")]
     pub input: Vec<u8>,
-    /// Programs, by paths free of links, that do not start but make a [`Call`](crate::Call).
+    /// The programs that the shim stands in for. Starting one makes a [`Call`](crate::Call). Their paths
+    /// must have no links.
     pub covered: Vec<OsString>,
 }

@@ -6,6 +6,7 @@
 
 #![allow(unsafe_code)]
 
+mod access;
 mod call;
 mod channel;
 mod error;
@@ -25,13 +26,14 @@ mod terminal;
 mod tracer;
 mod watcher;
 
+pub use access::{Access, Use};
 pub use call::Call;
 pub use error::Error;
 pub use init::serve_if_asked;
 pub use layout::{Command, Layout, Mount};
 pub use run::Sandbox;
 pub use stream::Stream;
-pub use watcher::{Access, Caller, Flow, Use, Watcher};
+pub use watcher::{Caller, Flow, Watcher};
 
 /// Folders that the sandbox fills itself. Nothing in them comes from the [`Layout`].
 pub const OWN_PATHS: [&str; 5] = ["/tmp", "/dev", "/proc", "/kbh", mounts::PRELOAD];

@@ -19,13 +19,15 @@ const LOGGER: &str = "/kbh/logger.so";
 
 /// While the view is built, the host's files are here.
 const HOST: &str = "/kbh/host";
-/// The sides of an overlay: plain names, because mount options cannot hold every path.
+/// The two sides of each overlay are mounted here under plain names, because mount options cannot hold
+/// every path.
 const LAYERS: &str = "/kbh/layers";
 
 pub(crate) fn enter(layout: &Layout) -> Result<(), Error> {
     step("mount a tmpfs", "/", || {
         rustix::mount::mount_change("/", MountPropagationFlags::PRIVATE | MountPropagationFlags::REC)?;
-        // Any folder will do for a moment: the pivot uncovers it again.
+        // The new root needs a mount point for a moment. Any folder will do, since the pivot uncovers it
+        // again.
         tmpfs("/dev")?;
         fs::create_dir_all(format!("/dev{HOST}"))?;
         rustix::process::pivot_root("/dev", format!("/dev{HOST}"))?;
@@ -33,7 +35,7 @@ pub(crate) fn enter(layout: &Layout) -> Result<(), Error> {
     })?;
     step("mount", "/proc", || {
         fs::create_dir("/proc")?;
-        // Processes only: the rest of /proc describes the machine.
+        // Only the processes are shown, because the rest of /proc describes the machine.
         let flags = MountFlags::NOSUID | MountFlags::NODEV | MountFlags::NOEXEC;
         Ok(rustix::mount::mount("proc", "/proc", "proc", flags, c"subset=pid")?)
     })?;
@@ -135,11 +137,13 @@ fn overlay(path: &Path, base: &OsStr) -> io::Result<()> {
     bind(&on_host(base), Path::new(&lower))?;
     let options = CString::new(format!("lowerdir={upper}:{lower},userxattr"))?;
     rustix::mount::mount("overlay", path, "overlay", MountFlags::RDONLY, options.as_c_str())?;
-    // The overlay keeps its own hold. Left mounted, this would be a way around what it hides.
+    // The overlay keeps its own reference to the base. If that stayed mounted here, it would be a way
+    // around what the overlay hides.
     Ok(rustix::mount::unmount(&lower, UnmountFlags::DETACH)?)
 }
 
-/// Whether the host folder of the overlay that just failed brought other mounts with it.
+/// Says whether the host folder of the overlay that has just failed has other file systems mounted inside
+/// it.
 fn has_submount() -> bool {
     let mounts = fs::read("/proc/self/mountinfo").unwrap_or_default();
     String::from_utf8_lossy(&mounts).split(' ').any(|field| {

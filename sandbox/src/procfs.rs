@@ -4,12 +4,12 @@ use std::fs::File;
 use std::io;
 use std::os::unix::ffi::OsStringExt;
 
-/// Where the link `/proc/<pid>/<name>` leads.
+/// Returns the target of the link `/proc/<pid>/<name>`.
 pub(crate) fn proc_link(pid: u32, name: impl std::fmt::Display) -> std::io::Result<Vec<u8>> {
     Ok(std::fs::read_link(format!("/proc/{pid}/{name}"))?.into_os_string().into_vec())
 }
 
-/// The NUL-terminated strings of `/proc/<pid>/<name>`.
+/// Reads the NUL-terminated strings of `/proc/<pid>/<name>`.
 pub(crate) fn strings(pid: u32, name: &str) -> io::Result<Vec<Vec<u8>>> {
     let mut bytes = Vec::with_capacity(16 << 10);
     io::Read::read_to_end(&mut File::open(format!("/proc/{pid}/{name}"))?, &mut bytes)?;

@@ -30,12 +30,13 @@ pub struct Sandbox {
     control: UnixStream,
     sending: Mutex<()>,
     helper: Pid,
-    /// To a thread that closes what it is sent.
+    /// The queue of a thread that closes the descriptors which it is sent.
     closer: OnceLock<mpsc::Sender<[OwnedFd; 2]>>,
 }
 
 impl Sandbox {
-    /// Needs the running program to call [`serve_if_asked`](crate::serve_if_asked).
+    /// Starts a sandbox with this file system. The running program's `main` must call
+    /// [`serve_if_asked`](crate::serve_if_asked).
     pub fn start(layout: &Layout) -> Result<Self, Error> {
         let (control, theirs) = UnixStream::pair()?;
         let helper = std::process::Command::new("/proc/self/exe")
@@ -53,8 +54,9 @@ impl Sandbox {
         Ok(sandbox)
     }
 
-    /// Traces commands in the file system that this process has, for where that is the view already and
-    /// namespaces cannot be nested, as on a cluster's worker. The process must have no second thread.
+    /// Traces commands in the file system that this process already has. That is for a cluster's worker,
+    /// where the file system is the view and namespaces cannot be nested. The process must have no second
+    /// thread.
     pub fn in_place() -> Result<Self, Error> {
         let (control, theirs) = UnixStream::pair()?;
         if std::fs::read_dir("/proc/self/task")?.count() > 1 {
@@ -77,7 +79,7 @@ impl Sandbox {
         let _ = self.control.shutdown(Shutdown::Both);
     }
 
-    /// Returns the command's exit status as a shell would give it.
+    /// Runs a command and reports it to `watcher`. Returns its exit status as a shell would give it.
     pub fn run(&self, command: &Command, watcher: &mut dyn Watcher) -> Result<u8, Error> {
         let (socket, their_socket) = UnixStream::pair()?;
         let (log, their_log) = UnixStream::pair()?;
@@ -126,15 +128,15 @@ impl Sandbox {
         status
     }
 
-    /// Whoever lets go of a mount namespace last sleeps through a grace period of the kernel's, and
-    /// the next job should not wait for that.
+    /// Closes `fds` on another thread. Whoever drops the last reference to a mount namespace waits for an
+    /// RCU grace period, and the next job should not wait for that.
     fn close_later(&self, fds: [OwnedFd; 2]) {
         let closer = self.closer.get_or_init(|| {
             let (sender, received) = mpsc::channel();
             let _ = std::thread::Builder::new().spawn(move || received.into_iter().for_each(drop));
             sender
         });
-        // Without the thread, they are closed here.
+        // If the thread could not be started, sending fails and the descriptors are closed here.
         let _ = closer.send(fds);
     }
 
@@ -146,7 +148,7 @@ impl Sandbox {
             Some(terminal) => [terminal.inner(); 3],
             None => [rustix::stdio::stdin(), rustix::stdio::stdout(), rustix::stdio::stderr()],
         };
-        // The logger's sends to it fail, as they should with no tracer.
+        // There is no tracer, so the logger gets a descriptor on which its sends fail.
         let no_log = File::open("/dev/null")?;
         let fds = [their_socket.as_fd(), streams[0], streams[1], streams[2], no_log.as_fd()];
         self.order(&Order::Start { is_traced: false }, &fds)?;
@@ -192,7 +194,8 @@ impl Sandbox {
             let mut waits: Vec<_> = open.iter().map(|&at| PollFd::new(&fds[at], PollFlags::IN)).collect();
             let timeout = left.and_then(|left| Timespec::try_from(left).ok());
             rustix::io::retry_on_intr(|| rustix::event::poll(&mut waits, timeout.as_ref()))?;
-            // Backwards, so that what was printed before a call is reported before it.
+            // The pipes come last in the list and are read first, so that what was printed before a call
+            // is reported before it.
             for (position, wait) in
                 waits.iter().enumerate().rev().filter(|(_, wait)| !wait.revents().is_empty())
             {

@@ -7,7 +7,7 @@ pub enum Stream {
 }
 
 impl Stream {
-    /// Its descriptor.
+    /// Returns the number of the stream's file descriptor.
     pub fn number(self) -> i32 {
         self as i32 + 1
     }

@@ -9,36 +9,39 @@ pub(crate) const ARCHITECTURE: u32 = 0xc000_003e;
 #[cfg(target_arch = "aarch64")]
 pub(crate) const ARCHITECTURE: u32 = 0xc000_00b7;
 
-/// The newest call that this table was checked against (`mseal`). Any later one is a doubt.
+/// The number of the newest system call that this table was checked against, `mseal`. A command that makes
+/// a later one is not cached.
 pub(crate) const NEWEST: u32 = 462;
 
 const SYS_FCHMODAT2: c_long = 452;
 
-/// Which arguments hold a path.
+/// Which arguments of a system call say what file it is about.
 #[derive(Clone, Copy)]
 pub(crate) enum Place {
     Path(usize),
-    /// A folder's descriptor, then a path in the next argument.
+    /// This argument is a folder's descriptor, and the next one is a path relative to that.
     At(usize),
     Descriptor(usize),
 }
 
+/// Whether a system call follows a link in the last component of its path.
 #[derive(Clone, Copy)]
 pub(crate) enum FinalLink {
     Follow,
     Keep,
-    /// Followed unless this argument has `AT_SYMLINK_NOFOLLOW`.
+    /// The link is followed unless this argument has `AT_SYMLINK_NOFOLLOW`.
     ByFlags(usize),
 }
 
 #[derive(Clone, Copy)]
 pub(crate) enum Meaning {
     Uses(&'static [(Place, Use, FinalLink)]),
-    /// The use depends on the open flags in this argument.
+    /// The call opens a file, and the open flags in this argument say what for.
     Opens(Place, usize),
-    /// The same, with the flags in a `struct open_how`.
+    /// The call opens a file, and has its flags in a `struct open_how`.
     OpensHow,
     SetsSignalAction,
+    /// The tracer cannot tell what this call reads or changes.
     Unmodelled(&'static str),
 }
 

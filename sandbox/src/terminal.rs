@@ -12,10 +12,10 @@ use rustix::pty::OpenptFlags;
 use rustix::stdio::stdin;
 use rustix::termios::{self, OptionalActions, Termios};
 
-/// How often the user's terminal is asked for its size, which spares a signal handler.
+/// How often the user's terminal is asked for its size. Polling saves having a handler for `SIGWINCH`.
 const LOOK: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
 
-/// The user's terminal is raw for as long as this lives.
+/// A pseudo-terminal for one command. The user's terminal is in raw mode for as long as this lives.
 pub(crate) struct Terminal {
     outer: File,
     inner: OwnedFd,
@@ -23,7 +23,7 @@ pub(crate) struct Terminal {
 }
 
 impl Terminal {
-    /// `None` if the user is not at a terminal.
+    /// Returns `None` if the user is not at a terminal.
     pub(crate) fn open() -> io::Result<Option<Self>> {
         if !(io::stdin().is_terminal() && io::stdout().is_terminal()) {
             return Ok(None);
@@ -43,16 +43,17 @@ impl Terminal {
         Ok(Some(terminal))
     }
 
-    /// The command's side.
+    /// Returns the side of the terminal that the command gets.
     pub(crate) fn inner(&self) -> BorrowedFd<'_> {
         self.inner.as_fd()
     }
 
-    /// Copies both ways until `end` can be read and all output is shown.
+    /// Copies in both directions until `end` becomes readable and all output has been shown.
     pub(crate) fn relay(mut self, end: BorrowedFd<'_>) -> io::Result<()> {
         let (mut buffer, mut typed) = ([0; 4096], Vec::new());
         loop {
-            // Waiting to write would stop the output too, and a command that echoes would never read.
+            // Input is never written with a blocking call. That would stop the copying of output, and a
+            // command that echoes would then never read.
             let room = if typed.is_empty() { PollFlags::empty() } else { PollFlags::OUT };
             let wanted =
                 [(self.outer.as_fd(), room), (stdin(), PollFlags::empty()), (end, PollFlags::empty())];
@@ -80,7 +81,8 @@ impl Terminal {
         }
     }
 
-    /// The kernel signals the command if it differs.
+    /// Gives the command's terminal the size of the user's. The kernel signals the command if that is a
+    /// change.
     fn copy_size(&self) {
         let _ = termios::tcgetwinsize(stdin()).and_then(|size| termios::tcsetwinsize(&self.outer, size));
     }

@@ -13,18 +13,19 @@ use crate::syscalls::{self, ARCHITECTURE, FinalLink, Meaning, Place};
 use crate::watcher::Identity;
 use crate::{Access, Call, Caller, Flow, Use, Watcher, interpreter};
 
-/// How many interpreters deep Linux goes, with the ELF loader at the end.
+/// Linux follows at most this many interpreters for one program, counting the ELF loader at the end.
 const INTERPRETER_DEPTH: usize = 6;
 
 pub(crate) struct Tracer<'a> {
     pub(crate) listener: Arc<Listener>,
     pub(crate) watcher: &'a mut dyn Watcher,
     pub(crate) covered: &'a [OsString],
-    /// The inodes of its standard output and error.
+    /// The inode numbers of the pipes that are the command's standard output and error.
     pub(crate) pipes: [u64; 2],
     /// The command's `/`.
     pub(crate) root: OwnedFd,
     pub(crate) log: OwnedFd,
+    /// The start of a message of the logger's whose rest has not arrived yet.
     pub(crate) unread: Vec<u8>,
 }
 
@@ -162,7 +163,8 @@ struct Process {
 }
 
 impl Process {
-    /// The absolute path at `place`; `None` if it is no file's, as for a pipe or a bad pointer.
+    /// Returns the absolute path at `place`, or `None` if that names no file, as with a pipe or a bad
+    /// pointer.
     fn path(&self, place: Place, follow: bool) -> std::io::Result<Option<Vec<u8>>> {
         let (folder, address) = match place {
             Place::Path(at) => (libc::AT_FDCWD, self.arguments[at]),

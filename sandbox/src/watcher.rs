@@ -1,4 +1,4 @@
-//! What a running command is reported to.
+//! The interface through which the sandbox reports a running command.
 
 use std::ffi::OsStr;
 use std::os::fd::BorrowedFd;
@@ -6,35 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use rustix::fs::{Mode, OFlags, ResolveFlags};
 
-use crate::{Call, Stream, procfs};
-
-/// What a system call does with a path.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
-pub enum Use {
-    /// Learns its kind, its size, or a link's target.
-    Stat,
-    Read,
-    Execute,
-    List,
-    /// Creates it, or changes its content or metadata.
-    Write,
-    MakeFolder,
-    /// Makes a symbolic link there.
-    MakeLink,
-    Remove,
-    /// Either end of a rename.
-    Move,
-}
-
-/// One use of a path. A change is reported before it takes effect, and after all earlier lookups.
-#[derive(Clone, Copy, Debug)]
-pub struct Access<'a> {
-    pub kind: Use,
-    /// Absolute, and otherwise as the program spelled it.
-    pub path: &'a [u8],
-    /// Whether a link in the last component is followed.
-    pub follow: bool,
-}
+use crate::{Access, Call, Stream, procfs};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Flow {
@@ -43,18 +15,20 @@ pub enum Flow {
     Stop,
 }
 
+/// Receives all that a command does. Its methods are called on the thread that runs the command.
 pub trait Watcher {
     fn access(&mut self, access: Access<'_>, caller: &Caller<'_>) -> Flow;
-    /// The command did something whose inputs or effects are not reported.
+    /// Reports that the command did something whose inputs or effects the tracer cannot see.
     fn doubt(&mut self, reason: String);
     fn output(&mut self, stream: Stream, bytes: &[u8]);
-    /// A covered program was started, and waits until the call is answered or dropped.
+    /// Reports that a covered program was started. It waits until the call is answered or dropped.
     fn call(&mut self, _call: Call) {}
-    /// Whether lookups too must be reported before they take effect, which is slower.
+    /// Says whether lookups must be reported before they take effect, as changes are. That turns the
+    /// logger off, and is slower.
     fn is_ahead_of_lookups(&self) -> bool {
         false
     }
-    /// The command has ended, and the largest of its processes had this much resident.
+    /// Reports that the command has ended, and how much memory the largest of its processes had resident.
     fn peak_memory(&mut self, _kilobytes: u64) {}
 }
 
@@ -65,12 +39,14 @@ pub struct Caller<'a> {
 }
 
 pub(crate) enum Identity<'a> {
+    /// The process with this id stands still in a system call.
     Stopped(u32),
+    /// The logger reported the access from a program of this name, which has gone on since.
     Logged(&'a [u8]),
 }
 
 impl Caller<'_> {
-    /// The last component of the name that the program was started by.
+    /// Returns the last component of the name that the program was started by.
     pub fn program(&self) -> Vec<u8> {
         match self.identity {
             Identity::Logged(name) => name.to_vec(),
@@ -81,7 +57,8 @@ impl Caller<'_> {
         }
     }
 
-    /// Known for every access that changes something; for a lookup it may be empty.
+    /// Returns the process's arguments. They are known for every access that changes something, but may be
+    /// empty for a lookup.
     pub fn arguments(&self) -> Vec<Vec<u8>> {
         match self.identity {
             Identity::Logged(_) => Vec::new(),
@@ -89,7 +66,7 @@ impl Caller<'_> {
         }
     }
 
-    /// The target of the link that the command would find at `path` now.
+    /// Returns the target of the link that the command would find at `path` now.
     pub fn read_link(&self, path: &[u8]) -> Option<Vec<u8>> {
         let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
         let path = OsStr::from_bytes(path);

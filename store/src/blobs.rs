@@ -15,10 +15,11 @@ use crate::{Digest, Store};
 
 pub(crate) const TEMPORARY: &str = "tmp";
 
-/// What a small file or folder takes on most file systems.
+/// How many bytes a small file or folder takes on most file systems.
 pub(crate) const BLOCK: u64 = 4096;
 
-/// Object files shrink little more at higher levels, and compression is on every action's path.
+/// The level of compression. Object files shrink little more at higher levels, and every action waits for
+/// it.
 const LEVEL: i32 = 1;
 
 /// The most that `get` holds in memory. Larger content goes through `put_file` and `copy_to`.
@@ -30,13 +31,13 @@ const SMALL_FILE: u64 = 8 << 20;
 /// A blob's file.
 pub(crate) struct Blob {
     pub(crate) digest: Digest,
-    /// On disk.
+    /// The space that the file takes on the disk.
     pub(crate) bytes: u64,
     pub(crate) used: SystemTime,
 }
 
 thread_local! {
-    /// Setting one up costs more than expanding a small blob.
+    /// Each thread keeps its decompressor, because setting one up costs more than expanding a small blob.
     static CONTEXT: Cell<Option<DCtx<'static>>> = const { Cell::new(None) };
 }
 
@@ -61,7 +62,7 @@ impl Store {
         Ok((digest, size))
     }
 
-    /// `None` if the blob is missing or damaged.
+    /// Returns a blob's content, or `None` if it is missing or damaged.
     pub fn get(&self, digest: &Digest) -> Option<Vec<u8>> {
         let mut bytes = Vec::new();
         self.copy_to(digest, MEMORY_LIMIT, &mut bytes).ok()?.then_some(bytes)
@@ -84,7 +85,7 @@ impl Store {
         Ok(found == Some(true))
     }
 
-    /// Whether it is whole; `None` if it is missing.
+    /// Expands a blob into `to`. Returns whether it was whole, or `None` if it is missing.
     pub(crate) fn expand(
         &self,
         digest: &Digest,
@@ -179,7 +180,7 @@ impl Store {
     }
 }
 
-/// One zstd frame, as blobs are.
+/// Compresses `bytes` into one zstd frame, which is how blobs are stored.
 pub fn compress(bytes: &[u8]) -> io::Result<Vec<u8>> {
     zstd::bulk::compress(bytes, LEVEL)
 }

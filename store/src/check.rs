@@ -9,13 +9,13 @@ use crate::{Error, References, Store};
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Damage {
-    /// How many were read.
+    /// How many blobs were read.
     pub blobs: usize,
-    /// The digests of those that do not expand to what their name says.
+    /// The digests of the blobs that do not expand to what their names say.
     pub damaged_blobs: Vec<String>,
     /// Results and graphs that lack a blob, or are damaged themselves.
     pub broken_entries: usize,
-    /// If so it has been replaced, as by any other use.
+    /// The index was damaged. It has then been replaced, as it would be by any other use of the store.
     pub damaged_index: bool,
 }
 
@@ -26,7 +26,8 @@ impl Damage {
 }
 
 impl Store {
-    /// With `repair`, removes what it finds, so that builds make it again.
+    /// Reads every blob, and reports what is damaged. With `repair` it also removes that, so that builds
+    /// make it again.
     pub fn check(&self, repair: bool, references: References<'_>) -> Result<Damage, Error> {
         let store = if repair { self.writable()? } else { self.lasting() };
         let damaged_index = store.index.check();

@@ -12,18 +12,19 @@ use serde::Serialize;
 use crate::blobs::{BLOCK, Blob};
 use crate::{Digest, Error, Store, index};
 
-/// Gives the blobs that a filed one is of no use without. The store itself cannot read records.
+/// Lists the blobs that an indexed record or graph needs. The store itself cannot read records, so its
+/// user provides this.
 pub type References<'a> = &'a (dyn Fn(&Digest) -> Vec<Digest> + Sync);
 
 #[derive(Clone, Copy, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Stats {
-    /// On disk, with the index.
+    /// The space that the store takes on the disk, with its index.
     pub bytes: u64,
     pub blobs: usize,
-    /// Results and graphs.
+    /// How many results and graphs the index lists.
     pub entries: usize,
-    /// The commands and passes that those are for.
+    /// How many commands and passes those are for.
     pub keys: usize,
 }
 
@@ -32,7 +33,7 @@ pub struct Stats {
 pub struct Collected {
     pub removed_blobs: usize,
     pub removed_bytes: u64,
-    /// What is left, which is more than was asked for if running builds use more.
+    /// The size that is left. It is more than was asked for if running builds use more.
     pub bytes: u64,
 }
 
@@ -73,7 +74,8 @@ impl Store {
             let needs = |blob: &Digest| {
                 if filed.contains(blob) && left.contains_key(blob) { references(blob) } else { Vec::new() }
             };
-            // Each after what it needs, so that wherever the limit falls, all that stays is of use.
+            // Each blob comes after those that it needs. So wherever the limit falls, all that stays can
+            // be used.
             let with_needs = |blob: Digest| needs(&blob).into_iter().chain([blob]);
             let order: Vec<_> = needs(&root.digest).into_par_iter().flat_map_iter(with_needs).collect();
             for digest in order.iter().chain([&root.digest]) {
@@ -105,7 +107,8 @@ impl Store {
         })
     }
 
-    /// With all on it but the blobs: the index, the format's file and three folders.
+    /// Starts a count of the store's size with all but the blobs: the index, the format's file and three
+    /// folders.
     fn scale(&self) -> Scale {
         let index = self.dir.metadata(index::FILE).map_or(0, |meta| meta.len());
         Scale { bytes: index + 4 * BLOCK, has_folder: [false; 256] }

@@ -22,7 +22,7 @@ impl Digest {
         &self.0
     }
 
-    /// Enough of it for a use in which a collision does no harm.
+    /// Returns the first 32 bits, for a use in which a collision does no harm.
     pub fn short(&self) -> u32 {
         u32::from_le_bytes([self.0[0], self.0[1], self.0[2], self.0[3]])
     }

@@ -36,7 +36,7 @@ const SCHEMA: &str = "
 ";
 
 pub(crate) struct Index {
-    /// `None` if it may only be read.
+    /// The path of the database. It is `None` if the index may only be read.
     path: Option<PathBuf>,
     connection: Mutex<Connection>,
     was_replaced: AtomicBool,
@@ -56,7 +56,8 @@ impl Index {
         Ok(Self { path: Some(path.into()), connection: connection.into(), was_replaced: was_replaced.into() })
     }
 
-    /// Even a reader of a write-ahead log writes beside it, unless it is told that nothing changes.
+    /// Opens an index that may not be written. SQLite is told that nothing changes, because even a reader
+    /// of a write-ahead log would otherwise write beside it.
     pub(crate) fn open_to_read(path: &Path) -> Result<Self> {
         let uri =
             format!("file:{}?immutable=1", percent_encode(path.as_os_str().as_bytes(), NON_ALPHANUMERIC));
@@ -94,8 +95,8 @@ impl Index {
         })
     }
 
-    /// Files each blob under the key before it. `grown` is added to the tally, in the same step so that
-    /// a kill loses little of it.
+    /// Adds each pair of a key and a blob. `grown` is added to the store's running size in the same
+    /// transaction, so that a kill loses little of that count.
     pub(crate) fn insert(&self, filed: &[(Digest, Digest)], keep: u32, grown: u64) -> Result<()> {
         let now = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_nanos() as i64);
         self.change(|index| {
@@ -112,7 +113,8 @@ impl Index {
         })
     }
 
-    /// With `checked`, only those that were worked out here, and not merely told.
+    /// Returns the names that servers have for `blobs`. With `checked`, it returns only those that were
+    /// computed here, and not those that a server merely stated.
     pub(crate) fn aliases(&self, blobs: &[Digest], checked: bool) -> Result<Vec<Alias>> {
         self.with(|connection| {
             let reading = connection.transaction()?;
@@ -172,7 +174,8 @@ impl Index {
         })
     }
 
-    /// The store's size with `grown` added; `None` until it has been measured.
+    /// Adds `grown` to the store's running size and returns that, or `None` if the store has never been
+    /// measured.
     pub(crate) fn tally(&self, grown: u64) -> Result<Option<u64>> {
         self.with(|connection| {
             grow(connection, grown)?;
@@ -193,7 +196,7 @@ impl Index {
         let _ = self.connection.lock().execute_batch("VACUUM; PRAGMA wal_checkpoint(TRUNCATE);");
     }
 
-    /// Reads all of it, and says whether it is or was damaged.
+    /// Reads the whole index, and says whether it is damaged or has been replaced for that.
     pub(crate) fn check(&self) -> bool {
         let checked = self.with(|connection| {
             match &*connection.query_row("PRAGMA integrity_check", [], |row| row.get::<_, String>(0))? {
@@ -230,8 +233,8 @@ fn connect_anew(path: &Path) -> Result<Connection> {
     connect(path)
 }
 
-/// Damage shows in many ways, such as a column that is missing or a header that forbids writing.
-/// The faults that are not the file's own are few.
+/// Says whether an error means that the file is damaged. Damage shows in many ways, such as a missing
+/// column or a header that forbids writing, so the few other faults are listed instead.
 fn is_damage(error: &rusqlite::Error) -> bool {
     use ErrorCode::*;
     !matches!(

@@ -59,11 +59,12 @@ pub struct Store {
     index: Index,
     /// Bytes of new blobs that the index's tally lacks.
     untallied: AtomicU64,
-    /// A damaged blob has been met, so one that exists is no longer taken to be whole.
+    /// A damaged blob has been found. From then on, a blob that exists is no longer assumed to be whole.
     is_suspect: AtomicBool,
     presence: Option<Presence>,
     cache: Option<remote::Cache>,
-    /// A store that cannot be written, with the scratch folder in which this one stands in for it.
+    /// If the user's store is read-only, this is that store, together with the scratch folder in which
+    /// this one stands in for it.
     below: Option<(Box<Store>, tempfile::TempDir)>,
 }
 
@@ -107,7 +108,8 @@ impl Store {
         self.below.is_some()
     }
 
-    /// The store that is at [`Self::path`].
+    /// Returns the store that is really at [`Self::path`], and not the scratch store that may stand in for
+    /// it.
     fn lasting(&self) -> &Self {
         self.below.as_ref().map_or(self, |(below, _)| below)
     }

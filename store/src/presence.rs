@@ -15,7 +15,7 @@ const PREFIX: &str = "open-";
 pub(crate) struct Presence(NamedTempFile);
 
 impl Presence {
-    /// The caller holds the lock on the store's folder.
+    /// Marks the store as open by this process. The caller must hold the lock on the store's folder.
     pub(crate) fn announce(store: &Path) -> io::Result<Self> {
         let mut builder = tempfile::Builder::new();
         let everyone = std::os::unix::fs::PermissionsExt::from_mode(0o644);
@@ -24,8 +24,8 @@ impl Presence {
         Ok(Self(file))
     }
 
-    /// When the first of those who are present came, this process among them. Clears away what
-    /// killed processes have left.
+    /// Returns the earliest time at which a process that still has the store open, this one included,
+    /// opened it. It also removes what killed processes have left.
     pub(crate) fn earliest(&self, store: &Path) -> io::Result<SystemTime> {
         let setup = File::open(store)?;
         setup.lock()?;

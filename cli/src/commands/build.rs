@@ -19,9 +19,10 @@ use crate::output::terminal::{self, Shorten, Terminal, print_error};
 use crate::output::{exit, traffic};
 use crate::session;
 
-/// Returns the exit code: of several variants, the highest.
+/// Returns the exit code. With several variants, that is the highest of theirs.
 pub(crate) fn run(arguments: &Build) -> Result<u8> {
-    // Now, so that a bad path is told at once and an old summary cannot outlive a failed start.
+    // The summary is written at once. A bad path is then reported early, and an old summary cannot outlive
+    // a failed start.
     write_summary(arguments, &summary(&[Outcome::default()], Counts::default()))?;
     let (variants, store) = settings::for_build(&arguments.inputs, &arguments.words, arguments.all, false)?;
     let installations: Vec<_> = variants.iter().map(|variant| Installation::of(&variant.settings)).collect();
@@ -112,7 +113,8 @@ fn build_all(session: &Session, variants: &[Variant], jobs: usize, verbose: bool
             }
         }
     };
-    // One more than there are slots, as a variant that waits for another's action holds none.
+    // There is one more thread than there are job slots, because a variant that waits for another's action
+    // holds no slot.
     std::thread::scope(|threads| (0..variants.len().min(jobs + 1)).for_each(|_| drop(threads.spawn(work))));
     bar.finish_and_clear();
     outcomes.into_iter().filter_map(OnceLock::into_inner).collect()
@@ -133,7 +135,7 @@ fn write_summary(arguments: &Build, summary: &serde_json::Value) -> Result<(), P
     })
 }
 
-/// For each variant, how many of its actions another one has too.
+/// Counts, for each variant, the actions that another variant has too.
 fn shared(outcomes: &[Outcome]) -> Vec<usize> {
     let mut users = HashMap::<_, usize>::new();
     outcomes

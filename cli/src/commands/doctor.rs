@@ -36,7 +36,8 @@ pub(crate) fn run(arguments: &Doctor) -> Result<u8> {
     Ok(if ok { 0 } else { exit::BAD_MACHINE })
 }
 
-/// It confines nothing. Having a profile with `userns` is what lifts the restriction.
+/// Writes an AppArmor profile for `program`. It confines nothing: having a profile with `userns` is what
+/// lifts the restriction.
 fn profile(program: &str) -> String {
     let escape = |c: char| "\"\\*?[]{}^".contains(c).then_some('\\').into_iter().chain([c]);
     let program: String = program.chars().flat_map(escape).collect();

@@ -13,7 +13,8 @@ use crate::output::exit;
 use crate::output::terminal::{Terminal, count, print_error};
 use crate::session;
 
-/// Set for the copy of kbh that takes only the first step.
+/// This variable is set for the copy of kbh that root starts as the tree's owner, to take only the first
+/// step.
 const FIRST_STEP: &str = "KBH_PREPARE_ONLY";
 
 pub(crate) fn run(arguments: &Install) -> Result<u8> {
@@ -28,9 +29,10 @@ pub(crate) fn run(arguments: &Install) -> Result<u8> {
     })
 }
 
-/// Has `prepare` make `installations` wait in the object tree `out`, and then places them.
+/// Calls `prepare`, which leaves the files of `installations` waiting in the object tree `out`, and then
+/// copies them to their places.
 ///
-/// Root leaves the first step to the tree's owner, and so puts nothing of its own in tree or store.
+/// Root has the tree's owner take the first step, and so puts no file of its own in the tree or the store.
 pub(crate) fn in_two_steps(
     out: &Path,
     installations: &[Installation],

@@ -1,4 +1,4 @@
-//! `kbh menuconfig` and its kin, and `kbh shell`.
+//! `kbh menuconfig`, `kbh nconfig`, `kbh oldconfig` and `kbh shell`.
 
 use anyhow::Result;
 use kbh_engine::query::Inquiry;
@@ -16,7 +16,8 @@ pub(crate) fn edit_config(arguments: &Dialogue, target: &str) -> Result<u8> {
     let mut settings = Settings { targets: Vec::new(), ..settings::only(variants)? };
     let file = settings.out.join(".config");
     let has_own_list = settings.config.len() > arguments.inputs.config.len();
-    // A variant's list would undo what an earlier dialogue saved.
+    // A variant's `config` list is not applied again, because it would undo what the user saved the last
+    // time.
     if arguments.inputs.config.is_empty() && file.exists() {
         settings.config.clear();
     }

@@ -9,7 +9,7 @@ use clap_mangen::roff::{Roff, roman};
 
 use crate::args::Arguments;
 
-/// One page, with a section for each command.
+/// Prints one manual page, with a section for each command.
 pub(crate) fn page() -> Result<()> {
     let mut top = Arguments::command().disable_help_subcommand(true);
     top.build();
@@ -52,7 +52,8 @@ fn describe(command: &Command, page: &mut Vec<u8>) -> io::Result<()> {
     Ok(())
 }
 
-/// An option for showing alone, without its ties to others.
+/// Prepares an option to be rendered by itself. `--version` would otherwise need its command to have a
+/// version.
 fn bare(option: clap::Arg) -> clap::Arg {
     match option.get_id().as_str() {
         "version" => option.action(clap::ArgAction::SetTrue),

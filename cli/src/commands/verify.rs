@@ -14,7 +14,7 @@ use crate::output::exit;
 use crate::output::terminal::{Terminal, count};
 use crate::session;
 
-/// Of each kind of difference from a release. JSON has them all.
+/// How many differences of each kind are printed as text. The JSON has them all.
 const SHOWN: usize = 20;
 
 pub(crate) fn run(arguments: &Verify) -> Result<u8> {
@@ -27,7 +27,7 @@ pub(crate) fn run(arguments: &Verify) -> Result<u8> {
     let Some((identical, mut answer, lines)) = answer? else { return Ok(exit::FAILED) };
     answer["identical"] = json!(identical);
     let text = if arguments.json { answer.to_string() } else { lines.join("\n") };
-    // The exit code is the answer, whoever reads the rest.
+    // The exit code is the answer, so it must not change if the reader has closed the pipe.
     let _ = writeln!(io::stdout(), "{text}");
     Ok(if identical { 0 } else { exit::FAILED })
 }

@@ -8,6 +8,7 @@ use kbh_engine::Problem;
 
 use crate::args::parse_size;
 
+/// Returns the folder of the store: the one that is `given`, or else the one that the environment names.
 pub(crate) fn store(given: Option<&Path>) -> Result<PathBuf, Problem> {
     let cache = || path_in("XDG_CACHE_HOME").filter(|path| path.is_absolute());
     let cache = || cache().or_else(|| Some(env::home_dir()?.join(".cache")));
@@ -28,7 +29,7 @@ pub(super) fn path_in(name: &str) -> Option<PathBuf> {
     variable(name).map(PathBuf::from)
 }
 
-/// A variable of the environment. An empty one counts as unset.
+/// Reads a variable of the environment. An empty one counts as unset.
 pub(crate) fn variable(name: &str) -> Option<OsString> {
     env::var_os(name).filter(|value| !value.is_empty())
 }

@@ -17,7 +17,7 @@ pub(crate) fn secret(file: &Path) -> Result<SecretKey, Problem> {
     })
 }
 
-/// `given` is a key, or a file in `folder` with one on each line.
+/// Reads trusted keys. `given` is a key itself, or a file in `folder` with one key on each line.
 pub(crate) fn public(given: &OsStr, folder: &Path) -> Result<Vec<PublicKey>, Problem> {
     let (is_key, file) = (given.as_encoded_bytes().starts_with(b"ed25519"), folder.join(given));
     let text = if is_key { given.as_encoded_bytes().into() } else { kbh_engine::read_text(&file)? };
@@ -26,7 +26,7 @@ pub(crate) fn public(given: &OsStr, folder: &Path) -> Result<Vec<PublicKey>, Pro
         .map(<[u8]>::trim_ascii)
         .filter(|line| !line.is_empty() && !line.starts_with(b"#"));
     lines.map(PublicKey::parse).collect::<Option<Vec<_>>>().filter(|keys| !keys.is_empty()).ok_or_else(|| {
-        // It may be the secret one, by mistake, so it is not shown.
+        // The text is not shown, because the user may have given the secret key by mistake.
         let what = if is_key {
             "a trusted key is malformed".into()
         } else {

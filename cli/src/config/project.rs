@@ -38,7 +38,8 @@ struct Exclusion {
     shadows: Option<Spanned<String>>,
 }
 
-/// A variant is the defaults, then its own part or its two parts of the matrix.
+/// One table of settings. A variant is `[defaults]`, followed by its own table or by its two tables of the
+/// matrix.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct Part {
@@ -68,15 +69,16 @@ fn read(file: &Path) -> Result<String, Problem> {
     })
 }
 
-/// Every build looks for this table. A file without it is not judged: a build that names no variant
-/// has no other use for it.
+/// Reads `[remote]`, which every build looks for. A file without that table is not checked, because a
+/// build that names no variant has no other use for it.
 pub(crate) fn remote(file: &Path) -> Result<RemoteTable, Problem> {
     let mut bytes = file
         .is_file()
         .then(|| kbh_engine::limits::read(file, kbh_engine::limits::TEXT).ok())
         .flatten()
         .unwrap_or_default();
-    // So that the table is found in UTF-16 too, which is then named as the cause.
+    // Without the NULs the table is found in a UTF-16 file too, so that the encoding can be named as the
+    // problem.
     bytes.retain(|&byte| byte != 0 && byte.is_ascii());
     let names_it = |line: &[u8]| line.strip_prefix(b"[").unwrap_or(line).trim_ascii().starts_with(b"remote");
     if !bytes.split(|byte| b"\r\n".contains(byte)).map(<[u8]>::trim_ascii).any(names_it) {
@@ -88,7 +90,7 @@ pub(crate) fn remote(file: &Path) -> Result<RemoteTable, Problem> {
     Ok(project.remote)
 }
 
-/// The variants of `file` that have these names, or all if there are no names.
+/// Returns the variants of `file` that have these names, or all of them if there are no names.
 pub(crate) fn select(file: &Path, names: &[String]) -> Result<Vec<Variant>, Problem> {
     let text = read(file)?;
     let mut variants = Source { file, text: &text }.variants()?;
@@ -179,7 +181,8 @@ impl Source<'_> {
         Ok(variants)
     }
 
-    /// Lists add up; of single values the last wins. Paths are relative to the file.
+    /// Joins `parts` into one variant. Lists add up, and of single values the last wins. Paths are
+    /// relative to the file.
     fn combine<'p>(&self, name: &str, parts: impl Iterator<Item = &'p Part>) -> Variant {
         let folder = self.file.parent().unwrap_or(Path::new(""));
         let mut settings = Settings {
@@ -239,7 +242,7 @@ fn suggest<'a>(unknown: &str, known: impl IntoIterator<Item = &'a str>) -> Strin
     nearest.map_or_else(|| "remove it".into(), |name| format!("did you mean `{name}`?"))
 }
 
-/// `[remote]`. It cannot turn uploads on: that is for a flag alone.
+/// The table `[remote]`. It has no key that turns uploads on, because only a flag may do that.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(crate) struct RemoteTable {

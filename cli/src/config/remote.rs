@@ -16,7 +16,7 @@ use crate::config::{keys, project};
 const DEFAULT_TIMEOUT: u16 = 15;
 const DEFAULT_JOBS: u16 = 16;
 
-/// With the traffic that the servers will count, if there are any.
+/// Returns the servers to use. If there are any, it also returns the counters of the traffic with them.
 pub(crate) fn resolve(
     given: &Connection,
     sharing: &Sharing,
@@ -98,7 +98,8 @@ pub(crate) fn resolve(
 
     let traffic = Arc::default();
     remote.cache = cache.as_ref().map(|url| remote::server(url, access.clone(), &traffic)).transpose()?;
-    // One server for both fails once, and is told of once.
+    // If one server is both the cache and the cluster, they share a connection, so that its failure is
+    // reported once.
     let both = remote.cache.clone().filter(|_| cache == cluster);
     remote.cluster =
         cluster.map(|url| both.map_or_else(|| remote::server(&url, access, &traffic), Ok)).transpose()?;

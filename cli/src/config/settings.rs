@@ -15,15 +15,15 @@ use crate::config::{project, stamp};
 
 const TREE_VARIABLE: &str = "KBUILD_SRCTREE_";
 
-/// The store that is given, or else the one that the last build in `out` used.
+/// Returns the store that is given, or else the one that the last build in `out` used.
 pub(crate) fn last_store(place: &Place, out: &Path) -> Result<PathBuf, kbh_engine::Error> {
     place.store.clone().map_or_else(|| LastBuild::of_any(out).map(|last| last.store), Ok)
 }
 
-/// The variants that `inputs` and make's `words` describe, and their store.
+/// Returns the variants that `inputs` and make's `words` describe, and their store.
 ///
-/// With `goes_on`, or for a target that works on a built kernel, what is not given is as it was in
-/// the object tree's last build.
+/// With `goes_on`, or for a target that works on a built kernel, whatever is not given is taken from the
+/// object tree's last build.
 pub(crate) fn for_build(
     inputs: &Inputs,
     words: &[OsString],
@@ -75,7 +75,8 @@ pub(crate) fn for_build(
     Ok((variants, environment::store(own_store.as_deref())?))
 }
 
-/// The configuration is not inherited: the object tree's `.config` is its outcome.
+/// Fills in what `settings` lacks from the `last` build's. The `--config` list is not inherited, because
+/// the object tree's `.config` is its result.
 fn inherit(settings: &mut Settings, last: Settings, is_variant: bool) {
     settings.source_date_epoch = settings.source_date_epoch.take().or(last.source_date_epoch);
     if is_variant {
@@ -103,12 +104,12 @@ pub(crate) fn only_variables(words: &[OsString]) -> Result<(), Problem> {
     })
 }
 
-/// For a command that is about object trees alone.
+/// Returns the variants for a command that needs only their object trees.
 pub(crate) fn several(place: &Place) -> Result<Vec<Variant>, Problem> {
     Given::new(place, None)?.resolve(false)
 }
 
-/// For a command that is about one build.
+/// Returns the settings for a command that is about exactly one build.
 pub(crate) fn single(place: &Place, trees: Option<&Trees>) -> Result<Settings, Problem> {
     only(Given::new(place, trees)?.resolve(false)?)
 }
@@ -118,7 +119,7 @@ pub(crate) fn only(variants: Vec<Variant>) -> Result<Settings, Problem> {
     <[Variant; 1]>::try_from(variants).map(|[variant]| variant.settings).map_err(too_many)
 }
 
-/// Where the trees are, by the flags and by kbuild 2.5's variables.
+/// Collects where the trees are, from the flags and from kbuild 2.5's variables.
 struct Given<'a> {
     place: &'a Place,
     trees: Option<&'a Trees>,
@@ -137,7 +138,7 @@ impl<'a> Given<'a> {
         Ok(given)
     }
 
-    /// Says whether the variable is one that names a tree.
+    /// Takes in a variable if it names a tree, and returns whether it did.
     fn take(&mut self, name: &[u8], value: &OsStr) -> Result<bool, Problem> {
         let name = String::from_utf8_lossy(name);
         if let Some(digits) = name.strip_prefix(TREE_VARIABLE) {

@@ -5,7 +5,7 @@ use kbh_engine::Settings;
 pub(crate) const DEFAULT_OUT: &str = "kbh-out";
 
 pub(crate) struct Variant {
-    /// `None` for a build that the command line alone describes.
+    /// The variant's name in `kbh.toml`. It is `None` for a build that the command line alone describes.
     pub(crate) name: Option<String>,
     pub(crate) settings: Settings,
     /// `kbh.toml` asks for `--stamp`.

@@ -1,4 +1,4 @@
-//! Shows a build as it runs. A closed pipe silences it, and stops nothing.
+//! Shows a build as it runs. If the output's pipe is closed, nothing more is shown, and the build goes on.
 
 use std::collections::BTreeSet;
 use std::fmt::{self, Display};
@@ -25,17 +25,18 @@ impl Display for Mark {
     }
 }
 
+/// Prints a line on standard error, where all of kbh's own messages go.
 pub(crate) fn print_error(text: impl Display) {
     let _ = io::stderr().write_all(format!("{text}\n").as_bytes());
 }
 
-/// "1 file", "2 files".
+/// Puts a number before a noun, as in "1 file" and "2 files".
 pub(crate) fn count(number: impl Display, noun: &str) -> String {
     let number = number.to_string();
     format!("{number} {noun}{}", if number == "1" { "" } else { "s" })
 }
 
-/// Drawn only if standard error is a terminal.
+/// Makes a progress bar, which is drawn only if standard error is a terminal.
 pub(crate) fn progress_bar() -> ProgressBar {
     let bar = ProgressBar::no_length().with_style(style("{spinner} {pos} actions, {elapsed}"));
     if !bar.is_hidden() {
@@ -55,18 +56,18 @@ pub(crate) type Shorten = fn(&[u8]) -> &[u8];
 /// One build's share of the terminal.
 pub(crate) struct Terminal {
     pub(crate) bar: ProgressBar,
-    /// Put before each line, to tell variants apart.
+    /// The text that is put before each line, to tell variants apart.
     pub(crate) prefix: String,
-    /// How executed commands are shown, if at all.
+    /// If executed commands are to be shown, the function that picks the part to show.
     pub(crate) verbose: Option<Shorten>,
     /// The reason for each start of make is shown.
     pub(crate) explains: bool,
-    /// Standard output is kept for the command's own answer.
+    /// make's standard output is dropped, so that the stream has only the command's own answer.
     pub(crate) is_quiet: bool,
 }
 
 impl Terminal {
-    /// With no progress bar.
+    /// Makes a terminal without a progress bar.
     pub(crate) fn plain() -> Self {
         Self {
             bar: ProgressBar::hidden(),
@@ -77,7 +78,7 @@ impl Terminal {
         }
     }
 
-    /// With a progress bar in place of what make prints.
+    /// Makes a terminal that shows a progress bar in place of what make prints.
     pub(crate) fn quiet() -> Self {
         Self { bar: progress_bar(), is_quiet: true, ..Self::plain() }
     }
@@ -102,7 +103,8 @@ impl Reporter for Terminal {
     }
 
     fn warning(&self, text: &str) {
-        // A command that builds, and then checks that the build is current, meets each cause twice.
+        // Each warning is shown once. A command that builds, and then checks that the build is current,
+        // meets each cause twice.
         static TOLD: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
         if TOLD.lock().unwrap_or_else(PoisonError::into_inner).insert([&self.prefix, text].concat()) {
             self.line(format_args!("{WARNING}: {text}"));
@@ -127,7 +129,7 @@ impl Reporter for Terminal {
     }
 
     fn finished(&self, actions: usize) {
-        // The length is an estimate; when it is reached, it moves on.
+        // The bar's length is an estimate, so it is raised when it is reached.
         self.bar.update(|state| {
             let position = state.pos() + actions as u64;
             state.set_pos(position);

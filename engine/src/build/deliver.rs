@@ -22,13 +22,15 @@ use crate::objtree::fingerprint::{Fingerprint, Tick};
 use crate::objtree::{ObjectTree, ledger};
 use crate::settings::installation::{self, STAND_IN, WAITING};
 
-/// A file in place, as it was just before the stage let go of it.
+/// A file that is now in the object tree, with the fingerprint that it had in the stage and its digest.
 type Placed<'a> = (&'a ViewPath, Fingerprint, Digest);
 
-/// How much of the object tree a result speaks for.
+/// How much of the object tree a result is responsible for. What it lacks within that extent is stale, and
+/// is removed.
 pub(crate) enum Extent {
     Whole,
-    /// What the same goal made before, and all that is `covered`, such as the targets that failed.
+    /// The result is responsible for what the same targets made before, and for all below the `covered`
+    /// paths, such as the targets that failed.
     Part {
         goal: u32,
         covered: Vec<ViewPath>,
@@ -36,7 +38,7 @@ pub(crate) enum Extent {
 }
 
 impl Extent {
-    /// `words` are make's.
+    /// Returns the extent of a pass for which make was given `words`.
     pub(crate) fn part(words: &[BString], covered: Vec<ViewPath>) -> Self {
         Self::Part { goal: Digest::of(&bstr::join("\0", words)).short(), covered }
     }
@@ -50,13 +52,14 @@ pub(crate) fn deliver(build: &Build<'_>, made: &Tree, extent: &Extent) -> Result
     set_aside(build, &mut tree)?;
     remove_stale(build.out(), &tree, extent);
     let (folders, leaves): (Vec<_>, Vec<_>) = tree.iter().partition(|(_, entry)| **entry == Entry::Folder);
-    // Folders first and in order, so that nothing below is reached through a link.
+    // Folders are made first and in order, so that nothing below them is reached through a link.
     if !folders.par_iter().all(|(path, entry)| is_right(build, path, entry)) {
         folders.iter().try_for_each(|(path, _)| place_folder(build, path))?;
     }
     let wrong: Vec<_> = leaves.par_iter().filter(|(path, entry)| !is_right(build, path, entry)).collect();
     wrong.iter().try_for_each(|(path, _)| make_room(build, path))?;
-    // NotedAccess before they are written: a kill in between must not leave files that nobody owns.
+    // The files are noted as kbh's before they are written. Otherwise a kill in between would leave files
+    // that count as the user's.
     build.out().owned.write().paths.extend(leaves.iter().map(|&(path, _)| path.clone()));
     build.out().save_owned()?;
 
@@ -70,7 +73,8 @@ pub(crate) fn deliver(build: &Build<'_>, made: &Tree, extent: &Extent) -> Result
     learn(build, &placed)
 }
 
-/// Fetches the files that are still in the shared cache, or with `--outputs final`, leaves most out.
+/// Downloads the files that are still only in the shared cache. With `--outputs final`, it takes most of
+/// them out of `tree` instead.
 fn fetch(build: &Build<'_>, tree: &mut Tree) {
     let (servers, store) = (&build.session().servers, build.store());
     if !servers.has_cache {
@@ -88,20 +92,21 @@ fn fetch(build: &Build<'_>, tree: &mut Tree) {
     store.prefetch(wanted.iter().map(|(_, file)| &file.digest));
     for (path, _) in others.iter().filter(|(_, file)| file.size > 0 && !store.has(&file.digest)) {
         tree.remove(path);
-        // A build of some targets keeps the rest, and this one would be stale.
+        // A build of only some targets keeps other files, but the old version of this one would be stale.
         if build.out().owned.read().paths.contains(path) && path.is_reached_by_folders(&build.out().root) {
             let _ = fs::remove_file(build.out().host(path));
         }
     }
 }
 
-/// The stage's copy of `path`, if it is `entry`.
+/// Returns the stage's copy of `path`, if that has the content of `entry`.
 fn staged(build: &Build<'_>, path: &ViewPath, entry: &Entry) -> Option<(PathBuf, Fingerprint)> {
     build.view().stage().intact(path).filter(|_| {
         build.view().stage().entry(path).as_ref() == Some(entry) && !build.view().stage().is_hollow(path)
     })
 }
 
+/// Says whether the object tree already has `entry` at `path`.
 fn is_right(build: &Build<'_>, path: &ViewPath, entry: &Entry) -> bool {
     let host = build.out().host(path);
     let is_lent =
@@ -144,7 +149,8 @@ fn place<'a>(build: &Build<'_>, path: &'a ViewPath, entry: &Entry) -> Result<Opt
     Ok(print.zip(entry.file()).map(|(print, file)| (path, print, file.digest)))
 }
 
-/// The tree with its references to the view, which exists only in the sandbox, turned to the host.
+/// Returns the tree with its links and its stub `Makefile` leading to the host's folders, since `/src` and
+/// `/obj` exist only in the sandbox.
 fn for_host(build: &Build<'_>, made: &Tree) -> Result<Tree> {
     let (store, root) = (build.store(), &build.out().root);
     let mut tree = made.clone();
@@ -218,7 +224,8 @@ fn remove_stale(out: &ObjectTree, tree: &Tree, extent: &Extent) {
     }
 }
 
-/// Removes all that kbh made in the object tree `root`, but for `.config`. Returns how many paths went.
+/// Removes all that kbh made in the object tree `root`, except `.config`. Returns how many paths were
+/// removed.
 pub fn clean(root: &Path, reporter: &dyn Reporter) -> Result<usize> {
     let state = root.join(STATE_FOLDER);
     if !state.is_dir() {
@@ -236,7 +243,7 @@ pub fn clean(root: &Path, reporter: &dyn Reporter) -> Result<usize> {
     Ok(before - out.owned.read().paths.len())
 }
 
-/// Leaves at `path` nothing but a file or link that may be replaced.
+/// Makes sure that `path` may be replaced, by moving aside whatever is there and is not kbh's.
 fn make_room(build: &Build<'_>, path: &ViewPath) -> Result<()> {
     let host = build.out().host(path);
     let is_owned = build.out().owned.read().paths.contains(path);
@@ -276,7 +283,7 @@ fn deliver_config(build: &Build<'_>, file: &File) -> Result<()> {
     out.save_owned()
 }
 
-/// Spares the next build from reading the files that this one placed.
+/// Remembers the digests of the files that were placed, so that the next build need not read them.
 fn learn(build: &Build<'_>, known: &[Placed<'_>]) -> Result<()> {
     // Removing the stage's links moves the change times, so it must come first.
     build.view().stage().reset(&Tree::new())?;
@@ -293,7 +300,8 @@ fn learn(build: &Build<'_>, known: &[Placed<'_>]) -> Result<()> {
     Ok(())
 }
 
-/// Takes what was installed out of `tree`, whose every path lies in one of its folders, to wait.
+/// Takes the installed files out of `tree`, and writes them to the folder in which they wait to be copied
+/// out.
 pub(crate) fn set_aside(build: &Build<'_>, tree: &mut Tree) -> Result<()> {
     let (stand_in, waiting) =
         (ViewPath::in_objects(STAND_IN), build.out().root.join(STATE_FOLDER).join(WAITING));

@@ -1,4 +1,4 @@
-//! The kernel that an object tree holds, checked to be what its sources now give.
+//! The kernel that an object tree holds, once it has been checked to be what its sources give now.
 
 use bstr::{BString, ByteSlice};
 use kbh_rules::goals::MODULE_LIST;
@@ -17,7 +17,8 @@ pub(crate) struct Kernel {
     pub(crate) head: Head,
 }
 
-/// The graph of `run`, whose settings `build` must have, if its sources and configuration are as they were.
+/// Loads the graph of the build `run`, and checks that its sources and its configuration have not changed.
+/// `build` must have the settings of that build.
 pub(crate) fn current_head(build: &Build<'_>, run: &BuildEntry) -> Result<Head> {
     let stale = |why: &str| refuse(build, "is out of date", why);
     let head = run.graph.and_then(|blob| Head::load(build.store(), &blob));
@@ -36,10 +37,10 @@ pub(crate) fn current_head(build: &Build<'_>, run: &BuildEntry) -> Result<Head> 
     Ok(head)
 }
 
-/// The files of a graph's tree that the object tree has otherwise, or lacks.
+/// Lists the files of a graph's tree that the object tree lacks, or has with other content.
 pub(crate) fn edited<'h>(build: &Build<'_>, head: &'h Head) -> Vec<&'h ViewPath> {
     let is_edited = |(path, entry): &(&ViewPath, &Entry)| {
-        // The stub is rewritten on its way out.
+        // The stub `Makefile` always differs, because it is rewritten when it is delivered.
         let is_stub = path.object() == Some("Makefile".as_ref());
         !is_stub && entry.file().is_some_and(|file| !build.out().has_content(path, file))
     };
@@ -51,7 +52,8 @@ pub(crate) fn has_changed(build: &Build<'_>, path: &ViewPath) -> Error {
 }
 
 impl Kernel {
-    /// `build` must have the settings of that kernel's build.
+    /// Finds the object tree's last whole kernel, and refuses it if it is out of date. `build` must have
+    /// the settings that it was built with.
     pub(crate) fn current(build: &Build<'_>) -> Result<Self> {
         let root = build.spec().root();
         let ledger = Ledger::read(root)?;
@@ -79,12 +81,12 @@ impl Kernel {
         std::fs::read(&host).map_err(|error| kbh_rules::Problem::unreadable(&host, error).into())
     }
 
-    /// As `uname -r` will give it.
+    /// Returns the kernel's release, as `uname -r` will print it.
     pub(crate) fn release(&self, build: &Build<'_>) -> Result<BString> {
         Ok(self.text(build, "include/config/kernel.release")?.trim().replace("/", "_").into())
     }
 
-    /// The path of the file to boot, relative to the object tree; `None` if make fails to say.
+    /// Asks make for the path of the file to boot, relative to the object tree.
     pub(crate) fn image_name(&self, build: &Build<'_>) -> Result<MakeOutcome<BString>> {
         build.reporter().hold_stdout();
         let made = self.run_make(build, &["image_name".into()], &self.head.tree);
@@ -98,7 +100,7 @@ impl Kernel {
         Ok(lists_some || self.text(build, CONFIG)?.lines().any(|line| line == b"CONFIG_MODULES=y"))
     }
 
-    /// Runs make with `words` on `seed`, which holds this kernel; `None` if it failed.
+    /// Runs make with `words` on `seed`, which holds this kernel.
     pub(crate) fn run_make(
         &self,
         build: &Build<'_>,

@@ -19,10 +19,11 @@ use crate::session::Session;
 use crate::settings::spec::BuildSpec;
 use crate::settings::{Settings, external};
 
+/// How a build ended.
 #[derive(Debug, Default)]
 pub struct Outcome {
     pub ok: bool,
-    /// Whether make was started.
+    /// make was started, in at least one pass.
     pub planned: bool,
     pub actions: Vec<Action>,
     /// What kept the build from starting or finishing, other than a command that failed.
@@ -47,24 +48,27 @@ pub(crate) fn build(session: &Session, settings: &Settings, reporter: &dyn Repor
 pub(crate) struct Progress {
     pub(crate) passes: Vec<PassResult>,
     config: Option<Digest>,
-    /// The graph of a pass that made a whole kernel.
+    /// The graph of the pass that made a whole kernel, if one did.
     kernel: Option<Digest>,
-    /// That was the pass before the one for the targets.
+    /// That kernel was made by an earlier pass, for the user's targets to work on.
     is_kernel_below: bool,
+    /// The object tree is to hold nothing but what this build makes.
     is_whole: bool,
 }
 
 impl Progress {
-    /// Runs a pass that leads up to the last one, and leaves its result in `tree`. Says whether it succeeded.
+    /// Runs a pass that leads up to the last one, and leaves its result in `tree`. Returns whether it
+    /// succeeded.
     fn step(&mut self, build: &Build<'_>, words: &[BString], tree: &mut Tree) -> Result<bool> {
-        let mut made = make(build, words, tree, false)?;
-        let ok = made.ok;
-        *tree = std::mem::take(&mut made.tree);
-        self.passes.push(made);
+        let mut result = make(build, words, tree, false)?;
+        let ok = result.ok;
+        *tree = std::mem::take(&mut result.tree);
+        self.passes.push(result);
         Ok(ok)
     }
 }
 
+/// Runs the build, and adds it to the object tree's ledger.
 fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<()> {
     let (spec, had_config) = (build.spec(), build.spec().has_config());
     let mut progress = Progress::default();
@@ -79,16 +83,17 @@ fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<()> {
     });
     let Progress { mut passes, config, kernel, is_kernel_below, is_whole } = progress;
     let actions =
-        build.actions().summarize(passes.iter_mut().flat_map(|made| std::mem::take(&mut made.actions)));
+        build.actions().summarize(passes.iter_mut().flat_map(|result| std::mem::take(&mut result.actions)));
     build.session().servers.note_served(&actions);
-    outcome.planned = passes.iter().any(|made| made.planned.is_some());
+    outcome.planned = passes.iter().any(|result| result.planned.is_some());
     outcome.actions = actions.iter().map(ActionSummary::public).collect();
     result?;
-    outcome.ok = passes.iter().all(|made| made.ok);
+    outcome.ok = passes.iter().all(|result| result.ok);
 
-    let (graph, is_partly_noted) = (passes.last().map(|made| made.graph), !spec.last_variables.is_empty());
-    let earlier_graphs = passes.iter().rev().skip(1).map(|made| made.graph).collect();
-    let make_runs = || passes.iter().filter_map(|made| made.planned.as_ref());
+    let (graph, is_partly_noted) =
+        (passes.last().map(|result| result.graph), !spec.last_variables.is_empty());
+    let earlier_graphs = passes.iter().rev().skip(1).map(|result| result.graph).collect();
+    let make_runs = || passes.iter().filter_map(|result| result.planned.as_ref());
     let last = BuildEntry {
         saved_settings: spec.saved_settings.clone(),
         ok: outcome.ok,
@@ -113,9 +118,10 @@ fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<()> {
     if outcome.ok {
         return Ok(());
     }
-    let lacks_config = |made: &PassResult| made.make_printed(".config] Error");
-    let refusal =
-        |made: &PassResult| spec.locator.sources.refusal(&made.planned.as_ref()?.log.text(Stream::Stderr));
+    let lacks_config = |result: &PassResult| result.make_printed(".config] Error");
+    let refusal = |result: &PassResult| {
+        spec.locator.sources.refusal(&result.planned.as_ref()?.log.text(Stream::Stderr))
+    };
     match build.actions().take_likely_cause().or_else(|| passes.iter().find_map(refusal).map(Error::Input)) {
         Some(cause) => Err(cause),
         None if !had_config && passes.iter().any(lacks_config) => Err(error::no_config(spec.root())),
@@ -123,8 +129,8 @@ fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<()> {
     }
 }
 
-/// Stops at the first pass that fails. If the store loses a file that is in use, it starts over, and
-/// makes that again.
+/// Runs the passes, and stops at the first that fails. If the store loses a file that is in use, it starts
+/// over, so that the file is made again.
 pub(crate) fn run(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
     const RETRIES: usize = 3;
     for _ in 0..RETRIES {
@@ -155,7 +161,7 @@ fn attempt(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
         if !progress.step(build, first, &mut seed)? {
             return Ok(());
         }
-        progress.kernel = progress.passes.last().filter(|_| first.is_empty()).map(|made| made.graph);
+        progress.kernel = progress.passes.last().filter(|_| first.is_empty()).map(|result| result.graph);
         progress.is_kernel_below = true;
     }
     build.reporter().release_stdout();
@@ -166,26 +172,27 @@ fn attempt(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
         }
     }
     spec.installation.seed(&mut seed);
-    let made = make(build, &[&spec.last_variables[..], &goals.targets].concat(), &seed, goals.is_whole)?;
-    let has = |name: &[u8]| made.tree.contains_key(&path::absolute(OBJECTS, name)[..]);
+    let result = make(build, &[&spec.last_variables[..], &goals.targets].concat(), &seed, goals.is_whole)?;
+    let has = |name: &[u8]| result.tree.contains_key(&path::absolute(OBJECTS, name)[..]);
     let has_modules = has(goals::MODULE_LIST.as_bytes()) || !config.contains_str("\nCONFIG_MODULES=y");
     let is_kernel = goals.is_whole || has(b"vmlinux") && has_modules && goals.modules.is_empty();
-    if made.ok && is_kernel && goals.first.is_none() {
-        progress.kernel = Some(made.graph);
+    if result.ok && is_kernel && goals.first.is_none() {
+        progress.kernel = Some(result.graph);
     }
-    let missing = goals.modules.iter().find(|module| made.ok && !has(module));
-    progress.passes.push(made);
+    let missing = goals.modules.iter().find(|module| result.ok && !has(module));
+    progress.passes.push(result);
     missing.map_or(Ok(()), |module| Err(not_a_module(module).into()))
 }
 
-/// Runs a pass, and makes the object tree hold its result: alone, with `is_whole`.
+/// Runs a pass, and puts its result in the object tree. With `is_whole`, all else that kbh made there is
+/// removed.
 pub(crate) fn make(build: &Build<'_>, words: &[BString], seed: &Tree, is_whole: bool) -> Result<PassResult> {
-    pass::run(build.actions(), Purpose::Build, words, seed, |made| {
+    pass::run(build.actions(), Purpose::Build, words, seed, |result| {
         build.session().check_interrupt()?;
         if !build.actions().policy().keeps_results {
             return Ok(());
         }
-        let failed = made.actions.iter().filter(|action| action.status == Status::Failed);
+        let failed = result.actions.iter().filter(|action| action.status == Status::Failed);
         let mut covered: Vec<_> =
             failed.map(|action| ViewPath::new(&path::absolute(OBJECTS, &action.target))).collect();
         covered.retain(|path| path.object().is_some());
@@ -194,7 +201,7 @@ pub(crate) fn make(build: &Build<'_>, words: &[BString], seed: &Tree, is_whole: 
         }
         deliver::deliver(
             build,
-            &made.tree,
+            &result.tree,
             &if is_whole { Extent::Whole } else { Extent::part(words, covered) },
         )
     })

@@ -1,4 +1,5 @@
-//! Takes results and graphs from the shared cache. They must hold here as any stored one must.
+//! Takes results and graphs from the shared cache. Their observations are checked here like those of any
+//! stored one.
 
 use kbh_store::remote::Offer;
 use kbh_store::{Digest, KeyHasher};
@@ -14,8 +15,8 @@ use crate::model::record::Record;
 use crate::model::request::Task;
 use crate::view::View;
 
-/// The key under which the results of passes like this one are offered in bulk, whatever their
-/// configuration and version.
+/// Returns the key under which the shared cache offers all the records of a pass in one go. Passes that
+/// differ only in their configuration or their version have the same one.
 pub(crate) fn bulk_key(arguments: &[bstr::BString]) -> Digest {
     let mut key = KeyHasher::new("family");
     for word in arguments.iter().filter(|word| !word.starts_with(b"LOCALVERSION=")) {
@@ -24,7 +25,7 @@ pub(crate) fn bulk_key(arguments: &[bstr::BString]) -> Digest {
     key.number(EDITION).finish()
 }
 
-/// Those that are not among the `known` candidates.
+/// Lists the shared cache's offers for `key`, without those that are among the `known` local candidates.
 pub(crate) fn offers(cache: &Cache<'_>, key: &Digest, known: &[Digest]) -> Vec<Offer> {
     let mut offers = cache.store.offers(key);
     offers.retain(|offer| !known.contains(&offer.blob()));
@@ -32,7 +33,7 @@ pub(crate) fn offers(cache: &Cache<'_>, key: &Digest, known: &[Digest]) -> Vec<O
     offers
 }
 
-/// The first offered result that holds, filed here too.
+/// Finds the first offered result of `task` whose observations hold, and adds it to the local index.
 pub(crate) fn result(
     cache: &Cache<'_>,
     view: &View<'_>,
@@ -57,12 +58,12 @@ pub(crate) fn result(
     Ok(None)
 }
 
-/// Files the results that go with an offer, and fetches their records, with all else that `head`
-/// will be asked for. Says whether the offer can be used.
+/// Adds the results that come with an offer to the local index, and fetches their records. With `head`, it
+/// also fetches the rest of that graph. Returns whether the offer can be used.
 pub(crate) fn adopt(cache: &Cache<'_>, offer: &Offer, head: Option<&Head>) -> bool {
     let store = cache.store;
     let Some(records) = store.adopt(offer, KEPT_RESULTS) else { return false };
-    let named = head.into_iter().flat_map(|head| &head.actions).filter_map(|done| done.record);
+    let named = head.into_iter().flat_map(|head| &head.actions).filter_map(|action| action.record);
     let records: Vec<_> = records.into_iter().chain(named).collect();
     let new: Vec<_> = records.par_iter().filter(|blob| !store.has(blob)).collect();
     cache.fetched.lock().extend(new);
@@ -74,8 +75,8 @@ pub(crate) fn adopt(cache: &Cache<'_>, offer: &Offer, head: Option<&Head>) -> bo
     true
 }
 
-/// Before make plans: most of what it will ask for is likely to be in the newest pass of its bulk_key,
-/// which comes in a few requests.
+/// Fetches the records of the newest pass that has this bulk key, before make plans. Most of what make
+/// will ask for is likely to be among them, and they come in a few requests.
 pub(crate) fn prefetch_similar(cache: &Cache<'_>, bulk_key: &Digest) {
     let store = cache.store;
     if let Some(offer) = offers(cache, bulk_key, &[]).first().filter(|offer| !store.has(&offer.blob()))
@@ -85,10 +86,11 @@ pub(crate) fn prefetch_similar(cache: &Cache<'_>, bulk_key: &Digest) {
     }
 }
 
-/// A graph that came with `--outputs final` has its records here only once a build wants everything.
+/// Fetches the records and the body of a graph, unless this build has `--outputs final`. A graph that
+/// first came with that option lacks them.
 pub(crate) fn prefetch_records(cache: &Cache<'_>, head: &Head) {
     let store = cache.store;
     if !cache.servers.final_outputs {
-        store.prefetch(head.actions.iter().filter_map(|done| done.record.as_ref()).chain(&head.body));
+        store.prefetch(head.actions.iter().filter_map(|action| action.record.as_ref()).chain(&head.body));
     }
 }

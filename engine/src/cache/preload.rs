@@ -1,7 +1,8 @@
-//! Works ahead of make, which leaves cores idle while it starts.
+//! Prepares lookups before make asks for them, on a core that make leaves idle while it starts.
 //!
-//! A plan mostly asks for the actions of the one before. All of a lookup that does not depend on
-//! `/obj` can be done before make comes to it, and that is most of it.
+//! A plan mostly asks for the actions of the plan before it. Most of the work of a lookup does not depend
+//! on `/obj`, and so can be done early: loading the record, checking its other observations and computing
+//! its key.
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -21,16 +22,18 @@ use crate::view::View;
 
 #[derive(Default)]
 pub(crate) struct Preloader {
-    /// By blob; `None` once make has come to it.
+    /// The prepared records by their blobs. An entry is `None` if its record does not hold, or once make
+    /// has come to it.
     records: Mutex<FxHashMap<Digest, Option<Prepared>>>,
-    /// Observations in `/obj`. Records share most of them, and together would not fit in memory.
+    /// The records' observations in `/obj`. Records share most of them, and separate copies would not fit
+    /// in memory.
     observations: Table<InputId, Observation>,
     is_over: AtomicBool,
 }
 
 /// A record whose observations outside `/obj` hold.
 struct Prepared {
-    /// Without its observations, or what it was given.
+    /// The record without its observations and without its encoded request.
     record: Record,
     id: Digest,
     footprint: Footprint,
@@ -39,7 +42,7 @@ struct Prepared {
 }
 
 impl Preloader {
-    /// Does `plan`, and meanwhile prepares the records that are `expected`, in their order.
+    /// Calls `plan`, and meanwhile prepares the records that are `expected`, in their order.
     pub(crate) fn beside<T>(
         store: &Store,
         view: &View<'_>,
@@ -57,7 +60,7 @@ impl Preloader {
             }
         };
         std::thread::scope(|threads| {
-            // Without the thread, each lookup does its own work.
+            // If the thread cannot be started, each lookup does its own work.
             let _ = std::thread::Builder::new().spawn_scoped(threads, work);
             let planned = plan(&preloader);
             preloader.is_over.store(true, Relaxed);
@@ -66,9 +69,9 @@ impl Preloader {
     }
 
     fn prepare(&self, store: &Store, view: &View<'_>, tables: &Tables, blob: &Digest) -> Option<Prepared> {
-        // A guess is not worth asking a server for.
+        // The record may never be wanted, so it is not worth a request to a server.
         let mut record = store.has(blob).then(|| Record::load(store, blob))??;
-        // An older kbh's record takes more than a check.
+        // The earliest records must be upgraded or refused, which an ordinary lookup does.
         (!record.given.is_empty() && record.privacy != Privacy::Unknown).then_some(())?;
         let observations = std::mem::take(&mut record.observations);
         let (inside, outside): (Vec<_>, Vec<_>) =
@@ -81,7 +84,7 @@ impl Preloader {
         })
     }
 
-    /// The result in `blob`, if it has been prepared and holds for `task`.
+    /// Returns the result in `blob`, if it has been prepared and holds for `task`.
     pub(crate) fn take(&self, view: &View<'_>, task: Task<'_>, blob: Digest) -> Option<ActionResult> {
         let Prepared { record, id, footprint, inside } = self.records.lock().insert(blob, None)??;
         let holds = |&observation: &InputId| view.holds(&self.observations.get(observation));

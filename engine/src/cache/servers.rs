@@ -1,4 +1,4 @@
-//! A session's use of servers: a shared cache to read and upload to, and a cluster to compile on.
+//! Opens a session's store, with a shared cache to read and upload to and a cluster to compile on.
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -16,15 +16,18 @@ use crate::model::error::{Error, Result};
 use crate::model::report::{Action, Counts, Status};
 use crate::model::summary::ActionSummary;
 
+/// The servers that a session is to use.
 #[derive(Default)]
 #[non_exhaustive]
 pub struct Remote {
+    /// The shared cache.
     pub cache: Option<Arc<Server>>,
     pub trust: Trust,
     pub upload: bool,
-    /// Fetch only images and modules, and what local actions read.
+    /// Only images and modules are fetched, and the files that local actions read.
     pub final_outputs: bool,
     pub cluster: Option<Arc<Server>>,
+    /// The properties that the cluster's workers must have.
     pub platform: BTreeMap<String, String>,
     /// How many compiles the cluster gets at once.
     pub jobs: usize,
@@ -108,7 +111,7 @@ impl Servers {
 /// Checks an address and the credentials for it. Nothing is sent yet.
 pub fn server(url: &OsStr, access: Access, traffic: &Arc<Traffic>) -> Result<Arc<Server>> {
     Server::new(url, access, traffic.clone()).map(Arc::new).map_err(|why| {
-        // What stands before an @, or after a ?, may be a password.
+        // What stands before an `@` or after a `?` may be a password, so such an address is not shown.
         let shown = url.to_string_lossy();
         let shown = if shown.contains(['@', '?']) { "that address" } else { &shown };
         Error::input(

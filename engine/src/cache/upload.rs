@@ -20,23 +20,26 @@ use crate::model::privacy::Privacy;
 use crate::model::record::Record;
 use crate::objtree::ledger::{self, Ledger};
 
-/// Waiting so long for more results makes for far fewer requests.
+/// The uploader waits this long for more results before it sends any, which makes for far fewer requests.
 const GATHER: std::time::Duration = std::time::Duration::from_millis(500);
 
-/// By its blob.
+/// Something to upload, named by the digest of its blob.
 pub(crate) enum Upload {
     Result(Digest),
     Graph(Digest),
 }
 
+/// The queue and the thread that upload during a build.
 pub(crate) struct Uploader(Mutex<Option<(mpsc::Sender<Upload>, JoinHandle<()>)>>);
 
+/// How much `kbh store push` has shared.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct Pushed {
     pub results: usize,
     pub graphs: usize,
-    /// Results that stem from a secret, or from a kbh that did not keep track of those.
+    /// How many results stayed here, because they stem from a secret or from a kbh that did not keep track
+    /// of secrets.
     pub private: usize,
 }
 
@@ -66,7 +69,7 @@ impl Uploader {
     }
 
     pub(crate) fn send(&self, item: Upload) {
-        // Its thread ends only when the sender is dropped.
+        // Sending cannot fail, because the thread ends only when the sender is dropped.
         let _ = self.0.lock().as_ref().map(|(sender, _)| sender.send(item));
     }
 
@@ -78,7 +81,7 @@ impl Uploader {
     }
 }
 
-/// Uploads the last build of the object tree `root`. `None` if the cache did not take it.
+/// Uploads the last build of the object tree `root`. Returns `None` if the cache did not take it.
 pub(crate) fn push(store: &Store, root: &Path) -> Result<Option<Pushed>> {
     let ledger = Ledger::read(root)?;
     let (run, mut all) = (ledger.last(root)?, Pushed::default());
@@ -96,7 +99,8 @@ pub(crate) fn push(store: &Store, root: &Path) -> Result<Option<Pushed>> {
     Ok(Some(all))
 }
 
-/// `None` unless every one is open.
+/// Returns the digests of the files that are not empty, or `None` if one of them may not leave this
+/// machine.
 fn open_files<'f>(files: impl Iterator<Item = &'f File>) -> Option<Vec<Digest>> {
     files
         .filter(|file| file.size > 0)
@@ -104,7 +108,8 @@ fn open_files<'f>(files: impl Iterator<Item = &'f File>) -> Option<Vec<Digest>> 
         .collect()
 }
 
-/// It is offered only if it is filed here, and so neither failed, doubtful nor evicted.
+/// Packs a record with its files. The record is offered only if the local index lists it, which rules out
+/// one that failed, was uncacheable or has been evicted.
 fn result(store: &Store, blob: &Digest) -> Option<Parcel> {
     let record = Record::load(store, blob).filter(|record| record.privacy == Privacy::Open)?;
     let mut parts = open_files(fact::files(&record.changes).map(|(_, file)| file))?;
@@ -117,16 +122,17 @@ fn result(store: &Store, blob: &Digest) -> Option<Parcel> {
     })
 }
 
-/// With `again`, each result is offered by itself even if the cache has its record.
+/// Uploads a graph with its results. With `again`, each result is also offered by itself, even if the
+/// cache already has its record.
 fn share_graph(store: &Store, blob: &Digest, again: bool) -> Option<Pushed> {
     let head = Head::load(store, blob)?;
-    let mut records: Vec<_> = head.actions.iter().filter_map(|done| done.record).collect();
+    let mut records: Vec<_> = head.actions.iter().filter_map(|action| action.record).collect();
     records.sort_unstable();
     records.dedup();
     store.prefetch(&records);
     let open: Vec<_> = records.par_iter().filter_map(|blob| Some((*blob, result(store, blob)?))).collect();
     let private = FxHashSet::from_iter(
-        head.actions.iter().filter(|done| done.privacy != Privacy::Open).map(|done| done.id),
+        head.actions.iter().filter(|action| action.privacy != Privacy::Open).map(|action| action.id),
     )
     .len();
 
@@ -142,7 +148,8 @@ fn share_graph(store: &Store, blob: &Digest, again: bool) -> Option<Pushed> {
     whole.parts.sort_unstable();
     whole.parts.dedup();
     let (results, graphs) = (whole.filed.len(), whole.offered.len());
-    // The bulk_key's offer is for its manifest. Its own blob only tells one from another.
+    // Under the bulk key, only the offer's list of parts matters. Its blob just tells one such offer from
+    // another.
     whole.offered.extend(head.bulk_key.zip(store.put(blob.as_bytes()).ok()));
 
     let new = FxHashSet::from_iter(store.unshared(&Vec::from_iter(open.iter().map(|(record, _)| *record))));

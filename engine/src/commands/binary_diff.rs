@@ -1,20 +1,23 @@
-//! Says where two versions of a file part: in which archive member, in which ELF sections, at which byte.
+//! Finds where two versions of a file begin to differ: in which archive member and ELF section, and at
+//! which byte.
 
 use bstr::ByteSlice;
 use object::read::archive::ArchiveFile;
 use object::{Object, ObjectSection};
 
-/// How far around a difference a time is looked for.
+/// How many bytes on each side of a difference are searched for something that looks like a time.
 const REACH: usize = 24;
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(crate) struct BinaryDiff {
     pub(crate) member: Option<String>,
-    /// A build id is left out if there are others, as it follows from them.
+    /// The sections that differ. The build id is left out if there are others, because it follows from
+    /// them.
     pub(crate) sections: Vec<String>,
-    /// In the first section, else the member, else the file.
+    /// The offset of the first difference: in the first section if there is one, else in the member, else
+    /// in the file.
     pub(crate) offset: usize,
-    /// What differs reads like the time of day, or like the seconds since 1970.
+    /// The bytes around the difference look like the time of day, or like the seconds since 1970.
     pub(crate) is_time: bool,
 }
 
@@ -41,9 +44,12 @@ fn compare_files(old: &[u8], new: &[u8]) -> BinaryDiff {
     }
 }
 
+/// The members of an archive or the sections of an ELF file, by name. It is `None` for a file of another
+/// kind.
 type Parts<'a> = Option<Vec<(String, &'a [u8])>>;
 
-/// The parts of `new` that `old` has otherwise, or not in that place.
+/// Lists the parts of `new` that are missing from `old` or have other content there, each with both
+/// contents.
 fn differing<'a>(old: Parts<'a>, new: Parts<'a>) -> Vec<(String, &'a [u8], &'a [u8])> {
     let Some((old, new)) = old.zip(new) else { return Vec::new() };
     let before = |at: usize, name: &str| {
@@ -53,7 +59,8 @@ fn differing<'a>(old: Parts<'a>, new: Parts<'a>) -> Vec<(String, &'a [u8], &'a [
     pairs.filter(|(old, _, new)| old != new).map(|(old, name, new)| (name, old, new)).collect()
 }
 
-/// Of an `ar` archive, each member's content, or if that is the same, its header with the date.
+/// Lists the members of a tar or `ar` archive. For `ar`, each member's date follows as a further part, so
+/// it is reported only if no content differs.
 fn members(bytes: &[u8]) -> Parts<'_> {
     if bytes.get(257..262) == Some(b"ustar") {
         let mut archive = tar::Archive::new(bytes);

@@ -13,7 +13,7 @@ use crate::model::error::{Error, Result};
 use crate::settings::Settings;
 use crate::settings::mounts::Mounts;
 
-/// A kernel with debug information fills about this much, store and object tree together.
+/// A kernel with debug information fills about this many bytes, in the store and the object tree together.
 const WANTED_SPACE: u64 = 5 << 30;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -21,10 +21,10 @@ const WANTED_SPACE: u64 = 5 << 30;
 #[non_exhaustive]
 pub enum Verdict {
     Ok,
-    /// Only some configurations need it.
+    /// The check failed, but only some configurations need what it tests.
     Warning,
     Failed,
-    /// An earlier failure keeps it from being tried.
+    /// The check was not tried, because it builds on one that failed.
     Untried,
 }
 
@@ -37,7 +37,7 @@ pub struct Check {
     pub remedy: Option<String>,
 }
 
-/// Of `settings`, only the toolchain and the variables that choose a compiler count.
+/// Runs every check. Of `settings`, only the toolchain and the variables that choose a compiler are used.
 pub fn examine(settings: &Settings, store: &Path) -> Result<Vec<Check>> {
     let scratch = tempfile::tempdir().map_err(Error::writing(&std::env::temp_dir()))?;
     let sources = Merged::new(scratch.path(), &[], &[])?;
@@ -102,7 +102,8 @@ fn free_space(store: &Path) -> Result<String> {
 struct Checks(Vec<Check>);
 
 impl Checks {
-    /// Tries `check` if what it builds on is there. It gives what later checks build on, and a detail.
+    /// Runs `check` if what it builds on is `given`. The check returns what later checks build on, and a
+    /// line for the user.
     fn need<A, B>(
         &mut self,
         name: &str,
@@ -121,7 +122,7 @@ impl Checks {
         made
     }
 
-    /// A failure of the last check is only a warning.
+    /// Turns a failure of the last check into a warning.
     fn soften(&mut self) {
         if let Some(check) = self.0.last_mut().filter(|check| check.verdict == Verdict::Failed) {
             check.verdict = Verdict::Warning;
@@ -135,7 +136,7 @@ struct Shell {
 }
 
 impl Shell {
-    /// Whether `script` succeeded, and the first line that it printed.
+    /// Returns whether `script` succeeded, and the first line that it printed.
     fn run(&self, script: &str, arguments: &[String]) -> Result<(bool, String)> {
         let environment = make::environment(&self.search_path, None)?;
         let words = ["sh", "-c", script, "sh"].into_iter().chain(arguments.iter().map(String::as_str));

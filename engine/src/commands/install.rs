@@ -27,8 +27,8 @@ use crate::settings::installation::{Installation, MODULES, WAITING, stand_in};
 use crate::settings::spec::BuildSpec;
 use crate::settings::{self, Settings};
 
-/// Has `modules_install` run on `kernel` with `words`, and depmod in the sandbox. Returns the pass, and
-/// the folder in which `lib/` then waits; `None` if make failed.
+/// Runs `modules_install` on `kernel` with `words`, and with depmod in the sandbox. Returns the pass, and
+/// the folder in which `lib/` then waits.
 pub(crate) fn stage_modules(
     build: &Build<'_>,
     kernel: &Kernel,
@@ -74,7 +74,7 @@ pub(crate) fn prepare_install(
         let mut words = settings::words(variables);
         let placed = installation.take_variables(&mut words);
         words.extend(placed.into_iter().chain(["modules_install".into()]));
-        // Its progress lines name the place where the files wait.
+        // make's progress lines are held back, because they name the stand-in folder and not the real one.
         build.reporter().hold_stdout();
         Ok(kernel.run_make(build, &words, &tree)?.into_option().is_some())
     })
@@ -102,7 +102,7 @@ fn copy_folder(from: &Path, to: &Path, is_root: bool) -> Result<usize> {
     Ok(count)
 }
 
-/// Whatever the umask, everyone may read what is installed.
+/// Makes a folder and those above it. Everyone may read what is installed, whatever the umask is.
 fn make_folder(folder: &Path) -> io::Result<()> {
     if !folder.is_dir() {
         folder.parent().map_or(Ok(()), make_folder)?;
@@ -112,7 +112,7 @@ fn make_folder(folder: &Path) -> io::Result<()> {
     Ok(())
 }
 
-/// In one step, so that no failure leaves half a file.
+/// Replaces `to` with a copy of `from` in one step, so that no failure leaves half a file.
 fn replace(from: &Path, to: &Path, keeps_old: bool) -> io::Result<()> {
     let new = to.with_added_extension("kbh-new");
     let _ = fs::remove_file(&new);
@@ -129,7 +129,8 @@ fn replace(from: &Path, to: &Path, keeps_old: bool) -> io::Result<()> {
     result.inspect_err(|_| drop(fs::remove_file(&new)))
 }
 
-/// Removes what `new` lacks, as `modules_install` does: depmod would index a module of an earlier build.
+/// Removes from `installed` what `new` lacks, as `modules_install` does. Otherwise depmod would index the
+/// modules of an earlier build.
 fn prune(installed: &Path, new: &Path) -> io::Result<()> {
     for name in names(installed).unwrap_or_default() {
         let (installed, new) = (installed.join(&name), new.join(&name));
@@ -163,7 +164,7 @@ fn index_modules(depmod: &Path, root: &Path, release: &OsStr) -> Result<()> {
     Err(Error::Machine(Problem::new(what, why, "remove the cause, and install again")))
 }
 
-/// Copies what waits in the object tree to its places. Returns each with the number of its files.
+/// Does all of [`Installation::place`].
 pub(crate) fn place(installation: &Installation) -> Result<Vec<(&Path, usize)>> {
     let state = installation.state_folder();
     let lock = fs::File::open(state.join("lock")).and_then(|lock| lock.lock().map(|()| lock));

@@ -1,5 +1,5 @@
-//! Commands that the user talks to: a front end of Kconfig, and a shell in an action's place.
-//! Nothing that they do is traced or stored.
+//! Commands that the user talks to: a front end of Kconfig such as `menuconfig`, and a shell in an
+//! action's place. Nothing that they do is traced or stored.
 
 use std::ffi::OsStr;
 use std::fs;
@@ -23,7 +23,8 @@ use crate::session::Session;
 use crate::settings::Settings;
 use crate::settings::spec::BuildSpec;
 
-/// In a shell's `/obj`: the script that runs the action, and its input.
+/// The folder in a shell's `/obj` that holds `run`, the script which runs the action, and the action's
+/// input.
 const HELPERS: &str = ".kbh";
 const FORMER_CONFIG: &str = ".config.old";
 
@@ -51,7 +52,7 @@ pub(crate) fn edit_config(
         let request =
             pass::make_request(build.view(), &spec, &["--no-print-directory".into(), target.into()])?;
         let status = run_on_terminal(build, &request);
-        // What was saved before a failure is kept too.
+        // If the user saved the configuration before make failed, that is kept too.
         let changed = match fs::read(build.view().stage().folder().join(CONFIG)) {
             Ok(text) if matches!(status, Ok(0)) || Some(&text) != config.as_ref() => {
                 keep_config(build, &text)?
@@ -113,7 +114,7 @@ fn run_on_terminal(build: &Build<'_>, request: &Request) -> Result<u8> {
     Ok(build.executor().sandbox()?.attend(&request.for_sandbox(&environment, &[]))?)
 }
 
-/// The user's, unless it is described only somewhere that the view does not show.
+/// Returns the user's `TERM`, or `xterm` if the view has no terminfo file for that.
 fn terminal_type(build: &Build<'_>) -> BString {
     let own = std::env::var("TERM").unwrap_or_default();
     let is_in = |folder: &&str| {
@@ -123,7 +124,7 @@ fn terminal_type(build: &Build<'_>) -> BString {
     if ["/usr/share", "/usr/lib", "/lib"].iter().any(is_in) { own.into() } else { "xterm".into() }
 }
 
-/// A script that runs the request exactly, whatever the shell around it has changed.
+/// Writes a script that runs the request exactly, whatever the user has changed in the shell around it.
 fn script(request: &Request, input: &ViewPath) -> Vec<u8> {
     let variables: Vec<_> =
         request.environment.iter().map(|(name, value)| [name, &value[..]].join(&b'=')).collect();
@@ -137,7 +138,8 @@ fn quoted<'a>(words: impl IntoIterator<Item = &'a [u8]>) -> Vec<u8> {
     shlex::bytes::try_join(words).unwrap_or_default()
 }
 
-/// Makes `text` the object tree's `.config`, and the user's own from now on.
+/// Makes `text` the object tree's `.config`, which from now on counts as the user's own. Returns whether
+/// it changed.
 fn keep_config(build: &Build<'_>, text: &[u8]) -> Result<bool> {
     let (out, host) = (build.out(), build.out().root.join(CONFIG));
     let old = fs::read(&host).ok();

@@ -1,4 +1,5 @@
-//! `kbh store`: measuring, checking and shrinking. The store does the work; this says what its records refer to.
+//! `kbh store`: measuring, checking and shrinking the store. The store does the work, but cannot read
+//! records, so this file tells it which blobs each record refers to.
 
 use std::path::Path;
 
@@ -13,7 +14,7 @@ use crate::model::summary::ActionSummary;
 
 pub use kbh_store::{Collected, Damage, Stats};
 
-/// The fields of a record or a head that name other blobs.
+/// The fields of a record or of a graph's head that name other blobs.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct Outline {
@@ -24,7 +25,7 @@ struct Outline {
     actions: Vec<ActionSummary>,
 }
 
-/// All that a filed blob needs: for a graph, its results first.
+/// Lists the blobs that an indexed record or graph needs. For a graph, its records come first.
 pub(crate) fn references(store: &Store, blob: &Digest) -> Vec<Digest> {
     let outline: Outline = store.get(blob).and_then(|bytes| codec::decode(&bytes)).unwrap_or_default();
     let files = fact::files(&outline.changes)
@@ -38,7 +39,7 @@ pub(crate) fn references(store: &Store, blob: &Digest) -> Vec<Digest> {
 pub struct Upkeep(Store);
 
 impl Upkeep {
-    /// Unlike a build, it makes no store where there is none.
+    /// Opens the store at `path`. Unlike a build, this does not create one.
     pub fn open(path: &Path) -> Result<Self> {
         if !path.exists() {
             let what = format_args!("there is no store at {}", path.display());

@@ -34,6 +34,7 @@ use crate::objtree::ledger::{BuildEntry, Ledger};
 use crate::session::Session;
 use crate::settings::spec::BuildSpec;
 
+/// What `kbh verify` found.
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
 pub struct Verdict {
@@ -46,37 +47,42 @@ pub struct Verdict {
     pub evicted: usize,
 }
 
-/// One thing that came out otherwise.
+/// One result that came out differently when its action ran again.
 #[derive(Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct Finding {
-    /// `None` if a script that starts make wrote the file, or an action whose record is gone.
+    /// The action's label. It is `None` if a script that starts make wrote the file, or an action whose
+    /// record is gone.
     pub action: Option<String>,
     pub id: Option<String>,
-    /// Relative to the object tree; `None` if what differs is the exit status, or what it told make.
+    /// The file that differs, relative to the object tree. It is `None` if the exit status differs, or
+    /// what the action told make.
     pub file: Option<String>,
     pub member: Option<String>,
     pub sections: Vec<String>,
     pub offset: Option<usize>,
-    /// `clock`, `random source`, `generated key` or `threads`.
+    /// The likely cause: `clock`, `random source`, `generated key` or `threads`.
     pub cause: Option<&'static str>,
     pub help: Option<&'static str>,
 }
 
+/// The resolver of `kbh verify`. It executes each chosen action, and compares the result with the recorded
+/// one.
 pub(crate) struct Audit {
-    /// The records that the build used, by command.
+    /// The records that the build used, by the digests of their commands.
     records: FxHashMap<Digest, Vec<Digest>>,
-    /// By record, the actions that are to run.
+    /// The actions that are to run again, by the blobs of their records.
     chosen: FxHashMap<Digest, ActionSummary>,
     comparisons: Mutex<Comparisons>,
 }
 
 #[derive(Default)]
 struct Comparisons {
-    /// The files of actions that had no record to be compared with, mostly since an input of theirs differed.
+    /// The outputs of the actions that had no record to be compared with, mostly because one of their
+    /// inputs differed.
     followers: FxHashSet<ViewPath>,
     checked: FxHashSet<Digest>,
-    /// With the command and the id of each.
+    /// Each finding, after the digest of its action's command and the action's id.
     findings: Vec<(Digest, Digest, Finding)>,
 }
 
@@ -100,7 +106,7 @@ pub(crate) fn verify(
         reporter.expect(actions.len());
         let audit = Audit::new(&session.store, actions, sample);
 
-        // Two readings of the clock within one second would hide it.
+        // If this ran within the same second as the build, an action that reads the clock would not show.
         std::thread::sleep(Duration::from_secs(1));
         let mut progress = Progress::default();
         let failure = build.with_resolver(&audit, |build| {
@@ -121,7 +127,8 @@ pub(crate) fn verify(
     })
 }
 
-/// The last build, or if that cannot be repeated from its notes, the kernel that it worked on.
+/// Chooses the build to verify: the last one, or if that cannot be repeated from the ledger, the kernel
+/// that it worked on.
 fn subject<'l>(ledger: &'l Ledger, root: &Path) -> Result<&'l BuildEntry> {
     let last = ledger.last(root)?;
     let run = if last.is_partly_noted {
@@ -138,15 +145,16 @@ fn subject<'l>(ledger: &'l Ledger, root: &Path) -> Result<&'l BuildEntry> {
 
 impl Audit {
     fn new(store: &Store, actions: &[ActionSummary], sample: Option<usize>) -> Self {
-        let with_command = |done: &ActionSummary| {
-            Some((Record::load(store, &done.record?)?.command, done.record?, done.clone()))
+        let with_command = |action: &ActionSummary| {
+            Some((Record::load(store, &action.record?)?.command, action.record?, action.clone()))
         };
         let mut known: Vec<_> = actions.par_iter().filter_map(with_command).collect();
         let mut records = FxHashMap::<_, Vec<_>>::default();
         known.iter().for_each(|&(command, blob, _)| records.entry(command).or_default().push(blob));
         let chance = RandomState::new();
-        known.sort_by_key(|(_, blob, done)| (done.kind == Kind::Probe, chance.hash_one(blob)));
-        let chosen = known.into_iter().take(sample.unwrap_or(usize::MAX)).map(|(_, blob, done)| (blob, done));
+        known.sort_by_key(|(_, blob, action)| (action.kind == Kind::Probe, chance.hash_one(blob)));
+        let chosen =
+            known.into_iter().take(sample.unwrap_or(usize::MAX)).map(|(_, blob, action)| (blob, action));
         Self { records, chosen: chosen.collect(), comparisons: Mutex::default() }
     }
 }
@@ -178,9 +186,9 @@ impl Resolver for Audit {
         let Some(finding) = compare(cache.store(), task, &old.record, &new) else {
             return Ok(Attempt::Finished(new));
         };
-        let done = &self.chosen[&old.blob];
-        let finding = Finding { action: Some(done.label()), id: Some(done.id.to_string()), ..finding };
-        self.comparisons.lock().findings.push((task.digest, done.id, finding));
+        let action = &self.chosen[&old.blob];
+        let finding = Finding { action: Some(action.label()), id: Some(action.id.to_string()), ..finding };
+        self.comparisons.lock().findings.push((task.digest, action.id, finding));
         let was_absent =
             |path: &ViewPath| new.record.observations.contains(&Observation(path.clone(), Fact::Absent));
         let extra = fact::files(&new.record.changes).map(|(path, _)| path).filter(|path| was_absent(path));
@@ -192,7 +200,7 @@ impl Resolver for Audit {
     }
 }
 
-/// `None` if the action did the same again.
+/// Describes how `new` differs from `old`. Returns `None` if the action did the same again.
 fn compare(store: &Store, task: Task<'_>, old: &Record, new: &ActionResult) -> Option<Finding> {
     let tree = |changes: &[Change]| {
         Tree::from_iter(changes.iter().filter_map(|(path, entry)| Some((path.clone(), entry.clone()?))))
@@ -236,7 +244,7 @@ fn compare(store: &Store, task: Task<'_>, old: &Record, new: &ActionResult) -> O
     Some(Finding { cause: Some(cause), help: Some(help), ..finding })
 }
 
-/// The files and links that two trees do not have alike.
+/// Lists the files and links that differ between two trees.
 fn differing<'t>(old: &'t Tree, new: &'t Tree) -> impl Iterator<Item = &'t ViewPath> {
     let essence = |tree: &Tree, path: &ViewPath| match tree.get(path)? {
         Entry::Folder => None,
@@ -246,7 +254,8 @@ fn differing<'t>(old: &'t Tree, new: &'t Tree) -> impl Iterator<Item = &'t ViewP
     old.keys().chain(new.keys()).filter(move |path| essence(old, path) != essence(new, path))
 }
 
-/// With whether the difference reads like a time.
+/// Describes how the file at `path` differs between two trees, and says whether the difference looks like
+/// a time.
 fn of_file(store: &Store, path: &ViewPath, old: &Tree, new: &Tree) -> (Finding, bool) {
     let finding = Finding { file: Some(short(path)), ..Finding::default() };
     let [old, new] = [old, new].map(|tree| store.get(&tree.get(path)?.file()?.digest));
@@ -255,11 +264,12 @@ fn of_file(store: &Store, path: &ViewPath, old: &Tree, new: &Tree) -> (Finding, 
     (Finding { member, sections, offset: Some(offset), ..finding }, is_time)
 }
 
-/// The first file in which the trees differ, though every difference of an action was undone.
+/// Finds the first file in which the final trees differ, although every difference of an action was
+/// undone. A driver must have written it.
 fn unexplained(store: &Store, head: &Head, tree: &Tree, followers: &FxHashSet<ViewPath>) -> Option<Finding> {
     let rank = |path: &&ViewPath| {
-        let wrote = |done: &ActionSummary| {
-            done.derived.contains(path) || path::absolute(OBJECTS, &done.target) == path[..]
+        let wrote = |action: &ActionSummary| {
+            action.derived.contains(path) || path::absolute(OBJECTS, &action.target) == path[..]
         };
         (followers.contains(*path), head.actions.iter().position(wrote).unwrap_or(usize::MAX))
     };
@@ -283,11 +293,10 @@ fn evict(
         true => Record::load(store, blob)
             .is_some_and(|record| ids.contains(&fact::key(key, &record.observations))),
         false if graph == Some(*blob) => Head::load(store, blob).is_some_and(|head| head.key == *key),
-        false => {
-            Head::load(store, blob).is_some_and(|head| head.actions.iter().any(|done| ids.contains(&done.id)))
-        }
+        false => Head::load(store, blob)
+            .is_some_and(|head| head.actions.iter().any(|action| ids.contains(&action.id))),
     };
-    let records = audit.chosen.iter().filter(|(_, done)| ids.contains(&done.id));
+    let records = audit.chosen.iter().filter(|(_, action)| ids.contains(&action.id));
     records
         .map(|(blob, _)| blob)
         .chain(&graph)

@@ -1,4 +1,4 @@
-//! Records as CBOR, in the store and in an object tree.
+//! Encodes records as CBOR, both for the store and for the notes in an object tree.
 
 use std::collections::BTreeMap;
 use std::hash::Hash;
@@ -11,20 +11,21 @@ use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::model::error::{Error, Result};
 
-/// Part of every key. Raise it when a record, or the meaning of an observation, changes: older
-/// records then stay whole and are no longer found.
+/// This number is part of every key. Raise it when a record, or the meaning of an observation, changes.
+/// Older records then stay whole, but are no longer found.
 pub(crate) const EDITION: u64 = 1;
 
 pub(crate) fn encode(record: &impl Serialize) -> Vec<u8> {
     serde_cbor_2::to_vec(record).expect("records are plain data")
 }
 
-/// `None` for anything but a whole record of this type.
+/// Returns `None` unless `bytes` are a whole record of this type.
 pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
     serde_cbor_2::from_slice(bytes).ok()
 }
 
-/// For `deserialize_with`. Built in one go, a large map takes one comparison for each key.
+/// Decodes a `BTreeMap`, for serde's `deserialize_with`. Collecting the sorted keys in one go takes one
+/// comparison for each, where inserting them one by one would search the tree every time.
 pub(crate) fn sorted_map<'de, D, K, V>(from: D) -> std::result::Result<BTreeMap<K, V>, D::Error>
 where
     D: Deserializer<'de>,

@@ -1,4 +1,5 @@
-//! Why a build could not be carried out, by whose fault it is.
+//! Why a build could not be carried out. Errors are sorted by whose fault they are, which decides the exit
+//! code.
 
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
@@ -7,10 +8,10 @@ use kbh_rules::{Problem, kbuild};
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
-    /// The user asked for something that cannot be.
+    /// The user's arguments or files are wrong.
     #[error(transparent)]
     Input(#[from] Problem),
-    /// This machine lacks something.
+    /// This machine lacks something that the build needs, such as a program, a permission or disk space.
     #[error(transparent)]
     Machine(Problem),
     /// The store lacks content that a graph or result promised. Planning makes it again.
@@ -27,7 +28,7 @@ impl Error {
         Self::Input(Problem::new(what, why, help))
     }
 
-    /// For `map_err`: writing in `path` failed.
+    /// Returns a function for `map_err` that reports a failure to write in `path`.
     pub(crate) fn writing<E: Display>(path: &Path) -> impl FnOnce(E) -> Self {
         move |error| {
             let what = format_args!("cannot write to {}", path.display());
@@ -62,7 +63,7 @@ impl From<kbh_sandbox::Error> for Error {
     }
 }
 
-/// `outside` is where the host has it.
+/// Reports a program that the view lacks. `outside` is where the host has it, if it does.
 pub(crate) fn missing_program(program: &str, outside: Option<PathBuf>) -> Error {
     let name = program.rsplit('/').next().unwrap_or(program);
     let what = format!("the build needs {program}, and cannot find it");

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::model::path::{self, OBJECTS, ViewPath};
 use crate::model::privacy::Privacy;
 
-/// What is at a path, short of its content.
+/// What is at a path, without a file's content.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Node {
     Absent,
@@ -20,13 +20,14 @@ pub(crate) enum Node {
         size: u64,
         executable: bool,
     },
-    /// A device, a socket, or something that we may not look at.
+    /// A device, a socket, or something that kbh has no permission to examine.
     Opaque,
-    /// A folder on the way is a link, so this is not the path by which anything is known.
+    /// A folder on the way is a link. Observations name paths with their links resolved, so none is about
+    /// this one.
     BeyondLink,
 }
 
-/// How closely a path was looked at.
+/// How closely a command looked at a file, and so how much of it the result depends on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Depth {
     Existence,
@@ -34,25 +35,32 @@ pub(crate) enum Depth {
     Content,
 }
 
+/// What a command learnt about one path. Each `bool` says whether the file is executable.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) enum Fact {
-    /// Creating the path later, say earlier on the include path, must invalidate the result.
+    /// The command looked for the path and did not find it. Creating it later, say earlier on the include
+    /// path, must invalidate the result.
     Absent,
     Folder,
-    /// All that `mkdir -p` needs. Which of the two it found depends on the order of parallel jobs.
+    /// The command ran `mkdir -p` on the path. That ends the same whether or not the folder was there,
+    /// which depends on the order of parallel jobs.
     FolderOrAbsent,
-    /// The names and kinds in a folder; none, if there is no folder.
+    /// The command listed the folder. This is the digest of the names and their kinds, and a missing
+    /// folder has no names.
     Listing(Digest),
     Link(BString),
-    /// A file, and whether it is executable. It is all that make learns from `stat`.
+    /// There is a file. make learns no more than this from `stat`, since it does not use the size.
     Exists(bool),
+    /// The command called `stat` on the file, and did not read it.
     Size(u64, bool),
     Content(Digest, bool),
-    /// The definitions, in the configuration header, of these space-separated names.
+    /// The preprocessor read `autoconf.h`. These are the space-separated names of the symbols that it
+    /// could use, and the digest of their definitions.
     Symbols(BString, Digest),
     Opaque,
 }
 
+/// A path of the view, and what a command found there before it changed anything.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct Observation(pub(crate) ViewPath, pub(crate) Fact);
 
@@ -64,6 +72,7 @@ pub(crate) enum Entry {
     File(File),
 }
 
+/// A file of the object tree. Its content is the blob with this digest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct File {
     pub(crate) digest: Digest,
@@ -73,14 +82,15 @@ pub(crate) struct File {
     pub(crate) privacy: Privacy,
 }
 
-/// An object tree. Every parent of a path, but for `/obj` itself, is in it as a folder.
+/// The content of an object tree. Every folder on the way to a path is in it too, except `/obj` itself.
 pub(crate) type Tree = BTreeMap<ViewPath, Entry>;
 
-/// What an action left at a path; `None` if it removed it.
+/// What an action left at a path. The entry is `None` if the action removed what was there.
 pub(crate) type Change = (ViewPath, Option<Entry>);
 
 impl Node {
-    /// `digest` is asked for only when a file's content matters.
+    /// Returns what a command that looks this closely would learn. `digest` is called only if a file's
+    /// content matters.
     pub(crate) fn fact(&self, depth: Depth, digest: impl FnOnce() -> Option<Digest>) -> Option<Fact> {
         Some(match (self, depth) {
             (Self::Absent, _) => Fact::Absent,
@@ -96,7 +106,7 @@ impl Node {
         })
     }
 
-    /// How it shows in a listing.
+    /// Returns the letter that stands for this kind of node in the digest of a listing.
     pub(crate) fn letter(&self) -> u8 {
         match self {
             Self::Folder => b'd',
@@ -120,7 +130,7 @@ impl Entry {
     }
 }
 
-/// Whether a stored change can be made: it stays in `/obj`, and Linux takes its names.
+/// Says whether a stored change can be made: it must stay in `/obj`, and Linux must accept its names.
 pub(crate) fn is_possible(path: &ViewPath, entry: Option<&Entry>) -> bool {
     let fits = |text: &[u8]| (1..4096).contains(&text.len()) && !text.contains(&0);
     let has_fit_target = !matches!(entry, Some(Entry::Link(target)) if !fits(target));
@@ -128,9 +138,10 @@ pub(crate) fn is_possible(path: &ViewPath, entry: Option<&Entry>) -> bool {
     path.object().is_some() && fits(path) && has_fit_names && has_fit_target
 }
 
-/// Whether a stored tree is one: nothing in it lies outside `/obj`, or beyond a link or a file.
+/// Says whether a stored tree is safe to write: nothing in it lies outside `/obj`, or below a link or a
+/// file.
 pub(crate) fn is_well_formed(tree: &Tree) -> bool {
-    // Most paths share their folder with the one before.
+    // Most paths are in the same folder as the one before, which then need not be looked up again.
     let mut known = OBJECTS;
     tree.iter().all(|(path, entry)| {
         let Some((folder, _)) = path::split(path) else { return false };
@@ -140,12 +151,12 @@ pub(crate) fn is_well_formed(tree: &Tree) -> bool {
     })
 }
 
-/// Each file that `changes` leave.
+/// Lists the files that `changes` write.
 pub(crate) fn files(changes: &[Change]) -> impl Iterator<Item = (&ViewPath, &File)> {
     changes.iter().filter_map(|(path, entry)| Some((path, entry.as_ref()?.file()?)))
 }
 
-/// The digest of a folder's names with their [letters](Node::letter), which must come sorted.
+/// Returns the digest of a folder's names, each with its [letter](Node::letter). The names must be sorted.
 pub(crate) fn listing<'a>(names: impl IntoIterator<Item = (&'a [u8], u8)>) -> Digest {
     let mut hasher = KeyHasher::new("listing");
     for (name, letter) in names {
@@ -154,7 +165,8 @@ pub(crate) fn listing<'a>(names: impl IntoIterator<Item = (&'a [u8], u8)>) -> Di
     hasher.finish()
 }
 
-/// The key of a result: its command, and everything that the command observed.
+/// Returns the key of a result, which is the digest of its command and of everything that the command
+/// observed.
 pub(crate) fn key(command: &Digest, observations: &[Observation]) -> Digest {
     let mut hasher = KeyHasher::new("key");
     hasher.digest(command);

@@ -1,7 +1,8 @@
-//! What a pass of make leaves behind so that the next one need not start make.
+//! The graph: what a pass of make leaves behind, so that the next pass need not start make.
 //!
-//! The head is all that a build with nothing to do reads: it grows with the number of distinct
-//! paths. The body, with the inputs of each step, is read only when something has changed.
+//! A graph is stored in two blobs. The head is all that a build with nothing to do reads, and grows only
+//! with the number of distinct paths. The body has the inputs of each step, and is read only when
+//! something has changed.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -19,26 +20,31 @@ use crate::model::request::Request;
 use crate::model::summary::ActionSummary;
 use crate::model::tables::{EnvironmentId, Footprint, InputId, PathId, Renumbering, Table, Tables};
 
+/// The part of a graph that says whether anything has changed, and what the result is if nothing has.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Head {
-    /// The index is not trusted to have filed it under the right one.
+    /// The key of the pass. It is checked on every lookup, because the index is not trusted.
     pub(crate) key: Digest,
-    /// Every distinct observation outside `/obj`, make's own first.
+    /// Every distinct observation outside `/obj`. Those that make itself made come first.
     pub(crate) inputs: Vec<Observation>,
+    /// How many of `inputs` are make's own. If one of those changes, make must plan again.
     pub(crate) plan_inputs: usize,
+    /// What `/obj` held at the end of the pass.
     #[serde(deserialize_with = "crate::model::codec::sorted_map")]
     pub(crate) tree: Tree,
     pub(crate) actions: Vec<ActionSummary>,
     pub(crate) log: Log,
-    /// `None` if make did more than plan, so that only a build with nothing to do can do without it.
+    /// The blob of the body. There is none if make did more than plan, for example by writing a file
+    /// itself, because the steps alone would then not give the result.
     pub(crate) body: Option<Digest>,
-    /// The key under which a shared cache offers its results in bulk.
+    /// The key under which a shared cache offers all the records of this graph in one go.
     #[serde(default, rename = "family")]
     pub(crate) bulk_key: Option<Digest>,
     #[serde(default)]
     pub(crate) privacy: Privacy,
 }
 
+/// The part of a graph that a replay needs. The head's `inputs` and the two lists here are its [`Tables`].
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Body {
     /// The paths in `/obj` that some step changes.
@@ -47,39 +53,43 @@ pub(crate) struct Body {
     pub(crate) plan: Plan,
 }
 
-/// A pass of make, with ids into its [`Tables`].
+/// The steps of a pass and what make itself observed. Its ids refer to the pass's [`Tables`].
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Plan {
     /// What make itself observed outside `/obj`.
     pub(crate) inputs: Vec<InputId>,
-    /// The files in `/obj` that make read. Which files exist there follows from the steps' shapes.
+    /// The files in `/obj` that make read. Which files exist there need not be noted, because a replay
+    /// checks that each step writes the same paths.
     pub(crate) reads: Vec<PathId>,
     pub(crate) log: Log,
-    /// Running them one by one in this order gives the result.
+    /// The steps in the order in which they finished. Running them one by one in this order gives the
+    /// result.
     pub(crate) steps: Vec<Step>,
-    /// Of what make itself learnt.
+    /// The privacy of what make itself read, or was told by a probe.
     #[serde(default)]
     pub(crate) privacy: Privacy,
 }
 
-/// An action, or a driver with all its actions.
+/// One thing that make asked for: an action, or a driver together with all its actions.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Step {
     pub(crate) request: Request,
     pub(crate) environment: EnvironmentId,
-    /// What it observed outside `/obj`.
+    /// What the step observed outside `/obj`.
     pub(crate) inputs: Vec<InputId>,
-    /// The paths in `/obj` that it looked at or changed.
+    /// The paths in `/obj` that the step looked at or changed.
     pub(crate) touches: Vec<PathId>,
-    /// It looks at `/obj` more widely than `touches` can say: it lists a folder, or starts make.
+    /// The step lists a folder of `/obj` or starts make, so it may depend on more than `touches` can say.
+    /// A replay runs it alone.
     pub(crate) is_barrier: bool,
     pub(crate) changes: Vec<Change>,
-    /// Of all that make learns from it: the status, and the output that make captures.
+    /// The digest of all that make learns from the step: its exit status, and the output that make
+    /// captures.
     pub(crate) answer: Digest,
     pub(crate) actions: Vec<ActionSummary>,
     pub(crate) log: Log,
     pub(crate) milliseconds: u32,
-    /// It succeeded, and its observations explain its changes.
+    /// The step succeeded, and its observations are known to explain its changes.
     #[serde(rename = "is_sound")]
     pub(crate) is_cacheable: bool,
     /// Why it is not cacheable, if the cause is something else than a failure.
@@ -89,12 +99,13 @@ pub(crate) struct Step {
     pub(crate) privacy: Privacy,
 }
 
-/// The result of a request.
+/// The result of a request, in the forms in which the graph, the caller and the user need it.
 pub(crate) struct Reply {
     pub(crate) step: Step,
     pub(crate) status: u8,
-    /// Output for the caller, and for the user.
+    /// The output that goes to the caller.
     pub(crate) captured: Log,
+    /// The output that goes to the user.
     pub(crate) printed: Log,
 }
 
@@ -141,7 +152,8 @@ impl Step {
         }
     }
 
-    /// Makes a driver's step stand for `children` too.
+    /// Makes a driver's step stand for the driver's own steps, `children`, too. `entry_now` says what
+    /// `/obj` holds at a path.
     pub(crate) fn absorb(&mut self, children: Vec<Self>, entry_now: impl Fn(&[u8]) -> Option<Entry>) {
         let mut changed: BTreeSet<_> = self.changes.drain(..).map(|(path, _)| path).collect();
         for child in children {
@@ -158,8 +170,8 @@ impl Step {
         self.is_barrier = true;
     }
 
-    /// Drops the changes that change nothing, given what was there `before`: whether `mkdir -p`
-    /// makes a folder depends on which job came first.
+    /// Drops the changes that change nothing, given what was there `before`. Whether a `mkdir -p` makes
+    /// its folder depends on which job came first, and that must not count as a difference.
     pub(crate) fn drop_idle_changes<'a>(&mut self, before: impl Fn(&ViewPath) -> Option<&'a Entry>) {
         self.changes.retain(|(path, entry)| {
             !matches!((before(path), entry), (None, None) | (Some(Entry::Folder), Some(Entry::Folder)))
@@ -189,8 +201,8 @@ impl Plan {
         self.steps.iter().flat_map(|step| &step.actions).cloned().collect()
     }
 
-    /// Turns the plan of a pass that went from `seed` to `tree` into a head, still without its
-    /// body, and a body that holds only what a replay needs.
+    /// Turns the plan of a pass that went from the tree `seed` to `tree` into a head and a body. The
+    /// caller stores the body, and then puts its digest in the head.
     pub(crate) fn into_graph(
         mut self,
         key: Digest,
@@ -216,7 +228,7 @@ impl Plan {
             step.environment = environments.keep(step.environment);
             log.append(&step.log);
         }
-        // A path that no step changes is the same in every replay.
+        // A path that no step changes is the same in every replay, so the body leaves it out.
         for ids in self.steps.iter_mut().map(|step| &mut step.touches).chain([&mut self.reads]) {
             ids.retain(|&id| paths.is_kept(id));
             paths.keep_all(ids);

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::report::Reporter;
 
-/// What a command printed, in order.
+/// What a command printed on both streams, in the order in which it was read.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Log(Vec<(Stream, BString)>);
 
@@ -36,13 +36,15 @@ impl Log {
         self.pieces().any(|(_, text)| text.contains_str(needle))
     }
 
-    /// The part that the caller captures, and the part that the user sees.
+    /// Splits the log into the streams that the caller captures, as `$(shell)` does, and those that the
+    /// user sees.
     pub(crate) fn split(self, captured: [bool; 2]) -> (Self, Self) {
         let (taken, left) = self.0.into_iter().partition(|(stream, _)| captured[*stream as usize]);
         (Self(taken), Self(left))
     }
 
-    /// What is worth showing when the command does not run again: all but Kbuild's `  CC  x.o`.
+    /// Returns what is worth showing when the command does not run again, which is all but Kbuild's `  CC
+    /// x.o`.
     pub(crate) fn lasting(&self) -> Self {
         let mut lasting = Self::default();
         for (stream, text) in self.pieces() {

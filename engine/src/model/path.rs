@@ -1,4 +1,4 @@
-//! Paths in the view, as opposed to paths on the host.
+//! Paths as commands see them in the sandbox, which is not where the host has those files.
 
 use std::borrow::Borrow;
 use std::ffi::{OsStr, OsString};
@@ -12,7 +12,9 @@ use std::sync::Arc;
 use bstr::ByteSlice;
 use serde::{Deserialize, Serialize};
 
+/// Where commands see the merged source tree.
 pub(crate) const SOURCES: &[u8] = b"/src";
+/// Where commands see the object tree.
 pub(crate) const OBJECTS: &[u8] = b"/obj";
 /// The name of the kernel's configuration, relative to the object tree.
 pub(crate) const CONFIG: &str = ".config";
@@ -35,13 +37,13 @@ impl ViewPath {
         Self::new(&[self, &b"/"[..], relative].concat())
     }
 
-    /// The path below `/obj`, if this one lies there.
+    /// Returns the path relative to `/obj`, if it lies below that.
     pub(crate) fn object(&self) -> Option<&Path> {
         self.strip_prefix(b"/obj/").map(|relative| Path::new(OsStr::from_bytes(relative)))
     }
 
-    /// Whether the host folder `root`, standing for `/obj`, has no link on the way to this path.
-    /// What lies beyond one is not ours to read or delete.
+    /// Says whether this path can be reached in `root`, the host folder that stands for `/obj`, without
+    /// passing through a link. What lies beyond a link is not kbh's to read or delete.
     pub(crate) fn is_reached_by_folders(&self, root: &Path) -> bool {
         let mut folders = self.object().into_iter().flat_map(|path| path.ancestors().skip(1));
         folders.all(|folder| !root.join(folder).is_symlink())
@@ -52,29 +54,30 @@ impl ViewPath {
     }
 }
 
-/// The folder and the last component; `None` for the root.
+/// Splits a path into its folder and its last component. Returns `None` for the root.
 pub(crate) fn split(path: &[u8]) -> Option<(&[u8], &[u8])> {
     path.rfind_byte(b'/').map(|at| (&path[..at], &path[at + 1..]))
 }
 
-/// Whether `path` is `folder` or lies in it.
+/// Says whether `path` is `folder` or lies below it.
 pub(crate) fn within(path: &[u8], folder: &[u8]) -> bool {
     path.strip_prefix(folder).is_some_and(|rest| rest.first().is_none_or(|&byte| byte == b'/'))
 }
 
-/// Whether `path` lies in neither the source tree nor the object tree.
+/// Says whether `path` lies in neither the source tree nor the object tree.
 pub(crate) fn is_in_toolchain(path: &[u8]) -> bool {
     !within(path, SOURCES) && !within(path, OBJECTS)
 }
 
-/// The range of a sorted map that holds everything below `folder`.
+/// Returns the range of keys, in a sorted map, of all the paths below `folder`.
 pub(crate) fn below(folder: &[u8]) -> (Bound<ViewPath>, Bound<ViewPath>) {
     let [first, last] = [b"/", b"0"].map(|end| ViewPath::new(&[folder, end].concat()));
     (Bound::Included(first), Bound::Excluded(last))
 }
 
-/// Follows `path` from the root as the kernel would. `step` is asked about each path on the way
-/// that matters, and gives its target if it is a link. `None` means too many links.
+/// Follows `path` from the root as the kernel would, and returns `None` if that takes too many links.
+/// `step` is called for each component on the way, and returns its target if it is a link. With `follow`,
+/// a link in the last component is followed too.
 pub(crate) fn resolve(
     path: &[u8],
     follow: bool,
@@ -112,15 +115,16 @@ pub(crate) fn resolve(
     Some(at)
 }
 
-/// `path` as spelled in `folder`, in normal form. No link is looked for.
+/// Joins `path` to `folder` and puts the result in normal form. It does not look for links.
 pub(crate) fn absolute(folder: &[u8], path: &[u8]) -> Vec<u8> {
     let folder = if path.starts_with(b"/") { &[][..] } else { folder };
     resolve(&[folder, path].join(&b'/'), false, |_| None).unwrap_or_default()
 }
 
+/// One move on the way along a path.
 pub(crate) enum PathStep<'a> {
     Enter(&'a [u8]),
-    /// By `..`, which works only if this is a folder.
+    /// A `..` leaves this path, which works only if it is a folder.
     Leave(&'a [u8]),
 }
 
@@ -150,7 +154,7 @@ impl Serialize for ViewPath {
     }
 }
 
-/// Stored records are untrusted, so the normal form is checked on the way in.
+/// A stored record is not trusted, so each path is checked to be in normal form as it is read.
 impl<'de> Deserialize<'de> for ViewPath {
     fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let bytes: &[u8] = serde_bytes::deserialize(deserializer)?;
@@ -165,7 +169,7 @@ impl<'de> Deserialize<'de> for ViewPath {
     }
 }
 
-/// A path of the view, relative to its tree if it lies in one.
+/// Spells a path for the user: relative to `/src` or `/obj` if it lies in one of them.
 pub(crate) fn short(path: &[u8]) -> String {
     let relative = path.strip_prefix(b"/src/").or_else(|| path.strip_prefix(b"/obj/"));
     relative.unwrap_or(if path.is_empty() { b"/" } else { path }).to_str_lossy().into_owned()

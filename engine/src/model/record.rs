@@ -13,10 +13,10 @@ use crate::model::log::Log;
 use crate::model::privacy::Privacy;
 use crate::model::request::Request;
 
-/// What a command did, given what it observed. The first release wrote no field that has a default.
+/// What a command did, given what it observed. The earliest records lack the fields that have a default.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Record {
-    /// The index is not trusted to have filed it under the right one.
+    /// The digest of the command. It is checked on every lookup, because the index is not trusted.
     pub(crate) command: Digest,
     pub(crate) status: u8,
     pub(crate) observations: Vec<Observation>,
@@ -25,14 +25,16 @@ pub(crate) struct Record {
     pub(crate) milliseconds: u32,
     #[serde(default)]
     pub(crate) peak_kilobytes: Option<u64>,
-    /// The `.config` that it ran under, by which a change of symbols is put into words.
+    /// The `.config` that the command ran under. `kbh query why` uses it to name the symbols that changed.
     #[serde(default)]
     pub(crate) config: Option<Digest>,
-    /// All that `command` is the digest of. It stays encoded, since a build never reads it.
+    /// The request and its variables, which `command` is the digest of. They stay encoded, since only
+    /// queries read them.
     #[serde(default, with = "serde_bytes")]
     pub(crate) given: Vec<u8>,
     #[serde(default)]
     pub(crate) privacy: Privacy,
+    /// The kind of secret that the command generated, if it generated one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) draw: Option<Draw>,
 }
@@ -42,6 +44,7 @@ impl Record {
         Self::decode(&store.get(blob)?)
     }
 
+    /// Returns `None` if the bytes are no record, or if the record would write outside `/obj`.
     pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
         let is_possible = |(path, entry): &Change| fact::is_possible(path, entry.as_ref());
         codec::decode(bytes).filter(|record: &Self| record.changes.iter().all(is_possible))
@@ -51,7 +54,7 @@ impl Record {
         codec::encode(&(request, environment))
     }
 
-    /// The request, with only the variables that it was given.
+    /// Decodes the request, with only the variables that the command was given.
     pub(crate) fn request(&self) -> Option<Request> {
         let (request, environment): (Request, Environment) = codec::decode(&self.given)?;
         Some(Request { environment: Arc::new(environment), ..request })

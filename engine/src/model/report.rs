@@ -6,15 +6,16 @@ use kbh_sandbox::Stream;
 use kbh_store::Digest;
 use serde::{Deserialize, Serialize};
 
-/// Called from many threads.
+/// Receives a build's output and progress. It is called from many threads.
 pub trait Reporter: Sync {
-    /// What make or a command printed.
+    /// Receives what make or a command printed.
     fn output(&self, stream: Stream, text: &[u8]);
     fn warning(&self, text: &str);
-    /// About this many actions are to come.
+    /// Announces that about this many actions are to come.
     fn expect(&self, actions: usize);
-    /// A command is about to be executed.
+    /// Announces a command that is about to be executed.
     fn executing(&self, command: &[u8]);
+    /// Announces that this many more actions have their results.
     fn finished(&self, actions: usize);
     /// Receives a sentence that says why make is started, or why the next build will start it again.
     fn explain(&self, _text: &str) {}
@@ -29,7 +30,7 @@ pub enum Status {
 }
 
 impl Status {
-    /// As JSON and the command line spell it.
+    /// Returns the status as JSON and the command line spell it.
     pub fn name(self) -> &'static str {
         match self {
             Self::Executed => "executed",
@@ -42,18 +43,19 @@ impl Status {
 /// One action of a build. A command that is asked for twice with the same inputs is one action.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Action {
-    /// Its key.
+    /// The action's key: the digest of its command and of all that it observed.
     pub id: Digest,
     pub kind: Kind,
-    /// Empty for a probe.
+    /// The target of the action's rule. A probe has none, so this is then empty.
     pub target: BString,
     pub status: Status,
-    /// How long it took when it was executed, in this build or an earlier one.
+    /// How long the action took when it was executed, in this build or an earlier one.
     pub milliseconds: u32,
-    /// Why its result was not stored, though it succeeded.
+    /// Why the action's result was not stored, if it succeeded and still was not.
     pub not_stored: Option<String>,
 }
 
+/// How many actions a build had, by where their results came from.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 pub struct Counts {
     pub total: usize,

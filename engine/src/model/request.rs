@@ -13,28 +13,33 @@ use serde::{Deserialize, Serialize};
 use crate::model::codec::EDITION;
 use crate::model::path::{self, OBJECTS, ViewPath};
 
+/// What kind of caller asked for a command.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Origin {
+    /// make wants a line of a rule's recipe run.
     Recipe,
-    /// `$(shell)`.
+    /// make or Kconfig wants the output of a `$(shell)`.
     Probe,
-    /// A program that a driver's script starts by itself.
+    /// A driver's script starts this program by itself, as `link-vmlinux.sh` starts the linker.
     Tool,
 }
 
+/// All that is needed to run a command as its caller would have.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Request {
     pub(crate) origin: Origin,
     pub(crate) program: ViewPath,
     pub(crate) arguments: Vec<BString>,
-    /// Whole, but for what says how the build is scheduled. A graph stores each one once.
+    /// Every variable of the caller's, except those that only say how the build is scheduled. It is not
+    /// encoded with the request, because a graph stores each distinct environment once.
     #[serde(skip)]
     pub(crate) environment: Arc<Environment>,
     pub(crate) folder: ViewPath,
+    /// What the command gets on standard input.
     pub(crate) input: BString,
-    /// As make or the script names it. Not part of the key.
+    /// The file that the command is for, as make or the script names it. It is not part of the key.
     pub(crate) target: BString,
-    /// Whether the caller reads standard output, and standard error, rather than the user.
+    /// For standard output and standard error, whether the caller reads the stream in place of the user.
     pub(crate) captured: [bool; 2],
 }
 
@@ -54,7 +59,7 @@ impl Request {
         self.variable("PATH").unwrap_or_default()
     }
 
-    /// The kind, and the target relative to `/obj` if it lies there.
+    /// Returns the action's kind and its target. The target is relative to `/obj` if it lies there.
     pub(crate) fn describe(&self, command: &Command) -> (Kind, BString) {
         if self.origin == Origin::Probe {
             return (Kind::Probe, BString::default());
@@ -65,7 +70,7 @@ impl Request {
         (command.kind(target), target.into())
     }
 
-    /// Of everything that the command is given, with `environment` for its variables.
+    /// Returns the digest of everything that the command is given, if its variables are `environment`.
     pub(crate) fn digest(&self, environment: &Environment) -> Digest {
         let mut hasher = KeyHasher::new("command");
         // A probe's failure is an answer and a recipe's is not, so the two share no results.
@@ -81,6 +86,7 @@ impl Request {
         hasher.finish()
     }
 
+    /// Converts the request for the sandbox. The shim takes the place of each of the `covered` programs.
     pub(crate) fn for_sandbox(
         &self,
         environment: &Environment,

@@ -10,7 +10,7 @@ use crate::model::path::ViewPath;
 use crate::model::privacy::Privacy;
 use crate::model::report::{Action, Status};
 
-/// An action as graphs and ledgers hold it. The first release wrote no field that has a default.
+/// One action of a pass. The earliest graphs and ledgers lack the fields that have a default.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct ActionSummary {
     pub(crate) id: Digest,
@@ -20,25 +20,28 @@ pub(crate) struct ActionSummary {
     pub(crate) milliseconds: u32,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) not_stored: Option<String>,
+    /// The blob that holds the action's full record.
     #[serde(default)]
     pub(crate) record: Option<Digest>,
-    /// A hash of its command line, by which it is known again when all else has changed.
+    /// A short hash of the command line alone. It recognizes the action in a later build, when its inputs
+    /// have changed.
     #[serde(default, rename = "text")]
     pub(crate) command_hash: u32,
-    /// The files that its driver wrote after it, and before the next action.
+    /// The files that the action's driver wrote by itself, after this action and before the next one.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) derived: Vec<ViewPath>,
-    /// If this build executed it: when, in milliseconds from the build's start.
+    /// When the action started, in milliseconds from the build's start. It is set only if this build
+    /// executed it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) started: Option<u32>,
-    /// The record whose place it took.
+    /// The record that did the same job before, which `kbh query why` compares this one with.
     #[serde(default, rename = "forerunner", skip_serializing_if = "Option::is_none")]
     pub(crate) previous_record: Option<Digest>,
     #[serde(default, rename = "p")]
     pub(crate) privacy: Privacy,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) draw: Option<Draw>,
-    /// This build had it executed by a cluster, or got it from a shared cache.
+    /// This build had the action executed by a cluster, or got its result from a shared cache.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) is_remote: bool,
 }
@@ -48,6 +51,7 @@ impl ActionSummary {
         label(&self.target.to_string(), self.kind, &self.id.to_string())
     }
 
+    /// Converts to the type that the engine's users see.
     pub(crate) fn public(&self) -> Action {
         let Self { id, kind, status, milliseconds, .. } = *self;
         Action {
@@ -61,7 +65,7 @@ impl ActionSummary {
     }
 }
 
-/// An action's target, or for want of one its kind and id.
+/// Names an action in a message: by its target, or if it has none, by its kind and the start of its id.
 pub(crate) fn label(target: &str, kind: Kind, id: &str) -> String {
     if target.is_empty() { format!("{} {id:.12}", kind.name()) } else { target.into() }
 }

@@ -1,7 +1,7 @@
 //! Remembers the digests of host files, and of the listings of host folders, from one build to the next.
 //!
-//! The file is a digest of the rest, then records of five little-endian numbers (a fingerprint)
-//! and a digest. It only saves time: a damaged one is an empty one.
+//! The file begins with a digest of the rest. Then come records of five little-endian numbers, which are a
+//! fingerprint, and a digest. The file only saves time, so a damaged one is treated as empty.
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -18,7 +18,7 @@ use crate::objtree::fingerprint::{Fingerprint, Tick};
 
 const RECORD: usize = 5 * 8 + 32;
 
-/// Each digest with whether this build has asked for it.
+/// The digest for each fingerprint, with a flag that says whether this build has asked for it.
 type DigestTable = RwLock<FxHashMap<Fingerprint, (Digest, AtomicBool)>>;
 
 pub(crate) struct Digests {
@@ -32,7 +32,8 @@ impl Digests {
         Self { file, known: OnceLock::new(), grew: AtomicBool::new(false) }
     }
 
-    /// The first use would; an idle thread can do it sooner.
+    /// Reads the file, if that has not been done. The first lookup would do it, but an idle thread can do
+    /// it sooner.
     pub(crate) fn load(&self) -> &DigestTable {
         self.known.get_or_init(|| self.read())
     }
@@ -52,7 +53,8 @@ impl Digests {
         RwLock::new(known.collect())
     }
 
-    /// The digest of the file that had this fingerprint; `None` if it is unreadable or has changed.
+    /// Returns the digest of the file at `path`, or `None` if it is unreadable or no longer has this
+    /// fingerprint.
     pub(crate) fn of(&self, path: &Path, print: &Fingerprint) -> Option<Digest> {
         self.remember(print, || {
             let file = File::open(path).ok()?;
@@ -60,7 +62,8 @@ impl Digests {
         })
     }
 
-    /// `read` gives the digest, and the fingerprint after reading.
+    /// Returns the digest for `print`. If it is not known, `read` must give it, together with the
+    /// fingerprint after the reading.
     pub(crate) fn remember(
         &self,
         print: &Fingerprint,
@@ -78,7 +81,7 @@ impl Digests {
         })
     }
 
-    /// The file had this digest at some time after `tick`.
+    /// Notes that the file with this fingerprint had this digest at some time after `tick`.
     pub(crate) fn learn(&self, print: Fingerprint, digest: Digest, tick: Tick) {
         if print.predates(tick) {
             self.load().write().insert(print, (digest, AtomicBool::new(true)));
@@ -92,7 +95,8 @@ impl Digests {
         }
         let known = self.load().read();
         let used = known.values().filter(|(_, used)| used.load(Relaxed)).count();
-        // What another target or configuration needs stays, until it outnumbers what this one does.
+        // The digests that this build did not use may serve another target or configuration. They stay
+        // until they outnumber the used ones.
         let keep_all = known.len() <= 2 * used.max(10_000);
         let mut records = Vec::with_capacity(known.len() * RECORD);
         for (print, (digest, _)) in known.iter().filter(|(_, (_, used))| keep_all || used.load(Relaxed)) {

@@ -1,4 +1,4 @@
-//! Telling from `stat` whether a file can have changed.
+//! Tells from `stat` alone whether a file can have changed.
 
 use std::fs::Metadata;
 use std::hash::Hash;
@@ -10,7 +10,8 @@ use rustix::time::{ClockId, clock_gettime};
 
 const SECOND: i64 = 1_000_000_000;
 
-/// Times are in nanoseconds. The change time is there because it cannot be set back.
+/// What `stat` says of a file, with times in nanoseconds. It has the change time because, unlike the
+/// modification time, that cannot be set back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Fingerprint {
     pub(crate) device: u64,
@@ -35,19 +36,23 @@ impl Fingerprint {
         path.symlink_metadata().ok().as_ref().map(Self::of)
     }
 
-    /// Equal but for the change time, which making or removing a hard link moves.
+    /// Says whether the two are equal except for the change time, which moves when a hard link is made or
+    /// removed.
     pub(crate) fn same_but_for_links(&self, other: &Self) -> bool {
         *self == Self { changed: self.changed, ..*other }
     }
 
-    /// Whether any change from `tick` on gives another fingerprint.
+    /// Says whether the file is old enough that any change from `tick` on is sure to give another
+    /// fingerprint.
     pub(crate) fn predates(&self, tick: Tick) -> bool {
-        // A whole number of seconds suggests a file system that keeps no more.
+        // A time in whole seconds suggests a file system that keeps nothing finer, and FAT keeps only
+        // every second one.
         let granularity = if self.changed % SECOND == 0 { 2 * SECOND } else { 0 };
         self.changed.saturating_add(granularity) < tick.0
     }
 
-    /// Whether it may have changed since `tick`. A time well ahead of ours is another clock's.
+    /// Says whether the file may have changed since `tick`. A time that is far in the future comes from
+    /// another machine's clock, and does not count.
     pub(crate) fn is_since(&self, tick: Tick) -> bool {
         !self.predates(tick) && self.changed < Tick::now().0 + 60 * SECOND
     }
@@ -62,7 +67,8 @@ impl Tick {
         Self(read(ClockId::RealtimeCoarse))
     }
 
-    /// Waits, a few milliseconds at most, for a tick that everything written so far predates.
+    /// Waits, a few milliseconds at most, for a tick that is later than the time of every file written so
+    /// far.
     pub(crate) fn next() -> Self {
         let start = read(ClockId::Realtime);
         for _ in 0..100 {

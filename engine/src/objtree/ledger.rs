@@ -1,4 +1,4 @@
-//! What an object tree remembers of its builds: their settings, and each action with its previous_record.
+//! The ledger, which is what an object tree remembers of its builds: their settings and their actions.
 
 use std::collections::VecDeque;
 use std::hash::Hash;
@@ -17,13 +17,14 @@ use crate::objtree::notes::{read_note, write_note};
 use crate::settings::saved::SavedSettings;
 
 pub(crate) const NOTE: &str = "build";
-/// The first release kept only the list of actions, under this name.
+/// The earliest object trees have only a list of actions, in a note of this name.
 pub(crate) const FIRST_NOTE: &str = "actions";
 
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Ledger {
-    /// `None` if the first release wrote it.
+    /// The last build. It is `None` if the object tree has only the earliest kind of note.
     pub(crate) last: Option<BuildEntry>,
+    /// The build before the last one.
     pub(crate) before: Option<BuildEntry>,
     /// The last build that made a whole kernel.
     pub(crate) kernel: Option<BuildEntry>,
@@ -33,19 +34,21 @@ pub(crate) struct Ledger {
     pub(crate) earlier: Vec<ActionSummary>,
 }
 
+/// What the ledger knows of one build.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct BuildEntry {
     #[serde(rename = "setup")]
     pub(crate) saved_settings: SavedSettings,
     pub(crate) ok: bool,
-    /// The head of its graph, which is kept even if it may not be replayed.
+    /// The head of the last pass's graph. It is stored for queries even if no build may use it.
     pub(crate) graph: Option<Digest>,
-    /// Those of the passes before the last.
+    /// The heads of the graphs of the passes before the last.
     #[serde(default)]
     pub(crate) earlier_graphs: Vec<Digest>,
-    /// The `.config` that it started from.
+    /// The `.config` that the build started from.
     pub(crate) config: Option<Digest>,
-    /// It had variables that `saved_settings` lacks, as `M=` and installing do.
+    /// The build had variables that `saved_settings` lacks, as `M=` and installing do, so it cannot be
+    /// repeated from this entry.
     #[serde(default)]
     pub(crate) is_partly_noted: bool,
     /// Each pass for which make was started, with the reason.
@@ -57,7 +60,7 @@ pub(crate) struct BuildEntry {
 }
 
 impl Ledger {
-    /// `None` if no build has left one whole.
+    /// Returns `None` if no build has left a whole ledger in the object tree `root`.
     pub(crate) fn find(root: &Path) -> Result<Option<Self>> {
         let note = |name| root.join(STATE_FOLDER).join(name);
         match read_note(&note(NOTE))? {
@@ -86,7 +89,8 @@ impl Ledger {
         self.last.as_ref().ok_or_else(|| lacks_records(root))
     }
 
-    /// The ledger after one more build. With `is_whole`, what that did not make is gone for good.
+    /// Returns the ledger after one more build. With `is_whole`, the earlier actions that this build did
+    /// not have are forgotten.
     pub(crate) fn then(
         self,
         run: BuildEntry,
@@ -110,12 +114,12 @@ impl Ledger {
     }
 }
 
-/// For each of `new`, the one of `old` that does the same job.
+/// Finds, for each action in `new`, the index of the action in `old` that does the same job.
 pub(crate) fn pair(old: &[ActionSummary], new: &[ActionSummary]) -> Vec<Option<usize>> {
     let mut pairs = Pairs { old, new, found: vec![None; new.len()], is_taken: vec![false; old.len()] };
-    pairs.join_by(|done| Some(done.id));
-    pairs.join_by(|done| Some((done.command_hash, &done.target)));
-    pairs.join_by(|done| (!done.target.is_empty()).then_some((done.kind as u8, &done.target)));
+    pairs.join_by(|action| Some(action.id));
+    pairs.join_by(|action| Some((action.command_hash, &action.target)));
+    pairs.join_by(|action| (!action.target.is_empty()).then_some((action.kind as u8, &action.target)));
     pairs.found
 }
 
@@ -127,16 +131,17 @@ struct Pairs<'a> {
 }
 
 impl<'a> Pairs<'a> {
-    /// Pairs those that are still single and have one key, in their order.
+    /// Pairs the actions that have no partner yet and have equal keys. Several with one key are paired in
+    /// their order.
     fn join_by<K: Hash + Eq>(&mut self, key: impl Fn(&'a ActionSummary) -> Option<K>) {
         let mut waiting = FxHashMap::<K, VecDeque<usize>>::default();
-        for (at, done) in self.old.iter().enumerate().filter(|(at, _)| !self.is_taken[*at]) {
-            if let Some(key) = key(done) {
+        for (at, action) in self.old.iter().enumerate().filter(|(at, _)| !self.is_taken[*at]) {
+            if let Some(key) = key(action) {
                 waiting.entry(key).or_default().push_back(at);
             }
         }
-        for (found, done) in self.found.iter_mut().zip(self.new).filter(|(found, _)| found.is_none()) {
-            *found = key(done).and_then(|key| waiting.get_mut(&key)?.pop_front());
+        for (found, action) in self.found.iter_mut().zip(self.new).filter(|(found, _)| found.is_none()) {
+            *found = key(action).and_then(|key| waiting.get_mut(&key)?.pop_front());
             found.iter().for_each(|&at| self.is_taken[at] = true);
         }
     }

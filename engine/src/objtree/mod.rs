@@ -34,6 +34,7 @@ use crate::objtree::digests::Digests;
 use crate::objtree::fingerprint::Fingerprint;
 use crate::objtree::notes::{read_note, write_note};
 
+/// An object tree that this process has locked.
 pub(crate) struct ObjectTree {
     pub(crate) root: PathBuf,
     state: PathBuf,
@@ -43,18 +44,20 @@ pub(crate) struct ObjectTree {
     _lock: fs::File,
 }
 
+/// What kbh made in the object tree, and so may replace or delete.
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Owned {
     pub(crate) paths: BTreeSet<ViewPath>,
-    /// `.config` is kbh's only as long as it has the content that kbh gave it.
+    /// The digest of the `.config` that kbh wrote. Once the file has other content, it is the user's.
     pub(crate) config: Option<Digest>,
-    /// For a path that a build of some targets made last, a hash of those targets.
+    /// For each path that was last made by a build of only some targets, a hash of those targets.
     #[serde(default)]
     pub(crate) goals: BTreeMap<ViewPath, u32>,
 }
 
 impl ObjectTree {
-    /// Makes the folder if need be, and waits for any other build in it for as long as `go_on` allows.
+    /// Makes the folder if it is missing, and locks it. While another build holds the lock it waits, until
+    /// `go_on` returns an error.
     pub(crate) fn open(root: &Path, go_on: &dyn Fn() -> Result<()>, reporter: &dyn Reporter) -> Result<Self> {
         let state = root.join(STATE_FOLDER);
         let prepare = || {
@@ -70,7 +73,8 @@ impl ObjectTree {
         for attempt in 0.. {
             match lock.try_lock() {
                 Ok(()) => {
-                    // Only for the message below, so a full disk is no matter.
+                    // The process id only serves another kbh's message, so it does not matter if the disk
+                    // is full.
                     let _ = lock.write_all_at(format!("{:<10}\n", std::process::id()).as_bytes(), 0);
                     break;
                 }
@@ -102,12 +106,13 @@ impl ObjectTree {
         self.state.join("stage")
     }
 
-    /// A fresh name on the same file system as the stage and the tree.
+    /// Returns an unused path on the same file system as the stage and the object tree.
     pub(crate) fn temporary(&self) -> PathBuf {
         self.state.join(format!("tmp/{}", self.temporaries.fetch_add(1, Relaxed)))
     }
 
-    /// A folder that outlasts passes, and goes when it is dropped or the next one is asked for.
+    /// Makes a scratch folder that lasts from one pass to the next. It is removed when it is dropped, or
+    /// when the next one is made.
     pub(crate) fn draft_folder(&self) -> Result<tempfile::TempDir> {
         let _ = fs::remove_dir_all(self.state.join("draft"));
         tempfile::Builder::new()
@@ -124,11 +129,13 @@ impl ObjectTree {
             .try_for_each(|folder| empty(folder).map_err(Error::writing(folder)))
     }
 
+    /// Returns where the user's object tree has `path`.
     pub(crate) fn host(&self, path: &ViewPath) -> PathBuf {
         self.root.join(path.object().unwrap_or(Path::new("")))
     }
 
-    /// The fingerprint of the user's copy of `path`, if it is `file`.
+    /// Returns the fingerprint of the user's copy of `path`, if that has the content and the mode of
+    /// `file`.
     pub(crate) fn holds(&self, path: &ViewPath, file: &File) -> Option<Fingerprint> {
         let host = self.host(path);
         let meta = host.symlink_metadata().ok()?;
@@ -137,13 +144,15 @@ impl ObjectTree {
         (fits && self.digests.of(&host, &print)? == file.digest).then_some(print)
     }
 
-    /// Whether the user's copy of `path` has the content of `file`, whatever its mode, and even by a link.
+    /// Says whether the user's copy of `path` has the content of `file`. Its mode does not matter, and it
+    /// may be a link.
     pub(crate) fn has_content(&self, path: &ViewPath, file: &File) -> bool {
         let host = self.host(path);
         host.metadata().is_ok_and(|meta| self.digests.of(&host, &Fingerprint::of(&meta)) == Some(file.digest))
     }
 
-    /// A temporary hard link to the user's copy of `path`, if kbh made that and it is `file`.
+    /// Makes a temporary hard link to the user's copy of `path`, if kbh made that copy and it equals
+    /// `file`.
     pub(crate) fn lend(&self, path: &ViewPath, file: &File) -> Option<PathBuf> {
         self.owned.read().paths.contains(path).then_some(())?;
         let (print, link) = (self.holds(path, file)?, self.temporary());
@@ -155,7 +164,7 @@ impl ObjectTree {
         self.host(path).symlink_metadata().is_ok_and(|meta| meta.ino() == other.ino())
     }
 
-    /// A temporary with `file`'s content from the store.
+    /// Makes a temporary file with the content of `file`, from the store.
     pub(crate) fn extract(&self, store: &Store, file: &File) -> Result<PathBuf> {
         let path = self.temporary();
         let write = || {
@@ -168,7 +177,7 @@ impl ObjectTree {
         if write().map_err(Error::writing(&self.root))? { Ok(path) } else { Err(Error::Lost) }
     }
 
-    /// A temporary with `file`'s size and mode, and no content.
+    /// Makes a temporary file with the size and the mode of `file`, and without its content.
     pub(crate) fn hollow(&self, file: &File) -> Result<PathBuf> {
         let path = self.temporary();
         let make = |made: fs::File| {
@@ -186,12 +195,13 @@ impl ObjectTree {
 
 impl Drop for ObjectTree {
     fn drop(&mut self) {
-        // What is left is cleared by the next build.
+        // If this fails, the next build clears what is left.
         let _ = self.clear_scratch();
     }
 }
 
-/// A killed command may have left folders that even their owner cannot enter.
+/// Removes all that is in `folder`. A killed command may have left folders there that even their owner
+/// cannot enter.
 fn empty(folder: &Path) -> std::io::Result<()> {
     for entry in fs::read_dir(folder)? {
         let (entry, open) = (entry?, Permissions::from_mode(0o700));

@@ -10,7 +10,7 @@ use crate::model::error::{Error, Result};
 
 const FORMAT: u32 = 1;
 
-/// A note of any format, so that the format can be read before the rest.
+/// The outside of a note in every format, so that the format's number can be read before the rest.
 #[derive(Serialize, Deserialize)]
 struct Versioned<T> {
     format: u32,
@@ -21,7 +21,7 @@ pub(crate) fn write_note(path: &Path, content: &impl Serialize) -> Result<()> {
     codec::write_atomically(path, &codec::encode(&Versioned { format: FORMAT, content }))
 }
 
-/// `None` if it is missing or damaged.
+/// Returns `None` if the note is missing or damaged, and an error if a newer kbh wrote it.
 pub(crate) fn read_note<T: serde::de::DeserializeOwned>(path: &Path) -> Result<Option<T>> {
     let bytes = fs::read(path).unwrap_or_default();
     match codec::decode::<Versioned<T>>(&bytes) {

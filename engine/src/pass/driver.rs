@@ -27,13 +27,13 @@ use crate::model::request::{Origin, Request};
 use crate::trace::calls::{self, STREAMS};
 use crate::trace::recorder::{Recorder, Trace};
 
-/// What a driver did.
+/// What a driver did, from its start to its end.
 pub(super) struct DriverRun {
     pub(super) status: u8,
-    /// By itself, apart from its steps.
+    /// What the driver's own processes did, apart from its steps.
     pub(super) trace: Trace,
     pub(super) log: Log,
-    /// In the order in which they finished, which is one that make allows.
+    /// The steps in the order in which they finished, which is an order that make allows.
     pub(super) steps: Vec<Step>,
     /// Nothing ran but make, and it wrote nothing, so the steps alone give the result.
     pub(super) only_planned: bool,
@@ -53,7 +53,8 @@ impl DriverRun {
     }
 }
 
-/// Gets the result of any request.
+/// Gets the result of any request: as one action if it can be one, and otherwise by running it as a
+/// driver.
 pub(super) fn dispatch(scope: Scope<'_>, request: &Request, command: &Command) -> Result<Reply> {
     scope.context.executor.session().check_interrupt()?;
     let is_leaf = request.origin == Origin::Tool
@@ -77,10 +78,12 @@ pub(super) fn dispatch(scope: Scope<'_>, request: &Request, command: &Command) -
     Ok(Reply::new(step, run.status, captured, Log::default()))
 }
 
+/// Lists the programs that become actions of their own when this command starts them.
 fn tools(request: &Request, command: &Command) -> Vec<Vec<u8>> {
     command::hidden_steps(command, |name| request.variable(name).map(<[u8]>::to_vec))
 }
 
+/// Runs `request` as a driver, and performs each action that it asks for.
 pub(super) fn drive(scope: Scope<'_>, request: &Request) -> Result<DriverRun> {
     let (context, executor) = (scope.context, scope.context.executor);
     let (session, view) = (executor.session(), executor.view());
@@ -124,7 +127,7 @@ pub(super) fn drive(scope: Scope<'_>, request: &Request) -> Result<DriverRun> {
     Ok(DriverRun { status, trace, log, steps: state.steps, only_planned })
 }
 
-/// Follows the driver's own processes, and gives each call a thread.
+/// Follows the driver's own processes, and hands each call to a thread.
 struct DriverWatcher<'scope, 'a> {
     recorder: Recorder<'a>,
     handler: &'a CallHandler<'a>,
@@ -136,7 +139,8 @@ struct DriverWatcher<'scope, 'a> {
 }
 
 impl DriverWatcher<'_, '_> {
-    /// A file that a script writes by itself is put down to the action before, which it most likely stems from.
+    /// Makes what the driver has written by itself visible to its actions. For queries, such a file is put
+    /// down to the action that ran before, which it most likely stems from.
     fn publish(&mut self) -> Result<()> {
         self.recorder.taint.raise(self.handler.state.lock().privacy);
         let files = self.recorder.publish()?;
@@ -199,7 +203,8 @@ impl Watcher for DriverWatcher<'_, '_> {
         let started = self.publish().and_then(|()| {
             let idle = handler.idle.lock().as_mut().and_then(Vec::pop);
             if let Some(thread) = idle {
-                // It keeps its end open for as long as it is listed.
+                // Sending cannot fail, because a thread keeps its receiver for as long as it is listed as
+                // idle.
                 let _ = thread.send(call);
                 return Ok(());
             }
@@ -210,13 +215,14 @@ impl Watcher for DriverWatcher<'_, '_> {
     }
 }
 
+/// Answers the calls of one driver. Several threads use it at once.
 struct CallHandler<'a> {
     scope: Scope<'a>,
     shells: Vec<ViewPath>,
     captured: [bool; 2],
     stop: &'a (dyn Fn() + Sync),
     state: Mutex<DriverState>,
-    /// Threads that wait for another call; `None` once no more can come.
+    /// The threads that wait for another call. It is `None` once no more calls can come.
     idle: Mutex<Option<Vec<mpsc::Sender<Call>>>>,
 }
 
@@ -234,7 +240,8 @@ impl Drop for DismissIdle<'_> {
 struct DriverState {
     steps: Vec<Step>,
     ran_more_than_make: bool,
-    /// Of all that the driver has read and been told, and so of what it asks for next.
+    /// The privacy of all that the driver has read and been told, and so of the commands that it asks for
+    /// next.
     privacy: Privacy,
     error: Option<Error>,
 }

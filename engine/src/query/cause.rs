@@ -1,4 +1,5 @@
-//! The differences between two records: between exactly the things that their keys are made of.
+//! Compares two records. It looks at exactly the things that their keys are made of, so it cannot disagree
+//! with the cache.
 
 use std::collections::{BTreeSet, HashSet};
 use std::fmt;
@@ -18,7 +19,7 @@ use crate::model::request::Request;
 use crate::query::inquiry::Inquiry;
 use crate::query::inquiry::text;
 
-/// How many words of a changed command line a sentence has room for.
+/// How many of the words that a command gained or lost are named in a sentence.
 const SHOWN_WORDS: usize = 8;
 
 /// Why an action's key is not what it was.
@@ -26,7 +27,7 @@ const SHOWN_WORDS: usize = 8;
 #[serde(tag = "cause", rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Cause {
-    /// `path` is relative to its tree, and `file` is on the host.
+    /// A file has other content. `path` is relative to its tree, and `file` is where the host has it.
     Changed {
         path: String,
         file: String,
@@ -38,7 +39,7 @@ pub enum Cause {
     Vanished {
         path: String,
     },
-    /// A folder that it listed holds other names.
+    /// A folder that the action listed holds other names.
     Listing {
         path: String,
     },
@@ -47,7 +48,7 @@ pub enum Cause {
         from: String,
         to: String,
     },
-    /// With no word in either list, their order or quoting changed.
+    /// The command line changed. If both lists are empty, only the order or the quoting of its words did.
     Command {
         added: Vec<String>,
         removed: Vec<String>,
@@ -59,7 +60,7 @@ pub enum Cause {
     },
     /// There is no earlier result to compare it with.
     New,
-    /// It failed the time before, and a failure is never stored.
+    /// The action failed the time before, and a failure is never stored.
     Failed,
     /// Its key is the same, but the result was not stored, or has been evicted or damaged since.
     NotInStore,
@@ -72,7 +73,8 @@ pub(super) struct Side<'a> {
     pub(super) record: &'a Record,
 }
 
-/// Each cause, and for one in a file the new observation of it.
+/// Lists the causes of the difference between two records. A cause that is about a file comes with the new
+/// observation of that file.
 pub(super) fn compare<'a>(old: Side<'_>, new: Side<'a>) -> Result<Vec<(Cause, Option<&'a Observation>)>> {
     let mut causes = Vec::new();
     if old.record.command != new.record.command {
@@ -88,7 +90,8 @@ pub(super) fn compare<'a>(old: Side<'_>, new: Side<'a>) -> Result<Vec<(Cause, Op
         let changes = is_config.then(|| {
             &*changes.get_or_insert_with(|| {
                 let [old, new] = [old, new].map(|side| side.inquiry.blob(side.record.config));
-                // Without both texts, the file is all that can be named.
+                // Without the text of both configurations no symbol can be named, so the file is named
+                // instead.
                 if old.is_empty() || new.is_empty() { Vec::new() } else { config::changes(&old, &new) }
             })
         });
@@ -98,7 +101,8 @@ pub(super) fn compare<'a>(old: Side<'_>, new: Side<'a>) -> Result<Vec<(Cause, Op
         };
         let used: Vec<_> = changes.into_iter().flatten().filter(|(name, ..)| is_used(name)).collect();
         causes.extend(used.iter().map(|&change| (Cause::of_symbol(change.clone()), None)));
-        // Other names give another digest, which then follows from the change that brought them.
+        // If the compile now names other symbols, the digest differs because of the edit that brought
+        // those names, and that edit is the cause.
         let follows =
             matches!((&before.1, &now.1), (Fact::Symbols(old, _), Fact::Symbols(new, _)) if old != new);
         if used.is_empty() && !follows {
@@ -111,8 +115,8 @@ pub(super) fn compare<'a>(old: Side<'_>, new: Side<'a>) -> Result<Vec<(Cause, Op
     Ok(causes)
 }
 
-/// The observations of one path that contradict each other. A path that only one side looked at
-/// follows from an earlier difference.
+/// Pairs the observations of one path that contradict each other. A path that only one side looked at is
+/// left out, since that follows from an earlier difference.
 pub(super) fn differing<'o, 'n>(
     old: &'o [Observation],
     new: &'n [Observation],
@@ -138,28 +142,29 @@ fn compare_requests(sides: [(&Inquiry, &Request); 2]) -> Vec<Cause> {
     {
         let [old, new] = sides.map(|(inquiry, request)| {
             let command = request.command();
-            // A quoted copy of the command, as fixdep is given, falls into the same words.
+            // fixdep is given a quoted copy of the command. Splitting that too gives the same words, so
+            // none is reported twice.
             let words = command
                 .words()
                 .into_iter()
                 .flat_map(|word| word.fields())
                 .map(|word| word.replace("'", "").replace("\"", ""));
             let places = [&request.folder, &request.program].map(|path| path.to_vec());
-            Vec::from_iter(words.chain(places).map(|word| inquiry.told(word.trim_end_with(|c| c == ';'))))
+            Vec::from_iter(words.chain(places).map(|word| inquiry.masked(word.trim_end_with(|c| c == ';'))))
         });
         causes.push(Cause::Command { added: only_in(&new, &old), removed: only_in(&old, &new) });
     }
     for name in BTreeSet::from_iter(old.environment.keys().chain(new.environment.keys())) {
         if old.environment.get(name) != new.environment.get(name) {
             let [from, to] = sides
-                .map(|(inquiry, request)| request.environment.get(name).map(|value| inquiry.told(value)));
+                .map(|(inquiry, request)| request.environment.get(name).map(|value| inquiry.masked(value)));
             causes.push(Cause::Variable { name: name.to_string(), from, to });
         }
     }
     causes
 }
 
-/// The distinct `words` that `others` lacks, in their order.
+/// Lists the distinct `words` that `others` lacks, in their order.
 fn only_in<S: AsRef<str>>(words: &[S], others: &[S]) -> Vec<String> {
     let mut known: HashSet<&str> = others.iter().map(S::as_ref).collect();
     words.iter().map(S::as_ref).filter(|word| known.insert(word)).map(String::from).collect()
@@ -181,7 +186,7 @@ impl Cause {
     }
 }
 
-/// The alternate form leaves out where the host has a file.
+/// The alternate form, `{:#}`, leaves out where the host has a file.
 impl fmt::Display for Cause {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let is_short = f.alternate();

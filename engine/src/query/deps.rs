@@ -1,4 +1,4 @@
-//! Which action needs which: one that uses a file of `/obj` needs the one that wrote it.
+//! Answers `deps`, `rdeps`, `graph` and `critical-path`, from which action needs which.
 
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
@@ -15,16 +15,16 @@ use crate::model::path::{self, OBJECTS, ViewPath, short};
 use crate::model::record::Record;
 use crate::query::inquiry::{Inquiry, Row, text};
 
-/// What an action needs, or what needs a file.
+/// The actions that an action needs, or those that need a file.
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
 pub struct Reach {
     pub actions: Vec<Row>,
-    /// What it takes to execute them all, by their recorded times.
+    /// How long it takes to execute them all, by their recorded times.
     pub milliseconds: u64,
-    /// For what an action needs: the host's files that it read, sources and toolchain.
+    /// For `deps`, the host files that the actions read, both sources and toolchain.
     pub files: Vec<String>,
-    /// For what needs a file: whether make does, and so would plan again.
+    /// For `rdeps`, whether make itself reads the file, and so would plan again if it changed.
     pub replans: bool,
 }
 
@@ -32,12 +32,12 @@ pub struct Reach {
 #[non_exhaustive]
 pub struct Graph {
     pub actions: Vec<Row>,
-    /// Indices into `actions`: the one that writes, and the one that uses.
+    /// Pairs of indices into `actions`: the action that writes a file, and one that uses it.
     pub edges: Vec<(usize, usize)>,
 }
 
 impl Inquiry {
-    /// What the actions of `name` need; with `transitive`, what those need too, and so on.
+    /// Lists what the actions of `name` need. With `transitive`, it adds what those need, and so on.
     pub fn deps(&self, name: &OsStr, transitive: bool) -> Result<Reach> {
         let (own, dependencies, locator) =
             (self.find(name.as_bytes())?, self.dependencies()?, self.locator()?);
@@ -59,8 +59,8 @@ impl Inquiry {
         Ok(Reach { files, ..self.reach(needed) })
     }
 
-    /// The actions that a change to a file, a folder or a `CONFIG_` symbol runs again. With
-    /// `transitive`, also all that may follow from those.
+    /// Lists the actions that would run again after a change to a file, a folder or a `CONFIG_` symbol.
+    /// With `transitive`, it adds all that may follow from those.
     pub fn rdeps(&self, name: &OsStr, transitive: bool) -> Result<Reach> {
         let symbol = name.to_str().filter(|name| name.starts_with("CONFIG_") && !name.contains(['/', '.']));
         let paths = match symbol {
@@ -90,7 +90,7 @@ impl Inquiry {
             self.check_exists(name, &paths, inputs)?;
         }
         for (at, needs) in self.dependencies()?.needs.iter().enumerate().filter(|_| transitive) {
-            // Those who read the header only for other symbols are not concerned.
+            // A compile that reads `autoconf.h` only for other symbols is not affected.
             let follows =
                 |&(need, by_symbols): &(usize, bool)| is_reached[need] && !(by_symbols && symbol.is_some());
             is_reached[at] |= needs.iter().any(follows);
@@ -121,7 +121,7 @@ impl Inquiry {
         Reach { actions, milliseconds, files: Vec::new(), replans: false }
     }
 
-    /// Of the whole build, or of `name` and all that it needs.
+    /// Returns the graph of the whole build, or of `name` and all that it needs.
     pub fn graph(&self, name: Option<&OsStr>) -> Result<Graph> {
         let dependencies = self.dependencies()?;
         let members = match name {
@@ -137,25 +137,27 @@ impl Inquiry {
         Ok(Graph { edges: edges.collect(), actions: members.iter().map(|&at| self.row(at)).collect() })
     }
 
-    /// The chain of actions that takes longest by their recorded times, first to last. make runs the
-    /// lines of a file's rule in turn, and whoever uses the file waits for them all.
+    /// Finds the chain of actions that takes longest by their recorded times, and lists it from first to
+    /// last. make runs the lines of a rule in turn, and whoever uses its target waits for them all.
     pub fn critical_path(&self) -> Result<Reach> {
         let dependencies = self.dependencies()?;
-        // A target that is no file may be the name of a rule in each of many Makefiles.
+        // Only targets that are files count. A phony target may be the name of a rule in each of many
+        // Makefiles.
         let file = |at: usize| {
-            let target = &self.done(at).target;
+            let target = &self.action(at).target;
             dependencies.last_writer(&path::absolute(OBJECTS, target)).map(|_| target)
         };
         let files: Vec<_> = (0..dependencies.needs.len()).map(file).collect();
         let mut last_lines = FxHashMap::default();
-        // By action: when it could end at the earliest, and the action that it would wait for last.
+        // For each action, this has the earliest time at which it could end, and the last action that it
+        // would wait for.
         let mut ends: Vec<(u64, Option<usize>)> = Vec::new();
         for (at, needs) in dependencies.needs.iter().enumerate() {
             let last_line = |of: usize| last_lines.get(&files[of]?).copied();
             let awaited = needs.iter().map(|&(need, _)| last_line(need).unwrap_or(need)).chain(last_line(at));
             let latest = awaited.max_by_key(|&earlier| (ends[earlier].0, earlier));
             let start = latest.map_or(0, |earlier| ends[earlier].0);
-            ends.push((start + u64::from(self.done(at).milliseconds), latest));
+            ends.push((start + u64::from(self.action(at).milliseconds), latest));
             last_lines.extend(files[at].map(|file| (file, at)));
         }
         let last = (0..ends.len()).max_by_key(|&at| ends[at].0);

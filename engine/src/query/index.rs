@@ -10,11 +10,13 @@ use crate::model::path::{self, OBJECTS, ViewPath};
 use crate::model::record::Record;
 use crate::model::summary::ActionSummary;
 
-/// Actions need only earlier ones, so there is no cycle.
+/// Which actions each action needs. An action needs only earlier ones, so there is no cycle.
 pub(super) struct Dependencies {
-    /// By action, in order, each with whether it needs no more than some symbols of it.
+    /// For each action, the actions that it needs, in order. The flag says that it needs only some
+    /// `CONFIG_` symbols of their output.
     pub(super) needs: Vec<Vec<(usize, bool)>>,
-    /// By path, in order, each with the content that it left, if that is known.
+    /// For each path, the actions that wrote it, in order. Each comes with the digest of what it left
+    /// there, if that is known.
     writers: FxHashMap<ViewPath, Vec<(usize, Option<Digest>)>>,
 }
 
@@ -56,7 +58,7 @@ impl Dependencies {
         all
     }
 
-    /// The action that wrote what action `user` observed.
+    /// Finds the action that wrote what the action `user` observed.
     pub(super) fn writer(&self, user: usize, Observation(path, fact): &Observation) -> Option<usize> {
         let writers = self.writers.get(path)?;
         let mut earlier = writers[..writers.partition_point(|&(writer, _)| writer < user)].iter().rev();
@@ -72,7 +74,7 @@ impl Dependencies {
         Some(self.writers.get(path)?.last()?.0)
     }
 
-    /// `start` and all that it needs.
+    /// Lists the actions `start` and all that they need, directly or not.
     pub(super) fn below(&self, start: &[usize]) -> Vec<usize> {
         let mut reached = BTreeSet::from_iter(start.iter().copied());
         for at in (0..self.needs.len()).rev() {

@@ -23,10 +23,10 @@ use crate::settings::locate::Locator;
 use crate::settings::secrets::Secrets;
 use crate::settings::{Settings, canonical};
 
-/// Fewer digits are more likely a slip in a target's name.
+/// A shorter name is not taken for an id, because it is more likely a mistyped target.
 const SHORTEST_ID: usize = 4;
 
-/// An action is known here by its index in the ledger.
+/// The last build of an object tree. In this module, an action is known by its index in the ledger.
 pub struct Inquiry {
     pub(super) root: PathBuf,
     pub(super) ledger: Ledger,
@@ -37,34 +37,37 @@ pub struct Inquiry {
     secrets: OnceLock<Secrets>,
 }
 
-/// One action.
+/// One action, as queries list it.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Row {
     pub id: String,
     pub kind: Kind,
     pub target: String,
-    /// Wherever it happened.
+    /// What happened to the action, whether here or on a server.
     #[serde(skip)]
     pub status: Status,
-    /// The name of the summary's counter that it is in.
+    /// The status with its place, such as `remote_cached`. It is the name of the action's counter in
+    /// `--summary`.
     #[serde(rename = "status")]
     pub counter: &'static str,
     pub milliseconds: u32,
     pub not_stored: Option<String>,
-    /// If the last build executed it: when, in milliseconds from the build's start.
+    /// When the action started, in milliseconds from the build's start. It is set only if the last build
+    /// executed it.
     pub started: Option<u32>,
 }
 
 impl Row {
-    /// Its target, or for want of one its kind and id.
+    /// Returns the action's target, or if it has none, its kind and the start of its id.
     pub fn label(&self) -> String {
         summary::label(&self.target, self.kind, &self.id)
     }
 }
 
 impl Inquiry {
-    /// Without `store`, the one that the build used.
+    /// Opens the last build in the object tree `root`. Without `store`, it reads the store that the build
+    /// used.
     pub fn open(root: &Path, store: Option<&Path>) -> Result<Self> {
         let ledger = Ledger::read(root)?;
         let used = || Some(ledger.last.as_ref()?.saved_settings.open(root).store);
@@ -73,26 +76,26 @@ impl Inquiry {
         Ok(Self { root: root.to_owned(), ledger, store_path, store, locator, dependencies, secrets })
     }
 
-    /// In the order in which they finished.
+    /// Lists the actions in the order in which they finished.
     pub fn actions(&self) -> Vec<Row> {
         (0..self.ledger.actions.len()).map(|at| self.row(at)).collect()
     }
 
-    /// Those that the last build was given.
+    /// Returns the settings that the last build was given.
     pub fn settings(&self) -> Result<Settings> {
         Ok(self.ledger.last(&self.root)?.saved_settings.open(&self.root).settings)
     }
 
-    pub(super) fn done(&self, at: usize) -> &ActionSummary {
+    pub(super) fn action(&self, at: usize) -> &ActionSummary {
         &self.ledger.actions[at]
     }
 
     pub(super) fn row(&self, at: usize) -> Row {
-        let done = self.done(at);
-        let ActionSummary { kind, status, milliseconds, started, .. } = *done;
+        let action = self.action(at);
+        let ActionSummary { kind, status, milliseconds, started, .. } = *action;
         let (id, target, not_stored) =
-            (done.id.to_string(), done.target.to_string(), done.not_stored.clone());
-        let counter = match (status, done.is_remote) {
+            (action.id.to_string(), action.target.to_string(), action.not_stored.clone());
+        let counter = match (status, action.is_remote) {
             (Status::Cached, true) => "remote_cached",
             (Status::Executed, true) => "remote_executed",
             _ => status.name(),
@@ -106,7 +109,7 @@ impl Inquiry {
         self.store.get_or_init(|| open_store(path)).as_ref().map_err(Error::clone)
     }
 
-    /// For the trees as they are now, which is where an editor will look.
+    /// Returns a locator for the source trees as they are now, since that is where an editor will look.
     pub(super) fn locator(&self) -> Result<&Locator> {
         let make = || {
             let saved_settings = &self.ledger.last(&self.root)?.saved_settings;
@@ -120,8 +123,8 @@ impl Inquiry {
         self.locator.get_or_init(make).as_ref().map_err(Error::clone)
     }
 
-    /// Text of a command or its output, with a mask over each secret of the last two builds.
-    pub(super) fn told(&self, text: &[u8]) -> String {
+    /// Turns a command or its output into text, with a mask over each secret of the last two builds.
+    pub(super) fn masked(&self, text: &[u8]) -> String {
         let secrets = self.secrets.get_or_init(|| {
             let all = Secrets::default();
             for run in self.ledger.last.iter().chain(&self.ledger.before) {
@@ -130,7 +133,7 @@ impl Inquiry {
                 let given =
                     settings.secrets().into_values().flat_map(|file| limits::read(&file, limits::SECRET));
                 given.for_each(|content| all.learn(&content));
-                let has_drawn = self.ledger.actions.iter().any(|done| done.draw.is_some());
+                let has_drawn = self.ledger.actions.iter().any(|action| action.draw.is_some());
                 if let Some((head, store)) = self.head(run.graph.filter(|_| has_drawn)).zip(self.store().ok())
                 {
                     all.learn_files(store, head.files());
@@ -160,34 +163,35 @@ impl Inquiry {
 
     pub(super) fn record(&self, at: usize) -> Result<Record> {
         let store = self.store()?;
-        self.done(at).record.and_then(|blob| Record::load(store, &blob)).ok_or_else(|| self.lacks_records())
+        self.action(at).record.and_then(|blob| Record::load(store, &blob)).ok_or_else(|| self.lacks_records())
     }
 
-    /// What `take` makes of each action's record. Together they may not fit in memory.
+    /// Returns what `take` makes of each action's record. The records are not kept, because together they
+    /// may not fit in memory.
     pub(super) fn each_record<T: Send>(&self, take: impl Fn(usize, Record) -> T + Sync) -> Result<Vec<T>> {
         (0..self.ledger.actions.len()).into_par_iter().map(|at| Ok(take(at, self.record(at)?))).collect()
     }
 
-    /// Empty if it is not in the store.
+    /// Returns the content of a blob, or nothing if the store does not have it.
     pub(super) fn blob(&self, digest: Option<Digest>) -> Vec<u8> {
         digest.and_then(|digest| self.store().ok()?.get(&digest)).unwrap_or_default()
     }
 
-    /// The actions that `name` means, the principal one first: those with that target, the one with
-    /// that id, or the last to write that file.
+    /// Finds the actions that `name` means: those with that target, the one with that id, or the last to
+    /// write that file. The most important one comes first.
     pub(super) fn find(&self, name: &[u8]) -> Result<Vec<usize>> {
         let fitting = |fits: &dyn Fn(&ActionSummary) -> bool| {
-            Vec::from_iter((0..self.ledger.actions.len()).filter(|&at| fits(self.done(at))))
+            Vec::from_iter((0..self.ledger.actions.len()).filter(|&at| fits(self.action(at))))
         };
         let on_host = canonical(&name.to_path_lossy());
         let in_tree = on_host.strip_prefix(canonical(&self.root)).ok();
         let readings = [name].into_iter().chain(in_tree.map(|path| path.as_os_str().as_encoded_bytes()));
         let paths: Vec<_> = readings.map(|name| path::absolute(OBJECTS, name)).collect();
-        let mut found = fitting(&|done| {
-            !done.target.is_empty() && paths.contains(&path::absolute(OBJECTS, &done.target))
+        let mut found = fitting(&|action| {
+            !action.target.is_empty() && paths.contains(&path::absolute(OBJECTS, &action.target))
         });
         if found.is_empty() && name.len() >= SHORTEST_ID {
-            found = fitting(&|done| done.id.to_string().as_bytes().starts_with(name));
+            found = fitting(&|action| action.id.to_string().as_bytes().starts_with(name));
             if found.len() > 1 {
                 let what = format_args!("{} names no one action", name.as_bstr());
                 return Err(Error::input(
@@ -208,22 +212,22 @@ impl Inquiry {
             return Err(self.unknown(name, &paths));
         }
         found.sort_by_key(|&at| {
-            let done = self.done(at);
-            (done.status != Status::Failed, done.kind, std::cmp::Reverse(done.milliseconds))
+            let action = self.action(at);
+            (action.status != Status::Failed, action.kind, std::cmp::Reverse(action.milliseconds))
         });
         Ok(found)
     }
 
     fn unknown(&self, name: &[u8], paths: &[Vec<u8>]) -> Error {
         let what = format_args!("the last build in {} has no action {}", self.root.display(), name.as_bstr());
-        if self.ledger.earlier.iter().any(|done| paths.contains(&path::absolute(OBJECTS, &done.target))) {
+        if self.ledger.earlier.iter().any(|action| paths.contains(&path::absolute(OBJECTS, &action.target))) {
             return Error::input(
                 what,
                 "an earlier build made it, and the last did not come to it",
                 "build it again",
             );
         }
-        let targets: Vec<_> = self.ledger.actions.iter().map(|done| done.target.to_str_lossy()).collect();
+        let targets: Vec<_> = self.ledger.actions.iter().map(|action| action.target.to_str_lossy()).collect();
         let help = kbh_rules::suggest(&name.to_str_lossy(), targets.iter().map(|target| &**target));
         let help = help.unwrap_or_else(|| "`kbh query actions` lists them".into());
         Error::input(what, "no target, output or id has that name", help)

@@ -1,4 +1,4 @@
-//! All about one action.
+//! Answers `kbh query show`, which tells all about one action, and sets the scene for `kbh shell`.
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -25,39 +25,42 @@ pub struct Details {
     pub folder: String,
     pub environment: BTreeMap<String, String>,
     pub exit_status: u8,
-    /// Of the largest of its processes.
+    /// The peak resident memory of the largest of the action's processes.
     pub peak_kilobytes: Option<u64>,
     pub inputs: Vec<Input>,
-    /// The paths of the view that it looked for in vain.
+    /// The paths of the view that the action looked for and did not find.
     pub absent: Vec<String>,
-    /// Those that it depends on, if not on the whole configuration. A name may end in `*`.
+    /// The symbols that the action depends on, with their values, unless it depends on the whole
+    /// configuration. A name that ends in `*` is a prefix.
     pub symbols: BTreeMap<String, String>,
     pub outputs: Vec<Output>,
     pub log: String,
-    /// The other actions of its target.
+    /// The other actions that have the same target.
     pub others: Vec<Row>,
 }
 
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
 pub struct Input {
-    /// In the view.
+    /// The path in the view.
     pub path: String,
-    /// What was learnt of it: `content`, `symbols`, `size`, `existence`, `link`, `folder` or `listing`.
+    /// What the action learnt of it: `content`, `symbols`, `size`, `existence`, `link`, `folder` or
+    /// `listing`.
     pub fact: &'static str,
     pub digest: Option<String>,
-    /// On the host.
+    /// The path on the host.
     pub file: String,
-    /// The trees and patches that it is made of, top down; none for the toolchain.
+    /// The trees and patches that the file is made of, from the highest down. For the toolchain the list
+    /// is empty.
     pub trees: Vec<String>,
 }
 
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
 pub struct Output {
-    /// Relative to the object tree.
+    /// The path relative to the object tree.
     pub path: String,
-    /// `file`, `folder`, `link` or `removed`.
+    /// What the action left there: `file`, `folder`, `link` or `removed`.
     pub kind: &'static str,
     pub digest: Option<String>,
     pub size: Option<u64>,
@@ -108,12 +111,12 @@ impl Inquiry {
         });
         Ok(Details {
             action: self.row(found[0]),
-            command: self.told(request.command().text()),
+            command: self.masked(request.command().text()),
             folder: format!("{:?}", request.folder),
             environment: request
                 .environment
                 .iter()
-                .map(|(name, value)| (name.to_string(), self.told(value)))
+                .map(|(name, value)| (name.to_string(), self.masked(value)))
                 .collect(),
             exit_status: record.status,
             peak_kilobytes: record.peak_kilobytes,
@@ -126,10 +129,11 @@ impl Inquiry {
         })
     }
 
-    /// What each action printed, but for Kbuild's progress lines, in the order of [`Self::actions`].
+    /// Returns what each action printed, without Kbuild's progress lines, in the order of
+    /// [`Self::actions`].
     pub fn logs(&self) -> Result<Vec<String>> {
         let logs = self.each_record(|at, mut record| {
-            let is_answer = self.done(at).kind == Kind::Probe;
+            let is_answer = self.action(at).kind == Kind::Probe;
             record.log = if is_answer { Default::default() } else { record.log.lasting() };
             self.log_of(&record)
         })?;
@@ -139,11 +143,12 @@ impl Inquiry {
     fn log_of(&self, record: &Record) -> Result<String> {
         let locator = self.locator()?;
         let pieces = record.log.pieces().flat_map(|(stream, text)| locator.translate(stream, text));
-        Ok(self.told(&Vec::from_iter(pieces)))
+        Ok(self.masked(&Vec::from_iter(pieces)))
     }
 
-    /// The request of `name`, and an object tree to run it in: with each path that it used as it
-    /// found it, and with the tools and generated sources that were there by then.
+    /// Returns the request of the action `name`, and an object tree to run it in. The tree has each path
+    /// that the action used as the action found it, and the tools and generated sources that were there by
+    /// then.
     pub(crate) fn scene(&self, name: &[u8]) -> Result<(Request, Tree)> {
         let at = self.find(name)?[0];
         let record = self.record(at)?;
@@ -152,11 +157,12 @@ impl Inquiry {
         for (earlier, changes) in
             self.each_record(|_, record| record.changes)?.into_iter().enumerate().take(at)
         {
-            // Objects are most of a tree's bulk, and an edit will not make this action want others.
+            // Other objects are left out. They are most of a tree's size, and no edit will make this
+            // action want them.
             let is_bulk = |path: &ViewPath| {
                 let kinds =
                     [Kind::Compile, Kind::Assemble, Kind::Archive, Kind::Link, Kind::Genksyms, Kind::Btf];
-                kinds.contains(&self.done(earlier).kind) && !is_used(path)
+                kinds.contains(&self.action(earlier).kind) && !is_used(path)
             };
             for (path, entry) in changes {
                 match entry.filter(|entry| *entry == Entry::Folder || !is_bulk(&path)) {
@@ -187,7 +193,7 @@ impl Inquiry {
     }
 }
 
-/// Each of `names`, and each set symbol that one of them stands for, with its value in `config`.
+/// Looks up in `config` each of `names`, and each set symbol that one of them stands for.
 fn symbol_values(names: &[u8], config: &[u8]) -> BTreeMap<String, String> {
     let mut values = config::values(config);
     values.retain(|symbol, _| symbols::is_named(names, symbol));

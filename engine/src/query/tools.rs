@@ -1,4 +1,4 @@
-//! The build as other tools want to know it: its compile commands, and its order of linking.
+//! Describes the build for other tools: its compile commands, and the order in which it links objects.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -34,20 +34,23 @@ pub struct CompileCommand {
 }
 
 impl Inquiry {
-    /// With those of earlier builds whose targets the last one did not reach: an editor wants every file.
+    /// Lists the compile commands. An editor wants every file, so those of earlier builds are included if
+    /// the last build did not reach their targets.
     pub fn compile_commands(&self) -> Result<Vec<CompileCommand>> {
         let (locator, store) = (self.locator()?, self.store()?);
-        let is_compile =
-            |done: &ActionSummary| matches!(done.kind, Kind::Compile | Kind::Assemble | Kind::HostCompile);
+        let is_compile = |action: &ActionSummary| {
+            matches!(action.kind, Kind::Compile | Kind::Assemble | Kind::HostCompile)
+        };
         let command = |record: Record| compile_command(locator, &record.request()?);
-        let last = self.each_record(|at, record| is_compile(self.done(at)).then(|| command(record))?)?;
-        let earlier = self.ledger.earlier.par_iter().filter(|done| is_compile(done));
+        let last = self.each_record(|at, record| is_compile(self.action(at)).then(|| command(record))?)?;
+        let earlier = self.ledger.earlier.par_iter().filter(|action| is_compile(action));
         let earlier: Vec<_> =
-            earlier.filter_map(|done| command(Record::load(store, &done.record?)?)).collect();
+            earlier.filter_map(|action| command(Record::load(store, &action.record?)?)).collect();
         Ok(last.into_iter().flatten().chain(earlier).collect())
     }
 
-    /// The objects that `name` is linked from, in order, through thin archives and partial dependencies.
+    /// Lists the objects that `name` is linked from, in order. It looks through thin archives and partial
+    /// links.
     pub fn link_order(&self, name: &OsStr) -> Result<Vec<String>> {
         let at = self.find(name.as_bytes())?[0];
         let mut objects = Vec::new();
@@ -66,7 +69,7 @@ impl Inquiry {
     fn add_linked(&self, at: usize, objects: &mut Vec<String>) -> Result<()> {
         let record = self.record(at)?;
         let request = record.request().ok_or_else(|| self.lacks_records())?;
-        let own = path::absolute(OBJECTS, &self.done(at).target);
+        let own = path::absolute(OBJECTS, &self.action(at).target);
         let read = |path: &[u8]| {
             record.observations.iter().find_map(|used| match used.1 {
                 Fact::Content(digest, _) if used.0[..] == *path && path != own => {
@@ -77,17 +80,18 @@ impl Inquiry {
         };
         let command = request.command();
         let mut words: Vec<Vec<u8>> = command.words().into_iter().map(<[u8]>::to_vec).collect();
-        if self.done(at).kind == Kind::Archive {
+        if self.action(at).kind == Kind::Archive {
             let made = record
                 .changes
                 .iter()
                 .find(|(path, _)| path[..] == own)
                 .and_then(|(_, entry)| entry.as_ref()?.file());
             words = thin_members(&own, &self.blob(made.map(|file| file.digest))).unwrap_or(words);
-        } else if self.done(at).kind != Kind::Link {
+        } else if self.action(at).kind != Kind::Link {
             return Ok(());
         }
-        // Each is taken once, though a recipe may name it again after the link, or an archive name itself.
+        // Each file is taken only once, because a recipe may name it again after the link, and an archive
+        // may name itself.
         let (mut taken, mut queue) =
             (std::collections::HashSet::new(), std::collections::VecDeque::from(words));
         while let Some(word) = queue.pop_front() {
@@ -107,8 +111,8 @@ impl Inquiry {
 
     fn add_object(&self, user: usize, used: &Observation, objects: &mut Vec<String>) -> Result<()> {
         // A later step of its rule, such as objtool, may have been the last to write it.
-        let has_target = |&at: &usize| path::absolute(OBJECTS, &self.done(at).target) == used.0[..];
-        let link = (0..user).rev().filter(|&at| self.done(at).kind == Kind::Link).find(has_target);
+        let has_target = |&at: &usize| path::absolute(OBJECTS, &self.action(at).target) == used.0[..];
+        let link = (0..user).rev().filter(|&at| self.action(at).kind == Kind::Link).find(has_target);
         let count = objects.len();
         link.map_or(Ok(()), |link| self.add_linked(link, objects))?;
         objects.extend((objects.len() == count).then(|| short(&used.0)));
@@ -116,7 +120,8 @@ impl Inquiry {
     }
 }
 
-/// The absolute paths of what the thin archive at `path` names; `None` if it is none.
+/// Lists the absolute paths of the members of the thin archive at `path`. Returns `None` if it is not a
+/// thin archive.
 fn thin_members(path: &[u8], content: &[u8]) -> Option<Vec<Vec<u8>>> {
     let (archive, (folder, _)) =
         (ArchiveFile::parse(content).ok().filter(ArchiveFile::is_thin)?, path::split(path)?);
@@ -152,7 +157,8 @@ fn compile_command(locator: &Locator, request: &Request) -> Option<CompileComman
         }
     }
     let source = source?;
-    // In the view, a quoted #include finds a neighbour from any tree.
+    // In the view, `#include "x.h"` finds a neighbour of the source in any tree, so each tree's folder is
+    // added.
     let neighbours = locator.folders(path::split(&source)?.0);
     if neighbours.len() > 1 || !path::within(&source, SOURCES) {
         arguments.splice(1..1, neighbours.iter().flat_map(|host| ["-iquote".into(), text(host)]));

@@ -19,18 +19,19 @@ use crate::objtree::ledger::{self, BuildEntry};
 use crate::query::cause::{self, Cause, Side};
 use crate::query::inquiry::{Inquiry, Row};
 
-/// Why an action ran. With no `roots`, it is the same action as in the build before.
+/// Why an action ran. If `roots` is empty, it is the same action as in the build before.
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
 pub struct Explanation {
     pub action: Row,
     pub roots: Vec<Root>,
-    /// If a command is new or changed: what changed among make's own inputs.
+    /// What changed among make's own inputs. It is filled only if a command is new or has changed.
     pub plan: Vec<Cause>,
     /// Each start of make in the last build, with the reason why no stored graph was used.
     pub planned: Vec<Planning>,
 }
 
+/// A change that no earlier action of the build explains.
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
 pub struct Root {
@@ -38,22 +39,23 @@ pub struct Root {
     pub cause: Cause,
     /// The cause as a sentence.
     pub text: String,
-    /// The actions that passed it on, from the one that it struck to the one explained.
+    /// The actions that passed the change on, from the first one that it affected to the one that is
+    /// explained.
     pub through: Vec<String>,
 }
 
-/// Two builds, of which the second is told as a change to the first.
+/// How two builds differ. The second is described as a change to the first.
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
 pub struct Comparison {
     pub shared: usize,
-    /// Actions that both have, with other keys.
+    /// How many actions both builds have, but with different keys.
     pub differing: usize,
     pub only_first: Vec<Row>,
     pub only_second: Vec<Row>,
     /// What differs among make's own inputs.
     pub plan: Vec<Cause>,
-    /// In the order in which the second build met them.
+    /// The roots of the differences, in the order in which the second build met them.
     pub partings: Vec<Parting>,
 }
 
@@ -64,21 +66,21 @@ pub struct Parting {
     #[serde(flatten)]
     pub cause: Cause,
     pub text: String,
-    /// The first action that it strikes.
+    /// The first action that the difference affects.
     pub first: Row,
-    /// How many differ by it, at once or through others.
+    /// How many actions differ because of it, directly or through others.
     pub actions: usize,
 }
 
 /// The roots of every action's difference from its counterpart.
 struct RootCauses {
     causes: IndexSet<Cause>,
-    /// By action: each root as an index into `causes`, with the length of the shortest chain that
-    /// leads to it and the action that passed it on.
+    /// For each action, its roots as indices into `causes`. Each comes with the length of the shortest
+    /// chain that leads to it, and with the action that passed it on.
     roots: Vec<IndexMap<usize, (u32, Option<usize>)>>,
 }
 
-/// What an action is held against.
+/// What an action is compared with.
 #[derive(Clone, Copy)]
 enum Counterpart {
     Same,
@@ -89,7 +91,7 @@ enum Counterpart {
 impl Inquiry {
     pub fn why(&self, name: &OsStr) -> Result<Explanation> {
         let found = self.find(name.as_bytes())?;
-        let ran = found.iter().find(|&&at| self.done(at).status != Status::Cached);
+        let ran = found.iter().find(|&&at| self.action(at).status != Status::Cached);
         let at = *ran.unwrap_or(&found[0]);
         let trace = self.trace_last_build()?;
         let root = |&cause: &usize| {
@@ -110,7 +112,8 @@ impl Inquiry {
         Ok(Explanation { action: self.row(at), roots, plan, planned })
     }
 
-    /// Every distinct root cause, and for each action, in the order of [`Self::actions`], its own among them.
+    /// Lists every distinct root cause. It also returns, for each action in the order of
+    /// [`Self::actions`], the indices of its own causes.
     pub fn causes(&self) -> Result<(Vec<Cause>, Vec<Vec<usize>>)> {
         let RootCauses { causes, roots } = self.trace_last_build()?;
         Ok((
@@ -119,7 +122,7 @@ impl Inquiry {
         ))
     }
 
-    /// How `second` parts from this build.
+    /// Describes how the build `second` differs from this one.
     pub fn diff(&self, second: &Self) -> Result<Comparison> {
         let (old, new) = (&self.ledger.actions, &second.ledger.actions);
         let pairs = ledger::pair(old, new);
@@ -155,16 +158,18 @@ impl Inquiry {
     }
 
     fn trace_last_build(&self) -> Result<RootCauses> {
-        self.trace(self, |at| match self.done(at).previous_record {
+        self.trace(self, |at| match self.action(at).previous_record {
             Some(blob) => Counterpart::Record(blob),
-            None if self.done(at).status == Status::Cached => Counterpart::Same,
+            None if self.action(at).status == Status::Cached => Counterpart::Same,
             None => Counterpart::Missing,
         })
     }
 
-    /// The counterparts are records of `old`.
+    /// Compares each action with its counterpart, which is a record of `old`, and follows each difference
+    /// back to its root.
     fn trace(&self, old: &Self, counterpart: impl Fn(usize) -> Counterpart + Sync) -> Result<RootCauses> {
-        // Here, since making them takes the same threads that would wait for them below.
+        // These are loaded before the parallel loop. Loading uses the thread pool too, whose threads would
+        // all be waiting for it.
         let (dependencies, old_store) = (self.dependencies()?, old.store()?);
         let direct = |at: usize| {
             let before = match counterpart(at) {
@@ -187,7 +192,8 @@ impl Inquiry {
         for causes in direct {
             let mut roots = IndexMap::new();
             for (cause, writer) in causes {
-                // That a writer is new, or merely ran again, says less than what it wrote.
+                // If the writer is merely new, or merely ran again, the file that it wrote is the more
+                // telling cause.
                 let tells = |root: usize| {
                     !matches!(trace.causes[root], Cause::New | Cause::Failed | Cause::NotInStore)
                 };
@@ -207,7 +213,7 @@ impl Inquiry {
         Ok(trace)
     }
 
-    /// What make was given or read that differs from `before`, a run of `old`.
+    /// Lists what make was given or read that differs from `before`, which is a build of `old`.
     fn plan_changes(&self, old: &Self, before: &BuildEntry) -> Result<Vec<Cause>> {
         let now = self.ledger.last(&self.root)?;
         let [from, to] = [before, now].map(|run| {
@@ -221,8 +227,8 @@ impl Inquiry {
             from.keys().chain(to.keys()).filter(|&name| from.get(name) != to.get(name)).collect();
         let variable = |name: &String| Cause::Variable {
             name: name.clone(),
-            from: from.get(name).map(|value| old.told(value.as_bytes())),
-            to: to.get(name).map(|value| self.told(value.as_bytes())),
+            from: from.get(name).map(|value| old.masked(value.as_bytes())),
+            to: to.get(name).map(|value| self.masked(value.as_bytes())),
         };
         let mut causes: Vec<_> = names.into_iter().map(variable).collect();
         let symbols = config::changes(&old.blob(before.config), &self.blob(now.config));
@@ -232,7 +238,8 @@ impl Inquiry {
         });
         let mut files = cause::differing(&from, &to);
         files.sort_by_key(|(_, now)| &now.0);
-        // A new name in a folder matters only through the lookup that finds it, or a wildcard.
+        // A folder's listing is named only if nothing else differs. A new name matters through the lookup
+        // that finds it, unless a wildcard does.
         if !causes.is_empty() || files.iter().any(|(_, now)| !matches!(now.1, Fact::Listing(_))) {
             files.retain(|(_, now)| !matches!(now.1, Fact::Listing(_)));
         }

@@ -1,7 +1,4 @@
-//! Turns the `--config` list into a `.config`.
-//!
-//! Each step runs on an object tree that holds nothing but the `.config` so far, so two routes to
-//! one configuration leave no difference for the build to see.
+//! Reads the `--config` list. `build/configure.rs` turns it into a `.config`.
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
@@ -12,8 +9,11 @@ use kbh_rules::{Merged, Problem};
 
 use crate::model::error::Result;
 
+/// One item of the list.
 pub(crate) enum ConfigSource {
+    /// A target of make's that writes a `.config`, such as `defconfig`.
     Target(BString),
+    /// A file with some settings, or a whole `.config`.
     Fragment(Fragment),
 }
 

@@ -1,4 +1,5 @@
-//! `M=DIR`: a module from outside the tree, built from copies in the object tree.
+//! `M=DIR`: a module from outside the kernel tree. Kbuild writes beside its sources, so it is built from
+//! copies in `/obj`.
 
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
@@ -14,24 +15,24 @@ use crate::model::path::ViewPath;
 use crate::settings::{Settings, canonical, path_in};
 
 const NAMES: [&str; 2] = ["M", "KBUILD_EXTMOD"];
-/// Names the `Module.symvers` of other external modules.
+/// This variable names the `Module.symvers` files of other external modules.
 const SYMBOLS: &str = "KBUILD_EXTRA_SYMBOLS";
 
 pub(crate) struct External {
-    /// Canonical.
+    /// The canonical path of the module's folder on the host.
     pub(crate) folder: PathBuf,
-    /// What the build is given a copy of, by where.
+    /// The host files that the build gets a copy of, each with the path of that copy.
     copies: Vec<(ViewPath, Node)>,
     symbol_lists: Vec<ViewPath>,
 }
 
-/// Where the module of the host's `folder` is built.
+/// Returns the folder of `/obj` in which the module of the host's `folder` is built.
 pub(crate) fn place(folder: &Path) -> ViewPath {
     ViewPath::in_objects(external::FOLDER).join(external::name(folder).as_bytes())
 }
 
 impl Settings {
-    /// The folder that `M=` names.
+    /// Returns the folder that `M=` names, if it is given.
     pub fn external_module(&self) -> Option<PathBuf> {
         NAMES.iter().find_map(|name| self.variable(name)).filter(|value| !value.is_empty()).map(path_in)
     }
@@ -51,7 +52,8 @@ impl External {
         Ok(Some(Self { folder, copies, symbol_lists }))
     }
 
-    /// Removes the variables that name host paths, and returns them as they read in the view.
+    /// Removes the variables that name host paths from `variables`, and returns them with the view's
+    /// paths.
     pub(crate) fn take_variables(&self, variables: &mut Vec<BString>) -> Vec<BString> {
         let is_own = |name: &[u8]| NAMES.iter().chain([&SYMBOLS]).any(|own| own.as_bytes() == name);
         variables.retain(|variable| !variable.split_str("=").next().is_some_and(is_own));
@@ -90,7 +92,8 @@ impl External {
         Ok(())
     }
 
-    /// Takes the copies out of a result: in the user's object tree they would invite edits.
+    /// Takes the copies of the sources out of a result. In the user's object tree, someone might edit them
+    /// by mistake.
     pub(crate) fn remove_copies(&self, tree: &mut Tree) {
         for (path, _) in self.copies.iter().filter(|(_, node)| *node != Node::Folder) {
             tree.remove(path);

@@ -13,8 +13,10 @@ use crate::model::fact::{Entry, Tree};
 use crate::model::path::{self, OBJECTS, ViewPath};
 use crate::settings::{Settings, canonical, path_in};
 
+/// The folder in `.kbh` in which installed files wait to be copied out.
 pub(crate) const WAITING: &str = "install";
-/// In `/obj`, with a folder for each variable.
+/// The folder in `/obj` that the build installs into. It has a folder for each of the `INSTALL_`
+/// variables.
 pub(crate) const STAND_IN: &str = ".install";
 pub(crate) const MODULES: &str = "INSTALL_MOD_PATH";
 const PLACES: [&str; 4] = [MODULES, "INSTALL_HDR_PATH", "INSTALL_DTBS_PATH", "INSTALL_PATH"];
@@ -22,12 +24,12 @@ const PLACES: [&str; 4] = [MODULES, "INSTALL_HDR_PATH", "INSTALL_DTBS_PATH", "IN
 /// The host folders that a build installs into.
 pub struct Installation {
     out: PathBuf,
-    /// By the variable that names each.
+    /// Each variable, with the host folder that it names.
     places: Vec<(&'static str, PathBuf)>,
 }
 
 impl Installation {
-    /// Those that the variables of `settings` name outside the object tree.
+    /// Finds the folders outside the object tree that the variables of `settings` name.
     pub fn of(settings: &Settings) -> Self {
         let out = canonical(&settings.out);
         let has_modules = settings.targets.iter().any(|target| target == "modules_install");
@@ -42,7 +44,8 @@ impl Installation {
         Self { places: PLACES.into_iter().filter_map(outside).collect(), out }
     }
 
-    /// What [`Session::prepare_install`] leaves, into `prefix`.
+    /// Describes the installation into `prefix` of what `Session::prepare_install` has left in the object
+    /// tree `out`.
     pub fn under(out: &Path, prefix: &Path) -> Self {
         Self { out: canonical(out), places: vec![(MODULES, canonical(prefix))] }
     }
@@ -61,7 +64,8 @@ impl Installation {
         self.out.join(STATE_FOLDER)
     }
 
-    /// Removes the variables that only installing reads, and returns them as they read in the view.
+    /// Removes the variables that only installing reads from `variables`, and returns them with the view's
+    /// paths.
     pub(crate) fn take_variables(&self, variables: &mut Vec<BString>) -> Vec<BString> {
         let is_placed = |variable: &BString| {
             self.places.iter().any(|(name, _)| variable.starts_with(format!("{name}=").as_bytes()))
@@ -71,18 +75,20 @@ impl Installation {
         taken.retain(|variable| !is_placed(variable));
         for (name, _) in &self.places {
             taken.push(format!("{name}={:?}", stand_in(name)).into());
-            // Both need to see the real place. depmod runs there afterwards.
+            // depmod and installkernel would need to see the real folder, so both are turned off. kbh runs
+            // depmod there afterwards.
             taken.extend((*name == MODULES).then(|| "DEPMOD=true".into()));
             taken.extend((*name == "INSTALL_PATH").then(|| "INSTALLKERNEL=none".into()));
         }
         taken
     }
 
-    /// Each folder of the view with the one that it stands in for.
+    /// Lists each folder of the view with the host folder that it stands in for.
     pub(crate) fn stand_ins(&self) -> Vec<(ViewPath, PathBuf)> {
         self.places.iter().map(|(name, host)| (stand_in(name), host.clone())).collect()
     }
 
+    /// Adds the empty stand-in folders to `tree`.
     pub(crate) fn seed(&self, tree: &mut Tree) {
         for (name, _) in &self.places {
             tree.extend([ViewPath::in_objects(STAND_IN), stand_in(name)].map(|path| (path, Entry::Folder)));

@@ -12,7 +12,7 @@ const MAGIC: &[u8] = b"glibc-ld.so.cache1.1";
 const HEADER: usize = 48;
 const ENTRY: usize = 24;
 const C_LIBRARY: &[u8] = b"libc.so.6";
-/// What make, the shell and the core utilities load, up to the `.so`.
+/// The libraries that make, the shell and the core utilities load, by their names up to the `.so`.
 const UBIQUITOUS: [&str; 8] =
     ["libc", "libm", "libdl", "libpthread", "libselinux", "libpcre2-8", "libacl", "libattr"];
 
@@ -22,7 +22,7 @@ struct Library<'a> {
     path: &'a [u8],
 }
 
-/// `None` if `host` is not a cache of glibc's.
+/// Makes the view's cache from the host's. Returns `None` if `host` is not in glibc's format.
 pub(crate) fn trim(host: &[u8]) -> Option<Vec<u8>> {
     let cache = &host[host.find(MAGIC)?..];
     let mut libraries = parse(cache)?;
@@ -31,7 +31,8 @@ pub(crate) fn trim(host: &[u8]) -> Option<Vec<u8>> {
     libraries.retain(|library| {
         let is_found_anyway = [home, b"/lib"].contains(&folder(library.path));
         let is_in_view = library.path.starts_with(b"/usr/") || library.path.starts_with(b"/lib");
-        // fakeroot's library is only ever preloaded, and half of all machines have it.
+        // fakeroot's library is only ever preloaded. It is left out so that machines with and without it
+        // share keys.
         let is_needed = is_in_view && !is_found_anyway && !library.name.starts_with(b"libfakeroot");
         let stem = library.name.split_once_str(".so.").unwrap_or_default().0;
         library.flags == flags && (is_needed || UBIQUITOUS.iter().any(|name| name.as_bytes() == stem))
@@ -50,7 +51,7 @@ pub(crate) fn trim(host: &[u8]) -> Option<Vec<u8>> {
     Some([MAGIC, &sizes, byte_order, &[0; 16], &entries, &strings].concat())
 }
 
-/// In the loader's order, without the variants for particular processors.
+/// Lists the libraries in the loader's order, without the variants for particular processors.
 fn parse(cache: &[u8]) -> Option<Vec<Library<'_>>> {
     let number = |at: usize| Some(u32::from_ne_bytes(*cache.get(at..)?.first_chunk()?));
     let string = |at| cache.get(number(at)? as usize..)?.split_str("\0").next();
@@ -63,7 +64,8 @@ fn parse(cache: &[u8]) -> Option<Vec<Library<'_>>> {
     Some(libraries)
 }
 
-/// `/lib` and `/usr/lib` are both on the loader's own path.
+/// Returns a library's folder without a leading `/usr`, since the loader searches both `/lib` and
+/// `/usr/lib`.
 fn folder(library: &[u8]) -> &[u8] {
     let folder = path::split(library).unwrap_or_default().0;
     folder.strip_prefix(b"/usr").unwrap_or(folder)

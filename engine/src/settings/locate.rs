@@ -1,4 +1,4 @@
-//! Turns paths of the view into the user's own, so that an editor can follow a message.
+//! Turns paths of the view into the user's own paths, so that an editor can follow a message.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -13,13 +13,13 @@ use crate::model::path::{self, OBJECTS, SOURCES, ViewPath};
 use crate::settings::installation::Installation;
 use crate::settings::{Settings, canonical, external};
 
-/// All its host paths are canonical.
+/// Knows which host file stands behind each path of the view. All its host paths are canonical.
 pub(crate) struct Locator {
     pub(crate) sources: Merged,
     pub(crate) out: PathBuf,
     external: Option<(ViewPath, PathBuf)>,
     installed: Vec<(ViewPath, PathBuf)>,
-    /// The other folders of the view that are not where the host has them.
+    /// The folders of the toolchain, which the view has at other paths than the host does.
     moved: Vec<(ViewPath, PathBuf)>,
 }
 
@@ -36,7 +36,7 @@ impl Locator {
         }
     }
 
-    /// Where the host has `path`, or would have it.
+    /// Returns where the host has `path`, or would have it if it existed.
     pub(crate) fn host(&self, path: &[u8]) -> PathBuf {
         if let Some(relative) = below(path, SOURCES) {
             return self.sources.real_path(relative);
@@ -49,7 +49,7 @@ impl Locator {
         found.unwrap_or_else(|| OsStr::from_bytes(path).into())
     }
 
-    /// Every host folder that has a part in the folder `path`, top down.
+    /// Lists every host folder that contributes files to the folder `path`, from the highest tree down.
     pub(crate) fn folders(&self, path: &[u8]) -> Vec<PathBuf> {
         let mut folders: Vec<_> = match below(path, SOURCES) {
             Some(relative) => self.sources.roots().map(|root| root.join(relative)).collect(),
@@ -64,7 +64,8 @@ impl Locator {
         folders
     }
 
-    /// The trees, or patches, that `path` comes from, top down; for the toolchain, none.
+    /// Lists the trees and patches that `path` comes from, from the highest down. For the toolchain the
+    /// list is empty.
     pub(crate) fn trees(&self, path: &[u8]) -> Vec<PathBuf> {
         let Some(relative) = below(path, SOURCES) else {
             let host = self.host(path);
@@ -75,7 +76,7 @@ impl Locator {
         self.sources.contributors(relative)
     }
 
-    /// The paths of the view that the user may mean by `given`.
+    /// Lists the paths of the view that the user may mean by `given`.
     pub(crate) fn readings(&self, given: &Path) -> Vec<Vec<u8>> {
         let host = canonical(given);
         let extended = host.extension().is_some_and(|suffix| suffix == "append" || suffix == "prepend");
@@ -110,7 +111,7 @@ impl Locator {
         translated
     }
 
-    /// The path of the view that a word of a message names.
+    /// Returns the path of the view that a word of a message names, if it names one.
     fn meaning(&self, word: &[u8], has_line: bool, stream: Stream) -> Option<Vec<u8>> {
         if word.starts_with(b"/src/") || word.starts_with(b"/obj/") {
             let is_installed = self.installed.iter().any(|(view, _)| path::within(word, view));

@@ -20,19 +20,23 @@ use kbh_rules::Merged;
 
 use crate::model::error::Result;
 
-/// What to build.
+/// What to build, as the user gave it.
 #[derive(Clone, Debug, Default)]
 pub struct Settings {
+    /// The base source tree.
     pub source: PathBuf,
-    /// Later ones win.
+    /// The shadow trees and patches to lay over it. A later one wins over an earlier one.
     pub shadows: Vec<PathBuf>,
+    /// The object tree.
     pub out: PathBuf,
-    /// Config targets and files, in order.
+    /// The config targets and files, in the order in which they apply.
     pub config: Vec<PathBuf>,
     pub targets: Vec<OsString>,
-    /// As `NAME=value`.
+    /// make's variables, each as `NAME=value`.
     pub variables: Vec<OsString>,
+    /// Unpacked toolchains to put first on the build's `PATH`.
     pub tools: Vec<PathBuf>,
+    /// A root file system to use in place of the host's.
     pub toolchain: Option<PathBuf>,
     pub source_date_epoch: Option<OsString>,
     /// More folders to keep out of the view, such as the object trees of other variants.
@@ -40,7 +44,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// The merged source tree, without the object tree and `store`.
+    /// Returns the merged source tree. The object tree and `store` are left out if they lie in it.
     pub fn sources(&self, store: &Path) -> Result<Merged> {
         Ok(Merged::new(&self.source, &self.shadows, &self.not_sources(store))?)
     }
@@ -49,7 +53,7 @@ impl Settings {
         self.hidden.iter().map(PathBuf::as_path).chain([&self.out, store]).map(canonical).collect()
     }
 
-    /// The value that make would take for one of `variables`.
+    /// Returns the value that make would take for a variable, which is the last one given.
     pub(crate) fn variable(&self, name: &str) -> Option<&[u8]> {
         let mut variables = self.variables.iter().rev();
         variables.find_map(|variable| variable.as_bytes().strip_prefix(name.as_bytes())?.strip_prefix(b"="))
@@ -60,7 +64,7 @@ pub(crate) fn words(words: &[OsString]) -> Vec<BString> {
     words.iter().map(|word| word.as_bytes().into()).collect()
 }
 
-/// Where `path` is or will be, without links.
+/// Returns the absolute path of `path` without links, whether or not it exists yet.
 pub(crate) fn canonical(path: &Path) -> PathBuf {
     let absolute = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
     let mut resolved = PathBuf::new();
@@ -75,7 +79,7 @@ pub(crate) fn canonical(path: &Path) -> PathBuf {
     resolved
 }
 
-/// The path in a variable. make leaves a leading `~` to the shell of some recipe.
+/// Returns the path that a variable names. A leading `~` is expanded, as the shell of a recipe would do.
 pub(crate) fn path_in(value: &[u8]) -> PathBuf {
     let path = Path::new(std::ffi::OsStr::from_bytes(value));
     path.strip_prefix("~").ok().and_then(|rest| Some(std::env::home_dir()?.join(rest))).unwrap_or(path.into())

@@ -1,4 +1,5 @@
-//! The one description of the view. The sandbox mounts it, and the snapshot answers from it.
+//! The one description of what commands see. The sandbox mounts it, and the snapshot answers lookups from
+//! it.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -13,7 +14,8 @@ use crate::model::path::{self, OBJECTS, SOURCES, ViewPath};
 use crate::settings::loader_cache;
 use crate::settings::secrets::Secrets;
 
-/// What is shown of the toolchain's root. From `/etc`, that is what compilers, linkers and OpenSSL read.
+/// The parts of the toolchain's root that commands see. Of `/etc`, that is what compilers, linkers and
+/// OpenSSL read.
 const TOOLCHAIN: [&str; 15] = [
     "usr",
     "bin",
@@ -33,6 +35,7 @@ const TOOLCHAIN: [&str; 15] = [
 ];
 
 pub(crate) struct Mounts {
+    /// What stands at each path. Below a host folder, only the exceptions are listed.
     pub(crate) by_path: BTreeMap<ViewPath, Mount>,
     /// The build's `PATH`.
     pub(crate) search_path: String,
@@ -74,7 +77,8 @@ impl Mounts {
         Ok(all)
     }
 
-    /// They reach the sandbox through its socket, and so are never written to a disk.
+    /// Adds the `--secret` files. Their content reaches the sandbox through its socket, so it is never
+    /// written to a disk.
     pub(crate) fn add_secrets(&mut self, secrets: &Secrets) {
         for (name, content) in &secrets.given {
             let path = ViewPath::new(kbh_rules::secrets::FOLDER.as_bytes()).join(name);
@@ -82,7 +86,7 @@ impl Mounts {
         }
     }
 
-    /// The view with the host folder `stage` at `/obj`.
+    /// Returns the mounts in the sandbox's form, with the host folder `stage` at `/obj`.
     pub(crate) fn layout(&self, stage: &Path) -> Layout {
         let mount = |path: &[u8], mount: &Mount| {
             if path == OBJECTS { Mount::Writable(stage.into()) } else { mount.clone() }
@@ -93,7 +97,8 @@ impl Mounts {
     fn add_toolchain(&mut self, root: &Path, more: &[&str]) {
         for name in TOOLCHAIN.iter().chain(more) {
             let host = root.join(name);
-            // The sandbox reaches host paths from another root, where an absolute link would go astray.
+            // The sandbox reaches host paths from another root, where an absolute link would lead to the
+            // wrong place.
             let mount = match (fs::read_link(&host), host.canonicalize()) {
                 (Ok(target), _) => Mount::Link(target.into()),
                 (_, Ok(host)) if host.starts_with(root) => Mount::ReadOnly(host.into()),

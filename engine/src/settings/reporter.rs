@@ -6,10 +6,11 @@ use parking_lot::Mutex;
 use crate::model::report::Reporter;
 use crate::settings::spec::BuildSpec;
 
-/// The user's reporter, as a build speaks to it.
+/// Wraps the user's reporter for one build.
 pub(crate) struct BuildReporter<'a> {
     user: &'a dyn Reporter,
     spec: &'a BuildSpec,
+    /// While this is `Some`, standard output is collected here and not shown.
     held: Mutex<Option<Vec<u8>>>,
 }
 
@@ -18,12 +19,12 @@ impl<'a> BuildReporter<'a> {
         Self { user, spec, held: Mutex::default() }
     }
 
-    /// Keeps standard output from the user, until it is released.
+    /// Keeps standard output from the user until [`Self::release_stdout`] is called.
     pub(crate) fn hold_stdout(&self) {
         *self.held.lock() = Some(Vec::new());
     }
 
-    /// Returns what was held.
+    /// Shows standard output again from now on, and returns what was held back.
     pub(crate) fn release_stdout(&self) -> Vec<u8> {
         self.held.lock().take().unwrap_or_default()
     }

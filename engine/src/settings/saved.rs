@@ -9,14 +9,15 @@ use serde::{Deserialize, Serialize};
 
 use crate::settings::Settings;
 
-/// [`Settings`] in bytes, with paths that lead to the same place from any folder.
+/// [`Settings`] in the form that is stored. Its paths are absolute, so they lead to the same place from
+/// any folder.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct SavedSettings {
     source: BString,
     shadows: Vec<BString>,
     config: Vec<BString>,
     pub(crate) targets: Vec<BString>,
-    /// Those that every pass is given.
+    /// The variables that every pass was given.
     pub(crate) variables: Vec<BString>,
     tools: Vec<BString>,
     toolchain: Option<BString>,
@@ -60,6 +61,7 @@ impl SavedSettings {
         }
     }
 
+    /// Turns them back into the settings of a build in the object tree `root`.
     pub(crate) fn open(&self, root: &Path) -> LastBuild {
         fn all<T: From<OsString>>(list: &[BString]) -> Vec<T> {
             list.iter().map(|bytes| text(bytes).into()).collect()
@@ -79,12 +81,13 @@ impl SavedSettings {
         LastBuild { settings, store: text(&self.store).into() }
     }
 
-    /// Of the kernel that was made first, for the targets to work on.
+    /// Returns the settings of the kernel that was built first, for targets such as `modules_install` to
+    /// work on.
     pub(crate) fn of_kernel_below(&self) -> Self {
         Self { targets: Vec::new(), external: None, ..self.clone() }
     }
 
-    /// The folder that `M=` named.
+    /// Returns the folder that `M=` named.
     pub(crate) fn external(&self) -> Option<PathBuf> {
         self.external.as_ref().map(|path| text(path).into())
     }

@@ -1,4 +1,4 @@
-//! Keeping secrets: which files stem from one, and knowing a copy of one when it is printed or released.
+//! Knows a build's secrets, so that a copy of one is recognized when it is printed or released.
 
 use std::borrow::Cow;
 use std::ffi::OsString;
@@ -18,21 +18,21 @@ use crate::model::log::Log;
 use crate::model::privacy::Privacy;
 use crate::settings::{Settings, path_in};
 
-/// Like `M=`, it names a host file and never reaches make as it is. As one of the variables, it is
-/// remembered and inherited with them.
+/// `--secret FILE` travels as this variable, so that it is remembered and inherited with the others. Like
+/// `M=`, it names a host file and never reaches make as it is.
 const VARIABLE: &str = "KBH_SECRET=";
 
 const MASK: &[u8] = b"[secret]";
 
 impl Settings {
-    /// Shows `file` to the build in `/secrets`, under its own name.
+    /// Shows `file` to the build in `/secrets`, under its own file name.
     pub fn add_secret(&mut self, file: &Path) {
         let mut variable = OsString::from(VARIABLE);
         variable.push(std::path::absolute(file).unwrap_or_else(|_| file.into()));
         self.variables.push(variable);
     }
 
-    /// Each by its name, of which the last one given counts.
+    /// Returns each secret's host path by its name. Of two with the same name, the later one counts.
     pub(crate) fn secrets(&self) -> std::collections::BTreeMap<BString, PathBuf> {
         let files =
             self.variables.iter().filter_map(|text| text.as_bytes().strip_prefix(VARIABLE.as_bytes()));
@@ -47,6 +47,7 @@ pub(crate) fn names_a_secret(variable: &[u8]) -> bool {
     variable.starts_with(VARIABLE.as_bytes())
 }
 
+/// Returns the value of `variable`, if it is the passphrase of a signing key.
 pub(crate) fn passphrase(variable: &[u8]) -> Option<&[u8]> {
     variable.strip_prefix(secrets::PASSPHRASE.as_bytes())?.strip_prefix(b"=")
 }
@@ -54,8 +55,9 @@ pub(crate) fn passphrase(variable: &[u8]) -> Option<&[u8]> {
 /// The secrets that a build was given, and those that it has made so far.
 #[derive(Default)]
 pub(crate) struct Secrets {
-    /// By name, with their content.
+    /// The name and the content of each `--secret` file.
     pub(crate) given: Vec<(BString, Vec<u8>)>,
+    /// The pieces by which a copy of a secret is recognized, and a searcher for all of them at once.
     telltales: RwLock<(Vec<Vec<u8>>, Option<AhoCorasick>)>,
 }
 
@@ -98,13 +100,13 @@ impl Secrets {
         }
     }
 
-    /// `text` with a mask over every piece of a secret.
+    /// Returns `text` with a mask over every piece of a secret.
     pub(crate) fn scrub<'t>(&self, text: &'t [u8]) -> Cow<'t, [u8]> {
         let (known, searcher) = &*self.telltales.read();
         if !searcher.as_ref().is_some_and(|searcher| searcher.is_match(text)) {
             return text.into();
         }
-        // One piece may begin with another, and the longer must go whole.
+        // One piece may be the start of another, and then the longer one must be masked whole.
         let longest = AhoCorasick::builder().match_kind(MatchKind::LeftmostLongest).build(known);
         longest
             .map_or(MASK.into(), |searcher| searcher.replace_all_bytes(text, &vec![MASK; known.len()]).into())

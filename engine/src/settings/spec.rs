@@ -1,4 +1,4 @@
-//! Settings, checked and worked out: all that can be known of a build before anything is written.
+//! Checks the settings, and works out all that can be known of a build before anything is written.
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -19,19 +19,22 @@ use crate::settings::saved::SavedSettings;
 use crate::settings::secrets::{self, Secrets};
 use crate::settings::{Settings, canonical, words};
 
+/// A build's checked settings, in the forms in which the other layers use them.
 pub(crate) struct BuildSpec {
     pub(crate) locator: Locator,
     pub(crate) mounts: Mounts,
     pub(crate) configuration: Configuration,
+    /// The environment in which make is started.
     pub(crate) environment: Environment,
     pub(crate) targets: Vec<BString>,
-    /// For every pass.
+    /// The variables that every pass is given.
     pub(crate) variables: Vec<BString>,
-    /// For the pass that makes the targets, so that the kernel below it is the one already built.
+    /// The variables, such as `M=` and `INSTALL_MOD_PATH=`, that only the last pass is given. The passes
+    /// before it then find the kernel that is already built.
     pub(crate) last_variables: Vec<BString>,
     pub(crate) external: Option<External>,
     pub(crate) installation: Installation,
-    /// Folders that must not be written even if they lie in the object tree.
+    /// The source trees and the store. They must not be written, even if they lie in the object tree.
     pub(crate) protected: Vec<PathBuf>,
     pub(crate) saved_settings: SavedSettings,
     pub(crate) secrets: Secrets,
@@ -91,7 +94,7 @@ impl BuildSpec {
         })
     }
 
-    /// The canonical object tree.
+    /// Returns the canonical path of the object tree.
     pub(crate) fn root(&self) -> &Path {
         &self.locator.out
     }
@@ -105,6 +108,7 @@ impl BuildSpec {
     }
 }
 
+/// Refuses an object tree that is one of the source `trees`, or part of the store.
 fn check_apart(out: &Path, trees: &[PathBuf], store: &Path) -> Result<()> {
     let why =
         if trees.iter().any(|tree| out == tree || out.starts_with(tree) && kbuild::looks_like_source(out)) {

@@ -1,4 +1,5 @@
-//! Reads a request out of a program that the sandbox's shim has held, and writes back what it prints.
+//! Reads a request out of a process that the sandbox's shim holds, and writes the output back to that
+//! process.
 
 use std::io::{self, Read, Write};
 use std::sync::Arc;
@@ -15,7 +16,7 @@ use crate::view::View;
 
 pub(crate) const STREAMS: [Stream; 2] = [Stream::Stdout, Stream::Stderr];
 
-/// The shells that `request` may start, each once.
+/// Lists the shell programs that `request` may start, each of them once.
 pub(crate) fn shells(view: &View<'_>, request: &Request) -> Vec<ViewPath> {
     let find = |shell: &&str| view.which(shell.as_bytes(), &request.folder, request.search_path());
     let mut shells: Vec<_> = make::SHELLS.iter().filter_map(find).collect();
@@ -24,7 +25,8 @@ pub(crate) fn shells(view: &View<'_>, request: &Request) -> Vec<ViewPath> {
     shells
 }
 
-/// The call is a shell's unless it `is_tool`. `captured` is of the command in which it is made.
+/// Reads the request of a call. The program is a shell unless `is_tool` is set. `captured` says which
+/// streams of the enclosing driver are captured.
 pub(crate) fn read(call: &Call, is_tool: bool, captured: [bool; 2]) -> io::Result<Request> {
     let variables = call.environment()?;
     let variables = variables.iter().filter_map(|variable| variable.split_once_str("="));
@@ -66,7 +68,7 @@ pub(crate) fn read(call: &Call, is_tool: bool, captured: [bool; 2]) -> io::Resul
 
 pub(crate) fn write(call: &Call, log: &Log) {
     for (stream, text) in log.pieces() {
-        // A reader that has gone away wants no more.
+        // If the reader has gone away, it wants no more output.
         let _ = call.duplicate(stream.number()).and_then(|mut file| file.write_all(text));
     }
 }

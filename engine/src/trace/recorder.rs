@@ -42,46 +42,59 @@ impl Witness for Caller<'_> {
     }
 }
 
+/// Follows one command from its start to its end.
 pub(crate) struct Recorder<'a> {
     view: &'a View<'a>,
     writer: WriterId,
-    /// Commands that ran as part of this one, so that what they wrote is no interference.
+    /// The Kconfig probes that ran as part of this command. What they wrote does not count as
+    /// interference.
     helpers: Vec<WriterId>,
     seen: FxHashMap<ViewPath, Seen>,
-    /// With whether all that is below may have been written too.
+    /// The paths that the command may have changed, each with whether all that is below it may have
+    /// changed too.
     written: BTreeMap<ViewPath, bool>,
-    /// Folders for which a lookup is as good as `mkdir -p`.
+    /// The folders that the command tests for only in order to make them. A lookup of one is treated as
+    /// `mkdir -p`.
     guarded: BTreeSet<Vec<u8>>,
-    /// It may have made or removed a link, so the stage's tree no longer tells where paths lead.
+    /// The command may have made or removed a link, so the stage's tree no longer tells where its paths
+    /// lead.
     relinked: bool,
+    /// The path of `autoconf.h`.
     header: ViewPath,
-    /// The symbols that its inputs name tell all that it learnt from the configuration header.
+    /// Only the preprocessor has read `autoconf.h`, and on no source that the command generated. The
+    /// symbols that the inputs name are then all that the command can have learnt from it.
     only_preprocessed: bool,
+    /// Why the result must not be reused, if there is a reason.
     uncacheable: Option<String>,
     pub(crate) taint: Taint,
-    /// A file that it wanted could not be fetched, so nothing that it does counts.
+    /// The error of a file that the command wanted and that could not be fetched. Nothing that the command
+    /// does then counts.
     pub(crate) failure: Option<Error>,
 }
 
+/// What was at a path when the command first touched it, and how closely the command has looked since.
 struct Seen {
     node: Node,
-    /// Of a file in `/obj`.
+    /// The digest of the content, for a file in `/obj`.
     digest: Option<Digest>,
     depth: Depth,
+    /// It is `Some` if the command listed the folder, and holds `None` if the listing could not be read.
     listing: Option<Option<Digest>>,
-    /// The command began by making sure of this folder; `true` if that made it.
+    /// It is `Some` if the command's first use of the path was a `mkdir -p`, and holds whether that made
+    /// the folder.
     ensured: Option<bool>,
 }
 
 /// What a command did.
 pub(crate) struct Trace {
-    /// Sorted by path.
+    /// The observations, sorted by path.
     pub(crate) observations: Vec<Observation>,
     pub(crate) changes: Vec<Change>,
-    /// The paths in `/obj` that it opened. A driver may find a file there that was absent at its start.
+    /// The paths in `/obj` that the command opened. They are listed apart from the observations, because a
+    /// driver may open a file that was absent at its start.
     pub(crate) opened: Vec<ViewPath>,
     pub(crate) only_preprocessed: bool,
-    /// Why the observations may not explain the changes.
+    /// Why the observations may not explain the changes, if they may not.
     pub(crate) uncacheable: Option<String>,
     pub(crate) race: Option<Race>,
     pub(crate) taint: Taint,
@@ -89,14 +102,15 @@ pub(crate) struct Trace {
 
 /// Something else wrote in `/obj` while the command ran.
 pub(crate) enum Race {
-    /// The command only listed the folder of this path, as any stray `*` does. What it made is as
-    /// right as any clean make's, though no one listing explains it.
+    /// The command only listed the folder of this path, as any stray `*` does. What it made is as right as
+    /// what any clean make gives, but no single listing explains it.
     Listed(ViewPath),
+    /// The command read or wrote this path.
     Used(ViewPath),
 }
 
 impl<'a> Recorder<'a> {
-    /// For a command that starts in `folder`, and whose text and variables have this privacy.
+    /// Starts to record a command that runs in `folder`. `privacy` is that of its text and its variables.
     pub(crate) fn begin(
         view: &'a View<'a>,
         folder: &ViewPath,
@@ -129,7 +143,7 @@ impl<'a> Recorder<'a> {
         self.helpers.push(helper);
     }
 
-    /// Takes all that a probe has just been found to observe as seen by this command.
+    /// Counts all that a Kconfig probe observed as observed by this command.
     pub(crate) fn adopt(&mut self, probe: &Record) {
         for Observation(path, fact) in &probe.observations {
             match fact {
@@ -158,7 +172,7 @@ impl<'a> Recorder<'a> {
         self.uncacheable.get_or_insert(reason);
     }
 
-    /// Returns the path, free of links, that the access came to.
+    /// Records one access, and returns the path that it led to once its links are resolved.
     pub(crate) fn access(&mut self, access: Access<'_>, caller: &dyn Witness) -> Option<Vec<u8>> {
         let path = self.resolve(access, caller)?;
         self.watch_preprocessor(&path, access.kind, caller);
@@ -191,9 +205,11 @@ impl<'a> Recorder<'a> {
         Some(path)
     }
 
-    /// Sees the links on the way, and the folders that `..` leaves.
+    /// Resolves the path of an access. It observes the links on the way, and the folders that a `..`
+    /// leaves.
     fn resolve(&mut self, access: Access<'_>, caller: &dyn Witness) -> Option<Vec<u8>> {
-        // Most paths have neither, and one lookup tells that of all their components.
+        // Most paths have no link and no `..`, and a single lookup then confirms that for all their
+        // components.
         let mut climbs = false;
         let spelled = path::resolve(access.path, false, |step| {
             climbs |= matches!(step, PathStep::Leave(_));
@@ -218,7 +234,7 @@ impl<'a> Recorder<'a> {
             Use::List => self.list(path),
             Use::Read | Use::Execute => self.see(path, Depth::Content),
             Use::MakeLink => self.relinked = true,
-            // A write fails here, but `link` also reads.
+            // A write outside `/obj` fails, but the error that the command gets depends on what is there.
             _ => self.see(path, Depth::Size),
         }
         let mut in_proc = path.strip_prefix(b"/proc/").unwrap_or_default().split_str("/").skip(1);
@@ -227,9 +243,11 @@ impl<'a> Recorder<'a> {
         }
     }
 
+    /// Clears `only_preprocessed` if this access shows that the command may learn more from `autoconf.h`.
     fn watch_preprocessor(&mut self, path: &[u8], kind: Use, caller: &dyn Witness) {
         let by_preprocessor = || symbols::is_preprocessor(&caller.program());
-        // What the command itself generated is not among its inputs, so is never searched for names.
+        // A source that the command generated is not among its inputs, so it is never searched for
+        // symbols.
         let is_generated =
             || self.written.contains_key(path) || path::within(path, b"/tmp") && !path.ends_with(b".s");
         if path == &self.header[..] && !by_preprocessor()
@@ -239,7 +257,7 @@ impl<'a> Recorder<'a> {
         }
     }
 
-    /// The target of `path`, if it is a link now.
+    /// Returns the target of `path` if it is a link now, and observes that link.
     fn link(&mut self, path: &[u8], caller: &dyn Witness) -> Option<Vec<u8>> {
         let target = if self.relinked && (path::within(path, OBJECTS) || path::within(path, b"/tmp")) {
             caller.read_link(self.view, path)?
@@ -252,6 +270,7 @@ impl<'a> Recorder<'a> {
         Some(target)
     }
 
+    /// Notes that the command looked at `path` at least this closely.
     fn see(&mut self, path: &[u8], depth: Depth) {
         if let Some(seen) = self.seen.get_mut(path) {
             seen.depth = seen.depth.max(depth);
@@ -267,11 +286,12 @@ impl<'a> Recorder<'a> {
         }
     }
 
-    /// Sees the content of a path in `/obj`.
+    /// Notes that the command read a file in `/obj`.
     fn read(&mut self, path: &[u8]) {
         self.see(path, Depth::Content);
         self.fill(path);
-        // A driver finds there what its actions have written since it first looked.
+        // The privacy is that of the file as it is now. A driver's actions may have written it since the
+        // driver first looked.
         if let (_, Some(now)) = self.view.stage().node(path) {
             self.taint.raise(now.privacy);
         }
@@ -296,7 +316,8 @@ impl<'a> Recorder<'a> {
         self.seen.entry(ViewPath::new(path)).and_modify(|seen| seen.listing = Some(listing));
     }
 
-    /// Does the work of `mkdir -p`, if the command has not looked at the path yet. Says whether it did.
+    /// Does the work of `mkdir -p`, if the command has not yet looked at the path in another way. Returns
+    /// whether it did.
     fn ensure(&mut self, path: &[u8]) -> bool {
         if let Some(seen) = self.seen.get(path) {
             return seen.ensured.is_some() && !self.written.contains_key(path);
@@ -319,14 +340,14 @@ impl<'a> Recorder<'a> {
         let Some((parent, _)) = path::split(path).filter(|_| path != OBJECTS) else { return };
         self.see(parent, Depth::Size);
         if kind == Use::Remove {
-            // It may fail, and leave the file to be stored.
+            // The removal may fail and leave the file to be stored, so the file must not be hollow.
             self.fill(path);
             self.see(path, Depth::Size);
         } else {
             self.read(path);
         }
         match self.view.stage().entry(path) {
-            // Only an empty one can be removed or replaced.
+            // Only an empty folder can be removed or replaced, so the outcome depends on its listing.
             Some(Entry::Folder) => self.list(path),
             Some(Entry::Link(_)) => self.relinked = true,
             _ => {}
@@ -339,8 +360,8 @@ impl<'a> Recorder<'a> {
         *self.written.entry(path).or_default() |= kind == Use::Move;
     }
 
-    /// Takes what has been written so far into the stage's tree, for a driver's children to see.
-    /// Returns the files that are new since the last time.
+    /// Puts what a driver has written so far into the stage's tree, for its actions to see. Returns the
+    /// files that are new since the last call.
     pub(crate) fn publish(&mut self) -> Result<Vec<ViewPath>> {
         let stage = self.view.stage();
         let changed = self.written.iter().filter(|(path, _)| stage.intact(path).is_none());
@@ -351,7 +372,8 @@ impl<'a> Recorder<'a> {
         Ok(files.map(|(path, _)| path).collect())
     }
 
-    /// With `limit`, no file is observed more closely than that unless it was read.
+    /// Stores the outputs, and returns what the command did. A file that it did not read is observed no
+    /// more closely than `limit`.
     pub(crate) fn finish(mut self, drivers: &[WriterId], limit: Depth) -> Result<Trace> {
         self.failure.take().map_or(Ok(()), Err)?;
         let stage = self.view.stage();
@@ -382,7 +404,8 @@ impl<'a> Recorder<'a> {
         Ok(Trace { observations, changes, opened, only_preprocessed, uncacheable, race, taint })
     }
 
-    /// Without the scratch files that came and went, and with the folders that it made sure of.
+    /// Returns the command's changes. Scratch files that came and went are left out, and the folders of
+    /// `mkdir -p` are added.
     fn changes(&self, captured: Vec<Change>) -> Vec<Change> {
         let mut changes = BTreeMap::from_iter(captured);
         changes.retain(|path, entry| entry.is_some() || self.seen.get(path).is_some_and(Seen::existed));
@@ -403,7 +426,8 @@ impl<'a> Recorder<'a> {
             let fact = match seen.ensured {
                 Some(_) if !self.written.contains_key(path) => Fact::FolderOrAbsent,
                 Some(true) => Fact::Absent,
-                // Through a link that the command replaced, which is observed itself.
+                // The path was reached through a link that the command replaced. That link is observed
+                // itself.
                 _ if seen.node == Node::BeyondLink && self.relinked => continue,
                 _ => seen.node.fact(depth, digest)?,
             };
@@ -416,6 +440,7 @@ impl<'a> Recorder<'a> {
         Some(observations)
     }
 
+    /// Finds a write, among those of others that overlapped with the command, which may have affected it.
     fn race(&self, observations: &[Observation], overlapping: &[JournalEntry]) -> Option<Race> {
         let has_seen_below = |folder: &ViewPath| {
             let start = folder.join(b"");
@@ -429,7 +454,8 @@ impl<'a> Recorder<'a> {
         };
         let is_used = |write: &&JournalEntry| match self.seen.get(&write.path) {
             Some(seen) if write.made_folder && seen.node == Node::Folder => false,
-            // Expanding a `*` looks at each name that it finds.
+            // A shell that expands a `*` calls `stat` on each name that it finds, which is no real use of
+            // that file.
             Some(seen) => {
                 seen.depth == Depth::Content
                     || self.written.contains_key(&write.path)
@@ -456,6 +482,8 @@ impl Seen {
     }
 }
 
+/// Says whether the sandbox itself provides `path`, as it does `/tmp` and `/proc`. Such a path is not an
+/// input.
 pub(crate) fn is_sandbox_own(path: &[u8]) -> bool {
     OWN_PATHS.iter().any(|own| path::within(path, own.as_bytes()))
 }

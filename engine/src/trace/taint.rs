@@ -1,4 +1,4 @@
-//! Follows secrets through one running command: what it has read, and what it has made up.
+//! Follows secrets through one running command: those that it has read, and those that it has generated.
 
 use kbh_rules::limits;
 use kbh_rules::secrets::{self, Draw};
@@ -8,17 +8,17 @@ use crate::model::path;
 use crate::model::privacy::Privacy;
 use crate::view::View;
 
-/// No key is larger, and every output up to this size is searched for one.
+/// Every output up to this size is searched for a private key. No key is larger.
 const LARGEST_KEY: u64 = 32 << 10;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Taint {
-    /// Of all that it writes or prints from now on.
+    /// The privacy of all that the command writes or prints from now on.
     pub(crate) privacy: Privacy,
     pub(crate) draw: Option<Draw>,
-    /// It opened the random source, whatever for.
+    /// The command opened the random source, for whatever purpose.
     pub(crate) is_random: bool,
-    /// It read a secret itself, and not only what was made from one.
+    /// The command read a secret itself, and not only something that was made from one.
     has_read_secret: bool,
 }
 
@@ -27,12 +27,14 @@ impl Taint {
         Self { privacy, draw: None, is_random: false, has_read_secret: false }
     }
 
+    /// Notes that the command has read something of this privacy.
     pub(crate) fn raise(&mut self, input: Privacy) {
         self.privacy = self.privacy.max(input.passed_on());
         self.has_read_secret |= input == Privacy::Secret;
     }
 
-    /// It read `path`, which lies outside `/obj`.
+    /// Notes that the command has read `path`, which lies outside `/obj`. `program` names the process that
+    /// did.
     pub(crate) fn read(&mut self, view: &View<'_>, path: &[u8], program: impl FnOnce() -> Vec<u8>) {
         if secrets::is_random_source(path) {
             self.is_random = true;
@@ -45,7 +47,7 @@ impl Taint {
         }
     }
 
-    /// Gives each file that it has written its privacy.
+    /// Sets the privacy of each file that the command has written.
     pub(crate) fn mark(&mut self, view: &View<'_>, changes: &mut [Change]) {
         let is_key = |path, file: &File| {
             file.size <= LARGEST_KEY && secrets::has_private_key(&view.stage().read(path))
@@ -55,7 +57,7 @@ impl Taint {
             .map(|(path, entry)| entry.as_ref().and_then(Entry::file).is_some_and(|file| is_key(path, file)))
             .collect();
         if keys.contains(&true) {
-            // One that has read a secret more likely copied this one.
+            // A command that has read a secret has more likely copied this key than generated it.
             if !self.has_read_secret || self.draw.is_some() {
                 self.draw = Some(Draw::Key);
             }
@@ -70,7 +72,8 @@ impl Taint {
     }
 }
 
-/// Whether a path outside `/obj` is a secret that the build was given, or a private key in a tree.
+/// Says whether a path outside `/obj` is a secret that the build was given, or a private key in a source
+/// tree.
 pub(crate) fn is_secret_input(view: &View<'_>, path: &[u8]) -> bool {
     let is_key = || {
         let content = view.snapshot().read(&view.snapshot().get(path), limits::SECRET).unwrap_or_default();

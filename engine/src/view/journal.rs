@@ -1,4 +1,5 @@
-//! Who wrote what in `/obj`, and when, so that an action can tell whether it ran undisturbed.
+//! The journal of who wrote what in `/obj`, and when. It tells whether another job interfered with an
+//! action.
 
 use std::hash::Hash;
 
@@ -6,23 +7,25 @@ use rustc_hash::FxHashMap;
 
 use crate::model::path::ViewPath;
 
-/// A running command: an action or a driver.
+/// Identifies a running command, which is an action or a driver.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct WriterId(usize);
 
 #[derive(Clone)]
 pub(crate) struct JournalEntry {
     pub(crate) path: ViewPath,
-    /// It only made an empty folder, which changes nothing below it.
+    /// The write only made an empty folder, which changes nothing below that path.
     pub(crate) made_folder: bool,
+    /// The command that wrote. It is `None` if kbh restored a stored result.
     pub(crate) by: Option<WriterId>,
 }
 
 #[derive(Default)]
 pub(crate) struct Journal {
-    /// Writes that are over, in order.
+    /// The writes that have finished, in order.
     past: Vec<JournalEntry>,
-    /// For each running command, the length of `past` at its start and what it may be writing.
+    /// For each running command, how long `past` was when it started, and the paths that it may be
+    /// writing.
     running: FxHashMap<WriterId, (usize, Vec<ViewPath>)>,
     writers: usize,
 }
@@ -34,7 +37,7 @@ impl Journal {
         WriterId(self.writers)
     }
 
-    /// From now until it ends, `writer` may change `path`.
+    /// Notes that `writer` may change `path` at any time until it ends.
     pub(crate) fn claim(&mut self, writer: WriterId, path: ViewPath) {
         if let Some((_, paths)) = self.running.get_mut(&writer) {
             paths.push(path);
@@ -45,8 +48,8 @@ impl Journal {
         self.past.push(write);
     }
 
-    /// Returns what others wrote while `writer` ran. The `drivers` above it are waiting for it, so
-    /// their claims do not count.
+    /// Ends `writer`, and returns what others wrote while it ran. The claims of `drivers` do not count,
+    /// because those stand still while they wait for it.
     pub(crate) fn end(&mut self, writer: WriterId, drivers: &[WriterId]) -> Vec<JournalEntry> {
         let (start, own) = self.running.remove(&writer).unwrap_or_default();
         let claim = |by, path| JournalEntry { path, made_folder: false, by: Some(by) };

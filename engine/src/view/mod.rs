@@ -1,4 +1,5 @@
-//! The whole view at one moment of a pass: the snapshot, with the stage at `/obj`.
+//! The view: the file system that commands see, at one moment of a pass. It is the snapshot, with the
+//! stage at `/obj`.
 
 mod content;
 pub(crate) mod journal;
@@ -75,6 +76,7 @@ impl<'a> View<'a> {
         }
     }
 
+    /// Returns what a command that looks this closely at `path` would learn now.
     pub(crate) fn fact(&self, path: &[u8], depth: Depth) -> Option<Fact> {
         if path::within(path, OBJECTS) {
             let (node, file) = self.stage.node(path);
@@ -91,7 +93,7 @@ impl<'a> View<'a> {
         self.snapshot.digest(&self.snapshot.get(path))
     }
 
-    /// Whether a command would observe the same again.
+    /// Says whether a command would make the same observation now.
     pub(crate) fn holds(&self, Observation(path, fact): &Observation) -> bool {
         let depth = match fact {
             Fact::FolderOrAbsent => return matches!(self.node(path), Node::Folder | Node::Absent),
@@ -116,7 +118,7 @@ impl<'a> View<'a> {
         is_listing(first).then(other).flatten().or(Some(first))
     }
 
-    /// The executable file that a shell in `folder` would start for `word`.
+    /// Finds the executable file that a shell in `folder` would start for `word`.
     pub(crate) fn which(&self, word: &[u8], folder: &[u8], search_path: &[u8]) -> Option<ViewPath> {
         let starts = if word.contains(&b'/') { b"." } else { search_path };
         starts.split_str(":").find_map(|start| {
@@ -131,6 +133,7 @@ impl<'a> View<'a> {
         })
     }
 
+    /// Returns the target of `path`, if it is a link.
     pub(crate) fn link(&self, path: &[u8]) -> Option<Vec<u8>> {
         let node = if path::within(path, OBJECTS) { self.stage.entry(path)?.node() } else { self.node(path) };
         if let Node::Link(target) = node { Some(target.into()) } else { None }

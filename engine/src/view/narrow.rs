@@ -1,4 +1,5 @@
-//! Narrower keys: giving a command fewer variables, and keying a compile by the symbols it names.
+//! Narrowing, which makes keys depend on less: a command is given fewer variables, and a compile is keyed
+//! by the `CONFIG_` symbols that it names in place of the whole configuration.
 
 use std::sync::Arc;
 
@@ -16,10 +17,10 @@ use crate::view::View;
 
 const ELF: &[u8] = b"\x7fELF";
 
-/// The variables that `request` needs; `None` if it must be given all.
+/// Returns the variables that `request` needs, or `None` if it must be given all of them.
 pub(crate) fn environment(view: &View<'_>, request: &Request, command: &Command) -> Option<Environment> {
     let given = &request.environment;
-    // bash would run more than we have read.
+    // With these variables, bash runs code that is not in the command's text.
     if given.keys().any(|name| name == "BASH_ENV" || name.starts_with(b"BASH_FUNC_")) {
         return None;
     }
@@ -28,7 +29,7 @@ pub(crate) fn environment(view: &View<'_>, request: &Request, command: &Command)
         let Some(path) = view.which(&program.word, &request.folder, request.search_path()) else {
             return true;
         };
-        // A script by a compiler's name is a wrapper, and may read anything.
+        // A script with a compiler's name is a wrapper, and may read any variable.
         (program.built || path::is_in_toolchain(&path)) && is_binary(view, &path)
     };
     command.known_programs()?.iter().all(is_what_it_seems).then(|| command.needed_from(given))

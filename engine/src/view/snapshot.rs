@@ -1,6 +1,6 @@
-//! Everything in the view outside `/obj`, as it was when first asked for in this build.
+//! The snapshot: everything in the view outside `/obj`, as it was when this build first asked for it.
 //!
-//! It is answered from the host's files, without a sandbox, and each path is looked at once.
+//! The answers come from the host's files, without a sandbox, and each path is examined only once.
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -25,18 +25,20 @@ use crate::settings::mounts::Mounts;
 pub(crate) struct Snapshot<'a> {
     mounts: &'a Mounts,
     digests: &'a Digests,
-    /// Before the view was mounted. An overlay may go on showing a file that was replaced after
-    /// that, so it is this time, not an action's start, that an input must predate.
+    /// A time before the view was mounted. An overlay may go on showing a file that was replaced after it
+    /// was mounted. So an input must be older than this time, and not only older than the action that read
+    /// it.
     start: Tick,
     known: RwLock<FxHashMap<ViewPath, Arc<SnapshotEntry>>>,
 }
 
+/// What the snapshot found at one path.
 pub(crate) struct SnapshotEntry {
     pub(crate) path: ViewPath,
     pub(crate) node: Node,
-    /// The host file or folder that it shows.
+    /// The host file or folder that the view shows at this path, with its fingerprint at that time.
     host: Option<(PathBuf, Fingerprint)>,
-    /// Of a file's content, or a folder's listing.
+    /// The digest of a file's content or of a folder's listing, once it has been asked for.
     digest: OnceLock<Option<Digest>>,
 }
 
@@ -56,7 +58,8 @@ impl<'a> Snapshot<'a> {
 
     fn look(&self, path: &[u8]) -> (Node, Option<(PathBuf, Fingerprint)>) {
         let Some((parent, name)) = path::split(path) else { return (Node::Folder, None) };
-        // No system call takes a longer one, and a stored one must not recurse without end.
+        // No system call takes a longer path, and one from a damaged record must not make this recurse
+        // without end.
         if path.len() > 4096 {
             return (Node::Opaque, None);
         }
@@ -87,10 +90,11 @@ impl<'a> Snapshot<'a> {
         }
     }
 
-    /// Of a file's content or a folder's listing; `None` if that cannot be read.
+    /// Returns the digest of a file's content or of a folder's listing, or `None` if that cannot be read.
     pub(crate) fn digest(&self, known: &SnapshotEntry) -> Option<Digest> {
         *known.digest.get_or_init(|| match (&known.node, &known.host) {
-            // Whatever changes a folder's names, or their kinds, moves its times.
+            // A listing can be remembered by fingerprint too, since any change to a folder's names moves
+            // its times.
             (Node::Folder, Some((host, print)))
                 if self.mounts.by_path.range(path::below(&known.path)).next().is_none() =>
             {
@@ -104,7 +108,7 @@ impl<'a> Snapshot<'a> {
         })
     }
 
-    /// At most the first `limit` bytes of a file, as it is now.
+    /// Reads at most the first `limit` bytes of a file, as it is now.
     pub(crate) fn read(&self, known: &SnapshotEntry, limit: u64) -> Option<Vec<u8>> {
         use std::io::Read;
         let mut bytes = Vec::new();
@@ -121,7 +125,7 @@ impl<'a> Snapshot<'a> {
         Some(fact::listing(self.names(folder)?.iter().map(|(name, &letter)| (&name[..], letter))))
     }
 
-    /// Each with its [letter](Node::letter).
+    /// Lists the names in a folder, each with its [letter](Node::letter).
     pub(crate) fn names(&self, folder: &SnapshotEntry) -> Option<BTreeMap<Vec<u8>, u8>> {
         let mut names = BTreeMap::new();
         for entry in
@@ -146,13 +150,14 @@ impl<'a> Snapshot<'a> {
         Some(names)
     }
 
-    /// The first of `paths` that a command may have seen otherwise than this snapshot has it. Each
-    /// comes with whether it was listed.
+    /// Finds the first of `paths` that has changed during the build, so that a command may have seen
+    /// something else than this snapshot has. Each path comes with whether the command listed it.
     pub(crate) fn first_changed<'p>(
         &self,
         paths: impl Iterator<Item = (&'p ViewPath, bool)>,
     ) -> Option<&'p ViewPath> {
-        // A folder is checked for its place, or for its entries too.
+        // A folder on the way is checked only for still being the same folder. A listed one is checked for
+        // its entries too.
         let mut checked = FxHashSet::default();
         for (path, listed) in paths {
             let (mut at, mut with_entries) = (&path[..], listed);
@@ -162,7 +167,7 @@ impl<'a> Snapshot<'a> {
                     return Some(path);
                 }
                 let Some((parent, _)) = path::split(at) else { break };
-                // Only its folder can show that an absent path was there for a moment.
+                // If an absent path was there for a moment, only the times of its folder can show that.
                 with_entries = known.node == Node::Absent && !self.mounts.by_path.contains_key(at);
                 at = parent;
             }
@@ -183,7 +188,7 @@ impl<'a> Snapshot<'a> {
 
 impl Drop for Snapshot<'_> {
     fn drop(&mut self) {
-        // Freeing it takes a twentieth of a build with nothing to do.
+        // Freeing the entries takes a twentieth of a build with nothing to do, so another thread does it.
         let known = std::mem::take(self.known.get_mut());
         rayon::spawn(move || drop(known));
     }

@@ -65,7 +65,8 @@ impl Translation<'_> {
         )
     }
 
-    /// What a condition guards may never be read, so it is checked less.
+    /// Checks a command's names. make may never read a command that stands in a condition, so such a
+    /// command is checked less.
     fn check(&mut self, command: &str, names: &[&[u8]], is_conditional: bool) -> Result<(), Fault> {
         let line = self.place.line;
         let refuse = |name: &[u8], why: &str, help: &str| {

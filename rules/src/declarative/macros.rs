@@ -28,12 +28,14 @@ const MACROS: [&str; 8] = [
 const DEEPEST: usize = 32;
 
 impl Translation<'_> {
-    /// Leaves all of make's own to make, but for `$(ARCH)`, `$(dir)` and `$(notdir)` in a macro's argument.
+    /// Expands kbuild 2.5's macros. make's own variables and functions are left to make, except `$(ARCH)`,
+    /// `$(dir)` and `$(notdir)` in a macro's argument.
     pub(super) fn expand(&mut self, text: &[u8]) -> Result<Vec<u8>, Fault> {
         self.expand_at(text, 0)
     }
 
-    /// For names, which are better known now.
+    /// Expands a list of file names as far as possible now, so that more of them can be checked before
+    /// make runs.
     pub(super) fn expand_names(&mut self, text: &[u8]) -> Result<Vec<u8>, Fault> {
         self.expand_at(text, 1)
     }
@@ -51,7 +53,7 @@ impl Translation<'_> {
             if !is_whole
                 || !(MACROS.contains(&name) || depth > 0 && ["ARCH", "dir", "notdir"].contains(&name))
             {
-                // The second of two is no macro's beginning.
+                // In `$$`, the second dollar sign does not begin a macro.
                 let kept = usize::from(after.starts_with(b"$"));
                 expanded.extend([b"$", &after[..kept]].concat());
                 rest = &after[kept..];
@@ -121,7 +123,7 @@ impl Translation<'_> {
         }
     }
 
-    /// From the top of the tree, of a name without variables.
+    /// Returns the path, from the top of the tree, of a name that has no variables.
     pub(super) fn path(&self, name: &[u8]) -> Vec<u8> {
         let mut parts = Vec::new();
         for part in [if name.starts_with(b"/") { &[][..] } else { &self.here }, name]
@@ -168,7 +170,7 @@ impl Translation<'_> {
     }
 }
 
-/// The words of `text`; none if make has yet to expand some.
+/// Lists the words of `text`. If it has variables that make has yet to expand, the list is empty.
 pub(super) fn literal(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     text.fields().filter(move |_| !text.contains(&b'$'))
 }

@@ -63,7 +63,7 @@ fn own_arch(tree: &Merged) -> &'static str {
     names.iter().copied().find(is_known).unwrap_or(names[0])
 }
 
-/// Whether make and the shell take a name as it stands.
+/// Says whether both make and the shell take a name as it stands, without quoting.
 fn is_plain(name: &[u8]) -> bool {
     name.iter().all(|byte| byte.is_ascii_alphanumeric() || !byte.is_ascii() || b"/._-+@".contains(byte))
 }
@@ -137,7 +137,8 @@ impl<'t> Translation<'t> {
         Ok(())
     }
 
-    /// One for each command, on a line that make's messages put down to that command.
+    /// Writes a call of `function` for each command, on a line that make's messages will put down to that
+    /// command.
     fn calls(&self, function: &str) -> Vec<(Vec<u8>, Place)> {
         let call = |(number, &place)| (format!("$(call kbh.{function},{number})").into_bytes(), place);
         self.commands.iter().enumerate().map(call).collect()

@@ -18,15 +18,15 @@ pub(super) struct Statement {
 pub(super) enum Item {
     Command {
         name: String,
-        /// All between its parentheses.
+        /// All that stands between the command's parentheses.
         arguments: Vec<u8>,
         /// It is a condition that follows an `else`.
         is_chained: bool,
     },
     Plain {
-        /// With the lines that continue it.
+        /// The line, together with the lines that continue it.
         text: Vec<u8>,
-        /// If it is a rule with a recipe: its targets.
+        /// The line's targets, if it is a rule with a recipe.
         made: Option<Vec<u8>>,
         ends_recipe: bool,
     },
@@ -137,7 +137,7 @@ fn outside_parentheses(text: &[u8]) -> impl Iterator<Item = (usize, u8)> {
     bytes.take_while(|&(_, byte)| byte != b'#')
 }
 
-/// `None` if the line is no rule.
+/// Returns the targets of a rule, or `None` if the line is not a rule.
 fn targets(line: &[u8]) -> Option<&[u8]> {
     let (at, _) =
         outside_parentheses(line).find(|(_, byte)| b":=".contains(byte)).filter(|&(_, byte)| byte == b':')?;
@@ -161,7 +161,7 @@ fn command(text: &[u8], line: usize) -> Result<Option<(Item, usize)>, Fault> {
         return Ok(None);
     }
     if !is_known {
-        // A member of an archive, as a target.
+        // This is make's syntax for a member of an archive as a target, and no command.
         if targets(&text[..logical_line(text)]).is_some() {
             return Ok(None);
         }
@@ -233,7 +233,7 @@ fn is_quoted(text: &[u8]) -> bool {
     [b'"', b'\''].iter().any(|quote| line.iter().filter(|&byte| byte == quote).count() % 2 == 1)
 }
 
-/// On one line, without comments.
+/// Returns `text` on one line, without its comments.
 pub(super) fn joined(text: &[u8]) -> Vec<u8> {
     let is_comment =
         |line: &[u8], at: usize| at == 0 || line[at - 1].is_ascii_whitespace() && !is_quoted(&line[..at]);

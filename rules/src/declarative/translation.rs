@@ -18,16 +18,18 @@ pub(super) struct Translation<'t> {
     pub(super) tree: &'t Merged,
     pub(super) arch: BString,
     pub(super) files: Vec<PathBuf>,
-    /// The folder of the file that is being read: empty, or with a slash at its end.
+    /// The folder of the file that is being read. It is empty for the top, and otherwise ends in a slash.
     pub(super) here: Vec<u8>,
     pub(super) place: Place,
     pub(super) lines: Vec<(Vec<u8>, Place)>,
-    /// By the number under which each takes its notes.
+    /// The place of each command. Its index is the number under which the makefile takes that command's
+    /// notes.
     pub(super) commands: Vec<Place>,
     /// Objects and the like that `$(objfile)` names, which may need a rule though nothing selects them.
     pub(super) mentioned: BTreeSet<Vec<u8>>,
-    /// The base targets whose lists some line uses, and all that exist.
+    /// The base targets whose lists of objects some line uses, each with the place of that line.
     pub(super) listed: Vec<(Vec<u8>, Place)>,
+    /// All the base targets that exist.
     pub(super) labels: BTreeSet<Vec<u8>>,
     /// Shadowed files that `$(srcfile_base)` names.
     pub(super) uncovered: BTreeSet<PathBuf>,

@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-/// Each with the test of make's that it stands for, in which `@` is the symbol.
+/// The conditions, each with the line of make's that it stands for. In that line, `@` is the symbol.
 pub(super) const CONDITIONS: [(&str, &str); 4] = [
     ("ifsel", "ifneq ($(filter y m,$(@)),)"),
     ("ifnsel", "ifeq ($(filter-out n,$(@)),)"),
@@ -12,7 +12,8 @@ pub(super) const CONDITIONS: [(&str, &str); 4] = [
 
 const ANY: usize = usize::MAX;
 
-/// The commands that are a list of words, with how many of those they take beside symbols, and what those are.
+/// The commands that take a list of words. Each comes with how many words it takes beside symbols, and
+/// with its usage for messages.
 pub(super) const LISTS: [(&str, RangeInclusive<usize>, &str); 24] = [
     ("select", 0..=ANY, "OBJECT…"),
     ("select_elsewhere", 0..=ANY, "/OBJECT…"),

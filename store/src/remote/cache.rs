@@ -23,7 +23,7 @@ const REJECTED: u32 = 4096;
 #[derive(Default)]
 #[non_exhaustive]
 pub struct Trust {
-    /// With none, every offer is taken.
+    /// The keys whose signatures are accepted. If there are none, every offer is accepted.
     pub trusted: Vec<PublicKey>,
     pub signing: Option<SecretKey>,
 }
@@ -45,17 +45,17 @@ pub struct Offer {
 #[derive(Default, Serialize, Deserialize)]
 struct Manifest {
     parts: Vec<Alias>,
-    /// Parts that are candidates themselves, each after its key.
+    /// The parts that are results themselves, each as a pair of its key and its blob.
     filed: Vec<(Digest, Digest)>,
 }
 
 /// Blobs to be offered, with all that goes with them.
 #[derive(Default)]
 pub struct Parcel {
-    /// Each after its key.
+    /// The results or graphs to offer, each as a pair of its key and its blob.
     pub offered: Vec<(Digest, Digest)>,
     pub parts: Vec<Digest>,
-    /// Parts that whoever adopts an offer is to file, each after its key.
+    /// The parts that whoever adopts an offer adds to their index, each as a pair of its key and its blob.
     pub filed: Vec<(Digest, Digest)>,
 }
 
@@ -64,7 +64,7 @@ impl Offer {
         self.root.0
     }
 
-    /// With the key, so that an offer cannot be moved under another.
+    /// Returns what is signed. That includes the key, so that an offer cannot be moved under another key.
     fn message(&self, key: &Digest) -> Digest {
         KeyHasher::new("offer").digest(key).digest(&self.root.0).digest(&self.manifest.0).finish()
     }
@@ -93,7 +93,8 @@ impl Cache {
 impl Store {
     /// From now on, a blob that is missing here is fetched from `server` if that is known to have it.
     pub fn attach(&mut self, server: Arc<Server>, mut trust: Trust) {
-        // Whoever signs must not put its name to what anyone may have uploaded.
+        // A signing key is trusted too. That turns checking on, so whoever signs does not pass on what
+        // just anyone has uploaded.
         trust.trusted.extend(trust.signing.as_ref().map(SecretKey::public));
         self.cache = Some(Cache { server, trust, refuses_uploads: false.into() });
     }
@@ -102,7 +103,7 @@ impl Store {
         self.cache.as_ref().filter(|cache| cache.server.is_up())
     }
 
-    /// The trusted ones, newest first.
+    /// Lists the trusted offers for `key`, newest first.
     pub fn offers(&self, key: &Digest) -> Vec<Offer> {
         let Some(cache) = self.cache() else { return Vec::new() };
         let all = cache.server.ask(|backend| cache.entry(backend, key)).unwrap_or_default();
@@ -117,7 +118,7 @@ impl Store {
         trusted
     }
 
-    /// Fetches an offer's own blob, to be looked at.
+    /// Fetches an offer's own blob, so that the caller can decide whether to adopt it.
     pub fn inspect(&self, offer: &Offer) -> Option<Vec<u8>> {
         self.download(Vec::from_iter(
             [offer.root, offer.manifest].into_iter().filter(|alias| !self.has(&alias.0)),
@@ -125,8 +126,9 @@ impl Store {
         self.get(&offer.root.0)
     }
 
-    /// Makes all that goes with an inspected offer known here, though not yet fetched. Returns the
-    /// blobs that it filed; `None` if the offer is incomplete, or holds something that proved wrong.
+    /// Notes here which blobs come with an inspected offer, without fetching them yet. Returns the results
+    /// that it added to the index, or `None` if the offer is incomplete or holds something that has proved
+    /// wrong.
     pub fn adopt(&self, offer: &Offer, keep: u32) -> Option<Vec<Digest>> {
         let Manifest { parts, filed } = serde_cbor_2::from_slice(&self.get(&offer.manifest.0)?).ok()?;
         let blobs: Vec<_> = filed.iter().map(|&(_, blob)| blob).collect();
@@ -203,7 +205,7 @@ impl Store {
         names
     }
 
-    /// Those of `digests` that the shared cache lacks.
+    /// Returns those of `digests` that the shared cache lacks.
     pub fn unshared(&self, digests: &[Digest]) -> Vec<Digest> {
         let names = self.names(digests, |digest| self.get(digest));
         let missing = self.uploading(|_, backend| backend.missing(&Vec::from_iter(names.values().copied())));

@@ -15,11 +15,11 @@ use super::grpc::{Grpc, LARGEST_ANSWER, SHA256, ZSTD, api};
 use super::{Fault, Name, Read, Take, in_lanes};
 use crate::blobs::MEMORY_LIMIT;
 
-/// What a blob adds to a batch beside its bytes.
+/// How many bytes a blob adds to a batch, beside its own.
 const OVERHEAD: u64 = 128;
-/// Of a stream.
+/// How many bytes of a streamed blob go in one message.
 const CHUNK: usize = 1 << 20;
-/// So many digests fit in a message.
+/// How many digests one message asks about.
 const QUESTIONS: usize = 20_000;
 
 impl From<Name> for api::Digest {
@@ -44,7 +44,8 @@ enum Load {
     Stream(Name),
 }
 
-/// Streams first, as they take longest. The empty blob is left out: every server has it.
+/// Divides `names` into requests. Streams come first, because they take longest. The empty blob is left
+/// out, since every server has it.
 fn loads(names: &[Name], limit: u64) -> Vec<Load> {
     // Compression can make a blob a little larger.
     let weight = |name: &Name| name.size + name.size / 128 + OVERHEAD;
@@ -172,7 +173,8 @@ impl Grpc {
             });
             self.traffic.uploaded_bytes.fetch_add(bytes, Relaxed);
             let request = self.sized_request(futures_util::stream::iter(chunks), bytes);
-            // If someone else was first, it ends early, with the whole size or with -1.
+            // If another client uploaded the blob first, the server ends the write early and reports the
+            // whole size, or -1.
             match ByteStreamClient::new(channel).write(request).await?.into_inner().committed_size {
                 size if [bytes as i64, name.size as i64, -1].contains(&size) => Ok(()),
                 size => Err(Status::aborted(format!("it took {size} of {bytes} bytes"))),
@@ -239,7 +241,8 @@ impl Grpc {
         })
     }
 
-    /// What a result holds either in itself or by its digest; `None` if that has been evicted.
+    /// Returns an output that a result holds either in itself or by its digest, or `None` if it has been
+    /// evicted.
     pub(super) fn inlined(
         &self,
         raw: Vec<u8>,

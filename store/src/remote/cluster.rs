@@ -18,13 +18,13 @@ use super::grpc::{Grpc, LARGEST_ANSWER, SHA256, api};
 use super::{Fault, Name, Server};
 use crate::{Digest, Store};
 
-/// A job may wait and run for so many timeouts, while the server shows that it is alive.
+/// A job may wait and run for this many times the timeout, as long as the server shows that it is alive.
 const PATIENCE: u32 = 40;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Input {
     Folder,
-    /// Its target must be relative, as some servers allow no other.
+    /// A symbolic link. Its target must be relative, because some servers allow no other.
     Link(String),
     File {
         digest: Digest,
@@ -34,7 +34,7 @@ pub enum Input {
 
 pub struct Job<'a> {
     pub arguments: &'a [String],
-    /// By relative path. Every folder on the way must be among them.
+    /// The inputs by their relative paths. Every folder on the way to one must be among them.
     pub inputs: &'a BTreeMap<String, Input>,
     /// Gives a file's content by its digest.
     pub read: &'a (dyn Fn(&Digest) -> Option<Vec<u8>> + Sync),
@@ -51,7 +51,7 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    /// `None` if `server` is a folder.
+    /// Returns `None` if `server` is a shared folder, which cannot execute anything.
     pub fn new(server: Arc<Server>, properties: BTreeMap<String, String>) -> Option<Self> {
         server.grpc()?;
         let properties =
@@ -64,13 +64,13 @@ impl Cluster {
         self.server.is_up() && !self.is_useless.load(Relaxed)
     }
 
-    /// A cluster that cannot run our jobs may still be a good cache.
+    /// Stops sending jobs to the cluster. The same server is still used as a cache.
     pub fn give_up(&self, why: &str) {
         self.is_useless.store(true, Relaxed);
         self.server.complain(why, "compiling locally");
     }
 
-    /// The content of the job's output; `None` if the job has to run elsewhere.
+    /// Runs a job and returns the content of its output, or `None` if the job has to run elsewhere.
     pub fn run(&self, store: &Store, job: &Job<'_>) -> Option<Vec<u8>> {
         let grpc = self.server.grpc().filter(|_| self.is_up())?;
         let mut attempt = || self.attempt(grpc, store, job);
@@ -79,7 +79,7 @@ impl Cluster {
         result.map_err(|fault| self.give_up(&grpc.without_token(&fault))).ok()?
     }
 
-    /// `None` if a blob was missing, here or there.
+    /// Runs a job once. Returns `None` if a blob was missing, here or on the server.
     fn attempt(&self, grpc: &Grpc, store: &Store, job: &Job<'_>) -> Result<Option<Vec<u8>>, Fault> {
         if !grpc.abilities()?.can_execute {
             return Err("it executes nothing".into());
@@ -108,7 +108,7 @@ impl Cluster {
                 seconds: (grpc.timeout * PATIENCE).as_secs() as i64,
                 nanos: 0,
             }),
-            // Its cache would keep failures too, and kbh's own keys are narrower.
+            // The server's own cache is not used. It would keep failures too, and kbh's keys are narrower.
             do_not_cache: true,
             platform: Some(self.platform.clone()),
             ..Default::default()
@@ -177,7 +177,7 @@ fn folders(
         made.insert(name, bytes);
         name
     };
-    // Backwards, a folder comes after all that it holds.
+    // In reverse order, a folder comes after all that it holds.
     for (path, input) in inputs.iter().rev() {
         let own = open.remove(path.as_str());
         let (parent, name) = path.rsplit_once('/').unwrap_or(("", path));
@@ -202,7 +202,7 @@ fn folders(
     Some(close(open.remove("").unwrap_or_default()))
 }
 
-/// `None` if the server lacks an input, or has forgotten the job.
+/// Submits a job and waits for it. Returns `None` if the server lacks an input, or has forgotten the job.
 fn execute(
     grpc: &Grpc,
     action: Option<api::Digest>,
@@ -257,7 +257,8 @@ fn execute(
     })
 }
 
-/// A job's stream may rightly be silent for long. Returns when the whole server is.
+/// Returns when the server as a whole stops answering. A job's own stream may rightly be silent for a long
+/// time.
 async fn watch(grpc: &Grpc, channel: tonic::transport::Channel) -> Status {
     let mut client = CapabilitiesClient::new(channel);
     loop {

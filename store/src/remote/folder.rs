@@ -73,7 +73,7 @@ impl Folder {
         Err("it was given up".into())
     }
 
-    /// At most `limit` bytes, of a file that should have about `size`.
+    /// Reads at most `limit` bytes of a file. `size` is its expected size, which sets the deadline.
     fn read(&self, path: PathBuf, size: u64, limit: u64) -> Result<Option<Vec<u8>>, Fault> {
         let found = self.call(size, move |given| {
             let (mut bytes, flags) = (Vec::new(), rustix::fs::OFlags::NONBLOCK.bits() as i32);
@@ -86,14 +86,15 @@ impl Folder {
         Ok(found)
     }
 
-    /// What it makes gets the permissions of the shared folder, whatever the uploader's umask.
+    /// Writes a file. It gets the permissions of the shared folder, whatever the uploader's umask is.
     fn write(&self, path: PathBuf, bytes: Vec<u8>) -> Result<(), Fault> {
         let size = bytes.len() as u64;
         self.call(size, move |given| {
             let (mode, folder) = (given.metadata()?.permissions().mode(), path.parent().unwrap_or(&path));
             let absent: Vec<_> = folder.ancestors().take_while(|above| !above.is_dir()).collect();
             for new in absent.into_iter().rev().filter(|new| fs::create_dir(new).is_ok()) {
-                // Not sticky, since an entry is replaced by whoever adds to it.
+                // The sticky bit is dropped, because whoever adds an offer to an entry replaces another
+                // user's file.
                 fs::set_permissions(new, Permissions::from_mode(mode & 0o2777))?;
             }
             let mut file = tempfile::NamedTempFile::new_in(folder)?;
@@ -147,7 +148,7 @@ impl Backend for Folder {
             let Some(frame) = self.read(path.clone(), name.size, 2 * name.size + 1024)? else {
                 return Ok(());
             };
-            // Out of the way, if we may, so that the next upload heals the folder.
+            // A damaged file is removed if that is allowed, so that the next upload replaces it.
             let discard = |_: &Fault| drop(self.call(0, |_| fs::remove_file(path)));
             take(name, unpacked(frame, true, name).inspect_err(discard)?)
         })

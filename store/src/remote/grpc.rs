@@ -21,7 +21,7 @@ pub(super) const ZSTD: i32 = api::compressor::Value::Zstd as i32;
 
 /// gRPC's usual limit on a message, which a server that states no limit may well have.
 const MESSAGE: u64 = 4 << 20;
-/// Servers keep some of that back, and do not all say so: buildbox-casd keeps 64 KiB.
+/// Servers keep a part of that limit for themselves, and not all say so. buildbox-casd keeps 64 KiB.
 const ENVELOPE: u64 = 256 << 10;
 pub(super) const LARGEST_ANSWER: usize = 16 << 20;
 const ATTEMPTS: u32 = 4;
@@ -40,14 +40,15 @@ pub(super) struct Grpc {
 
 struct Line {
     channel: Channel,
-    /// `None` only while it is dropped.
+    /// It is `None` only while this value is being dropped.
     runtime: Option<Runtime>,
 }
 
 pub(super) struct Abilities {
     /// How many bytes one batch may hold.
     pub(super) batch: u64,
-    /// For streams and for reading batches; then for writing batches.
+    /// The server compresses streams, and the batches that are read. The next field says the same of
+    /// batches that are written.
     pub(super) zstd: bool,
     pub(super) zstd_in_batches: bool,
     pub(super) can_update: bool,
@@ -106,7 +107,7 @@ impl Grpc {
         })
     }
 
-    /// With the token, and with no deadline for the server to know of.
+    /// Makes a request with the token and without a deadline.
     pub(super) fn open_request<T>(&self, message: T) -> Request<T> {
         let mut request = Request::new(message);
         if let Some((_, value)) = &self.token {
@@ -117,7 +118,8 @@ impl Grpc {
 
     pub(super) fn sized_request<T>(&self, message: T, bytes: u64) -> Request<T> {
         let mut request = self.open_request(message);
-        // A little later than ours, so that it is we who see the deadline pass.
+        // The server's deadline is a little later than the client's, so that the client is the one to see
+        // it pass.
         request.set_timeout(self.deadline(bytes) + Duration::from_secs(1));
         request
     }
@@ -150,7 +152,8 @@ impl Grpc {
                     }
                     Ok(Err(_)) => {}
                 }
-                // By chance a little longer, so that many clients do not come back at once.
+                // The pause is a little longer by a random amount, so that many clients do not all come
+                // back at once.
                 let jitter = (RandomState::new().hash_one(attempt) % 256) as u32;
                 tokio::time::sleep(FIRST_PAUSE * (1 << (attempt - 1)) * (256 + jitter) / 256).await;
                 attempt += 1;
@@ -172,7 +175,7 @@ impl Grpc {
         self.without_token(&format!("{detail} ({:?})", status.code()))
     }
 
-    /// A server may quote what it was sent.
+    /// Removes the token from a server's message, since a server may quote what it was sent.
     pub(super) fn without_token(&self, text: &str) -> String {
         self.token.as_ref().map_or(text.into(), |(token, _)| text.replace(token, "[token]"))
     }
@@ -302,7 +305,7 @@ impl Line {
 
 impl Drop for Line {
     fn drop(&mut self) {
-        // It would otherwise wait for a name lookup that may never end.
+        // Dropping the runtime would otherwise wait for a name lookup that may never end.
         self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
     }
 }

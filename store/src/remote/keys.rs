@@ -48,7 +48,7 @@ impl SecretKey {
         Some(Self(SigningKey::from_bytes(&parse(text, SECRET)?)))
     }
 
-    /// For its file, and for nowhere else.
+    /// Returns the secret key as text. That is for writing its file, and must never be printed or logged.
     pub fn reveal(&self) -> String {
         format!("{SECRET}{}", Digest::from(self.0.to_bytes()))
     }

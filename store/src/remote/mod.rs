@@ -27,10 +27,10 @@ pub use server::{Access, Server, Traffic};
 
 /// How many requests one transfer has in flight.
 const LANES: usize = 8;
-/// Bytes a second.
+/// The slowest transfer, in bytes a second, that the deadlines allow for.
 const SLOWEST_RATE: u64 = 256 << 10;
 
-/// What a server calls a blob.
+/// A blob's name on a server, which is its SHA-256 and its size.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct Name {
     #[serde(with = "serde_bytes")]
@@ -38,7 +38,7 @@ pub(crate) struct Name {
     pub(crate) size: u64,
 }
 
-/// Both names of a blob.
+/// A blob's local digest together with its name on a server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Alias(pub(crate) Digest, pub(crate) Name);
 
@@ -65,9 +65,9 @@ trait Backend: Send + Sync {
     fn entry_blobs(&self, key: &Digest) -> Vec<Vec<u8>>;
     fn set_entry(&self, key: &Digest, value: Vec<u8>) -> Result<(), Fault>;
     fn missing(&self, names: &[Name]) -> Result<Vec<Name>, Fault>;
-    /// Leaves out those that `read` no longer has.
+    /// Uploads the blobs `names`, without those that `read` can no longer provide.
     fn upload(&self, names: &[Name], read: Read<'_>) -> Result<(), Fault>;
-    /// Leaves out those that it no longer has.
+    /// Downloads the blobs `names`, without those that the cache no longer has.
     fn download(&self, names: &[Name], take: Take<'_>) -> Result<(), Fault>;
 }
 

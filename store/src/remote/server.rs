@@ -17,24 +17,26 @@ use super::{Backend, Fault};
 /// Lookups that take longer than this on average cost more than most actions do.
 const SLOW: Duration = Duration::from_millis(500);
 
-/// How to talk to a server. It has no `Debug`, for the token's sake.
+/// How to talk to a server. It does not implement `Debug`, so that the token cannot be printed by
+/// accident.
 #[derive(Clone, Default)]
 #[non_exhaustive]
 pub struct Access {
     pub instance: String,
     pub token: Option<String>,
-    /// As PEM. Without it, the system's authorities.
+    /// The certificate of the authority that signed the server's, as PEM. Without it, the system's
+    /// authorities are used.
     pub authority: Option<Vec<u8>>,
     /// A certificate and its key, as PEM.
     pub identity: Option<(Vec<u8>, Vec<u8>)>,
-    /// For one request, apart from the time that its bytes take.
+    /// How long one request may take, apart from the time for its bytes.
     pub timeout: Duration,
 }
 
 #[derive(Debug, Default, Serialize)]
 pub struct Traffic {
     pub round_trips: AtomicU64,
-    /// As they travel, so compressed where the server offers that.
+    /// Bytes are counted as they travel, so they are compressed where the server offers that.
     pub downloaded_bytes: AtomicU64,
     pub uploaded_bytes: AtomicU64,
     /// Results and graphs that no trusted key had signed.
@@ -59,7 +61,8 @@ enum Transport {
 }
 
 impl Server {
-    /// It connects when it is first asked something. The error says what is wrong with the arguments.
+    /// Checks the arguments, and says in the error what is wrong with them. It connects only when it is
+    /// first asked something.
     pub fn new(url: &OsStr, access: Access, traffic: Arc<Traffic>) -> Result<Self, String> {
         let timeout = access.timeout;
         let transport = match url.as_bytes().strip_prefix(b"file://") {
@@ -87,7 +90,7 @@ impl Server {
         !self.is_down.load(Relaxed)
     }
 
-    /// Those that have not been taken yet.
+    /// Takes the warnings that have not been taken yet.
     pub fn warnings(&self) -> Vec<String> {
         std::mem::take(&mut self.warnings.lock())
     }
@@ -113,7 +116,7 @@ impl Server {
         if let Transport::Grpc(grpc) = &self.transport { Some(grpc) } else { None }
     }
 
-    /// `None` if the server has been given up, now or before.
+    /// Does `work` with the server. Returns `None` if the server has been given up, now or before.
     pub(super) fn ask<T>(&self, work: impl FnOnce(&dyn Backend) -> Result<T, Fault>) -> Option<T> {
         let answer = self.is_up().then(|| work(self.backend()))?;
         answer.map_err(|fault| (self.complain(&fault, "going on without it"), self.stop())).ok()
@@ -131,7 +134,7 @@ impl Server {
         Ok(answer)
     }
 
-    /// Only the first fault is told, since the rest mostly follow from it.
+    /// Adds a warning. Only the first fault is reported, since the rest mostly follow from it.
     pub(super) fn complain(&self, fault: &str, consequence: &str) {
         if !self.has_warned.swap(true, Relaxed) {
             self.warn(&format!("{fault}; {consequence}"));

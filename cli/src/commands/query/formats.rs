@@ -23,7 +23,7 @@ pub(super) fn graphviz(out: &mut dyn Write, graph: &Graph) -> io::Result<()> {
     writeln!(out, "}}")
 }
 
-/// In the Trace Event format, with a thread for each job slot.
+/// Writes the executed actions in the Trace Event format, with a thread for each job slot.
 pub(super) fn trace(rows: &[Row]) -> Value {
     let events = rows.iter().zip(lanes(rows)).filter_map(|(row, lane)| {
         Some(json!({
@@ -41,7 +41,7 @@ pub(super) fn trace(rows: &[Row]) -> Value {
     json!({ "displayTimeUnit": "ms", "traceEvents": Value::from_iter([title].into_iter().chain(events)) })
 }
 
-/// For each action that was executed, a lane in which it overlaps no other.
+/// Gives each executed action a lane in which it overlaps no other.
 pub(super) fn lanes(rows: &[Row]) -> Vec<Option<usize>> {
     let mut starts: Vec<_> =
         rows.iter().enumerate().filter_map(|(at, row)| Some((row.started?, at))).collect();

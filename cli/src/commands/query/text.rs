@@ -10,10 +10,10 @@ use kbh_engine::query::{Cause, Comparison, Details, Explanation, Input, Reach, R
 
 use crate::output::terminal::count;
 
-/// Enough of an id to tell actions apart.
+/// How many digits of an id are printed, which is enough to tell actions apart.
 const SHORT_ID: usize = 12;
 
-/// Of a list that explains something; `--json` has all of it.
+/// How many items of a list of causes are printed. `--json` has them all.
 const SHOWN: usize = 10;
 
 pub(super) fn actions(out: &mut dyn Write, rows: &[Row]) -> Result<()> {

@@ -1,4 +1,5 @@
-//! The modules archive: sorted, with no time, owner or umask in it, and no compressor whose version would show.
+//! Writes a release's archive of modules. It is sorted and has no time, owner or umask in it. It is not
+//! compressed, because the compressor's version would show.
 
 use std::fs;
 use std::io::{self, BufWriter, Write};

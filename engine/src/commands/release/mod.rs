@@ -1,4 +1,5 @@
-//! `kbh release`: a kernel's files with their provenance, the same bytes from whoever builds them.
+//! `kbh release`: writes a kernel's files with their provenance, and gives the same bytes whoever builds
+//! them.
 
 mod archive;
 mod provenance;
@@ -52,7 +53,8 @@ pub(crate) fn release(
     let parent = folder.parent().unwrap_or(&folder);
     build::enter(session, &spec, reporter, |build| {
         let kernel = Kernel::current(build)?;
-        // In the object tree, since a new folder beside the sources might count as a change to them.
+        // The draft is made in the object tree, because a new folder beside the sources might count as a
+        // change to them.
         let draft = build.out().draft_folder()?;
         let MakeOutcome::Succeeded(provenance) = assemble(build, &kernel, settings, variables, draft.path())?
         else {
@@ -74,7 +76,7 @@ pub(crate) fn release(
     })
 }
 
-/// Whether a variable is for `modules_install` alone, and so no part of the kernel's build.
+/// Says whether a variable is for `modules_install` alone, and so no part of the kernel's build.
 pub fn is_for_modules(variable: &std::ffi::OsStr) -> bool {
     goals::is_for_installing(variable.as_bytes()) || passphrase(variable.as_bytes()).is_some()
 }
@@ -88,7 +90,8 @@ pub fn check_free(folder: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Moves `names` in their order, so a release that has the last is whole. A failure leaves none.
+/// Moves `names` in their order, so a release that has the last file is whole. After a failure, none is
+/// left.
 fn publish(from: &Path, names: &[String], to: &Path) -> std::io::Result<()> {
     fs::create_dir_all(to)?;
     let moved = names.iter().try_for_each(|name| {
@@ -99,7 +102,7 @@ fn publish(from: &Path, names: &[String], to: &Path) -> std::io::Result<()> {
     moved.inspect_err(|_| names.iter().for_each(|name| drop(fs::remove_file(to.join(name)))))
 }
 
-/// Writes the subjects into `folder`; `None` if make failed.
+/// Writes the release's files into `folder`, except the provenance, which it returns.
 fn assemble(
     build: &Build<'_>,
     kernel: &Kernel,
@@ -145,7 +148,7 @@ fn assemble(
         .head
         .actions
         .iter()
-        .filter_map(|done| Some(format!("{} {}", done.label(), done.draw?.advice())))
+        .filter_map(|action| Some(format!("{} {}", action.label(), action.draw?.advice())))
         .collect();
     draws.sort_unstable();
     Ok(MakeOutcome::Succeeded(Provenance {
@@ -166,13 +169,14 @@ fn assemble(
     }))
 }
 
-/// Tells two keys apart without telling anything of them.
+/// Returns the digest of the certificates beside a key. It tells two keys apart, and reveals nothing of
+/// either.
 fn certificate_sum(secret: &[u8]) -> Option<String> {
     Some(secrets::public_part(secret)).filter(|part| !part.is_empty()).and_then(|part| sha256(&part[..]).ok())
 }
 
-/// Those that the build was given or made. Random bytes that are drawn straight into one of the
-/// `released` files are the product, and no seed.
+/// Collects the secrets that the build was given or generated. Random bytes that went straight into one of
+/// the `released` files are part of the product, and do not count as a secret seed.
 fn secrets_of(
     build: &Build<'_>,
     kernel: &Kernel,
@@ -218,9 +222,10 @@ fn refuse_secret(secrets: &Secrets, file: &Path, name: &str) -> Result<()> {
     Ok(())
 }
 
-/// The SHA-256 of each file of the trees and the toolchain that `heads` read, by its path in the view.
+/// Returns the SHA-256 of each source and toolchain file that the passes of `heads` read, by its path in
+/// the view.
 fn inputs<'h>(build: &Build<'_>, heads: impl Iterator<Item = &'h Head>) -> Result<BTreeMap<String, String>> {
-    // Secrets are among those, with what kbh itself puts in /etc.
+    // The files that kbh itself provides are left out: the secrets, and what it puts in `/etc`.
     let is_made_up = |path: &ViewPath| {
         !path::within(path, SOURCES)
             && matches!(build.spec().mounts.by_path.get(path), Some(Mount::File { .. }))

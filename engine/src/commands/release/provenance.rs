@@ -14,24 +14,25 @@ use crate::model::path::CONFIG;
 
 const STATEMENT: &str = "https://in-toto.io/Statement/v1";
 const PREDICATE: &str = "https://slsa.dev/provenance/v1";
-/// Its number is the release's format.
+/// The number at the end is the release's format.
 const BUILD_TYPE: &str = "urn:kbh:release:1";
 const BUILDER: &str = "urn:kbh:builder";
 
-/// Names are [escaped](escape), and each comes with its SHA-256.
+/// What a release is made of. Every name is [escaped](escape), and every file comes with its SHA-256.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Provenance {
     pub(super) subjects: BTreeMap<String, String>,
-    /// By their paths in the view.
+    /// The files that the build read, by their paths in the view.
     pub(super) inputs: BTreeMap<String, String>,
     pub(super) targets: Vec<BString>,
     pub(super) variables: Vec<BString>,
     pub(super) install_variables: Vec<BString>,
     pub(super) source_date_epoch: Option<BString>,
     pub(super) environment: Environment,
-    /// The digest is that of the certificates beside a key, if there are any.
+    /// Each secret's name, with the digest of the certificates beside the key if there are any.
     pub(super) secrets: BTreeMap<String, Option<String>>,
-    /// Why no other store will give these subjects.
+    /// A sentence for each key or seed that the build generated. With any of those, no other store gives
+    /// the same release.
     pub(super) draws: Vec<String>,
 }
 
@@ -65,7 +66,7 @@ impl Provenance {
         format!("{statement:#}\n").into_bytes()
     }
 
-    /// The error says why it is none of ours.
+    /// Parses a statement. The error says why it is not the provenance of a kbh release.
     pub(super) fn decode(bytes: &[u8]) -> Result<Self, String> {
         let statement: Value =
             serde_json::from_slice(bytes).map_err(|error| format!("it is not JSON: {error}"))?;

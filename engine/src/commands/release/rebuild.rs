@@ -28,15 +28,16 @@ use crate::settings::spec::BuildSpec;
 #[derive(Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct Report {
-    /// Files of the release that are not what it says they are. With any, nothing was built.
+    /// The files of the release that are not what its provenance says. If there are any, nothing was
+    /// built.
     pub damaged: Vec<Change>,
-    /// Whether the rebuild came to its end.
+    /// The rebuild ran to its end.
     pub built: bool,
-    /// Sources, tools and secrets.
+    /// The sources, tools and secrets that differ.
     pub inputs: Vec<Change>,
     pub symbols: Vec<Change>,
     pub outputs: Vec<Change>,
-    /// What the release itself says no other store can repeat.
+    /// The generated keys and seeds that the release itself names, which no other store can repeat.
     pub irreproducible: Vec<String>,
 }
 
@@ -131,8 +132,8 @@ fn damage(folder: &Path, release: &Provenance, statement: &[u8]) -> Vec<Change> 
     damaged
 }
 
-/// With the variables for `modules_install`. A release comes from someone else, so it may name no
-/// file of this machine, and give make no option.
+/// Returns the settings for the rebuild, and the variables for `modules_install`. A release comes from
+/// someone else, so it may name no file of this machine and give make no option.
 fn settings_of(
     folder: &Path,
     release: &Provenance,
@@ -185,7 +186,8 @@ fn inputs(build: &Build<'_>, release: &Provenance, rebuilt: Option<&Provenance>)
     changes.extend(
         extra.map(|name| Change::new(on_host(name), "is read here, and was not by the release's build")),
     );
-    // A file that only one side read mostly follows from one that differs, and a library from its program.
+    // The most telling come first. A file that only one side read mostly follows from one that differs,
+    // and a library from its program.
     changes.sort_by_key(|change| (change.text != "differs", !change.name.contains("bin/")));
     let secrets = release.secrets.iter().filter_map(|(name, sum)| {
         let text = match build.spec().secrets.given.iter().find(|(own, _)| *own == unescape(name)) {

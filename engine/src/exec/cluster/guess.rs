@@ -1,5 +1,7 @@
-//! Guesses the inputs of a compile: from its last run, or else from its words and a scan of its sources,
-//! with the toolchain's files from a rehearsal of each program. Nothing private is ever among them.
+//! Guesses the inputs of a compile, so that they can be sent to the cluster.
+//!
+//! The guess comes from the command's last record, or else from its words and a scan of its sources. The
+//! toolchain's files come from a rehearsal of each program. Nothing private is ever among them.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -22,7 +24,7 @@ use crate::trace::recorder::is_sandbox_own;
 use crate::trace::taint::is_secret_input;
 use crate::view::View;
 
-/// A command that lists a larger folder stays here.
+/// A folder with more entries than this is not sent, so a command that lists one runs on this machine.
 const LARGEST_LISTING: usize = 200;
 
 pub(super) struct Guess<'a> {
@@ -33,7 +35,7 @@ pub(super) struct Guess<'a> {
     has_scanned: bool,
 }
 
-/// The target of the link at `path`, spelled from its folder.
+/// Spells the target of the link at `path` relative to the link's folder.
 pub(super) fn relative(path: &[u8], target: &[u8]) -> BString {
     let Some(below_root) = target.strip_prefix(b"/") else { return target.into() };
     let depth = path.iter().filter(|&&byte| byte == b'/').count().saturating_sub(1);
@@ -67,7 +69,7 @@ impl<'a> Guess<'a> {
     /// Runs a program here on no input, once, to see which files it loads.
     fn rehearse(&self, program: &KnownProgram) -> Result<()> {
         let hints = self.context.executor.hints();
-        // Held throughout, so that no compile goes ahead with half a toolchain.
+        // The lock is held throughout, so that no other compile goes ahead with half of the toolchain.
         let mut rehearsed = hints.rehearsed.lock();
         if rehearsed.insert(program.word.clone()) {
             let words = ["sh", "-c", "\"$@\"", "sh"]
@@ -84,13 +86,14 @@ impl<'a> Guess<'a> {
         Ok(())
     }
 
-    /// Adds what was found otherwise on the worker than it is here. Says whether that gave anything new.
+    /// Adds the paths at which the worker found something else than is here. Returns whether that changed
+    /// the guess.
     pub(super) fn learn(&mut self, wrong: &[Observation]) -> bool {
         let before = self.inputs.clone();
         for path in before.keys().filter(|path| path::within(path, OBJECTS)) {
             self.inputs.remove(path);
         }
-        // The object tree may have moved on meanwhile.
+        // Other jobs may have written in `/obj` meanwhile, so its files are looked up again.
         before.keys().for_each(|path| drop(self.add(path)));
         wrong.iter().for_each(|seen| self.add_observed(seen));
         let is_shared = |path: &&ViewPath| is_in_toolchain(path) && !before.contains_key(*path);
@@ -112,7 +115,8 @@ impl<'a> Guess<'a> {
         }
     }
 
-    /// Adds what is at `path`, with the links and folders on the way. Returns a file's own path and digest.
+    /// Adds what is at `path`, with the links and folders on the way. For a file, it returns the resolved
+    /// path and the digest.
     fn add(&mut self, path: &[u8]) -> Option<(ViewPath, Digest)> {
         let (view, mut passed) = (self.view(), Vec::new());
         let resolved = path::resolve(path, true, |step| match step {
@@ -137,7 +141,8 @@ impl<'a> Guess<'a> {
         Some((path.clone(), digest))
     }
 
-    /// `None` for what is absent, private, or has a name that the protocol cannot spell.
+    /// Describes `path` for the cluster. Returns `None` if it is absent or private, or if the protocol
+    /// cannot spell its name.
     fn input(&self, path: &[u8]) -> Option<Input> {
         let view = self.view();
         let input = match view.node(path) {
@@ -187,7 +192,7 @@ impl<'a> Guess<'a> {
         search.push(folder.to_vec());
         let mut queue = Vec::new();
         for word in words.iter().flat_map(|word| includes::paths_in(word)).collect::<BTreeSet<_>>() {
-            // The folders that an output is to be made in.
+            // If the word names an output, its folders must exist.
             let spelled = spell(folder, word);
             spelled.find_iter("/").for_each(|end| drop(self.add(&spelled[..end])));
             queue.extend(self.add(&spelled));

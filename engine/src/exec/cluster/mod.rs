@@ -1,8 +1,9 @@
 //! Compiles on a cluster.
 //!
-//! The protocol wants inputs declared, and kbh observes them. So the inputs are guessed, and the command
-//! is traced on the worker. If all that it saw there holds here, its accesses go through the recorder
-//! as a local command's would. A wrong guess costs another attempt, and never a wrong result.
+//! The Remote Execution API wants the inputs declared in advance, but kbh learns them only by observing.
+//! So the inputs are guessed, and the command is traced on the worker. If all that it observed there holds
+//! here, its accesses go through the recorder as those of a local command would. A wrong guess costs
+//! another attempt, and never gives a wrong result.
 
 mod guess;
 pub(crate) mod hints;
@@ -109,7 +110,8 @@ fn send(
     report.ok_or_else(|| cluster.give_up("its worker's report is malformed")).ok()
 }
 
-/// Links were sent with relative targets.
+/// Says whether an observation from the worker holds here. Links were sent with relative targets, so they
+/// are compared in that form.
 fn holds(view: &View<'_>, seen: &Observation) -> bool {
     match (&seen.1, view.node(&seen.0)) {
         (Fact::Link(there), Node::Link(here)) => *there == guess::relative(&seen.0, &here),
@@ -117,6 +119,7 @@ fn holds(view: &View<'_>, seen: &Observation) -> bool {
     }
 }
 
+/// Records the worker's accesses as if they had been made here, and puts its outputs in the stage.
 fn accept<'a>(
     view: &'a View<'a>,
     report: WorkerReport,
@@ -126,7 +129,8 @@ fn accept<'a>(
     for noted in &report.accesses {
         recorder.access(Access { kind: noted.kind, path: &noted.path, follow: noted.follow }, noted);
     }
-    // Only where it was seen to write, and so where the recorder will look.
+    // An output is taken only at a path where the command was seen to write, since the recorder looks
+    // nowhere else.
     let outputs = report.outputs.iter().filter(|(path, _)| recorder.has_written_to(path));
     outputs.into_iter().try_for_each(|(path, output)| place(view, path, output))?;
     let WorkerReport { status, log, milliseconds, peak_kilobytes, .. } = report;
@@ -150,7 +154,8 @@ impl Witness for NotedAccess {
         self.arguments.iter().map(|word: &BString| word.to_vec()).collect()
     }
 
-    /// A command that makes a link is not accepted, so it finds those that were there.
+    /// A command that makes a link is not accepted from a worker, so the links that it finds are those of
+    /// the view.
     fn read_link(&self, view: &View<'_>, path: &[u8]) -> Option<Vec<u8>> {
         view.link(path)
     }

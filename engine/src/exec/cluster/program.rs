@@ -1,5 +1,5 @@
-//! This very program, as a worker gets it: with the loader and libraries that it runs on here, since
-//! the toolchain beside it may have others.
+//! kbh's own executable, as it is sent to a worker to trace a compile there. The loader and the libraries
+//! that it uses here go with it, because the toolchain on the worker may have others.
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -12,7 +12,7 @@ use crate::exec::cluster::worker;
 
 pub(super) struct Program {
     pub(super) arguments: Vec<String>,
-    /// With the folders that a worker mounts something on.
+    /// The program's files, and the empty folders on which a worker mounts something.
     pub(super) inputs: Vec<(String, Input)>,
     files: Vec<(Digest, PathBuf)>,
 }

@@ -1,5 +1,5 @@
-//! What runs on a cluster's worker: the tracer around one command, whose file system is the inputs
-//! that were sent. It reports what the command did, and what it found at each path.
+//! The part of kbh that runs on a cluster's worker. It traces one command in a file system that consists
+//! of the inputs that were sent, and reports what the command did and what it found at each path.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
@@ -23,7 +23,9 @@ use crate::trace::recorder::is_sandbox_own;
 use crate::view::snapshot::node_of;
 
 pub(super) const FLAG: &str = "--as-worker";
+/// The input file that holds the command to run.
 pub(super) const ORDER: &str = "/kbh/order";
+/// The output file that holds the [`WorkerReport`].
 pub(super) const REPORT: &str = "/kbh/report";
 
 const LARGEST_REPORT: u64 = 1 << 30;
@@ -34,14 +36,16 @@ pub(super) struct WorkerReport {
     pub(super) log: Log,
     pub(super) milliseconds: u32,
     pub(super) peak_kilobytes: Option<u64>,
+    /// Why the result must not be accepted, if there is a reason.
     pub(super) doubt: Option<String>,
     pub(super) accesses: Vec<NotedAccess>,
-    /// Of each path as it was before the command.
+    /// What was at each path before the command changed it.
     pub(super) observations: Vec<Observation>,
-    /// Each folder before what it holds.
+    /// What the command left at each path that it wrote. A folder comes before what it holds.
     pub(super) outputs: Vec<(ViewPath, WorkerOutput)>,
 }
 
+/// One access, with as much about its process as the recorder will ask for.
 #[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(super) struct NotedAccess {
     pub(super) kind: Use,
@@ -139,8 +143,8 @@ impl Observer {
         self.report.observations.push(Observation(ViewPath::new(path), Fact::Listing(listing)));
     }
 
-    /// A worker may let a command do what the sandbox would not, and the recorder cannot follow links
-    /// that exist only here.
+    /// Notes a write, or refuses the result. A worker may let a command write where the sandbox would not,
+    /// and the recorder cannot follow links that exist only on the worker.
     fn write(&mut self, path: &[u8], kind: Use) {
         if kind == Use::MakeLink
             || kind == Use::Move && !matches!(node(path), Node::Absent | Node::File { .. })
@@ -149,7 +153,8 @@ impl Observer {
         } else if path::within(path, OBJECTS) && path != OBJECTS {
             self.see(path::split(path).unwrap_or_default().0, Depth::Size);
             self.see(path, if kind == Use::Remove { Depth::Size } else { Depth::Content });
-            // Its mode and its hard links are the worker's own business.
+            // The worker chooses an input's mode and may hard-link it, so changing one in place is not the
+            // same as here.
             if kind == Use::Write && !self.written.contains(path) && matches!(node(path), Node::File { .. }) {
                 self.doubt("it changed an input in place".into());
             }
@@ -185,7 +190,7 @@ impl Watcher for Observer {
                 self.recent.clear();
             }
         }
-        // The recorder asks who it was only for these, and finding out is slow.
+        // Finding out the program is slow, and the recorder asks for it only for these paths.
         let program =
             if path::within(&path, OBJECTS) || is_sandbox_own(&path) { caller.program() } else { Vec::new() };
         let arguments = if kind == Use::MakeFolder { caller.arguments() } else { Vec::new() };

@@ -1,7 +1,8 @@
-//! The folder that the sandbox sees at `/obj`, and the tree that says what it holds.
+//! The stage: the scratch folder that the sandbox sees at `/obj`, and a tree in memory that says what it
+//! holds.
 //!
-//! It starts empty in every pass. The tree is the truth: lookups are answered from it, and the
-//! folder is brought up to date only before something runs.
+//! Every pass starts it afresh. Lookups are answered from the tree. The folder is brought up to date with
+//! the tree only before a command runs, so a build that runs nothing writes nothing there.
 
 mod remote;
 mod state;
@@ -51,7 +52,7 @@ struct Temporary {
 /// The temporaries, by the paths that they are for.
 type Ready = FxHashMap<ViewPath, Temporary>;
 
-/// What a command left on disk.
+/// What a command left in the folder, once that has been read into the store.
 #[derive(Default)]
 pub(crate) struct Captured {
     pub(crate) changes: Vec<Change>,
@@ -77,7 +78,7 @@ impl<'a> Stage<'a> {
         &self.folder
     }
 
-    /// Starts again from `seed`.
+    /// Empties the stage, and then puts `seed` in its tree.
     pub(crate) fn reset(&self, seed: &Tree) -> Result<()> {
         *self.state.lock() = StageState::default();
         self.out.clear_scratch()?;
@@ -85,8 +86,8 @@ impl<'a> Stage<'a> {
         Ok(())
     }
 
-    /// Puts `tree` in the folder for a command whose writes are not traced, and which therefore must
-    /// share no file with the user's.
+    /// Fills the folder with `tree` for a command whose writes are not traced. Every file is a copy,
+    /// because such a command could change the user's file through a hard link.
     pub(crate) fn hand_over(&self, tree: &Tree) -> Result<()> {
         self.reset(tree)?;
         let changes = std::mem::take(&mut self.state.lock().pending).concat();
@@ -115,6 +116,7 @@ impl<'a> Stage<'a> {
         self.state.lock().tree.range(path::below(folder)).map(|(path, _)| path.clone()).collect()
     }
 
+    /// Returns the digest of a folder's listing, without the paths for which `leave_out` is true.
     pub(crate) fn listing(&self, folder: &[u8], leave_out: impl Fn(&[u8]) -> bool) -> Digest {
         let state = self.state.lock();
         let below = state.tree.range(path::below(folder)).filter(|(path, _)| !leave_out(path));
@@ -122,7 +124,7 @@ impl<'a> Stage<'a> {
         fact::listing(names.filter(|(name, _)| !name.contains(&b'/')))
     }
 
-    /// Applies changes to the tree alone.
+    /// Applies changes to the tree. They reach the folder only when a command is about to run.
     pub(crate) fn note(&self, changes: &[Change]) {
         if !changes.is_empty() {
             self.learn_secrets(changes);
@@ -132,7 +134,8 @@ impl<'a> Stage<'a> {
         }
     }
 
-    /// Applies changes to the tree and the folder, or, if content is lost, to neither.
+    /// Applies changes to both the tree and the folder. If the store has lost their content, it changes
+    /// neither.
     pub(crate) fn restore(&self, changes: &[Change]) -> Result<()> {
         let mut ready = self.fetch(fact::files(changes), true)?;
         self.learn_secrets(changes);
@@ -147,7 +150,8 @@ impl<'a> Stage<'a> {
         Ok(state.journal.begin())
     }
 
-    /// Announces a write. A file to be changed in place is first parted from the user's copy.
+    /// Announces that `writer` is about to write `path`. A file that is to be changed `in_place` is copied
+    /// first, if it is a hard link to the user's.
     pub(crate) fn claim(&self, writer: WriterId, path: &ViewPath, in_place: bool) -> io::Result<()> {
         use std::os::unix::fs::MetadataExt;
         let mut state = self.state.lock();
@@ -168,8 +172,8 @@ impl<'a> Stage<'a> {
         Ok(())
     }
 
-    /// Makes a folder at once, in the tree too, so that jobs which race to make it all agree.
-    /// `None` if it cannot; otherwise, whether it is new.
+    /// Does the work of a `mkdir -p` at once, in the tree too, so that jobs which race to make a folder
+    /// all see the same. Returns whether the folder is new, or `None` if it cannot be made.
     pub(crate) fn ensure_folder(&self, writer: WriterId, path: &ViewPath) -> Option<bool> {
         let mut state = self.state.lock();
         if let Some(entry) = state.tree.get(path) {
@@ -182,7 +186,8 @@ impl<'a> Stage<'a> {
         Some(true)
     }
 
-    /// Reads `paths` from the folder into the store; with `true`, all below one too.
+    /// Reads `paths` from the folder into the store. For a path that comes with `true`, all that is below
+    /// it is read too.
     pub(crate) fn capture<'p>(&self, paths: impl Iterator<Item = (&'p ViewPath, bool)>) -> Result<Captured> {
         let mut queue: Vec<_> = paths.map(|(path, deep)| (path.clone(), deep)).collect();
         let (mut changes, mut captured) = (std::collections::BTreeMap::new(), Captured::default());
@@ -219,7 +224,7 @@ impl<'a> Stage<'a> {
         Ok(captured)
     }
 
-    /// Takes what a running command has written into the tree.
+    /// Puts what a running command has written into the tree.
     pub(crate) fn commit(&self, writer: WriterId, captured: &Captured) {
         self.learn_secrets(&captured.changes);
         let mut state = self.state.lock();
@@ -227,12 +232,13 @@ impl<'a> Stage<'a> {
         state.on_disk.extend(captured.prints.iter().cloned());
     }
 
-    /// Returns what others wrote while `writer` ran.
+    /// Ends `writer`, and returns what others wrote while it ran.
     pub(crate) fn end(&self, writer: WriterId, drivers: &[WriterId]) -> Vec<JournalEntry> {
         self.state.lock().journal.end(writer, drivers)
     }
 
-    /// The host path of a file of the tree, if it is in the folder and untouched since.
+    /// Returns the host path and the fingerprint of a file of the tree, if it is in the folder and has not
+    /// been touched since it was put there.
     pub(crate) fn intact(&self, path: &ViewPath) -> Option<(PathBuf, Fingerprint)> {
         let (host, print) = (self.host(path), *self.state.lock().on_disk.get(path)?);
         (Fingerprint::at(&host)? == print).then_some((host, print))
@@ -242,7 +248,7 @@ impl<'a> Stage<'a> {
         self.secrets.learn_files(self.store, fact::files(changes).map(|(_, file)| file));
     }
 
-    /// The content of a file that a command has just written.
+    /// Returns the content of a file that a command has just written.
     pub(crate) fn read(&self, path: &ViewPath) -> Vec<u8> {
         fs::read(self.host(path)).unwrap_or_default()
     }
@@ -305,7 +311,8 @@ impl<'a> Stage<'a> {
         Ok(ready)
     }
 
-    /// make compares times, so the files of one action all get the time of their arrival.
+    /// Makes the changes of one action in the folder. make compares times, so all its files get the same
+    /// time, which is now.
     fn install(&self, state: &mut StageState, changes: &[Change], ready: &mut Ready) -> Result<()> {
         let mut time = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
         for (path, entry) in changes {
@@ -340,7 +347,8 @@ impl<'a> Stage<'a> {
     }
 }
 
-/// Adds `bits` to a path's mode, and returns the mode. In the sandbox, permissions bind no one.
+/// Adds `bits` to a path's mode, and returns the new mode. A command runs as root in the sandbox, and may
+/// leave a file that kbh could not read.
 fn allow(host: &Path, meta: &fs::Metadata, bits: u32) -> io::Result<u32> {
     let mode = meta.permissions().mode() & 0o777;
     if mode & bits != bits {
@@ -349,7 +357,7 @@ fn allow(host: &Path, meta: &fs::Metadata, bits: u32) -> io::Result<u32> {
     Ok(mode | bits)
 }
 
-/// The mode does not depend on the caller's umask.
+/// Makes a folder with a mode that does not depend on the user's umask.
 fn make_folder(host: &Path) -> io::Result<()> {
     fs::create_dir(host).and_then(|()| fs::set_permissions(host, Permissions::from_mode(0o755)))
 }
@@ -400,7 +408,8 @@ mod tests {
         theirs
             .share(&[Parcel { offered: vec![(key, key)], parts: vec![digest], filed: Vec::new() }])
             .unwrap();
-        learner.adopt(&learner.offers(&key)[0], 1).unwrap();
+        let offer = &learner.offers(&key)[0];
+        learner.inspect(offer).and_then(|_| learner.adopt(offer, 1)).unwrap();
         // From now on the cache accepts a connection, and never answers.
         let listener = UnixListener::bind(&socket).unwrap();
         let (store, server) = connect(&ours, format!("unix:{}", socket.display()));

@@ -1,6 +1,8 @@
-//! Files that reach the stage from a server: a cluster's outputs, and those fetched only when opened.
+//! Files that reach the stage from a server: a cluster's outputs, and files that are fetched only when
+//! opened.
 //!
-//! In a *lazy* stage, a file that is still in the shared cache is *hollow*: it has its size and no content.
+//! With `--outputs final` the stage is *lazy*. A file that is still only in the shared cache is then
+//! *hollow*: it stands in the folder with the right size, and without its content.
 
 use std::fs::{self, Permissions};
 use std::io;
@@ -18,7 +20,7 @@ impl Stage<'_> {
         self.is_lazy.load(Relaxed)
     }
 
-    /// Only between passes.
+    /// This may be called only between passes.
     pub(crate) fn set_lazy(&self, is_lazy: bool) {
         self.is_lazy.store(is_lazy, Relaxed);
     }
@@ -27,7 +29,7 @@ impl Stage<'_> {
         self.is_lazy() && self.state.lock().hollow.contains_key(path)
     }
 
-    /// Gives a hollow file its content, and leaves its time.
+    /// Downloads the content of `path` if the file is hollow. Its modification time stays the same.
     pub(crate) fn fill(&self, path: &[u8]) -> Result<()> {
         let Some(file) = self.is_lazy().then(|| self.state.lock().hollow.get(path).copied()).flatten() else {
             return Ok(());
@@ -47,7 +49,8 @@ impl Stage<'_> {
         Ok(())
     }
 
-    /// Leaves in the folder what a command on a cluster has left: a file with its mode, or nothing.
+    /// Writes in the folder what a command on a cluster has left at `path`: a file with its content and
+    /// mode, or nothing.
     pub(crate) fn write(&self, path: &ViewPath, file: Option<(&[u8], u32)>) -> Result<()> {
         self.write_with(path, |host| {
             remove(host)?;

@@ -1,4 +1,4 @@
-//! What the stage holds, in memory. Whatever changes it is given, its tree stays well formed.
+//! What the stage holds, in memory. Its tree stays well formed whatever changes it is given.
 
 use rustc_hash::FxHashMap;
 
@@ -10,12 +10,15 @@ use crate::view::journal::{Journal, JournalEntry, WriterId};
 #[derive(Default)]
 pub(super) struct StageState {
     pub(super) tree: Tree,
-    /// The links of the tree. They are few, and most lookups are of absent paths.
+    /// The symbolic links in the tree. A lookup of an absent path must check that no link is on the way,
+    /// and this short list makes that cheap.
     pub(super) links: Vec<ViewPath>,
-    /// The files of the tree that are in the folder, as they were when put there.
+    /// The files of the tree that are in the folder, each with its fingerprint when it was put there.
     pub(super) on_disk: FxHashMap<ViewPath, Fingerprint>,
-    /// Changes that the tree has and the folder lacks, by action, oldest first.
+    /// The changes that the tree has and the folder still lacks. There is one list for each action, oldest
+    /// first.
     pub(super) pending: Vec<Vec<Change>>,
+    /// The files that stand in the folder without their content.
     pub(super) hollow: FxHashMap<ViewPath, File>,
     pub(super) journal: Journal,
 }
@@ -36,7 +39,8 @@ impl StageState {
         turns.map(wanted).collect()
     }
 
-    /// Returns the changes that took effect, with the folders that they imply. A forged one does not.
+    /// Applies `changes` to the tree, and returns those that took effect, with the folders that had to be
+    /// added for them. A change that would leave `/obj` is ignored.
     pub(super) fn apply(&mut self, changes: &[Change], by: Option<WriterId>) -> Vec<Change> {
         let mut applied = Vec::new();
         for (path, entry) in changes.iter().filter(|(path, entry)| fact::is_possible(path, entry.as_ref())) {
