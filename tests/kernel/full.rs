@@ -7,7 +7,7 @@ mod harness;
 mod workload;
 
 use harness::{NOTHING, Run, Space};
-use workload::{ARM64, assert_boots, base, jobs, linux, make_small, small};
+use workload::{ARM64, assert_boots, base, for_arm64, jobs, linux, make_small, small};
 
 fn assert_small_matches(space: &Space, words: &[&str]) -> Run {
     let run = space.build(&small(words));
@@ -64,7 +64,7 @@ fn x86_64_on_6_12_through_a_day_of_changes() {
 
 #[test]
 fn arm64_on_6_12_shares_host_tools_with_x86_64() {
-    let space = linux("6.12");
+    let space = for_arm64(linux("6.12"));
     space.build(&small(&["-o", "x86", "prepare"]));
     let arm = assert_small_matches(&space, &[&ARM64[..], &["all", "headers_install"]].concat());
     let cached = arm.targets(&[("kind", "host-compile"), ("status", "cached")]);
@@ -87,7 +87,7 @@ fn x86_64_on_6_1() {
 
 #[test]
 fn arm64_on_6_1() {
-    assert_small_matches(&linux("6.1"), &ARM64);
+    assert_small_matches(&for_arm64(linux("6.1")), &ARM64);
 }
 
 #[test]

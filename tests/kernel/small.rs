@@ -14,8 +14,8 @@ use workload::{assert_boots, linux, small};
 fn the_small_kernel_boots_and_comes_back_from_the_store() {
     let space = linux("6.12");
     let cold = space.build(&small(&[]));
+    assert!(!cold.stderr.contains("warning"), "{}", cold.stderr);
     assert!(cold.stdout.contains("  CC      kernel/fork.o\n"));
-    assert!(cold.stderr.contains("CONFIG_SERIAL_AMBA_PL011=y from small.config did not take effect"));
     for (kind, target) in [
         ("compile", "kernel/fork.o"),
         ("assemble", "arch/x86/entry/entry_64.o"),
@@ -75,6 +75,9 @@ fn queries(space: &Space) {
 }
 
 fn habits(space: &Space) {
+    space
+        .try_build(&small(&["--config", "arm64.config", "-o", "other", "outputmakefile"]))
+        .fails(0, &["CONFIG_SERIAL_AMBA_PL011=y from arm64.config did not take effect"]);
     let targets = ["lib/sort.i", "lib/sort.s", "lib/sort.lst", "lib/math/"];
     assert!(!space.build(&small(&[&targets[..], &["V=1"]].concat())).compiled().contains(&"lib/math/gcd.o"));
     space.sh("test -s out/lib/sort.i -a -s out/lib/sort.s -a -s out/lib/sort.lst -a -s out/vmlinux");

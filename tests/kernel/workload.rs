@@ -24,6 +24,12 @@ pub(crate) fn linux(version: &str) -> Space {
     space
 }
 
+/// Adds to `small.config` the console that a kernel needs to boot on QEMU's arm64 machine.
+pub(crate) fn for_arm64(space: Space) -> Space {
+    space.append("small.config", &space.read("arm64.config"));
+    space
+}
+
 /// kbh's arguments for the small workload without the hello driver, then `more`.
 pub(crate) fn base<'a>(more: &[&'a str]) -> Vec<&'a str> {
     [&["--config", "tinyconfig", "--config", "small.config"], more].concat()
