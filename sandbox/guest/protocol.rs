@@ -1,15 +1,17 @@
 //! What the tracer and the two guest programs agree on.
 
-/// The system call, unknown to Linux, by which the shim asks the tracer what to do.
+/// The system call, unknown to Linux, by which the shim asks the tracer what to do. Its argument is a buffer
+/// of [`PATH_SPACE`] bytes.
 pub(crate) const ASK: usize = 0x4b42;
 
-/// An answer below this is an exit status; `RUN_REAL + n` means "become covered program n".
+/// This answer tells the shim to execute the program whose path the tracer has put in the buffer. Any lower
+/// answer is an exit status.
 pub(crate) const RUN_REAL: usize = 256;
 
-/// Covered program n stays reachable in this folder, under the letter `a + n`.
-pub(crate) const REAL_FOLDER: &str = "/kbh/real/";
+/// Linux takes no longer path, with its NUL.
+pub(crate) const PATH_SPACE: usize = 4096;
 
-/// In the sixth argument of a system call, says that the logger has reported it already.
+/// In the sixth argument of a system call, says that the tracer knows of it already.
 pub(crate) const LOGGED: u32 = 0x6b62_6821;
 
 /// The stream socket that the logger writes to. A message is its length (two bytes, little

@@ -1,17 +1,26 @@
-//! A start of a covered program. The shim stands in for the program, and waits until the call is answered.
+//! A start of an intercepted program. The shim runs in its place, and waits until the call is answered.
 
 use std::fs::File;
 use std::io;
-use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags};
 
-use crate::Stream;
 use crate::filter::Listener;
-use crate::procfs::{proc_link, strings};
-use crate::protocol::RUN_REAL;
+use crate::procfs::{self, Family, proc_link, strings};
+use crate::protocol::{PATH_SPACE, RUN_REAL};
+use crate::{Stream, Temporaries};
+
+/// A process that was made to execute the shim, and the program that it meant to execute.
+#[derive(Clone)]
+pub(crate) struct Intercepted {
+    pub(crate) family: Family,
+    /// The path as it was given to `execve`.
+    pub(crate) spelled: Vec<u8>,
+    /// The same path, absolute and without links.
+    pub(crate) program: Vec<u8>,
+}
 
 /// A process that waits in the shim. If the call is dropped without an answer, the process fails with
 /// status 126.
@@ -20,8 +29,10 @@ pub struct Call {
     id: u64,
     pid: u32,
     parent: u32,
+    spelled: Vec<u8>,
     program: Vec<u8>,
-    cover: usize,
+    /// The address at which the shim has room for a path.
+    buffer: u64,
     pipes: [u64; 2],
     answer: usize,
 }
@@ -30,20 +41,25 @@ impl Call {
     pub(crate) fn new(
         listener: Arc<Listener>,
         id: u64,
-        pid: u32,
-        covered: &[std::ffi::OsString],
+        process: Intercepted,
+        buffer: u64,
         pipes: [u64; 2],
-    ) -> Option<Self> {
-        let program = proc_link(pid, "exe").ok()?;
-        let cover = covered.iter().position(|path| path.as_bytes() == program)?;
-        // "pid (name) state parent …", where the name may hold anything.
-        let stat = std::fs::read(format!("/proc/{pid}/stat")).ok()?;
-        let after_name = std::str::from_utf8(stat.rsplit(|&byte| byte == b')').next()?).ok()?;
-        let parent = after_name.split_whitespace().nth(1)?.parse().ok()?;
-        Some(Self { listener, id, pid, parent, program, cover, pipes, answer: 126 })
+    ) -> Self {
+        let Intercepted { family: Family { process: pid, parent }, spelled, program } = process;
+        Self { listener, id, pid, parent, spelled, program, buffer, pipes, answer: 126 }
     }
 
-    /// Returns the path of the covered program that was started.
+    /// Returns the path that the program was started by. A script gets that as its `$0`.
+    pub fn spelled_program(&self) -> &[u8] {
+        &self.spelled
+    }
+
+    /// Opens the `/tmp` that the process has.
+    pub fn temporaries(&self) -> io::Result<Temporaries> {
+        Temporaries::under(File::open(format!("/proc/{}/root", self.pid))?)
+    }
+
+    /// Returns the path, without links, of the program that was started.
     pub fn program(&self) -> &[u8] {
         &self.program
     }
@@ -103,9 +119,12 @@ impl Call {
         self.answer = status.into();
     }
 
-    /// Lets the covered program run after all.
+    /// Lets the intercepted program run after all.
     pub fn run_real(mut self) {
-        self.answer = RUN_REAL + self.cover;
+        let path = [&self.spelled[..], b"\0"].concat();
+        if path.len() <= PATH_SPACE && procfs::write_memory(self.pid, self.buffer, &path).is_ok() {
+            self.answer = RUN_REAL;
+        }
     }
 }
 

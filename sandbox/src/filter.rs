@@ -59,6 +59,9 @@ fn program() -> Vec<sock_filter> {
             libc::SYS_rt_sigaction => {
                 body.extend([argument(0), jump(BPF_JEQ, libc::SIGCHLD as u32, 1, 0), ALLOW])
             }
+            libc::SYS_write | libc::SYS_writev => {
+                body.extend([argument(0), jump(BPF_JEQ, libc::STDERR_FILENO as u32, 1, 0), ALLOW])
+            }
             _ => {}
         }
         body.push(STOP);
@@ -116,6 +119,11 @@ impl Listener {
     /// Makes the call return `val` without running it.
     pub(crate) fn answer(&self, id: u64, val: i64) {
         self.send(libc::seccomp_notif_resp { id, val, error: 0, flags: 0 });
+    }
+
+    /// Makes the call fail with the error number `errno` without running it.
+    pub(crate) fn fail(&self, id: u64, errno: i32) {
+        self.send(libc::seccomp_notif_resp { id, val: 0, error: -errno, flags: 0 });
     }
 
     fn send(&self, mut response: libc::seccomp_notif_resp) {

@@ -13,6 +13,7 @@ use rustix::process::{Pid, Signal, WaitOptions};
 use rustix::thread::UnshareFlags;
 use serde::{Deserialize, Serialize};
 
+use crate::protocol::LOG_FD;
 use crate::{Error, Layout, channel, launch, mounts};
 
 /// When kbh is started under this name, it becomes a sandbox.
@@ -100,7 +101,11 @@ pub(crate) fn serve(control: &UnixStream, has_view: bool) -> io::Result<()> {
                     Ok(None) => {
                         launch::become_command(&socket, [stdin, stdout, stderr, log], is_traced, has_view)
                     }
-                    Ok(Some(pid)) => drop(running.insert(pid, socket)),
+                    Ok(Some(pid)) => {
+                        // With many jobs, these sockets would otherwise take the numbers that each command needs.
+                        let moved = rustix::io::fcntl_dupfd_cloexec(&socket, LOG_FD + 1);
+                        running.insert(pid, moved.map_or(socket, UnixStream::from));
+                    }
                     Err(error) => drop(channel::send(&socket, &launch::Report::Failed(error.into()), &[])),
                 }
             }

@@ -17,6 +17,9 @@ use crate::{Command, Error, channel, filter, mounts};
 /// as they do for root. The rest go: with them a command could make a mount writable.
 const FIRST_DROPPED_CAPABILITY: libc::c_ulong = 4;
 
+/// The descriptors at which a command reads and writes the pipe of [`Watcher::tokens`](crate::Watcher::tokens).
+pub const TOKEN_PIPE: [i32; 2] = [248, 249];
+
 /// What the sandbox tells kbh about one command.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Report {
@@ -43,16 +46,16 @@ fn prepare(
     is_traced: bool,
     has_view: bool,
 ) -> Result<Command, Error> {
-    let (command, _) = channel::receive::<Command>(socket)?;
+    let ((command, tokens), _) = channel::receive::<(Command, Option<usize>)>(socket)?;
     let group = rustix::process::setsid()?;
     if has_view {
         // SAFETY: the descriptor table is not among what is unshared.
         unsafe { rustix::thread::unshare_unsafe(UnshareFlags::NEWNS) }?;
-        mounts::specialise(&command.covered)
-            .map_err(|error| Error::Mount(format!("cannot mount /tmp: {error}")))?;
+        mounts::mount_tmp().map_err(|error| Error::Mount(format!("cannot mount /tmp: {error}")))?;
     }
     let (root, namespace) = (File::open("/")?, File::open("/proc/self/ns/mnt")?);
     reset_process(fds)?;
+    tokens.map(open_token_pipe).transpose()?;
     if !is_traced {
         // It fails if the input is no terminal.
         let _ = rustix::process::ioctl_tiocsctty(&fds[0]);
@@ -90,6 +93,21 @@ fn reset_process(fds: &[OwnedFd; 4]) -> io::Result<()> {
     Ok(())
 }
 
+/// Makes a pipe with `tokens` bytes in it, and leaves it open at [`TOKEN_PIPE`] for the command to inherit.
+fn open_token_pipe(tokens: usize) -> io::Result<()> {
+    // Even the smallest pipe holds this many, so the write does not block.
+    const MOST: usize = 4096;
+    let (reader, writer) = rustix::pipe::pipe_with(rustix::pipe::PipeFlags::CLOEXEC)?;
+    rustix::io::write(&writer, &vec![b'+'; tokens.min(MOST)])?;
+    for (end, number) in [reader, writer].iter().zip(TOKEN_PIPE) {
+        // SAFETY: it takes numbers only, and replaces no descriptor.
+        if unsafe { libc::fcntl(end.as_raw_fd(), libc::F_DUPFD, number) } != number {
+            return Err(io::Error::other("the descriptors for make's job server are taken"));
+        }
+    }
+    Ok(())
+}
+
 fn execute(command: &Command) -> io::Error {
     let string = |text: &OsString| CString::new(text.as_bytes()).unwrap_or_default();
     let strings = |list: &[OsString]| list.iter().map(string).collect::<Vec<_>>();
@@ -103,5 +121,12 @@ fn execute(command: &Command) -> io::Error {
     }
     // SAFETY: both lists end in a null, and their strings outlive the call.
     unsafe { libc::execve(program.as_ptr(), argv.as_ptr(), envp.as_ptr()) };
+    if io::Error::last_os_error().raw_os_error() == Some(libc::ENOEXEC) {
+        // make and the shells take a file without `#!` for a shell script.
+        let argv =
+            [&[c"/bin/sh".as_ptr(), program.as_ptr()], argv.get(1..).unwrap_or(&[std::ptr::null()])].concat();
+        // SAFETY: both lists still end in a null.
+        unsafe { libc::execve(argv[0], argv.as_ptr(), envp.as_ptr()) };
+    }
     io::Error::last_os_error()
 }

@@ -39,7 +39,6 @@ pub struct Command {
     /// The content of standard input. If it is empty, the command gets `/dev/null`.
     #[serde(with = "serde_bytes")]
     pub input: Vec<u8>,
-    /// The programs that the shim stands in for. Starting one makes a [`Call`](crate::Call). Their paths
-    /// must have no links.
+    /// Programs that do not start, but make a [`Call`](crate::Call). Their paths must have no links.
     pub covered: Vec<OsString>,
 }

@@ -16,23 +16,31 @@ mod interpreter;
 mod launch;
 mod layout;
 mod mounts;
+mod process;
 mod procfs;
 #[path = "../guest/protocol.rs"]
 mod protocol;
+mod redirect;
 mod run;
 mod stream;
 mod syscalls;
+mod temporaries;
 mod terminal;
 mod tracer;
+mod trouble;
 mod watcher;
 
 pub use access::{Access, Use};
 pub use call::Call;
 pub use error::Error;
 pub use init::serve_if_asked;
+pub use launch::TOKEN_PIPE;
 pub use layout::{Command, Layout, Mount};
+pub use mounts::PRELOAD;
 pub use run::Sandbox;
 pub use stream::Stream;
+pub use temporaries::Temporaries;
+pub use trouble::Trouble;
 pub use watcher::{Caller, Flow, Watcher};
 
 /// Folders that the sandbox fills itself. Nothing in them comes from the [`Layout`].

@@ -10,12 +10,13 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{CWD, FileType, Mode};
 use rustix::mount::{MountFlags, MountPropagationFlags, UnmountFlags};
 
-use crate::protocol::REAL_FOLDER;
 use crate::{Error, Layout, Mount};
 
-pub(crate) const PRELOAD: &str = "/etc/ld.so.preload";
-const SHIM: &str = "/kbh/shim";
-const LOGGER: &str = "/kbh/logger.so";
+/// The file that makes the dynamic loader load the logger. The loader of each new program looks for it.
+pub const PRELOAD: &str = "/etc/ld.so.preload";
+pub(crate) const SHIM: &str = "/kbh/shim";
+/// AddressSanitizer refuses to start unless the first library that is loaded has `libasan.so` in its path.
+const LOGGER: &str = "/kbh/logger-before-libasan.so";
 
 /// While the view is built, the host's files are here.
 const HOST: &str = "/kbh/host";
@@ -51,7 +52,7 @@ pub(crate) fn enter(layout: &Layout) -> Result<(), Error> {
         }
     }
     step("finish", "/", || {
-        for folder in ["/tmp", "/etc", REAL_FOLDER] {
+        for folder in ["/tmp", "/etc"] {
             fs::create_dir_all(folder)?;
         }
         write(Path::new(SHIM), include_bytes!(concat!(env!("OUT_DIR"), "/shim")), true)?;
@@ -62,17 +63,9 @@ pub(crate) fn enter(layout: &Layout) -> Result<(), Error> {
     })
 }
 
-/// Gives the calling process's own mount namespace an empty `/tmp`, and the shim over `covered`.
-pub(crate) fn specialise(covered: &[std::ffi::OsString]) -> io::Result<()> {
-    tmpfs("/tmp")?;
-    if !covered.is_empty() {
-        tmpfs(REAL_FOLDER)?;
-    }
-    for (program, letter) in covered.iter().zip('a'..='z') {
-        bind(Path::new(program), Path::new(&format!("{REAL_FOLDER}{letter}")))?;
-        rustix::mount::mount_bind(SHIM, program)?;
-    }
-    Ok(())
+/// Gives the calling process's own mount namespace an empty `/tmp`.
+pub(crate) fn mount_tmp() -> io::Result<()> {
+    tmpfs("/tmp")
 }
 
 fn step(verb: &str, path: impl AsRef<OsStr>, work: impl FnOnce() -> io::Result<()>) -> Result<(), Error> {
@@ -104,7 +97,11 @@ fn place(path: &Path, mount: &Mount) -> io::Result<()> {
         Mount::Folder | Mount::Overlay(_) => fs::create_dir(path),
         Mount::Link(target) => symlink(target, path),
         Mount::File { content, executable } => write(path, content, *executable),
-        Mount::Copy(host) => fs::copy(on_host(host), path).map(drop),
+        Mount::Copy(host) => {
+            fs::copy(on_host(host), path)?;
+            // Writing the content has cleared the set-user-id bit.
+            fs::set_permissions(path, fs::metadata(on_host(host))?.permissions())
+        }
         Mount::ReadOnly(host) => {
             bind(&on_host(host), path).and_then(|()| make_read_only(path, libc::AT_RECURSIVE))
         }

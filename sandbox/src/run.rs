@@ -1,5 +1,6 @@
 //! The outer side of a sandbox: starting it, and following a command to its end.
 
+use std::collections::HashMap;
 use std::fs::File;
 use std::io::{Seek, Write};
 use std::net::Shutdown;
@@ -19,7 +20,8 @@ use crate::init::{self, Order};
 use crate::launch::Report;
 use crate::terminal::Terminal;
 use crate::tracer::Tracer;
-use crate::{Command, Error, Flow, Layout, Stream, Watcher, channel};
+use crate::trouble::Health;
+use crate::{Command, Error, Flow, Layout, Stream, Temporaries, Watcher, channel};
 
 /// How long processes that a command left in the background may take to end by themselves.
 const GRACE: Duration = Duration::from_secs(5);
@@ -98,7 +100,7 @@ impl Sandbox {
         ];
         self.order(&Order::Start { is_traced: true }, &theirs.each_ref().map(OwnedFd::as_fd))?;
         drop(theirs);
-        channel::send(&socket, command, &[])?;
+        channel::send(&socket, &(command, watcher.tokens()), &[])?;
         let (group, fds) = match channel::receive(&socket)? {
             (Report::Started(group), fds) => (group, fds),
             (Report::Failed(error), _) => return Err(error),
@@ -120,10 +122,19 @@ impl Sandbox {
             root,
             log: log.into(),
             unread: Vec::new(),
+            intercepted: HashMap::new(),
+            names: HashMap::new(),
+            health: Health::default(),
         };
         let status =
             self.follow(&mut tracer, &socket, group, [(Stream::Stdout, stdout), (Stream::Stderr, stderr)]);
         tracer.drain_log();
+        if let Some(trouble) = tracer.health.finish() {
+            tracer.watcher.trouble(trouble);
+        }
+        if let Some(left) = Temporaries::under(&tracer.root).ok().filter(|left| !left.is_empty()) {
+            tracer.watcher.left_temporaries(left);
+        }
         self.close_later([tracer.root, namespace]);
         status
     }
@@ -153,7 +164,7 @@ impl Sandbox {
         let fds = [their_socket.as_fd(), streams[0], streams[1], streams[2], no_log.as_fd()];
         self.order(&Order::Start { is_traced: false }, &fds)?;
         drop(their_socket);
-        channel::send(&socket, command, &[])?;
+        channel::send(&socket, &(command, None::<usize>), &[])?;
         if let Some(terminal) = terminal {
             terminal.relay(socket.as_fd())?;
         }
@@ -187,6 +198,7 @@ impl Sandbox {
             if let Some((status, _)) = ended.filter(|_| open.is_empty() || left == Some(Duration::ZERO)) {
                 if open.contains(&0) {
                     tracer.watcher.doubt("it left a process running".into());
+                    tracer.health.has_signalled = true;
                     self.order(&Order::KillGroup(group), &[])?;
                 }
                 return Ok(status);

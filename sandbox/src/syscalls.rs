@@ -41,6 +41,15 @@ pub(crate) enum Meaning {
     /// The call opens a file, and has its flags in a `struct open_how`.
     OpensHow,
     SetsSignalAction,
+    SendsSignal,
+    /// The call writes, and is stopped only if that is to standard error.
+    PrintsError {
+        is_vector: bool,
+    },
+    /// The call ends its thread, or with `is_group` the whole process.
+    Exits {
+        is_group: bool,
+    },
     /// The tracer cannot tell what this call reads or changes.
     Unmodelled(&'static str),
 }
@@ -50,17 +59,25 @@ use Meaning::{Opens, Unmodelled, Uses};
 use Place::{At, Descriptor, Path};
 use Use::{Execute, List, MakeFolder, MakeLink, Move, Read, Remove, Stat, Write};
 
-/// Calls that the logger may have reported already.
-pub(crate) const LOGGABLE: [c_long; 4] =
-    [libc::SYS_openat, libc::SYS_newfstatat, libc::SYS_faccessat, libc::SYS_readlinkat];
+/// The calls that pass the filter if they are marked as known: the logger's lookups, and the `execve` of the shim.
+pub(crate) const LOGGABLE: [c_long; 5] =
+    [libc::SYS_openat, libc::SYS_newfstatat, libc::SYS_faccessat, libc::SYS_readlinkat, libc::SYS_execve];
 
 const COMMON: &[(c_long, Meaning)] = &[
+    (libc::SYS_write, Meaning::PrintsError { is_vector: false }),
     (libc::SYS_openat, Opens(At(0), 2)),
     (libc::SYS_newfstatat, Uses(&[(At(0), Stat, ByFlags(3))])),
     (libc::SYS_faccessat, Uses(&[(At(0), Stat, Follow)])),
     (libc::SYS_readlinkat, Uses(&[(At(0), Stat, Keep)])),
     (libc::SYS_statx, Uses(&[(At(0), Stat, ByFlags(2))])),
     (libc::SYS_rt_sigaction, Meaning::SetsSignalAction),
+    (libc::SYS_exit_group, Meaning::Exits { is_group: true }),
+    (libc::SYS_exit, Meaning::Exits { is_group: false }),
+    (libc::SYS_writev, Meaning::PrintsError { is_vector: true }),
+    (libc::SYS_kill, Meaning::SendsSignal),
+    (libc::SYS_tkill, Meaning::SendsSignal),
+    (libc::SYS_tgkill, Meaning::SendsSignal),
+    (libc::SYS_pidfd_send_signal, Meaning::SendsSignal),
     (libc::SYS_openat2, Meaning::OpensHow),
     (libc::SYS_faccessat2, Uses(&[(At(0), Stat, ByFlags(3))])),
     (libc::SYS_statfs, Uses(&[(Path(0), Stat, Follow)])),

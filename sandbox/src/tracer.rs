@@ -1,17 +1,24 @@
 //! Turns stopped system calls and the logger's messages into accesses.
 
-use std::ffi::OsString;
-use std::os::fd::{AsFd, OwnedFd};
+use std::cell::OnceCell;
+use std::collections::HashMap;
+use std::ffi::{OsStr, OsString};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
+use rustix::fs::{FileType, Mode, OFlags, ResolveFlags};
 use rustix::net::RecvFlags;
 
+use crate::call::Intercepted;
 use crate::filter::Listener;
-use crate::procfs::proc_link;
+use crate::mounts::PRELOAD;
+use crate::process::Process;
 use crate::protocol::{ASK, LOG_FOLLOW, LOG_HEADER, LOG_READ};
 use crate::syscalls::{self, ARCHITECTURE, FinalLink, Meaning, Place};
+use crate::trouble::Health;
 use crate::watcher::Identity;
-use crate::{Access, Call, Caller, Flow, Use, Watcher, interpreter};
+use crate::{Access, Call, Caller, Flow, Use, Watcher, interpreter, procfs, redirect};
 
 /// Linux follows at most this many interpreters for one program, counting the ELF loader at the end.
 const INTERPRETER_DEPTH: usize = 6;
@@ -27,6 +34,11 @@ pub(crate) struct Tracer<'a> {
     pub(crate) log: OwnedFd,
     /// The start of a message of the logger's whose rest has not arrived yet.
     pub(crate) unread: Vec<u8>,
+    /// The processes that run the shim, by their ids, with the program that each meant to run.
+    pub(crate) intercepted: HashMap<u32, Intercepted>,
+    /// The name of each thread's program, once a watcher has asked for it.
+    pub(crate) names: HashMap<u32, OnceCell<Vec<u8>>>,
+    pub(crate) health: Health,
 }
 
 impl Tracer<'_> {
@@ -65,19 +77,29 @@ impl Tracer<'_> {
     pub(crate) fn handle_next(&mut self) -> Flow {
         let Some(stopped) = self.listener.receive() else { return Flow::Continue };
         self.drain_log();
-        let number = libc::c_long::from(stopped.data.nr);
-        let mut flow = Flow::Continue;
+        let process = Process { pid: stopped.pid, arguments: stopped.data.args };
+        let (number, mut flow) = (libc::c_long::from(stopped.data.nr), Flow::Continue);
         if stopped.data.arch != ARCHITECTURE {
             self.watcher.doubt("it ran a program of another architecture".into());
-        } else if number == ASK as libc::c_long {
-            if let Some(call) =
-                Call::new(self.listener.clone(), stopped.id, stopped.pid, self.covered, self.pipes)
+            self.health.thread_exits(process.pid);
+            // Its loader would complain that the logger is of the wrong architecture, so it must not find the list.
+            if process.arguments[..2]
+                .iter()
+                .any(|&at| process.read_string(at).is_ok_and(|path| path == PRELOAD.as_bytes()))
             {
-                self.watcher.call(call);
+                self.listener.fail(stopped.id, libc::ENOENT);
                 return flow;
             }
+        } else if number == ASK as libc::c_long {
+            if let Some(program) = self.intercepted.get(&process.pid).cloned() {
+                let buffer = process.arguments[0];
+                self.watcher.call(Call::new(self.listener.clone(), stopped.id, program, buffer, self.pipes));
+                return flow;
+            }
+        } else if number == libc::SYS_execve && self.intercept(&process, &stopped) {
+            return flow;
         } else if let Some(&(_, meaning)) = syscalls::all().find(|(known, _)| *known == number) {
-            flow = self.report(&Process { pid: stopped.pid, arguments: stopped.data.args }, meaning);
+            flow = self.report(&process, meaning);
         } else {
             self.watcher.doubt(format!("it made system call {number}, which the tracer does not know"));
         }
@@ -85,6 +107,44 @@ impl Tracer<'_> {
             self.listener.resume(stopped.id);
         }
         flow
+    }
+
+    /// Has the process execute the shim, if the program in its `execve` is covered or the watcher wants it
+    /// intercepted. Returns whether it did.
+    fn intercept(&mut self, process: &Process, stopped: &libc::seccomp_notif) -> bool {
+        // A process that runs the shim already has been told to execute the real program.
+        if self.intercepted.remove(&process.pid).is_some()
+            || self.covered.is_empty() && !self.watcher.may_intercept()
+        {
+            return false;
+        }
+        let Ok(spelled) = process.read_string(process.arguments[0]) else { return false };
+        let Ok(Some(path)) = process.absolute(libc::AT_FDCWD, spelled.clone()) else { return false };
+        let caller =
+            Caller { identity: Identity::Stopped(process.pid, &OnceCell::new()), root: self.root.as_fd() };
+        let is_wanted = self.watcher.intercepts(&path, &caller);
+        let is_covered = |program: &Vec<u8>| self.covered.iter().any(|covered| covered.as_bytes() == program);
+        let program = (is_wanted || !self.covered.is_empty()).then(|| self.executable(&path)).flatten();
+        let Some(program) = program.filter(|program| is_wanted || is_covered(program)) else { return false };
+        let Some(family) = procfs::family(process.pid) else { return false };
+        if let Err(error) = redirect::to_shim(&self.listener, stopped) {
+            self.watcher.doubt(format!("the tracer could not intercept a program with ptrace: {error}"));
+            return false;
+        }
+        // The process does not run the program, so it depends only on there being one.
+        self.watcher.access(Access { kind: Use::Stat, path: &path, follow: true }, &caller);
+        self.health.executes(family.process, &path, self.pipes[0]);
+        self.intercepted.insert(family.process, Intercepted { family, spelled, program });
+        true
+    }
+
+    /// Resolves the links in `path`. Returns `None` unless it leads to an executable file.
+    fn executable(&self, path: &[u8]) -> Option<Vec<u8>> {
+        let (path, flags) = (OsStr::from_bytes(path), OFlags::PATH | OFlags::CLOEXEC);
+        let file = rustix::fs::openat2(&self.root, path, flags, Mode::empty(), ResolveFlags::IN_ROOT).ok()?;
+        let mode = rustix::fs::fstat(&file).ok()?.st_mode;
+        (FileType::from_raw_mode(mode).is_file() && mode & 0o111 != 0).then_some(())?;
+        procfs::proc_link(std::process::id(), format_args!("fd/{}", file.as_raw_fd())).ok()
     }
 
     fn report(&mut self, process: &Process, meaning: Meaning) -> Flow {
@@ -113,6 +173,19 @@ impl Tracer<'_> {
                 _ => self.watcher.doubt("it called openat2 in a way that the tracer does not model".into()),
             },
             Meaning::SetsSignalAction => process.restart_after_signal(),
+            Meaning::SendsSignal => self.health.has_signalled = true,
+            Meaning::PrintsError { is_vector } => {
+                self.health.prints(process.pid, &process.written_text(is_vector))
+            }
+            Meaning::Exits { is_group } => {
+                self.names.remove(&process.pid);
+                self.intercepted.remove(&process.pid);
+                if is_group {
+                    self.health.exits(process.pid, process.arguments[0] as u8);
+                } else {
+                    self.health.thread_exits(process.pid);
+                }
+            }
             Meaning::Unmodelled(name) => {
                 self.watcher.doubt(format!("it called {name}, which the tracer does not model"));
             }
@@ -133,6 +206,7 @@ impl Tracer<'_> {
         self.report_use(process, place, kind, follow)
     }
 
+    /// Reports one path of a system call, and for a program, the interpreters that Linux will load for it.
     fn report_use(&mut self, process: &Process, place: Place, kind: Use, follow: bool) -> Flow {
         let path = match process.path(place, follow) {
             Ok(Some(path)) => path,
@@ -142,7 +216,9 @@ impl Tracer<'_> {
                 return Flow::Continue;
             }
         };
-        let caller = Caller { identity: Identity::Stopped(process.pid), root: self.root.as_fd() };
+        self.health.has_opened_full |= path == b"/dev/full";
+        let name = self.names.entry(process.pid).or_default();
+        let caller = Caller { identity: Identity::Stopped(process.pid, name), root: self.root.as_fd() };
         let flow = self.watcher.access(Access { kind, path: &path, follow }, &caller);
         if kind == Use::Execute {
             // The kernel opens interpreters by itself, with no system call to see.
@@ -151,118 +227,9 @@ impl Tracer<'_> {
             for path in std::iter::successors(next(&path), next).take(INTERPRETER_DEPTH) {
                 self.watcher.access(Access { kind: Use::Read, path: &path, follow: true }, &caller);
             }
+            self.names.remove(&process.pid);
+            self.health.executes(process.pid, &path, self.pipes[0]);
         }
         flow
     }
 }
-
-/// A process stopped in a system call.
-struct Process {
-    pid: u32,
-    arguments: [u64; 6],
-}
-
-impl Process {
-    /// Returns the absolute path at `place`, or `None` if that names no file, as with a pipe or a bad
-    /// pointer.
-    fn path(&self, place: Place, follow: bool) -> std::io::Result<Option<Vec<u8>>> {
-        let (folder, address) = match place {
-            Place::Path(at) => (libc::AT_FDCWD, self.arguments[at]),
-            Place::At(at) => (self.arguments[at] as i32, self.arguments[at + 1]),
-            Place::Descriptor(at) => (self.arguments[at] as i32, 0),
-        };
-        let name = if address == 0 { Ok(Vec::new()) } else { self.read_string(address) };
-        let path = name.and_then(|name| self.absolute(folder, name)).and_then(|path| match path {
-            Some(path) => self.through_proc(path, follow),
-            None => Ok(None),
-        });
-        // With any of these the call itself fails, or its process is gone.
-        path.or_else(|error| match error.raw_os_error() {
-            Some(libc::EFAULT | libc::ESRCH | libc::ENOENT) => Ok(None),
-            _ => Err(error),
-        })
-    }
-
-    fn absolute(&self, folder: i32, name: Vec<u8>) -> std::io::Result<Option<Vec<u8>>> {
-        if name.starts_with(b"/") {
-            return Ok(Some(name));
-        }
-        let mut path = match folder {
-            libc::AT_FDCWD => proc_link(self.pid, "cwd")?,
-            _ => proc_link(self.pid, format_args!("fd/{folder}"))?,
-        };
-        if !path.starts_with(b"/") || path.ends_with(b" (deleted)") {
-            return Ok(None);
-        }
-        if !name.is_empty() {
-            path.push(b'/');
-            path.extend(name);
-        }
-        Ok(Some(path))
-    }
-
-    /// Rewrites a path that leads through the process's own descriptors or working folder.
-    fn through_proc(&self, path: Vec<u8>, follow: bool) -> std::io::Result<Option<Vec<u8>>> {
-        let Some(rest) = path.strip_prefix(b"/proc/self/").or_else(|| path.strip_prefix(b"/dev/")) else {
-            return Ok(Some(path));
-        };
-        let mut parts = rest.strip_prefix(b"fd/").unwrap_or(rest).splitn(2, |&byte| byte == b'/');
-        let (link, below) = (parts.next().unwrap_or_default(), parts.next());
-        let folder = match std::str::from_utf8(link).unwrap_or_default() {
-            "cwd" => Some(libc::AT_FDCWD),
-            number => number.parse().ok(),
-        };
-        match folder {
-            Some(folder) if follow || below.is_some() => {
-                self.absolute(folder, below.map(|below| [b"./", below].concat()).unwrap_or_default())
-            }
-            _ => Ok(Some(path)),
-        }
-    }
-
-    fn read_string(&self, mut address: u64) -> std::io::Result<Vec<u8>> {
-        // Pieces end on a multiple of their size, so none reaches into a page that is not mapped.
-        const PIECE: u64 = 256;
-        let mut string = Vec::new();
-        while string.len() < libc::PATH_MAX as usize {
-            let mut buffer = [0; PIECE as usize];
-            let piece = &mut buffer[..(PIECE - address % PIECE) as usize];
-            self.transfer(libc::process_vm_readv, address, piece)?;
-            let end = piece.iter().position(|&byte| byte == 0);
-            string.extend_from_slice(&piece[..end.unwrap_or(piece.len())]);
-            if end.is_some() {
-                break;
-            }
-            address = address.wrapping_add(piece.len() as u64);
-        }
-        Ok(string)
-    }
-
-    fn read_words<const N: usize>(&self, address: u64) -> Option<[u64; N]> {
-        let mut words = [[0; 8]; N];
-        self.transfer(libc::process_vm_readv, address, words.as_flattened_mut()).ok()?;
-        Some(words.map(u64::from_ne_bytes))
-    }
-
-    /// A signal that arrives while a call is stopped fails it with `EINTR`, which no program expects
-    /// of `stat`. dash's handler for `SIGCHLD` would do so in any pipeline, so it gets `SA_RESTART`.
-    fn restart_after_signal(&self) {
-        let action = self.arguments[1];
-        if let Some([handler, flags]) = self.read_words(action)
-            && handler > libc::SIG_IGN as u64
-        {
-            let mut flags = (flags | libc::SA_RESTART as u64).to_ne_bytes();
-            let _ = self.transfer(libc::process_vm_writev, action + 8, &mut flags);
-        }
-    }
-
-    fn transfer(&self, function: Transfer, address: u64, bytes: &mut [u8]) -> std::io::Result<()> {
-        let local = libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: bytes.len() };
-        let remote = libc::iovec { iov_base: address as *mut _, iov_len: bytes.len() };
-        // SAFETY: `local` covers exactly `bytes`; the kernel checks the other process's address.
-        let count = unsafe { function(self.pid as i32, &local, 1, &remote, 1, 0) };
-        if count < 0 { Err(std::io::Error::last_os_error()) } else { Ok(()) }
-    }
-}
-
-type Transfer = unsafe extern "C" fn(i32, *const libc::iovec, u64, *const libc::iovec, u64, u64) -> isize;

@@ -1,12 +1,13 @@
 //! The interface through which the sandbox reports a running command.
 
+use std::cell::OnceCell;
 use std::ffi::OsStr;
 use std::os::fd::BorrowedFd;
 use std::os::unix::ffi::OsStrExt;
 
 use rustix::fs::{Mode, OFlags, ResolveFlags};
 
-use crate::{Access, Call, Stream, procfs};
+use crate::{Access, Call, Stream, Temporaries, Trouble, procfs};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Flow {
@@ -21,7 +22,8 @@ pub trait Watcher {
     /// Reports that the command did something whose inputs or effects the tracer cannot see.
     fn doubt(&mut self, reason: String);
     fn output(&mut self, stream: Stream, bytes: &[u8]);
-    /// Reports that a covered program was started. It waits until the call is answered or dropped.
+    /// Reports that a covered or intercepted program was started. It waits until the call is answered or
+    /// dropped.
     fn call(&mut self, _call: Call) {}
     /// Says whether lookups must be reported before they take effect, as changes are. That turns the
     /// logger off, and is slower.
@@ -30,6 +32,22 @@ pub trait Watcher {
     }
     /// Reports that the command has ended, and how much memory the largest of its processes had resident.
     fn peak_memory(&mut self, _kilobytes: u64) {}
+    /// Says whether [`Self::intercepts`] may ever be true, which spares asking it about every `execve`.
+    fn may_intercept(&self) -> bool {
+        false
+    }
+    /// Says whether the program at `path`, which `caller` is about to execute, is to make a [`Call`] instead.
+    fn intercepts(&mut self, _path: &[u8], _caller: &Caller<'_>) -> bool {
+        false
+    }
+    /// If the command is to get a pipe at the descriptors [`TOKEN_PIPE`](crate::TOKEN_PIPE), returns how many bytes that holds.
+    fn tokens(&self) -> Option<usize> {
+        None
+    }
+    /// Reports, when the command has ended, that one of its processes was in trouble.
+    fn trouble(&mut self, _trouble: Trouble) {}
+    /// Reports that the command has ended and left something in its `/tmp`.
+    fn left_temporaries(&mut self, _temporaries: Temporaries) {}
 }
 
 /// The process that makes an access.
@@ -39,8 +57,9 @@ pub struct Caller<'a> {
 }
 
 pub(crate) enum Identity<'a> {
-    /// The process with this id stands still in a system call.
-    Stopped(u32),
+    /// The process with this id stands still in a system call. Its program's name is kept here once it has
+    /// been read.
+    Stopped(u32, &'a OnceCell<Vec<u8>>),
     /// The logger reported the access from a program of this name, which has gone on since.
     Logged(&'a [u8]),
 }
@@ -50,10 +69,20 @@ impl Caller<'_> {
     pub fn program(&self) -> Vec<u8> {
         match self.identity {
             Identity::Logged(name) => name.to_vec(),
-            Identity::Stopped(_) => {
-                let first = self.arguments().into_iter().next().unwrap_or_default();
-                first.rsplit(|&byte| byte == b'/').next().unwrap_or_default().to_vec()
-            }
+            Identity::Stopped(_, name) => name
+                .get_or_init(|| {
+                    let first = self.arguments().into_iter().next().unwrap_or_default();
+                    first.rsplit(|&byte| byte == b'/').next().unwrap_or_default().to_vec()
+                })
+                .clone(),
+        }
+    }
+
+    /// Returns the path of the file that the process is running. For a lookup it may be empty.
+    pub fn executable(&self) -> Vec<u8> {
+        match self.identity {
+            Identity::Logged(_) => Vec::new(),
+            Identity::Stopped(pid, _) => procfs::proc_link(pid, "exe").unwrap_or_default(),
         }
     }
 
@@ -62,7 +91,7 @@ impl Caller<'_> {
     pub fn arguments(&self) -> Vec<Vec<u8>> {
         match self.identity {
             Identity::Logged(_) => Vec::new(),
-            Identity::Stopped(pid) => procfs::strings(pid, "cmdline").unwrap_or_default(),
+            Identity::Stopped(pid, _) => procfs::strings(pid, "cmdline").unwrap_or_default(),
         }
     }
 

@@ -1,0 +1,55 @@
+//! What a command has in its own `/tmp`.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::unix::fs::{FileTypeExt, symlink};
+use std::path::PathBuf;
+
+use rustix::fs::{Mode, OFlags};
+
+/// A command's `/tmp`. It stays readable for as long as this lives, even after the command has ended.
+pub struct Temporaries(OwnedFd);
+
+impl Temporaries {
+    /// Opens `/tmp` below the command's root folder.
+    pub(crate) fn under(root: impl AsFd) -> io::Result<Self> {
+        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        Ok(Self(rustix::fs::openat(root, "tmp", flags, Mode::empty())?))
+    }
+
+    fn path(&self) -> PathBuf {
+        format!("/proc/self/fd/{}", self.0.as_raw_fd()).into()
+    }
+
+    /// Named pipes do not count, because make's job server is one since GNU make 4.4.
+    pub fn is_empty(&self) -> bool {
+        let is_pipe = |entry: io::Result<fs::DirEntry>| {
+            entry.and_then(|entry| entry.file_type()).is_ok_and(|kind| kind.is_fifo())
+        };
+        fs::read_dir(self.path()).is_ok_and(|mut entries| entries.all(is_pipe))
+    }
+
+    /// Copies every file, folder and link into another command's `/tmp`, with their modes and the files' times.
+    pub fn copy_to(&self, other: &Self) -> io::Result<()> {
+        let (from, to) = (self.path(), other.path());
+        for entry in walkdir::WalkDir::new(&from).min_depth(1) {
+            let entry = entry?;
+            let (meta, copy) =
+                (entry.metadata()?, to.join(entry.path().strip_prefix(&from).unwrap_or(entry.path())));
+            // A link in the copy's place would lead out of the sandbox, since it is followed from the host's root.
+            if !(meta.is_dir() && copy.symlink_metadata().is_ok_and(|old| old.is_dir())) {
+                let _ = fs::remove_file(&copy);
+            }
+            if meta.is_dir() {
+                fs::create_dir_all(&copy).and_then(|()| fs::set_permissions(&copy, meta.permissions()))?;
+            } else if meta.is_symlink() {
+                symlink(fs::read_link(entry.path())?, &copy)?;
+            } else if meta.is_file() {
+                fs::copy(entry.path(), &copy)?;
+                File::open(&copy)?.set_modified(meta.modified()?)?;
+            }
+        }
+        Ok(())
+    }
+}
