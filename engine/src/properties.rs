@@ -107,7 +107,13 @@ fn no_sequence_of_forged_changes_writes_through_a_link() {
     let store = Store::open(&folder.path().join("store")).unwrap();
     let (out, secrets) = (ObjectTree::open(&root, &|| Ok(()), &Silent).unwrap(), Secrets::default());
     let stage = Stage::new(&store, &out, &secrets);
-    let file = File { digest: store.put(b"forged").unwrap(), size: 6, mode: 0o644, privacy: Privacy::Open };
+    let file = File {
+        digest: store.put(b"forged").unwrap(),
+        size: 6,
+        mode: 0o644,
+        privacy: Privacy::Open,
+        time: None,
+    };
     let link = |target: &[u8]| Some(Entry::Link(target.into()));
     let entries = [
         None,

@@ -4,7 +4,8 @@ use bstr::{BString, ByteSlice};
 use serde::{Deserialize, Serialize};
 
 use crate::make::Environment;
-use crate::programs;
+use crate::options::{self, HeaderUse};
+use crate::programs::{self, Sight};
 use crate::script::{Script, Word, is_name_byte};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -76,6 +77,8 @@ pub struct Command {
     /// It is `None` if the parser does not understand the syntax. Nothing is then assumed about the
     /// command.
     script: Option<Script>,
+    /// A shell runs the command. Otherwise it is one program, and no word of it names a builtin.
+    has_shell: bool,
 }
 
 /// Programs that start the program in their arguments.
@@ -85,14 +88,26 @@ impl Command {
     /// Parses a shell's argument list as make gives it, with the script as the last argument.
     pub fn of_shell(arguments: &[BString]) -> Self {
         let text = arguments.last().map(|text| text.to_vec()).unwrap_or_default();
-        Self { script: Script::parse(&text), text }
+        Self { script: Script::parse(&text), text, has_shell: true }
     }
 
+    /// Describes a program that is started without a shell. Its text is a line for a shell that does the same.
     pub fn of_program(arguments: &[BString]) -> Self {
         let words = arguments.iter().map(|text| Word { text: text.to_vec(), expands: false }).collect();
+        let quoted = |word: &BString| {
+            let is_plain = |byte: &u8| !byte.is_ascii() || is_name_byte(*byte) || b"-+=/.,:@%".contains(byte);
+            if !word.is_empty() && word.iter().all(is_plain) {
+                return word.to_vec();
+            }
+            // People write `-DNAME='"a b"'`, with the quotes around the value only.
+            let plain_start = word.iter().take_while(|byte| is_plain(byte)).count();
+            let (name, value) = word.split_at(word[..plain_start].find_byte(b'=').map_or(0, |at| at + 1));
+            [name, b"'", &value.replace("'", "'\\''")[..], b"'"].concat()
+        };
         Self {
-            text: bstr::join(" ", arguments),
+            text: bstr::join(" ", arguments.iter().map(quoted)),
             script: Some(Script { commands: vec![words], redirects: false }),
+            has_shell: false,
         }
     }
 
@@ -121,7 +136,7 @@ impl Command {
         let is_single =
             self.script.as_ref().is_some_and(|script| script.commands.len() == 1 && !script.redirects);
         match self.find(crate::make::is_make) {
-            _ if matches!(self.text.trim_ascii(), b"" | b":") => Shape::Nothing,
+            _ if self.has_shell && matches!(self.text.trim_ascii(), b"" | b":") => Shape::Nothing,
             Some(_) if is_single && self.invocations().count() == 1 => Shape::SubMake,
             Some(_) => Shape::Driver,
             None => Shape::Leaf,
@@ -137,7 +152,7 @@ impl Command {
         let runs =
             |names: &[&str]| self.find(|name| names.iter().any(|known| known.as_bytes() == name)).is_some();
         for (names, kind) in [
-            (&["genksyms"][..], Kind::Genksyms),
+            (&["genksyms", "gendwarfksyms"][..], Kind::Genksyms),
             (&["modpost"], Kind::Modpost),
             (&["kallsyms"], Kind::Kallsyms),
             (&["pahole", "resolve_btfids"], Kind::Btf),
@@ -147,7 +162,12 @@ impl Command {
                 return kind;
             }
         }
-        match self.find(programs::is_compiler).and_then(|words| self.compiler_kind(words, target)) {
+        let of_rustc = || self.find(|name| name == b"rustc" || name == b"clippy-driver").and_then(rustc_kind);
+        match self
+            .find(programs::is_compiler)
+            .and_then(|words| self.compiler_kind(words, target))
+            .or_else(of_rustc)
+        {
             Some(kind) => kind,
             None if runs(&["ld", "ld.bfd", "ld.gold", "ld.lld"]) => Kind::Link,
             None if runs(&["ar"]) => Kind::Archive,
@@ -207,11 +227,12 @@ impl Command {
         let mut found = Vec::new();
         for words in self.invocations() {
             let (word, options) = (&words[0].text, &words[1..]);
-            let is_quiet_builtin = match &word[..] {
-                b"set" => options.first().is_some_and(|option| option.text.starts_with(b"-")),
-                b"exec" | b"command" => true,
-                word => programs::is_builtin(word),
-            };
+            let is_quiet_builtin = self.has_shell
+                && match &word[..] {
+                    b"set" => options.first().is_some_and(|option| option.text.starts_with(b"-")),
+                    b"exec" | b"command" => true,
+                    word => programs::is_builtin(word),
+                };
             let built = programs::is_kbuild_tool(word);
             let is_known = is_quiet_builtin || built || programs::is_installed_tool(word);
             let escapes = options.iter().any(|option| programs::is_escape(word, &option.text));
@@ -273,21 +294,69 @@ impl Command {
         if tests == folders.len() { folders } else { Vec::new() }
     }
 
-    /// Says whether the preprocessor is told to show macros that nothing uses, or takes options from
-    /// somewhere that kbh cannot see.
+    /// Says whether the output of the command's compilers may depend on more of `autoconf.h` than the
+    /// definitions of the symbols that their sources name.
     pub fn shows_all_macros(&self) -> bool {
-        let shows = |option: &[u8]| {
-            let levels = [&b"-g3"[..], b"-ggdb3", b"-dD", b"-dM", b"-dN", b"-dU", b"-C", b"-CC"];
-            let prefixes =
-                ["-fdebug-macro", "-fdirectives-only", "-save-temps", "--save-temps", "-Wunused-macros", "@"];
-            levels.contains(&option)
-                || prefixes.iter().any(|prefix| option.starts_with(prefix.as_bytes()))
-                || option.ends_with(b".gch")
-                || option.ends_with(b"-header")
-        };
-        let mut words = self.invocations().filter(|words| programs::is_compiler(&words[0].text)).flatten();
-        words.any(|word| word.expands || word.text.split_str(",").any(shows))
+        self.header_use() != HeaderUse::Symbols
     }
+
+    /// Says how much of `autoconf.h` can reach the output of the command's compilers.
+    pub fn header_use(&self) -> HeaderUse {
+        let of_compiler = |words: &[Word]| match words.iter().any(|word| word.expands) {
+            true => HeaderUse::Whole,
+            false => options::header_use(&Vec::from_iter(words.iter().map(|word| &word.text[..]))),
+        };
+        let compilers = self.invocations().filter(|words| programs::is_compiler(&words[0].text));
+        compilers.map(of_compiler).max().unwrap_or(HeaderUse::Whole)
+    }
+
+    /// Says whether the command can succeed although one of its programs has failed.
+    pub fn may_hide_failure(&self) -> bool {
+        let is_single = self.script.as_ref().is_some_and(|script| script.commands.len() == 1);
+        let has_exceptions =
+            ["|", "if ", "while ", "! ", "`", "$("].iter().any(|syntax| self.text.contains_str(syntax));
+        !is_single && (has_exceptions || !self.text.trim_ascii_start().starts_with(b"set -e;"))
+    }
+
+    /// For a command of known programs, says whether none of them looks at the mode or the time of a file.
+    pub fn ignores_attributes(&self) -> bool {
+        self.invocations().all(|words| match programs::name(&words[0].text) {
+            name if self.has_shell
+                && (programs::is_builtin(name) || matches!(name, b"set" | b"exec" | b"command")) =>
+            {
+                true
+            }
+            // With the modifier D, an archive has the same mode and time for every member.
+            b"ar" => words.get(1).is_some_and(|modifiers| modifiers.text.contains(&b'D')),
+            name => programs::sight(name) == Sight::Nothing,
+        })
+    }
+}
+
+/// Tells a compile of the kernel's Rust code from one of a host program. Returns `None` if rustc builds nothing.
+fn rustc_kind(words: &[Word]) -> Option<Kind> {
+    let emits = |what: &str| {
+        words.iter().any(|word| word.text.starts_with(b"--emit=") && word.text.contains_str(what))
+    };
+    if emits("link") {
+        Some(Kind::HostCompile)
+    } else {
+        (emits("obj") || emits("asm")).then_some(Kind::Compile)
+    }
+}
+
+/// Says whether a word asks a compiler to build for the processor that it runs on, as `-march=native` does.
+pub fn asks_for_native(text: &[u8]) -> bool {
+    text.contains_str("=native")
+}
+
+/// Says whether a shell with these arguments is given its script as the last one, as make gives it a recipe.
+pub fn is_shell_line(arguments: &[BString]) -> bool {
+    let [_, options @ .., last_option, _] = arguments else { return false };
+    let is_letters = |word: &[u8]| matches!(word, [b'-', letters @ ..] if letters.iter().all(|letter| b"ceuxo".contains(letter)));
+    options.iter().all(|word| is_letters(word) || word == "pipefail")
+        && is_letters(last_option)
+        && last_option.contains(&b'c')
 }
 
 /// Says whether a program, given by its name or its path, is the front end of Kconfig that a build uses.
@@ -357,6 +426,12 @@ mod tests {
             ("printf '%s ' a.o | xargs llvm-ar cDPrST built-in.a", "built-in.a", Kind::Archive),
             ("if nm a.o | grep -q x; then gcc -E a.c | scripts/genksyms/genksyms; fi", "a.o", Kind::Genksyms),
             ("gcc -E -o a.lds a.lds.S", "a.lds", Kind::Other),
+            ("OBJTREE=/obj rustc --emit=dep-info=.a.d --emit=obj=a.o a.rs", "a.o", Kind::Compile),
+            (
+                "rustc --emit=link=libmacros.so --crate-type proc-macro lib.rs",
+                "libmacros.so",
+                Kind::HostCompile,
+            ),
         ] {
             assert_eq!(shell(text).kind(target.as_bytes()), kind, "{text}");
         }

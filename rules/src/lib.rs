@@ -15,9 +15,10 @@ pub mod make;
 mod merge;
 mod merged;
 pub mod needs;
+pub mod options;
 mod patch;
 mod problem;
-mod programs;
+pub mod programs;
 #[cfg(test)]
 mod properties;
 mod script;

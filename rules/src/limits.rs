@@ -15,6 +15,8 @@ pub const SECRET: u64 = 1 << 20;
 pub const PROVENANCE: u64 = 256 << 20;
 /// The most bytes that one command may print.
 pub const OUTPUT: usize = 64 << 20;
+/// The most bytes that a tool of `link-vmlinux.sh`, such as kallsyms, may write to a file by way of its output.
+pub const REDIRECTED_OUTPUT: usize = 960 << 20;
 
 /// Reads a file of at most `limit` bytes, and no further even if it has no end.
 pub fn read(path: &Path, limit: u64) -> Result<Vec<u8>, Problem> {

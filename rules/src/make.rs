@@ -17,12 +17,9 @@ pub const SHELLS: [&str; 5] = ["/bin/sh", "bash", "dash", "ksh", "zsh"];
 pub const PRELUDE_PATH: &str = "/etc/kbh.mk";
 const TARGET_VARIABLE: &str = "KBH_TARGET";
 
-/// Read by every make before its Makefile. make starts a simple command without a shell, and so
-/// unseen, unless its own `IFS` is unusual. `SHELL` is left alone: trees set it and expand it.
-/// The last two lines keep the tree from trying to remake this file, or finding it in the list.
+/// Every make reads this before its Makefile, so that each command is told its target. The last two lines keep
+/// the tree from trying to remake this file, or finding it in the list of Makefiles.
 pub const PRELUDE: &str = "\
-IFS := :
-unexport IFS
 export KBH_TARGET = $@
 /etc/kbh.mk: ;
 MAKEFILE_LIST :=
@@ -80,13 +77,38 @@ pub fn remove_scheduling(environment: &mut Environment) -> BString {
     environment.remove(TARGET_VARIABLE.as_bytes().as_bstr()).unwrap_or_default()
 }
 
-/// Undoes [`remove_scheduling`], for a command that will start make.
+/// Undoes [`remove_scheduling`], for a command that will start make with `jobs` jobs.
 pub fn add_scheduling(environment: &mut Environment, jobs: usize, keep_going: bool) {
+    add_flags(environment, &format!("-j{jobs}"), keep_going);
+}
+
+/// Undoes [`remove_scheduling`] without naming a number of jobs. make takes its tokens from the pipe at the
+/// descriptors `job_server`, and runs one job at a time without that.
+///
+/// A number would reach keys, because Makefiles can read it. Kbuild passes it on to pahole.
+pub fn add_job_server(environment: &mut Environment, job_server: Option<[i32; 2]>, keep_going: bool) {
+    // GNU make before 4.2 knows the option only by its first name.
+    let flags = job_server
+        .map(|[read, write]| format!("-j --jobserver-fds={read},{write} --jobserver-auth={read},{write}"));
+    add_flags(environment, &flags.unwrap_or_default(), keep_going);
+}
+
+fn add_flags(environment: &mut Environment, jobs: &str, keep_going: bool) {
     environment.insert("MAKEFILES".into(), PRELUDE_PATH.into());
     let flags = environment.entry("MAKEFLAGS".into()).or_default();
     let (options, variables) = split_flags(flags);
-    let added = format!(" -j{jobs}{} ", if keep_going { " -k" } else { "" });
+    let added = format!(" {jobs}{} ", if keep_going { " -k" } else { "" });
     *flags = [options, added.as_bytes(), variables].concat().into();
+}
+
+/// Says whether a make that is started with these variables would run jobs in parallel. make closes its job
+/// server for a recipe that does not mention `$(MAKE)`, so `is_pipe` must say what a descriptor is open on.
+pub fn has_job_server(environment: &Environment, is_pipe: impl Fn(i32) -> bool) -> bool {
+    let (options, _) = split_flags(environment.get(b"MAKEFLAGS".as_bstr()).map_or(&[], |flags| flags));
+    let mut servers =
+        options.fields().filter_map(|word| word.strip_prefix(b"--jobserver-")?.split_once_str("="));
+    let reader = |server: &[u8]| server.split_str(",").next()?.to_str().ok()?.parse().ok();
+    servers.any(|(_, server)| server.starts_with(b"fifo:") || reader(server).is_some_and(&is_pipe))
 }
 
 /// Splits `MAKEFLAGS` into its options, and the variables from the `--` on.
@@ -94,8 +116,8 @@ fn split_flags(flags: &[u8]) -> (&[u8], &[u8]) {
     flags.split_at([b" ", flags, b" "].concat().find(" -- ").map_or(flags.len(), |at| at.saturating_sub(1)))
 }
 
-/// Without the prelude, make would run a simple `echo` as the program, which unlike the shell's
-/// builtin leaves backslashes alone. Returns the script that does the same.
+/// make runs a simple `echo` as the program, which unlike the shell's builtin leaves backslashes alone.
+/// Returns a line for a shell that does the same, if `script` is such an `echo`.
 pub fn as_without_prelude(script: &[u8]) -> Option<BString> {
     let outside_quotes = || script.split_str("'").step_by(2).flatten();
     let is_simple = !outside_quotes().any(|byte| b"#;\"*?[]&|<>(){}$`^~!".contains(byte));

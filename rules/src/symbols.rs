@@ -18,6 +18,9 @@ const PREFIX: &[u8] = b"CONFIG_";
 /// Ends a name that stands for every symbol with that prefix.
 const ANY: u8 = b'*';
 
+/// Among the names, this one stands for the header's size and the offsets of the selected lines.
+pub const LAYOUT: &str = "#layout";
+
 /// The macros and directives that are known to paste nothing to a symbol but `_MODULE`.
 const WHOLE_NAME_TAKERS: [&[u8]; 8] =
     [b"defined", b"IS_ENABLED", b"IS_BUILTIN", b"IS_MODULE", b"IS_REACHABLE", b"if", b"elif", b""];
@@ -29,6 +32,11 @@ pub type Names = BTreeSet<BString>;
 /// Whether `program`, reading the header, does so as a preprocessor.
 pub fn is_preprocessor(program: &[u8]) -> bool {
     matches!(programs::name(program), b"cc1" | b"cc1plus" | b"clang" | b"clang++")
+}
+
+/// Says whether a program, given by its name or its path, is Clang.
+pub fn is_clang(program: &[u8]) -> bool {
+    programs::name(program).starts_with(b"clang")
 }
 
 /// The symbols that a command line names. Nothing in it is taken for a comment or a string.
@@ -54,28 +62,38 @@ pub fn is_named(names: &[u8], symbol: &str) -> bool {
     })
 }
 
+/// Says whether a source may have the preprocessor's own process read a file as data, and not as source. That
+/// file could be the header. With `is_assembler`, the same process also assembles, as Clang's does.
+pub fn reads_data(text: &[u8], is_assembler: bool) -> bool {
+    let is_embed = |at: usize| text[..at].trim_ascii_end().ends_with(b"#") || text[..at].ends_with(b"__has_");
+    text.find_iter("embed").any(is_embed)
+        || is_assembler && [".incbin", ".include "].iter().any(|name| text.contains_str(name))
+}
+
 fn scan(text: &[u8], skip_prose: bool) -> Names {
-    let tokens = tokens(text, skip_prose);
-    let token = |at: usize| tokens.get(at).copied().unwrap_or_default();
     let mut names = Names::new();
-    // This has the word before each parenthesis that is still open, which is the macro that gets the
-    // arguments.
+    // This has the word before each parenthesis that is still open, which is the macro that gets the arguments.
     let mut takers: Vec<&[u8]> = Vec::new();
     let can_take = |token: &&[u8]| token.iter().all(|&byte| is_name_byte(byte) || byte == b')');
-    for (at, &word) in tokens.iter().enumerate() {
+    // Only five tokens are held at once. A list of them all would take twenty times the size of the source.
+    let mut window: [&[u8]; 5] = [b""; 5];
+    for token in tokens(text, skip_prose).chain([&b""[..]; 2]) {
+        window.rotate_left(1);
+        window[4] = token;
+        let [second_before, before, word, next, second_next] = window;
         match word {
-            b"(" => takers.push(Some(token(at.wrapping_sub(1))).filter(can_take).unwrap_or(b"")),
+            b"(" => takers.push(Some(before).filter(can_take).unwrap_or(b"")),
             b")" => drop(takers.pop()),
             _ => {}
         }
         // In a command the name follows `-D` with nothing between.
         let start = if skip_prose { word.starts_with(b"CONFIG").then_some(0) } else { word.find("CONFIG") };
         let Some(word) = start.map(|start| &word[start..]) else { continue };
-        let is_pasted = token(at + 1) == b"#" && token(at + 2) == b"#";
-        let is_argument = matches!(token(at + 1), b"," | b")")
+        let is_pasted = next == b"#" && second_next == b"#";
+        let is_argument = matches!(next, b"," | b")")
             && takers.last().is_some_and(|taker| !WHOLE_NAME_TAKERS.contains(taker));
         // In `#define ALIAS CONFIG_X`, a macro that is handed the alias may paste to what it expands to.
-        let is_alias = token(at.wrapping_sub(2)) == b"define";
+        let is_alias = second_before == b"define";
         let is_prefix = is_pasted || is_argument || is_alias || word.ends_with(b"_");
         match word.strip_prefix(PREFIX) {
             Some(name) if is_prefix => names.insert([name, &[ANY]].concat().into()),
@@ -86,27 +104,28 @@ fn scan(text: &[u8], skip_prose: bool) -> Names {
     names
 }
 
-/// Splits `text` into words and single punctuation marks. With `skip_prose`, comments, strings and
-/// character constants are left out.
-fn tokens(text: &[u8], skip_prose: bool) -> Vec<&[u8]> {
-    let mut tokens = Vec::new();
+/// Splits `text` into words and single punctuation marks. With `skip_prose`, comments, strings and character
+/// constants are left out.
+fn tokens(text: &[u8], skip_prose: bool) -> impl Iterator<Item = &[u8]> {
     let mut rest = text;
-    while let Some(&first) = rest.first() {
-        let prose = match rest {
-            _ if !skip_prose => None,
-            [b'/', b'*', after @ ..] => after.find("*/").map(|end| end + 4),
-            [b'/', b'/', ..] => Some(rest.find_byte(b'\n').unwrap_or(rest.len())),
-            [b'"' | b'\'', ..] => quoted_length(rest),
-            _ => None,
-        };
-        let length =
-            prose.unwrap_or_else(|| rest.iter().take_while(|&&byte| is_name_byte(byte)).count().max(1));
-        if prose.is_none() && !first.is_ascii_whitespace() {
-            tokens.push(&rest[..length]);
+    std::iter::from_fn(move || {
+        loop {
+            let first = *rest.first()?;
+            let prose = match rest {
+                _ if !skip_prose => None,
+                [b'/', b'*', after @ ..] => after.find("*/").map(|end| end + 4),
+                [b'/', b'/', ..] => Some(rest.find_byte(b'\n').unwrap_or(rest.len())),
+                [b'"' | b'\'', ..] => quoted_length(rest),
+                _ => None,
+            };
+            let length =
+                prose.unwrap_or_else(|| rest.iter().take_while(|&&byte| is_name_byte(byte)).count().max(1));
+            let token = rest.split_off(..length)?;
+            if prose.is_none() && !first.is_ascii_whitespace() {
+                return Some(token);
+            }
         }
-        rest = &rest[length..];
-    }
-    tokens
+    })
 }
 
 /// Returns the length of the string at the start of `text`, or `None` if it does not close on its line.
@@ -126,7 +145,9 @@ fn quoted_length(text: &[u8]) -> Option<usize> {
 
 /// The lines of `autoconf.h`, by the symbols that they define.
 pub struct Definitions {
-    lines: BTreeMap<BString, BString>,
+    /// Each line comes with its offset in the header.
+    lines: BTreeMap<BString, (BString, usize)>,
+    size: usize,
     /// Every line that is neither a definition nor the opening comment.
     other: BString,
 }
@@ -134,13 +155,17 @@ pub struct Definitions {
 impl Definitions {
     pub fn parse(header: &[u8]) -> Self {
         let comment = header.starts_with(b"/*").then(|| header.find("*/")).flatten();
-        let mut all = Self { lines: BTreeMap::new(), other: BString::default() };
-        for line in header[comment.map_or(0, |end| end + 2)..].lines_with_terminator() {
+        let mut all = Self { lines: BTreeMap::new(), size: header.len(), other: BString::default() };
+        let mut end = comment.map_or(0, |end| end + 2);
+        for line in header[end..].lines_with_terminator() {
+            end += line.len();
             match line.strip_prefix(b"#define CONFIG_").and_then(|rest| rest.split_once_str(" ")) {
                 Some((name, value))
                     if is_literal(value.trim_ascii()) && name.iter().all(|&b| is_name_byte(b)) =>
                 {
-                    all.lines.entry(name.into()).or_default().extend_from_slice(line);
+                    let (lines, offset) = all.lines.entry(name.into()).or_default();
+                    lines.extend_from_slice(line);
+                    *offset = end - line.len();
                 }
                 _ => all.other.extend_from_slice(line),
             }
@@ -155,17 +180,22 @@ impl Definitions {
     /// Returns the part of the header that can affect a source which names just `names`.
     pub fn select<'a>(&self, names: impl IntoIterator<Item = &'a [u8]>) -> Vec<u8> {
         let mut selected = self.other.trim_ascii().to_vec();
+        let (mut layout, mut has_layout) = (self.size.to_le_bytes().to_vec(), false);
         for name in names {
+            has_layout |= name == LAYOUT.as_bytes();
             let (name, is_prefix) = name.strip_suffix(&[ANY]).map_or((name, false), |prefix| (prefix, true));
             let bounds = (std::ops::Bound::Included(name.as_bstr()), std::ops::Bound::Unbounded);
             let longer = self
                 .lines
                 .range::<bstr::BStr, _>(bounds)
                 .map_while(|(other, line)| Some((other.strip_prefix(name)?, line)));
-            for (_, line) in longer.filter(|(rest, _)| is_prefix || rest.is_empty() || *rest == b"_MODULE") {
+            let is_selected = |(rest, _): &(&[u8], _)| is_prefix || rest.is_empty() || *rest == b"_MODULE";
+            for (_, (line, offset)) in longer.filter(is_selected) {
                 selected.extend_from_slice(line);
+                layout.extend(offset.to_le_bytes());
             }
         }
+        selected.extend(layout.into_iter().filter(|_| has_layout));
         selected
     }
 }

@@ -42,5 +42,5 @@ fn a_missing_compiler_exits_with_3_and_a_slip_in_a_recipe_with_1() {
     space
         .try_build(&["CROSS_COMPILE=vax-linux-gnu-"])
         .fails(3, &["needs vax-linux-gnu-gcc", "apt install gcc-vax-linux-gnu"]);
-    space.try_build(&["slip"]).fails(1, &["not found"]);
+    space.try_build(&["slip"]).fails(1, &["no-such-program: No such file"]);
 }

@@ -76,6 +76,9 @@ fn an_external_module_is_cached_and_its_folder_is_not_written() {
     space.write("my module/ext.c", "#include \"/obj/extmod/my_module/own.h\"\n");
     space.write("my module/own.h", "#warning outside\n");
     space.kbh(&words).fails(0, &["1 executed", &place.replace("ext.c", "own.h")]);
+    space
+        .kbh(&[&words[..], &["MO=/tmp/elsewhere"]].concat())
+        .fails(0, &["MO=/tmp/elsewhere is left out", "extmod/my_module"]);
     space.kbh(&["build", "-o", "out", "M=mine"]).fails(2, &["no Kbuild or Makefile"]);
 }
 

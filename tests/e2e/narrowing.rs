@@ -98,3 +98,58 @@ fn jobs_and_keep_going_are_in_no_key() {
     space.build(&["-j1"]);
     assert_eq!(space.build(&["--replan", "-j7", "-k", "-v"]).executed(), NOTHING);
 }
+
+#[test]
+fn bitcode_depends_on_the_headers_size_and_no_more() {
+    let space = Space::new(&format!("FLAGS_thin = -O2 -flto=thin\n{}", RULES.replace("gcc", "clang")));
+    for name in ["thin", "native"] {
+        space
+            .write(format!("src/{name}.c"), "#define NOP __asm__ volatile(\"nop\")\nvoid f(void) { NOP; }\n");
+    }
+    compiled_with(&space, "CONFIG_AA=y");
+    assert_eq!(compiled_with(&space, "CONFIG_AA=y\nCONFIG_LATER=y"), ["thin.o"]);
+    assert_eq!(compiled_with(&space, "CONFIG_BB=y"), NOTHING);
+}
+
+#[test]
+fn a_header_that_is_read_as_data_counts_whole() {
+    let space = Space::new(RULES);
+    space.write("src/embeds.c", "__asm__(\".incbin \\\"include/generated/autoconf.h\\\"\");\n");
+    compiled_with(&space, "CONFIG_A=y");
+    assert_eq!(compiled_with(&space, "CONFIG_B=y"), ["embeds.o"]);
+}
+
+#[test]
+fn a_compiler_plugin_is_given_every_variable() {
+    let space = Space::new(
+        "export POLICY
+        a.o: plugin.so ; gcc -fplugin=./plugin.so -c -xc /dev/null -o $@ > policy
+        plugin.so: plugin.c ; gcc -shared -fPIC -o $@ $<",
+    );
+    space.write(
+        "src/plugin.c",
+        "#include <stdio.h>\n#include <stdlib.h>\nint plugin_is_GPL_compatible;\n\
+         int plugin_init(void) { return puts(getenv(\"POLICY\") ?: \"none\") < 0; }\n",
+    );
+    for policy in ["lax", "strict"] {
+        space.build(&[&format!("POLICY={policy}")]);
+        assert_eq!(space.read("out/policy").trim(), policy);
+    }
+}
+
+#[test]
+fn a_tool_that_kbuild_builds_is_given_the_variables_that_it_names() {
+    let space = Space::new(
+        "export CROSS_COMPILE UNRELATED
+        prefix: tools/objtool/objtool ; $< > $@
+        tools/objtool/objtool: tool.c ; mkdir -p $(@D); gcc -o $@ $<",
+    );
+    space.write(
+        "src/tool.c",
+        "#include <stdio.h>\n#include <stdlib.h>\nint main(void) { return puts(getenv(\"CROSS_COMPILE\") ?: \"\") < 0; }\n",
+    );
+    space.build(&["CROSS_COMPILE=a-", "UNRELATED=1"]);
+    assert_eq!(space.build(&["CROSS_COMPILE=a-", "UNRELATED=2"]).executed(), NOTHING);
+    space.build(&["CROSS_COMPILE=b-", "UNRELATED=2"]);
+    assert_eq!(space.read("out/prefix"), "b-\n");
+}

@@ -10,8 +10,8 @@ use kbh_sandbox::Stream;
 
 use crate::model::error::{self, Error};
 use crate::model::fact::{Fact, Observation};
+use crate::model::log::Log;
 use crate::model::path;
-use crate::model::record::Record;
 use crate::model::request::Request;
 use crate::settings::spec::BuildSpec;
 use crate::view::View;
@@ -21,15 +21,16 @@ pub(super) fn missing_program(
     view: &View<'_>,
     spec: &BuildSpec,
     request: &Request,
-    record: &Record,
+    log: &Log,
+    observations: &[Observation],
 ) -> Option<Error> {
-    let errors = record.log.text(Stream::Stderr);
+    let errors = log.text(Stream::Stderr);
     let complaints =
         errors.lines().filter(|line| line.contains_str("not found") || line.contains_str("No such file"));
     let mut words = complaints.flat_map(|line| line.fields_with(|c| c.is_whitespace() || ":'\"".contains(c)));
     let missing = words.find_map(|word| {
         let name = word.rsplit_str("/").next()?;
-        let was_sought = record.observations.iter().any(|Observation(path, fact)| {
+        let was_sought = observations.iter().any(|Observation(path, fact)| {
             *fact == Fact::Absent
                 && path::is_in_toolchain(path)
                 && path::split(path).is_some_and(|(_, last)| last == name)

@@ -17,7 +17,9 @@ use crate::cache::upload::Upload;
 use crate::exec::executor::{Attempt, ExecContext, Executor};
 use crate::model::error::{Error, Result};
 use crate::model::fact;
+use crate::model::fact::Observation;
 use crate::model::graph::{Reply, Step};
+use crate::model::log::Log;
 use crate::model::privacy::Privacy;
 use crate::model::report::Status;
 use crate::model::request::{Request, Task};
@@ -63,7 +65,12 @@ pub(crate) struct Scope<'a> {
 impl<'a> Scope<'a> {
     /// Makes the scope of a request that no driver is waiting for.
     pub(crate) fn new(actions: &'a Actions<'a>, tables: &'a Tables, is_replay: bool) -> Self {
-        let context = ExecContext { executor: actions.executor, drivers: &[], privacy: Privacy::Open };
+        let context = ExecContext {
+            executor: actions.executor,
+            drivers: &[],
+            privacy: Privacy::Open,
+            shared_tmp: None,
+        };
         Self { actions, tables, preloader: None, is_replay, context }
     }
 
@@ -85,6 +92,14 @@ impl<'a> Actions<'a> {
 
     pub(crate) fn policy(&self) -> Policy {
         self.resolver.policy()
+    }
+
+    /// Looks for the reason why a command, or make itself, has failed with this `log` and these `observations`.
+    pub(crate) fn diagnose(&self, request: &Request, log: &Log, observations: &[Observation]) {
+        let (view, spec) = (self.executor.view(), self.executor.spec());
+        if let Some(cause) = diagnose::missing_program(view, spec, request, log, observations) {
+            self.likely_cause.lock().get_or_insert(cause);
+        }
     }
 
     /// Takes the error that explains why the build failed, if one is known.
@@ -132,11 +147,24 @@ impl<'a> Actions<'a> {
 
 /// Gets the result of `request` from the resolver, keeps it if it is new, and makes a step of it.
 pub(crate) fn perform(scope: Scope<'_>, request: &Request, command: &Command) -> Result<Attempt<Reply>> {
-    let (actions, executor) = (scope.actions, scope.context.executor);
-    let narrowed = narrow::environment(executor.view(), request, command);
-    let task = Task::new(request, command, narrowed.as_ref());
+    let executor = scope.context.executor;
+    if let Some(narrowed) = narrow::environment(executor.view(), request, command) {
+        let task = Task::new(request, command, Some(&narrowed));
+        match perform_task(scope, task)? {
+            Attempt::NeedsAllVariables => executor.cache().note_escape(&task.digest)?,
+            attempt => return Ok(attempt),
+        }
+    }
+    perform_task(scope, Task::new(request, command, None))
+}
+
+fn perform_task(scope: Scope<'_>, task: Task<'_>) -> Result<Attempt<Reply>> {
+    let (actions, executor, request) = (scope.actions, scope.context.executor, task.request);
     let _turn = executor.session().turn(task.digest);
     let candidates = executor.cache().candidates(&task.digest);
+    if task.is_narrowed && candidates.is_empty() && executor.cache().has_escaped(&task.digest) {
+        return Ok(Attempt::NeedsAllVariables);
+    }
     let failure = actions.replay_failures.lock().remove(&task.digest);
     let pending = PendingAction {
         context: scope.context,
@@ -160,10 +188,11 @@ pub(crate) fn perform(scope: Scope<'_>, request: &Request, command: &Command) ->
         } else {
             tracing::trace!(action = summary.label(), %id, "found in the cache");
         }
-        if summary.status == Status::Failed
-            && let Some(cause) = diagnose::missing_program(executor.view(), executor.spec(), request, &result.record)
-        {
-            actions.likely_cause.lock().get_or_insert(cause);
+        if summary.status == Status::Failed {
+            match result.run.as_ref().and_then(|run| run.trouble.clone()) {
+                Some(trouble) => drop(actions.likely_cause.lock().get_or_insert(trouble)),
+                None => actions.diagnose(request, &result.record.log, &result.record.observations),
+            }
         }
         executor.reporter().finished(1);
         Ok(reply(scope.tables, request, footprint, result, summary))

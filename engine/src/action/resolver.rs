@@ -7,7 +7,7 @@ use crate::cache::result::ActionResult;
 use crate::cache::{KEPT_RESULTS, fetch};
 use crate::exec;
 use crate::exec::executor::{Attempt, ExecContext};
-use crate::model::codec;
+use crate::model::codec::{self, REVISION};
 use crate::model::error::{Error, Result};
 use crate::model::record::Record;
 use crate::model::request::Task;
@@ -64,6 +64,7 @@ impl PendingAction<'_> {
     /// changes to the stage.
     pub(crate) fn look_up(&self, candidates: &[Digest]) -> Result<Option<ActionResult>> {
         let (view, cache, task) = (self.context.executor.view(), self.context.executor.cache(), self.task);
+        let mark = view.stage().mark();
         let preloaded = candidates.iter().filter_map(|&blob| self.preloader?.take(view, task, blob));
         let local =
             cache.valid_results(view, task, self.failure.into_iter().chain(candidates.iter().copied()));
@@ -72,20 +73,21 @@ impl PendingAction<'_> {
         for result in preloaded.chain(local).map(Ok).chain(shared) {
             let mut result = result?;
             let record = &mut result.record;
-            // The earliest records lack the request and the configuration, which `kbh query` shows.
-            let needs_upgrade = result.preloaded.is_none() && record.given.is_empty();
+            if record.left_temporaries && self.context.shared_tmp.is_some() {
+                continue;
+            }
+            // An older record has just been found trustworthy, and is stored again so that it is judged only once.
+            // The earliest ones also lack the request and the configuration, which `kbh query` shows.
+            let needs_upgrade = record.revision < REVISION;
             let config = needs_upgrade.then(|| view.current_config()).flatten();
-            // With no driver waiting, nothing is running that could read the files, so they need not be written yet.
-            if self.context.drivers.is_empty() {
-                view.stage().note(&record.changes);
-            } else {
-                match view.stage().restore(&record.changes) {
-                    Err(Error::Lost) => continue,
-                    restored => restored?,
-                }
+            match view.stage().reuse(&record.changes, mark, self.context.drivers) {
+                Ok(true) => {}
+                Ok(false) => return Ok(None),
+                Err(Error::Lost) => continue,
+                Err(error) => return Err(error),
             }
             if needs_upgrade {
-                record.config = config;
+                (record.config, record.revision) = (record.config.or(config), REVISION);
                 record.given = Record::encode_given(task.request, task.environment);
                 result.blob = cache.put(&codec::encode(record))?;
                 cache.index(&task.digest, &result.blob, KEPT_RESULTS)?;

@@ -178,9 +178,10 @@ fn for_host(build: &Build<'_>, made: &Tree) -> Result<Tree> {
                     }
                 }
             }
-            Entry::File(file) if path.object() == Some(Path::new("Makefile")) => {
+            Entry::File(file) if path.ends_with(b"/Makefile") => {
                 let text = store.get(&file.digest).ok_or(Error::Lost)?;
                 if let Some(stub) = kbuild::stub_makefile_for(&text, build.spec().sources().base()) {
+                    let stub = kbuild::stub_makefile_in(&stub, root);
                     file.digest = store.put(&stub).map_err(Error::writing(store.path()))?;
                     file.size = stub.len() as u64;
                 }

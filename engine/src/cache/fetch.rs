@@ -6,7 +6,7 @@ use kbh_store::{Digest, KeyHasher};
 use rayon::prelude::*;
 
 use crate::cache::result::ActionResult;
-use crate::cache::{Cache, KEPT_RESULTS};
+use crate::cache::{Cache, KEPT_RESULTS, is_valid};
 use crate::model::codec::EDITION;
 use crate::model::error::Result;
 use crate::model::graph::Head;
@@ -43,7 +43,7 @@ pub(crate) fn result(
     let store = cache.store;
     for offer in offers(cache, &task.digest, known) {
         let is_usable = |record: &Record| {
-            record.privacy == Privacy::Open && !task.has_failed(record.status) && view.confirms(task, record)
+            record.privacy == Privacy::Open && !task.has_failed(record.status) && is_valid(view, task, record)
         };
         let Some(record) = store.inspect(&offer).and_then(|bytes| Record::decode(&bytes)).filter(is_usable)
         else {

@@ -1,12 +1,13 @@
 //! Finds and keeps results: in the local store, and through it in a shared cache.
 
 pub(crate) mod fetch;
+mod legacy;
 pub(crate) mod preload;
 pub(crate) mod result;
 pub(crate) mod servers;
 pub(crate) mod upload;
 
-use kbh_store::{Digest, Store};
+use kbh_store::{Digest, KeyHasher, Store};
 use parking_lot::Mutex;
 use rustc_hash::FxHashSet;
 
@@ -59,9 +60,9 @@ impl<'a> Cache<'a> {
         task: Task<'_>,
         candidates: impl IntoIterator<Item = Digest>,
     ) -> impl Iterator<Item = ActionResult> {
-        let is_valid = move |record: &Record| self.accepts(record.privacy) && view.confirms(task, record);
+        let is_usable = move |record: &Record| self.accepts(record.privacy) && is_valid(view, task, record);
         let load =
-            move |blob| Some(ActionResult::stored(Record::load(self.store, &blob).filter(is_valid)?, blob));
+            move |blob| Some(ActionResult::stored(Record::load(self.store, &blob).filter(is_usable)?, blob));
         candidates.into_iter().filter_map(load)
     }
 
@@ -69,6 +70,15 @@ impl<'a> Cache<'a> {
     /// a server cannot use those of unknown privacy, because all that is made from them would have to stay.
     pub(crate) fn accepts(&self, privacy: Privacy) -> bool {
         privacy != Privacy::Unknown || !self.servers.sends()
+    }
+
+    /// Remembers that the narrowed command with this digest ran something that may read any variable.
+    pub(crate) fn note_escape(&self, command: &Digest) -> Result<()> {
+        self.index(&escape_key(command), &self.put(b"escaped")?, 1)
+    }
+
+    pub(crate) fn has_escaped(&self, command: &Digest) -> bool {
+        !self.candidates(&escape_key(command)).is_empty()
     }
 
     pub(crate) fn put(&self, bytes: &[u8]) -> Result<Digest> {
@@ -81,7 +91,7 @@ impl<'a> Cache<'a> {
         self.store.get(&Digest::of(content));
         let privacy =
             if kbh_rules::secrets::has_private_key(content) { Privacy::Secret } else { Privacy::Open };
-        Ok(File { digest: self.put(content)?, size: content.len() as u64, mode, privacy })
+        Ok(File { digest: self.put(content)?, size: content.len() as u64, mode, privacy, time: None })
     }
 
     /// Makes `blob` the first of at most `keep` candidates for `key`, so that later builds find it.
@@ -105,4 +115,15 @@ impl<'a> Cache<'a> {
     pub(crate) fn report_warnings(&self) {
         self.servers.warnings().iter().for_each(|warning| self.reporter.warning(warning));
     }
+}
+
+/// Says whether running `task` now would give the result in `record`.
+fn is_valid(view: &View<'_>, task: Task<'_>, record: &Record) -> bool {
+    record.command == task.digest
+        && record.observations.iter().all(|seen| view.holds(seen))
+        && legacy::is_trustworthy(view, task, record)
+}
+
+fn escape_key(command: &Digest) -> Digest {
+    KeyHasher::new("escape").digest(command).finish()
 }

@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use crate::cache::result::ActionResult;
+use crate::model::codec::REVISION;
 use crate::model::fact::{self, Observation};
 use crate::model::path::{self, OBJECTS};
 use crate::model::privacy::Privacy;
@@ -71,8 +72,8 @@ impl Preloader {
     fn prepare(&self, store: &Store, view: &View<'_>, tables: &Tables, blob: &Digest) -> Option<Prepared> {
         // The record may never be wanted, so it is not worth a request to a server.
         let mut record = store.has(blob).then(|| Record::load(store, blob))??;
-        // The earliest records must be upgraded or refused, which an ordinary lookup does.
-        (!record.given.is_empty() && record.privacy != Privacy::Unknown).then_some(())?;
+        // Older records must be upgraded or refused, which an ordinary lookup does.
+        (record.revision == REVISION && record.privacy != Privacy::Unknown).then_some(())?;
         let observations = std::mem::take(&mut record.observations);
         let (inside, outside): (Vec<_>, Vec<_>) =
             observations.iter().partition(|Observation(path, _)| path::within(path, OBJECTS));

@@ -2,6 +2,7 @@
 
 use kbh_store::Digest;
 
+use crate::model::error::Error;
 use crate::model::record::Record;
 use crate::model::tables::Footprint;
 
@@ -28,6 +29,8 @@ pub(crate) struct RunInfo {
     pub(crate) is_random: bool,
     /// It ran on a cluster.
     pub(crate) is_remote: bool,
+    /// The error to give if the command failed because the machine failed one of its processes.
+    pub(crate) trouble: Option<Error>,
 }
 
 impl ActionResult {

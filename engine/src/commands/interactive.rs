@@ -15,7 +15,7 @@ use crate::model::error::{self, Error, MakeOutcome, Result};
 use crate::model::fact::{Entry, Node, Tree};
 use crate::model::path::{CONFIG, ViewPath};
 use crate::model::report::Reporter;
-use crate::model::request::{Origin, Request};
+use crate::model::request::Request;
 use crate::objtree::ledger;
 use crate::pass::{self, PassResult, Purpose};
 use crate::query::Inquiry;
@@ -85,10 +85,7 @@ pub(crate) fn shell(
         };
         let (program, shell): (_, BString) =
             find("bash").or_else(|| find("/bin/sh")).ok_or_else(|| error::missing_program("sh", None))?;
-        let text = match request.origin {
-            Origin::Tool => quoted(request.arguments.iter().map(|word| &word[..])),
-            _ => request.command().text().to_vec(),
-        };
+        let text = request.command().text().to_vec();
         let mut environment = Environment::clone(&request.environment);
         environment.extend([
             ("PATH".into(), [request.search_path(), b":", &helpers].concat().into()),
@@ -97,7 +94,16 @@ pub(crate) fn shell(
             ("PROMPT_COMMAND".into(), "history -s \"$KBH_COMMAND\"; unset PROMPT_COMMAND".into()),
         ]);
         let arguments = if shell == "bash" { vec![shell, "--norc".into()] } else { vec![shell] };
-        run_on_terminal(build, &Request { program, arguments, environment: environment.into(), ..request })
+        run_on_terminal(
+            build,
+            &Request {
+                program,
+                arguments,
+                environment: environment.into(),
+                spelled_program: None,
+                ..request
+            },
+        )
     })
 }
 

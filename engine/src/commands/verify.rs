@@ -182,7 +182,10 @@ impl Resolver for Audit {
                 Ok(ran)
             });
         };
-        let Attempt::Finished(new) = action.execute()? else { return Ok(Attempt::StartsMake) };
+        let new = match action.execute()? {
+            Attempt::Finished(new) => new,
+            unfinished => return Ok(unfinished),
+        };
         let Some(finding) = compare(cache.store(), task, &old.record, &new) else {
             return Ok(Attempt::Finished(new));
         };

@@ -1,11 +1,12 @@
 //! What all the commands of one build share in order to run: the sandbox, the view and the job slots.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
 use kbh_rules::make::Environment;
 use kbh_rules::secrets::PASSPHRASE;
-use kbh_sandbox::Sandbox;
+use kbh_sandbox::{Sandbox, Temporaries};
 use parking_lot::Mutex;
 
 use crate::cache::Cache;
@@ -45,6 +46,8 @@ pub(crate) struct ExecContext<'a> {
     pub(crate) drivers: &'a [WriterId],
     /// The privacy of what those drivers have read, any of which may have gone into the command.
     pub(crate) privacy: Privacy,
+    /// The `/tmp` of the recipe whose make asked for the command. What the command leaves in its own goes there.
+    pub(crate) shared_tmp: Option<&'a Temporaries>,
 }
 
 /// How an attempt to run a command as a single action ended.
@@ -52,6 +55,9 @@ pub(crate) enum Attempt<T> {
     Finished(T),
     /// The command started make before it had written anything. It was stopped, and must run as a driver.
     StartsMake,
+    /// The command was given only some variables, and ran something that may read others. What it wrote has
+    /// been undone, and it must run again with all of them.
+    NeedsAllVariables,
 }
 
 impl<T> Attempt<T> {
@@ -59,6 +65,7 @@ impl<T> Attempt<T> {
         match self {
             Self::Finished(value) => next(value).map(Attempt::Finished),
             Self::StartsMake => Ok(Attempt::StartsMake),
+            Self::NeedsAllVariables => Ok(Attempt::NeedsAllVariables),
         }
     }
 }
@@ -154,7 +161,12 @@ impl<'a> ExecContext<'a> {
 
     /// Brings the stage up to date for `task`, and starts to record what the task does.
     pub(super) fn begin(&self, task: Task<'_>) -> Result<Recorder<'a>> {
-        let privacy = self.privacy_of(task.environment);
-        Recorder::begin(self.executor.view, &task.request.folder, &task.command.guarded_folders(), privacy)
+        Recorder::begin_action(self.executor.view, task, self.privacy_of(task.environment))
+    }
+
+    /// Hands what a command left in its `/tmp` to the recipe that shares that with it, if there is one.
+    pub(crate) fn pass_up(&self, left: Option<&Temporaries>) -> Result<()> {
+        let copied = left.zip(self.shared_tmp).map_or(Ok(()), |(left, shared)| left.copy_to(shared));
+        copied.map_err(Error::writing(Path::new("/tmp")))
     }
 }

@@ -2,18 +2,21 @@
 
 use std::time::Instant;
 
+use bstr::ByteSlice;
+use kbh_sandbox::Trouble;
 use kbh_store::Digest;
 
 use crate::cache::result::{ActionResult, RunInfo};
 use crate::exec::executor::ExecContext;
-use crate::model::codec;
-use crate::model::error::Result;
+use crate::model::codec::{self, REVISION};
+use crate::model::error::{self, Result};
 use crate::model::fact::Depth;
 use crate::model::log::Log;
 use crate::model::privacy::Privacy;
 use crate::model::record::Record;
-use crate::model::request::Task;
-use crate::trace::recorder::{Race, Recorder};
+use crate::model::request::{Origin, Task};
+use crate::trace::race::Race;
+use crate::trace::recorder::Recorder;
 use crate::view::narrow;
 
 /// A command that has ended. Its outputs are in the stage's folder, and not yet in the store.
@@ -25,6 +28,8 @@ pub(super) struct Ended<'a> {
     pub(super) milliseconds: u32,
     pub(super) peak_kilobytes: Option<u64>,
     pub(super) is_remote: bool,
+    pub(super) trouble: Option<Trouble>,
+    pub(super) left_temporaries: bool,
 }
 
 /// Stores the outputs and the record of `task`. `config` is the `.config` that it started with.
@@ -35,12 +40,51 @@ pub(super) fn make_record(
     config: Option<Digest>,
 ) -> Result<ActionResult> {
     let executor = context.executor;
-    let Ended { recorder, status, mut log, start, milliseconds, peak_kilobytes, is_remote } = ended;
+    let Ended {
+        recorder,
+        status,
+        mut log,
+        start,
+        milliseconds,
+        peak_kilobytes,
+        is_remote,
+        trouble,
+        left_temporaries,
+    } = ended;
     let mut trace = recorder.finish(context.drivers, Depth::Size)?;
+    let is_probe = task.request.origin == Origin::Probe;
+    let who = || match is_probe {
+        true => format!(
+            "the probe `{:.200}`",
+            executor.spec().secrets.scrub(task.command.text()).trim().as_bstr().to_string()
+        ),
+        false => task.request.describe(task.command).1.to_string(),
+    };
+    let trouble = match trouble {
+        // A failed recipe stops the build by itself. Anything else would go on with an answer that may be wrong.
+        Some(Trouble::Machine(what)) if is_probe || status == 0 => {
+            return Err(executor.stopped_by(error::machine_trouble(who(), &what)));
+        }
+        Some(Trouble::Machine(what)) => Some(error::machine_trouble(who(), &what)),
+        Some(Trouble::Signal(what)) => {
+            if is_probe {
+                executor
+                    .reporter()
+                    .warning(&format!("in {}, {what}; its answer is used, but not stored", who()));
+            }
+            // A failure is never stored anyway, and a replay hands it on to make.
+            if !task.has_failed(status) {
+                trace.uncacheable.get_or_insert(what);
+            }
+            None
+        }
+        _ => None,
+    };
     // A message that points into the header gives a line number, and every symbol moves those.
-    let shows_header = task.command.shows_all_macros() || log.contains("autoconf.h:");
-    if task.is_narrowed && trace.only_preprocessed && !shows_header {
-        narrow::to_named_symbols(executor.view(), task.command, &mut trace.observations);
+    if let Some(sources) = trace.preprocessed.as_ref().filter(|_| !log.contains("autoconf.h:")) {
+        narrow::to_named_symbols(executor.view(), task.command, &mut trace.observations, |path| {
+            sources.contains(path)
+        });
     }
     let spoils_graph = trace.uncacheable.is_some() || matches!(trace.race, Some(Race::Used(_)));
     let mut not_stored = trace.uncacheable.or(trace.race.map(|race| match race {
@@ -67,10 +111,13 @@ pub(super) fn make_record(
         given: Record::encode_given(task.request, task.environment),
         privacy: trace.taint.privacy,
         draw: trace.taint.draw,
+        revision: REVISION,
+        left_temporaries,
     };
     // A record that will never be looked up is stored too, so that `kbh query` can show it.
     let blob = executor.cache().put(&codec::encode(&record))?;
     let started = executor.milliseconds_until(start);
-    let run = RunInfo { started, not_stored, spoils_graph, is_random: trace.taint.is_random, is_remote };
+    let run =
+        RunInfo { started, not_stored, spoils_graph, is_random: trace.taint.is_random, is_remote, trouble };
     Ok(ActionResult { run: Some(run), ..ActionResult::stored(record, blob) })
 }

@@ -8,27 +8,30 @@ use kbh_rules::command;
 use kbh_sandbox::Call;
 
 use crate::cache::KEPT_RESULTS;
-use crate::exec::executor::ExecContext;
+use crate::exec::executor::{Attempt, ExecContext};
 use crate::exec::{finish, local};
 use crate::model::error::Result;
 use crate::model::record::Record;
 use crate::model::request::{Origin, Request, Task};
 use crate::trace::calls;
 use crate::trace::recorder::Recorder;
-use crate::view::narrow;
+use crate::view::{View, narrow};
 
 /// What is done with a shell that Kconfig has started.
 enum ProbeAnswer {
     /// Kconfig gets the output and the status in this record.
     Recorded(Box<Record>),
-    /// The probe is known to leave a file. It runs inside Kconfig's action, so that the action is seen to write it.
+    /// The probe is known to leave a file, or it needs more variables than it seemed to. It runs inside
+    /// Kconfig's action, which is then seen to do all that the probe does.
     RunInside,
 }
 
 /// Answers a shell that was started in the action of `recorder`, or lets it run there.
 pub(super) fn serve(context: ExecContext<'_>, recorder: &mut Recorder<'_>, call: Call) {
     // What the action has written is not in the stage's tree yet, so no lookup would see it.
-    let Some(request) = read_probe(&call).filter(|_| !recorder.has_written()) else { return call.run_real() };
+    let Some(request) = read_probe(context.executor.view(), &call).filter(|_| !recorder.has_written()) else {
+        return call.run_real();
+    };
     match answer(context, recorder, &request) {
         Ok(ProbeAnswer::Recorded(record)) => {
             // This thread reads the action's output, and must not wait for room in its pipes.
@@ -46,9 +49,9 @@ pub(super) fn serve(context: ExecContext<'_>, recorder: &mut Recorder<'_>, call:
 }
 
 /// Returns the call's request if it is a probe that Kconfig itself has started.
-fn read_probe(call: &Call) -> Option<Request> {
+fn read_probe(view: &View<'_>, call: &Call) -> Option<Request> {
     (command::is_kconfig(&call.parent_program().ok()?) && !call.has_input().ok()?).then_some(())?;
-    calls::read(call, false, [false; 2]).ok().filter(|request| request.origin == Origin::Probe)
+    calls::read(view, call, false, [false; 2]).ok().filter(|request| request.origin == Origin::Probe)
 }
 
 fn answer(context: ExecContext<'_>, recorder: &mut Recorder<'_>, request: &Request) -> Result<ProbeAnswer> {
@@ -66,7 +69,9 @@ fn answer(context: ExecContext<'_>, recorder: &mut Recorder<'_>, request: &Reque
         }
         None => {
             let context = ExecContext { privacy: recorder.taint.privacy, ..context };
-            let ended = local::run_kconfig_probe(context, task)?;
+            let Attempt::Finished(ended) = local::run_kconfig_probe(context, task)? else {
+                return Ok(ProbeAnswer::RunInside);
+            };
             recorder.add_helper(ended.recorder.writer());
             let ran = finish::make_record(context, task, ended, view.current_config())?;
             let killed = || task.has_failed(ran.record.status).then(|| "a probe in it was killed".into());

@@ -3,15 +3,14 @@
 use std::time::Instant;
 
 use kbh_rules::{limits, make};
-use kbh_sandbox::{Access, Call, Caller, Flow, Sandbox, Stream, Use, Watcher};
+use kbh_sandbox::{Access, Call, Caller, Flow, Sandbox, Stream, Temporaries, Trouble, Use, Watcher};
 
 use crate::exec::executor::{Attempt, ExecContext};
 use crate::exec::finish::Ended;
 use crate::model::error::{self, Result};
 use crate::model::fact::{Depth, Observation};
 use crate::model::log::Log;
-use crate::model::request::{Origin, Task};
-use crate::trace::calls;
+use crate::model::request::{Origin, Request, Task};
 use crate::trace::recorder::Recorder;
 
 /// Answers a shell that Kconfig starts while the recorder's action runs.
@@ -32,37 +31,22 @@ pub(super) fn run_action<'a>(
     task: Task<'_>,
     probes: ProbeHandler,
 ) -> Result<Attempt<Ended<'a>>> {
-    run(context, task, RunMode::Action(probes))?.into_attempt(context)
+    run(context, task, RunMode::Action(probes))
 }
 
-pub(super) fn run_kconfig_probe<'a>(context: ExecContext<'a>, task: Task<'_>) -> Result<Ended<'a>> {
-    Ok(run(context, task, RunMode::KconfigProbe)?.ended)
+pub(super) fn run_kconfig_probe<'a>(context: ExecContext<'a>, task: Task<'_>) -> Result<Attempt<Ended<'a>>> {
+    run(ExecContext { shared_tmp: None, ..context }, task, RunMode::KconfigProbe)
 }
 
 /// Runs a command that writes nothing, and returns what it looked at.
 pub(super) fn rehearse(context: ExecContext<'_>, task: Task<'_>) -> Result<Vec<Observation>> {
-    match run(context, task, RunMode::Rehearsal)?.into_attempt(context)? {
+    match run(context, task, RunMode::Rehearsal)? {
         Attempt::Finished(ended) => Ok(ended.recorder.finish(context.drivers, Depth::Size)?.observations),
-        Attempt::StartsMake => Ok(Vec::new()),
+        Attempt::StartsMake | Attempt::NeedsAllVariables => Ok(Vec::new()),
     }
 }
 
-struct LocalRun<'a> {
-    ended: Ended<'a>,
-    /// The command was stopped because it started make before it had written anything.
-    starts_make: bool,
-}
-
-impl<'a> LocalRun<'a> {
-    fn into_attempt(self, context: ExecContext<'_>) -> Result<Attempt<Ended<'a>>> {
-        if self.starts_make {
-            return self.ended.recorder.finish(context.drivers, Depth::Size).map(|_| Attempt::StartsMake);
-        }
-        Ok(Attempt::Finished(self.ended))
-    }
-}
-
-fn run<'a>(context: ExecContext<'a>, task: Task<'_>, mode: RunMode) -> Result<LocalRun<'a>> {
+fn run<'a>(context: ExecContext<'a>, task: Task<'_>, mode: RunMode) -> Result<Attempt<Ended<'a>>> {
     let (executor, request) = (context.executor, task.request);
     let (sandbox, is_probe) = (executor.sandbox()?, matches!(mode, RunMode::KconfigProbe));
     let _slot = (!is_probe).then(|| executor.session().slot());
@@ -74,37 +58,61 @@ fn run<'a>(context: ExecContext<'a>, task: Task<'_>, mode: RunMode) -> Result<Lo
     let start = Instant::now();
     let mut watcher = ActionWatcher {
         context,
+        request,
         sandbox: &sandbox,
         probes,
         recorder: context.begin(task)?,
         log: Log::default(),
-        printed: 0,
+        printed: [0; 2],
+        exceeded_limit: None,
+        trouble: None,
+        temporaries: None,
         peak_kilobytes: None,
         may_become_driver: request.origin != Origin::Tool && !is_probe,
         starts_make: false,
     };
-    let covered = if probes.is_some() { calls::shells(executor.view(), request) } else { Vec::new() };
-    let status = sandbox.run(&request.for_sandbox(task.environment, &covered), &mut watcher);
-    if watcher.printed > limits::OUTPUT {
+    let status = sandbox.run(&request.for_sandbox(task.environment, &[]), &mut watcher);
+    if let Some(limit) = watcher.exceeded_limit {
         let (kind, target) = request.describe(task.command);
         let name = if target.is_empty() { kind.name().into() } else { target };
-        return Err(executor.stopped_by(error::too_much_output(name)));
+        return Err(executor.stopped_by(error::too_much_output(name, limit)));
     }
     let (status, milliseconds) = (status?, start.elapsed().as_millis() as u32);
-    let ActionWatcher { recorder, log, peak_kilobytes, starts_make, .. } = watcher;
-    let ended = Ended { recorder, status, log, start, milliseconds, peak_kilobytes, is_remote: false };
-    Ok(LocalRun { ended, starts_make })
+    let ActionWatcher { recorder, log, peak_kilobytes, starts_make, trouble, temporaries, .. } = watcher;
+    if recorder.has_escaped() {
+        return recorder.abandon().map(|()| Attempt::NeedsAllVariables);
+    } else if starts_make {
+        return recorder.abandon().map(|()| Attempt::StartsMake);
+    }
+    context.pass_up(temporaries.as_ref())?;
+    let (is_remote, left_temporaries) = (false, temporaries.is_some());
+    Ok(Attempt::Finished(Ended {
+        recorder,
+        status,
+        log,
+        start,
+        milliseconds,
+        peak_kilobytes,
+        is_remote,
+        trouble,
+        left_temporaries,
+    }))
 }
 
 /// Receives all that the sandbox reports about one action.
 struct ActionWatcher<'s, 'a> {
     context: ExecContext<'a>,
+    request: &'s Request,
     sandbox: &'s Sandbox,
     probes: Option<ProbeHandler>,
     recorder: Recorder<'a>,
     log: Log,
-    /// How many bytes the command has printed.
-    printed: usize,
+    /// How many bytes the command has printed, and how many it has written to a file by way of its output.
+    printed: [usize; 2],
+    /// The limit that one of those has passed.
+    exceeded_limit: Option<usize>,
+    trouble: Option<Trouble>,
+    temporaries: Option<Temporaries>,
     peak_kilobytes: Option<u64>,
     may_become_driver: bool,
     starts_make: bool,
@@ -116,20 +124,45 @@ impl Watcher for ActionWatcher<'_, '_> {
         let is_make = access.kind == Use::Execute && make::is_make(access.path);
         // A command that has written something cannot start over, so its make runs as part of this action.
         self.starts_make |= self.may_become_driver && is_make && !self.recorder.has_written();
-        if self.starts_make { Flow::Stop } else { Flow::Continue }
+        if self.starts_make || self.recorder.has_escaped() { Flow::Stop } else { Flow::Continue }
     }
 
     fn is_ahead_of_lookups(&self) -> bool {
-        self.context.executor.view().stage().is_lazy()
+        self.recorder.must_precede_lookups()
     }
 
     fn doubt(&mut self, reason: String) {
-        self.recorder.mark_uncacheable(reason);
+        self.recorder.mark_untraced(reason);
     }
 
     fn output(&mut self, stream: Stream, bytes: &[u8]) {
-        self.printed += bytes.len();
-        if self.printed > limits::OUTPUT { self.sandbox.stop() } else { self.log.push(stream, bytes) }
+        let is_redirected = self.request.origin == Origin::Tool && self.request.captured[stream as usize];
+        let (count, limit) = match is_redirected {
+            true => (&mut self.printed[1], limits::REDIRECTED_OUTPUT),
+            false => (&mut self.printed[0], limits::OUTPUT),
+        };
+        *count += bytes.len();
+        if *count > limit {
+            self.exceeded_limit = Some(limit);
+            return self.sandbox.stop();
+        }
+        self.log.push(stream, bytes);
+    }
+
+    fn may_intercept(&self) -> bool {
+        self.probes.is_some()
+    }
+
+    fn intercepts(&mut self, _: &[u8], caller: &Caller<'_>) -> bool {
+        kbh_rules::command::is_kconfig(&caller.executable())
+    }
+
+    fn trouble(&mut self, trouble: Trouble) {
+        self.trouble = Some(trouble);
+    }
+
+    fn left_temporaries(&mut self, temporaries: Temporaries) {
+        self.temporaries = Some(temporaries);
     }
 
     fn call(&mut self, call: Call) {

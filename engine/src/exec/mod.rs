@@ -19,6 +19,9 @@ use crate::model::request::Task;
 pub(crate) fn execute(context: ExecContext<'_>, task: Task<'_>) -> Result<Attempt<ActionResult>> {
     let config = context.executor.view().current_config();
     let attempt = match cluster::run(context, task)? {
+        RemoteRun::Accepted(ended) if ended.recorder.has_escaped() => {
+            return ended.recorder.abandon().map(|()| Attempt::NeedsAllVariables);
+        }
         RemoteRun::Accepted(ended) => Attempt::Finished(*ended),
         RemoteRun::RunHere => {
             prefetch_inputs(context.executor, task);

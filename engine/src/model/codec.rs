@@ -15,6 +15,10 @@ use crate::model::error::{Error, Result};
 /// Older records then stay whole, but are no longer found.
 pub(crate) const EDITION: u64 = 1;
 
+/// Raise this number when a fault is mended that may have falsified some stored results. Every graph is then
+/// planned again, and `cache/legacy.rs` says which of the older records stay in use.
+pub(crate) const REVISION: u32 = 1;
+
 pub(crate) fn encode(record: &impl Serialize) -> Vec<u8> {
     serde_cbor_2::to_vec(record).expect("records are plain data")
 }

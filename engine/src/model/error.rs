@@ -90,6 +90,15 @@ pub(crate) fn missing_program(program: &str, outside: Option<PathBuf>) -> Error 
     })
 }
 
+/// Reports that the machine failed a process of the command `who`, in the way that `trouble` describes.
+pub(crate) fn machine_trouble(who: impl Display, trouble: &str) -> Error {
+    Error::Machine(Problem::new(
+        format_args!("the result of {who} cannot be trusted"),
+        format_args!("this machine failed one of its processes: {trouble}"),
+        "free some disk space or memory, raise the limits, or lower -j; then build again",
+    ))
+}
+
 pub(crate) fn no_config(out: &Path) -> Error {
     Error::input(
         "there is no configuration to build",
@@ -98,10 +107,10 @@ pub(crate) fn no_config(out: &Path) -> Error {
     )
 }
 
-pub(crate) fn too_much_output(who: impl std::fmt::Display) -> Error {
+pub(crate) fn too_much_output(who: impl Display, limit: usize) -> Error {
     Error::input(
         format_args!("{who} prints too much"),
-        format_args!("the limit for one command is {} MiB", kbh_rules::limits::OUTPUT >> 20),
+        format_args!("the limit for one command is {} MiB", limit >> 20),
         "have it write to a file, or look for a loop",
     )
 }

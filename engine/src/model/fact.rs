@@ -58,6 +58,42 @@ pub(crate) enum Fact {
     /// could use, and the digest of their definitions.
     Symbols(BString, Digest),
     Opaque,
+    /// The command could see the permission bits in `mask`, and those were `bits`.
+    Mode {
+        bits: u32,
+        mask: u32,
+    },
+    /// In `/obj`, this is the modification time that a recipe gave the path, if one did. Elsewhere it is the
+    /// time of a file that the command copied to an output.
+    Time(Option<i64>),
+    /// The command built for the processor that it ran on, whose description has this digest.
+    Processor(Digest),
+}
+
+/// The mode and the modification time of a path, in nanoseconds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Attributes {
+    pub(crate) mode: u32,
+    /// In `/obj`, it is `None` unless a recipe set the time. An ordinary time is just the clock's.
+    pub(crate) time: Option<i64>,
+}
+
+/// The bits of a mode that `chmod` sets.
+pub(crate) const MODE_BITS: u32 = 0o7777;
+/// The mode of a folder that is made under the sandbox's umask.
+pub(crate) const FOLDER_MODE: u32 = 0o755;
+
+impl Fact {
+    /// Numbers the separate things that can be observed of one path. Only facts of one aspect can contradict
+    /// each other.
+    pub(crate) fn aspect(&self) -> u32 {
+        match self {
+            Self::Listing(_) => 1,
+            Self::Time(_) => 2,
+            Self::Mode { mask, .. } => *mask,
+            _ => 0,
+        }
+    }
 }
 
 /// A path of the view, and what a command found there before it changed anything.
@@ -80,6 +116,9 @@ pub(crate) struct File {
     pub(crate) mode: u32,
     #[serde(default, rename = "p")]
     pub(crate) privacy: Privacy,
+    /// The modification time in nanoseconds, if a recipe set one, as `touch -d` and `cp -p` do.
+    #[serde(default, rename = "t", skip_serializing_if = "Option::is_none")]
+    pub(crate) time: Option<i64>,
 }
 
 /// The content of an object tree. Every folder on the way to a path is in it too, except `/obj` itself.
@@ -122,6 +161,15 @@ impl Entry {
             Self::Folder => Node::Folder,
             Self::Link(target) => Node::Link(target.clone()),
             Self::File(file) => Node::File { size: file.size, executable: file.mode & 0o111 != 0 },
+        }
+    }
+
+    /// Returns the attributes that the tree records. For a folder or a link, those are always the usual ones.
+    pub(crate) fn attributes(&self) -> Attributes {
+        match self {
+            Self::Folder => Attributes { mode: FOLDER_MODE, time: None },
+            Self::Link(_) => Attributes { mode: 0o777, time: None },
+            Self::File(file) => Attributes { mode: file.mode, time: file.time },
         }
     }
 
@@ -183,6 +231,11 @@ pub(crate) fn key(command: &Digest, observations: &[Observation]) -> Digest {
             Fact::Content(digest, executable) => hasher.number(7).digest(digest).number((*executable).into()),
             Fact::Symbols(names, digest) => hasher.number(8).bytes(names).digest(digest),
             Fact::Opaque => hasher.number(9),
+            Fact::Mode { bits, mask } => hasher.number(10).number((*bits).into()).number((*mask).into()),
+            Fact::Time(time) => {
+                hasher.number(11).number(time.is_some().into()).number(time.unwrap_or(0) as u64)
+            }
+            Fact::Processor(digest) => hasher.number(12).digest(digest),
         };
     }
     hasher.finish()

@@ -175,6 +175,12 @@ pub(crate) fn short(path: &[u8]) -> String {
     relative.unwrap_or(if path.is_empty() { b"/" } else { path }).to_str_lossy().into_owned()
 }
 
+/// Says whether the sandbox itself provides `path`, as it does `/tmp` and `/proc`. Such a path is not an
+/// input.
+pub(crate) fn is_sandbox_own(path: &[u8]) -> bool {
+    kbh_sandbox::OWN_PATHS.iter().any(|own| within(path, own.as_bytes()))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

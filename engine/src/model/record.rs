@@ -37,6 +37,12 @@ pub(crate) struct Record {
     /// The kind of secret that the command generated, if it generated one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) draw: Option<Draw>,
+    /// The [`REVISION`](codec::REVISION) of the rules under which the command was recorded.
+    #[serde(default)]
+    pub(crate) revision: u32,
+    /// The command left files in `/tmp`, which the record does not hold.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) left_temporaries: bool,
 }
 
 impl Record {

@@ -41,13 +41,27 @@ pub(crate) struct Request {
     pub(crate) target: BString,
     /// For standard output and standard error, whether the caller reads the stream in place of the user.
     pub(crate) captured: [bool; 2],
+    /// The path by which the caller started the program, which a script gets as `$0`. It is set for each program
+    /// that make starts without a shell, and for a tool that is a script.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) spelled_program: Option<BString>,
+    /// The caller passed on no job server, so a make that this command starts runs one job at a time. It is not
+    /// part of the key.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) is_serial: bool,
 }
 
 impl Request {
+    /// Says whether the request is for a shell to run the script in its last argument.
+    pub(crate) fn is_shell_line(&self) -> bool {
+        self.origin != Origin::Tool && self.spelled_program.is_none()
+    }
+
     pub(crate) fn command(&self) -> Command {
-        match self.origin {
-            Origin::Tool => Command::of_program(&self.arguments),
-            Origin::Recipe | Origin::Probe => Command::of_shell(&self.arguments),
+        if self.is_shell_line() {
+            Command::of_shell(&self.arguments)
+        } else {
+            Command::of_program(&self.arguments)
         }
     }
 
@@ -83,6 +97,10 @@ impl Request {
         for text in self.arguments.iter().chain(environment.iter().flat_map(|(name, value)| [name, value])) {
             hasher.bytes(text);
         }
+        // Variables come in pairs, so one more field cannot be taken for one.
+        if let Some(spelled) = &self.spelled_program {
+            hasher.bytes(spelled);
+        }
         hasher.finish()
     }
 
@@ -94,7 +112,10 @@ impl Request {
     ) -> kbh_sandbox::Command {
         let string = |bytes: &[u8]| OsString::from(OsStr::from_bytes(bytes));
         kbh_sandbox::Command {
-            program: self.program.to_os_string(),
+            program: self
+                .spelled_program
+                .as_ref()
+                .map_or_else(|| self.program.to_os_string(), |path| string(path)),
             arguments: self.arguments.iter().map(|argument| string(argument)).collect(),
             environment: environment
                 .iter()
@@ -125,6 +146,19 @@ impl<'a> Task<'a> {
         let environment = narrowed.unwrap_or(&request.environment);
         let digest = request.digest(environment);
         Self { request, command, environment, is_narrowed: narrowed.is_some(), digest }
+    }
+
+    /// Says whether the command's text or variables ask a compiler to build for this machine's processor.
+    pub(crate) fn asks_for_native(&self) -> bool {
+        use kbh_rules::command::asks_for_native;
+        // Kbuild exports its flags to everything. A command that gets all variables is watched as it runs.
+        asks_for_native(self.command.text())
+            || self.is_narrowed && self.environment.values().any(|value| asks_for_native(value))
+    }
+
+    /// Says whether it is known that the command cannot learn the mode or the time of a file.
+    pub(crate) fn ignores_attributes(&self) -> bool {
+        self.is_narrowed && self.command.ignores_attributes()
     }
 
     /// Says whether `status` is a failure. A probe's exit status is its answer, unless it was killed.

@@ -81,6 +81,15 @@ impl Tick {
     }
 }
 
+/// Sets the modification time of `host`, and not of a link's target, in nanoseconds. `None` means now.
+pub(crate) fn set_time(host: &Path, time: Option<i64>) -> std::io::Result<()> {
+    use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW};
+    let exact = |time: i64| Timespec { tv_sec: time.div_euclid(SECOND), tv_nsec: time.rem_euclid(SECOND) };
+    let time = time.map_or(Timespec { tv_sec: 0, tv_nsec: UTIME_NOW }, exact);
+    let times = Timestamps { last_access: time, last_modification: time };
+    Ok(rustix::fs::utimensat(CWD, host, &times, AtFlags::SYMLINK_NOFOLLOW)?)
+}
+
 fn read(clock: ClockId) -> i64 {
     let time = clock_gettime(clock);
     nanoseconds(time.tv_sec, time.tv_nsec)

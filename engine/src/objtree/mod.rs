@@ -15,7 +15,7 @@ pub(crate) mod ledger;
 pub(crate) mod notes;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs::{self, Metadata, Permissions, TryLockError};
+use std::fs::{self, Permissions, TryLockError};
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicU64;
@@ -27,7 +27,7 @@ use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 
 use crate::model::error::{Error, Result};
-use crate::model::fact::File;
+use crate::model::fact::{File, MODE_BITS};
 use crate::model::path::ViewPath;
 use crate::model::report::Reporter;
 use crate::objtree::digests::Digests;
@@ -140,7 +140,9 @@ impl ObjectTree {
         let host = self.host(path);
         let meta = host.symlink_metadata().ok()?;
         let print = Fingerprint::of(&meta);
-        let fits = meta.is_file() && meta.len() == file.size && meta.mode() & 0o777 == file.mode & 0o777;
+        let has_attributes = meta.mode() & MODE_BITS == file.mode & MODE_BITS
+            && file.time.is_none_or(|time| time == print.modified);
+        let fits = meta.is_file() && meta.len() == file.size && has_attributes;
         (fits && self.digests.of(&host, &print)? == file.digest).then_some(print)
     }
 
@@ -160,8 +162,9 @@ impl ObjectTree {
         Fingerprint::at(&link)?.same_but_for_links(&print).then_some(link)
     }
 
-    pub(crate) fn shares_inode(&self, path: &ViewPath, other: &Metadata) -> bool {
-        self.host(path).symlink_metadata().is_ok_and(|meta| meta.ino() == other.ino())
+    /// Says whether kbh has made any file here, which the stage could borrow.
+    pub(crate) fn may_lend(&self) -> bool {
+        !self.owned.read().paths.is_empty()
     }
 
     /// Makes a temporary file with the content of `file`, from the store.
@@ -169,10 +172,11 @@ impl ObjectTree {
         let path = self.temporary();
         let write = || {
             let mut to = fs::File::create_new(&path)?;
-            to.set_permissions(Permissions::from_mode(file.mode & 0o777))?;
-            Ok::<_, std::io::Error>(
-                store.copy_to(&file.digest, file.size, &mut to)? && to.metadata()?.len() == file.size,
-            )
+            let is_whole =
+                store.copy_to(&file.digest, file.size, &mut to)? && to.metadata()?.len() == file.size;
+            // The mode comes last, because writing clears the set-user-id bit.
+            to.set_permissions(Permissions::from_mode(file.mode & MODE_BITS))?;
+            file.time.map_or(Ok(()), |time| fingerprint::set_time(&path, Some(time))).map(|()| is_whole)
         };
         if write().map_err(Error::writing(&self.root))? { Ok(path) } else { Err(Error::Lost) }
     }
@@ -182,7 +186,7 @@ impl ObjectTree {
         let path = self.temporary();
         let make = |made: fs::File| {
             made.set_len(file.size)
-                .and_then(|()| made.set_permissions(Permissions::from_mode(file.mode & 0o777)))
+                .and_then(|()| made.set_permissions(Permissions::from_mode(file.mode & MODE_BITS)))
         };
         fs::File::create_new(&path).and_then(make).map_err(Error::writing(&self.root))?;
         Ok(path)

@@ -1,7 +1,8 @@
 //! Runs make, or a recipe that starts make, and serves the commands that it wants run.
 //!
-//! In a driver's view the shells are covered by the sandbox's shim, so each recipe and each
-//! `$(shell)` arrives here as a call. A driver is traced like an action, but never stored as one.
+//! Every program that make starts is intercepted. So each recipe and each
+//! `$(shell)` arrives here as a call, whether or not make uses a shell for it. A driver is traced like an
+//! action, but is never stored as one.
 
 use std::io;
 use std::sync::mpsc;
@@ -9,9 +10,9 @@ use std::time::Instant;
 
 use bstr::ByteSlice;
 use kbh_rules::command::{self, Command, Shape};
-use kbh_rules::limits;
 use kbh_rules::make::{self, Environment};
-use kbh_sandbox::{Access, Call, Caller, Flow, Stream, Use, Watcher};
+use kbh_rules::{limits, programs};
+use kbh_sandbox::{Access, Call, Caller, Flow, Stream, TOKEN_PIPE, Temporaries, Trouble, Use, Watcher};
 use parking_lot::Mutex;
 
 use crate::action::{self, Scope};
@@ -20,7 +21,6 @@ use crate::model::error::{self, Error, Result};
 use crate::model::fact::Depth;
 use crate::model::graph::{Reply, Step};
 use crate::model::log::Log;
-use crate::model::path::{self, ViewPath};
 use crate::model::plan_reason::Divergence;
 use crate::model::privacy::Privacy;
 use crate::model::request::{Origin, Request};
@@ -88,42 +88,63 @@ pub(super) fn drive(scope: Scope<'_>, request: &Request) -> Result<DriverRun> {
     let (context, executor) = (scope.context, scope.context.executor);
     let (session, view) = (executor.session(), executor.view());
     let find = |word: &[u8]| view.which(word, &request.folder, request.search_path());
-    let shells = calls::shells(view, request);
-    let mut covered = shells.clone();
-    covered.extend(tools(request, &request.command()).iter().filter_map(|tool| find(tool)));
-    covered.sort();
-    covered.dedup();
+    let covered: Vec<_> = tools(request, &request.command()).iter().filter_map(|tool| find(tool)).collect();
+    // With a job server, even one without tokens, make would not keep to the order of a serial build.
+    let tokens = Some(session.width() - 1).filter(|&tokens| tokens > 0 && !request.is_serial);
     let mut environment = Environment::clone(&request.environment);
-    make::add_scheduling(&mut environment, session.width(), session.options.keep_going);
+    make::add_job_server(&mut environment, tokens.map(|_| TOKEN_PIPE), session.options.keep_going);
+    let is_recipe = !make::is_make(&request.program);
 
     let sandbox = executor.sandbox()?;
-    let recorder = Recorder::begin(view, &request.folder, &[], context.privacy_of(&request.environment))?;
+    let recorder = Recorder::begin(view, &request.folder, context.privacy_of(&request.environment))?;
     let drivers = [context.drivers, &[recorder.writer()]].concat();
     let handler = CallHandler {
         scope: Scope { context: ExecContext { drivers: &drivers, ..context }, ..scope },
-        shells,
+        is_recipe,
+        tokens,
         captured: request.captured,
         stop: &|| sandbox.stop(),
         state: Mutex::new(DriverState { privacy: context.privacy, ..DriverState::default() }),
         idle: Mutex::new(Some(Vec::new())),
     };
     let command = request.for_sandbox(&environment, &covered);
-    let (status, recorder, log) = std::thread::scope(|threads| {
+    let (status, mut recorder, log, trouble, temporaries) = std::thread::scope(|threads| {
         let (log, partial) = Default::default();
-        let mut driver = DriverWatcher { recorder, handler: &handler, threads, log, partial, printed: 0 };
+        let mut driver = DriverWatcher {
+            recorder,
+            handler: &handler,
+            threads,
+            log,
+            partial,
+            printed: 0,
+            trouble: None,
+            temporaries: None,
+        };
         let status = {
             let _dismiss = DismissIdle(&handler);
             sandbox.run(&command, &mut driver)
         };
         driver.publish().unwrap_or_else(|error| handler.fail(error));
         STREAMS.into_iter().for_each(|stream| driver.print(stream, true));
-        (status, driver.recorder, driver.log)
+        (status, driver.recorder, driver.log, driver.trouble, driver.temporaries)
     });
     let state = std::mem::take(&mut *handler.state.lock());
     let status = state.error.map_or_else(|| Ok(status?), Err)?;
-    let only_planned = !state.ran_more_than_make && !recorder.has_written();
+    match trouble.filter(|_| status == 0 || request.origin == Origin::Probe) {
+        Some(Trouble::Machine(what)) => {
+            return Err(error::machine_trouble("make, or a recipe that starts it,", &what));
+        }
+        Some(Trouble::Signal(what)) => recorder.mark_uncacheable(what),
+        _ => {}
+    }
+    context.pass_up(temporaries.as_ref())?;
+    let only_planned = !is_recipe && !state.ran_more_than_make && !recorder.has_written();
     let trace =
         recorder.finish(context.drivers, if only_planned { Depth::Existence } else { Depth::Size })?;
+    if status != 0 && request.origin != Origin::Probe {
+        // For a command that needs no shell, it is make that looks for the program.
+        scope.actions.diagnose(request, &log, &trace.observations);
+    }
     Ok(DriverRun { status, trace, log, steps: state.steps, only_planned })
 }
 
@@ -136,6 +157,8 @@ struct DriverWatcher<'scope, 'a> {
     /// The unfinished line of each stream.
     partial: [Vec<u8>; 2],
     printed: usize,
+    trouble: Option<Trouble>,
+    temporaries: Option<Temporaries>,
 }
 
 impl DriverWatcher<'_, '_> {
@@ -172,19 +195,42 @@ impl Watcher for DriverWatcher<'_, '_> {
         if let Some(path) = self.recorder.access(access, caller)
             && access.kind == Use::Execute
         {
-            let is_shell = path::within(&path, b"/kbh") || self.handler.is_shell(&path);
-            self.handler.state.lock().ran_more_than_make |= !(make::is_make(&path) || is_shell);
+            // A shell runs here only to start a sub-make. The others are noted where they are let through.
+            self.handler.state.lock().ran_more_than_make |=
+                !(make::is_make(&path) || programs::is_known_shell(&path));
         }
         self.recorder.failure.iter().for_each(|error| self.handler.fail(error.clone()));
         Flow::Continue
     }
 
     fn is_ahead_of_lookups(&self) -> bool {
-        self.handler.scope.context.executor.view().stage().is_lazy()
+        // make never counts a file's links, and it makes far more lookups than anything else does.
+        let stage = self.handler.scope.context.executor.view().stage();
+        if self.handler.is_recipe { self.recorder.must_precede_lookups() } else { stage.is_lazy() }
+    }
+
+    fn may_intercept(&self) -> bool {
+        true
+    }
+
+    fn intercepts(&mut self, _: &[u8], caller: &Caller<'_>) -> bool {
+        make::is_make(&caller.executable())
+    }
+
+    fn tokens(&self) -> Option<usize> {
+        self.handler.tokens
+    }
+
+    fn trouble(&mut self, trouble: Trouble) {
+        self.trouble = Some(trouble);
+    }
+
+    fn left_temporaries(&mut self, temporaries: Temporaries) {
+        self.temporaries = Some(temporaries);
     }
 
     fn doubt(&mut self, reason: String) {
-        self.recorder.mark_uncacheable(reason);
+        self.recorder.mark_untraced(reason);
     }
 
     fn output(&mut self, stream: Stream, bytes: &[u8]) {
@@ -192,7 +238,7 @@ impl Watcher for DriverWatcher<'_, '_> {
         self.printed += bytes.len();
         if self.printed > limits::OUTPUT {
             self.partial[stream as usize].clear();
-            self.handler.fail(error::too_much_output("make"));
+            self.handler.fail(error::too_much_output("make", limits::OUTPUT));
         } else if bytes.contains(&b'\n') {
             self.print(stream, false);
         }
@@ -218,7 +264,10 @@ impl Watcher for DriverWatcher<'_, '_> {
 /// Answers the calls of one driver. Several threads use it at once.
 struct CallHandler<'a> {
     scope: Scope<'a>,
-    shells: Vec<ViewPath>,
+    /// The driver is a recipe that starts make, and not the make of a whole pass.
+    is_recipe: bool,
+    /// How many jobs its make may run beside the first, if it gets a job server.
+    tokens: Option<usize>,
     captured: [bool; 2],
     stop: &'a (dyn Fn() + Sync),
     state: Mutex<DriverState>,
@@ -246,18 +295,18 @@ struct DriverState {
     error: Option<Error>,
 }
 
-/// What the start of a covered program means.
+/// What an intercepted start of a program means.
 enum CallKind {
-    Request(Request),
-    /// The shell is part of the driver's own work: a script started it, or it has input, as in `yes | make`.
-    DriversOwnShell,
+    /// The command is to be an action or a driver. It comes with the `/tmp` that it shares, if it shares one.
+    Request(Box<Request>, Option<Temporaries>),
+    /// The command can run only as part of the driver. It has input, as in `yes | make`, or the recipe that
+    /// started make has files in `/tmp` that it may use.
+    RunInside,
+    /// The driver's make executes itself again, because it has remade one of its Makefiles.
+    Restart,
 }
 
 impl CallHandler<'_> {
-    fn is_shell(&self, path: &[u8]) -> bool {
-        self.shells.iter().any(|shell| &shell[..] == path)
-    }
-
     fn fail(&self, error: Error) {
         self.state.lock().error.get_or_insert(error);
         (self.stop)();
@@ -278,9 +327,10 @@ impl CallHandler<'_> {
 
     fn serve(&self, call: Call) {
         // A call that cannot be read belongs to a process that has been killed.
-        let request = match self.read(&call) {
-            Ok(CallKind::Request(request)) => request,
-            Ok(CallKind::DriversOwnShell) => {
+        let (request, shared_tmp) = match self.read(&call) {
+            Ok(CallKind::Request(request, shared_tmp)) => (request, shared_tmp),
+            Ok(CallKind::Restart) => return call.run_real(),
+            Ok(CallKind::RunInside) => {
                 self.state.lock().ran_more_than_make = true;
                 return call.run_real();
             }
@@ -292,7 +342,9 @@ impl CallHandler<'_> {
             (Origin::Recipe, Shape::SubMake) => return call.run_real(),
             _ => {}
         }
-        let scope = self.scope.with_privacy(self.state.lock().privacy);
+        let privacy = self.state.lock().privacy;
+        let context = ExecContext { privacy, shared_tmp: shared_tmp.as_ref(), ..self.scope.context };
+        let scope = Scope { context, ..self.scope };
         match dispatch(scope, &request, &command) {
             Err(error) => self.fail(error),
             Ok(reply) => {
@@ -309,11 +361,15 @@ impl CallHandler<'_> {
     }
 
     fn read(&self, call: &Call) -> io::Result<CallKind> {
-        let is_tool = !self.is_shell(call.program());
-        let is_from_make = || call.parent_program().is_ok_and(|parent| make::is_make(&parent));
-        if !(is_tool || is_from_make() && !call.has_input()?) {
-            return Ok(CallKind::DriversOwnShell);
+        let is_tool = !make::is_make(&call.parent_program()?);
+        if is_tool && make::is_make(call.program()) {
+            return Ok(CallKind::Restart);
         }
-        calls::read(call, is_tool, self.captured).map(CallKind::Request)
+        let shared_tmp = self.is_recipe.then(|| call.temporaries()).transpose()?;
+        if !is_tool && call.has_input()? || shared_tmp.as_ref().is_some_and(|shared| !shared.is_empty()) {
+            return Ok(CallKind::RunInside);
+        }
+        let request = calls::read(self.scope.context.executor.view(), call, is_tool, self.captured)?;
+        Ok(CallKind::Request(Box::new(request), shared_tmp))
     }
 }

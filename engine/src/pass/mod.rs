@@ -134,6 +134,8 @@ pub(crate) fn make_request(view: &View<'_>, spec: &BuildSpec, words: &[BString])
         input: BString::default(),
         target: BString::default(),
         captured: [false; 2],
+        spelled_program: None,
+        is_serial: false,
     })
 }
 

@@ -241,7 +241,7 @@ impl<'a> Replay<'a> {
             self.differs[path] = new != old;
             let only_content_differs = match (&new.1, &old.1) {
                 (Some(Entry::File(new_file)), Some(Entry::File(old_file))) => {
-                    new.0 == old.0 && new_file.mode == old_file.mode
+                    new.0 == old.0 && (new_file.mode, new_file.time) == (old_file.mode, old_file.time)
                 }
                 _ => false,
             };

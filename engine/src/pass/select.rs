@@ -8,7 +8,7 @@ use rayon::prelude::*;
 use typed_index_collections::TiVec;
 
 use crate::cache::{Cache, fetch};
-use crate::model::codec::EDITION;
+use crate::model::codec::{EDITION, REVISION};
 use crate::model::fact::{Entry, Tree};
 use crate::model::graph::Head;
 use crate::model::plan_reason::PlanReason;
@@ -40,7 +40,7 @@ struct Candidate {
 /// Returns the key under which the index lists the graphs of make, run with `arguments` on the tree `seed`.
 pub(super) fn graph_key(arguments: &[BString], environment: &Environment, seed: &Tree) -> Digest {
     let mut key = KeyHasher::new("graph");
-    key.number(EDITION).number(arguments.len() as u64).number(seed.len() as u64);
+    key.number(EDITION).number(REVISION.into()).number(arguments.len() as u64).number(seed.len() as u64);
     for text in arguments.iter().chain(environment.iter().flat_map(|(name, value)| [name, value])) {
         key.bytes(text);
     }

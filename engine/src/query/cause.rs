@@ -16,8 +16,7 @@ use crate::model::fact::{Fact, Observation};
 use crate::model::path::short;
 use crate::model::record::Record;
 use crate::model::request::Request;
-use crate::query::inquiry::Inquiry;
-use crate::query::inquiry::text;
+use crate::query::inquiry::{Inquiry, text};
 
 /// How many of the words that a command gained or lost are named in a sentence.
 const SHOWN_WORDS: usize = 8;
@@ -121,7 +120,7 @@ pub(super) fn differing<'o, 'n>(
     old: &'o [Observation],
     new: &'n [Observation],
 ) -> Vec<(&'o Observation, &'n Observation)> {
-    let key = |Observation(path, fact): &Observation| (path.clone(), matches!(fact, Fact::Listing(_)));
+    let key = |Observation(path, fact): &Observation| (path.clone(), fact.aspect());
     let old: FxHashMap<_, _> = old.iter().map(|observation| (key(observation), observation)).collect();
     let is_file = |fact: &Fact| {
         matches!(fact, Fact::Exists(_) | Fact::Size(..) | Fact::Content(..) | Fact::Symbols(..))

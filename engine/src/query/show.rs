@@ -10,7 +10,7 @@ use kbh_rules::{config, symbols};
 use serde::Serialize;
 
 use crate::model::error::Result;
-use crate::model::fact::{Entry, Fact, File, Observation, Tree};
+use crate::model::fact::{Entry, Fact, File, MODE_BITS, Observation, Tree};
 use crate::model::path::{self, OBJECTS, ViewPath, short};
 use crate::model::record::Record;
 use crate::model::request::Request;
@@ -44,8 +44,8 @@ pub struct Details {
 pub struct Input {
     /// The path in the view.
     pub path: String,
-    /// What the action learnt of it: `content`, `symbols`, `size`, `existence`, `link`, `folder` or
-    /// `listing`.
+    /// What the action learnt of it: `content`, `symbols`, `size`, `existence`, `link`, `folder`, `listing`,
+    /// `mode`, `time` or `processor`.
     pub fact: &'static str,
     pub digest: Option<String>,
     /// The path on the host.
@@ -87,6 +87,10 @@ impl Inquiry {
                 Fact::Size(..) => ("size", None),
                 Fact::Exists(_) | Fact::Opaque => ("existence", None),
                 Fact::Link(_) => ("link", None),
+                Fact::Mode { mask: MODE_BITS, .. } => ("mode", None),
+                Fact::Time(Some(_)) => ("time", None),
+                Fact::Mode { .. } | Fact::Time(None) => continue,
+                Fact::Processor(digest) => ("processor", Some(digest.to_string())),
                 Fact::Folder | Fact::FolderOrAbsent => ("folder", None),
             };
             let trees = locator.trees(path).iter().map(|tree| text(tree)).collect();
@@ -183,7 +187,7 @@ impl Inquiry {
                         (self.blob(Some(digest)).len() as u64, if executable { 0o755 } else { 0o644 });
                     tree.insert(
                         path.clone(),
-                        Entry::File(File { digest, size, mode, privacy: Default::default() }),
+                        Entry::File(File { digest, size, mode, privacy: Default::default(), time: None }),
                     );
                 }
                 _ => {}
@@ -197,7 +201,7 @@ impl Inquiry {
 fn symbol_values(names: &[u8], config: &[u8]) -> BTreeMap<String, String> {
     let mut values = config::values(config);
     values.retain(|symbol, _| symbols::is_named(names, symbol));
-    for name in names.split_str(" ").filter(|name| !name.is_empty()) {
+    for name in names.split_str(" ").filter(|name| !name.is_empty() && *name != symbols::LAYOUT.as_bytes()) {
         let name = name.strip_suffix(b"_MODULE").unwrap_or(name);
         values.entry(format!("CONFIG_{}", name.as_bstr())).or_insert_with(|| "n".into());
     }

@@ -11,12 +11,15 @@ use kbh_rules::{Node, Problem, external};
 
 use crate::model::error::Result;
 use crate::model::fact::{Entry, File, Tree};
-use crate::model::path::ViewPath;
+use crate::model::path::{self, OBJECTS, ViewPath};
 use crate::settings::{Settings, canonical, path_in};
 
 const NAMES: [&str; 2] = ["M", "KBUILD_EXTMOD"];
 /// This variable names the `Module.symvers` files of other external modules.
 const SYMBOLS: &str = "KBUILD_EXTRA_SYMBOLS";
+
+/// Since Linux 6.13, this variable names a folder for the module's outputs.
+const OUTPUT: [&str; 2] = ["MO", "KBUILD_EXTMOD_OUTPUT"];
 
 pub(crate) struct External {
     /// The canonical path of the module's folder on the host.
@@ -58,6 +61,22 @@ impl External {
         let is_own = |name: &[u8]| NAMES.iter().chain([&SYMBOLS]).any(|own| own.as_bytes() == name);
         variables.retain(|variable| !variable.split_str("=").next().is_some_and(is_own));
         self.variables()
+    }
+
+    /// Removes an `MO=` that names a host folder, which the build cannot reach. Returns the warning for that.
+    pub(crate) fn drop_output_folder(&self, variables: &mut Vec<BString>) -> Option<String> {
+        let names_host_folder = |variable: &mut BString| {
+            variable.split_once_str("=").is_some_and(|(name, value)| {
+                OUTPUT.iter().any(|own| own.as_bytes() == name)
+                    && !value.is_empty()
+                    && !path::within(value, OBJECTS)
+            })
+        };
+        let dropped = variables.extract_if(.., names_host_folder).last()?;
+        let place = path::short(&place(&self.folder));
+        Some(format!(
+            "{dropped} is left out: the module's outputs go to {place} in the object tree, which -o chooses"
+        ))
     }
 
     pub(crate) fn variables(&self) -> Vec<BString> {

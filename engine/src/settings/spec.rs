@@ -68,6 +68,7 @@ impl BuildSpec {
         if let Some(external) = &external {
             check_apart(&root, std::slice::from_ref(&external.folder), store)?;
             last_variables.extend(external.take_variables(&mut variables));
+            external.drop_output_folder(&mut variables).inspect(|warning| reporter.warning(warning));
             protected.push(external.folder.clone());
         }
         protected.push(store.to_owned());

@@ -16,23 +16,25 @@ use crate::view::View;
 
 pub(crate) const STREAMS: [Stream; 2] = [Stream::Stdout, Stream::Stderr];
 
-/// Lists the shell programs that `request` may start, each of them once.
-pub(crate) fn shells(view: &View<'_>, request: &Request) -> Vec<ViewPath> {
-    let find = |shell: &&str| view.which(shell.as_bytes(), &request.folder, request.search_path());
-    let mut shells: Vec<_> = make::SHELLS.iter().filter_map(find).collect();
-    shells.sort();
-    shells.dedup();
-    shells
+/// Says whether the program of `call` is a shell that is given a script as its last argument.
+fn is_shell_line(view: &View<'_>, call: &Call, request: &Request) -> bool {
+    let is_program = |shell: &&str| {
+        view.which(shell.as_bytes(), &request.folder, request.search_path())
+            .is_some_and(|path| path[..] == *call.program())
+    };
+    kbh_rules::command::is_shell_line(&request.arguments) && make::SHELLS.iter().any(is_program)
 }
 
-/// Reads the request of a call. The program is a shell unless `is_tool` is set. `captured` says which
-/// streams of the enclosing driver are captured.
-pub(crate) fn read(call: &Call, is_tool: bool, captured: [bool; 2]) -> io::Result<Request> {
+/// Reads the request of a call. With `is_tool` a script made the call, and otherwise make or Kconfig did.
+/// `captured` says which streams of the enclosing driver are captured.
+pub(crate) fn read(view: &View<'_>, call: &Call, is_tool: bool, captured: [bool; 2]) -> io::Result<Request> {
     let variables = call.environment()?;
     let variables = variables.iter().filter_map(|variable| variable.split_once_str("="));
     let mut environment: Environment = variables.map(|(name, value)| (name.into(), value.into())).collect();
+    let is_pipe = |number| call.descriptor(number).is_ok_and(|name| name.starts_with(b"pipe:"));
+    let is_serial = !make::has_job_server(&environment, is_pipe);
     let mut target = make::remove_scheduling(&mut environment);
-    let mut arguments: Vec<BString> = call.arguments()?.into_iter().map(BString::from).collect();
+    let arguments: Vec<BString> = call.arguments()?.into_iter().map(BString::from).collect();
     let (output, mut input) = (call.descriptor(1)?, Vec::new());
     let origin = if is_tool {
         let named = Command::of_program(&arguments).output().map(BString::from);
@@ -45,16 +47,10 @@ pub(crate) fn read(call: &Call, is_tool: bool, captured: [bool; 2]) -> io::Resul
         }
         Origin::Tool
     } else {
-        if let [shell, _, script] = &mut arguments[..]
-            && *shell == make::SHELLS[0]
-            && let Some(direct) = make::as_without_prelude(script)
-        {
-            *script = direct;
-        }
         let is_read_by_make = output.starts_with(b"pipe:") && output != call.parent_descriptor(1)?;
         if is_read_by_make { Origin::Probe } else { Origin::Recipe }
     };
-    Ok(Request {
+    let mut request = Request {
         origin,
         program: ViewPath::new(call.program()),
         arguments,
@@ -63,7 +59,14 @@ pub(crate) fn read(call: &Call, is_tool: bool, captured: [bool; 2]) -> io::Resul
         input: input.into(),
         target,
         captured: STREAMS.map(|stream| captured[stream as usize] || !call.inherits(stream)),
-    })
+        spelled_program: None,
+        is_serial,
+    };
+    // For a binary tool or a shell, the path that it was started by makes no difference.
+    if !(if is_tool { view.is_binary(&request.program) } else { is_shell_line(view, call, &request) }) {
+        request.spelled_program = Some(call.spelled_program().into());
+    }
+    Ok(request)
 }
 
 pub(crate) fn write(call: &Call, log: &Log) {

@@ -1,5 +1,8 @@
 //! Turns what the sandbox reports about a running command into requests, observations and changes.
 
 pub(crate) mod calls;
+mod escape;
+pub(crate) mod race;
 pub(crate) mod recorder;
+mod seen;
 pub(crate) mod taint;

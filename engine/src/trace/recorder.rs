@@ -4,21 +4,27 @@
 //! command. So the order of its own reads and writes never matters.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::io;
 
 use bstr::ByteSlice;
+use kbh_rules::programs::{self, Sight};
 use kbh_rules::{command, symbols};
-use kbh_sandbox::{Access, Caller, OWN_PATHS, Use};
-use kbh_store::Digest;
-use rustc_hash::FxHashMap;
+use kbh_sandbox::{Access, Caller, Use};
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::model::error::{Error, Result};
-use crate::model::fact::{Change, Depth, Entry, Fact, Node, Observation};
-use crate::model::path::{self, OBJECTS, PathStep, ViewPath};
+use crate::model::fact::{self, Change, Depth, Entry, Fact, Node, Observation};
+use crate::model::path::{self, OBJECTS, PathStep, ViewPath, is_sandbox_own};
 use crate::model::privacy::Privacy;
 use crate::model::record::Record;
+use crate::model::request::Task;
+use crate::trace::escape;
+use crate::trace::race::{self, Race};
+use crate::trace::seen::{self, Seen};
 use crate::trace::taint::Taint;
-use crate::view::View;
-use crate::view::journal::{JournalEntry, WriterId};
+use crate::view::journal::WriterId;
+use crate::view::stage::Stage;
+use crate::view::{View, processor};
 
 /// The process that makes an access, here or on a cluster.
 pub(crate) trait Witness {
@@ -46,6 +52,20 @@ impl Witness for Caller<'_> {
 pub(crate) struct Recorder<'a> {
     view: &'a View<'a>,
     writer: WriterId,
+    /// The command was given only the variables that known programs read.
+    is_narrowed: bool,
+    /// It is known that none of its programs can learn the mode or the time of a file.
+    ignores_attributes: bool,
+    /// The command's own first program has been executed.
+    has_started: bool,
+    /// The command is narrowed, and has done something that may read a variable which it was not given.
+    has_escaped: bool,
+    /// The command builds for the processor that it runs on.
+    is_native: bool,
+    /// The command has done something that the tracer cannot follow, and so may write anywhere in `/obj`.
+    is_untraced: bool,
+    /// The existing folders whose mode or time the command may have set.
+    retouched: BTreeSet<ViewPath>,
     /// The Kconfig probes that ran as part of this command. What they wrote does not count as
     /// interference.
     helpers: Vec<WriterId>,
@@ -72,19 +92,6 @@ pub(crate) struct Recorder<'a> {
     pub(crate) failure: Option<Error>,
 }
 
-/// What was at a path when the command first touched it, and how closely the command has looked since.
-struct Seen {
-    node: Node,
-    /// The digest of the content, for a file in `/obj`.
-    digest: Option<Digest>,
-    depth: Depth,
-    /// It is `Some` if the command listed the folder, and holds `None` if the listing could not be read.
-    listing: Option<Option<Digest>>,
-    /// It is `Some` if the command's first use of the path was a `mkdir -p`, and holds whether that made
-    /// the folder.
-    ensured: Option<bool>,
-}
-
 /// What a command did.
 pub(crate) struct Trace {
     /// The observations, sorted by path.
@@ -93,37 +100,32 @@ pub(crate) struct Trace {
     /// The paths in `/obj` that the command opened. They are listed apart from the observations, because a
     /// driver may open a file that was absent at its start.
     pub(crate) opened: Vec<ViewPath>,
-    pub(crate) only_preprocessed: bool,
+    /// The files that the preprocessor read, if the symbols that they name are all that the command can have
+    /// learnt from `autoconf.h`.
+    pub(crate) preprocessed: Option<FxHashSet<ViewPath>>,
     /// Why the observations may not explain the changes, if they may not.
     pub(crate) uncacheable: Option<String>,
     pub(crate) race: Option<Race>,
     pub(crate) taint: Taint,
 }
 
-/// Something else wrote in `/obj` while the command ran.
-pub(crate) enum Race {
-    /// The command only listed the folder of this path, as any stray `*` does. What it made is as right as
-    /// what any clean make gives, but no single listing explains it.
-    Listed(ViewPath),
-    /// The command read or wrote this path.
-    Used(ViewPath),
-}
-
 impl<'a> Recorder<'a> {
-    /// Starts to record a command that runs in `folder`. `privacy` is that of its text and its variables.
-    pub(crate) fn begin(
-        view: &'a View<'a>,
-        folder: &ViewPath,
-        guarded: &[Vec<u8>],
-        privacy: Privacy,
-    ) -> Result<Self> {
+    /// Starts to record a driver that runs in `folder`. `privacy` is that of its text and its variables.
+    pub(crate) fn begin(view: &'a View<'a>, folder: &ViewPath, privacy: Privacy) -> Result<Self> {
         let mut recorder = Self {
             view,
             writer: view.stage().begin()?,
+            is_narrowed: false,
+            ignores_attributes: false,
+            has_started: false,
+            has_escaped: false,
+            is_native: false,
+            is_untraced: false,
+            retouched: BTreeSet::new(),
             helpers: Vec::new(),
             seen: FxHashMap::default(),
             written: BTreeMap::new(),
-            guarded: guarded.iter().map(|guarded| path::absolute(folder, guarded)).collect(),
+            guarded: BTreeSet::new(),
             relinked: false,
             header: ViewPath::in_objects(symbols::HEADER),
             only_preprocessed: true,
@@ -133,6 +135,41 @@ impl<'a> Recorder<'a> {
         };
         recorder.see(folder, Depth::Size);
         Ok(recorder)
+    }
+
+    /// Starts to record an action, of which its text tells some things in advance.
+    pub(crate) fn begin_action(view: &'a View<'a>, task: Task<'_>, privacy: Privacy) -> Result<Self> {
+        let folder = &task.request.folder;
+        Ok(Self {
+            is_narrowed: task.is_narrowed,
+            ignores_attributes: task.ignores_attributes(),
+            is_native: task.asks_for_native(),
+            guarded: task
+                .command
+                .guarded_folders()
+                .iter()
+                .map(|guarded| path::absolute(folder, guarded))
+                .collect(),
+            ..Self::begin(view, folder, privacy)?
+        })
+    }
+
+    /// Says whether the command's lookups must be recorded before they take effect. A hollow file must be filled
+    /// first, and a borrowed one must be copied before a program can count its links.
+    pub(crate) fn must_precede_lookups(&self) -> bool {
+        self.view.stage().is_lazy() || !self.ignores_attributes && self.view.stage().may_borrow()
+    }
+
+    pub(crate) fn has_escaped(&self) -> bool {
+        self.has_escaped
+    }
+
+    /// Notes that the command is about to do something that the tracer cannot follow.
+    pub(crate) fn mark_untraced(&mut self, reason: String) {
+        self.mark_uncacheable(reason);
+        if !std::mem::replace(&mut self.is_untraced, true) {
+            self.failure = self.failure.take().or(self.view.stage().admit_untraced_writer().err());
+        }
     }
 
     pub(crate) fn writer(&self) -> WriterId {
@@ -148,6 +185,8 @@ impl<'a> Recorder<'a> {
         for Observation(path, fact) in &probe.observations {
             match fact {
                 Fact::Listing(_) => self.list(path),
+                Fact::Processor(_) => self.is_native = true,
+                Fact::Mode { .. } | Fact::Time(_) => self.see_attributes(path, seen::sight_for(fact)),
                 Fact::Content(..) | Fact::Symbols(..) | Fact::Opaque => self.see(path, Depth::Content),
                 _ => self.see(path, Depth::Size),
             }
@@ -175,34 +214,91 @@ impl<'a> Recorder<'a> {
     /// Records one access, and returns the path that it led to once its links are resolved.
     pub(crate) fn access(&mut self, access: Access<'_>, caller: &dyn Witness) -> Option<Vec<u8>> {
         let path = self.resolve(access, caller)?;
+        let is_first_program = access.kind == Use::Execute && !std::mem::replace(&mut self.has_started, true);
+        if self.is_narrowed && !is_first_program {
+            self.has_escaped |=
+                escape::is_escape(self.view, access, &path, self.written.contains_key(&path[..]));
+        } else if path == kbh_sandbox::PRELOAD.as_bytes() && access.kind == Use::Stat {
+            // The loader of each new program looks there, which is the moment to read its arguments.
+            self.is_native |= caller.arguments().iter().any(|word| command::asks_for_native(word));
+        }
+        self.record(&path, access.kind, caller);
         self.watch_preprocessor(&path, access.kind, caller);
-        if !path::within(&path, OBJECTS) {
-            if matches!(access.kind, Use::Read | Use::Execute) {
-                self.taint.read(self.view, &path, || caller.program());
-            }
-            self.access_outside(&path, access.kind);
-            return Some(path);
-        }
-        let is_ensuring = self.guarded.contains(&path)
-            || access.kind == Use::MakeFolder && command::ensures_folders(&caller.arguments());
-        if is_ensuring && self.ensure(&path) && access.kind == Use::MakeFolder {
-            return Some(path);
-        }
-        match access.kind {
-            Use::Stat => self.see(&path, Depth::Size),
-            Use::Read | Use::Execute => self.read(&path),
-            Use::List => self.list(&path),
-            // A folder's mode and times are not kept.
-            Use::Write | Use::MakeFolder if self.is_untouched_folder(&path) => self.see(&path, Depth::Size),
-            Use::Write | Use::MakeFolder | Use::MakeLink | Use::Remove => self.write(&path, access.kind),
-            Use::Move => {
-                for below in self.view.stage().descendants(&path) {
-                    self.write(&below, Use::Move);
-                }
-                self.write(&path, Use::Move);
-            }
+        if !self.ignores_attributes && !matches!(access.kind, Use::Execute | Use::Remove) {
+            self.watch_attributes(&path, caller);
         }
         Some(path)
+    }
+
+    fn record(&mut self, path: &[u8], kind: Use, caller: &dyn Witness) {
+        if !path::within(path, OBJECTS) {
+            if matches!(kind, Use::Read | Use::Execute) {
+                self.taint.read(self.view, path, || caller.program());
+            }
+            return self.access_outside(path, kind);
+        }
+        let is_ensuring = self.guarded.contains(path)
+            || kind == Use::MakeFolder && command::ensures_folders(&caller.arguments());
+        if is_ensuring && self.ensure(path) && kind == Use::MakeFolder {
+            return;
+        }
+        match kind {
+            Use::Stat => self.see(path, Depth::Size),
+            Use::Read | Use::Execute => self.read(path),
+            Use::List => self.list(path),
+            Use::Write | Use::MakeFolder if self.is_untouched_folder(path) => {
+                self.see(path, Depth::Size);
+                self.retouched.extend((kind == Use::Write && path != OBJECTS).then(|| ViewPath::new(path)));
+            }
+            Use::Write | Use::MakeFolder | Use::MakeLink | Use::Remove => self.write(path, kind),
+            Use::Move => {
+                for below in self.view.stage().descendants(path) {
+                    self.write(&below, Use::Move);
+                }
+                self.write(path, Use::Move);
+            }
+        }
+    }
+
+    /// Notes as much of the attributes of `path` as the calling program can see.
+    fn watch_attributes(&mut self, path: &[u8], caller: &dyn Witness) {
+        if !self.seen.get(path).is_some_and(|seen| seen.existed() && seen.sight < Sight::Everything) {
+            return;
+        }
+        let sight = programs::sight(&caller.program());
+        self.see_attributes(path, sight);
+        if sight < Sight::Everything {
+            return;
+        }
+        if !path::within(path, OBJECTS) {
+            // It may take a source's time to stand for its content, as Python does before it trusts bytecode.
+            if matches!(self.view.node(path), Node::File { .. }) {
+                self.see(path, Depth::Content);
+            }
+        } else if self.view.stage().is_borrowed(path) {
+            self.check_copy(path, self.view.stage().unshare(path));
+        }
+    }
+
+    fn see_attributes(&mut self, path: &[u8], sight: Sight) {
+        // Which job made a folder with `mkdir -p` is left open, and all of them give it the same mode.
+        if let Some(seen) = self
+            .seen
+            .get_mut(path)
+            .filter(|seen| sight > seen.sight && seen.existed() && seen.ensured.is_none())
+        {
+            seen.sight = sight;
+            seen.attributes = seen.attributes.or_else(|| self.view.attributes(path));
+        }
+    }
+
+    fn check_copy(&mut self, path: &[u8], copied: io::Result<()>) {
+        if let Err(error) = copied {
+            self.failure.get_or_insert(Error::writing(self.view.stage().folder())(format_args!(
+                "{}: {error}",
+                path.as_bstr()
+            )));
+        }
     }
 
     /// Resolves the path of an access. It observes the links on the way, and the folders that a `..`
@@ -245,14 +341,19 @@ impl<'a> Recorder<'a> {
 
     /// Clears `only_preprocessed` if this access shows that the command may learn more from `autoconf.h`.
     fn watch_preprocessor(&mut self, path: &[u8], kind: Use, caller: &dyn Witness) {
-        let by_preprocessor = || symbols::is_preprocessor(&caller.program());
+        if !(self.is_narrowed && self.only_preprocessed) {
+            return;
+        }
+        let is_preprocessed = kind == Use::Read && symbols::is_preprocessor(&caller.program());
+        if let Some(seen) = self.seen.get_mut(path) {
+            seen.is_preprocessed |= is_preprocessed;
+        }
+        let by_preprocessor = || is_preprocessed || symbols::is_preprocessor(&caller.program());
         // A source that the command generated is not among its inputs, so it is never searched for
         // symbols.
         let is_generated =
             || self.written.contains_key(path) || path::within(path, b"/tmp") && !path.ends_with(b".s");
-        if path == &self.header[..] && !by_preprocessor()
-            || kind == Use::Read && is_generated() && by_preprocessor()
-        {
+        if path == &self.header[..] && !by_preprocessor() || is_preprocessed && is_generated() {
             self.only_preprocessed = false;
         }
     }
@@ -275,14 +376,14 @@ impl<'a> Recorder<'a> {
         if let Some(seen) = self.seen.get_mut(path) {
             seen.depth = seen.depth.max(depth);
         } else if !is_sandbox_own(path) {
-            let (path, node, digest) = if path::within(path, OBJECTS) {
-                let (node, file) = self.view.stage().node(path);
-                (ViewPath::new(path), node, file.map(|file| file.digest))
+            let (path, node, entry) = if path::within(path, OBJECTS) {
+                let entry = self.view.stage().entry(path);
+                (ViewPath::new(path), entry.as_ref().map_or_else(|| self.view.node(path), Entry::node), entry)
             } else {
                 let known = self.view.snapshot().get(path);
                 (known.path.clone(), known.node.clone(), None)
             };
-            self.seen.insert(path, Seen { node, digest, depth, listing: None, ensured: None });
+            self.seen.insert(path, Seen::new(node, entry, depth));
         }
     }
 
@@ -326,8 +427,7 @@ impl<'a> Recorder<'a> {
         self.ensure(parent);
         let path = ViewPath::new(path);
         let Some(made) = self.view.stage().ensure_folder(self.writer, &path) else { return false };
-        let seen =
-            Seen { node: Node::Folder, digest: None, depth: Depth::Size, listing: None, ensured: Some(made) };
+        let seen = Seen { ensured: Some(made), ..Seen::new(Node::Folder, Some(Entry::Folder), Depth::Size) };
         self.seen.insert(path, seen);
         true
     }
@@ -345,6 +445,8 @@ impl<'a> Recorder<'a> {
             self.see(path, Depth::Size);
         } else {
             self.read(path);
+            // What is changed in place, or renamed, keeps its mode.
+            self.see_attributes(path, Sight::Everything);
         }
         match self.view.stage().entry(path) {
             // Only an empty folder can be removed or replaced, so the outcome depends on its listing.
@@ -354,39 +456,55 @@ impl<'a> Recorder<'a> {
         }
         self.relinked |= matches!(kind, Use::MakeLink | Use::Move);
         let path = ViewPath::new(path);
-        if let Err(error) = self.view.stage().claim(self.writer, &path, kind != Use::Remove) {
-            self.mark_uncacheable(format!("{path:?} could not be copied before a write: {error}"));
-        }
+        self.check_copy(&path, self.view.stage().claim(self.writer, &path, kind != Use::Remove));
         *self.written.entry(path).or_default() |= kind == Use::Move;
     }
 
-    /// Puts what a driver has written so far into the stage's tree, for its actions to see. Returns the
-    /// files that are new since the last call.
+    /// Puts what a driver has written so far into the stage's tree, for its actions to see. Returns the files
+    /// that are new since the last call.
     pub(crate) fn publish(&mut self) -> Result<Vec<ViewPath>> {
+        let changes = self.commit(|stage, path| stage.intact(path).is_none())?;
+        Ok(fact::files(&changes).map(|(path, _)| path.clone()).collect())
+    }
+
+    /// Reads the written paths for which `is_due` is true into the store and the stage's tree, and returns them.
+    fn commit(&mut self, is_due: impl Fn(&Stage<'_>, &ViewPath) -> bool) -> Result<Vec<Change>> {
         let stage = self.view.stage();
-        let changed = self.written.iter().filter(|(path, _)| stage.intact(path).is_none());
-        let mut captured = stage.capture(changed.map(|(path, &deep)| (path, deep)))?;
+        if self.is_untraced {
+            stage.unannounced_writes()?.iter().for_each(|path| self.write(path, Use::Write));
+        }
+        let due = self.written.iter().filter(|(path, _)| is_due(stage, path));
+        let mut captured = stage.capture(due.map(|(path, &deep)| (path, deep)), self.retouched.iter())?;
         self.taint.mark(self.view, &mut captured.changes);
         stage.commit(self.writer, &captured);
-        let files = captured.changes.into_iter().filter(|(_, entry)| matches!(entry, Some(Entry::File(_))));
-        Ok(files.map(|(path, _)| path).collect())
+        self.uncacheable = self.uncacheable.take().or(captured.incomplete);
+        Ok(captured.changes)
+    }
+
+    /// Undoes all that a stopped command has written, so that it can be run again from the start.
+    pub(crate) fn abandon(mut self) -> Result<()> {
+        let (stage, changes) = (self.view.stage(), self.commit(|_, _| true)?);
+        stage.end(self.writer, &[]);
+        let before = |(path, _): Change| {
+            (
+                path.clone(),
+                self.seen.get(&path).filter(|seen| seen.existed()).and_then(|seen| seen.entry.clone()),
+            )
+        };
+        stage.restore(&Vec::from_iter(changes.into_iter().map(before)))
     }
 
     /// Stores the outputs, and returns what the command did. A file that it did not read is observed no
     /// more closely than `limit`.
     pub(crate) fn finish(mut self, drivers: &[WriterId], limit: Depth) -> Result<Trace> {
         self.failure.take().map_or(Ok(()), Err)?;
-        let stage = self.view.stage();
-        let mut captured = stage.capture(self.written.iter().map(|(path, &deep)| (path, deep)))?;
-        self.taint.mark(self.view, &mut captured.changes);
-        stage.commit(self.writer, &captured);
+        let (stage, changes) = (self.view.stage(), self.commit(|_, _| true)?);
         let mut overlapping = stage.end(self.writer, drivers);
         overlapping.retain(|write| write.by.is_none_or(|writer| !self.helpers.contains(&writer)));
-        if let Some(path) = captured.special.take() {
-            self.mark_uncacheable(format!("it left {path:?}, which is no file, folder or link"));
-        }
+
         let inputs = self.seen.iter().filter(|(path, _)| !path::within(path, OBJECTS));
-        let observations = self.observations(limit);
+        let observations = self
+            .observations(limit, &Vec::from_iter(fact::files(&changes).filter_map(|(_, file)| file.time)));
         let changed =
             self.view.snapshot().first_changed(inputs.map(|(path, seen)| (path, seen.listing.is_some())));
         let uncacheable =
@@ -395,13 +513,16 @@ impl<'a> Recorder<'a> {
             Some(observations) => (observations, uncacheable),
             None => (Vec::new(), uncacheable.or(Some("it used a path that could not be examined".into()))),
         };
-        let race = self.race(&observations, &overlapping);
-        let changes = self.changes(captured.changes);
+        let race = race::find(stage, &self.seen, &self.written, &observations, &overlapping);
+        let changes = self.changes(changes);
         let opened =
             self.seen.iter().filter(|(path, seen)| seen.depth == Depth::Content && path.object().is_some());
         let opened = opened.map(|(path, _)| path.clone()).collect();
-        let Self { only_preprocessed, taint, .. } = self;
-        Ok(Trace { observations, changes, opened, only_preprocessed, uncacheable, race, taint })
+        let preprocessed =
+            self.seen.iter().filter(|(_, seen)| seen.is_preprocessed).map(|(path, _)| path.clone());
+        let (preprocessed, taint) =
+            ((self.is_narrowed && self.only_preprocessed).then(|| preprocessed.collect()), self.taint);
+        Ok(Trace { observations, changes, opened, preprocessed, uncacheable, race, taint })
     }
 
     /// Returns the command's changes. Scratch files that came and went are left out, and the folders of
@@ -417,12 +538,15 @@ impl<'a> Recorder<'a> {
         changes.into_iter().collect()
     }
 
-    fn observations(&self, limit: Depth) -> Option<Vec<Observation>> {
+    fn observations(&self, limit: Depth, output_times: &[i64]) -> Option<Vec<Observation>> {
         let mut observations = Vec::with_capacity(self.seen.len());
         for (path, seen) in &self.seen {
             let depth = if seen.depth == Depth::Content { Depth::Content } else { seen.depth.min(limit) };
-            let digest =
-                || seen.digest.or_else(|| self.view.snapshot().digest(&self.view.snapshot().get(path)));
+            let digest = || {
+                seen.file()
+                    .map(|file| file.digest)
+                    .or_else(|| self.view.snapshot().digest(&self.view.snapshot().get(path)))
+            };
             let fact = match seen.ensured {
                 Some(_) if !self.written.contains_key(path) => Fact::FolderOrAbsent,
                 Some(true) => Fact::Absent,
@@ -432,58 +556,17 @@ impl<'a> Recorder<'a> {
                 _ => seen.node.fact(depth, digest)?,
             };
             observations.push(Observation(path.clone(), fact));
+            observations
+                .extend(seen.attribute_facts(path, output_times).map(|fact| Observation(path.clone(), fact)));
             if let Some(listing) = seen.listing {
                 observations.push(Observation(path.clone(), Fact::Listing(listing?)));
             }
         }
+        if self.is_native {
+            let path = ViewPath::new(processor::PATH.as_bytes());
+            observations.push(Observation(path, Fact::Processor(processor::digest())));
+        }
         observations.sort_by(|a, b| a.0.cmp(&b.0));
         Some(observations)
     }
-
-    /// Finds a write, among those of others that overlapped with the command, which may have affected it.
-    fn race(&self, observations: &[Observation], overlapping: &[JournalEntry]) -> Option<Race> {
-        let has_seen_below = |folder: &ViewPath| {
-            let start = folder.join(b"");
-            let next = observations.get(observations.partition_point(|Observation(path, _)| *path < start));
-            next.is_some_and(|Observation(path, _)| path.starts_with(&start))
-        };
-        let is_listed = |path: &ViewPath| {
-            path::split(path)
-                .and_then(|(folder, _)| self.seen.get(folder))
-                .is_some_and(|seen| seen.listing.is_some())
-        };
-        let is_used = |write: &&JournalEntry| match self.seen.get(&write.path) {
-            Some(seen) if write.made_folder && seen.node == Node::Folder => false,
-            // A shell that expands a `*` calls `stat` on each name that it finds, which is no real use of
-            // that file.
-            Some(seen) => {
-                seen.depth == Depth::Content
-                    || self.written.contains_key(&write.path)
-                    || !is_listed(&write.path)
-            }
-            None => !write.made_folder && has_seen_below(&write.path),
-        };
-        // A staged file may be a link to the user's copy, which nothing stops them from editing.
-        let is_edited = |(path, seen): &(&ViewPath, &Seen)| {
-            seen.digest.is_some()
-                && !self.written.contains_key(*path)
-                && self.view.stage().intact(path).is_none()
-        };
-        let used = overlapping.iter().find(is_used).map(|write| &write.path);
-        let used = used.or_else(|| Some(self.seen.iter().find(is_edited)?.0));
-        let listed = || overlapping.iter().find(|write| is_listed(&write.path));
-        used.cloned().map(Race::Used).or_else(|| Some(Race::Listed(listed()?.path.clone())))
-    }
-}
-
-impl Seen {
-    fn existed(&self) -> bool {
-        self.node != Node::Absent && self.ensured != Some(true)
-    }
-}
-
-/// Says whether the sandbox itself provides `path`, as it does `/tmp` and `/proc`. Such a path is not an
-/// input.
-pub(crate) fn is_sandbox_own(path: &[u8]) -> bool {
-    OWN_PATHS.iter().any(|own| path::within(path, own.as_bytes()))
 }

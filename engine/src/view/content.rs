@@ -2,17 +2,19 @@
 
 use std::sync::Arc;
 
-use bstr::ByteSlice;
-use kbh_rules::symbols::{Definitions, Names};
+use bstr::{BString, ByteSlice};
+use kbh_rules::symbols::{self, Definitions, Names};
 use kbh_store::{Digest, Store};
+use object::{Object, ObjectSection};
 use parking_lot::Mutex;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 /// What narrowing has learnt about the files of one build.
 pub(crate) struct ContentCache<'a> {
     store: &'a Store,
     is_binary: Mutex<FxHashMap<Digest, bool>>,
-    named_symbols: Mutex<FxHashMap<Digest, Arc<Names>>>,
+    sources: Mutex<FxHashMap<Digest, Arc<SourceScan>>>,
+    tools: Mutex<FxHashMap<Digest, Arc<ToolScan>>>,
     /// Each version of `autoconf.h`, parsed.
     headers: Mutex<FxHashMap<Digest, Arc<Definitions>>>,
 }
@@ -22,7 +24,8 @@ impl<'a> ContentCache<'a> {
         Self {
             store,
             is_binary: Mutex::default(),
-            named_symbols: Mutex::default(),
+            sources: Mutex::default(),
+            tools: Mutex::default(),
             headers: Mutex::default(),
         }
     }
@@ -39,13 +42,84 @@ impl<'a> ContentCache<'a> {
         remember(&self.is_binary, file, examine)
     }
 
-    /// Returns the `CONFIG_` symbols that a file names. `scan` finds them the first time.
-    pub(crate) fn named_symbols(
+    /// Returns what a source can take from `autoconf.h`. `read` gives its text the first time.
+    pub(crate) fn source(
         &self,
         file: &Digest,
-        scan: impl FnOnce() -> Option<Names>,
-    ) -> Option<Arc<Names>> {
-        remember(&self.named_symbols, file, || scan().map(Arc::new))
+        read: impl FnOnce() -> Option<Vec<u8>>,
+    ) -> Option<Arc<SourceScan>> {
+        remember(&self.sources, file, || read().map(|text| Arc::new(SourceScan::of(&text))))
+    }
+
+    /// Returns which variables a program that Kbuild built may read. `read` gives its binary the first time.
+    pub(crate) fn tool(
+        &self,
+        file: &Digest,
+        read: impl FnOnce() -> Option<Vec<u8>>,
+    ) -> Option<Arc<ToolScan>> {
+        remember(&self.tools, file, || read().map(|binary| Arc::new(ToolScan::of(&binary))))
+    }
+}
+
+/// What one file that the preprocessor read says about `autoconf.h`.
+pub(crate) struct SourceScan {
+    pub(crate) names: Names,
+    /// It may have the preprocessor read a file as data.
+    pub(crate) embeds: bool,
+    /// It may have the assembler read a file as data.
+    pub(crate) assembles_data: bool,
+}
+
+impl SourceScan {
+    fn of(text: &[u8]) -> Self {
+        let [embeds, assembles_data] =
+            [false, true].map(|is_assembler| symbols::reads_data(text, is_assembler));
+        Self { names: symbols::named_by_source(text), embeds, assembles_data }
+    }
+}
+
+/// Which variables a program may read, as far as its binary shows.
+pub(crate) enum ToolScan {
+    /// It may ask for these names.
+    Names(FxHashSet<BString>),
+    /// It can walk the whole environment, or the binary could not be understood.
+    Anything,
+}
+
+impl ToolScan {
+    fn of(binary: &[u8]) -> Self {
+        // The linker lets a string share the end of a longer one. Shorter ends than this match by chance.
+        const SHORTEST_SHARED_END: usize = 6;
+        let Ok(file) = object::File::parse(binary) else { return Self::Anything };
+        let imports = file.imports().unwrap_or_default();
+        let imports_any =
+            |ending: &str| imports.iter().any(|import| import.name().ends_with(ending.as_bytes()));
+        let has_environ = || {
+            file.dynamic_symbols().any(|symbol| {
+                object::ObjectSymbol::name_bytes(&symbol).is_ok_and(|name| name.ends_with(b"environ"))
+            })
+        };
+        if imports.is_empty() || has_environ() {
+            return Self::Anything;
+        }
+        let mut names = FxHashSet::default();
+        let constants =
+            file.sections().filter(|section| section.name().is_ok_and(|name| name.starts_with(".rodata")));
+        for data in constants.filter(|_| imports_any("getenv")).filter_map(|section| section.data().ok()) {
+            for string in data.split(|&byte| byte == 0) {
+                let length = string
+                    .iter()
+                    .rev()
+                    .take_while(|&&byte| byte.is_ascii_alphanumeric() || byte == b'_')
+                    .count();
+                names.extend((length == string.len() && length > 1).then(|| string.into()));
+                names.extend(
+                    (SHORTEST_SHARED_END..=length.min(64))
+                        .map(|end| BString::from(&string[string.len() - end..])),
+                );
+            }
+        }
+        Self::Names(names)
     }
 }
 

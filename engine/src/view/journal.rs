@@ -11,6 +11,10 @@ use crate::model::path::ViewPath;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct WriterId(usize);
 
+/// A moment in the journal.
+#[derive(Clone, Copy)]
+pub(crate) struct JournalMark(usize);
+
 #[derive(Clone)]
 pub(crate) struct JournalEntry {
     pub(crate) path: ViewPath,
@@ -46,6 +50,20 @@ impl Journal {
 
     pub(crate) fn wrote(&mut self, write: JournalEntry) {
         self.past.push(write);
+    }
+
+    /// Marks the present, for a later call of [`Self::has_written_since`].
+    pub(crate) fn mark(&self) -> JournalMark {
+        JournalMark(self.past.len())
+    }
+
+    pub(crate) fn has_written_since(&self, mark: JournalMark, path: &ViewPath) -> bool {
+        self.past.iter().skip(mark.0).any(|write| write.path == *path)
+    }
+
+    /// Says whether a running command, other than those in `except`, may be writing `path`.
+    pub(crate) fn is_claimed(&self, path: &ViewPath, except: &[WriterId]) -> bool {
+        self.running.iter().any(|(writer, (_, paths))| !except.contains(writer) && paths.contains(path))
     }
 
     /// Ends `writer`, and returns what others wrote while it ran. The claims of `drivers` do not count,

@@ -4,6 +4,7 @@
 mod content;
 pub(crate) mod journal;
 pub(crate) mod narrow;
+pub(crate) mod processor;
 pub(crate) mod snapshot;
 pub(crate) mod stage;
 
@@ -11,10 +12,8 @@ use bstr::ByteSlice;
 use kbh_store::{Digest, Store};
 use rayon::prelude::*;
 
-use crate::model::fact::{Depth, Fact, Node, Observation};
+use crate::model::fact::{Attributes, Depth, Fact, Node, Observation};
 use crate::model::path::{self, CONFIG, OBJECTS, PathStep, ViewPath};
-use crate::model::record::Record;
-use crate::model::request::Task;
 use crate::objtree::ObjectTree;
 use crate::settings::spec::BuildSpec;
 use crate::view::content::ContentCache;
@@ -63,11 +62,6 @@ impl<'a> View<'a> {
         }
     }
 
-    /// Says whether running `task` now would give the result in `record`.
-    pub(crate) fn confirms(&self, task: Task<'_>, record: &Record) -> bool {
-        record.command == task.digest && record.observations.iter().all(|seen| self.holds(seen))
-    }
-
     pub(crate) fn node(&self, path: &[u8]) -> Node {
         if path::within(path, OBJECTS) {
             self.stage.node(path).0
@@ -86,6 +80,22 @@ impl<'a> View<'a> {
         known.node.fact(depth, || self.snapshot.digest(&known))
     }
 
+    pub(crate) fn attributes(&self, path: &[u8]) -> Option<Attributes> {
+        if path::within(path, OBJECTS) {
+            self.stage.attributes(path)
+        } else {
+            self.snapshot.get(path).attributes()
+        }
+    }
+
+    /// Says whether `path` is an ELF file, as opposed to a script or nothing.
+    pub(crate) fn is_binary(&self, path: &ViewPath) -> bool {
+        const ELF: &[u8] = b"\x7fELF";
+        let Some(Fact::Content(digest, _)) = self.fact(path, Depth::Content) else { return false };
+        let examine = || Some(self.read(path, &digest, ELF.len() as u64)?.starts_with(ELF));
+        self.content.is_binary(&digest, examine) == Some(true)
+    }
+
     fn listing(&self, path: &[u8]) -> Option<Digest> {
         if path::within(path, OBJECTS) {
             return Some(self.stage.listing(path, |_| false));
@@ -102,6 +112,11 @@ impl<'a> View<'a> {
                 let Some(Fact::Content(header, _)) = self.fact(path, Depth::Content) else { return false };
                 return self.content.symbols_digest(&header, names) == Some(*digest);
             }
+            Fact::Mode { bits, mask } => {
+                return self.attributes(path).is_some_and(|now| now.mode & mask == *bits);
+            }
+            Fact::Time(time) => return self.attributes(path).is_some_and(|now| now.time == *time),
+            Fact::Processor(digest) => return processor::digest() == *digest,
             Fact::Content(..) | Fact::Opaque => Depth::Content,
             Fact::Size(..) => Depth::Size,
             Fact::Absent | Fact::Folder | Fact::Link(_) | Fact::Exists(_) => Depth::Existence,

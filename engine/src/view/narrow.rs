@@ -1,80 +1,121 @@
-//! Narrowing, which makes keys depend on less: a command is given fewer variables, and a compile is keyed
-//! by the `CONFIG_` symbols that it names in place of the whole configuration.
-
-use std::sync::Arc;
+//! Narrowing, which makes keys depend on less: a command is given fewer variables, and a compile is keyed by
+//! the `CONFIG_` symbols that it names in place of the whole configuration.
+//!
+//! Both are done only for programs and options that are known to be safe. `trace/escape.rs` checks that a
+//! narrowed command really runs nothing else.
 
 use bstr::BString;
-use kbh_rules::command::{Command, KnownProgram};
+use kbh_rules::command::Command;
 use kbh_rules::make::Environment;
-use kbh_rules::symbols::{self, Names};
+use kbh_rules::options::HeaderUse;
+use kbh_rules::{programs, symbols};
 use kbh_store::Digest;
 use rustc_hash::FxHashSet;
 
-use crate::model::fact::{Depth, Fact, Observation};
+use crate::model::fact::{Depth, Fact, Node, Observation};
 use crate::model::path::{self, ViewPath};
 use crate::model::request::Request;
 use crate::view::View;
-
-const ELF: &[u8] = b"\x7fELF";
+use crate::view::content::ToolScan;
 
 /// Returns the variables that `request` needs, or `None` if it must be given all of them.
 pub(crate) fn environment(view: &View<'_>, request: &Request, command: &Command) -> Option<Environment> {
     let given = &request.environment;
-    // With these variables, bash runs code that is not in the command's text.
-    if given.keys().any(|name| name == "BASH_ENV" || name.starts_with(b"BASH_FUNC_")) {
+    let is_known_shell = || programs::is_known_shell(&request.program) && view.is_binary(&request.program);
+    if given.keys().any(|name| programs::loads_code(name)) || request.is_shell_line() && !is_known_shell() {
         return None;
     }
-    let is_what_it_seems = |program: &KnownProgram| {
+    let (known, mut needed) = (command.known_programs()?, command.needed_from(given));
+    if request.is_shell_line() {
+        // The shell would set it to this anyway, so the key does not depend on whether make has passed it on.
+        needed
+            .entry("PWD".into())
+            .or_insert_with(|| request.folder.to_os_string().into_encoded_bytes().into());
+    }
+    for program in known {
         // A program that is not there reads nothing, and its absence is observed.
-        let Some(path) = view.which(&program.word, &request.folder, request.search_path()) else {
-            return true;
-        };
+        let Some(path) = view.which(&program.word, &request.folder, request.search_path()) else { continue };
         // A script with a compiler's name is a wrapper, and may read any variable.
-        (program.built || path::is_in_toolchain(&path)) && is_binary(view, &path)
-    };
-    command.known_programs()?.iter().all(is_what_it_seems).then(|| command.needed_from(given))
+        if !((program.built || path::is_in_toolchain(&path)) && view.is_binary(&path)) {
+            return None;
+        } else if program.built {
+            needed.extend(read_by_tool(view, &path, given)?);
+        }
+    }
+    Some(needed)
 }
 
-/// Replaces the observation of the whole of `autoconf.h` with one of the symbols that `command` and the
-/// other inputs name. It leaves `observations` alone, and returns `None`, if an input cannot be scanned.
+/// Returns the variables whose names the binary at `path` holds, or `None` if it may read any.
+fn read_by_tool(view: &View<'_>, path: &ViewPath, given: &Environment) -> Option<Environment> {
+    let Fact::Content(digest, _) = view.fact(path, Depth::Content)? else { return None };
+    let scan = view.content.tool(&digest, || view.read(path, &digest, u64::MAX))?;
+    let ToolScan::Names(names) = &*scan else { return None };
+    // Kbuild exports the prefix even for a native build. An empty prefix is the same as none.
+    let is_no_prefix = |name: &BString, value: &BString| name == "CROSS_COMPILE" && value.is_empty();
+    let read = given.iter().filter(|(name, value)| names.contains(*name) && !is_no_prefix(name, value));
+    Some(read.map(|(name, value)| (name.clone(), value.clone())).collect())
+}
+
+/// Replaces the observation of the whole of `autoconf.h` with one of the symbols that the compile can use.
+/// `is_source` says which inputs the preprocessor read. Returns `None`, and changes nothing, if more of the
+/// header may reach the output.
 pub(crate) fn to_named_symbols(
     view: &View<'_>,
     command: &Command,
     observations: &mut [Observation],
+    is_source: impl Fn(&ViewPath) -> bool,
 ) -> Option<()> {
     let header = ViewPath::in_objects(symbols::HEADER);
     let at = observations.iter().position(|Observation(path, _)| *path == header)?;
     let Fact::Content(whole, _) = observations[at].1 else { return None };
-    let mut sets = vec![Arc::new(symbols::named_by_command(command.text()))];
-    for Observation(path, fact) in observations.iter().filter(|Observation(path, _)| *path != header) {
-        if let Fact::Content(digest, _) = fact {
-            sets.push(view.content.named_symbols(digest, || scan(view, path, digest))?);
-        }
-    }
-    let names: FxHashSet<&BString> = sets.iter().flat_map(|set| set.iter()).collect();
-    let mut names = Vec::from_iter(names);
-    names.sort_unstable();
-    let names = BString::from(bstr::join(" ", names));
+    let names = named_symbols(view, command, observations, |path| *path != header && is_source(path))?;
     let digest = view.content.symbols_digest(&whole, &names)?;
     observations[at].1 = Fact::Symbols(names, digest);
     Some(())
 }
 
-/// Finds the symbols that the file at `path` names, provided that it still has this digest.
-fn scan(view: &View<'_>, path: &ViewPath, digest: &Digest) -> Option<Names> {
-    if starts_as_elf(view, path, digest)? {
-        return Some(Names::new());
+/// Returns the space-separated names by which a compile with these inputs is keyed, or `None` if it depends on
+/// the whole header.
+pub(crate) fn named_symbols(
+    view: &View<'_>,
+    command: &Command,
+    observations: &[Observation],
+    is_source: impl Fn(&ViewPath) -> bool,
+) -> Option<BString> {
+    let mut own = symbols::named_by_command(command.text());
+    match command.header_use() {
+        HeaderUse::Symbols => {}
+        HeaderUse::SymbolsAndLayout => drop(own.insert(symbols::LAYOUT.into())),
+        HeaderUse::Whole => return None,
     }
-    let text = view.read(path, digest, u64::MAX)?;
-    // A precompiled header holds the macros of files that this run never opened.
-    (Digest::of(&text) == *digest && !path.ends_with(b".gch")).then(|| symbols::named_by_source(&text))
-}
-
-fn is_binary(view: &View<'_>, path: &ViewPath) -> bool {
-    let Some(Fact::Content(digest, _)) = view.fact(path, Depth::Content) else { return false };
-    view.content.is_binary(&digest, || starts_as_elf(view, path, &digest)) == Some(true)
-}
-
-fn starts_as_elf(view: &View<'_>, path: &ViewPath, digest: &Digest) -> Option<bool> {
-    Some(view.read(path, digest, ELF.len() as u64)?.starts_with(ELF))
+    // Clang assembles in the process that preprocesses, so the tracer cannot tell why that read the header.
+    let is_clang = observations
+        .iter()
+        .any(|seen| matches!(seen.1, Fact::Content(_, true)) && symbols::is_clang(&seen.0));
+    let mut sources: Vec<_> = observations.iter().filter(|seen| is_source(&seen.0)).collect();
+    if is_clang {
+        // The small source with an `.incbin` then ends the search, before its large payload is read.
+        sources.sort_by_cached_key(
+            |seen| if let Node::File { size, .. } = view.node(&seen.0) { size } else { 0 },
+        );
+    }
+    let mut scans = Vec::new();
+    for Observation(path, fact) in sources {
+        let Fact::Content(digest, _) = fact else { continue };
+        // A precompiled header holds the macros of files that this run never opened.
+        (!path.ends_with(b".gch") && !path.ends_with(b".pch")).then_some(())?;
+        let read = || match view.is_binary(path) {
+            true => Some(Vec::new()),
+            false => view.read(path, digest, u64::MAX).filter(|text| Digest::of(text) == *digest),
+        };
+        scans.push(
+            view.content
+                .source(digest, read)
+                .filter(|scan| !(scan.embeds || is_clang && scan.assembles_data))?,
+        );
+    }
+    let names: FxHashSet<&BString> = scans.iter().flat_map(|scan| &scan.names).chain(&own).collect();
+    let mut names = Vec::from_iter(names);
+    names.sort_unstable();
+    Some(bstr::join(" ", names).into())
 }

@@ -16,7 +16,7 @@ use kbh_store::Digest;
 use parking_lot::RwLock;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::model::fact::{self, Node};
+use crate::model::fact::{self, Attributes, FOLDER_MODE, MODE_BITS, Node};
 use crate::model::path::{self, ViewPath};
 use crate::objtree::digests::Digests;
 use crate::objtree::fingerprint::{Fingerprint, Tick};
@@ -38,8 +38,21 @@ pub(crate) struct SnapshotEntry {
     pub(crate) node: Node,
     /// The host file or folder that the view shows at this path, with its fingerprint at that time.
     host: Option<(PathBuf, Fingerprint)>,
+    /// The permission bits that commands see.
+    mode: u32,
     /// The digest of a file's content or of a folder's listing, once it has been asked for.
     digest: OnceLock<Option<Digest>>,
+}
+
+/// A host path, with what `stat` said of it.
+type OnHost = Option<(PathBuf, fs::Metadata)>;
+
+impl SnapshotEntry {
+    /// Returns `None` unless a file or a folder is there.
+    pub(crate) fn attributes(&self) -> Option<Attributes> {
+        let time = self.host.as_ref().map(|(_, print)| print.modified);
+        matches!(self.node, Node::File { .. } | Node::Folder).then_some(Attributes { mode: self.mode, time })
+    }
 }
 
 impl<'a> Snapshot<'a> {
@@ -52,11 +65,23 @@ impl<'a> Snapshot<'a> {
             return known.clone();
         }
         let (node, host) = self.look(path);
-        let known = SnapshotEntry { path: ViewPath::new(path), node, host, digest: OnceLock::new() };
+        let mode = match (&node, &host) {
+            // The sandbox makes these folders itself, even where they merge with one of the host's.
+            (Node::Folder, _)
+                if matches!(self.mounts.by_path.get(path), Some(Mount::Folder | Mount::Overlay(_))) =>
+            {
+                FOLDER_MODE
+            }
+            (_, Some((_, meta))) => meta.permissions().mode() & MODE_BITS,
+            (Node::File { executable: false, .. }, None) => 0o644,
+            _ => 0o755,
+        };
+        let host = host.map(|(host, meta)| (host, Fingerprint::of(&meta)));
+        let known = SnapshotEntry { path: ViewPath::new(path), node, host, mode, digest: OnceLock::new() };
         self.known.write().entry(known.path.clone()).or_insert(Arc::new(known)).clone()
     }
 
-    fn look(&self, path: &[u8]) -> (Node, Option<(PathBuf, Fingerprint)>) {
+    fn look(&self, path: &[u8]) -> (Node, OnHost) {
         let Some((parent, name)) = path::split(path) else { return (Node::Folder, None) };
         // No system call takes a longer path, and one from a damaged record must not make this recurse
         // without end.
@@ -194,13 +219,13 @@ impl Drop for Snapshot<'_> {
     }
 }
 
-fn look_on_host(host: PathBuf) -> (Node, Option<(PathBuf, Fingerprint)>) {
+fn look_on_host(host: PathBuf) -> (Node, OnHost) {
     let meta = match host.symlink_metadata() {
         Ok(meta) => meta,
         Err(error) if error.kind() == ErrorKind::NotFound => return (Node::Absent, None),
         Err(_) => return (Node::Opaque, None),
     };
-    (node_of(&host, &meta), Some((host, Fingerprint::of(&meta))))
+    (node_of(&host, &meta), Some((host, meta)))
 }
 
 pub(crate) fn node_of(host: &Path, meta: &fs::Metadata) -> Node {

@@ -17,10 +17,9 @@ use crate::exec::executor::ExecContext;
 use crate::exec::local;
 use crate::model::error::Result;
 use crate::model::fact::{Depth, Fact, Node, Observation};
-use crate::model::path::{self, OBJECTS, PathStep, ViewPath, is_in_toolchain};
+use crate::model::path::{self, OBJECTS, PathStep, ViewPath, is_in_toolchain, is_sandbox_own};
 use crate::model::privacy::Privacy;
 use crate::model::request::{Origin, Request, Task};
-use crate::trace::recorder::is_sandbox_own;
 use crate::trace::taint::is_secret_input;
 use crate::view::View;
 
@@ -50,6 +49,9 @@ impl<'a> Guess<'a> {
         for program in task.command.known_programs().unwrap_or_default() {
             guess.rehearse(&program)?;
         }
+        if let Some(spelled) = &request.spelled_program {
+            guess.add(&path::absolute(&request.folder, spelled));
+        }
         for path in
             executor.hints().toolchain.lock().clone().iter().chain([&request.folder, &request.program])
         {
@@ -77,7 +79,8 @@ impl<'a> Guess<'a> {
                 .into_iter()
                 .chain([program.word.clone().into()]);
             let arguments = words.chain(program.rehearsal().iter().map(|&word| word.into())).collect();
-            let request = Request { arguments, origin: Origin::Tool, ..self.task.request.clone() };
+            let (origin, spelled_program) = (Origin::Tool, Some("/bin/sh".into()));
+            let request = Request { arguments, origin, spelled_program, ..self.task.request.clone() };
             let observations = local::rehearse(self.context, Task { request: &request, ..self.task })?;
             let found =
                 observations.into_iter().filter(|seen| seen.1 != Fact::Absent && is_in_toolchain(&seen.0));

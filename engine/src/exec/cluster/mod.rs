@@ -12,7 +12,7 @@ pub(crate) mod worker;
 
 use std::time::Instant;
 
-use bstr::BString;
+use bstr::{BString, ByteSlice};
 use kbh_rules::command::Kind;
 use kbh_rules::limits;
 use kbh_sandbox::Access;
@@ -48,7 +48,10 @@ pub(super) fn run<'a>(context: ExecContext<'a>, task: Task<'_>) -> Result<Remote
     };
     let is_compile = matches!(task.request.describe(task.command).0, Kind::Compile | Kind::Assemble);
     if !is_compile
-        || !task.is_narrowed
+        // A worker has its own processor and its own `/tmp`, and gives the inputs modes of its own.
+        || !task.ignores_attributes()
+        || task.asks_for_native()
+        || context.shared_tmp.is_some() && task.command.text().contains_str("/tmp")
         || task.request.origin != Origin::Recipe
         || context.privacy_of(task.environment) != Privacy::Open
     {
@@ -134,7 +137,17 @@ fn accept<'a>(
     let outputs = report.outputs.iter().filter(|(path, _)| recorder.has_written_to(path));
     outputs.into_iter().try_for_each(|(path, output)| place(view, path, output))?;
     let WorkerReport { status, log, milliseconds, peak_kilobytes, .. } = report;
-    Ok(Ended { recorder, status, log, start, milliseconds, peak_kilobytes, is_remote: true })
+    Ok(Ended {
+        recorder,
+        status,
+        log,
+        start,
+        milliseconds,
+        peak_kilobytes,
+        is_remote: true,
+        trouble: None,
+        left_temporaries: false,
+    })
 }
 
 fn place(view: &View<'_>, path: &ViewPath, output: &worker::WorkerOutput) -> Result<()> {

@@ -18,8 +18,7 @@ use serde::{Deserialize, Serialize};
 use crate::model::codec;
 use crate::model::fact::{self, Depth, Fact, Node, Observation};
 use crate::model::log::Log;
-use crate::model::path::{self, OBJECTS, PathStep, ViewPath};
-use crate::trace::recorder::is_sandbox_own;
+use crate::model::path::{self, OBJECTS, PathStep, ViewPath, is_sandbox_own};
 use crate::view::snapshot::node_of;
 
 pub(super) const FLAG: &str = "--as-worker";
@@ -190,9 +189,7 @@ impl Watcher for Observer {
                 self.recent.clear();
             }
         }
-        // Finding out the program is slow, and the recorder asks for it only for these paths.
-        let program =
-            if path::within(&path, OBJECTS) || is_sandbox_own(&path) { caller.program() } else { Vec::new() };
+        let program = caller.program();
         let arguments = if kind == Use::MakeFolder { caller.arguments() } else { Vec::new() };
         let arguments = arguments.into_iter().map(BString::from).collect();
         let noted =
@@ -209,6 +206,10 @@ impl Watcher for Observer {
 
     fn output(&mut self, stream: Stream, bytes: &[u8]) {
         self.report.log.push(stream, bytes);
+    }
+
+    fn trouble(&mut self, trouble: kbh_sandbox::Trouble) {
+        self.doubt(format!("{trouble:?}"));
     }
 
     fn peak_memory(&mut self, kilobytes: u64) {

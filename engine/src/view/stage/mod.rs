@@ -4,8 +4,11 @@
 //! Every pass starts it afresh. Lookups are answered from the tree. The folder is brought up to date with
 //! the tree only before a command runs, so a build that runs nothing writes nothing there.
 
+mod borrowing;
+pub(crate) mod capture;
 mod remote;
 mod state;
+mod untraced;
 
 use std::fs::{self, Permissions};
 use std::io;
@@ -17,17 +20,14 @@ use std::sync::atomic::AtomicBool;
 use kbh_store::{Digest, Store};
 use parking_lot::{Mutex, MutexGuard};
 use rustc_hash::FxHashMap;
-use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW};
 
 use crate::model::error::{Error, Result};
-use crate::model::fact::{self, Change, Entry, File, Node, Tree};
+use crate::model::fact::{self, Attributes, Change, Entry, FOLDER_MODE, File, Node, Tree};
 use crate::model::path::{self, OBJECTS, ViewPath};
-use crate::model::privacy::Privacy;
 use crate::objtree::ObjectTree;
-use crate::objtree::fingerprint::Fingerprint;
+use crate::objtree::fingerprint::{Fingerprint, set_time};
 use crate::settings::secrets::Secrets;
-use crate::view::journal::{JournalEntry, WriterId};
-use crate::view::snapshot::node_of;
+use crate::view::journal::{JournalEntry, JournalMark, WriterId};
 use crate::view::stage::state::StageState;
 
 pub(crate) struct Stage<'a> {
@@ -46,20 +46,20 @@ pub(crate) struct Stage<'a> {
 struct Temporary {
     host: PathBuf,
     file: File,
-    is_hollow: bool,
+    source: Source,
+}
+
+/// Where a temporary's content comes from.
+enum Source {
+    Store,
+    /// The temporary is a hard link to the user's copy.
+    Borrowed,
+    /// The content is still in the shared cache.
+    Hollow,
 }
 
 /// The temporaries, by the paths that they are for.
 type Ready = FxHashMap<ViewPath, Temporary>;
-
-/// What a command left in the folder, once that has been read into the store.
-#[derive(Default)]
-pub(crate) struct Captured {
-    pub(crate) changes: Vec<Change>,
-    /// A path that holds something which cannot be stored, such as a pipe.
-    pub(crate) special: Option<ViewPath>,
-    prints: Vec<(ViewPath, Fingerprint)>,
-}
 
 impl<'a> Stage<'a> {
     pub(crate) fn new(store: &'a Store, out: &'a ObjectTree, secrets: &'a Secrets) -> Self {
@@ -82,6 +82,11 @@ impl<'a> Stage<'a> {
     pub(crate) fn reset(&self, seed: &Tree) -> Result<()> {
         *self.state.lock() = StageState::default();
         self.out.clear_scratch()?;
+        // The file system's own clock is asked, since that of a server may differ from this machine's.
+        let now = set_time(&self.folder, None)
+            .and_then(|()| self.folder.metadata())
+            .map_err(Error::writing(&self.folder))?;
+        self.state.lock().start = Fingerprint::of(&now).modified;
         self.note(&Vec::from_iter(seed.iter().map(|(path, entry)| (path.clone(), Some(entry.clone())))));
         Ok(())
     }
@@ -110,6 +115,11 @@ impl<'a> Stage<'a> {
         }
         let is_beyond_link = state.links.iter().any(|link| path::within(path, link));
         (if is_beyond_link { Node::BeyondLink } else { Node::Absent }, None)
+    }
+
+    pub(crate) fn attributes(&self, path: &[u8]) -> Option<Attributes> {
+        let usual = self.entry(path)?.attributes();
+        Some(self.state.lock().unusual.get(path).copied().unwrap_or(usual))
     }
 
     pub(crate) fn descendants(&self, folder: &[u8]) -> Vec<ViewPath> {
@@ -144,6 +154,34 @@ impl<'a> Stage<'a> {
         self.install(&mut state, &applied, &mut ready)
     }
 
+    /// Marks the moment at which a lookup begins, for [`Self::reuse`].
+    pub(crate) fn mark(&self) -> JournalMark {
+        self.state.lock().journal.mark()
+    }
+
+    /// Applies the changes of a stored result that was found valid after `mark`, for which `drivers` wait.
+    /// Returns false, and changes nothing, if another job is writing one of those files or has just done so.
+    /// Replacing the file would then lose what that job wrote, so the command must run as it would under make.
+    pub(crate) fn reuse(&self, changes: &[Change], mark: JournalMark, drivers: &[WriterId]) -> Result<bool> {
+        // With no driver waiting, no make is running that could read the files, so they need not be written yet.
+        let ready = (!drivers.is_empty()).then(|| self.fetch(fact::files(changes), true)).transpose()?;
+        self.learn_secrets(changes);
+        let mut state = if ready.is_some() { self.settled()? } else { self.state.lock() };
+        let is_contested = |(path, entry): &Change| {
+            *entry != Some(Entry::Folder)
+                && (state.journal.is_claimed(path, drivers) || state.journal.has_written_since(mark, path))
+        };
+        if changes.iter().any(is_contested) {
+            return Ok(false);
+        }
+        let applied = state.apply(changes, None);
+        match ready {
+            Some(mut ready) => self.install(&mut state, &applied, &mut ready)?,
+            None => state.pending.push(applied),
+        }
+        Ok(true)
+    }
+
     /// Brings the folder up to date for a command that is about to run.
     pub(crate) fn begin(&self) -> Result<WriterId> {
         let mut state = self.settled()?;
@@ -153,22 +191,14 @@ impl<'a> Stage<'a> {
     /// Announces that `writer` is about to write `path`. A file that is to be changed `in_place` is copied
     /// first, if it is a hard link to the user's.
     pub(crate) fn claim(&self, writer: WriterId, path: &ViewPath, in_place: bool) -> io::Result<()> {
-        use std::os::unix::fs::MetadataExt;
         let mut state = self.state.lock();
         state.journal.claim(writer, path.clone());
         state.on_disk.remove(path);
-        let host = self.host(path);
-        if in_place
-            && let Ok(meta) = host.symlink_metadata()
-            && meta.is_file()
-            && meta.nlink() > 1
-            && self.out.shares_inode(path, &meta)
-        {
-            let copy = self.out.temporary();
-            fs::copy(&host, &copy)?;
-            set_time(&copy, Timespec { tv_sec: meta.mtime(), tv_nsec: meta.mtime_nsec() })?;
-            fs::rename(&copy, &host)?;
+        if in_place {
+            return self.unshare_in(&mut state, path);
         }
+        // The file is about to be removed, and another may take its name.
+        state.borrowed.remove(path);
         Ok(())
     }
 
@@ -184,52 +214,6 @@ impl<'a> Stage<'a> {
         make_folder(&self.host(path)).ok()?;
         state.apply(&[(path.clone(), Some(Entry::Folder))], Some(writer));
         Some(true)
-    }
-
-    /// Reads `paths` from the folder into the store. For a path that comes with `true`, all that is below
-    /// it is read too.
-    pub(crate) fn capture<'p>(&self, paths: impl Iterator<Item = (&'p ViewPath, bool)>) -> Result<Captured> {
-        let mut queue: Vec<_> = paths.map(|(path, deep)| (path.clone(), deep)).collect();
-        let (mut changes, mut captured) = (std::collections::BTreeMap::new(), Captured::default());
-        while let Some((path, deep)) = queue.pop() {
-            let host = self.host(&path);
-            let meta = host.symlink_metadata().ok().filter(|_| path.is_reached_by_folders(&self.folder));
-            let entry = match meta.map(|meta| (node_of(&host, &meta), meta)) {
-                None => None,
-                Some((Node::Link(target), _)) => Some(Entry::Link(target)),
-                Some((Node::Folder, meta)) => {
-                    let children = allow(&host, &meta, 0o700).and_then(|_| fs::read_dir(&host));
-                    let children = children.map_err(Error::writing(&host))?.take_while(|_| deep).flatten();
-                    queue.extend(children.map(|child| (path.join(child.file_name().as_bytes()), true)));
-                    Some(Entry::Folder)
-                }
-                Some((Node::File { .. }, meta)) => {
-                    let mode = allow(&host, &meta, 0o400).map_err(Error::writing(&host))?;
-                    let file = fs::File::open(&host).map_err(Error::writing(&host))?;
-                    captured
-                        .prints
-                        .extend(file.metadata().map(|meta| (path.clone(), Fingerprint::of(&meta))));
-                    let (digest, size) =
-                        self.store.put_file(file).map_err(Error::writing(self.store.path()))?;
-                    Some(Entry::File(File { digest, size, mode, privacy: Privacy::Unknown }))
-                }
-                Some(_) => {
-                    captured.special = Some(path.clone());
-                    None
-                }
-            };
-            changes.insert(path, entry);
-        }
-        captured.changes = changes.into_iter().collect();
-        Ok(captured)
-    }
-
-    /// Puts what a running command has written into the tree.
-    pub(crate) fn commit(&self, writer: WriterId, captured: &Captured) {
-        self.learn_secrets(&captured.changes);
-        let mut state = self.state.lock();
-        state.apply(&captured.changes, Some(writer));
-        state.on_disk.extend(captured.prints.iter().cloned());
     }
 
     /// Ends `writer`, and returns what others wrote while it ran.
@@ -290,31 +274,32 @@ impl<'a> Stage<'a> {
         may_borrow: bool,
     ) -> Result<Ready> {
         let (mut ready, mut wanted) = (Ready::default(), Vec::new());
+        let may_borrow = may_borrow && !self.state.lock().has_untraced_writer;
         for (path, &file) in files {
-            let (host, is_hollow) = match may_borrow.then(|| self.out.lend(path, &file)).flatten() {
-                Some(link) => (link, false),
+            let (host, source) = match may_borrow.then(|| self.out.lend(path, &file)).flatten() {
+                Some(link) => (link, Source::Borrowed),
                 None if may_borrow && self.is_lazy() && self.store.is_elsewhere(&file.digest) => {
-                    (self.out.hollow(&file)?, true)
+                    (self.out.hollow(&file)?, Source::Hollow)
                 }
                 None => {
                     wanted.push((path, file));
                     continue;
                 }
             };
-            ready.insert(path.clone(), Temporary { host, file, is_hollow });
+            ready.insert(path.clone(), Temporary { host, file, source });
         }
         self.store.prefetch(wanted.iter().map(|(_, file)| &file.digest));
         for (path, file) in wanted {
             let host = self.out.extract(self.store, &file)?;
-            ready.insert(path.clone(), Temporary { host, file, is_hollow: false });
+            ready.insert(path.clone(), Temporary { host, file, source: Source::Store });
         }
         Ok(ready)
     }
 
     /// Makes the changes of one action in the folder. make compares times, so all its files get the same
-    /// time, which is now.
+    /// time, which is now, unless the recipe set another.
     fn install(&self, state: &mut StageState, changes: &[Change], ready: &mut Ready) -> Result<()> {
-        let mut time = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
+        let mut arrival = None;
         for (path, entry) in changes {
             let host = self.host(path);
             let mut place =
@@ -326,17 +311,18 @@ impl<'a> Stage<'a> {
                     (Some(Entry::Link(target)), _) => remove(&host).and_then(|()| {
                         std::os::unix::fs::symlink(std::ffi::OsStr::from_bytes(target), &host)
                     }),
-                    (Some(Entry::File(file)), Some(Temporary { host: temporary, is_hollow, .. })) => {
+                    (Some(Entry::File(file)), Some(Temporary { host: temporary, source, .. })) => {
                         fs::rename(&temporary, &host)
                             .or_else(|_| remove(&host).and_then(|()| fs::rename(&temporary, &host)))?;
-                        set_time(&host, time)?;
+                        set_time(&host, file.time.or(arrival))?;
                         let print = Fingerprint::of(&host.symlink_metadata()?);
-                        time = Timespec {
-                            tv_sec: print.modified / 1_000_000_000,
-                            tv_nsec: print.modified % 1_000_000_000,
-                        };
+                        arrival = arrival.or(file.time.is_none().then_some(print.modified));
                         state.on_disk.insert(path.clone(), print);
-                        state.hollow.extend(is_hollow.then(|| (path.clone(), *file)));
+                        match source {
+                            Source::Store => {}
+                            Source::Borrowed => drop(state.borrowed.insert(path.clone())),
+                            Source::Hollow => drop(state.hollow.insert(path.clone(), *file)),
+                        }
                         Ok(())
                     }
                     _ => remove(&host),
@@ -347,19 +333,9 @@ impl<'a> Stage<'a> {
     }
 }
 
-/// Adds `bits` to a path's mode, and returns the new mode. A command runs as root in the sandbox, and may
-/// leave a file that kbh could not read.
-fn allow(host: &Path, meta: &fs::Metadata, bits: u32) -> io::Result<u32> {
-    let mode = meta.permissions().mode() & 0o777;
-    if mode & bits != bits {
-        fs::set_permissions(host, Permissions::from_mode(mode | bits))?;
-    }
-    Ok(mode | bits)
-}
-
 /// Makes a folder with a mode that does not depend on the user's umask.
 fn make_folder(host: &Path) -> io::Result<()> {
-    fs::create_dir(host).and_then(|()| fs::set_permissions(host, Permissions::from_mode(0o755)))
+    fs::create_dir(host).and_then(|()| fs::set_permissions(host, Permissions::from_mode(FOLDER_MODE)))
 }
 
 fn remove(host: &Path) -> io::Result<()> {
@@ -368,11 +344,6 @@ fn remove(host: &Path) -> io::Result<()> {
         Ok(_) => fs::remove_file(host),
         Err(_) => Ok(()),
     }
-}
-
-fn set_time(host: &Path, time: Timespec) -> io::Result<()> {
-    let times = Timestamps { last_access: time, last_modification: time };
-    Ok(rustix::fs::utimensat(CWD, host, &times, AtFlags::SYMLINK_NOFOLLOW)?)
 }
 
 #[cfg(test)]
@@ -418,7 +389,8 @@ mod tests {
             ObjectTree::open(&folder.path().join("out"), &|| Ok(()), &crate::properties::Silent).unwrap();
         let secrets = Secrets::default();
         let (stage, path) = (Stage::new(&store, &out, &secrets), ViewPath::in_objects("a.o"));
-        let entry = Entry::File(File { digest, size: 6, mode: 0o644, privacy: Privacy::Open });
+        let entry =
+            Entry::File(File { digest, size: 6, mode: 0o644, privacy: Default::default(), time: None });
         stage.note(&[(path.clone(), Some(entry.clone()))]);
         let (sender, answer) = mpsc::channel();
         std::thread::scope(|threads| {

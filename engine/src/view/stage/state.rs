@@ -1,8 +1,8 @@
 //! What the stage holds, in memory. Its tree stays well formed whatever changes it is given.
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::model::fact::{self, Change, Entry, File, Tree};
+use crate::model::fact::{self, Attributes, Change, Entry, File, Tree};
 use crate::model::path::{self, OBJECTS, ViewPath};
 use crate::objtree::fingerprint::Fingerprint;
 use crate::view::journal::{Journal, JournalEntry, WriterId};
@@ -20,6 +20,14 @@ pub(super) struct StageState {
     pub(super) pending: Vec<Vec<Change>>,
     /// The files that stand in the folder without their content.
     pub(super) hollow: FxHashMap<ViewPath, File>,
+    /// The files that are hard links to the user's copies.
+    pub(super) borrowed: FxHashSet<ViewPath>,
+    /// A command is running whose writes are not traced, or has run, so no file may be borrowed any more.
+    pub(super) has_untraced_writer: bool,
+    /// The folders and links to which a recipe gave an unusual mode or time, which the tree cannot record.
+    pub(super) unusual: FxHashMap<ViewPath, Attributes>,
+    /// The file system's time at the start of the pass. A recipe must have set any earlier time.
+    pub(super) start: i64,
     pub(super) journal: Journal,
 }
 
@@ -68,10 +76,13 @@ impl StageState {
                 self.tree.remove(&path);
                 self.on_disk.remove(&path);
                 self.hollow.remove(&path);
+                self.borrowed.remove(&path);
             }
         }
         self.on_disk.remove(path);
         self.hollow.remove(path);
+        self.borrowed.remove(path);
+        self.unusual.retain(|other, _| !path::within(other, path));
         if held_links {
             self.links.retain(|link| !path::within(link, path));
         }

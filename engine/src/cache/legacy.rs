@@ -1,0 +1,43 @@
+//! Decides which records of an earlier revision stay in use.
+//!
+//! Revision 0 did not see a file's mode or time, the processor, or the machine's trouble, and it narrowed keys
+//! for commands that were not known to be safe. A record stays in use if none of that can have mattered to its
+//! command, which is so for nearly every compile. The others are made again.
+
+use bstr::ByteSlice;
+use kbh_rules::programs;
+
+use crate::model::codec::REVISION;
+use crate::model::fact::{Fact, Observation};
+use crate::model::path;
+use crate::model::record::Record;
+use crate::model::request::{Origin, Task};
+use crate::view::{View, narrow};
+
+/// Says whether the rules that `record` was made under were right for `task`. Its observations must hold.
+pub(super) fn is_trustworthy(view: &View<'_>, task: Task<'_>, record: &Record) -> bool {
+    if record.revision >= REVISION {
+        return true;
+    }
+    let is_unknown_code = |Observation(path, fact): &Observation| match fact {
+        Fact::Content(..) if !path::is_in_toolchain(path) => path.ends_with(b".so"),
+        Fact::Content(_, true) => {
+            !(programs::may_run_narrowed(path) || programs::is_known_shell(path) || path.contains_str(".so"))
+        }
+        _ => false,
+    };
+    let is_narrowed_rightly = |Observation(_, fact): &Observation| match fact {
+        // The old list came from all inputs, and so holds at least the names that are needed.
+        Fact::Symbols(names, _) => {
+            narrow::named_symbols(view, task.command, &record.observations, |_| true).as_ref() == Some(names)
+        }
+        _ => true,
+    };
+    let text = task.command.text();
+    task.request.origin != Origin::Probe
+        && task.ignores_attributes()
+        && !(task.asks_for_native() || task.command.may_hide_failure())
+        && !(text.contains_str("/tmp/") || text.contains_str("/proc/"))
+        && !record.observations.iter().any(is_unknown_code)
+        && record.observations.iter().all(is_narrowed_rightly)
+}

@@ -1,0 +1,55 @@
+//! Finds out whether another job interfered with a command, by writing in `/obj` while it ran.
+
+use std::collections::BTreeMap;
+
+use rustc_hash::FxHashMap;
+
+use crate::model::fact::{Depth, Node, Observation};
+use crate::model::path::{self, ViewPath};
+use crate::trace::seen::Seen;
+use crate::view::journal::JournalEntry;
+use crate::view::stage::Stage;
+
+/// Something else wrote in `/obj` while the command ran.
+pub(crate) enum Race {
+    /// The command only listed the folder of this path, as any stray `*` does. What it made is as right as what
+    /// any clean make gives, but no single listing explains it.
+    Listed(ViewPath),
+    /// The command read or wrote this path.
+    Used(ViewPath),
+}
+
+/// Finds a write, among the `overlapping` ones of other jobs, that may have affected a command. The command has
+/// `seen` and `written` these paths, and its `observations` are sorted.
+pub(super) fn find(
+    stage: &Stage<'_>,
+    seen: &FxHashMap<ViewPath, Seen>,
+    written: &BTreeMap<ViewPath, bool>,
+    observations: &[Observation],
+    overlapping: &[JournalEntry],
+) -> Option<Race> {
+    let has_seen_below = |folder: &ViewPath| {
+        let start = folder.join(b"");
+        let next = observations.get(observations.partition_point(|Observation(path, _)| *path < start));
+        next.is_some_and(|Observation(path, _)| path.starts_with(&start))
+    };
+    let is_listed = |path: &ViewPath| {
+        path::split(path).and_then(|(folder, _)| seen.get(folder)).is_some_and(|seen| seen.listing.is_some())
+    };
+    let is_used = |write: &&JournalEntry| match seen.get(&write.path) {
+        Some(seen) if write.made_folder && seen.node == Node::Folder => false,
+        // A shell that expands a `*` calls `stat` on each name that it finds, which is no real use of that file.
+        Some(seen) => {
+            seen.depth == Depth::Content || written.contains_key(&write.path) || !is_listed(&write.path)
+        }
+        None => !write.made_folder && has_seen_below(&write.path),
+    };
+    // A staged file may be a link to the user's copy, which nothing stops them from editing.
+    let is_edited = |(path, seen): &(&ViewPath, &Seen)| {
+        seen.file().is_some() && !written.contains_key(*path) && stage.intact(path).is_none()
+    };
+    let used = overlapping.iter().find(is_used).map(|write| &write.path);
+    let used = used.or_else(|| Some(seen.iter().find(is_edited)?.0));
+    let listed = || overlapping.iter().find(|write| is_listed(&write.path));
+    used.cloned().map(Race::Used).or_else(|| Some(Race::Listed(listed()?.path.clone())))
+}

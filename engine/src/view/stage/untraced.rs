@@ -1,0 +1,50 @@
+//! Copes with a command that reads and writes where the tracer cannot see, such as a 32-bit program or one that
+//! uses io_uring.
+
+use std::collections::BTreeSet;
+use std::os::unix::ffi::OsStrExt;
+
+use walkdir::WalkDir;
+
+use crate::model::error::{Error, Result};
+use crate::model::fact::Entry;
+use crate::model::path::{OBJECTS, ViewPath};
+use crate::objtree::fingerprint::Fingerprint;
+use crate::view::snapshot::node_of;
+use crate::view::stage::Stage;
+
+impl Stage<'_> {
+    /// Makes every file safe to read and to write unannounced: none stays hollow, and none stays borrowed.
+    pub(crate) fn admit_untraced_writer(&self) -> Result<()> {
+        self.state.lock().has_untraced_writer = true;
+        let hollow = Vec::from_iter(self.settled()?.hollow.keys().cloned());
+        hollow.iter().try_for_each(|path| self.fill(path))?;
+        let mut state = self.state.lock();
+        let borrowed = Vec::from_iter(state.borrowed.iter().cloned());
+        borrowed
+            .iter()
+            .try_for_each(|path| self.unshare_in(&mut state, path))
+            .map_err(Error::writing(&self.folder))
+    }
+
+    /// Compares the whole folder with the tree. Returns the paths that differ and that no running command has
+    /// claimed, which only an untraced write can explain.
+    pub(crate) fn unannounced_writes(&self) -> Result<Vec<ViewPath>> {
+        let state = self.settled()?;
+        let (mut missing, mut differing) = (BTreeSet::from_iter(state.tree.keys()), Vec::new());
+        // What another job removes in the middle of the walk is claimed, and is no concern here.
+        for entry in WalkDir::new(&self.folder).min_depth(1).into_iter().flatten() {
+            let relative = entry.path().strip_prefix(&self.folder).unwrap_or(entry.path());
+            let path = ViewPath::new(OBJECTS).join(relative.as_os_str().as_bytes());
+            let Ok(meta) = entry.metadata() else { continue };
+            let is_same = match state.tree.get(&path) {
+                Some(Entry::File(_)) => state.on_disk.get(&path) == Some(&Fingerprint::of(&meta)),
+                known => known.is_some_and(|known| known.node() == node_of(entry.path(), &meta)),
+            };
+            missing.remove(&path);
+            differing.extend((!is_same).then_some(path));
+        }
+        let all = differing.into_iter().chain(missing.into_iter().cloned());
+        Ok(all.filter(|path| !state.journal.is_claimed(path, &[])).collect())
+    }
+}
