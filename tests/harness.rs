@@ -173,14 +173,19 @@ impl Space {
         self.assert_same(out, "clean");
     }
 
-    /// Every path, byte and mode, but for the two files that lead to the source tree.
+    /// Compares every path, byte and mode, but for the two files that lead to the source tree, and returns the
+    /// first paths that differ.
+    #[track_caller]
+    pub(crate) fn differences(&self, a: &str, b: &str) -> Vec<PathBuf> {
+        let [a, b] = [a, b].map(|root| listing(&self.path(root), Path::new("")));
+        assert!(!a.is_empty(), "there is nothing to compare");
+        a.keys().chain(b.keys()).filter(|path| a.get(*path) != b.get(*path)).take(20).cloned().collect()
+    }
+
     #[track_caller]
     pub(crate) fn assert_same(&self, a: &str, b: &str) {
-        let [a, b] = [a, b].map(|root| listing(&self.path(root), Path::new("")));
-        let mut differing: Vec<_> =
-            a.keys().chain(b.keys()).filter(|path| a.get(*path) != b.get(*path)).collect();
-        differing.truncate(20);
-        assert!(differing.is_empty() && !a.is_empty(), "the trees differ in {differing:?}");
+        let differing = self.differences(a, b);
+        assert!(differing.is_empty(), "the trees differ in {differing:?}");
     }
 }
 

@@ -86,7 +86,61 @@ fn explore(seed: u64) {
 }
 
 /// `KBH_SEEDS=100` tries more.
+fn seeds() -> u64 {
+    std::env::var("KBH_SEEDS").map_or(4, |seeds| seeds.parse().unwrap())
+}
+
 #[test]
 fn replay_equals_a_clean_make() {
-    (0..std::env::var("KBH_SEEDS").map_or(4, |seeds| seeds.parse().unwrap())).for_each(explore);
+    (0..seeds()).for_each(explore);
+}
+
+/// Rules that make `TARGET` from `INPUT` through one of make's odd corners.
+const CORNERS: [&str; 16] = [
+    "TARGET:: INPUT ; cat $< > $@\n> echo again >> $@",
+    "TARGET TARGET.twin &: INPUT ; tee TARGET.twin < $< > TARGET",
+    "TARGET: TARGET.step ; cp $< $@\n.INTERMEDIATE: TARGET.step\nTARGET.step: INPUT ; rev $< > $@",
+    "TARGET_needs = INPUT\nTARGET: $$($$@_needs) ; cat $^ > $@",
+    "TARGET: export WORD = $(WHO)\nTARGET: INPUT ; printenv WORD | cat - $< > $@",
+    "TARGET: SHELL = /bin/bash\nTARGET: INPUT ; cat <(echo {1..3}) $< > $@",
+    "TARGET: .SHELLFLAGS = -ec\nTARGET: INPUT\n> -cp $< $@; false; echo unreached >> $@",
+    "TARGET: INPUT\n> $(file >$@.list,$(WHO) $^)\n> cat $@.list $< > $@",
+    "TARGET: INPUT ; echo '$(subst ',,$(file <$<))' > $@",
+    "TARGET: INPUT ; echo $(shell cksum < $<) > $@",
+    "TARGET: | INPUT ; cat $| > $@",
+    "define TARGET_lines\ncp $< $@\nchmod 640 $@\nendef\nTARGET: INPUT ; @$(TARGET_lines)",
+    "TARGET: INPUT ; +cat $< \\\n> $< | sort > $@",
+    "$(eval TARGET: INPUT ; cp $$< $$@.real && ln -s $$@.real $$@)",
+    "TARGET: %: INPUT ; mkdir $*.d && cd $*.d && cat $(abspath $<) > ../$@ && pwd >> ../$@",
+    "TARGET: INPUT ; $(MAKE) -f /src/Makefile TARGET.inner FROM=$< && mv TARGET.inner $@\nTARGET.inner: ; cp $(FROM) $@",
+];
+
+/// Returns a Makefile in which each rule reads a source or the target of an earlier rule.
+fn odd_makefile(rng: &mut Rng) -> String {
+    let rule = |index: usize| {
+        let input = match rng.usize(0..index + 2) {
+            source @ (0 | 1) => format!("/src/source{source}"),
+            earlier => format!("t{}", earlier - 2),
+        };
+        rng.choice(CORNERS).unwrap().replace("TARGET", &format!("t{index}")).replace("INPUT", &input) + "\n"
+    };
+    format!(".SECONDEXPANSION:\nall: t0 t1 t2 t3 t4 t5\n{}", (0..6).map(rule).collect::<String>())
+}
+
+#[test]
+fn makefiles_that_use_odd_corners_equal_a_clean_make() {
+    for seed in 0..seeds() * 3 {
+        let (space, mut rng) = (Space::empty(), Rng::with_seed(seed));
+        space.sh("mkdir src; echo a > src/source0; echo b > src/source1");
+        for round in 0..6 {
+            if round % 3 == 0 {
+                space.makefile(&odd_makefile(&mut rng));
+            }
+            space.write(format!("src/source{}", rng.u8(0..2)), format!("{}\n", rng.u8(0..3)));
+            let words = [["WHO=me", "WHO=you"][rng.usize(0..2)], ["-j1", "-j3"][rng.usize(0..2)]];
+            println!("seed {seed}, round {round}, {words:?}:\n{}", space.read("src/Makefile"));
+            space.build(&words);
+            space.assert_matches_make("out", &[], &words);
+        }
+    }
 }

@@ -1,0 +1,80 @@
+//! A command that met the machine's trouble is neither stored nor believed, even if its shell hides the failure.
+
+use std::fs;
+use std::process::Stdio;
+
+use rustix::process::{Pid, Signal};
+
+use crate::harness::{KBH, NOTHING, Run, Space};
+
+/// Kbuild's `cc-option`, in short. `CC` is the compiler that is asked.
+const RULES: &str = "CC = gcc
+    supported = $(shell $(CC) $(1) -c -x c /dev/null -o probe.o >/dev/null 2>&1 && echo $(1); rm -f probe.o)
+    HARDENING := $(call supported,-fstack-protector-strong) $(call supported,-fno-such-option)
+    flags: ; echo $(HARDENING) > $@";
+
+#[test]
+fn a_probe_on_a_full_disk_stops_the_build_and_leaves_no_answer() {
+    let space = Space::new(RULES);
+    space.script(
+        "session",
+        &format!(
+            "mkdir out; mount -t tmpfs -o size=2m tmpfs out; cat /dev/zero > out/ballast || true
+            if '{KBH}' build -C src -o out 2> complaint; then exit 1; fi
+            rm out/ballast; '{KBH}' build -C src -o out; cp out/flags ."
+        ),
+    );
+    space.sh("unshare --map-root-user --mount ./session");
+    assert!(space.read("complaint").contains("space"), "{}", space.read("complaint"));
+    assert_eq!(space.read("flags"), "-fstack-protector-strong\n");
+}
+
+/// Finds the process that has `marker` in its command line.
+fn process_with(marker: &str) -> Option<Pid> {
+    fs::read_dir("/proc").unwrap().flatten().find_map(|entry| {
+        let line = fs::read_to_string(entry.path().join("cmdline")).ok()?;
+        Pid::from_raw(entry.file_name().to_str()?.parse().ok()?).filter(|_| line.contains(marker))
+    })
+}
+
+#[test]
+fn a_probe_whose_compiler_is_killed_is_asked_again() {
+    let space = Space::new(RULES);
+    let seconds = format!("2.000{}", fastrand::u64(..));
+    space.script("src/cc", &format!("case $1 in -fstack*) sleep {seconds};; esac; gcc \"$@\""));
+    let mut build = space.build_command(&["CC=/src/cc"]).stderr(Stdio::piped()).spawn().unwrap();
+    let compiler = loop {
+        assert!(build.try_wait().unwrap().is_none(), "the build ended before its probe was found");
+        if let Some(compiler) = process_with(&seconds) {
+            break compiler;
+        }
+    };
+    rustix::process::kill_process(compiler, Signal::KILL).unwrap();
+    // Whether that is an error or a warning depends on what the host's kernel tells of the signal.
+    let said = Run::of(build.wait_with_output().unwrap()).stderr;
+    assert!(said.contains("sleep was killed"), "{said}");
+    space.build(&["CC=/src/cc"]);
+    assert_eq!(space.read("out/flags"), "-fstack-protector-strong\n");
+}
+
+#[test]
+fn a_probe_whose_compiler_lacks_memory_stops_every_build() {
+    let space = Space::new(RULES);
+    space.script(
+        "src/cc",
+        "ulimit -v 200000; echo 'char a[1 << 30] = {[0 ... (1 << 30) - 1] = 1};' | gcc -xc -S -o /dev/null -",
+    );
+    for _ in 0..2 {
+        space.try_build(&["CC=/src/cc"]).fails(3, &["cannot be trusted", "memory"]);
+        assert!(!space.exists("out/flags"));
+    }
+}
+
+#[test]
+fn a_refusal_and_a_signal_that_the_command_sends_itself_are_stored() {
+    let space = Space::new(&format!("all: flags\n> sleep 9 & kill $$!; wait; yes | head -1 > done\n{RULES}"));
+    space.build(&[]);
+    let again = space.build(&["--replan"]);
+    assert_eq!(again.executed(), NOTHING);
+    space.assert_matches_make("out", &[], &[]);
+}
