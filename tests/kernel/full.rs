@@ -96,6 +96,46 @@ fn clang_on_6_12() {
 }
 
 #[test]
+fn x86_64_on_7_2() {
+    let space = linux("7.2");
+    space.build(&base(&[]));
+    space.assert_matches_make("out", &[], &[&jobs()]);
+    assert!(space.exists("out/vmlinux.unstripped") && !space.read("out/Makefile").contains("/obj"));
+    assert_eq!(space.build(&base(&["-o", "warm"])).executed(), NOTHING);
+}
+
+#[test]
+fn riscv_on_5_10() {
+    let (space, words) = (linux("5.10"), ["ARCH=riscv", "CROSS_COMPILE=riscv64-linux-gnu-"]);
+    space.build(&base(&words));
+    space.assert_matches_make("out", &[], &[words[0], words[1], &jobs()]);
+}
+
+#[test]
+fn thin_lto_on_6_12_after_a_change_of_configuration() {
+    let space = linux("6.12");
+    space.write("lto.config", "CONFIG_LTO_CLANG_THIN=y\n");
+    let arguments = base(&["--config", "lto.config", "LLVM=1"]);
+    space.build(&arguments);
+    space.append("lto.config", "CONFIG_CRC7=y\n");
+    space.build(&arguments);
+    assert!(space.read("out/.config").contains("CONFIG_LTO_CLANG_THIN=y") && space.exists("out/lib/crc7.o"));
+    space.assert_matches_make("out", &[], &["LLVM=1", &jobs()]);
+}
+
+#[test]
+fn an_initramfs_from_a_folder_on_6_12_follows_its_modes() {
+    let space = linux("6.12");
+    space.sh("mkdir -p src/root/etc; echo key > src/root/etc/host_key; cp /usr/bin/true src/root/su");
+    space.write("root.config", "CONFIG_INITRAMFS_SOURCE=\"/src/root\"\n");
+    let arguments = base(&["--config", "root.config"]);
+    space.build(&arguments);
+    space.sh("chmod 600 src/root/etc/host_key; chmod 4755 src/root/su; chmod 750 src/root/etc");
+    assert!(space.build(&arguments).executed().contains(&"usr/initramfs_data.cpio"));
+    space.assert_matches_make("out", &[], &[&jobs()]);
+}
+
+#[test]
 fn a_symbol_that_is_only_pasted_and_a_new_sublevel() {
     let space = linux("6.12");
     let targets = ["drivers/tty/serial/8250/8250_pci.o", "lib/sort.o"];

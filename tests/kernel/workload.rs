@@ -8,6 +8,10 @@ use crate::harness::{Run, Space, repository};
 
 pub(crate) const ARM64: [&str; 2] = ["ARCH=arm64", "CROSS_COMPILE=aarch64-linux-gnu-"];
 
+/// The versions that are downloaded, with the Debian suite and the source package of each.
+const OTHER_SUITES: [(&str, &str, &str); 2] =
+    [("5.10", "bullseye", "linux"), ("7.2", "trixie-backports", "linux=7.2.6-1~bpo13+1")];
+
 pub(crate) fn jobs() -> String {
     format!("-j{}", std::thread::available_parallelism().unwrap())
 }
@@ -15,12 +19,14 @@ pub(crate) fn jobs() -> String {
 /// A space whose `src` is Linux `version`, with the workload's `hello`, `small.config` and `hello.config`.
 pub(crate) fn linux(version: &str) -> Space {
     let space = Space::empty();
-    let archive = format!("/usr/src/linux-source-{version}.tar.xz");
-    assert!(Path::new(&archive).exists(), "{archive} is missing; tests/run installs it");
-    space.sh(&format!(
-        "tar -xf {archive}; mv linux-source-{version} src; cp -r '{}'/* .",
-        repository("examples/small")
-    ));
+    if let Some((_, suite, package)) = OTHER_SUITES.iter().find(|(known, ..)| *known == version) {
+        space.sh(&format!("'{}' {suite} '{package}' src", repository("tests/debian-source")));
+    } else {
+        let archive = format!("/usr/src/linux-source-{version}.tar.xz");
+        assert!(Path::new(&archive).exists(), "{archive} is missing; tests/run installs it");
+        space.sh(&format!("tar -xf {archive}; mv linux-source-{version} src"));
+    }
+    space.sh(&format!("cp -r '{}'/* .", repository("examples/small")));
     space
 }
 
