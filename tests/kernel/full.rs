@@ -105,6 +105,27 @@ fn x86_64_on_7_2() {
 }
 
 #[test]
+fn rust_and_gendwarfksyms_on_7_2() {
+    let space = linux("7.2");
+    space.sh("cargo install --quiet --locked --root src/bindgen bindgen-cli@0.72.1");
+    let symbols = [
+        "DEBUG_KERNEL=y",
+        "DEBUG_INFO_DWARF4=y",
+        "GENDWARFKSYMS=y",
+        "RUST=y",
+        "SAMPLES=y",
+        "SAMPLES_RUST=y",
+        "SAMPLE_RUST_MINIMAL=m",
+    ];
+    space.write("rust.config", symbols.map(|symbol| format!("CONFIG_{symbol}\n")).concat());
+    let bindgen = "BINDGEN=/src/bindgen/bin/bindgen";
+    let run = space.build(&base(&["--config", "rust.config", bindgen]));
+    assert!(run.compiled().contains(&"samples/rust/rust_minimal.o"));
+    assert!(run.targets(&[("kind", "genksyms")]).contains(&"lib/sort.o"));
+    space.assert_matches_make("out", &[], &[bindgen, &jobs()]);
+}
+
+#[test]
 fn riscv_on_5_10() {
     let (space, words) = (linux("5.10"), ["ARCH=riscv", "CROSS_COMPILE=riscv64-linux-gnu-"]);
     space.build(&base(&words));

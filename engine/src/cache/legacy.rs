@@ -42,7 +42,6 @@ pub(super) fn is_trustworthy(view: &View<'_>, task: Task<'_>, record: &Record) -
         && record.observations.iter().all(is_narrowed_rightly)
 }
 
-
 /// Says whether a command names a path in `/tmp` or `/proc`, where revision 0 saw nothing.
 fn names_unobserved_folder(text: &[u8]) -> bool {
     let words = text.fields_with(|c| c.is_whitespace() || "<>=,:;'\"".contains(c));
