@@ -147,7 +147,7 @@ impl Session {
         cache::upload::push(&self.store, root)
     }
 
-    /// Shrinks the store if it has grown past `limit` bytes. What this session's builds have used stays.
+    /// Shrinks the store if it has grown past `limit` bytes. What the builds of this `Session` have used stays.
     pub fn keep_store_below(&self, limit: u64) -> Result<Option<upkeep::Collected>> {
         upkeep::keep_below(&self.store, limit)
     }
