@@ -215,6 +215,16 @@ fn listing(root: &Path, folder: &Path) -> BTreeMap<PathBuf, (u32, Vec<u8>)> {
     found
 }
 
+impl Drop for Space {
+    /// With `KEEP_FAILED` set, the folder of a test that fails is left for a look at it.
+    fn drop(&mut self) {
+        if std::thread::panicking() && std::env::var_os("KEEP_FAILED").is_some() {
+            eprintln!("the test's files are kept in {}", self.0.path().display());
+            self.0.disable_cleanup(true);
+        }
+    }
+}
+
 impl Run {
     pub(crate) fn of(output: Output) -> Self {
         let [stdout, stderr] =

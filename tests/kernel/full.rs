@@ -102,6 +102,21 @@ fn x86_64_on_7_2() {
     space.assert_matches_make("out", &[], &[&jobs()]);
     assert!(space.exists("out/vmlinux.unstripped") && !space.read("out/Makefile").contains("/obj"));
     assert_eq!(space.build(&base(&["-o", "warm"])).executed(), NOTHING);
+
+    // Since 6.13, make works in the module's folder and not in the kernel's.
+    space.kbh(&["build", "-o", "out", "M=outside"]).ok();
+    space.sh("mkdir -p clean/extmod; cp -r outside clean/extmod");
+    space.make(&["-o", "clean"], &["M=/obj/extmod/outside"]);
+    space.sh("cmp out/extmod/outside/outside.ko clean/extmod/outside/outside.ko");
+
+    // Kbuild puts the number of jobs into PAHOLE_FLAGS, and exports that to every recipe.
+    let symbols = ["DEBUG_KERNEL", "DEBUG_INFO_DWARF4", "BPF_SYSCALL", "DEBUG_INFO_BTF"];
+    space.write("btf.config", symbols.map(|symbol| format!("CONFIG_{symbol}=y\n")).concat());
+    let with =
+        |jobs| space.build(&base(&["--config", "btf.config", "--replan", jobs, "-o", "btf", "scripts"]));
+    with("-j2");
+    assert!(space.read("btf/.config").contains("CONFIG_DEBUG_INFO_BTF=y"));
+    assert_eq!(with("-j3").executed(), NOTHING);
 }
 
 #[test]
@@ -133,27 +148,18 @@ fn riscv_on_5_10() {
 }
 
 #[test]
-fn thin_lto_on_6_12_after_a_change_of_configuration() {
+fn thin_lto_and_an_initramfs_folder_on_6_12_after_changes_of_configuration_and_modes() {
     let space = linux("6.12");
-    space.write("lto.config", "CONFIG_LTO_CLANG_THIN=y\n");
+    space.sh("mkdir -p src/root/etc; echo key > src/root/etc/host_key; cp /usr/bin/true src/root/su");
+    space.write("lto.config", "CONFIG_LTO_CLANG_THIN=y\nCONFIG_INITRAMFS_SOURCE=\"/src/root\"\n");
     let arguments = base(&["--config", "lto.config", "LLVM=1"]);
-    space.build(&arguments);
+    space.build(&[&arguments[..], &["init/", "usr/", "kernel/sys.o"]].concat());
     space.append("lto.config", "CONFIG_CRC7=y\n");
     space.build(&arguments);
     assert!(space.read("out/.config").contains("CONFIG_LTO_CLANG_THIN=y") && space.exists("out/lib/crc7.o"));
-    space.assert_matches_make("out", &[], &["LLVM=1", &jobs()]);
-}
-
-#[test]
-fn an_initramfs_from_a_folder_on_6_12_follows_its_modes() {
-    let space = linux("6.12");
-    space.sh("mkdir -p src/root/etc; echo key > src/root/etc/host_key; cp /usr/bin/true src/root/su");
-    space.write("root.config", "CONFIG_INITRAMFS_SOURCE=\"/src/root\"\n");
-    let arguments = base(&["--config", "root.config"]);
-    space.build(&arguments);
     space.sh("chmod 600 src/root/etc/host_key; chmod 4755 src/root/su; chmod 750 src/root/etc");
     assert!(space.build(&arguments).executed().contains(&"usr/initramfs_data.cpio"));
-    space.assert_matches_make("out", &[], &[&jobs()]);
+    space.assert_matches_make("out", &[], &["LLVM=1", &jobs()]);
 }
 
 #[test]

@@ -12,15 +12,17 @@ use std::time::Duration;
 use clap::{Parser, ValueEnum};
 use fastrand::Rng;
 
-use harness::Space;
+use harness::{Run, Space};
 use workload::{jobs, linux};
 
 /// Objects that every configuration has. Between them they use much of the core headers.
 #[rustfmt::skip]
 const OBJECTS: [&str; 10] = [
-    "init/main.o", "init/version.o", "kernel/sys.o", "kernel/panic.o", "kernel/params.o", "mm/util.o", "fs/open.o",
-    "lib/sort.o", "lib/vsprintf.o", "drivers/base/bus.o",
+    "init/version.o", "init/calibrate.o", "kernel/panic.o", "kernel/params.o", "kernel/sys_ni.o", "mm/util.o",
+    "fs/filesystems.o", "lib/sort.o", "lib/kasprintf.o", "drivers/base/driver.o",
 ];
+/// Every build of an object makes these first, and most symbols and core headers have a part in them.
+const PREPARED: [&str; 2] = ["include/generated/asm-offsets.h", "scripts/mod/devicetable-offsets.s"];
 const HEADERS: [&str; 6] = ["types", "kernel", "list", "sort", "reboot", "fs"];
 const KCONFIGS: [&str; 5] =
     ["init/Kconfig", "lib/Kconfig", "mm/Kconfig", "fs/Kconfig", "drivers/misc/Kconfig"];
@@ -101,10 +103,10 @@ struct Step {
     sample: Vec<&'static str>,
 }
 
-fn draw_change(rng: &mut Rng, symbols: &[String]) -> Change {
+fn draw_change(rng: &mut Rng, symbols: &[String], sample: &[&str]) -> Change {
     let path = match rng.bool() {
         true => format!("include/linux/{}.h", rng.choice(HEADERS).unwrap()),
-        false => rng.choice(OBJECTS).unwrap().replace(".o", ".c"),
+        false => rng.choice(sample).unwrap().replace(".o", ".c"),
     };
     let (symbol, number) = (rng.choice(symbols).unwrap().clone(), rng.u32(..));
     let code = format!("#if !defined(SOAK_{number}) && !defined(__ASSEMBLY__) && !defined(LINKER_SCRIPT)");
@@ -133,10 +135,17 @@ fn draw_history(space: &Space, rng: &mut Rng, options: &Options) -> Vec<Step> {
     let symbols: Vec<_> =
         offered.filter_map(|pair| Some(pair[0].strip_prefix("config ")?.to_owned())).collect();
     let killed = rng.choose_multiple(0..options.changes, options.kills);
-    let step = |index| Step {
-        change: draw_change(rng, &symbols),
-        kill_after: killed.contains(&index).then(|| Duration::from_millis(rng.u64(50..6000))),
-        sample: rng.choose_multiple(OBJECTS, 3),
+    let mut sample = Vec::new();
+    let step = |index| {
+        // make plans whenever the targets are new, so only a sample that stays puts replay to the test.
+        if sample.is_empty() || rng.u8(0..5) == 0 {
+            sample = rng.choose_multiple(OBJECTS, 2);
+        }
+        Step {
+            change: draw_change(rng, &symbols, &sample),
+            kill_after: killed.contains(&index).then(|| Duration::from_millis(rng.u64(50..6000))),
+            sample: sample.clone(),
+        }
     };
     (0..options.changes).map(step).collect()
 }
@@ -152,7 +161,7 @@ struct Walk<'a> {
 impl<'a> Walk<'a> {
     fn start(space: &'a Space, toolchain: Toolchain) -> Self {
         space.sh(
-            "mkdir -p pristine; cp -r pristine/. src; rm -rf out store mine; mkdir mine; : > symbols.config",
+            "mkdir -p pristine; cp -r pristine/. src; rm -rf out clean store mine; mkdir mine; : > symbols.config",
         );
         space.write("toolchain.config", toolchain.fragment());
         Self { space, toolchain, base: "tinyconfig", variable: None }
@@ -193,22 +202,36 @@ impl<'a> Walk<'a> {
         configs.chain(["--shadow", "mine"]).chain(self.variables()).chain(goals.iter().copied()).collect()
     }
 
-    /// Builds `goals` with kbh, and with plain make from nothing. Returns whether they could be built. If
-    /// `host_words` are given, plain make takes its host tools from ccache.
-    fn build_both(&self, goals: &[&'static str], host_words: &[&str]) -> Result<bool, String> {
-        let run = self.space.try_build(&self.arguments(goals));
-        self.space.sh("rm -rf clean; mkdir clean; [ ! -e out/.config ] || cp out/.config clean");
-        let jobs = jobs();
-        let words = [&self.variables()[..], goals, host_words, &[&jobs]].concat();
-        let cache: &[_] = if host_words.is_empty() { &[] } else { &["--ccache", "ccache"] };
-        let options = [&["--shadow", "mine", "-o", "clean"], cache].concat();
-        match (run.code, self.space.make_command(&options, &words).output().unwrap().status.success()) {
-            (Some(0), true) => Ok(true),
-            (Some(1), false) => Ok(false),
+    /// Runs plain make in `clean` with the configuration of `out`, and compares the two trees: `goals`, or
+    /// everything if there are none. `run` is kbh's build of the same. Returns whether they could be built.
+    fn compare_with_make(&self, run: &Run, goals: &[&'static str]) -> Result<bool, String> {
+        let (space, jobs) = (self.space, jobs());
+        space.sh("mkdir -p clean; [ ! -e out/.config ] || cmp -s out/.config clean/.config || cp out/.config clean");
+        let words = [&self.variables()[..], goals, &[&jobs]].concat();
+        let made = space.make_command(&["--shadow", "mine", "-o", "clean"], &words).output().unwrap();
+        match (run.code, made.status.success()) {
+            (Some(0), true) => {}
+            (Some(1), false) => return Ok(false),
             (code, is_made) => {
-                Err(format!("kbh ended with {code:?}; make succeeded: {is_made}\n{}", run.stderr))
+                return Err(format!("kbh ended with {code:?}; make succeeded: {is_made}\n{}", run.stderr));
             }
         }
+        let read = |tree: &str, path: &str| fs::read(space.path(tree).join(path)).ok();
+        let differs = |path: &&&str| read("out", path).is_none() || read("out", path) != read("clean", path);
+        let differing = match goals {
+            [] => space.differences("out", "clean"),
+            _ => goals.iter().chain(&PREPARED).filter(differs).map(Into::into).collect(),
+        };
+        if differing.is_empty() { Ok(true) } else { Err(format!("the trees differ in {differing:?}")) }
+    }
+
+    fn compare_with_clean_make(&self, run: &Run, goals: &[&'static str]) -> Result<bool, String> {
+        self.space.sh("rm -rf clean");
+        self.compare_with_make(run, goals)
+    }
+
+    fn build(&self, goals: &[&'static str]) -> Run {
+        Run::of(self.space.build_command(&self.arguments(goals)).output().unwrap())
     }
 
     fn take(&mut self, step: &Step) -> Result<(), String> {
@@ -220,25 +243,23 @@ impl<'a> Walk<'a> {
             std::thread::sleep(delay);
             child.kill().and_then(|()| child.wait()).unwrap();
         }
-        if !self.build_both(&step.sample, &["HOSTCC=ccache gcc"])? {
+        let run = self.build(&step.sample);
+        // make goes on in its last tree, since building its tools anew would take most of the walk's time. It
+        // misses some changes there, such as a shadow that has gone, so only a clean make can convict kbh.
+        step.sample.iter().for_each(|object| drop(fs::remove_file(self.space.path("clean").join(object))));
+        let is_built = self.compare_with_make(&run, &step.sample).or_else(|_| {
+            println!("    asking a clean make");
+            self.compare_with_clean_make(&run, &step.sample)
+        })?;
+        if !is_built {
             println!("    neither kbh nor make can build this");
-            return Ok(());
         }
-        let read = |tree: &str, object: &str| fs::read(self.space.path(tree).join(object)).ok();
-        match step.sample.iter().find(|object| read("out", object) != read("clean", object)) {
-            Some(object) => Err(format!("{object} differs")),
-            None => Ok(()),
-        }
+        Ok(())
     }
 
     fn compare_whole_trees(&self) -> Result<(), String> {
-        if !self.build_both(&[], &[])? {
-            return Err(
-                "the last configuration does not build, so the whole trees could not be compared".into()
-            );
-        }
-        let differing = self.space.differences("out", "clean");
-        if differing.is_empty() { Ok(()) } else { Err(format!("the trees differ in {differing:?}")) }
+        let unbuilt = || "the last configuration does not build, so no whole trees could be compared".into();
+        self.compare_with_clean_make(&self.build(&[]), &[])?.then_some(()).ok_or_else(unbuilt)
     }
 }
 
