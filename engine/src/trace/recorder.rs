@@ -18,6 +18,7 @@ use crate::model::path::{self, OBJECTS, PathStep, ViewPath, is_sandbox_own};
 use crate::model::privacy::Privacy;
 use crate::model::record::Record;
 use crate::model::request::Task;
+use crate::objtree::fingerprint::Fingerprint;
 use crate::trace::escape;
 use crate::trace::race::{self, Race};
 use crate::trace::seen::{self, Seen};
@@ -73,6 +74,8 @@ pub(crate) struct Recorder<'a> {
     /// The paths that the command may have changed, each with whether all that is below it may have
     /// changed too.
     written: BTreeMap<ViewPath, bool>,
+    /// The existing files that the command has opened for writing, each with its fingerprint at that time.
+    opened_to_write: Vec<(ViewPath, Fingerprint)>,
     /// The folders that the command tests for only in order to make them. A lookup of one is treated as
     /// `mkdir -p`.
     guarded: BTreeSet<Vec<u8>>,
@@ -125,6 +128,7 @@ impl<'a> Recorder<'a> {
             helpers: Vec::new(),
             seen: FxHashMap::default(),
             written: BTreeMap::new(),
+            opened_to_write: Vec::new(),
             guarded: BTreeSet::new(),
             relinked: false,
             header: ViewPath::in_objects(symbols::HEADER),
@@ -457,6 +461,10 @@ impl<'a> Recorder<'a> {
         self.relinked |= matches!(kind, Use::MakeLink | Use::Move);
         let path = ViewPath::new(path);
         self.check_copy(&path, self.view.stage().claim(self.writer, &path, kind != Use::Remove));
+        if kind == Use::Write && !self.written.contains_key(&path) {
+            self.opened_to_write
+                .extend(self.view.stage().intact(&path).map(|(_, print)| (path.clone(), print)));
+        }
         *self.written.entry(path).or_default() |= kind == Use::Move;
     }
 
@@ -498,9 +506,16 @@ impl<'a> Recorder<'a> {
     /// more closely than `limit`.
     pub(crate) fn finish(mut self, drivers: &[WriterId], limit: Depth) -> Result<Trace> {
         self.failure.take().map_or(Ok(()), Err)?;
+        // A program may open a file for writing and only read it, as U-Boot's relocate-rela does.
+        for (path, then) in std::mem::take(&mut self.opened_to_write) {
+            if self.view.stage().intact(&path).is_some_and(|(_, now)| now == then) {
+                self.written.remove(&path);
+            }
+        }
         let (stage, changes) = (self.view.stage(), self.commit(|_, _| true)?);
         let mut overlapping = stage.end(self.writer, drivers);
         overlapping.retain(|write| write.by.is_none_or(|writer| !self.helpers.contains(&writer)));
+        overlapping.retain(|write| !write.is_claim || stage.intact(&write.path).is_none());
 
         let inputs = self.seen.iter().filter(|(path, _)| !path::within(path, OBJECTS));
         let observations = self

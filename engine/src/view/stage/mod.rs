@@ -25,7 +25,7 @@ use crate::model::error::{Error, Result};
 use crate::model::fact::{self, Attributes, Change, Entry, FOLDER_MODE, File, Node, Tree};
 use crate::model::path::{self, OBJECTS, ViewPath};
 use crate::objtree::ObjectTree;
-use crate::objtree::fingerprint::{Fingerprint, set_time};
+use crate::objtree::fingerprint::{Fingerprint, Tick, set_time};
 use crate::settings::secrets::Secrets;
 use crate::view::journal::{JournalEntry, JournalMark, WriterId};
 use crate::view::stage::state::StageState;
@@ -189,16 +189,22 @@ impl<'a> Stage<'a> {
     }
 
     /// Announces that `writer` is about to write `path`. A file that is to be changed `in_place` is copied
-    /// first, if it is a hard link to the user's.
+    /// first, if it is a hard link to the user's. It stays [intact](Self::intact) until it really is changed.
     pub(crate) fn claim(&self, writer: WriterId, path: &ViewPath, in_place: bool) -> io::Result<()> {
         let mut state = self.state.lock();
         state.journal.claim(writer, path.clone());
-        state.on_disk.remove(path);
-        if in_place {
-            return self.unshare_in(&mut state, path);
+        if !in_place {
+            // The file is about to be removed, and another may take its name.
+            state.on_disk.remove(path);
+            state.borrowed.remove(path);
+            return Ok(());
         }
-        // The file is about to be removed, and another may take its name.
-        state.borrowed.remove(path);
+        self.unshare_in(&mut state, path)?;
+        // A write within the tick of the file's last change would leave its fingerprint as it is.
+        let is_settled = |print: &Fingerprint| print.predates(Tick::now()) || print.predates(Tick::next());
+        if !state.on_disk.get(path).is_some_and(is_settled) {
+            state.on_disk.remove(path);
+        }
         Ok(())
     }
 

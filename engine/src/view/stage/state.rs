@@ -96,7 +96,7 @@ impl StageState {
             }
             None => drop(self.tree.remove(path)),
         }
-        self.journal.wrote(JournalEntry { path: path.clone(), made_folder, by });
+        self.journal.wrote(JournalEntry { path: path.clone(), made_folder, is_claim: false, by });
         applied.push((path.clone(), entry.cloned()));
     }
 }
