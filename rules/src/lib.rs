@@ -2,6 +2,7 @@
 //! versions, architectures or compiler flags.
 
 pub mod command;
+mod compressed;
 pub mod config;
 mod declarative;
 pub mod external;

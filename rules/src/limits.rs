@@ -9,6 +9,8 @@ use crate::Problem;
 pub const SHADOWS: usize = 1000;
 /// The most bytes in a configuration, a fragment, `kbh.toml` or a patch series.
 pub const TEXT: u64 = 16 << 20;
+/// The most bytes in a patch.
+pub(crate) const PATCH: u64 = 1 << 30;
 /// The most bytes in a secret, a key or a certificate.
 pub const SECRET: u64 = 1 << 20;
 /// The most bytes in a release's provenance.
@@ -23,11 +25,15 @@ pub fn read(path: &Path, limit: u64) -> Result<Vec<u8>, Problem> {
     let mut bytes = Vec::new();
     let read = std::fs::File::open(path).and_then(|file| file.take(limit + 1).read_to_end(&mut bytes));
     if read.map_err(|error| Problem::unreadable(path, error))? as u64 > limit {
-        return Err(Problem::new(
-            format_args!("{} is too large", path.display()),
-            format_args!("the limit for such a file is {} MiB", limit >> 20),
-            "check that it is the file that you meant",
-        ));
+        return Err(too_large(path, limit));
     }
     Ok(bytes)
+}
+
+pub(crate) fn too_large(path: &Path, limit: u64) -> Problem {
+    Problem::new(
+        format_args!("{} is too large", path.display()),
+        format_args!("the limit for such a file is {} MiB", limit >> 20),
+        "check that it is the file that you meant",
+    )
 }

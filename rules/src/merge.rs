@@ -3,12 +3,23 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use crate::patch::queue::{self, Folder, Queued};
 use crate::{Merged, Problem, kbuild, limits, patch, shadow};
 
 impl Merged {
     /// Lays `shadows` over `base`, with later ones on top. The folders `hidden`, which must be canonical, are
     /// left out wherever they lie, and so are version control and kbh's own folders.
     pub fn new(base: &Path, shadows: &[PathBuf], hidden: &[PathBuf]) -> Result<Self, Problem> {
+        Self::with_fuzz(base, shadows, hidden, 0)
+    }
+
+    /// Like [`Self::new`], but up to `fuzz` lines of context at each end of a hunk need not match.
+    pub fn with_fuzz(
+        base: &Path,
+        shadows: &[PathBuf],
+        hidden: &[PathBuf],
+        fuzz: usize,
+    ) -> Result<Self, Problem> {
         if shadows.len() > limits::SHADOWS {
             return Err(Problem::new(
                 format_args!("{} shadow trees and patches are too many", shadows.len()),
@@ -26,12 +37,21 @@ impl Merged {
         top.chain(hidden.iter().cloned()).for_each(|host| merged.hide(&host));
         for given in shadows {
             let path = given.canonicalize().map_err(|error| missing("shadow tree or patch", given, error))?;
-            if !path.is_dir() {
-                patch::apply_file(&mut merged, given, None)?;
-            } else if path.join(patch::SERIES).is_file() {
-                patch::apply_series(&mut merged, given)?;
-            } else {
-                shadow::apply(&mut merged, given, &path, hidden)?;
+            let lone = || Ok(Folder::Queue(vec![Queued { file: given.clone(), ..Queued::default() }]));
+            match if path.is_dir() { queue::examine(given) } else { lone() }? {
+                Folder::Queue(patches) => {
+                    patches.iter().try_for_each(|queued| patch::apply(&mut merged, queued, fuzz))?;
+                }
+                Folder::Tree(stray) => {
+                    merged.warnings.extend(stray.map(|patch| {
+                        format!(
+                            "{} is not applied: its folder holds other files too, so it is taken for a shadow \
+                             tree; list the patches in a file named series",
+                            patch.display()
+                        )
+                    }));
+                    shadow::apply(&mut merged, given, &path, hidden)?;
+                }
             }
         }
         merged.fold_all_extensions()?;
