@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 
 use bstr::{BString, ByteSlice};
 
-use crate::{Merged, Problem};
+use crate::text::plain_text;
+use crate::{Merged, Problem, compressed, limits};
 
 /// The target that completes a configuration without asking.
 pub const COMPLETE: &str = "olddefconfig";
@@ -19,10 +20,9 @@ pub struct Fragment {
 impl Fragment {
     pub fn read(path: &Path) -> Result<Self, Problem> {
         let mut text = Vec::new();
-        for (index, line) in
-            crate::read_text(path)?.replace("\r\n", "\n").split(|b| b"\r\n".contains(b)).enumerate()
-        {
-            let line = line.trim().as_bytes();
+        let given = plain_text(path, compressed::read(path, limits::TEXT)?)?;
+        for (index, line) in given.replace("\r\n", "\n").split(|b| b"\r\n".contains(b)).enumerate() {
+            let line = &as_kconfig_writes(line.trim().as_bytes())[..];
             if !(line.is_empty() || line.starts_with(b"#") || setting(line).is_some()) {
                 return Err(Problem::new(
                     format_args!("{}:{} is not a config setting", path.display(), index + 1),
@@ -40,8 +40,16 @@ impl Fragment {
         Ok(Self { path: path.to_owned(), text })
     }
 
+    pub fn text(&self) -> &[u8] {
+        &self.text
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
     /// Kconfig wrote it, so it is a whole configuration and replaces what came before.
-    fn is_whole(&self) -> bool {
+    pub fn is_whole(&self) -> bool {
         self.text.lines().take(3).any(|line| line.starts_with(b"# Automatically generated file"))
     }
 
@@ -61,6 +69,43 @@ impl Fragment {
     }
 }
 
+/// Takes a comment off the end of a setting, and gives it plain spaces. Kconfig would take `is not set` with a
+/// no-break space, as a web page has it, for a comment.
+fn as_kconfig_writes(line: &[u8]) -> Vec<u8> {
+    let is_space = |c: char| c.is_whitespace() || c == '\u{200b}';
+    let words: Vec<_> = line.fields_with(is_space).collect();
+    let is_comment = |rest: &[u8]| matches!(rest.trim_start_with(is_space), [] | [b'#', ..]);
+    if let [b"#", name, b"is", b"not", b"set", rest @ ..] = &words[..] {
+        let plain = [b"# ", *name, b" is not set"].concat();
+        let is_setting =
+            setting(&plain).is_some() && rest.first().is_none_or(|word| word[0] == b'#' || word[0] == b'(');
+        return if is_setting { plain } else { line.to_vec() };
+    }
+    let Some((name, value)) = line.split_once_str("=").filter(|_| setting(line).is_some()) else {
+        return line.to_vec();
+    };
+    let value = value.trim_start_with(is_space);
+    let end = match value {
+        [b'"', ..] => {
+            (1..value.len()).find(|&at| value[at] == b'"' && value[at - 1] != b'\\').map(|at| at + 1)
+        }
+        _ => value.char_indices().find(|&(.., c)| is_space(c) || c == '#').map(|(at, ..)| at),
+    };
+    [name, b"=", end.filter(|&end| is_comment(&value[end..])).map_or(value, |end| &value[..end])].concat()
+}
+
+/// Says whether Kconfig sets a symbol by looking at the toolchain, whatever a configuration asks for.
+fn describes_toolchain(name: &[u8]) -> bool {
+    let name = name.strip_prefix(b"CONFIG_").unwrap_or(name);
+    let (tool, rest) = name.split_once_str("_").unwrap_or_default();
+    let tools =
+        ["AS", "BINDGEN", "CC", "CLANG", "GCC", "LD", "LLD", "PAHOLE", "RUST", "RUSTC", "TOOLCHAIN", "TOOLS"];
+    let facts =
+        ["VERSION", "LLVM_VERSION", "HAS_", "HAVE_", "IS_", "CAN_", "NO_", "SUPPORT", "ASM_", "IMPLICIT_"];
+    tools.iter().any(|known| known.as_bytes() == tool)
+        && (tool == b"AS" || facts.iter().any(|fact| rest.starts_with_str(fact)))
+}
+
 /// One warning for each symbol whose last request, among `fragments`, is not met by `config`.
 pub fn unmet_requests(fragments: &[&Fragment], config: &[u8]) -> Vec<String> {
     let mut requests = BTreeMap::new();
@@ -75,6 +120,7 @@ pub fn unmet_requests(fragments: &[&Fragment], config: &[u8]) -> Vec<String> {
         let found = actual.get(name).copied();
         let outcome = match found {
             _ if found.unwrap_or(b"n") == wanted => return None,
+            _ if fragment.is_whole() && describes_toolchain(name) => return None,
             None => "it is unknown here, or its dependencies are not met".to_owned(),
             Some(value) => format!("Kconfig made it {}", value.as_bstr()),
         };
@@ -122,7 +168,7 @@ fn settings(text: &[u8]) -> HashMap<&[u8], &[u8]> {
     text.lines().filter_map(setting).collect()
 }
 
-fn setting(line: &[u8]) -> Option<(&[u8], &[u8])> {
+pub(crate) fn setting(line: &[u8]) -> Option<(&[u8], &[u8])> {
     let (name, value) = match line.strip_prefix(b"# ") {
         Some(comment) => (comment.strip_suffix(b" is not set")?, &b"n"[..]),
         None => line.split_once_str("=")?,
@@ -149,6 +195,25 @@ mod tests {
                 fragment(text).unwrap().merged_onto(b"# CONFIG_A is not set\nCONFIG_AB=1\nCONFIG_B=m\n");
             assert_eq!(merged.as_bstr(), "CONFIG_AB=1\nCONFIG_A=y\n# CONFIG_B is not set\n");
         }
+    }
+
+    #[test]
+    fn comments_and_odd_spaces_are_no_part_of_a_setting() {
+        let text = "CONFIG_A=y # why\nCONFIG_B=\"x # \\\" y\"\t# why\n#\u{a0}CONFIG_C\u{a0}is not  set # why\n\
+                    CONFIG_D=\u{a0}0x1#why\n# CONFIG_E is not set by this file\n";
+        assert_eq!(
+            fragment(text.as_bytes()).unwrap().merged_onto(b"CONFIG_C=y\nCONFIG_E=y\n").as_bstr(),
+            "CONFIG_E=y\nCONFIG_A=y\nCONFIG_B=\"x # \\\" y\"\n# CONFIG_C is not set\nCONFIG_D=0x1\n\
+             # CONFIG_E is not set by this file\n"
+        );
+    }
+
+    #[test]
+    fn a_whole_configuration_asks_nothing_of_the_toolchain() {
+        let settings = "CONFIG_CC_VERSION_TEXT=\"gcc 9\"\nCONFIG_GCC_VERSION=9\nCONFIG_CC_HAS_X=y\nCONFIG_GCC_PLUGINS=y\n";
+        let whole = fragment(format!("#\n# Automatically generated file\n{settings}").as_bytes()).unwrap();
+        let warnings = unmet_requests(&[&whole], b"CONFIG_GCC_VERSION=12\n");
+        assert!(matches!(&warnings[..], [only] if only.starts_with("CONFIG_GCC_PLUGINS=y")), "{warnings:?}");
     }
 
     #[test]
