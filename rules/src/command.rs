@@ -350,6 +350,13 @@ pub fn asks_for_native(text: &[u8]) -> bool {
     text.contains_str("=native")
 }
 
+/// Says whether a command names a path in `/tmp` or `/proc`, of which every machine and every action has its own.
+pub fn names_private_folder(text: &[u8]) -> bool {
+    let words = text.fields_with(|c| c.is_whitespace() || "<>=,:;'\"".contains(c));
+    let mut paths = words.filter_map(|word| if word.starts_with(b"-") { word.get(2..) } else { Some(word) });
+    paths.any(|path| path == b"/tmp" || path.starts_with(b"/tmp/") || path.starts_with(b"/proc/"))
+}
+
 /// Says whether a shell with these arguments is given its script as the last one, as make gives it a recipe.
 pub fn is_shell_line(arguments: &[BString]) -> bool {
     let [_, options @ .., last_option, _] = arguments else { return false };
@@ -394,6 +401,14 @@ pub fn hidden_steps(command: &Command, variable: impl Fn(&str) -> Option<Vec<u8>
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_the_top_level_tmp_and_proc_are_private() {
+        for text in ["cat </proc/self/environ", "gcc -I/tmp/x a.c", "ld -Map='/tmp/map'"] {
+            assert!(names_private_folder(text.as_bytes()), "{text}");
+        }
+        assert!(!names_private_folder(b"gcc -I/src/fs/proc/ -o fs/proc/a.o /src/tmp/a.c"));
+    }
 
     fn shell(text: &str) -> Command {
         Command::of_shell(&["sh".into(), "-c".into(), text.into()])

@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 
 use crate::{Node, Problem, shadow};
 
@@ -21,16 +21,56 @@ pub fn name(folder: &Path) -> String {
 /// Lists what the canonical `folder` holds. It leaves out `hidden`, and the products of a plain make
 /// there, which make would take to be up to date.
 pub fn sources(folder: &Path, hidden: &[PathBuf]) -> Result<Vec<(PathBuf, Node)>, Problem> {
-    if !["Kbuild", "Makefile"].iter().any(|name| folder.join(name).is_file()) {
-        return Err(Problem::new(
-            format_args!("M={} is not a module's folder", folder.display()),
-            "there is no Kbuild or Makefile in it",
-            "name the folder whose Kbuild file says obj-m",
-        ));
-    }
+    check_folder(folder)?;
     let mut found = shadow::walk(folder, hidden)?;
     found.retain(|(path, _)| !is_product(&folder.join(path)));
     Ok(found)
+}
+
+pub(crate) fn check_folder(folder: &Path) -> Result<(), Problem> {
+    if ["Kbuild", "Makefile"].iter().any(|name| folder.join(name).is_file()) {
+        return Ok(());
+    }
+    Err(Problem::new(
+        format_args!("M={} is not a module's folder", folder.display()),
+        "there is no Kbuild or Makefile in it",
+        "name the folder whose Kbuild file says obj-m",
+    ))
+}
+
+/// The file in which modpost lists the symbols that a kernel or a module exports.
+pub const SYMBOL_LIST: &str = "Module.symvers";
+
+/// The file in a module's folder that lists what `kbh make` has written there, each path ending in a NUL. It is
+/// named like one of Kbuild's command files, so that `make clean` and `.gitignore` know it.
+pub const OUTPUT_NOTE: &str = ".kbh-outputs.cmd";
+
+/// Lists the files that `kbh make` has written into a module's `folder`.
+pub fn noted_outputs(folder: &Path) -> Vec<PathBuf> {
+    let note = std::fs::read(folder.join(OUTPUT_NOTE)).unwrap_or_default();
+    let paths = note.split(|&byte| byte == 0).map(|name| Path::new(OsStr::from_bytes(name)));
+    let is_inside = |path: &&Path| path.components().all(|part| matches!(part, Component::Normal(_)));
+    paths.filter(|path| path.file_name().is_some()).filter(is_inside).map(|path| folder.join(path)).collect()
+}
+
+/// Says whether a file of a source tree, or of its object tree, is one of those that make up a kernel's headers:
+/// what a module's build reads, apart from the kernel itself and its signing key.
+pub fn is_of_headers(path: &Path) -> bool {
+    let parts: Vec<_> = path.iter().map(OsStr::as_bytes).collect();
+    let has_suffix = |suffixes: &[&str]| {
+        parts.last().is_some_and(|name| suffixes.iter().any(|end| name.ends_with(end.as_bytes())))
+    };
+    match parts[..] {
+        [b"Makefile" | b"Kbuild" | b".config" | b"Module.symvers" | b"System.map"] => true,
+        [b"arch", _, b"lib", b"crtsavres.o"] => true,
+        _ if has_suffix(&[".o", ".a", ".cmd"]) => false,
+        [b"include" | b"scripts", _, ..] | [b"arch", _, b"include" | b"scripts", _, ..] => true,
+        [b"tools", .., b"objtool" | b"resolve_btfids"] => true,
+        [b"arch", _, name] => name.starts_with(b"Makefile") || name.starts_with(b"Kbuild"),
+        [b"arch", .., b"Platform" | b"module.lds"] => true,
+        [b"rust", _] => has_suffix(&[".rmeta", ".so"]),
+        _ => false,
+    }
 }
 
 /// Whether Kbuild made this host file.
@@ -40,6 +80,6 @@ pub fn is_product(file: &Path) -> bool {
     let name = file.file_name().unwrap_or_default().as_bytes();
     let own = file.with_file_name(OsStr::from_bytes(&[b".", name, b".cmd"].concat()));
     let is_command_file = name.starts_with(b".") && name.ends_with(b".cmd") && is_written(file);
-    let endings = [".ko", ".mod", ".mod.c", "modules.order", "Module.symvers"];
+    let endings = [".ko", ".mod", ".mod.c", "modules.order", SYMBOL_LIST];
     is_command_file || is_written(&own) || endings.iter().any(|ending| name.ends_with(ending.as_bytes()))
 }

@@ -18,17 +18,10 @@ impl Merged {
         self.collect_base(Path::new(""), &mut paths);
         paths.extend(self.nodes().map(|(path, _)| path.to_owned()));
         let mut files = 0;
-        for (path, node) in paths.iter().filter_map(|path| Some((to.join(path), self.node(path)?))) {
+        for (relative, node) in paths.iter().filter_map(|path| Some((path, self.node(path)?))) {
             files += usize::from(node != Node::Folder);
-            match node {
-                Node::Folder | Node::Hidden => fs::create_dir(&path),
-                Node::Link(target) => symlink(target, &path),
-                Node::Copy(host) => fs::copy(host, &path).map(drop),
-                Node::Text { content, executable } => fs::write(&path, content).and_then(|()| {
-                    fs::set_permissions(&path, Permissions::from_mode(if executable { 0o755 } else { 0o644 }))
-                }),
-            }
-            .map_err(|error| {
+            let path = to.join(relative);
+            self.write_one(relative, &path).map_err(|error| {
                 Problem::new(
                     format_args!("cannot write {}", path.display()),
                     error,
@@ -37,6 +30,25 @@ impl Merged {
             })?;
         }
         Ok(files)
+    }
+
+    /// Lists the paths of all files and links in the folder `top`, however deep.
+    pub fn files_in(&self, top: &Path) -> Vec<PathBuf> {
+        let below =
+            |(path, is_folder): (PathBuf, bool)| if is_folder { self.files_in(&path) } else { vec![path] };
+        self.children(top).into_iter().flat_map(below).collect()
+    }
+
+    /// Writes one file, link or folder of the tree to the host path `to`.
+    pub fn write_one(&self, path: &Path, to: &Path) -> std::io::Result<()> {
+        match self.node(path).unwrap_or(Node::Hidden) {
+            Node::Folder | Node::Hidden => fs::create_dir(to),
+            Node::Link(target) => symlink(target, to),
+            Node::Copy(host) => fs::copy(host, to).map(drop),
+            Node::Text { content, executable } => fs::write(to, content).and_then(|()| {
+                fs::set_permissions(to, Permissions::from_mode(if executable { 0o755 } else { 0o644 }))
+            }),
+        }
     }
 
     /// A patch, in git's format, that turns the base into the merged tree.

@@ -13,12 +13,124 @@ const INSTALLERS: [&str; 6] =
 const QUESTIONS: [&str; 3] = ["kernelrelease", "kernelversion", "image_name"];
 
 /// Front ends of Kconfig that talk to the user, each with the target that only builds its program.
-const DIALOGUES: [(&str, &str); 4] = [
+const DIALOGUES: [(&str, &str); 6] = [
     ("menuconfig", "build_menuconfig"),
     ("nconfig", "build_nconfig"),
     ("oldconfig", "build_config"),
     ("config", "build_config"),
+    ("localmodconfig", "build_config"),
+    ("localyesconfig", "build_config"),
 ];
+
+/// Targets that look through what a whole build has made, and depend on none of it.
+const INSPECTORS: [&str; 3] = ["checkstack", "export_report", "namespacecheck"];
+
+/// Targets that index the sources for an editor.
+const INDEXERS: [&str; 4] = ["tags", "TAGS", "cscope", "gtags"];
+
+/// What a target does, where that decides how `kbh make` goes about it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// It writes the configuration.
+    Configure,
+    /// It writes the configuration, and may ask the user about it.
+    Dialogue,
+    /// It removes outputs.
+    Clean,
+    /// It prints something, and makes nothing.
+    Question,
+    /// It needs what no sandbox has, which is given here.
+    NeedsHost(&'static str),
+    Build,
+}
+
+pub fn purpose(target: &[u8]) -> Purpose {
+    let is = |names: &[&str]| is_among(target, names);
+    if is(&["xconfig", "gconfig"]) {
+        Purpose::NeedsHost("a display")
+    } else if is(&["nsdeps", "rustfmt", "coccicheck"]) {
+        Purpose::NeedsHost("to change the sources")
+    } else if is(&["kselftest", "kselftest-run_tests"]) {
+        Purpose::NeedsHost("the running kernel")
+    } else if target.ends_with(b"-pkg") && !is_package(target) {
+        Purpose::NeedsHost("git or a package builder of its own")
+    } else if is(&["clean", "mrproper", "distclean"]) {
+        Purpose::Clean
+    } else if is(&QUESTIONS) || is(&["help", "listnewconfig", "helpnewconfig"]) {
+        Purpose::Question
+    } else if DIALOGUES.iter().any(|(name, _)| name.as_bytes() == target) {
+        Purpose::Dialogue
+    } else if target.ends_with(b"config") && !target.contains(&b'/') && !is(&["savedefconfig", "testconfig"])
+    {
+        Purpose::Configure
+    } else {
+        Purpose::Build
+    }
+}
+
+/// Says whether a target packs the built kernel, and no sources.
+pub fn is_package(target: &[u8]) -> bool {
+    is_among(target, &["bindeb-pkg", "binrpm-pkg", "dir-pkg"])
+        || target.starts_with(b"tar") && target.ends_with(b"-pkg")
+}
+
+/// Says whether a target writes its packages into the folder above the object tree.
+pub fn writes_above(target: &[u8]) -> bool {
+    target == b"bindeb-pkg"
+}
+
+/// Says whether a package has the headers for user space, which the target `headers` makes.
+pub fn packs_headers(target: &[u8]) -> bool {
+    target.starts_with(b"bin") && is_package(target)
+}
+
+/// Says whether a target hands the kernel to the distribution's `installkernel`.
+pub fn installs_kernel(target: &[u8]) -> bool {
+    is_among(target, &["install", "zinstall"])
+}
+
+/// Says whether a target makes sense only in an object tree that holds a kernel.
+pub fn works_on_kernel(target: &[u8]) -> bool {
+    is_among(target, &INSTALLERS) || is_among(target, &INSPECTORS) || is_package(target)
+}
+
+/// Says whether the kernel must be built before make is given `targets`, although they do not depend on it.
+pub fn reads_built_tree(targets: &[BString], variables: &[BString]) -> bool {
+    let lists_compiled =
+        variables.iter().any(|word| word.starts_with(b"COMPILED_SOURCE=") && !word.ends_with(b"="));
+    targets.iter().any(|target| works_on_kernel(target) || lists_compiled && is_among(target, &INDEXERS))
+}
+
+/// Says whether what a target prints is its result, in which paths must be the user's.
+pub fn is_report(target: &[u8]) -> bool {
+    is_among(target, &INSPECTORS)
+        || is_among(target, &["includecheck", "versioncheck", "headerdep", "run-command"])
+}
+
+/// If only some targets read the variable `name`, returns the test for those.
+pub fn readers(name: &[u8]) -> Option<fn(&[u8]) -> bool> {
+    let begins = |starts: &[&str]| starts.iter().any(|start| name.starts_with_str(start));
+    if begins(&["INSTALL_", "INSTALLKERNEL", "MODLIB"]) {
+        Some(|target| target.contains_str("install") || target.ends_with(b"-pkg"))
+    } else if begins(&["KDEB_", "DEBEMAIL", "DEBFULLNAME", "DPKG_FLAGS", "RPMOPTS", "KBUILD_DEBARCH"]) {
+        Some(|target| target.ends_with(b"-pkg"))
+    } else if begins(&["COMPILED_SOURCE", "ALLSOURCE_ARCHS", "IGNORE_DIRS"]) {
+        Some(|target| is_among(target, &INDEXERS))
+    } else if begins(&["MINSTACKSIZE"]) {
+        Some(|target| target == b"checkstack")
+    } else if begins(&["LSMOD", "LMC_KEEP"]) {
+        Some(reads_loaded_modules)
+    } else if begins(&["MENUCONFIG_", "NCONFIG_"]) {
+        Some(|target| is_among(target, &["menuconfig", "nconfig"]))
+    } else {
+        None
+    }
+}
+
+/// Says whether a target configures for the modules that `lsmod` lists.
+pub fn reads_loaded_modules(target: &[u8]) -> bool {
+    is_among(target, &["localmodconfig", "localyesconfig"])
+}
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Goals {
@@ -82,7 +194,8 @@ pub fn is_question(targets: &[BString]) -> bool {
 
 /// Whether only the targets that install read this variable.
 pub fn is_for_installing(variable: &[u8]) -> bool {
-    let names = ["INSTALL_MOD_", "INSTALL_HDR_PATH=", "INSTALL_DTBS_PATH=", "INSTALL_PATH=", "DEPMOD="];
+    let names =
+        ["INSTALL_MOD_", "INSTALL_HDR_PATH=", "INSTALL_DTBS_PATH=", "INSTALL_PATH=", "MODLIB=", "DEPMOD="];
     names.iter().any(|name| variable.starts_with(name.as_bytes()))
 }
 

@@ -1,7 +1,8 @@
 //! Kbuild's conventions for trees, and for what it prints.
 
+use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use bstr::ByteSlice;
 
@@ -26,6 +27,64 @@ fn is_kernel(tree: &Merged) -> bool {
 pub fn is_kbuild(tree: &Merged) -> bool {
     let makefile = || tree.read(Path::new("Makefile")).ok().flatten().unwrap_or_default().0;
     tree.exists("scripts/Makefile.build") || makefile().contains_str("KBUILD_VERBOSE")
+}
+
+/// Says whether a host folder is the top of a tree that Kbuild builds.
+pub fn is_kbuild_folder(folder: &Path) -> bool {
+    let has_word =
+        || std::fs::read(folder.join("Makefile")).is_ok_and(|text| text.contains_str("KBUILD_VERBOSE"));
+    // Buildroot borrows the word, and is known by the name of its top Kconfig file.
+    rewrites_recipes(folder) || !folder.join("Config.in").exists() && has_word()
+}
+
+/// Says whether the tree in `folder` has Kbuild's own rules, which write every recipe differently under `make -s`.
+pub fn rewrites_recipes(folder: &Path) -> bool {
+    folder.join("scripts/Makefile.build").exists()
+}
+
+/// Says whether a host folder holds a kernel's sources, its object tree or its headers.
+pub(crate) fn is_kernel_folder(folder: &Path) -> bool {
+    rewrites_recipes(folder) && folder.join("Kconfig").exists() || is_prepared(folder)
+}
+
+/// Says whether a host folder has the generated headers that modules are built against.
+pub fn is_prepared(folder: &Path) -> bool {
+    folder.join(crate::symbols::HEADER).exists() && folder.join("Makefile").exists()
+}
+
+/// Says whether a host folder has files that Kbuild takes for the sign of a build.
+pub fn has_been_built(folder: &Path) -> bool {
+    folder.join("include/config").is_dir()
+}
+
+/// Returns the source tree that the `Makefile` of an object tree, or of a package of headers, leads to.
+pub fn source_behind(folder: &Path) -> Option<PathBuf> {
+    // A stub has only a few lines.
+    let stub = crate::limits::read(&folder.join("Makefile"), 4096).ok()?;
+    let included = stub
+        .lines()
+        .find_map(|line| line.strip_prefix(b"include ")?.trim_ascii().strip_suffix(b"/Makefile"))?;
+    Some(folder.join(OsStr::from_bytes(&included.replace("\\ ", " "))))
+        .filter(|source| is_kbuild_folder(source))
+}
+
+/// The files by which Kbuild marks an object tree as one. A source tree has files of its own under two of the names.
+pub const OBJECT_TREE_MARKS: [&str; 3] = ["Makefile", "source", ".gitignore"];
+
+/// A line for the stub `Makefile` of a kernel that was built with shadows, which plain make cannot see.
+pub const SHADOW_WARNING: &str = "$(if $(sub_make_done),,$(warning kbh built this kernel with shadows or patches, \
+                                  which plain make does not see; use `kbh make`))\n";
+
+/// Says whether a line on standard output is one that Kbuild or make leaves out under `make -s`.
+pub fn is_silenced(line: &[u8]) -> bool {
+    let notices =
+        ["Kernel: ", "# configuration written to ", "# No change to ", "Setup is ", "System is ", "CRC "];
+    let is_idle = line.starts_with(b"make")
+        && (line.contains_str("Nothing to be done") || line.contains_str("is up to date"));
+    is_progress_line(line)
+        || is_idle
+        || line == b"#\n"
+        || notices.iter().any(|notice| line.starts_with_str(notice))
 }
 
 pub(crate) fn has_makefile(tree: &Merged) -> bool {

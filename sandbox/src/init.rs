@@ -58,13 +58,13 @@ fn set_up(control: &UnixStream) -> Result<(), Error> {
         .map_err(|error| Error::Namespaces(error.to_string()))?;
     channel::send(control, &Ok::<(), Error>(()), &[])?;
     // The layout comes once the parent has mapped our ids.
-    let (layout, _) = channel::receive::<Layout>(control)?;
+    let ((layout, has_writable_root), _) = channel::receive::<(Layout, bool)>(control)?;
     if let Some(first) = fork()? {
         drop(layout);
         let _ = rustix::io::retry_on_intr(|| rustix::process::waitpid(Some(first), WaitOptions::empty()));
         std::process::exit(0);
     }
-    mounts::enter(&layout)?;
+    mounts::enter(&layout, has_writable_root)?;
     Ok(rustix::system::sethostname(b"kbh")?)
 }
 

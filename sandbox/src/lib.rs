@@ -36,7 +36,7 @@ pub use error::Error;
 pub use init::serve_if_asked;
 pub use launch::TOKEN_PIPE;
 pub use layout::{Command, Layout, Mount};
-pub use mounts::PRELOAD;
+pub use mounts::{PRELOAD, SHOWN_TMP};
 pub use run::Sandbox;
 pub use stream::Stream;
 pub use temporaries::Temporaries;

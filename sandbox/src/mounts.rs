@@ -14,6 +14,9 @@ use crate::{Error, Layout, Mount};
 
 /// The file that makes the dynamic loader load the logger. The loader of each new program looks for it.
 pub const PRELOAD: &str = "/etc/ld.so.preload";
+/// Each command has a `/tmp` of its own, so a layout cannot put anything there. What it puts in this folder is
+/// mounted in each command's `/tmp` too.
+pub const SHOWN_TMP: &str = "/host/tmp";
 pub(crate) const SHIM: &str = "/kbh/shim";
 /// AddressSanitizer refuses to start unless the first library that is loaded has `libasan.so` in its path.
 const LOGGER: &str = "/kbh/logger-before-libasan.so";
@@ -24,7 +27,8 @@ const HOST: &str = "/kbh/host";
 /// every path.
 const LAYERS: &str = "/kbh/layers";
 
-pub(crate) fn enter(layout: &Layout) -> Result<(), Error> {
+/// With `has_writable_root`, commands may make files beside the layout's, which last as long as the sandbox.
+pub(crate) fn enter(layout: &Layout, has_writable_root: bool) -> Result<(), Error> {
     step("mount a tmpfs", "/", || {
         rustix::mount::mount_change("/", MountPropagationFlags::PRIVATE | MountPropagationFlags::REC)?;
         // The new root needs a mount point for a moment. Any folder will do, since the pivot uncovers it
@@ -59,13 +63,15 @@ pub(crate) fn enter(layout: &Layout) -> Result<(), Error> {
         write(Path::new(LOGGER), include_bytes!(concat!(env!("OUT_DIR"), "/logger")), true)?;
         fs::write(PRELOAD, format!("{LOGGER}\n"))?;
         rustix::mount::unmount(HOST, UnmountFlags::DETACH)?;
-        make_read_only(Path::new("/"), 0)
+        if has_writable_root { Ok(()) } else { make_read_only(Path::new("/"), 0) }
     })
 }
 
-/// Gives the calling process's own mount namespace an empty `/tmp`.
+/// Gives the calling process's own mount namespace a `/tmp` that holds only what [`SHOWN_TMP`] does.
 pub(crate) fn mount_tmp() -> io::Result<()> {
-    tmpfs("/tmp")
+    tmpfs("/tmp")?;
+    let mut shown = fs::read_dir(SHOWN_TMP).into_iter().flatten().flatten();
+    shown.try_for_each(|entry| bind(&entry.path(), &Path::new("/tmp").join(entry.file_name())))
 }
 
 fn step(verb: &str, path: impl AsRef<OsStr>, work: impl FnOnce() -> io::Result<()>) -> Result<(), Error> {

@@ -40,6 +40,16 @@ impl Sandbox {
     /// Starts a sandbox with this file system. The running program's `main` must call
     /// [`serve_if_asked`](crate::serve_if_asked).
     pub fn start(layout: &Layout) -> Result<Self, Error> {
+        Self::start_with(layout, false)
+    }
+
+    /// Like [`Self::start`], but commands may write in `/` and in the layout's plain folders. All commands see such
+    /// files, so this is for a sandbox that runs only one.
+    pub fn start_writable(layout: &Layout) -> Result<Self, Error> {
+        Self::start_with(layout, true)
+    }
+
+    fn start_with(layout: &Layout, has_writable_root: bool) -> Result<Self, Error> {
         let (control, theirs) = UnixStream::pair()?;
         let helper = std::process::Command::new("/proc/self/exe")
             .arg0(init::NAME)
@@ -51,7 +61,7 @@ impl Sandbox {
         let step_done = || channel::receive::<Result<(), Error>>(&sandbox.control)?.0;
         step_done()?;
         map_ids(helper.id()).map_err(|error| Error::Mount(format!("cannot map user ids: {error}")))?;
-        channel::send(&sandbox.control, layout, &[])?;
+        channel::send(&sandbox.control, &(layout, has_writable_root), &[])?;
         step_done()?;
         Ok(sandbox)
     }

@@ -1,5 +1,6 @@
 //! What a command has in its own `/tmp`.
 
+use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
@@ -8,32 +9,43 @@ use std::path::PathBuf;
 
 use rustix::fs::{Mode, OFlags};
 
+use crate::mounts::SHOWN_TMP;
+
 /// A command's `/tmp`. It stays readable for as long as this lives, even after the command has ended.
-pub struct Temporaries(OwnedFd);
+pub struct Temporaries {
+    folder: OwnedFd,
+    /// The names of the host's files that are mounted there, and so are not the command's.
+    shown: Vec<OsString>,
+}
 
 impl Temporaries {
     /// Opens `/tmp` below the command's root folder.
     pub(crate) fn under(root: impl AsFd) -> io::Result<Self> {
         let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
-        Ok(Self(rustix::fs::openat(root, "tmp", flags, Mode::empty())?))
+        let shown = fs::read_dir(format!("/proc/self/fd/{}{SHOWN_TMP}", root.as_fd().as_raw_fd()));
+        let shown = shown.into_iter().flatten().flatten().map(|entry| entry.file_name()).collect();
+        Ok(Self { folder: rustix::fs::openat(root, "tmp", flags, Mode::empty())?, shown })
     }
 
     fn path(&self) -> PathBuf {
-        format!("/proc/self/fd/{}", self.0.as_raw_fd()).into()
+        format!("/proc/self/fd/{}", self.folder.as_raw_fd()).into()
     }
 
     /// Named pipes do not count, because make's job server is one since GNU make 4.4.
     pub fn is_empty(&self) -> bool {
-        let is_pipe = |entry: io::Result<fs::DirEntry>| {
-            entry.and_then(|entry| entry.file_type()).is_ok_and(|kind| kind.is_fifo())
+        let is_ignored = |entry: fs::DirEntry| {
+            self.shown.contains(&entry.file_name()) || entry.file_type().is_ok_and(|kind| kind.is_fifo())
         };
-        fs::read_dir(self.path()).is_ok_and(|mut entries| entries.all(is_pipe))
+        fs::read_dir(self.path()).is_ok_and(|mut entries| entries.all(|entry| entry.is_ok_and(is_ignored)))
     }
 
     /// Copies every file, folder and link into another command's `/tmp`, with their modes and the files' times.
     pub fn copy_to(&self, other: &Self) -> io::Result<()> {
         let (from, to) = (self.path(), other.path());
-        for entry in walkdir::WalkDir::new(&from).min_depth(1) {
+        let is_own = |entry: &walkdir::DirEntry| {
+            entry.depth() > 1 || !self.shown.iter().any(|name| name == entry.file_name())
+        };
+        for entry in walkdir::WalkDir::new(&from).min_depth(1).into_iter().filter_entry(is_own) {
             let entry = entry?;
             let (meta, copy) =
                 (entry.metadata()?, to.join(entry.path().strip_prefix(&from).unwrap_or(entry.path())));
