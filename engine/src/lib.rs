@@ -15,6 +15,8 @@ mod trace;
 
 mod cache;
 
+mod throttle;
+
 mod session;
 
 mod exec;
@@ -35,20 +37,23 @@ mod properties;
 use std::ffi::{OsStr, OsString};
 use std::path::Path;
 
-pub use build::deliver::clean;
+pub use build::clean::clean;
+pub use build::module::clean_module;
 pub use build::run::Outcome;
 pub use commands::verify::{Finding, Verdict};
 pub use commands::{doctor, release, store as upkeep};
 pub use kbh_rules::command::Kind;
 pub use kbh_rules::kbuild::unwrapped;
-pub use kbh_rules::{Merged, Problem, Role, limits, read_text};
+pub use kbh_rules::{Merged, Problem, Role, exported, goals, kbuild, limits, needs, read_text};
 pub use kbh_sandbox::Stream;
 pub use model::error::Error;
 pub use model::report::{Action, Counts, Reporter, Status};
 pub use session::{Options, Session};
 pub use settings::Settings;
 pub use settings::installation::Installation;
+pub use settings::manner::Manner;
 pub use settings::saved::LastBuild;
+pub use throttle::Throttle;
 
 use model::error::{MakeOutcome, Result};
 use model::summary::ActionSummary;
@@ -78,7 +83,12 @@ impl Session {
     /// Builds what `settings` describe. Several threads may call it at once, for different object trees. What
     /// the targets install outside the object tree waits there for [`Installation::place`].
     pub fn build(&self, settings: &Settings, reporter: &dyn Reporter) -> Outcome {
-        build::run::build(self, settings, reporter)
+        self.build_with(settings, &Manner::default(), reporter)
+    }
+
+    /// Like [`Self::build`], in the given `manner`.
+    pub fn build_with(&self, settings: &Settings, manner: &Manner, reporter: &dyn Reporter) -> Outcome {
+        build::run::build(self, settings, manner, reporter)
     }
 
     /// Runs a target such as `menuconfig` on the user's terminal, and keeps the `.config` that it saves.

@@ -3,9 +3,10 @@
 use std::path::PathBuf;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
 
-use kbh_sandbox::{Layout, Sandbox};
+use kbh_sandbox::Sandbox;
 use kbh_store::{Digest, Store};
 use parking_lot::{Condvar, Mutex};
 use rustc_hash::FxHashSet;
@@ -14,6 +15,7 @@ use crate::cache::servers::{Remote, Servers};
 use crate::cache::upload::Uploader;
 use crate::model::error::{Error, Result};
 use crate::model::report::{Action, Counts};
+use crate::throttle::Throttle;
 
 /// How the builds of a session are run.
 pub struct Options {
@@ -32,6 +34,7 @@ pub struct Session {
     pub(crate) servers: Servers,
     busy: Mutex<Busy>,
     freed: Condvar,
+    throttle: OnceLock<Throttle>,
     interrupted: AtomicBool,
     sandboxes: Mutex<Vec<Weak<Sandbox>>>,
 }
@@ -40,6 +43,8 @@ pub struct Session {
 struct Busy {
     /// How many job slots are in use, on this machine and on the cluster.
     slots: [usize; 2],
+    /// One token of the throttle's for each slot on this machine but the first.
+    tokens: Vec<u8>,
     /// The digests of the commands that are being looked up or executed.
     commands: FxHashSet<Digest>,
 }
@@ -64,8 +69,15 @@ impl Session {
         let mut files = rustix::process::getrlimit(rustix::process::Resource::Nofile);
         files.current = files.current.max(files.maximum.map(|most| most.min(1 << 16)));
         let _ = rustix::process::setrlimit(rustix::process::Resource::Nofile, files);
-        let (busy, freed, interrupted, sandboxes) = Default::default();
-        Ok(Self { options, store, servers, busy, freed, interrupted, sandboxes })
+        let (busy, freed, throttle, interrupted, sandboxes) = Default::default();
+        Ok(Self { options, store, servers, busy, freed, throttle, interrupted, sandboxes })
+    }
+
+    /// Has `throttle` allow each job on this machine but the first. Only the first call counts.
+    pub fn obey(&self, throttle: Throttle) {
+        if throttle.is_active() {
+            let _ = self.throttle.set(throttle);
+        }
     }
 
     /// Counts like [`Counts::of`], but with the actions that came from a server in counters of their own.
@@ -90,8 +102,9 @@ impl Session {
         if self.interrupted.load(SeqCst) { Err(Error::Interrupted) } else { Ok(()) }
     }
 
-    pub(crate) fn start_sandbox(&self, layout: &Layout) -> Result<Arc<Sandbox>> {
-        let sandbox = Arc::new(Sandbox::start(layout)?);
+    /// Has an interrupt stop `sandbox` too.
+    pub(crate) fn adopt(&self, sandbox: Sandbox) -> Result<Arc<Sandbox>> {
+        let sandbox = Arc::new(sandbox);
         self.sandboxes.lock().push(Arc::downgrade(&sandbox));
         self.check_interrupt().map(|()| sandbox)
     }
@@ -113,7 +126,18 @@ impl Session {
 
     fn slot_among(&self, place: usize, count: usize) -> Lease<'_> {
         let mut busy = self.busy.lock();
-        self.freed.wait_while(&mut busy, |busy| busy.slots[place] >= count.max(1));
+        loop {
+            self.freed.wait_while(&mut busy, |busy| busy.slots[place] >= count.max(1));
+            let Some(throttle) = self.throttle.get().filter(|_| place == 0 && busy.slots[0] > 0) else {
+                break;
+            };
+            if let Some(token) = throttle.take() {
+                busy.tokens.push(token);
+                break;
+            }
+            // Neither the load nor the parent's pipe can wake this thread, so it asks again in a moment.
+            self.freed.wait_for(&mut busy, Duration::from_millis(20));
+        }
         busy.slots[place] += 1;
         Lease(self, Held::Slot(place))
     }
@@ -131,7 +155,14 @@ impl Drop for Lease<'_> {
         let mut busy = self.0.busy.lock();
         match &self.1 {
             Held::Turn(command) => drop(busy.commands.remove(command)),
-            Held::Slot(place) => busy.slots[*place] -= 1,
+            Held::Slot(place) => {
+                busy.slots[*place] -= 1;
+                if let Some((throttle, token)) =
+                    self.0.throttle.get().zip(busy.tokens.pop_if(|_| *place == 0))
+                {
+                    throttle.give_back(token);
+                }
+            }
         }
         self.0.freed.notify_all();
     }

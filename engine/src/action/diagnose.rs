@@ -1,17 +1,19 @@
-//! Recognizes a command that failed because the view lacks a program, and says how to provide that.
+//! Recognizes a command that failed because the view lacks a program or a file, and says how to provide that.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use bstr::ByteSlice;
+use kbh_rules::external::{SYMBOL_LIST, is_product};
 use kbh_rules::kbuild;
 use kbh_sandbox::Stream;
 
 use crate::model::error::{self, Error};
 use crate::model::fact::{Fact, Observation};
 use crate::model::log::Log;
-use crate::model::path;
+use crate::model::owned::Owned;
+use crate::model::path::{self, SOURCES};
 use crate::model::request::Request;
 use crate::settings::spec::BuildSpec;
 use crate::view::View;
@@ -35,7 +37,7 @@ pub(super) fn missing_program(
                 && path::is_in_toolchain(path)
                 && path::split(path).is_some_and(|(_, last)| last == name)
         });
-        let name = name.to_str().ok().filter(|_| was_sought || path::within(word, b"/tmp"))?;
+        let name = name.to_str().ok().filter(|_| was_sought)?;
         // Any other name is more likely a slip in a recipe, which is a plain failure.
         let is_chosen = spec.variables.iter().filter_map(|variable| variable.split_once_str("=")).any(
             |(variable, value)| {
@@ -48,6 +50,56 @@ pub(super) fn missing_program(
         (is_absent && (is_chosen || kbuild::package_of(name).is_some())).then_some(word)
     })?;
     Some(error::missing_program(&missing.to_str_lossy(), on_host(Path::new(OsStr::from_bytes(missing)))))
+}
+
+/// Returns an error that names a file of the host's, if the failed command looked for it in vain and said so.
+pub(super) fn hidden_file(
+    spec: &BuildSpec,
+    request: &Request,
+    log: &Log,
+    observations: &[Observation],
+) -> Option<Error> {
+    let marks = [
+        "no such file",
+        "not found",
+        "no rule to make",
+        "cannot open",
+        "can't open",
+        "does not exist",
+        "cannot find",
+    ];
+    let errors = log.text(Stream::Stderr);
+    let is_complaint = |line: &&[u8]| marks.iter().any(|mark| line.to_ascii_lowercase().contains_str(mark));
+    let complaints = bstr::join("\n", errors.lines().filter(is_complaint));
+    let is_named = |host: &Path| {
+        let name = host.file_name().unwrap_or_default().as_bytes();
+        let mut words = complaints.fields_with(|c| c.is_whitespace() || "/:,'\"`()".contains(c));
+        // A compiler that finds no folder for an `-I` complains only of the header.
+        let holds = |word: &[u8]| word.contains(&b'.') && host.join(OsStr::from_bytes(word)).is_file();
+        let is_option = request.arguments.iter().any(|argument| argument.contains_str(name));
+        words.any(|word| word == name || is_option && holds(word))
+    };
+    let on_host = |Observation(path, fact): &Observation| {
+        let is_hidden = *fact == Fact::Absent && !path::within(path, SOURCES) && !path::within(path, b"/sys");
+        let host =
+            is_hidden.then(|| spec.locator.in_project(path).unwrap_or_else(|| spec.locator.host(path)))?;
+        let is_output = || match path.object() {
+            Some(_) if spec.locator.in_project(path).is_some() => {
+                is_product(&host) && !host.ends_with(SYMBOL_LIST)
+            }
+            Some(_) => {
+                spec.is_in_tree() || Owned::read(spec.root()).is_ok_and(|owned| owned.paths.contains(path))
+            }
+            None => false,
+        };
+        Some(host.clone()).filter(|host| host.exists() && is_named(host) && !is_output())
+    };
+    let host = observations.iter().filter(|_| !complaints.is_empty()).filter_map(on_host).next_back()?;
+    Some(Error::input(
+        format_args!("the build looked for {}, and did not find it", host.display()),
+        "this machine has it, but the sandbox shows only the source trees, the toolchain and the files that a setting names",
+        format_args!("add --input {}", host.display()),
+    ))
 }
 
 /// Finds `program` on the user's own `PATH`, where the sandbox does not look.

@@ -97,7 +97,10 @@ impl<'a> Actions<'a> {
     /// Looks for the reason why a command, or make itself, has failed with this `log` and these `observations`.
     pub(crate) fn diagnose(&self, request: &Request, log: &Log, observations: &[Observation]) {
         let (view, spec) = (self.executor.view(), self.executor.spec());
-        if let Some(cause) = diagnose::missing_program(view, spec, request, log, observations) {
+        let hidden_file = || diagnose::hidden_file(spec, request, log, observations);
+        if let Some(cause) =
+            diagnose::missing_program(view, spec, request, log, observations).or_else(hidden_file)
+        {
             self.likely_cause.lock().get_or_insert(cause);
         }
     }

@@ -43,6 +43,19 @@ impl Resolver for CacheFirst {
     }
 }
 
+/// The resolver of `make -B`: it executes everything, and keeps the results.
+pub(crate) struct ExecuteAll;
+
+impl Resolver for ExecuteAll {
+    fn resolve(&self, action: &PendingAction<'_>) -> Result<Attempt<ActionResult>> {
+        action.execute()
+    }
+
+    fn policy(&self) -> Policy {
+        Policy { takes_shortcuts: false, keeps_results: true }
+    }
+}
+
 /// An action that needs a result, with the two ways to get one.
 pub(crate) struct PendingAction<'a> {
     pub(crate) context: ExecContext<'a>,

@@ -19,9 +19,9 @@ pub(crate) type ConfigText = Option<Vec<u8>>;
 /// Returns the `.config` to start from, which with an empty list is the object tree's own. Each run of make
 /// is added to `passes`.
 pub(crate) fn resolve(build: &Build<'_>, passes: &mut Vec<PassResult>) -> Result<MakeOutcome<ConfigText>> {
-    let (configuration, own) = (&build.spec().configuration, build.out().root.join(CONFIG));
+    let (configuration, own) = (&build.spec().configuration, &build.spec().config_file);
     if configuration.is_empty() && own.symlink_metadata().is_ok() {
-        return Ok(MakeOutcome::Succeeded(Some(limits::read(&own, limits::TEXT)?)));
+        return Ok(MakeOutcome::Succeeded(Some(limits::read(own, limits::TEXT)?)));
     }
     let (sources, mut text, mut fragments) = (configuration.sources(), None, Vec::new());
     for (index, source) in sources.iter().enumerate() {
@@ -59,8 +59,12 @@ pub(crate) fn resolve(build: &Build<'_>, passes: &mut Vec<PassResult>) -> Result
     Ok(MakeOutcome::Succeeded(text))
 }
 
-/// Returns the object tree that holds only this `.config`.
+/// Returns the object tree that holds only this `.config`, and the user's files there that a setting names.
 pub(crate) fn seed(build: &Build<'_>, config: Option<&[u8]>) -> Result<Tree> {
-    let Some(text) = config else { return Ok(Tree::new()) };
-    Ok(Tree::from([(ViewPath::in_objects(CONFIG), Entry::File(build.cache().put_file(text, 0o644)?))]))
+    let mut tree = Tree::new();
+    build.spec().copies.seed(&mut tree, |content, mode| build.cache().put_file(content, mode))?;
+    if let Some(text) = config {
+        tree.insert(ViewPath::in_objects(CONFIG), Entry::File(build.cache().put_file(text, 0o644)?));
+    }
+    Ok(tree)
 }

@@ -13,14 +13,14 @@ use kbh_rules::{external, goals};
 use kbh_store::Digest;
 use rayon::prelude::*;
 
-use crate::build::Build;
+use crate::build::{Build, config_file, host_paths, module};
 use crate::model::error::{Error, Result};
-use crate::model::fact::{Entry, File, Tree};
-use crate::model::path::{self, CONFIG, OBJECTS, SOURCES, ViewPath};
-use crate::model::report::Reporter;
+use crate::model::fact::{Entry, Node, Tree};
+use crate::model::path::{self, CONFIG, FORMER_CONFIG, OBJECTS, SOURCES, ViewPath};
 use crate::objtree::fingerprint::{Fingerprint, Tick};
-use crate::objtree::{ObjectTree, ledger};
+use crate::objtree::{ObjectTree, move_aside};
 use crate::settings::installation::{self, STAND_IN, WAITING};
+use crate::settings::spec::BuildSpec;
 
 /// A file that is now in the object tree, with the fingerprint that it had in the stage and its digest.
 type Placed<'a> = (&'a ViewPath, Fingerprint, Digest);
@@ -45,11 +45,25 @@ impl Extent {
 }
 
 pub(crate) fn deliver(build: &Build<'_>, made: &Tree, extent: &Extent) -> Result<()> {
-    let mut tree = for_host(build, made)?;
+    let (spec, mut tree) = (build.spec(), made.clone());
+    check_unprotected(spec, made)?;
+    host_paths::rewrite(build, &mut tree)?;
     let config = tree.remove(&ViewPath::in_objects(CONFIG));
-    build.spec().external.iter().for_each(|external| external.remove_copies(&mut tree));
+    if spec.manner.as_make || spec.config_file != spec.root().join(CONFIG) {
+        tree.remove(&ViewPath::in_objects(FORMER_CONFIG));
+    }
+    spec.copies.remove_from(&mut tree);
     fetch(build, &mut tree);
     set_aside(build, &mut tree)?;
+    if let Some(external) = &spec.external {
+        if let Some(folder) = &external.output_folder {
+            return module::deliver(build, external, folder, &tree);
+        }
+        external.copies.remove_from(&mut tree);
+    }
+    if spec.is_in_tree() {
+        spare_sources(build, &mut tree);
+    }
     remove_stale(build.out(), &tree, extent);
     let (folders, leaves): (Vec<_>, Vec<_>) = tree.iter().partition(|(_, entry)| **entry == Entry::Folder);
     // Folders are made first and in order, so that nothing below them is reached through a link.
@@ -68,9 +82,28 @@ pub(crate) fn deliver(build: &Build<'_>, made: &Tree, extent: &Extent) -> Result
     let written: Result<Vec<_>> = wrong.par_iter().map(|(path, entry)| place(build, path, entry)).collect();
     placed.extend(written?.into_iter().flatten());
     if let Some(Entry::File(file)) = config {
-        deliver_config(build, &file)?;
+        config_file::deliver(build, &build.store().get(&file.digest).ok_or(Error::Lost)?)?;
     }
-    learn(build, &placed)
+    learn(build, &placed)?;
+    if host_paths::has_cscope_list(spec, made) { host_paths::index_with_cscope(build) } else { Ok(()) }
+}
+
+/// Takes out of `tree` each path at which the source tree, which is also the object tree, has something of its own.
+fn spare_sources(build: &Build<'_>, tree: &mut Tree) {
+    let base = build.spec().sources().base();
+    tree.retain(|path, entry| {
+        let Some(relative) = path.object() else { return false };
+        let is_mark = kbuild::OBJECT_TREE_MARKS.iter().any(|mark| relative == *mark);
+        let is_source = build.view().node(&path::absolute(SOURCES, relative.as_os_str().as_bytes()))
+            != Node::Absent
+            && base.join(relative).symlink_metadata().is_ok();
+        // An output that someone has copied into the tree, or that an older build has left, is moved aside as usual.
+        let is_leftover = || {
+            entry != &Entry::Folder
+                && (external::is_product(&base.join(relative)) || !is_right(build, path, entry))
+        };
+        !is_mark && (!is_source || is_leftover() && !relative.ends_with("Makefile"))
+    });
 }
 
 /// Downloads the files that are still only in the shared cache. With `--outputs final`, it takes most of
@@ -149,50 +182,25 @@ fn place<'a>(build: &Build<'_>, path: &'a ViewPath, entry: &Entry) -> Result<Opt
     Ok(print.zip(entry.file()).map(|(print, file)| (path, print, file.digest)))
 }
 
-/// Returns the tree with its links and its stub `Makefile` leading to the host's folders, since `/src` and
-/// `/obj` exist only in the sandbox.
-fn for_host(build: &Build<'_>, made: &Tree) -> Result<Tree> {
-    let (store, root) = (build.store(), &build.out().root);
-    let mut tree = made.clone();
-    let protected: Vec<_> = build.spec().protected.iter().filter(|folder| folder.starts_with(root)).collect();
-    for (path, entry) in &mut tree {
-        let is_protected = |relative: &Path| {
-            relative.starts_with(STATE_FOLDER)
-                || protected.iter().any(|folder| root.join(relative).starts_with(folder))
-        };
-        if path.object().is_some_and(is_protected) {
-            let what =
-                format_args!("the build makes {path:?}, which kbh will not write into {}", root.display());
-            return Err(Error::input(
-                what,
-                "a source tree, the store or kbh's own notes are there",
-                "choose another -o DIR",
-            ));
-        }
-        match entry {
-            Entry::Link(target) => {
-                for (from, to) in [(SOURCES, build.spec().sources().base()), (OBJECTS, root.as_path())] {
-                    if path::within(target, from) {
-                        *target = [to.as_os_str().as_bytes(), &target[from.len()..]].concat().into();
-                        break;
-                    }
-                }
-            }
-            Entry::File(file) if path.ends_with(b"/Makefile") => {
-                let text = store.get(&file.digest).ok_or(Error::Lost)?;
-                if let Some(stub) = kbuild::stub_makefile_for(&text, build.spec().sources().base()) {
-                    let stub = kbuild::stub_makefile_in(&stub, root);
-                    file.digest = store.put(&stub).map_err(Error::writing(store.path()))?;
-                    file.size = stub.len() as u64;
-                }
-            }
-            _ => {}
-        }
-    }
-    Ok(tree)
+/// Refuses a tree that has a path where the object tree holds a source tree, the store or kbh's notes.
+fn check_unprotected(spec: &BuildSpec, tree: &Tree) -> Result<()> {
+    let root = spec.root();
+    let protected: Vec<_> = spec.protected.iter().filter(|folder| folder.starts_with(root)).collect();
+    let is_protected = |relative: &Path| {
+        relative.starts_with(STATE_FOLDER)
+            || protected.iter().any(|folder| root.join(relative).starts_with(folder))
+    };
+    tree.keys().find(|path| path.object().is_some_and(is_protected)).map_or(Ok(()), |path| {
+        let what = format_args!("the build makes {path:?}, which kbh will not write into {}", root.display());
+        Err(Error::input(
+            what,
+            "a source tree, the store or kbh's own notes are there",
+            "choose another -o DIR",
+        ))
+    })
 }
 
-fn remove_stale(out: &ObjectTree, tree: &Tree, extent: &Extent) {
+pub(super) fn remove_stale(out: &ObjectTree, tree: &Tree, extent: &Extent) {
     let mut owned = out.owned.write();
     let has_every_module = tree.contains_key(&ViewPath::in_objects(goals::MODULE_LIST));
     let externals = ViewPath::in_objects(external::FOLDER);
@@ -225,63 +233,19 @@ fn remove_stale(out: &ObjectTree, tree: &Tree, extent: &Extent) {
     }
 }
 
-/// Removes all that kbh made in the object tree `root`, except `.config`. Returns how many paths were
-/// removed.
-pub fn clean(root: &Path, reporter: &dyn Reporter) -> Result<usize> {
-    let state = root.join(STATE_FOLDER);
-    if !state.is_dir() {
-        let what = format_args!("{} is not an object tree", root.display());
-        return Err(Error::input(what, "kbh has built nothing there", "name one with -o DIR"));
-    }
-    let out = ObjectTree::open(root, &|| Ok(()), reporter)?;
-    let before = out.owned.read().paths.len();
-    for note in [ledger::NOTE, ledger::FIRST_NOTE, "digests"] {
-        let _ = fs::remove_file(state.join(note));
-    }
-    let _ = fs::remove_dir_all(state.join(installation::WAITING));
-    remove_stale(&out, &Tree::new(), &Extent::Whole);
-    out.save_owned()?;
-    Ok(before - out.owned.read().paths.len())
-}
-
 /// Makes sure that `path` may be replaced, by moving aside whatever is there and is not kbh's.
 fn make_room(build: &Build<'_>, path: &ViewPath) -> Result<()> {
     let host = build.out().host(path);
-    let is_owned = build.out().owned.read().paths.contains(path);
+    // make overwrites what a plain make has left. In a source tree, only a product is sure to be that.
+    let is_makes =
+        || build.spec().manner.as_make && (!build.spec().is_in_tree() || external::is_product(&host));
+    let is_owned = build.out().owned.read().paths.contains(path) || is_makes();
     match host.symlink_metadata() {
-        Ok(meta) if !is_owned || meta.is_dir() && fs::remove_dir(&host).is_err() => move_aside(build, &host),
+        Ok(meta) if !is_owned || meta.is_dir() && fs::remove_dir(&host).is_err() => {
+            move_aside(&host, build.reporter())
+        }
         _ => Ok(()),
     }
-}
-
-fn move_aside(build: &Build<'_>, host: &Path) -> Result<()> {
-    let named = |number: u32| {
-        let suffix = if number == 1 { ".saved".to_owned() } else { format!(".saved-{number}") };
-        PathBuf::from(OsStr::from_bytes(&[host.as_os_str().as_bytes(), suffix.as_bytes()].concat()))
-    };
-    let free = (1..).map(named).find(|name| name.symlink_metadata().is_err()).unwrap_or_default();
-    fs::rename(host, &free).map_err(Error::writing(host))?;
-    build.reporter().warning(&format!(
-        "this build replaces {}; yours is kept as {}",
-        host.display(),
-        free.display()
-    ));
-    Ok(())
-}
-
-fn deliver_config(build: &Build<'_>, file: &File) -> Result<()> {
-    let (out, host) = (build.out(), build.out().root.join(CONFIG));
-    let found = fs::read(&host).ok().map(|text| Digest::of(&text));
-    if found == Some(file.digest) {
-        return Ok(());
-    }
-    let temporary = out.extract(build.store(), file)?;
-    if host.symlink_metadata().is_ok() && (found.is_none() || found != out.owned.read().config) {
-        move_aside(build, &host)?;
-    }
-    fs::rename(temporary, &host).map_err(Error::writing(&host))?;
-    out.owned.write().config = Some(file.digest);
-    out.save_owned()
 }
 
 /// Remembers the digests of the files that were placed, so that the next build need not read them.

@@ -5,11 +5,12 @@ use kbh_rules::goals::MODULE_LIST;
 use kbh_store::Digest;
 use rayon::prelude::*;
 
-use crate::build::{Build, configure, run};
+use crate::build::run::Delivery;
+use crate::build::{Build, configure, host_paths, run};
 use crate::model::error::{Error, MakeOutcome, Result};
 use crate::model::fact::{Entry, File, Tree};
 use crate::model::graph::Head;
-use crate::model::path::{self, CONFIG, OBJECTS, ViewPath};
+use crate::model::path::{self, CONFIG, FORMER_CONFIG, OBJECTS, ViewPath};
 use crate::objtree::ledger::{BuildEntry, Ledger};
 use crate::pass::PassResult;
 
@@ -40,9 +41,16 @@ pub(crate) fn current_head(build: &Build<'_>, run: &BuildEntry) -> Result<Head> 
 /// Lists the files of a graph's tree that the object tree lacks, or has with other content.
 pub(crate) fn edited<'h>(build: &Build<'_>, head: &'h Head) -> Vec<&'h ViewPath> {
     let is_edited = |(path, entry): &(&ViewPath, &Entry)| {
-        // The stub `Makefile` always differs, because it is rewritten when it is delivered.
-        let is_stub = path.object() == Some("Makefile".as_ref());
-        !is_stub && entry.file().is_some_and(|file| !build.out().has_content(path, file))
+        let is_right = |file: &File| match path.object() == Some(CONFIG.as_ref()) {
+            true => {
+                std::fs::read(&build.spec().config_file).is_ok_and(|text| Digest::of(&text) == file.digest)
+            }
+            false => build.out().has_content(path, file),
+        };
+        // Kconfig's copy of the former configuration is no part of the kernel.
+        let is_exempt =
+            || host_paths::is_rewritten(build.spec(), path) || path.object() == Some(FORMER_CONFIG.as_ref());
+        entry.file().is_some_and(|file| !is_right(file)) && !is_exempt()
     };
     Vec::from_iter(&head.tree).into_par_iter().filter(is_edited).map(|(path, _)| path).collect()
 }
@@ -77,7 +85,8 @@ impl Kernel {
 
     pub(crate) fn text(&self, build: &Build<'_>, name: &str) -> Result<Vec<u8>> {
         self.file(build, name.as_bytes())?;
-        let host = build.spec().root().join(name);
+        let host =
+            if name == CONFIG { build.spec().config_file.clone() } else { build.spec().root().join(name) };
         std::fs::read(&host).map_err(|error| kbh_rules::Problem::unreadable(&host, error).into())
     }
 
@@ -107,7 +116,7 @@ impl Kernel {
         words: &[BString],
         seed: &Tree,
     ) -> Result<MakeOutcome<PassResult>> {
-        let made = run::make(build, words, seed, false)?;
+        let made = run::make(build, words, seed, Delivery::Part)?;
         if made.ok { Ok(MakeOutcome::Succeeded(made)) } else { build.failure() }
     }
 }

@@ -1,8 +1,14 @@
 //! A build: a few passes of make in one locked object tree.
 
+pub(crate) mod clean;
+pub(crate) mod config_file;
 pub(crate) mod configure;
 pub(crate) mod deliver;
+pub(crate) mod headers;
+mod host_paths;
 pub(crate) mod kernel;
+pub(crate) mod module;
+mod package;
 pub(crate) mod run;
 
 use kbh_store::Store;

@@ -6,8 +6,9 @@ use kbh_rules::{Problem, kbuild};
 use kbh_sandbox::Stream;
 use kbh_store::Digest;
 
+use crate::action::resolver::ExecuteAll;
 use crate::build::deliver::{self, Extent};
-use crate::build::{Build, configure, enter};
+use crate::build::{Build, clean, configure, enter, headers, module, package};
 use crate::model::error::{self, Error, MakeOutcome, Result};
 use crate::model::fact::Tree;
 use crate::model::path::{self, OBJECTS, ViewPath};
@@ -16,8 +17,9 @@ use crate::model::summary::ActionSummary;
 use crate::objtree::ledger::{BuildEntry, Ledger};
 use crate::pass::{self, PassResult, Purpose};
 use crate::session::Session;
+use crate::settings::manner::Manner;
 use crate::settings::spec::BuildSpec;
-use crate::settings::{Settings, external};
+use crate::settings::{self, Settings};
 
 /// How a build ended.
 #[derive(Debug, Default)]
@@ -30,17 +32,38 @@ pub struct Outcome {
     pub error: Option<Error>,
 }
 
-/// Does all of [`Session::build`].
-pub(crate) fn build(session: &Session, settings: &Settings, reporter: &dyn Reporter) -> Outcome {
+/// Does all of [`Session::build_with`].
+pub(crate) fn build(
+    session: &Session,
+    settings: &Settings,
+    manner: &Manner,
+    reporter: &dyn Reporter,
+) -> Outcome {
     let mut outcome = Outcome::default();
-    let result = BuildSpec::new(settings, session.store.path(), reporter).and_then(|spec| {
-        let has_targets = !spec.targets.is_empty() && spec.external.is_none();
+    let mut attempt = |is_last: bool| {
+        let spec = BuildSpec::with_manner(settings, manner, session.store.path(), reporter)?;
+        let has_targets =
+            !spec.targets.is_empty() && spec.external.is_none() || spec.prepared_kernel.is_some();
         if !spec.has_config() && kbuild::needs_config(spec.sources(), has_targets) {
-            return Err(error::no_config(&settings.out));
+            return Err(error::no_config(&settings.out, manner.as_make));
         }
-        enter(session, &spec, reporter, |build| run_and_note(build, &mut outcome))
-    });
+        enter(session, &spec, reporter, |build| match () {
+            () if !is_last && shows_outputs_as_sources(build) => Ok(false),
+            () if manner.executes_all => {
+                build.with_resolver(&ExecuteAll, |build| run_and_note(build, &mut outcome)).map(|()| true)
+            }
+            () => run_and_note(build, &mut outcome).map(|()| true),
+        })
+    };
+    let result = attempt(false).and_then(|has_run| if has_run { Ok(true) } else { attempt(true) });
     Outcome { ok: outcome.ok && result.is_ok(), error: result.err(), ..outcome }
+}
+
+/// Says whether another build has written into the source tree while this one waited for the lock.
+fn shows_outputs_as_sources(build: &Build<'_>) -> bool {
+    let is_source =
+        |path: &ViewPath| path.object().is_some_and(|relative| build.spec().sources().exists(relative));
+    build.spec().is_in_tree() && build.out().owned.read().paths.iter().any(is_source)
 }
 
 /// How far a build came.
@@ -54,13 +77,27 @@ pub(crate) struct Progress {
     is_kernel_below: bool,
     /// The object tree is to hold nothing but what this build makes.
     is_whole: bool,
+    /// A command failed that is no pass.
+    has_failed: bool,
+}
+
+/// What a pass does to the object tree.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Delivery {
+    Nothing,
+    /// Its outputs are added to what is there.
+    Part,
+    /// All else that kbh made there is removed.
+    Whole,
 }
 
 impl Progress {
     /// Runs a pass that leads up to the last one, and leaves its result in `tree`. Returns whether it
     /// succeeded.
     fn step(&mut self, build: &Build<'_>, words: &[BString], tree: &mut Tree) -> Result<bool> {
-        let mut result = make(build, words, tree, false)?;
+        // Outputs in the source tree would show in the view of the passes that follow. The last one has them too.
+        let delivery = if build.spec().is_in_tree() { Delivery::Nothing } else { Delivery::Part };
+        let mut result = make(build, words, tree, delivery)?;
         let ok = result.ok;
         *tree = std::mem::take(&mut result.tree);
         self.passes.push(result);
@@ -81,21 +118,26 @@ fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<()> {
         let result = run(build, &mut progress);
         (reader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), result)
     });
-    let Progress { mut passes, config, kernel, is_kernel_below, is_whole } = progress;
+    let Progress { mut passes, config, kernel, is_kernel_below, is_whole, has_failed } = progress;
     let actions =
         build.actions().summarize(passes.iter_mut().flat_map(|result| std::mem::take(&mut result.actions)));
     build.session().servers.note_served(&actions);
     outcome.planned = passes.iter().any(|result| result.planned.is_some());
     outcome.actions = actions.iter().map(ActionSummary::public).collect();
     result?;
-    outcome.ok = passes.iter().all(|result| result.ok);
+    outcome.ok = !has_failed && passes.iter().all(|result| result.ok);
 
     let (graph, is_partly_noted) =
         (passes.last().map(|result| result.graph), !spec.last_variables.is_empty());
     let earlier_graphs = passes.iter().rev().skip(1).map(|result| result.graph).collect();
     let make_runs = || passes.iter().filter_map(|result| result.planned.as_ref());
+    let (ledger, mut saved_settings) = (ledger?, spec.saved_settings.clone());
+    if let Some(before) = ledger.last.as_ref().filter(|_| spec.manner.as_make && spec.external.is_some()) {
+        // A module's variables are no business of the next command that goes on from this kernel.
+        saved_settings.variables.clone_from(&before.saved_settings.variables);
+    }
     let last = BuildEntry {
-        saved_settings: spec.saved_settings.clone(),
+        saved_settings,
         ok: outcome.ok,
         graph,
         earlier_graphs,
@@ -114,7 +156,9 @@ fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<()> {
             false => run,
         }
     });
-    ledger?.then(last, kernel, actions, is_whole && outcome.ok).save(spec.root())?;
+    if !spec.manner.keeps_nothing {
+        ledger.then(last, kernel, actions, is_whole && outcome.ok).save(spec.root())?;
+    }
     if outcome.ok {
         return Ok(());
     }
@@ -124,7 +168,9 @@ fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<()> {
     };
     match build.actions().take_likely_cause().or_else(|| passes.iter().find_map(refusal).map(Error::Input)) {
         Some(cause) => Err(cause),
-        None if !had_config && passes.iter().any(lacks_config) => Err(error::no_config(spec.root())),
+        None if !had_config && passes.iter().any(lacks_config) => {
+            Err(error::no_config(spec.root(), spec.manner.as_make))
+        }
         None => Ok(()),
     }
 }
@@ -145,7 +191,15 @@ pub(crate) fn run(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
 
 fn attempt(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
     let spec = build.spec();
-    if goals::is_question(&spec.targets) {
+    let are_all = |purpose| {
+        !spec.targets.is_empty() && spec.targets.iter().all(|target| goals::purpose(target) == purpose)
+    };
+    if spec.manner.as_make && !spec.manner.keeps_nothing && are_all(goals::Purpose::Clean) {
+        return clean::as_make_would(build).map(|result| progress.passes.push(result));
+    }
+    // Under `make -s`, Kconfig and its scripts print nothing at all.
+    let (is_question, is_silent) = (goals::is_question(&spec.targets), spec.manner.is_silent);
+    if is_question || is_silent {
         build.reporter().hold_stdout();
     }
     let MakeOutcome::Succeeded(config) = configure::resolve(build, &mut progress.passes)? else {
@@ -154,7 +208,7 @@ fn attempt(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
     let mut seed = configure::seed(build, config.as_deref())?;
     progress.config = config.as_deref().map(Digest::of);
     let config = config.unwrap_or_default();
-    let goals = Goals::new(spec.sources(), &config, &spec.targets, spec.external.is_some());
+    let goals = goals_of(spec, &config);
     progress.is_whole = goals.is_whole;
 
     if let Some(first) = &goals.first {
@@ -164,32 +218,97 @@ fn attempt(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
         progress.kernel = progress.passes.last().filter(|_| first.is_empty()).map(|result| result.graph);
         progress.is_kernel_below = true;
     }
-    build.reporter().release_stdout();
+    if !(is_silent && are_all(goals::Purpose::Configure)) {
+        build.reporter().release_stdout();
+    }
     if let Some(external) = &spec.external {
-        external.seed(&mut seed, |content, mode| build.cache().put_file(content, mode))?;
+        if spec.manner.as_make && spec.prepared_kernel.is_none() {
+            module::seed_with_kernel(build, &mut seed)?;
+        }
+        external.copies.seed(&mut seed, |content, mode| build.cache().put_file(content, mode))?;
         if goals.builds_module && !progress.step(build, &external.variables(), &mut seed)? {
             return Ok(());
         }
     }
+    let options = settings::words(&spec.manner.options);
+    let words = [&options[..], &spec.last_variables, &goals.targets].concat();
+    if goals.first.is_some()
+        && !spec.manner.keeps_nothing
+        && goals.targets.iter().any(|target| goals::is_package(target))
+    {
+        return make_package(build, progress, &words, seed);
+    }
     spec.installation.seed(&mut seed);
-    let result = make(build, &[&spec.last_variables[..], &goals.targets].concat(), &seed, goals.is_whole)?;
+    // make leaves the outputs of other targets, such as `tags`, where they are.
+    let delivery = if goals.is_whole && !spec.manner.as_make { Delivery::Whole } else { Delivery::Part };
+    let result = make(build, &words, &seed, delivery)?;
+    if result.ok && spec.external.is_none() {
+        headers::add_to_installed(build, &result.tree)?;
+    }
     let has = |name: &[u8]| result.tree.contains_key(&path::absolute(OBJECTS, name)[..]);
     let has_modules = has(goals::MODULE_LIST.as_bytes()) || !config.contains_str("\nCONFIG_MODULES=y");
     let is_kernel = goals.is_whole || has(b"vmlinux") && has_modules && goals.modules.is_empty();
-    if result.ok && is_kernel && goals.first.is_none() {
+    if result.ok && is_kernel && goals.first.is_none() && spec.external.is_none() {
         progress.kernel = Some(result.graph);
     }
-    let missing = goals.modules.iter().find(|module| result.ok && !has(module));
+    let missing = goals.modules.iter().find(|module| result.ok && !has(module) && !spec.manner.keeps_nothing);
     progress.passes.push(result);
     missing.map_or(Ok(()), |module| Err(not_a_module(module).into()))
 }
 
-/// Runs a pass, and puts its result in the object tree. With `is_whole`, all else that kbh made there is
-/// removed.
-pub(crate) fn make(build: &Build<'_>, words: &[BString], seed: &Tree, is_whole: bool) -> Result<PassResult> {
+/// Works out the runs of make that the build's targets need, given the text of its configuration.
+fn goals_of(spec: &BuildSpec, config: &[u8]) -> Goals {
+    let mut goals = Goals::new(spec.sources(), config, &spec.targets, spec.external.is_some());
+    if spec.external.is_some() && (spec.manner.as_make || spec.prepared_kernel.is_some()) {
+        goals.first = None;
+        goals.builds_module = spec.targets.iter().any(|target| goals::works_on_kernel(target));
+    } else if kbuild::is_kbuild(spec.sources())
+        && goals::reads_built_tree(&spec.targets, &spec.last_variables)
+    {
+        goals.first = Some(Vec::new());
+    }
+    if spec.manner.keeps_nothing {
+        // A dry run, or a question beside an installer, is no reason to build a kernel.
+        goals.first.take_if(|first| first.is_empty());
+    }
+    goals
+}
+
+/// Packs the kernel in `seed`, and delivers the packages.
+fn make_package(build: &Build<'_>, progress: &mut Progress, words: &[BString], mut seed: Tree) -> Result<()> {
+    let spec = build.spec();
+    // The package would have them made in any case, and this way they come from the store. User-mode Linux has none.
+    let has_headers = kbuild::rewrites_recipes(spec.sources().base())
+        && !spec.variables.iter().any(|word| word == "ARCH=um");
+    if has_headers
+        && spec.targets.iter().any(|target| goals::packs_headers(target))
+        && !progress.step(build, &["headers".into()], &mut seed)?
+    {
+        return Ok(());
+    }
+    spec.installation.seed(&mut seed);
+    match package::run(build, words, &seed)? {
+        MakeOutcome::Succeeded(tree) => deliver::deliver(build, &tree, &Extent::part(words, Vec::new())),
+        MakeOutcome::Failed => {
+            progress.has_failed = true;
+            Ok(())
+        }
+    }
+}
+
+/// Runs a pass, and puts its result in the object tree.
+pub(crate) fn make(
+    build: &Build<'_>,
+    words: &[BString],
+    seed: &Tree,
+    delivery: Delivery,
+) -> Result<PassResult> {
     pass::run(build.actions(), Purpose::Build, words, seed, |result| {
         build.session().check_interrupt()?;
-        if !build.actions().policy().keeps_results {
+        if !build.actions().policy().keeps_results
+            || build.spec().manner.keeps_nothing
+            || delivery == Delivery::Nothing
+        {
             return Ok(());
         }
         let failed = result.actions.iter().filter(|action| action.status == Status::Failed);
@@ -197,13 +316,10 @@ pub(crate) fn make(build: &Build<'_>, words: &[BString], seed: &Tree, is_whole: 
             failed.map(|action| ViewPath::new(&path::absolute(OBJECTS, &action.target))).collect();
         covered.retain(|path| path.object().is_some());
         if words.iter().any(|word| word == "clean") {
-            covered.extend(build.spec().external.iter().map(|external| external::place(&external.folder)));
+            covered.extend(build.spec().external.iter().map(|external| external.placement.place()));
         }
-        deliver::deliver(
-            build,
-            &result.tree,
-            &if is_whole { Extent::Whole } else { Extent::part(words, covered) },
-        )
+        let extent = if delivery == Delivery::Whole { Extent::Whole } else { Extent::part(words, covered) };
+        deliver::deliver(build, &result.tree, &extent)
     })
 }
 

@@ -37,27 +37,8 @@ pub(super) fn is_trustworthy(view: &View<'_>, task: Task<'_>, record: &Record) -
     task.request.origin != Origin::Probe
         && task.ignores_attributes()
         && !(task.asks_for_native() || task.command.may_hide_failure())
-        && !names_unobserved_folder(task.command.text())
+        // Revision 0 saw nothing in `/tmp` and `/proc`.
+        && !kbh_rules::command::names_private_folder(task.command.text())
         && !record.observations.iter().any(is_unknown_code)
         && record.observations.iter().all(is_narrowed_rightly)
-}
-
-/// Says whether a command names a path in `/tmp` or `/proc`, where revision 0 saw nothing.
-fn names_unobserved_folder(text: &[u8]) -> bool {
-    let words = text.fields_with(|c| c.is_whitespace() || "<>=,:;'\"".contains(c));
-    let mut paths = words.filter_map(|word| if word.starts_with(b"-") { word.get(2..) } else { Some(word) });
-    paths.any(|path| path.starts_with(b"/tmp/") || path.starts_with(b"/proc/"))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_the_top_level_tmp_and_proc_count() {
-        for text in ["cat </proc/self/environ", "gcc -I/tmp/x a.c", "ld -Map='/tmp/map'"] {
-            assert!(names_unobserved_folder(text.as_bytes()), "{text}");
-        }
-        assert!(!names_unobserved_folder(b"gcc -I/src/fs/proc/ -o fs/proc/a.o /src/tmp/a.c"));
-    }
 }

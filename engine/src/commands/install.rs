@@ -16,7 +16,7 @@ use walkdir::WalkDir;
 
 use crate::build::deliver::set_aside;
 use crate::build::kernel::Kernel;
-use crate::build::{self, Build};
+use crate::build::{self, Build, headers};
 use crate::model::error::{Error, MakeOutcome, Result};
 use crate::model::fact::Entry;
 use crate::model::path::CONFIG;
@@ -76,7 +76,8 @@ pub(crate) fn prepare_install(
         words.extend(placed.into_iter().chain(["modules_install".into()]));
         // make's progress lines are held back, because they name the stand-in folder and not the real one.
         build.reporter().hold_stdout();
-        Ok(kernel.run_make(build, &words, &tree)?.into_option().is_some())
+        let is_made = kernel.run_make(build, &words, &tree)?.into_option().is_some();
+        headers::add_to_installed(build, &kernel.head.tree).map(|()| is_made)
     })
 }
 
@@ -180,7 +181,9 @@ pub(crate) fn place(installation: &Installation) -> Result<Vec<(&Path, usize)>> 
         {
             let [new, old] = [&from, to].map(|root| root.join("lib/modules").join(release));
             if new.join(MODULE_LIST).exists() {
-                prune(&old.join("kernel"), &new.join("kernel")).map_err(Error::writing(&old))?;
+                for folder in ["kernel", headers::FOLDER] {
+                    prune(&old.join(folder), &new.join(folder)).map_err(Error::writing(&old))?;
+                }
             }
             index_modules(depmod, to, release)?;
         }

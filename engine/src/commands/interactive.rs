@@ -5,12 +5,11 @@ use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
 
-use bstr::{BString, ByteSlice};
+use bstr::BString;
 use kbh_rules::goals;
 use kbh_rules::make::Environment;
 
-use crate::build::{self, Build, configure};
-use crate::model::codec;
+use crate::build::{self, Build, config_file, configure};
 use crate::model::error::{self, Error, MakeOutcome, Result};
 use crate::model::fact::{Entry, Node, Tree};
 use crate::model::path::{CONFIG, ViewPath};
@@ -26,7 +25,6 @@ use crate::settings::spec::BuildSpec;
 /// The folder in a shell's `/obj` that holds `run`, the script which runs the action, and the action's
 /// input.
 const HELPERS: &str = ".kbh";
-const FORMER_CONFIG: &str = ".config.old";
 
 /// Does all of [`Session::edit_config`].
 pub(crate) fn edit_config(
@@ -35,7 +33,9 @@ pub(crate) fn edit_config(
     target: &str,
     reporter: &dyn Reporter,
 ) -> Result<MakeOutcome<bool>> {
-    let spec = BuildSpec::new(settings, session.store.path(), reporter)?;
+    // Only these have a part in the settings. A build refuses some of the others, for lack of a terminal.
+    let targets = Vec::from_iter(goals::reads_loaded_modules(target.as_bytes()).then(|| target.into()));
+    let spec = BuildSpec::new(&Settings { targets, ..settings.clone() }, session.store.path(), reporter)?;
     build::enter(session, &spec, reporter, |build| {
         let MakeOutcome::Succeeded(config) = configure::resolve(build, &mut Vec::new())? else {
             return build.failure();
@@ -49,13 +49,13 @@ pub(crate) fn edit_config(
         } else {
             stage.hand_over(&seed)?;
         }
-        let request =
-            pass::make_request(build.view(), &spec, &["--no-print-directory".into(), target.into()])?;
+        let words = [&spec.last_variables[..], &["--no-print-directory".into(), target.into()]].concat();
+        let request = pass::make_request(build.view(), &spec, &words)?;
         let status = run_on_terminal(build, &request);
         // If the user saved the configuration before make failed, that is kept too.
         let changed = match fs::read(build.view().stage().folder().join(CONFIG)) {
             Ok(text) if matches!(status, Ok(0)) || Some(&text) != config.as_ref() => {
-                keep_config(build, &text)?
+                config_file::keep_as_users(build, &text)?
             }
             _ => false,
         };
@@ -142,21 +142,4 @@ fn script(request: &Request, input: &ViewPath) -> Vec<u8> {
 fn quoted<'a>(words: impl IntoIterator<Item = &'a [u8]>) -> Vec<u8> {
     // Only a NUL cannot be quoted, and no argument holds one.
     shlex::bytes::try_join(words).unwrap_or_default()
-}
-
-/// Makes `text` the object tree's `.config`, which from now on counts as the user's own. Returns whether
-/// it changed.
-fn keep_config(build: &Build<'_>, text: &[u8]) -> Result<bool> {
-    let (out, host) = (build.out(), build.out().root.join(CONFIG));
-    let old = fs::read(&host).ok();
-    if old.as_deref() == Some(text) {
-        return Ok(false);
-    }
-    let mut owned = out.owned.write();
-    owned.config = None;
-    owned.paths.remove(&ViewPath::in_objects(FORMER_CONFIG));
-    drop(owned);
-    out.save_owned()?;
-    old.map_or(Ok(()), |old| codec::write_atomically(&out.root.join(FORMER_CONFIG), &old))?;
-    codec::write_atomically(&host, text.as_bytes()).map(|()| true)
 }

@@ -129,7 +129,8 @@ impl<'a> Executor<'a> {
 
     /// Returns the build's sandbox, and starts it if this is its first use.
     pub(crate) fn sandbox(&self) -> Result<Arc<Sandbox>> {
-        let start = || self.session.start_sandbox(&self.spec.mounts.layout(self.view.stage().folder()));
+        let start =
+            || self.session.adopt(Sandbox::start(&self.spec.mounts.layout(self.view.stage().folder()))?);
         self.sandbox.lock().get_or_insert_with(start).clone()
     }
 

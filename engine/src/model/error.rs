@@ -99,11 +99,16 @@ pub(crate) fn machine_trouble(who: impl Display, trouble: &str) -> Error {
     ))
 }
 
-pub(crate) fn no_config(out: &Path) -> Error {
+/// With `as_make`, the remedy is in make's words.
+pub(crate) fn no_config(out: &Path, as_make: bool) -> Error {
+    let (more, help) = match as_make {
+        true => ("", "run `make defconfig` or `make menuconfig` first, or copy a .config there"),
+        false => (", and no --config was given", "add --config defconfig, or --config FILE"),
+    };
     Error::input(
         "there is no configuration to build",
-        format_args!("{} holds no .config, and no --config was given", out.display()),
-        "add --config defconfig, or --config FILE",
+        format_args!("{} holds no .config{more}", out.display()),
+        help,
     )
 }
 

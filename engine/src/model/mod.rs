@@ -5,6 +5,8 @@ pub(crate) mod error;
 pub(crate) mod fact;
 pub(crate) mod graph;
 pub(crate) mod log;
+pub(crate) mod notes;
+pub(crate) mod owned;
 pub(crate) mod path;
 pub(crate) mod plan_reason;
 pub(crate) mod privacy;

@@ -18,6 +18,8 @@ pub(crate) const SOURCES: &[u8] = b"/src";
 pub(crate) const OBJECTS: &[u8] = b"/obj";
 /// The name of the kernel's configuration, relative to the object tree.
 pub(crate) const CONFIG: &str = ".config";
+/// The name under which Kconfig keeps the configuration that it replaces.
+pub(crate) const FORMER_CONFIG: &str = ".config.old";
 
 /// An absolute path with no empty, `.` or `..` component. The root is the empty string.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -40,6 +42,11 @@ impl ViewPath {
     /// Returns the path relative to `/obj`, if it lies below that.
     pub(crate) fn object(&self) -> Option<&Path> {
         self.strip_prefix(b"/obj/").map(|relative| Path::new(OsStr::from_bytes(relative)))
+    }
+
+    /// Lists the folders of `/obj` that this path lies in, from the top down and without `/obj` itself.
+    pub(crate) fn folders_above(&self) -> impl Iterator<Item = Self> {
+        self.find_iter("/").filter(|&end| end > OBJECTS.len()).map(|end| Self::new(&self[..end]))
     }
 
     /// Says whether this path can be reached in `root`, the host folder that stands for `/obj`, without
@@ -179,6 +186,17 @@ pub(crate) fn short(path: &[u8]) -> String {
 /// input.
 pub(crate) fn is_sandbox_own(path: &[u8]) -> bool {
     kbh_sandbox::OWN_PATHS.iter().any(|own| within(path, own.as_bytes()))
+}
+
+/// For a path below `/tmp`, returns its first two components.
+pub(crate) fn top_of_tmp(path: &[u8]) -> Option<&[u8]> {
+    let rest = path.strip_prefix(b"/tmp/")?;
+    Some(&path[..path.len() - rest.len() + rest.find_byte(b'/').unwrap_or(rest.len())])
+}
+
+/// For a host path below `/tmp`, returns where the view has it if it is an input of the build.
+pub(crate) fn shown_in_tmp(path: &[u8]) -> Option<Vec<u8>> {
+    Some([kbh_sandbox::SHOWN_TMP.as_bytes(), path.strip_prefix(b"/tmp/")?].join(&b'/'))
 }
 
 #[cfg(test)]

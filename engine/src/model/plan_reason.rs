@@ -12,6 +12,8 @@ use crate::model::path::{self, ViewPath};
 pub(crate) enum PlanReason {
     /// The user gave `--replan`.
     Requested,
+    /// The user gave `make -B`.
+    AlwaysMake,
     Verifying,
     NoGraph,
     /// The last build had the same command line and configuration. The text says what kept its graph
@@ -86,6 +88,7 @@ impl PlanReason {
     fn name(&self) -> &'static str {
         match self {
             Self::Requested => "requested",
+            Self::AlwaysMake => "always_make",
             Self::Verifying => "verifying",
             Self::NoGraph => "no-graph",
             Self::NotStored(_) => "not-stored",
@@ -102,6 +105,7 @@ impl fmt::Display for PlanReason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Requested => f.write_str("--replan was given"),
+            Self::AlwaysMake => f.write_str("-B was given"),
             Self::Verifying => f.write_str("the build is being verified"),
             Self::NoGraph => f.write_str("the store has no graph for this command line and this .config"),
             Self::NotStored(why) => write!(f, "the last build's graph was not stored: {why}"),

@@ -10,10 +10,10 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use serde::{Deserialize, Serialize};
 
 use crate::model::error::{Error, Result};
+use crate::model::notes::{read_note, write_note};
 use crate::model::plan_reason::Planning;
 use crate::model::report::Status;
 use crate::model::summary::ActionSummary;
-use crate::objtree::notes::{read_note, write_note};
 use crate::settings::saved::SavedSettings;
 
 pub(crate) const NOTE: &str = "build";

@@ -12,9 +12,7 @@
 pub(crate) mod digests;
 pub(crate) mod fingerprint;
 pub(crate) mod ledger;
-pub(crate) mod notes;
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, Permissions, TryLockError};
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -22,17 +20,16 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use kbh_rules::kbuild::STATE_FOLDER;
-use kbh_store::{Digest, Store};
+use kbh_store::Store;
 use parking_lot::RwLock;
-use serde::{Deserialize, Serialize};
 
 use crate::model::error::{Error, Result};
 use crate::model::fact::{File, MODE_BITS};
+use crate::model::owned::Owned;
 use crate::model::path::ViewPath;
 use crate::model::report::Reporter;
 use crate::objtree::digests::Digests;
 use crate::objtree::fingerprint::Fingerprint;
-use crate::objtree::notes::{read_note, write_note};
 
 /// An object tree that this process has locked.
 pub(crate) struct ObjectTree {
@@ -42,17 +39,6 @@ pub(crate) struct ObjectTree {
     pub(crate) owned: RwLock<Owned>,
     temporaries: AtomicU64,
     _lock: fs::File,
-}
-
-/// What kbh made in the object tree, and so may replace or delete.
-#[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Owned {
-    pub(crate) paths: BTreeSet<ViewPath>,
-    /// The digest of the `.config` that kbh wrote. Once the file has other content, it is the user's.
-    pub(crate) config: Option<Digest>,
-    /// For each path that was last made by a build of only some targets, a hash of those targets.
-    #[serde(default)]
-    pub(crate) goals: BTreeMap<ViewPath, u32>,
 }
 
 impl ObjectTree {
@@ -95,7 +81,7 @@ impl ObjectTree {
         Ok(Self {
             root: root.to_owned(),
             digests: Digests::new(state.join("digests")),
-            owned: RwLock::new(read_note(&state.join("owned"))?.unwrap_or_default()),
+            owned: RwLock::new(Owned::read(root)?),
             state,
             temporaries: AtomicU64::new(0),
             _lock: lock,
@@ -193,7 +179,7 @@ impl ObjectTree {
     }
 
     pub(crate) fn save_owned(&self) -> Result<()> {
-        write_note(&self.state.join("owned"), &*self.owned.read())
+        self.owned.read().save(&self.root)
     }
 }
 
@@ -202,6 +188,23 @@ impl Drop for ObjectTree {
         // If this fails, the next build clears what is left.
         let _ = self.clear_scratch();
     }
+}
+
+/// Renames a file of the user's that is in the way, and says so.
+pub(crate) fn move_aside(host: &Path, reporter: &dyn Reporter) -> Result<()> {
+    let free = free_name_beside(host);
+    fs::rename(host, &free).map_err(Error::writing(host))?;
+    reporter.warning(&format!("this build replaces {}; yours is kept as {}", host.display(), free.display()));
+    Ok(())
+}
+
+/// Returns the first of `NAME.saved`, `NAME.saved-2` and so on that is not taken.
+pub(crate) fn free_name_beside(host: &Path) -> PathBuf {
+    let suffixes = ["saved".into()].into_iter().chain((2..).map(|number| format!("saved-{number}")));
+    suffixes
+        .map(|suffix| host.with_added_extension(suffix))
+        .find(|name| name.symlink_metadata().is_err())
+        .unwrap_or_default()
 }
 
 /// Removes all that is in `folder`. A killed command may have left folders there that even their owner

@@ -119,7 +119,11 @@ pub(crate) fn run(
 }
 
 fn arguments(spec: &BuildSpec, words: &[BString]) -> Vec<BString> {
-    [&["make", "-C", "/src", "O=/obj"].map(BString::from)[..], &spec.variables, words].concat()
+    let start = match &spec.prepared_kernel {
+        Some(folder) => vec!["make".into(), "-C".into(), folder.as_os_str().as_encoded_bytes().into()],
+        None => ["make", "-C", "/src", "O=/obj"].map(BString::from).to_vec(),
+    };
+    [&start[..], &spec.variables, words].concat()
 }
 
 /// Returns the request that starts make with `words`.
@@ -144,7 +148,8 @@ impl Pass<'_> {
     fn reuse(&self) -> Result<Reuse> {
         let (view, cache) = (self.executor.view(), self.executor.cache());
         if !self.actions.policy().takes_shortcuts {
-            return Ok(Err(PlanReason::Verifying));
+            let is_building = self.actions.policy().keeps_results;
+            return Ok(Err(if is_building { PlanReason::AlwaysMake } else { PlanReason::Verifying }));
         } else if self.executor.session().options.replan {
             return Ok(Err(PlanReason::Requested));
         }

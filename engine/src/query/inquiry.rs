@@ -117,7 +117,7 @@ impl Inquiry {
             Ok(Locator::new(
                 built.settings.sources(&built.store)?,
                 &built.settings,
-                saved_settings.external().as_deref(),
+                saved_settings.external().as_ref(),
             ))
         };
         self.locator.get_or_init(make).as_ref().map_err(Error::clone)

@@ -43,6 +43,20 @@ impl Configuration {
         &self.sources
     }
 
+    pub(crate) fn fragments(&self) -> impl Iterator<Item = &Fragment> {
+        self.sources.iter().filter_map(|source| match source {
+            ConfigSource::Fragment(fragment) => Some(fragment),
+            ConfigSource::Target(_) => None,
+        })
+    }
+
+    /// Returns the list's first item, if that is a fragment with nothing below it but Kconfig's defaults.
+    pub(crate) fn lone_fragment(&self) -> Option<&Fragment> {
+        self.fragments()
+            .next()
+            .filter(|first| matches!(self.sources[0], ConfigSource::Fragment(_)) && !first.is_whole())
+    }
+
     /// Says whether the tree has a Kconfig that can complete a fragment with defaults.
     pub(crate) fn has_kconfig(&self) -> bool {
         self.has_kconfig

@@ -1,58 +1,129 @@
 //! `M=DIR`: a module from outside the kernel tree. Kbuild writes beside its sources, so it is built from
 //! copies in `/obj`.
 
+use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-use std::{fs, io};
 
 use bstr::{BString, ByteSlice};
-use kbh_rules::{Node, Problem, external};
+use kbh_rules::project::Project;
+use kbh_rules::{Node, external};
 
 use crate::model::error::Result;
-use crate::model::fact::{Entry, File, Tree};
 use crate::model::path::{self, OBJECTS, ViewPath};
+use crate::settings::copies::Copies;
+use crate::settings::manner::Manner;
 use crate::settings::{Settings, canonical, path_in};
 
 const NAMES: [&str; 2] = ["M", "KBUILD_EXTMOD"];
 /// This variable names the `Module.symvers` files of other external modules.
 const SYMBOLS: &str = "KBUILD_EXTRA_SYMBOLS";
-
 /// Since Linux 6.13, this variable names a folder for the module's outputs.
 const OUTPUT: [&str; 2] = ["MO", "KBUILD_EXTMOD_OUTPUT"];
+/// Where the view has the git repository of the module's project.
+pub(super) const REPOSITORY: &[u8] = b"/git";
 
-pub(crate) struct External {
+/// Where in `/obj` a module and the project around it are built.
+#[derive(Clone)]
+pub(crate) struct Placement {
     /// The canonical path of the module's folder on the host.
     pub(crate) folder: PathBuf,
-    /// The host files that the build gets a copy of, each with the path of that copy.
-    copies: Vec<(ViewPath, Node)>,
-    symbol_lists: Vec<ViewPath>,
+    /// The lowest host folder that holds the module and its neighbours. It stands at `/obj/extmod`.
+    pub(crate) root: PathBuf,
 }
 
-/// Returns the folder of `/obj` in which the module of the host's `folder` is built.
-pub(crate) fn place(folder: &Path) -> ViewPath {
-    ViewPath::in_objects(external::FOLDER).join(external::name(folder).as_bytes())
+impl Placement {
+    /// `root` is the module's own folder if it has no neighbours.
+    pub(crate) fn new(folder: &Path, root: &Path) -> Self {
+        let root = if root == folder { folder.parent().unwrap_or(folder) } else { root };
+        Self { folder: folder.to_owned(), root: root.to_owned() }
+    }
+
+    /// Returns the folder of `/obj` in which the module is built.
+    pub(crate) fn place(&self) -> ViewPath {
+        self.in_view(&self.folder)
+    }
+
+    /// Lists the module's folder and the project's, each in the view and on the host.
+    pub(crate) fn folders(&self) -> [(ViewPath, PathBuf); 2] {
+        [(self.place(), self.folder.clone()), (ViewPath::in_objects(external::FOLDER), self.root.clone())]
+    }
+
+    /// Returns the path of the copy of `host`, which lies below the root.
+    fn in_view(&self, host: &Path) -> ViewPath {
+        let (mut path, mut at) = (ViewPath::in_objects(external::FOLDER), self.root.clone());
+        for name in host.strip_prefix(&self.root).unwrap_or(Path::new("")) {
+            at.push(name);
+            // make is given the path of the module's folder, so that must be a plain one.
+            path = match self.folder.starts_with(&at) {
+                true => path.join(external::name(&at).as_bytes()),
+                false => path.join(name.as_bytes()),
+            };
+        }
+        path
+    }
+}
+
+pub(crate) struct External {
+    pub(crate) placement: Placement,
+    pub(crate) copies: Copies,
+    /// The folder for the module's outputs, if they are to go where make would put them.
+    pub(crate) output_folder: Option<PathBuf>,
+    pub(super) project: Project,
+    /// The host folder to show at [`REPOSITORY`].
+    pub(super) repository: Option<PathBuf>,
+    symbol_lists: Vec<ViewPath>,
 }
 
 impl Settings {
     /// Returns the folder that `M=` names, if it is given.
     pub fn external_module(&self) -> Option<PathBuf> {
-        NAMES.iter().find_map(|name| self.variable(name)).filter(|value| !value.is_empty()).map(path_in)
+        self.folder_in(&NAMES)
+    }
+
+    fn folder_in(&self, names: &[&str]) -> Option<PathBuf> {
+        names.iter().find_map(|name| self.variable(name)).filter(|value| !value.is_empty()).map(path_in)
     }
 }
 
 impl External {
-    pub(crate) fn new(settings: &Settings, store: &Path) -> Result<Option<Self>> {
+    pub(crate) fn new(settings: &Settings, manner: &Manner, store: &Path) -> Result<Option<Self>> {
         let Some(folder) = settings.external_module().map(|given| canonical(&given)) else { return Ok(None) };
-        let (place, sources) = (place(&folder), external::sources(&folder, &settings.not_sources(store))?);
-        let below = |(path, node): (PathBuf, _)| (place.join(path.as_os_str().as_bytes()), node);
-        let mut copies: Vec<_> = sources.into_iter().map(below).collect();
+        let output_folder = manner
+            .as_make
+            .then(|| settings.folder_in(&OUTPUT).map_or(folder.clone(), |given| canonical(&given)));
+        // An input that a `..` or two lead to may be wanted by a relative path.
+        let reach = folder.ancestors().take(3).filter(|above| above.components().count() > 2).last();
+        let mut wanted = Vec::from_iter(settings.inputs().iter().map(|input| canonical(input)));
+        wanted.retain(|input| reach.is_some_and(|reach| input.starts_with(reach)));
+        let hidden = [settings.not_sources(store), Vec::from_iter(output_folder.clone())].concat();
+        let project = Project::scan(&folder, &wanted, &hidden)?;
+        let (placement, mut copies) = (Placement::new(&folder, project.root()), Copies::default());
+        for (host, node) in &project.files {
+            let path = placement.in_view(host);
+            // `kbh build` has left the symbols of a neighbouring module in the object tree, and not beside it.
+            if *node == Node::Folder && !host.starts_with(&folder) {
+                let list = path.join(external::SYMBOL_LIST.as_bytes());
+                let built =
+                    list.object().map(|relative| settings.out.join(relative)).filter(|file| file.is_file());
+                built.into_iter().for_each(|file| copies.add(list.clone(), Node::Copy(file)));
+            }
+            copies.add(path, node.clone());
+        }
         let mut symbol_lists = Vec::new();
         for (number, list) in settings.variable(SYMBOLS).unwrap_or_default().fields().enumerate() {
-            symbol_lists.push(place.join(format!(".extra-{number}.symvers").as_bytes()));
-            copies.push((symbol_lists[number].clone(), Node::Copy(path_in(list))));
+            symbol_lists.push(placement.place().join(format!(".extra-{number}.symvers").as_bytes()));
+            copies.add(symbol_lists[number].clone(), Node::Copy(path_in(list)));
         }
-        Ok(Some(Self { folder, copies, symbol_lists }))
+        let repository = project.work_tree.as_ref().map(|top| {
+            let (common, own) = git_folders(top);
+            let own =
+                path::absolute(REPOSITORY, own.strip_prefix(&common).unwrap_or(&own).as_os_str().as_bytes());
+            let content = [b"gitdir: ", &own[..], b"\n"].concat();
+            copies.add(placement.in_view(&top.join(".git")), Node::Text { content, executable: false });
+            common
+        });
+        Ok(Some(Self { placement, copies, output_folder, project, repository, symbol_lists }))
     }
 
     /// Removes the variables that name host paths from `variables`, and returns them with the view's
@@ -63,7 +134,8 @@ impl External {
         self.variables()
     }
 
-    /// Removes an `MO=` that names a host folder, which the build cannot reach. Returns the warning for that.
+    /// Removes an `MO=` that names a host folder, which the build cannot reach. Returns a warning if the outputs do
+    /// not go there afterwards either.
     pub(crate) fn drop_output_folder(&self, variables: &mut Vec<BString>) -> Option<String> {
         let names_host_folder = |variable: &mut BString| {
             variable.split_once_str("=").is_some_and(|(name, value)| {
@@ -72,56 +144,66 @@ impl External {
                     && !path::within(value, OBJECTS)
             })
         };
-        let dropped = variables.extract_if(.., names_host_folder).last()?;
-        let place = path::short(&place(&self.folder));
+        let dropped =
+            variables.extract_if(.., names_host_folder).last().filter(|_| self.output_folder.is_none())?;
+        let place = path::short(&self.placement.place());
         Some(format!(
             "{dropped} is left out: the module's outputs go to {place} in the object tree, which -o chooses"
         ))
     }
 
     pub(crate) fn variables(&self) -> Vec<BString> {
-        let mut taken = vec![[b"M=", &place(&self.folder)[..]].concat().into()];
+        let mut taken = vec![[b"M=", &self.placement.place()[..]].concat().into()];
         if !self.symbol_lists.is_empty() {
             let lists = bstr::join(" ", self.symbol_lists.iter().map(|path| &path[..]));
             taken.push([SYMBOLS.as_bytes(), b"=", &lists].concat().into());
         }
+        if self.project.mentions(b"PWD") {
+            // Under plain make it is the folder in which the user typed the command, all the way down.
+            let typed_in = std::env::current_dir()
+                .ok()
+                .filter(|folder| self.project.files.contains_key(folder) || folder == self.project.root());
+            let folder = self.placement.in_view(typed_in.as_ref().unwrap_or(&self.placement.folder));
+            taken.push([b"PWD=", &folder[..]].concat().into());
+        }
         taken
     }
 
-    /// Adds the module's sources to `tree`. `store_file` puts a file's content and mode in the store.
-    pub(crate) fn seed(
-        &self,
-        tree: &mut Tree,
-        store_file: impl Fn(&[u8], u32) -> Result<File>,
-    ) -> Result<()> {
-        tree.extend(
-            [ViewPath::in_objects(external::FOLDER), place(&self.folder)].map(|path| (path, Entry::Folder)),
-        );
-        for (path, node) in &self.copies {
-            let entry = match node {
-                Node::Copy(host) => {
-                    let (content, mode) = read(host).map_err(|error| Problem::unreadable(host, error))?;
-                    Entry::File(store_file(&content, mode)?)
-                }
-                Node::Link(target) => Entry::Link(target.as_os_str().as_bytes().into()),
-                _ => Entry::Folder,
-            };
-            tree.insert(path.clone(), entry);
+    /// Returns `text` with the host path of the module's folder replaced by that of its copy, so that the result does
+    /// not depend on where the module lies.
+    pub(super) fn relocate(&self, text: &[u8]) -> BString {
+        let (host, place) = (self.placement.folder.as_os_str().as_bytes(), self.placement.place());
+        let (mut relocated, mut rest) = (BString::default(), text);
+        while let Some((before, after)) = rest.split_once_str(host) {
+            let is_whole =
+                after.first().is_none_or(|next| b"/ \"'".contains(next)) && !after.starts_with(b"/..");
+            relocated.extend([before, if is_whole { &place } else { host }].concat());
+            rest = after;
         }
-        Ok(())
+        relocated.extend_from_slice(rest);
+        relocated
     }
 
-    /// Takes the copies of the sources out of a result. In the user's object tree, someone might edit them
-    /// by mistake.
-    pub(crate) fn remove_copies(&self, tree: &mut Tree) {
-        for (path, _) in self.copies.iter().filter(|(_, node)| *node != Node::Folder) {
-            tree.remove(path);
-        }
+    /// Says whether the module's build is to get a variable of the user's environment. A module's own Makefile
+    /// often exports its settings, and then starts make in the kernel.
+    pub(super) fn reads(&self, name: &OsStr) -> bool {
+        let describes_the_session =
+            ["PWD", "HOME", "SHELL", "USER", "TERM", "TMPDIR", "MFLAGS", "M", "MO", "O", "V"];
+        let is_kbuilds = [&NAMES[..], &OUTPUT, &[SYMBOLS, "KBUILD_OUTPUT"]].concat();
+        self.project.mentions(name.as_bytes())
+            && !name.as_bytes().starts_with(b"MAKE")
+            && !describes_the_session.iter().chain(&is_kbuilds).any(|known| name == *known)
     }
 }
 
-/// Returns a file's content, and a mode that does not depend on the umask of its checkout.
-fn read(host: &Path) -> io::Result<(Vec<u8>, u32)> {
-    let is_executable = fs::metadata(host)?.permissions().mode() & 0o111 != 0;
-    Ok((fs::read(host)?, if is_executable { 0o755 } else { 0o644 }))
+/// Returns the repository of the work tree `top`, and the folder in it that belongs to this work tree alone.
+fn git_folders(top: &Path) -> (PathBuf, PathBuf) {
+    let named_in = |file: PathBuf, prefix: &[u8]| {
+        let text = std::fs::read(&file).ok()?;
+        Some(canonical(
+            &file.with_file_name("").join(OsStr::from_bytes(text.strip_prefix(prefix)?.trim_ascii())),
+        ))
+    };
+    let own = named_in(top.join(".git"), b"gitdir:").unwrap_or_else(|| canonical(&top.join(".git")));
+    (named_in(own.join("commondir"), b"").unwrap_or_else(|| own.clone()), own)
 }

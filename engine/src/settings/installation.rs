@@ -19,7 +19,9 @@ pub(crate) const WAITING: &str = "install";
 /// variables.
 pub(crate) const STAND_IN: &str = ".install";
 pub(crate) const MODULES: &str = "INSTALL_MOD_PATH";
-const PLACES: [&str; 4] = [MODULES, "INSTALL_HDR_PATH", "INSTALL_DTBS_PATH", "INSTALL_PATH"];
+const PLACES: [&str; 5] = [MODULES, "INSTALL_HDR_PATH", "INSTALL_DTBS_PATH", "INSTALL_PATH", "MODLIB"];
+/// The name for the folder above the object tree, which gets Debian packages. No variable chooses it.
+pub(crate) const ABOVE: &str = "above";
 
 /// The host folders that a build installs into.
 pub struct Installation {
@@ -41,7 +43,10 @@ impl Installation {
             // make runs in the object tree, so that is where a relative path starts.
             (!is_inside).then(|| (name, canonical(&out.join(path_in(value)))))
         };
-        Self { places: PLACES.into_iter().filter_map(outside).collect(), out }
+        let writes_above =
+            settings.targets.iter().any(|target| goals::writes_above(target.as_encoded_bytes()));
+        let above = out.parent().filter(|_| writes_above).map(|folder| (ABOVE, folder.to_owned()));
+        Self { places: PLACES.into_iter().filter_map(outside).chain(above).collect(), out }
     }
 
     /// Describes the installation into `prefix` of what `Session::prepare_install` has left in the object
@@ -73,7 +78,7 @@ impl Installation {
         let mut taken: Vec<_> =
             variables.extract_if(.., |variable| goals::is_for_installing(variable)).collect();
         taken.retain(|variable| !is_placed(variable));
-        for (name, _) in &self.places {
+        for (name, _) in self.places.iter().filter(|(name, _)| *name != ABOVE) {
             taken.push(format!("{name}={:?}", stand_in(name)).into());
             // depmod and installkernel would need to see the real folder, so both are turned off. kbh runs
             // depmod there afterwards.

@@ -10,28 +10,33 @@ use kbh_rules::external::is_product;
 use kbh_sandbox::Stream;
 
 use crate::model::path::{self, OBJECTS, SOURCES, ViewPath};
+use crate::settings::external::Placement;
 use crate::settings::installation::Installation;
-use crate::settings::{Settings, canonical, external};
+use crate::settings::{Settings, canonical};
 
 /// Knows which host file stands behind each path of the view. All its host paths are canonical.
 pub(crate) struct Locator {
     pub(crate) sources: Merged,
     pub(crate) out: PathBuf,
-    external: Option<(ViewPath, PathBuf)>,
+    /// The folder of an external module, and that of the project around it.
+    external: Vec<(ViewPath, PathBuf)>,
     installed: Vec<(ViewPath, PathBuf)>,
-    /// The folders of the toolchain, which the view has at other paths than the host does.
+    /// The folders of the toolchain and of inputs, which the view has at other paths than the host does.
     moved: Vec<(ViewPath, PathBuf)>,
 }
 
 impl Locator {
-    pub(crate) fn new(sources: Merged, settings: &Settings, external: Option<&Path>) -> Self {
+    pub(crate) fn new(sources: Merged, settings: &Settings, external: Option<&Placement>) -> Self {
         let tools = (1..).zip(&settings.tools).map(|(number, host)| (format!("/tools/{number}"), host));
-        let moved = tools.chain(settings.toolchain.iter().map(|root| (String::new(), root)));
+        let tmp = PathBuf::from("/tmp");
+        let moved = tools
+            .chain([(kbh_sandbox::SHOWN_TMP.into(), &tmp)])
+            .chain(settings.toolchain.iter().map(|root| (String::new(), root)));
         Self {
             sources,
             out: canonical(&settings.out),
             installed: Installation::of(settings).stand_ins(),
-            external: external.map(|folder| (external::place(folder), folder.to_owned())),
+            external: external.into_iter().flat_map(Placement::folders).collect(),
             moved: moved.map(|(view, host)| (ViewPath::new(view.as_bytes()), canonical(host))).collect(),
         }
     }
@@ -42,20 +47,23 @@ impl Locator {
             return self.sources.real_path(relative);
         }
         let join = |(view, host): &(ViewPath, PathBuf)| Some(host.join(below(path, view)?));
-        let source = self.external.as_ref().and_then(join).filter(|host| host.is_file() && !is_product(host));
+        let source = self.external.iter().find_map(join).filter(|host| host.is_file() && !is_product(host));
         let found = source.or_else(|| self.installed.iter().find_map(join));
         let found = found.or_else(|| Some(self.out.join(below(path, OBJECTS)?)));
         let found = found.or_else(|| self.moved.iter().find_map(join));
         found.unwrap_or_else(|| OsStr::from_bytes(path).into())
     }
 
+    /// Returns the host path that `path` stands for, if it lies among the copies of an external module's files.
+    pub(crate) fn in_project(&self, path: &[u8]) -> Option<PathBuf> {
+        self.external.iter().find_map(|(view, host)| Some(host.join(below(path, view)?)))
+    }
+
     /// Lists every host folder that contributes files to the folder `path`, from the highest tree down.
     pub(crate) fn folders(&self, path: &[u8]) -> Vec<PathBuf> {
         let mut folders: Vec<_> = match below(path, SOURCES) {
             Some(relative) => self.sources.roots().map(|root| root.join(relative)).collect(),
-            None => {
-                self.external.iter().filter_map(|(view, host)| Some(host.join(below(path, view)?))).collect()
-            }
+            None => Vec::from_iter(self.in_project(path)),
         };
         folders.retain(|folder| folder.is_dir());
         if folders.is_empty() || !path::within(path, SOURCES) {

@@ -1,11 +1,15 @@
 //! What the user asked for, and all that can be worked out from it before anything is written.
 
 pub(crate) mod configuration;
+pub(crate) mod copies;
 pub(crate) mod external;
+pub(crate) mod inputs;
 pub(crate) mod installation;
 pub(crate) mod loader_cache;
 pub(crate) mod locate;
+pub(crate) mod manner;
 pub(crate) mod mounts;
+pub(crate) mod own;
 pub(crate) mod reporter;
 pub(crate) mod saved;
 pub(crate) mod secrets;
@@ -17,8 +21,16 @@ use std::path::{Path, PathBuf};
 
 use bstr::BString;
 use kbh_rules::Merged;
+use kbh_rules::kbuild::STATE_FOLDER;
 
 use crate::model::error::Result;
+use crate::model::owned::Owned;
+use crate::model::path::{CONFIG, FORMER_CONFIG};
+
+/// make never gets this variable. The view has the file that it names at `/obj/.config`.
+const CONFIG_VARIABLE: &str = "KCONFIG_CONFIG";
+/// The variable that carries `--fuzz`. See [`own`].
+const FUZZ: &str = "KBH_FUZZ";
 
 /// What to build, as the user gave it.
 #[derive(Clone, Debug, Default)]
@@ -44,9 +56,24 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// Returns the merged source tree. The object tree and `store` are left out if they lie in it.
+    /// Returns the merged source tree. The object tree and `store` are left out if they lie in it, and so is all
+    /// that `kbh make` has built in the base tree itself.
     pub fn sources(&self, store: &Path) -> Result<Merged> {
-        Ok(Merged::new(&self.source, &self.shadows, &self.not_sources(store))?)
+        let (base, mut hidden) = (canonical(&self.source), self.not_sources(store));
+        if base.join(STATE_FOLDER).is_dir() {
+            let owned = Owned::read(&base)?.paths;
+            let made = owned.iter().filter_map(|path| path.object()).map(|path| base.join(path));
+            hidden.extend([STATE_FOLDER, CONFIG, FORMER_CONFIG].map(|name| base.join(name)));
+            hidden.extend(made.filter(|host| host.symlink_metadata().is_ok()));
+        }
+        let fuzz = self.variable(FUZZ).and_then(|text| str::from_utf8(text).ok()?.parse().ok());
+        Ok(Merged::with_fuzz(&self.source, &self.shadows, &hidden, fuzz.unwrap_or(0))?)
+    }
+
+    /// Returns the file that holds the configuration: the object tree's `.config`, or what `KCONFIG_CONFIG` names.
+    pub fn config_file(&self) -> PathBuf {
+        let given = self.variable(CONFIG_VARIABLE).filter(|value| !value.is_empty());
+        self.out.join(given.map_or(CONFIG.into(), path_in))
     }
 
     pub(crate) fn not_sources(&self, store: &Path) -> Vec<PathBuf> {
@@ -54,9 +81,15 @@ impl Settings {
     }
 
     /// Returns the value that make would take for a variable, which is the last one given.
-    pub(crate) fn variable(&self, name: &str) -> Option<&[u8]> {
-        let mut variables = self.variables.iter().rev();
-        variables.find_map(|variable| variable.as_bytes().strip_prefix(name.as_bytes())?.strip_prefix(b"="))
+    pub fn variable(&self, name: &str) -> Option<&[u8]> {
+        self.values(name).next_back()
+    }
+
+    /// Lists every value that a variable is given, in order.
+    pub(crate) fn values(&self, name: &str) -> impl DoubleEndedIterator<Item = &[u8]> {
+        self.variables
+            .iter()
+            .filter_map(move |word| word.as_bytes().strip_prefix(name.as_bytes())?.strip_prefix(b"="))
     }
 }
 

@@ -2,6 +2,7 @@
 //! it.
 
 use std::collections::BTreeMap;
+use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -34,21 +35,25 @@ const TOOLCHAIN: [&str; 15] = [
     "etc/ssl/openssl.cnf",
 ];
 
+#[derive(Clone)]
 pub(crate) struct Mounts {
     /// What stands at each path. Below a host folder, only the exceptions are listed.
     pub(crate) by_path: BTreeMap<ViewPath, Mount>,
     /// The build's `PATH`.
     pub(crate) search_path: String,
+    /// The host folder that the toolchain is taken from.
+    pub(crate) toolchain_root: PathBuf,
+    /// The paths that show files of the user's from outside the trees.
+    pub(crate) inputs: Vec<ViewPath>,
 }
 
 impl Mounts {
     /// `root` takes the place of the host's root, and each of `tools` is mounted at `/tools/<n>`.
     pub(crate) fn new(sources: &Merged, root: Option<&Path>, tools: &[PathBuf]) -> Result<Self> {
-        let mut all = Self { by_path: BTreeMap::new(), search_path: String::new() };
-        match root {
-            Some(root) => all.add_toolchain(&folder("--toolchain", root)?, &["opt"]),
-            None => all.add_toolchain(Path::new("/"), &[]),
-        }
+        let toolchain_root = root.map_or(Ok("/".into()), |root| folder("--toolchain", root))?;
+        let mut all =
+            Self { by_path: BTreeMap::new(), search_path: String::new(), toolchain_root, inputs: Vec::new() };
+        all.add_toolchain(&all.toolchain_root.clone(), if root.is_some() { &["opt"] } else { &[] });
         for (number, tools) in (1..).zip(tools) {
             let host = folder("--tools", tools)?;
             let bin = ["/bin", "/usr/bin"]
@@ -86,6 +91,30 @@ impl Mounts {
         }
     }
 
+    /// Shows the canonical `host` path at `path`, read-only. Returns false if the view has something else there.
+    pub(crate) fn show(&mut self, path: &[u8], host: &Path) -> bool {
+        let path = &path::shown_in_tmp(path).unwrap_or_else(|| path.to_vec())[..];
+        let ends = path.iter().enumerate().filter(|&(at, byte)| *byte == b'/' && at > 0).map(|(at, _)| at);
+        let mut along =
+            ends.chain([path.len()]).filter_map(|end| Some((end, self.by_path.get(&path[..end])?)));
+        let is_reserved = [SOURCES, OBJECTS, b"/sys", b"/tools"].iter().any(|own| path::within(path, own));
+        match along.find(|(end, mount)| !matches!(mount, Mount::Folder) || *end == path.len()) {
+            _ if is_reserved || path.is_empty() || path::is_sandbox_own(path) => false,
+            Some((end, Mount::ReadOnly(above))) => {
+                let rest = OsStr::from_bytes(path.get(end + 1..).unwrap_or_default());
+                Path::new(above).join(rest).canonicalize().is_ok_and(|shown| shown == host)
+            }
+            // Such a link is one of the toolchain's, as `/lib` is.
+            Some((_, Mount::Link(_))) => self.toolchain_root == Path::new("/"),
+            Some(_) => false,
+            None => {
+                self.add(path, Mount::ReadOnly(host.into()));
+                self.inputs.push(ViewPath::new(path));
+                true
+            }
+        }
+    }
+
     /// Returns the mounts in the sandbox's form, with the host folder `stage` at `/obj`.
     pub(crate) fn layout(&self, stage: &Path) -> Layout {
         let mount = |path: &[u8], mount: &Mount| {
@@ -113,7 +142,7 @@ impl Mounts {
         }
     }
 
-    fn add_file(&mut self, path: &str, content: impl Into<Vec<u8>>) {
+    pub(super) fn add_file(&mut self, path: &str, content: impl Into<Vec<u8>>) {
         self.add(path.as_bytes(), Mount::File { content: content.into(), executable: false });
     }
 

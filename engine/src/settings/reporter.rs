@@ -1,5 +1,7 @@
 //! Passes a build's output on to the user, with real paths in place of the view's and a mask over secrets.
 
+use bstr::ByteSlice;
+use kbh_rules::{goals, kbuild};
 use kbh_sandbox::Stream;
 use parking_lot::Mutex;
 
@@ -35,7 +37,18 @@ impl Reporter for BuildReporter<'_> {
         if let Some(held) = self.held.lock().as_mut().filter(|_| stream == Stream::Stdout) {
             return held.extend_from_slice(text);
         }
-        self.user.output(stream, &self.spec.locator.translate(stream, &self.spec.secrets.scrub(text)));
+        let mut text = self.spec.secrets.scrub(text);
+        if stream == Stream::Stdout && self.spec.manner.is_silent {
+            let lines = text.lines_with_terminator().filter(|line| !kbuild::is_silenced(line));
+            text = lines.flatten().copied().collect();
+        }
+        // A report's paths are for the user to follow, like those of an error message.
+        let style = if self.spec.targets.iter().any(|target| goals::is_report(target)) {
+            Stream::Stderr
+        } else {
+            stream
+        };
+        self.user.output(stream, &self.spec.locator.translate(style, &text));
     }
 
     fn warning(&self, text: &str) {

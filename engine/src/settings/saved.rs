@@ -8,6 +8,7 @@ use bstr::BString;
 use serde::{Deserialize, Serialize};
 
 use crate::settings::Settings;
+use crate::settings::external::Placement;
 
 /// [`Settings`] in the form that is stored. Its paths are absolute, so they lead to the same place from
 /// any folder.
@@ -25,6 +26,9 @@ pub(crate) struct SavedSettings {
     hidden: Vec<BString>,
     store: BString,
     external: Option<BString>,
+    /// The top of the project around that module.
+    #[serde(default)]
+    external_root: Option<BString>,
 }
 
 /// How an object tree was built, for the commands that go on from there.
@@ -39,7 +43,7 @@ impl SavedSettings {
         settings: &Settings,
         variables: &[BString],
         store: &Path,
-        external: Option<&Path>,
+        external: Option<&Placement>,
     ) -> Self {
         let text = |text: &OsString| BString::from(text.as_bytes());
         let path = |path: &Path| text(&std::path::absolute(path).unwrap_or_else(|_| path.into()).into());
@@ -57,7 +61,8 @@ impl SavedSettings {
             source_date_epoch: settings.source_date_epoch.as_ref().map(text),
             hidden: paths(&settings.hidden),
             store: path(store),
-            external: external.map(path),
+            external: external.map(|placement| path(&placement.folder)),
+            external_root: external.map(|placement| path(&placement.root)),
         }
     }
 
@@ -87,9 +92,11 @@ impl SavedSettings {
         Self { targets: Vec::new(), external: None, ..self.clone() }
     }
 
-    /// Returns the folder that `M=` named.
-    pub(crate) fn external(&self) -> Option<PathBuf> {
-        self.external.as_ref().map(|path| text(path).into())
+    /// Returns where the module that `M=` named was built.
+    pub(crate) fn external(&self) -> Option<Placement> {
+        let folder = self.external.as_ref()?;
+        let [folder, root] = [folder, self.external_root.as_ref().unwrap_or(folder)].map(text);
+        Some(Placement::new(folder.as_ref(), root.as_ref()))
     }
 }
 

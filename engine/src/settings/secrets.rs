@@ -16,35 +16,24 @@ use crate::model::error::{Error, Result};
 use crate::model::fact::File;
 use crate::model::log::Log;
 use crate::model::privacy::Privacy;
+use crate::settings::own::SECRET;
 use crate::settings::{Settings, path_in};
-
-/// `--secret FILE` travels as this variable, so that it is remembered and inherited with the others. Like
-/// `M=`, it names a host file and never reaches make as it is.
-const VARIABLE: &str = "KBH_SECRET=";
 
 const MASK: &[u8] = b"[secret]";
 
 impl Settings {
     /// Shows `file` to the build in `/secrets`, under its own file name.
     pub fn add_secret(&mut self, file: &Path) {
-        let mut variable = OsString::from(VARIABLE);
-        variable.push(std::path::absolute(file).unwrap_or_else(|_| file.into()));
-        self.variables.push(variable);
+        self.add_path(SECRET, file);
     }
 
     /// Returns each secret's host path by its name. Of two with the same name, the later one counts.
     pub(crate) fn secrets(&self) -> std::collections::BTreeMap<BString, PathBuf> {
-        let files =
-            self.variables.iter().filter_map(|text| text.as_bytes().strip_prefix(VARIABLE.as_bytes()));
-        files
+        self.values(SECRET)
             .map(path_in)
             .map(|file| (file.file_name().unwrap_or_default().as_bytes().into(), file))
             .collect()
     }
-}
-
-pub(crate) fn names_a_secret(variable: &[u8]) -> bool {
-    variable.starts_with(VARIABLE.as_bytes())
 }
 
 /// Returns the value of `variable`, if it is the passphrase of a signing key.

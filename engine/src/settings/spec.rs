@@ -1,29 +1,37 @@
 //! Checks the settings, and works out all that can be known of a build before anything is written.
 
+use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use bstr::{BString, ByteSlice};
 use kbh_rules::make::{self, Environment};
-use kbh_rules::{Merged, goals, kbuild};
+use kbh_rules::{Merged, goals, kbuild, limits};
 
 use crate::model::error::{Error, Result};
-use crate::model::path::CONFIG;
 use crate::model::report::Reporter;
 use crate::settings::configuration::Configuration;
-use crate::settings::external::External;
+use crate::settings::copies::Copies;
+use crate::settings::external::{External, REPOSITORY};
+use crate::settings::inputs::{self, Inputs};
 use crate::settings::installation::Installation;
 use crate::settings::locate::Locator;
+use crate::settings::manner::Manner;
 use crate::settings::mounts::Mounts;
 use crate::settings::saved::SavedSettings;
-use crate::settings::secrets::{self, Secrets};
-use crate::settings::{Settings, canonical, words};
+use crate::settings::secrets::Secrets;
+use crate::settings::{Settings, canonical, own, words};
 
 /// A build's checked settings, in the forms in which the other layers use them.
 pub(crate) struct BuildSpec {
     pub(crate) locator: Locator,
     pub(crate) mounts: Mounts,
     pub(crate) configuration: Configuration,
+    /// The user's `.config`, or the file that `KCONFIG_CONFIG` names.
+    pub(crate) config_file: PathBuf,
+    /// The user's files in the object tree that the configuration or a variable names.
+    pub(crate) copies: Copies,
+    pub(crate) manner: Manner,
     /// The environment in which make is started.
     pub(crate) environment: Environment,
     pub(crate) targets: Vec<BString>,
@@ -33,6 +41,9 @@ pub(crate) struct BuildSpec {
     /// before it then find the kernel that is already built.
     pub(crate) last_variables: Vec<BString>,
     pub(crate) external: Option<External>,
+    /// The kernel that the external module is built against, if that is a package of headers or another tree that
+    /// kbh has no part in. The view has it under its host path, and make is started there.
+    pub(crate) prepared_kernel: Option<PathBuf>,
     pub(crate) installation: Installation,
     /// The source trees and the store. They must not be written, even if they lie in the object tree.
     pub(crate) protected: Vec<PathBuf>,
@@ -43,13 +54,23 @@ pub(crate) struct BuildSpec {
 impl BuildSpec {
     /// Checks `settings` for a build that uses the store in the folder `store`.
     pub(crate) fn new(settings: &Settings, store: &Path, reporter: &dyn Reporter) -> Result<Self> {
-        let root = canonical(&settings.out);
-        let mut protected: Vec<_> =
-            settings.shadows.iter().chain([&settings.source]).map(|tree| canonical(tree)).collect();
+        Self::with_manner(settings, &Manner::default(), store, reporter)
+    }
+
+    pub(crate) fn with_manner(
+        settings: &Settings,
+        manner: &Manner,
+        store: &Path,
+        reporter: &dyn Reporter,
+    ) -> Result<Self> {
+        let (root, base) = (canonical(&settings.out), canonical(&settings.source));
+        let is_in_tree = root == base && root.join(kbuild::STATE_FOLDER).is_dir();
+        let trees = settings.shadows.iter().map(|tree| canonical(tree));
+        let mut protected: Vec<_> = trees.chain((!is_in_tree).then(|| base.clone())).collect();
         check_apart(&root, &protected, store)?;
-        let mut sources = settings.sources(store)?;
-        sources.translate(settings.variable("ARCH"))?;
-        kbuild::check_source(&sources)?;
+        let prepared_kernel = Some(base)
+            .filter(|base| settings.external_module().is_some() && !is_in_tree && kbuild::is_prepared(base));
+        let sources = checked_sources(settings, prepared_kernel.as_deref(), store)?;
         sources.warnings().iter().for_each(|warning| reporter.warning(warning));
         let (targets, mut variables) = (words(&settings.targets), words(&settings.variables));
         goals::check(&sources, &targets, &variables)?;
@@ -59,40 +80,111 @@ impl BuildSpec {
         }
 
         let mut external = None;
-        if kbuild::is_kbuild(&sources) {
+        if kbuild::is_kbuild(&sources) || prepared_kernel.is_some() {
             variables.retain(|variable| !goals::is_verbosity(variable));
-            external = External::new(settings, store)?;
+            external = External::new(settings, manner, store)?;
         }
         let installation = Installation::of(settings);
         let mut last_variables = installation.take_variables(&mut variables);
+        last_variables.extend(variables.extract_if(.., |variable| is_only_for(&targets, variable)));
         if let Some(external) = &external {
-            check_apart(&root, std::slice::from_ref(&external.folder), store)?;
+            check_apart(&root, std::slice::from_ref(&external.placement.folder), store)?;
             last_variables.extend(external.take_variables(&mut variables));
-            external.drop_output_folder(&mut variables).inspect(|warning| reporter.warning(warning));
-            protected.push(external.folder.clone());
+            let warnings = external
+                .drop_output_folder(&mut variables)
+                .into_iter()
+                .chain(external.project.warnings.clone());
+            warnings.for_each(|warning| reporter.warning(&warning));
+            protected.extend((!is_in_tree).then(|| external.placement.folder.clone()));
         }
         protected.push(store.to_owned());
-        let folder = external.as_ref().map(|external| external.folder.as_path());
-        let saved_settings = SavedSettings::new(settings, &variables, store, folder);
-        variables.retain(|variable| !secrets::names_a_secret(variable));
+        let placement = external.as_ref().map(|external| &external.placement);
+        let saved_settings = SavedSettings::new(settings, &variables, store, placement);
+        own::remove(&mut variables, settings);
         let secrets = Secrets::read(settings)?;
         let mut mounts = Mounts::new(&sources, settings.toolchain.as_deref(), &settings.tools)?;
         mounts.add_secrets(&secrets);
         let epoch = settings.source_date_epoch.as_ref().map(|text| text.as_bytes());
-        Ok(Self {
+        let mut spec = Self {
             configuration: Configuration::read(&settings.config, &sources)?,
+            config_file: Settings { out: root, ..settings.clone() }.config_file(),
+            copies: Copies::default(),
+            manner: manner.clone(),
             environment: make::environment(&mounts.search_path, epoch)?,
             saved_settings,
             secrets,
-            locator: Locator::new(sources, settings, folder),
+            locator: Locator::new(sources, settings, placement),
             mounts,
             targets,
             variables,
             last_variables,
             external,
+            prepared_kernel,
             installation,
             protected,
-        })
+        };
+        spec.take_manner();
+        spec.add_inputs(settings)?;
+        Ok(spec)
+    }
+
+    fn take_manner(&mut self) {
+        // Under `-s` Kbuild writes other recipes, which would have other keys. So make never gets that option, and
+        // the reporter drops Kbuild's own lines. Only the recipes that make itself would print need this.
+        let prints_recipes = !kbuild::rewrites_recipes(self.sources().base())
+            || self.targets.iter().any(|target| goals::is_report(target));
+        if self.manner.is_silent && prints_recipes {
+            self.mounts.add_file(make::PRELUDE_PATH, [".SILENT:\n", make::PRELUDE].concat());
+        }
+        let Some(external) = self.external.as_ref().filter(|_| self.manner.as_make) else { return };
+        self.variables.iter_mut().for_each(|variable| *variable = external.relocate(variable));
+        for (name, value) in self.manner.exported.iter().filter(|(name, _)| external.reads(name)) {
+            self.environment
+                .entry(name.as_bytes().into())
+                .or_insert_with(|| external.relocate(value.as_bytes()));
+        }
+    }
+
+    /// Puts the files outside the trees that this build names into its view.
+    fn add_inputs(&mut self, settings: &Settings) -> Result<()> {
+        let mut inputs = Inputs::new(&self.locator.out);
+        settings.inputs().iter().try_for_each(|given| inputs.add_given(given))?;
+        inputs.add_named_by_variables(&self.variables)?;
+        inputs.add_named_by_variables(&self.last_variables)?;
+        self.configuration
+            .fragments()
+            .try_for_each(|fragment| inputs.add_named_by_config(fragment.text()))?;
+        if self.configuration.is_empty() {
+            inputs.add_named_by_config(&limits::read(&self.config_file, limits::TEXT).unwrap_or_default())?;
+        }
+        self.prepared_kernel.iter().try_for_each(|folder| inputs.add_prepared_kernel(folder))?;
+        if let Some(external) = &self.external {
+            let exported = self
+                .environment
+                .iter()
+                .filter(|(name, _)| external.reads(OsStr::from_bytes(name)) && *name != "PATH");
+            inputs.add_named_by_variables(&Vec::from_iter(
+                exported.map(|(name, value)| [name, &value[..]].join(&b'=').into()),
+            ))?;
+            external
+                .project
+                .absolute
+                .iter()
+                .try_for_each(|path| inputs.add_word(path.as_os_str().as_bytes()))?;
+            external.repository.iter().for_each(|folder| _ = self.mounts.show(REPOSITORY, folder));
+        }
+        self.copies = inputs.mount(&mut self.mounts)?;
+        let config_targets = settings.config.iter().map(|item| item.as_os_str().as_bytes());
+        let mut all_targets = self.targets.iter().map(|target| &target[..]).chain(config_targets);
+        if settings.variable("LSMOD").is_none() && all_targets.any(goals::reads_loaded_modules) {
+            self.variables.push(inputs::add_loaded_modules(&mut self.mounts)?);
+        }
+        Ok(())
+    }
+
+    /// Says whether the outputs go into the base tree, as those of a make without `O=` do.
+    pub(crate) fn is_in_tree(&self) -> bool {
+        self.root() == self.sources().base()
     }
 
     /// Returns the canonical path of the object tree.
@@ -105,8 +197,32 @@ impl BuildSpec {
     }
 
     pub(crate) fn has_config(&self) -> bool {
-        !self.configuration.is_empty() || self.root().join(CONFIG).symlink_metadata().is_ok()
+        !self.configuration.is_empty() || self.config_file.symlink_metadata().is_ok()
     }
+}
+
+/// Returns the merged source tree, if make could build it.
+fn checked_sources(settings: &Settings, prepared_kernel: Option<&Path>, store: &Path) -> Result<Merged> {
+    let mut sources = settings.sources(store)?;
+    match prepared_kernel {
+        Some(folder) if !(settings.shadows.is_empty() && settings.config.is_empty()) => Err(Error::input(
+            format_args!("the kernel in {} cannot be given shadows or a configuration", folder.display()),
+            "it is built already, and a module is built against it as it is",
+            "drop --shadow and --config, or name a clean source tree with -C",
+        )),
+        Some(_) => Ok(sources),
+        None => {
+            sources.translate(settings.variable("ARCH"))?;
+            kbuild::check_source(&sources)?;
+            Ok(sources)
+        }
+    }
+}
+
+/// Says whether a variable is read by some of `targets`, and not by the build of the kernel that they work on.
+fn is_only_for(targets: &[BString], variable: &[u8]) -> bool {
+    let readers = variable.split_str("=").next().and_then(goals::readers);
+    readers.is_some_and(|reads| targets.iter().any(|target| reads(target)))
 }
 
 /// Refuses an object tree that is one of the source `trees`, or part of the store.

@@ -82,6 +82,8 @@ pub(crate) struct Recorder<'a> {
     /// The command may have made or removed a link, so the stage's tree no longer tells where its paths
     /// lead.
     relinked: bool,
+    /// The names at the top of `/tmp` that the command has made. Any other might be a file of the host's.
+    temporaries: FxHashSet<Vec<u8>>,
     /// The path of `autoconf.h`.
     header: ViewPath,
     /// Only the preprocessor has read `autoconf.h`, and on no source that the command generated. The
@@ -131,6 +133,7 @@ impl<'a> Recorder<'a> {
             opened_to_write: Vec::new(),
             guarded: BTreeSet::new(),
             relinked: false,
+            temporaries: FxHashSet::default(),
             header: ViewPath::in_objects(symbols::HEADER),
             only_preprocessed: true,
             uncacheable: None,
@@ -218,6 +221,7 @@ impl<'a> Recorder<'a> {
     /// Records one access, and returns the path that it led to once its links are resolved.
     pub(crate) fn access(&mut self, access: Access<'_>, caller: &dyn Witness) -> Option<Vec<u8>> {
         let path = self.resolve(access, caller)?;
+        let path = self.shown_in_tmp(&path).unwrap_or(path);
         let is_first_program = access.kind == Use::Execute && !std::mem::replace(&mut self.has_started, true);
         if self.is_narrowed && !is_first_program {
             self.has_escaped |=
@@ -329,7 +333,25 @@ impl<'a> Recorder<'a> {
         })
     }
 
+    /// If `path` is in `/tmp` only because the build was given it as an input, returns where the view has it.
+    fn shown_in_tmp(&self, path: &[u8]) -> Option<Vec<u8>> {
+        let (top, shown) = (path::shown_in_tmp(path::top_of_tmp(path)?)?, path::shown_in_tmp(path)?);
+        (self.view.node(&top) != Node::Absent).then_some(shown)
+    }
+
+    /// Notes a lookup in `/tmp` of something that the command has not made. It would find that if it were an input.
+    fn access_tmp(&mut self, path: &[u8], kind: Use) {
+        let Some(top) = path::top_of_tmp(path).filter(|top| !self.temporaries.contains(*top)) else { return };
+        match kind {
+            Use::Stat | Use::Read | Use::Execute | Use::List => {
+                path::shown_in_tmp(path).inspect(|shown| self.see(shown, Depth::Size));
+            }
+            _ => drop(self.temporaries.insert(top.to_vec())),
+        }
+    }
+
     fn access_outside(&mut self, path: &[u8], kind: Use) {
+        self.access_tmp(path, kind);
         match kind {
             Use::List => self.list(path),
             Use::Read | Use::Execute => self.see(path, Depth::Content),
@@ -364,6 +386,9 @@ impl<'a> Recorder<'a> {
 
     /// Returns the target of `path` if it is a link now, and observes that link.
     fn link(&mut self, path: &[u8], caller: &dyn Witness) -> Option<Vec<u8>> {
+        if let Some(shown) = self.shown_in_tmp(path) {
+            return Some(shown);
+        }
         let target = if self.relinked && (path::within(path, OBJECTS) || path::within(path, b"/tmp")) {
             caller.read_link(self.view, path)?
         } else if is_sandbox_own(path) {

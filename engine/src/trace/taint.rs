@@ -73,11 +73,14 @@ impl Taint {
 }
 
 /// Says whether a path outside `/obj` is a secret that the build was given, or a private key in a source
-/// tree.
+/// tree or among the inputs.
 pub(crate) fn is_secret_input(view: &View<'_>, path: &[u8]) -> bool {
     let is_key = || {
         let content = view.snapshot().read(&view.snapshot().get(path), limits::SECRET).unwrap_or_default();
         secrets::has_private_key(&content)
     };
-    path::within(path, secrets::FOLDER.as_bytes()) || secrets::may_be_key_file(path) && is_key()
+    // A configuration may name a signing key of any name.
+    let is_own_file = || view.snapshot().is_input(path) && !path.ends_with(b".h");
+    path::within(path, secrets::FOLDER.as_bytes())
+        || (secrets::may_be_key_file(path) || is_own_file()) && is_key()
 }

@@ -81,6 +81,11 @@ impl<'a> Snapshot<'a> {
         self.known.write().entry(known.path.clone()).or_insert(Arc::new(known)).clone()
     }
 
+    /// Says whether `path` is one of the user's own files from outside the trees.
+    pub(crate) fn is_input(&self, path: &[u8]) -> bool {
+        self.mounts.inputs.iter().any(|input| path::within(path, input))
+    }
+
     fn look(&self, path: &[u8]) -> (Node, OnHost) {
         let Some((parent, name)) = path::split(path) else { return (Node::Folder, None) };
         // No system call takes a longer path, and one from a damaged record must not make this recurse

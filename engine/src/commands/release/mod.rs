@@ -120,6 +120,7 @@ fn assemble(
         let (name, host) =
             (provenance::escape(path::split(path).unwrap_or_default().1), build.out().host(path));
         kernel.file(build, path)?;
+        let host = if name == CONFIG { spec.config_file.clone() } else { host };
         fs::copy(&host, folder.join(&name)).map_err(Error::writing(folder))?;
         refuse_secret(&secrets, &folder.join(&name), &name)?;
         names.push(name);

@@ -81,7 +81,7 @@ pub(crate) fn verify_release(
         return Ok(Report { damaged, ..Report::default() });
     }
     let (settings, variables) = settings_of(folder, &release, own).map_err(refuse)?;
-    let outcome = run::build(session, &settings, reporter);
+    let outcome = run::build(session, &settings, &Default::default(), reporter);
     outcome
         .error
         .filter(|error| outcome.actions.is_empty() || matches!(error, Error::Interrupted))

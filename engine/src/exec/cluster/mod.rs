@@ -12,7 +12,7 @@ pub(crate) mod worker;
 
 use std::time::Instant;
 
-use bstr::{BString, ByteSlice};
+use bstr::BString;
 use kbh_rules::command::Kind;
 use kbh_rules::limits;
 use kbh_sandbox::Access;
@@ -51,7 +51,8 @@ pub(super) fn run<'a>(context: ExecContext<'a>, task: Task<'_>) -> Result<Remote
         // A worker has its own processor and its own `/tmp`, and gives the inputs modes of its own.
         || !task.ignores_attributes()
         || task.asks_for_native()
-        || context.shared_tmp.is_some() && task.command.text().contains_str("/tmp")
+        || kbh_rules::command::names_private_folder(task.command.text())
+        || view.node(kbh_sandbox::SHOWN_TMP.as_bytes()) != Node::Absent
         || task.request.origin != Origin::Recipe
         || context.privacy_of(task.environment) != Privacy::Open
     {

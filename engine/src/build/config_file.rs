@@ -1,0 +1,97 @@
+//! Replaces the user's configuration file, and keeps what it held where the user will look for that.
+
+use std::fs;
+use std::io::Write;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use kbh_store::Digest;
+
+use crate::build::Build;
+use crate::model::error::{Error, Result};
+use crate::model::path::{CONFIG, FORMER_CONFIG, ViewPath};
+use crate::model::report::Reporter;
+use crate::objtree::ledger::Ledger;
+use crate::objtree::{free_name_beside, move_aside};
+use crate::settings::canonical;
+
+/// Makes `text`, which a build has come to, the configuration.
+pub(super) fn deliver(build: &Build<'_>, text: &[u8]) -> Result<()> {
+    let (spec, out, file) = (build.spec(), build.out(), &build.spec().config_file);
+    let found = fs::read(file).ok();
+    if found.as_deref() == Some(text) {
+        return Ok(());
+    }
+    let discarding = spec.configuration.lone_fragment().filter(|first| {
+        found.is_some() && canonical(first.path()) != canonical(file) && !began_last_list(build, first.path())
+    });
+    if let Some(fragment) = discarding {
+        let (fragment, file) = (fragment.path().display(), file.display());
+        build.reporter().warning(&format!(
+            "{fragment} is laid over Kconfig's defaults, and not over {file}; to merge the two, give --config {file} before it"
+        ));
+    }
+    let is_kbhs = found.is_some_and(|found| Some(Digest::of(&found)) == out.owned.read().config);
+    // What kbh wrote can be made again, so it does not add to a row of files that the user saved.
+    let is_saved_already = || free_name_beside(file) != file.with_added_extension("saved");
+    if spec.manner.as_make
+        || *file != out.root.join(CONFIG)
+        || is_kbhs && discarding.is_some() && is_saved_already()
+    {
+        return keep_as_users(build, text).map(drop);
+    }
+    if file.symlink_metadata().is_ok() && (!is_kbhs || discarding.is_some()) {
+        move_aside(file, build.reporter())?;
+    }
+    write(file, text)?;
+    out.owned.write().config = Some(Digest::of(text));
+    out.save_owned()
+}
+
+/// Says whether the object tree's last build had a `--config` list that began with `fragment` too.
+fn began_last_list(build: &Build<'_>, fragment: &Path) -> bool {
+    let root = build.spec().root();
+    let last = Ledger::find(root).ok().flatten().and_then(|ledger| ledger.last);
+    last.is_some_and(|last| {
+        last.saved_settings.open(root).settings.config.first() == std::path::absolute(fragment).ok().as_ref()
+    })
+}
+
+/// Makes `text` the configuration as Kconfig would, with the former one kept under the same name and `.old`. From
+/// now on both count as the user's own. Returns whether it changed.
+pub(crate) fn keep_as_users(build: &Build<'_>, text: &[u8]) -> Result<bool> {
+    let (out, file) = (build.out(), &build.spec().config_file);
+    let old = fs::read(file).ok();
+    if old.as_deref() == Some(text) {
+        return Ok(false);
+    }
+    if *file == out.root.join(CONFIG) {
+        let mut owned = out.owned.write();
+        owned.config = None;
+        owned.paths.remove(&ViewPath::in_objects(FORMER_CONFIG));
+        drop(owned);
+        out.save_owned()?;
+    }
+    if build
+        .spec()
+        .variables
+        .iter()
+        .any(|word| word.starts_with(b"KCONFIG_OVERWRITECONFIG=") && !word.ends_with(b"="))
+    {
+        // This keeps a link, which is what the variable is for.
+        return fs::write(file, text).map(|()| true).map_err(Error::writing(file));
+    }
+    old.map_or(Ok(()), |old| write(&file.with_added_extension("old"), &old))?;
+    write(file, text).map(|()| true)
+}
+
+/// Replaces a file of the user's in one step.
+fn write(file: &Path, text: &[u8]) -> Result<()> {
+    let replace = || {
+        let mut new = tempfile::NamedTempFile::new_in(file.with_file_name(""))?;
+        new.write_all(text)?;
+        new.as_file().set_permissions(fs::Permissions::from_mode(0o644))?;
+        new.persist(file).map(drop).map_err(|failure| failure.error)
+    };
+    replace().map_err(Error::writing(file))
+}

@@ -1,0 +1,21 @@
+//! How one run goes about a build. Unlike the settings, none of this is remembered for the next command.
+
+use std::ffi::OsString;
+
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Manner {
+    /// The run stands in for make. Outputs go where make puts them, and stay until `clean` removes them. With
+    /// `M=`, the kernel is taken as it is.
+    pub as_make: bool,
+    /// Only what `make -s` prints is shown.
+    pub is_silent: bool,
+    /// Every action is executed, whatever the store holds, as with `make -B`.
+    pub executes_all: bool,
+    /// Nothing reaches the object tree, and its ledger is left as it is.
+    pub keeps_nothing: bool,
+    /// Options, such as `-n`, that make itself is given for the user's targets.
+    pub options: Vec<OsString>,
+    /// The user's environment. A module's build gets those of these variables that its Makefiles name.
+    pub exported: Vec<(OsString, OsString)>,
+}
