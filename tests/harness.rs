@@ -85,13 +85,23 @@ impl Space {
             command.env_remove(name);
         }
         command.current_dir(self.path("")).env("KBH_STORE", self.path("store")).stdin(Stdio::null());
-        command.env_remove("SOURCE_DATE_EPOCH").env_remove("KBUILD_OBJTREE");
+        for name in ["SOURCE_DATE_EPOCH", "KBUILD_OBJTREE", "ARCH", "CROSS_COMPILE", "MAKEFLAGS", "MAKELEVEL"]
+        {
+            command.env_remove(name);
+        }
         command
     }
 
     #[track_caller]
     pub(crate) fn sh(&self, script: &str) -> String {
         Run::of(self.command("sh").args(["-ec", script]).output().unwrap()).ok().stdout
+    }
+
+    /// Runs a script that may fail, in which `kbh` is a command.
+    pub(crate) fn try_sh(&self, script: &str) -> Run {
+        let path =
+            format!("{}:{}", Path::new(KBH).parent().unwrap().display(), std::env::var("PATH").unwrap());
+        Run::of(self.command("sh").args(["-ec", script]).env("PATH", path).output().unwrap())
     }
 
     pub(crate) fn kbh(&self, arguments: &[&str]) -> Run {

@@ -19,7 +19,9 @@ use clap::Parser;
 use kbh_engine::Problem;
 
 use args::{Arguments, Command};
-use commands::{build, doctor, install, interactive, keys, manual, query, release, store, trees, verify};
+use commands::{
+    build, doctor, install, interactive, keys, make, manual, query, release, store, trees, verify,
+};
 use output::{exit, log, terminal};
 
 /// Planning decodes millions of short paths on many threads, which is glibc's allocator at its worst.
@@ -27,9 +29,9 @@ use output::{exit, log, terminal};
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn run(command: Command) -> anyhow::Result<u8> {
-    log::start()?;
     match command {
         Command::Build(arguments) => build::run(&arguments),
+        Command::Make { words, .. } => make::run(&words, false),
         Command::Query(query) => query::run(&query).map(|()| 0),
         Command::Menuconfig(arguments) => interactive::edit_config(&arguments, "menuconfig"),
         Command::Nconfig(arguments) => interactive::edit_config(&arguments, "nconfig"),
@@ -51,7 +53,18 @@ fn run(command: Command) -> anyhow::Result<u8> {
 
 fn main() -> ExitCode {
     kbh_engine::serve_if_asked();
-    ExitCode::from(run(Arguments::parse().command).unwrap_or_else(|error| {
+    let words = Vec::from_iter(std::env::args_os());
+    // make's command line follows rules of its own, so clap never sees it.
+    ExitCode::from(match &words[..] {
+        [program, rest @ ..] if make::is_make(program) => exit::as_make(exit_code(|| make::run(rest, true))),
+        [_, command, rest @ ..] if command == "make" => exit::as_make(exit_code(|| make::run(rest, false))),
+        _ => exit_code(|| run(Arguments::parse_from(args::without_bare_jobs(&words)).command)),
+    })
+}
+
+/// Runs a command, and prints its error if it has one.
+fn exit_code(command: impl FnOnce() -> anyhow::Result<u8>) -> u8 {
+    log::start().map_err(Into::into).and_then(|()| command()).unwrap_or_else(|error| {
         if error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) {
             return 0;
         }
@@ -61,5 +74,5 @@ fn main() -> ExitCode {
             None if error.is::<Problem>() => exit::BAD_INPUT,
             None => exit::BAD_MACHINE,
         }
-    }))
+    })
 }

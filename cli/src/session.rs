@@ -2,7 +2,7 @@
 
 use std::num::NonZeroU16;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use anyhow::Result;
 use indicatif::BinaryBytes;
@@ -12,6 +12,9 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::output::exit;
 use crate::output::terminal::{WARNING, print_error};
+
+/// The session that a signal is to stop. `kbh make` opens one for each of its steps.
+static CURRENT: Mutex<Option<Weak<Session>>> = Mutex::new(None);
 
 pub(crate) fn options(store: PathBuf, jobs: Option<NonZeroU16>) -> Options {
     let cores = || std::thread::available_parallelism().map_or(1, usize::from);
@@ -29,11 +32,13 @@ pub(crate) fn open(options: Options) -> Result<Arc<Session>> {
 
 pub(crate) fn open_with(options: Options, remote: Remote) -> Result<Arc<Session>> {
     let session = Arc::new(Session::open_with(options, remote)?);
+    if CURRENT.lock().unwrap_or_else(PoisonError::into_inner).replace(Arc::downgrade(&session)).is_some() {
+        return Ok(session);
+    }
     let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM])?;
-    let interrupted = Arc::downgrade(&session);
     std::thread::spawn(move || {
         for _ in signals.forever() {
-            match interrupted.upgrade() {
+            match CURRENT.lock().unwrap_or_else(PoisonError::into_inner).as_ref().and_then(Weak::upgrade) {
                 Some(session) => session.interrupt(),
                 None => std::process::exit(exit::INTERRUPTED.into()),
             }

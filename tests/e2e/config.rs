@@ -44,4 +44,31 @@ fn the_users_config_is_input_and_is_never_lost() {
     space.write("b.config", "CONFIG_B=m\n");
     space.build(&["--config", "b.config"]);
     assert!(space.exists("out/.config.saved") && !space.exists("out/.config.saved-2"));
+    assert_eq!(space.read("out/.config.old"), "CONFIG_A=y\n");
+}
+
+#[test]
+fn a_lone_fragment_that_discards_the_configuration_says_so_once() {
+    let space = tree();
+    space.build(&["--config", "tinyconfig"]);
+    space.write("b.config", "CONFIG_B=m\n");
+    space
+        .build(&["--config", "b.config"])
+        .fails(0, &["warning: b.config is laid over Kconfig's defaults", ".config.saved"]);
+    assert_eq!(space.read("out/.config.saved"), "CONFIG_A=y\n");
+    space.write("b.config", "CONFIG_B=y\n");
+    assert!(!space.build(&["--config", "b.config"]).stderr.contains("warning"));
+}
+
+#[test]
+fn a_compressed_configuration_is_read() {
+    let space = tree();
+    for program in ["gzip", "bzip2", "xz", "zstd"] {
+        space.sh(&format!(
+            "echo 'CONFIG_A=\"{program}\" # packed' | {program} > packed; head -c 20 packed > cut"
+        ));
+        assert!(!space.build(&["--config", "packed"]).stderr.contains("warning"));
+        assert_eq!(space.read("out/used"), format!("CONFIG_A=\"{program}\"\n"));
+        space.try_build(&["--config", "cut"]).fails(2, &["cannot unpack cut"]);
+    }
 }

@@ -1,6 +1,7 @@
 //! `kbh build`, which runs the variants under one session and says how they went, and `kbh clean`.
 
 use std::collections::HashMap;
+use std::ffi::OsString;
 use std::path::PathBuf;
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicUsize;
@@ -8,11 +9,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use anyhow::Result;
-use kbh_engine::{Counts, Error, Installation, Options, Outcome, Problem, Reporter, Session};
+use indicatif::ProgressBar;
+use kbh_engine::{
+    Counts, Error, Installation, Manner, Options, Outcome, Problem, Reporter, Session, Throttle,
+};
 use serde_json::json;
 
 use crate::args::{Build, Place};
 use crate::commands::install;
+use crate::config::settings::{Exports, Wishes};
 use crate::config::variant::Variant;
 use crate::config::{environment, remote, settings};
 use crate::output::terminal::{self, Shorten, Terminal, print_error};
@@ -24,12 +29,35 @@ pub(crate) fn run(arguments: &Build) -> Result<u8> {
     // The summary is written at once. A bad path is then reported early, and an old summary cannot outlive
     // a failed start.
     write_summary(arguments, &summary(&[Outcome::default()], Counts::default()))?;
-    let (variants, store) = settings::for_build(&arguments.inputs, &arguments.words, arguments.all, false)?;
-    let installations: Vec<_> = variants.iter().map(|variant| Installation::of(&variant.settings)).collect();
-    if installations.iter().all(Installation::is_empty) {
-        return build(arguments, &variants, store);
+    let exported =
+        if arguments.silent || install::is_first_step() { Exports::Silent } else { Exports::Named };
+    let wishes = Wishes { all: arguments.all, exported, ..Wishes::default() };
+    let (variants, store) = settings::for_build(&arguments.inputs, &arguments.words, wishes)?;
+    let mut manner = Manner::default();
+    manner.is_silent = arguments.silent;
+    Job { arguments, variants, store, manner, throttle: Throttle::default() }.run(&install::own_arguments())
+}
+
+/// The builds that one command line asks for, with everything worked out.
+pub(crate) struct Job<'a> {
+    pub(crate) arguments: &'a Build,
+    pub(crate) variants: Vec<Variant>,
+    pub(crate) store: PathBuf,
+    pub(crate) manner: Manner,
+    pub(crate) throttle: Throttle,
+}
+
+impl Job<'_> {
+    /// Builds, installs what the targets install, and returns the exit code. `command` are the arguments with
+    /// which another kbh would do this job.
+    pub(crate) fn run(self, command: &[OsString]) -> Result<u8> {
+        let installations: Vec<_> =
+            self.variants.iter().map(|variant| Installation::of(&variant.settings)).collect();
+        if self.manner.keeps_nothing || installations.iter().all(Installation::is_empty) {
+            return build(self);
+        }
+        install::in_two_steps(&self.variants[0].settings.out.clone(), &installations, command, || build(self))
     }
-    install::in_two_steps(&variants[0].settings.out, &installations, || build(arguments, &variants, store))
 }
 
 pub(crate) fn clean(place: &Place) -> Result<()> {
@@ -40,7 +68,7 @@ pub(crate) fn clean(place: &Place) -> Result<()> {
     Ok(())
 }
 
-fn build(arguments: &Build, variants: &[Variant], store: PathBuf) -> Result<u8> {
+fn build(Job { arguments, variants, store, manner, throttle }: Job<'_>) -> Result<u8> {
     let (start, limit) = (Instant::now(), environment::store_limit()?);
     let options = session::options(store, arguments.inputs.jobs);
     let jobs = options.jobs;
@@ -50,7 +78,8 @@ fn build(arguments: &Build, variants: &[Variant], store: PathBuf) -> Result<u8> 
         Options { keep_going: arguments.keep_going, replan: arguments.replan, ..options },
         remote,
     )?;
-    let outcomes = build_all(&session, variants, jobs, arguments.verbose);
+    session.obey(throttle);
+    let outcomes = build_all(&session, &variants, &manner, jobs, arguments.verbose);
     session.finish().iter().for_each(|warning| Terminal::plain().warning(warning));
     if outcomes.iter().all(|outcome| outcome.error.is_none()) {
         session::keep_below(&session, limit);
@@ -60,7 +89,7 @@ fn build(arguments: &Build, variants: &[Variant], store: PathBuf) -> Result<u8> 
     traffic.iter().for_each(|traffic| total["remote"] = json!(**traffic));
     if variants[0].name.is_some() {
         let shared = shared(&outcomes);
-        print_table(variants, &outcomes, &shared);
+        print_table(&variants, &outcomes, &shared);
         let rows = variants.iter().zip(&outcomes).zip(shared).map(|((variant, outcome), shared)| {
             let outcome = std::slice::from_ref(outcome);
             let mut row = summary(outcome, count(outcome));
@@ -71,7 +100,7 @@ fn build(arguments: &Build, variants: &[Variant], store: PathBuf) -> Result<u8> 
         total["variants"] = rows.collect();
     }
     write_summary(arguments, &total)?;
-    if outcomes.iter().any(|outcome| outcome.error.is_none()) {
+    if !manner.is_silent && !manner.keeps_nothing && outcomes.iter().any(|outcome| outcome.error.is_none()) {
         if let Some(traffic) = traffic.filter(|traffic| traffic::is_any(traffic)) {
             print_error(format_args!("kbh: servers: {}", traffic::describe(&traffic)));
         }
@@ -83,13 +112,19 @@ fn build(arguments: &Build, variants: &[Variant], store: PathBuf) -> Result<u8> 
     Ok(outcomes.iter().map(code).max().unwrap_or(0))
 }
 
-fn build_all(session: &Session, variants: &[Variant], jobs: usize, verbose: bool) -> Vec<Outcome> {
+fn build_all(
+    session: &Session,
+    variants: &[Variant],
+    manner: &Manner,
+    jobs: usize,
+    verbose: bool,
+) -> Vec<Outcome> {
     let is_many = variants.len() > 1;
     // A folder that appeared in a source tree in mid-build would count as a change to it.
     for variant in variants.iter().filter(|_| is_many) {
         let _ = std::fs::create_dir_all(&variant.settings.out);
     }
-    let bar = terminal::progress_bar();
+    let bar = if manner.is_silent { ProgressBar::hidden() } else { terminal::progress_bar() };
     let (next, outcomes) = (AtomicUsize::new(0), Vec::from_iter(variants.iter().map(|_| OnceLock::new())));
     let work = || {
         while let Some((variant, result)) = variants.iter().zip(&outcomes).nth(next.fetch_add(1, Relaxed)) {
@@ -101,11 +136,11 @@ fn build_all(session: &Session, variants: &[Variant], jobs: usize, verbose: bool
                 .unwrap_or_default();
             let shorten: Option<Shorten> = match verbose {
                 true => Some(|whole| whole),
-                false => variant.is_verbose().then_some(kbh_engine::unwrapped),
+                false => (variant.is_verbose() && !manner.is_silent).then_some(kbh_engine::unwrapped),
             };
             let terminal =
                 Terminal { bar: bar.clone(), prefix, verbose: shorten, explains: verbose, is_quiet: false };
-            let outcome = result.get_or_init(|| session.build(&variant.settings, &terminal));
+            let outcome = result.get_or_init(|| session.build_with(&variant.settings, manner, &terminal));
             match &outcome.error {
                 Some(Error::Interrupted) => terminal.line("kbh: interrupted"),
                 Some(error) => terminal.line(format_args!("{}: {error}", terminal::ERROR)),

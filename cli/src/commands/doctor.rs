@@ -7,6 +7,7 @@ use kbh_engine::Settings;
 use kbh_engine::doctor::{self, Verdict};
 
 use crate::args::Doctor;
+use crate::config::exported::Exported;
 use crate::config::{environment, settings};
 use crate::output::exit;
 
@@ -18,7 +19,7 @@ pub(crate) fn run(arguments: &Doctor) -> Result<u8> {
     }
     settings::only_variables(&arguments.words)?;
     let settings = Settings {
-        variables: arguments.words.clone(),
+        variables: [Exported::find(&[], &arguments.words).take(false), arguments.words.clone()].concat(),
         tools: arguments.tools.tools.clone(),
         toolchain: arguments.tools.toolchain.clone(),
         ..Settings::default()

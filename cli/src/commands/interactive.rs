@@ -5,16 +5,21 @@ use kbh_engine::query::Inquiry;
 use kbh_engine::{Reporter, Settings};
 
 use crate::args::{Dialogue, Shell};
-use crate::config::settings;
+use crate::config::settings::{self, Inherits, Wishes};
 use crate::output::exit;
 use crate::output::terminal::{Terminal, print_error};
 use crate::session;
 
 pub(crate) fn edit_config(arguments: &Dialogue, target: &str) -> Result<u8> {
     settings::only_variables(&arguments.words)?;
-    let (variants, store) = settings::for_build(&arguments.inputs, &arguments.words, false, true)?;
+    let words = [&arguments.words[..], &[target.into()]].concat();
+    let (variants, store) = settings::for_build(
+        &arguments.inputs,
+        &words,
+        Wishes { inherits: Inherits::Always, ..Wishes::default() },
+    )?;
     let mut settings = Settings { targets: Vec::new(), ..settings::only(variants)? };
-    let file = settings.out.join(".config");
+    let file = settings.config_file();
     let has_own_list = settings.config.len() > arguments.inputs.config.len();
     // A variant's `config` list is not applied again, because it would undo what the user saved the last
     // time.

@@ -5,6 +5,7 @@ pub(crate) mod doctor;
 pub(crate) mod install;
 pub(crate) mod interactive;
 pub(crate) mod keys;
+pub(crate) mod make;
 pub(crate) mod manual;
 pub(crate) mod query;
 pub(crate) mod release;

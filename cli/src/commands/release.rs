@@ -6,6 +6,7 @@ use anyhow::Result;
 use kbh_engine::{LastBuild, release};
 
 use crate::args::{Inputs, Release};
+use crate::config::settings::{Exports, Wishes};
 use crate::config::{environment, settings};
 use crate::output::exit;
 use crate::output::terminal::{Terminal, print_error};
@@ -16,9 +17,10 @@ pub(crate) fn run(Release { folder, words, inputs }: &Release) -> Result<u8> {
     release::check_free(folder)?;
     let (late, early): (Vec<_>, Vec<_>) =
         words.iter().cloned().partition(|word| release::is_for_modules(word));
-    let (variants, store) = settings::for_build(inputs, &early, false, false)?;
-    let (mut settings, limit, builds) =
-        (settings::only(variants)?, environment::store_limit()?, describes_a_build(inputs, &early));
+    let builds = describes_a_build(inputs, &early);
+    let exported = if builds { Exports::Named } else { Exports::Unread };
+    let (variants, store) = settings::for_build(inputs, &early, Wishes { exported, ..Wishes::default() })?;
+    let (mut settings, limit) = (settings::only(variants)?, environment::store_limit()?);
     let mut options = session::options(store, inputs.jobs);
     if !builds {
         let last = LastBuild::of_kernel(&settings.out)?;
@@ -42,8 +44,8 @@ pub(crate) fn run(Release { folder, words, inputs }: &Release) -> Result<u8> {
 }
 
 fn describes_a_build(inputs: &Inputs, variables: &[OsString]) -> bool {
-    let Inputs { trees, config, tools, secret, stamp, .. } = inputs;
-    let has_lists = [&trees.shadow, config, &tools.tools, secret].iter().any(|list| !list.is_empty());
+    let Inputs { trees, config, tools, input, secret, stamp, .. } = inputs;
+    let has_lists = [&trees.shadow, config, &tools.tools, input, secret].iter().any(|list| !list.is_empty());
     let has_variables = variables.iter().any(|word| !word.as_encoded_bytes().starts_with(b"O="));
     has_lists
         || has_variables

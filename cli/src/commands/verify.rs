@@ -10,6 +10,7 @@ use serde_json::json;
 
 use crate::args::Verify;
 use crate::config::settings;
+use crate::config::settings::{Exports, Wishes};
 use crate::output::exit;
 use crate::output::terminal::{Terminal, count};
 use crate::session;
@@ -83,7 +84,14 @@ fn of_release(arguments: &Verify, folder: &Path, terminal: &Terminal) -> Result<
     settings::only_variables(&arguments.words)?;
     let (inputs, scratch) = (&arguments.inputs, tempfile::tempdir()?);
     let place = &inputs.trees.place;
-    let own = settings::only(settings::for_build(inputs, &arguments.words, false, false)?.0)?;
+    let own = settings::only(
+        settings::for_build(
+            inputs,
+            &arguments.words,
+            Wishes { exported: Exports::Unread, ..Wishes::default() },
+        )?
+        .0,
+    )?;
     let own = Settings { out: place.out.clone().unwrap_or_else(|| scratch.path().join("out")), ..own };
     let store = place.store.clone().unwrap_or_else(|| scratch.path().join("store"));
     let report =

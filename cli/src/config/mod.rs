@@ -1,9 +1,12 @@
 //! Turns the arguments, the environment and `kbh.toml` into what the engine is given.
 
 pub(crate) mod environment;
+pub(crate) mod exported;
 mod keys;
 mod project;
 pub(crate) mod remote;
+pub(crate) mod search_path;
 pub(crate) mod settings;
 mod stamp;
 pub(crate) mod variant;
+pub(crate) mod version;

@@ -45,6 +45,8 @@ struct Exclusion {
 struct Part {
     source: Option<PathBuf>,
     shadows: Vec<PathBuf>,
+    fuzz: Option<u8>,
+    inputs: Vec<PathBuf>,
     config: Vec<PathBuf>,
     variables: BTreeMap<String, Value>,
     targets: Vec<String>,
@@ -206,6 +208,8 @@ impl Source<'_> {
             settings.targets.extend(part.targets.iter().map(Into::into));
             variables.extend(&part.variables);
             part.secrets.iter().for_each(|file| settings.add_secret(&beside(file)));
+            part.inputs.iter().for_each(|path| settings.add_input(&beside(path)));
+            part.fuzz.into_iter().for_each(|lines| settings.set_fuzz(lines));
             stamp = part.stamp.unwrap_or(stamp);
         }
         let assignment = |(name, value): (_, &Value)| match value {

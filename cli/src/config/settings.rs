@@ -6,10 +6,11 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use kbh_engine::{LastBuild, Problem, Settings};
+use kbh_engine::{LastBuild, Problem, Settings, goals, kbuild};
 
 use crate::args::{Inputs, Place, Trees};
 use crate::config::environment::{self, path_in};
+use crate::config::exported::{Exported, OUTPUT};
 use crate::config::variant::{DEFAULT_OUT, Variant};
 use crate::config::{project, stamp};
 
@@ -20,17 +21,45 @@ pub(crate) fn last_store(place: &Place, out: &Path) -> Result<PathBuf, kbh_engin
     place.store.clone().map_or_else(|| LastBuild::of_any(out).map(|last| last.store), Ok)
 }
 
+/// What a command wants of [`for_build`], beyond what the user typed.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Wishes {
+    /// Every variant of `kbh.toml` is meant.
+    pub(crate) all: bool,
+    pub(crate) inherits: Inherits,
+    pub(crate) exported: Exports,
+}
+
+/// When the settings that are not given are taken from the object tree's last build.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Inherits {
+    /// For `M=`, and for a target that works on a built kernel.
+    #[default]
+    ForKernel,
+    Always,
+    /// Only the shadows are taken, since make remembers no variable.
+    Shadows,
+}
+
+/// What becomes of Kbuild's variables in the environment, unless `--pure` or a variant has them ignored.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Exports {
+    /// They count, and a line names them.
+    #[default]
+    Named,
+    Silent,
+    /// The command repeats a build that was described in full elsewhere.
+    Unread,
+}
+
 /// Returns the variants that `inputs` and make's `words` describe, and their store.
-///
-/// With `goes_on`, or for a target that works on a built kernel, whatever is not given is taken from the
-/// object tree's last build.
 pub(crate) fn for_build(
     inputs: &Inputs,
     words: &[OsString],
-    all: bool,
-    goes_on: bool,
+    wishes: Wishes,
 ) -> Result<(Vec<Variant>, PathBuf), Problem> {
     let mut given = Given::new(&inputs.trees.place, Some(&inputs.trees))?;
+    given.is_pure = inputs.pure;
     let (mut targets, mut variables) = (Vec::new(), Vec::new());
     for word in words {
         let bytes = word.as_bytes();
@@ -44,26 +73,45 @@ pub(crate) fn for_build(
             Some(_) => variables.push(word.clone()),
         }
     }
-    let names_source = inputs.trees.source.is_some() || given.numbered.contains_key(&0);
-    let (mut variants, mut own_store) = (given.resolve(all)?, inputs.trees.place.store.clone());
+    let is_object_tree = given.take_object_tree_for_source();
+    let names_source = given.source.is_some() || given.numbered.contains_key(&0);
+    // The object tree is chosen already if a flag or a word names it.
+    let outranked = Vec::from_iter(
+        (given.out.is_some() || inputs.trees.place.out.is_some()).then(|| OsString::from(OUTPUT)),
+    );
+    let (mut variants, mut own_store) = (given.resolve(wishes.all)?, inputs.trees.place.store.clone());
     for Variant { name, settings, stamp } in &mut variants {
+        if !targets.is_empty() {
+            settings.targets.clone_from(&targets);
+        }
+        let exported =
+            Exported::find(&settings.targets, &[&settings.variables[..], &variables, &outranked].concat());
+        match wishes.exported {
+            Exports::Unread => {}
+            _ if inputs.pure => exported.ignore("--pure", &settings.targets)?,
+            _ if name.is_some() => exported.ignore("a variant of kbh.toml", &settings.targets)?,
+            mode => settings.variables.extend(exported.take(mode == Exports::Silent)),
+        }
         inputs.secret.iter().for_each(|file| settings.add_secret(file));
+        inputs.input.iter().for_each(|path| settings.add_input(path));
         settings.config.extend_from_slice(&inputs.config);
         settings.variables.extend_from_slice(&variables);
         settings.tools.splice(0..0, inputs.tools.tools.iter().cloned());
         settings.toolchain = inputs.tools.toolchain.clone().or(settings.toolchain.take());
         settings.source_date_epoch = env::var_os("SOURCE_DATE_EPOCH");
-        if !targets.is_empty() {
-            settings.targets.clone_from(&targets);
-        }
-        let needs_kernel =
-            settings.external_module().is_some() || targets.iter().any(|target| target == "modules_install");
-        if let Some(last) =
-            (goes_on || needs_kernel).then(|| LastBuild::of_kernel(&settings.out).ok()).flatten()
-        {
+        let works_on_kernel = |target: &OsString| {
+            target == "modules_install" || !names_source && goals::works_on_kernel(target.as_bytes())
+        };
+        let goes_on = wishes.inherits != Inherits::ForKernel
+            || is_object_tree
+            || settings.external_module().is_some()
+            || targets.iter().any(works_on_kernel);
+        if let Some(last) = goes_on.then(|| LastBuild::of_kernel(&settings.out).ok()).flatten() {
             let is_same_source =
                 settings.source.canonicalize().ok() == last.settings.source.canonicalize().ok();
-            if is_same_source || name.is_none() && !names_source {
+            if is_same_source && wishes.inherits == Inherits::Shadows {
+                settings.keep_shadows_of(&last.settings);
+            } else if is_same_source || name.is_none() && !names_source {
                 own_store.get_or_insert(last.store);
                 inherit(settings, last.settings, name.is_some());
             }
@@ -124,12 +172,15 @@ struct Given<'a> {
     place: &'a Place,
     trees: Option<&'a Trees>,
     numbered: BTreeMap<u16, PathBuf>,
+    source: Option<PathBuf>,
     out: Option<PathBuf>,
+    is_pure: bool,
 }
 
 impl<'a> Given<'a> {
     fn new(place: &'a Place, trees: Option<&'a Trees>) -> Result<Self, Problem> {
-        let mut given = Self { place, trees, numbered: BTreeMap::new(), out: None };
+        let source = trees.and_then(|trees| trees.source.clone());
+        let mut given = Self { place, trees, numbered: BTreeMap::new(), source, out: None, is_pure: false };
         for (name, value) in
             env::vars_os().filter(|(name, _)| name.as_bytes().starts_with(TREE_VARIABLE.as_bytes()))
         {
@@ -152,7 +203,7 @@ impl<'a> Given<'a> {
                     )
                 })?;
             self.numbered.extend((!value.is_empty()).then(|| (number, value.into())));
-        } else if ["O", "KBUILD_OUTPUT", "KBUILD_OBJTREE"].contains(&&*name) {
+        } else if ["O", OUTPUT, "KBUILD_OBJTREE"].contains(&&*name) {
             if self.place.out.as_ref().is_some_and(|out| out != Path::new(value)) {
                 return Err(Problem::new(
                     "two object trees are named",
@@ -167,16 +218,36 @@ impl<'a> Given<'a> {
         Ok(true)
     }
 
+    /// If `-C` names an object tree of kbh's, as a module's Makefile does, takes it for that. Returns whether it did.
+    fn take_object_tree_for_source(&mut self) -> bool {
+        let is_object_tree = |folder: &mut PathBuf| {
+            self.place.out.is_none() && self.out.is_none() && LastBuild::of_any(folder).is_ok()
+        };
+        let Some(folder) = self.source.take_if(is_object_tree) else { return false };
+        self.out = Some(folder);
+        true
+    }
+
+    /// Returns the object tree for a command line that names none.
+    fn default_out(&self) -> PathBuf {
+        let exported = path_in("KBUILD_OBJTREE").or_else(|| path_in(OUTPUT).filter(|_| !self.is_pure));
+        // After `kbh make` without `O=`, the object tree is the source tree.
+        let is_here = self.source.is_none()
+            && !Path::new(DEFAULT_OUT).exists()
+            && Path::new(kbuild::STATE_FOLDER).is_dir();
+        exported.unwrap_or_else(|| if is_here { ".".into() } else { DEFAULT_OUT.into() })
+    }
+
     fn resolve(mut self, all: bool) -> Result<Vec<Variant>, Problem> {
-        let out = self.place.out.clone().or(self.out);
-        let source = self.trees.and_then(|trees| trees.source.clone());
+        let default_out = self.default_out();
+        let (out, source) = (self.place.out.clone().or(self.out), self.source);
         let mut variants = if all || !self.place.variant.is_empty() {
             project::select(&self.place.project, &self.place.variant)?
         } else {
             let settings = Settings {
                 source: self.numbered.remove(&0).unwrap_or_else(|| ".".into()),
                 shadows: self.numbered.into_values().collect(),
-                out: path_in("KBUILD_OBJTREE").unwrap_or_else(|| DEFAULT_OUT.into()),
+                out: default_out,
                 ..Settings::default()
             };
             vec![Variant { name: None, settings, stamp: false }]
@@ -184,6 +255,7 @@ impl<'a> Given<'a> {
         let is_many = all || variants.len() > 1;
         for Variant { name, settings, .. } in &mut variants {
             settings.shadows.extend(self.trees.into_iter().flat_map(|trees| trees.shadow.clone()));
+            self.trees.and_then(|trees| trees.fuzz).into_iter().for_each(|lines| settings.set_fuzz(lines));
             if let Some(source) = &source {
                 settings.source.clone_from(source);
             }

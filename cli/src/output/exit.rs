@@ -10,6 +10,11 @@ pub(crate) const BAD_INPUT: u8 = 2;
 pub(crate) const BAD_MACHINE: u8 = 3;
 pub(crate) const INTERRUPTED: u8 = 130;
 
+/// Returns make's code for one of kbh's. make has only one for every kind of failure.
+pub(crate) fn as_make(code: u8) -> u8 {
+    if matches!(code, FAILED | BAD_MACHINE) { BAD_INPUT } else { code }
+}
+
 pub(crate) fn code_of(error: &Error) -> u8 {
     match error {
         Error::Input(_) => BAD_INPUT,

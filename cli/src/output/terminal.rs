@@ -30,6 +30,17 @@ pub(crate) fn print_error(text: impl Display) {
     let _ = io::stderr().write_all(format!("{text}\n").as_bytes());
 }
 
+/// Prints a line on standard error, unless this run of kbh has printed it before.
+pub(crate) fn say_once(text: impl Display) {
+    Some(text.to_string()).filter(|text| is_new(text)).inspect(|text| print_error(text));
+}
+
+/// Says whether `text` comes here for the first time. A command that takes several steps meets one cause in each.
+fn is_new(text: &str) -> bool {
+    static TOLD: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
+    TOLD.lock().unwrap_or_else(PoisonError::into_inner).insert(text.to_owned())
+}
+
 /// Puts a number before a noun, as in "1 file" and "2 files".
 pub(crate) fn count(number: impl Display, noun: &str) -> String {
     let number = number.to_string();
@@ -103,10 +114,7 @@ impl Reporter for Terminal {
     }
 
     fn warning(&self, text: &str) {
-        // Each warning is shown once. A command that builds, and then checks that the build is current,
-        // meets each cause twice.
-        static TOLD: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
-        if TOLD.lock().unwrap_or_else(PoisonError::into_inner).insert([&self.prefix, text].concat()) {
+        if is_new(&[&self.prefix, text].concat()) {
             self.line(format_args!("{WARNING}: {text}"));
         }
     }

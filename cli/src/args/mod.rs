@@ -1,5 +1,7 @@
 //! The command line, as typed. Help, the manual page and completions all come from here.
 
+pub(crate) mod make;
+
 use std::ffi::OsString;
 use std::num::{NonZeroU16, NonZeroUsize};
 use std::path::PathBuf;
@@ -15,12 +17,14 @@ use kbh_engine::Kind;
     version,
     after_help = "\
 Examples:
+  kbh make -j8 defconfig all
   kbh build -C linux --config defconfig
   kbh query why vmlinux
   kbh menuconfig
   sudo kbh install --prefix /
 
-Exit codes: 0 success, 1 the build or check failed, 2 wrong usage or input, 3 this machine cannot run it."
+Exit codes: 0 success, 1 the build or check failed, 2 wrong usage or input, 3 this machine cannot run it.
+`kbh make` has make's."
 )]
 pub(crate) struct Arguments {
     #[command(subcommand)]
@@ -40,6 +44,24 @@ Examples:
   kbh build --remote-cache grpcs://cache:8980 --trusted-key ci.key.pub
   kbh build --all")]
     Build(Box<Build>),
+    /// Stand in for GNU make, with its command line and its exit codes
+    #[command(after_help = "\
+It takes make's options, targets and variables, and also the long options of `kbh build`, such as --store, --shadow,
+--input and --remote-cache. $KBH_MAKEFLAGS may hold more of those. A tree that is not Kbuild's goes to the real make.
+
+Examples:
+  alias make='kbh make'
+  kbh make -j8 O=../out defconfig all
+  kbh make -C /lib/modules/$(uname -r)/build M=$PWD
+  PATH=$(kbh make --path):$PATH tools/testing/kunit/kunit.py run")]
+    Make {
+        /// Print a folder in which kbh has the name make, to put first on PATH
+        #[arg(long)]
+        path: bool,
+        /// make's command line
+        #[arg(value_name = "OPTION | TARGET | VAR=VALUE", allow_hyphen_values = true)]
+        words: Vec<OsString>,
+    },
     /// Ask about the last build of an object tree
     #[command(after_help = "\
 An action is named by its target, by a file that it wrote, or by the first digits of its id.
@@ -123,16 +145,19 @@ pub(crate) struct Trees {
     /// The base source tree [default: $KBUILD_SRCTREE_000, else the current folder]
     #[arg(short = 'C', long, value_name = "DIR")]
     pub(crate) source: Option<PathBuf>,
-    /// A shadow tree, a patch, or a folder of patches with a series file; later ones win
+    /// A shadow tree, a patch, or a folder of patches; later ones win
     #[arg(long, value_name = "PATH")]
     pub(crate) shadow: Vec<PathBuf>,
+    /// How many lines of context at each end of a hunk may differ, as for GNU patch [default: 0]
+    #[arg(long, value_name = "N")]
+    pub(crate) fuzz: Option<u8>,
     #[command(flatten)]
     pub(crate) place: Place,
 }
 
 #[derive(Args, Clone)]
 pub(crate) struct Place {
-    /// The object tree [default: $KBUILD_OBJTREE, else kbh-out]
+    /// The object tree [default: $KBUILD_OBJTREE, else $KBUILD_OUTPUT, else kbh-out]
     #[arg(short, long, value_name = "DIR", global = true, value_hint = ValueHint::DirPath)]
     pub(crate) out: Option<PathBuf>,
     /// A variant of kbh.toml
@@ -166,6 +191,12 @@ pub(crate) struct Inputs {
     pub(crate) config: Vec<PathBuf>,
     #[command(flatten)]
     pub(crate) tools: Toolchain,
+    /// A file or folder outside the trees for the build to see, read-only and under its own path
+    #[arg(long, value_name = "PATH")]
+    pub(crate) input: Vec<PathBuf>,
+    /// Ignore exported variables such as ARCH and CROSS_COMPILE
+    #[arg(long)]
+    pub(crate) pure: bool,
     /// A key or seed for the build to find in /secrets, and for nothing else to show
     #[arg(long, value_name = "FILE")]
     pub(crate) secret: Vec<PathBuf>,
@@ -190,6 +221,9 @@ pub(crate) struct Build {
     /// Build what can be built after a failure
     #[arg(short, long)]
     pub(crate) keep_going: bool,
+    /// Print only warnings, errors and what the targets themselves report
+    #[arg(short, long, visible_alias = "quiet", conflicts_with = "verbose")]
+    pub(crate) silent: bool,
     /// Print each command that is executed, whole, and say why make is started
     #[arg(short, long)]
     pub(crate) verbose: bool,
@@ -329,8 +363,10 @@ pub(crate) struct Verify {
 /// release knows its configuration.
 fn for_release_only(option: clap::Arg) -> clap::Arg {
     match option.get_id().as_str() {
-        "source" | "shadow" | "tools" | "toolchain" | "secret" | "words" => option.requires("release"),
-        "config" | "stamp" => option.requires("release").hide(true),
+        "source" | "shadow" | "fuzz" | "input" | "tools" | "toolchain" | "secret" | "words" => {
+            option.requires("release")
+        }
+        "config" | "stamp" | "pure" => option.requires("release").hide(true),
         _ => option,
     }
 }
@@ -521,6 +557,14 @@ pub(crate) struct Flatten {
     pub(crate) diff: bool,
     #[command(flatten)]
     pub(crate) trees: Trees,
+}
+
+/// Drops each `-j` that no number follows, as make allows. It then means what no `-j` means: a job for each core.
+pub(crate) fn without_bare_jobs(words: &[OsString]) -> Vec<OsString> {
+    let is_number = |word: &OsString| word.as_encoded_bytes().first().is_some_and(u8::is_ascii_digit);
+    let is_bare =
+        |at: usize| (words[at] == "-j" || words[at] == "--jobs") && !words.get(at + 1).is_some_and(is_number);
+    (0..words.len()).filter(|&at| !is_bare(at)).map(|at| words[at].clone()).collect()
 }
 
 pub(crate) fn parse_size(text: &str) -> Result<u64, String> {

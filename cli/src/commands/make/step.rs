@@ -1,0 +1,197 @@
+//! Cuts make's goals into steps, and takes each step with the part of kbh that does what make would.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use kbh_engine::goals::{self, Purpose};
+use kbh_engine::{Manner, Problem, Settings, kbuild};
+
+use crate::args::Build;
+use crate::args::make::{MakeLine, split_at_equals};
+use crate::commands::build::Job;
+use crate::commands::install;
+use crate::commands::make::trees::Trees;
+use crate::commands::make::{jobs, real};
+use crate::config::exported::Exported;
+use crate::config::settings::{self, Exports, Inherits, Wishes};
+use crate::config::variant::Variant;
+use crate::config::{search_path, version};
+use crate::output::exit;
+use crate::output::terminal::{Terminal, say_once};
+use crate::session;
+
+/// Cuts the goals into runs that can be given to the engine together. No goals at all are one step too.
+pub(super) fn split(line: &MakeLine) -> Vec<&[OsString]> {
+    let is_plain = |goal: &OsString| {
+        goals::purpose(goal.as_bytes()) == Purpose::Build && !goals::works_on_kernel(goal.as_bytes())
+    };
+    match line.goals.is_empty() || line.is_dry_run {
+        true => vec![&line.goals],
+        false => line.goals.chunk_by(|one, next| is_plain(one) && is_plain(next)).collect(),
+    }
+}
+
+/// One step of a `kbh make`.
+pub(super) struct Step<'a> {
+    pub(super) line: &'a MakeLine,
+    pub(super) trees: &'a Trees,
+    /// kbh's own options. The step fills in the trees and the jobs.
+    pub(super) arguments: Build,
+    pub(super) goals: &'a [OsString],
+}
+
+impl Step<'_> {
+    /// Returns 0 if the step succeeded.
+    pub(super) fn take(mut self) -> Result<u8> {
+        let (line, trees) = (self.line, self.trees);
+        let goal = self.goals.first().map_or(&[][..], |goal| goal.as_bytes());
+        let purpose = if line.is_dry_run { Purpose::Build } else { goals::purpose(goal) };
+        match (purpose, &trees.module) {
+            (Purpose::Clean, Some(module)) => {
+                let output = line.variable("MO").filter(|folder| !folder.is_empty());
+                return Ok(kbh_engine::clean_module(output.map_or(module, Path::new)).map(|()| 0)?);
+            }
+            (Purpose::Clean, None) if !trees.state_folder().exists() => return real::run(line, self.goals),
+            _ if goals::installs_kernel(goal) && !line.is_dry_run && self.needs_installkernel() => {
+                return real::run(line, self.goals);
+            }
+            _ => {}
+        }
+        let keeps_nothing = line.is_dry_run || purpose == Purpose::Question;
+        let scratch = self.choose_trees(keeps_nothing)?;
+        let goes_on = purpose == Purpose::Question
+            || trees.module.is_some()
+            || goals::works_on_kernel(goal) && !goals::is_package(goal);
+        let (mut settings, store) = self.settings(goes_on)?;
+        if trees.module.is_none() && (goal == b"kernelrelease" || purpose == Purpose::Build && !goes_on) {
+            version::add_git_suffix(&mut settings)?;
+        }
+        self.start_from_user_files(&mut settings, purpose);
+        let (jobs, throttle) = jobs::limits(line)?;
+        self.arguments.inputs.jobs = jobs;
+        match purpose {
+            Purpose::NeedsHost(need) => return self.on_host(&settings, need),
+            Purpose::Dialogue => {
+                let (session, target) =
+                    (session::open(session::options(store, jobs))?, String::from_utf8_lossy(goal));
+                let terminal = Terminal { is_quiet: line.is_silent, ..Terminal::plain() };
+                return Ok(session.edit_config(&settings, &target, &terminal)?.map_or(exit::FAILED, |_| 0));
+            }
+            _ => {}
+        }
+        let (variants, manner) =
+            (vec![Variant { name: None, settings, stamp: false }], self.manner(keeps_nothing));
+        let command = [&["make".into()][..], &line.own, &line.typed, self.goals].concat();
+        let code = Job { arguments: &self.arguments, variants, store, manner, throttle }.run(&command)?;
+        if code == 0 && purpose == Purpose::Clean && goal != b"clean" {
+            // Nothing that the notes describe is left, and the tree is to be as if it had never been built.
+            std::fs::remove_dir_all(trees.state_folder())?;
+        }
+        drop(scratch);
+        Ok(code)
+    }
+
+    /// Says whether `install` is to run the machine's own script, which makes an initramfs and tells the boot loader.
+    fn needs_installkernel(&self) -> bool {
+        let exported = Exported::find(self.goals, &[]);
+        let is_given = |name| self.line.variable(name).is_some() || exported.has(name);
+        self.trees.module.is_none() && (is_given("INSTALLKERNEL") || !is_given("INSTALL_PATH"))
+    }
+
+    /// Sets the trees in the arguments. Where make would write nothing, the object tree is a scratch folder, which
+    /// is returned.
+    fn choose_trees(&mut self, keeps_nothing: bool) -> Result<Option<tempfile::TempDir>> {
+        let trees = self.trees;
+        let is_foreign = trees.module.is_some() && !trees.is_kbhs() && kbuild::is_prepared(&trees.out);
+        let is_untouched =
+            trees.is_in_tree() && !trees.state_folder().exists() && !trees.out.join(".config").exists();
+        let scratch = (is_foreign || keeps_nothing && is_untouched).then(tempfile::tempdir).transpose()?;
+        if scratch.is_none() {
+            trees.prepare()?;
+        }
+        let given = &mut self.arguments.inputs.trees;
+        given.source = Some(if is_foreign { &trees.out } else { &trees.source }.clone());
+        given.place.out = Some(scratch.as_ref().map_or(&*trees.out, |scratch| scratch.path()).into());
+        Ok(scratch)
+    }
+
+    /// Returns the step's settings and its store. With `goes_on`, the last build fills in what is not given.
+    fn settings(&self, goes_on: bool) -> Result<(Settings, PathBuf)> {
+        let names_tree = |word: &&OsString| {
+            matches!(split_at_equals(word.as_bytes()).0, b"O" | b"KBUILD_OUTPUT" | b"M" | b"KBUILD_EXTMOD")
+        };
+        let variables = self.line.variables.iter().filter(|word| !names_tree(word)).cloned();
+        let module =
+            self.trees.module.iter().map(|folder| OsString::from_iter(["M=".as_ref(), folder.as_os_str()]));
+        let words = Vec::from_iter(variables.chain(module).chain(self.goals.iter().cloned()));
+        let is_silent = self.line.is_silent || install::is_first_step();
+        let wishes = Wishes {
+            all: false,
+            inherits: if goes_on { Inherits::Always } else { Inherits::Shadows },
+            exported: if is_silent { Exports::Silent } else { Exports::Named },
+        };
+        let (variants, store) = settings::for_build(&self.arguments.inputs, &words, wishes)?;
+        let mut settings = settings::only(variants)?;
+        let added =
+            if self.arguments.inputs.pure { Vec::new() } else { search_path::add_tools(&mut settings) };
+        for folder in added.iter().filter(|_| !is_silent) {
+            say_once(format_args!("kbh: from PATH: the toolchain in {}", folder.display()));
+        }
+        Ok((settings, store))
+    }
+
+    /// Has a goal that configures start from the files that are out of the sandbox's sight: a fragment of the user's
+    /// own, or the running kernel's configuration if the tree has none yet.
+    fn start_from_user_files(&self, settings: &mut Settings, purpose: Purpose) {
+        let ([goal], Purpose::Configure | Purpose::Dialogue) = (self.goals, purpose) else { return };
+        let (own, fragment) = (settings.config_file(), self.trees.start.join(goal));
+        let reads_old = purpose == Purpose::Dialogue || goal == "olddefconfig";
+        if goal.as_bytes().ends_with(b".config") && fragment.is_file() && settings.config.is_empty() {
+            settings.config = [own, fragment].into_iter().filter(|file| file.exists()).collect();
+            settings.targets = vec!["olddefconfig".into()];
+        } else if reads_old
+            && !own.exists()
+            && settings.config.is_empty()
+            && settings.variable("ARCH").is_none()
+        {
+            let release = rustix::system::uname().release().to_string_lossy().into_owned();
+            let known = [
+                format!("/lib/modules/{release}/.config"),
+                "/etc/kernel-config".into(),
+                format!("/boot/config-{release}"),
+            ];
+            if let Some(file) = known.into_iter().find(|file| Path::new(file).is_file()) {
+                say_once(format_args!("kbh: using the defaults found in {file}"));
+                settings.config.push(file.into());
+            }
+        }
+    }
+
+    fn manner(&self, keeps_nothing: bool) -> Manner {
+        let (line, mut manner) = (self.line, Manner::default());
+        (manner.as_make, manner.keeps_nothing) = (true, keeps_nothing);
+        (manner.is_silent, manner.executes_all) = (line.is_silent, line.makes_all);
+        manner.options = line.passed_on.iter().cloned().chain(line.is_dry_run.then(|| "-n".into())).collect();
+        manner.exported = std::env::vars_os().filter(|_| !self.arguments.inputs.pure).collect();
+        manner
+    }
+
+    /// Has the real make take a step that needs more than a sandbox has.
+    fn on_host(&self, settings: &Settings, need: &str) -> Result<u8> {
+        let goal = self.goals[0].display();
+        if !settings.shadows.is_empty() {
+            let why =
+                format_args!("it needs {need}, so plain make must run it, and that does not see the shadows");
+            return Err(Problem::new(
+                format_args!("{goal} cannot be made here"),
+                why,
+                "run it in a tree that `kbh flatten` has written",
+            )
+            .into());
+        }
+        say_once(format_args!("kbh: {goal} needs {need}, so plain make runs it"));
+        real::run(self.line, self.goals)
+    }
+}

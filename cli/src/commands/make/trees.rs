@@ -1,0 +1,95 @@
+//! Works out from make's `-C`, `-f`, `O=` and `M=` which trees are meant, and whether kbh can build there.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use kbh_engine::{LastBuild, Problem, Settings, kbuild};
+
+use crate::args::make::MakeLine;
+use crate::config::environment;
+
+/// The canonical folders of a build. The object tree may not exist yet.
+pub(super) struct Trees {
+    /// The folder that make would change to.
+    pub(super) start: PathBuf,
+    pub(super) source: PathBuf,
+    pub(super) out: PathBuf,
+    /// The folder of `M=`.
+    pub(super) module: Option<PathBuf>,
+}
+
+impl Trees {
+    /// Returns `None` if the Makefile is not Kbuild's. With `takes_any`, one that is given `O=` counts too.
+    pub(super) fn find(line: &MakeLine, is_pure: bool, takes_any: bool) -> Option<Self> {
+        let start = line.folder.as_deref().unwrap_or(Path::new(".")).canonicalize().ok()?;
+        let home = match &line.makefiles[..] {
+            [] if !start.join("GNUmakefile").exists() => start.clone(),
+            [file] if file.ends_with("Makefile") => start.join(file).parent()?.canonicalize().ok()?,
+            _ => return None,
+        };
+        let folder = |word: &str, exported: &str| {
+            let given = line.variable(word).or(line.variable(exported)).map(OsString::from);
+            let given = given.or_else(|| environment::variable(exported).filter(|_| !is_pure));
+            given.filter(|value| !value.is_empty()).map(|value| start.join(with_home(&value)))
+        };
+        let out = folder("O", "KBUILD_OUTPUT");
+        // The kernel's tools have Makefiles of their own, which take `O=` too.
+        let is_in_kernel = || home.ancestors().any(kbuild::rewrites_recipes);
+        let source = match kbuild::source_behind(&home) {
+            _ if kbuild::is_kbuild_folder(&home) => home.clone(),
+            Some(source) => source,
+            None if takes_any && out.is_some() && !is_in_kernel() && !home.join("Config.in").exists() => {
+                home.clone()
+            }
+            None => LastBuild::of_any(&home).ok()?.settings.source,
+        };
+        let out = out.unwrap_or_else(|| start.clone());
+        let module = folder("M", "KBUILD_EXTMOD");
+        Some(Self {
+            start,
+            source: source.canonicalize().ok()?,
+            out: out.canonicalize().unwrap_or(out),
+            module,
+        })
+    }
+
+    pub(super) fn is_in_tree(&self) -> bool {
+        self.source == self.out
+    }
+
+    pub(super) fn state_folder(&self) -> PathBuf {
+        self.out.join(kbuild::STATE_FOLDER)
+    }
+
+    /// Says whether kbh has built in the object tree, as this user.
+    pub(super) fn is_kbhs(&self) -> bool {
+        self.state_folder().metadata().is_ok_and(|meta| meta.uid() == rustix::process::geteuid().as_raw())
+    }
+
+    /// Says whether a plain make has left its outputs among the sources, where nothing tells them apart.
+    pub(super) fn has_outputs_of_make(&self, store: &Path) -> bool {
+        let settings = Settings { source: self.source.clone(), out: self.out.clone(), ..Settings::default() };
+        self.is_in_tree()
+            && kbuild::has_been_built(&self.source)
+            && settings.sources(store).is_ok_and(|sources| sources.exists("include/config"))
+    }
+
+    /// Marks the source tree as an object tree, if it is to be one. The engine refuses to write there otherwise.
+    pub(super) fn prepare(&self) -> Result<(), Problem> {
+        let made = self.is_in_tree().then(|| std::fs::create_dir_all(self.state_folder()));
+        made.unwrap_or(Ok(())).map_err(|error| {
+            Problem::new(
+                format_args!("cannot build in {}", self.out.display()),
+                error,
+                "name a folder that you may write with O=DIR",
+            )
+        })
+    }
+}
+
+/// Expands a leading `~`, which not every shell does in the middle of a word.
+fn with_home(value: &OsStr) -> PathBuf {
+    let below = Path::new(value).strip_prefix("~").ok();
+    below.and_then(|rest| Some(std::env::home_dir()?.join(rest))).unwrap_or_else(|| value.into())
+}
