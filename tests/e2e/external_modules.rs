@@ -24,7 +24,7 @@ fn neighbours_are_reached_by_dots_links_and_pwd() {
     for (number, name) in headers.iter().enumerate() {
         space.write(format!("project/{name}.h"), format!("int changed_{number};\n"));
         space.kbh(&["build", "-o", "out", "M=project/kernel/src"]).ok();
-        assert!(space.read("out/extmod/kernel/src/x.ko").contains(&format!("changed_{number}")));
+        assert!(space.read("out/extmod/src/x.ko").contains(&format!("changed_{number}")));
     }
     space.write("project/common/far.h", "#warning far\n");
     space.kbh(&["build", "-o", "out", "M=project/kernel/src"]).fails(0, &["project/common/far.h:1"]);
@@ -36,7 +36,7 @@ fn a_neighbour_with_a_computed_name_is_asked_for() {
     let space = with_module("project/src", "ccflags-y := -I$(dir $(src))hidden", "#include <own.h>\n");
     space.write("project/hidden/own.h", "");
     let hidden = space.path("project/hidden").display().to_string();
-    space.kbh(&["build", "-o", "out", "M=project/src"]).fails(2, &[&format!("--input {hidden}")]);
+    space.kbh(&["build", "-o", "out", "M=project/src"]).fails(1, &[&format!("--input {hidden}")]);
     space.kbh(&["build", "-o", "out", "M=project/src", "--input", &hidden]).ok();
 }
 

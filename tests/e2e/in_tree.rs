@@ -24,6 +24,14 @@ fn outputs_land_beside_the_sources_and_share_with_other_builds() {
 }
 
 #[test]
+fn links_to_sources_and_copies_of_them_never_take_their_place() {
+    let space = portable_kernel(
+        "linked: ; mkdir include; ln -s $(srctree)/include/a.h include; cp $(srctree)/main.c .",
+    );
+    space.try_sh("cp -r src pristine; cd src; kbh make linked; kbh make mrproper; diff -r --no-dereference . ../pristine").ok();
+}
+
+#[test]
 fn a_question_leaves_a_checkout_untouched() {
     let space = portable_kernel("");
     commit_all(&space, "src");

@@ -60,7 +60,7 @@ fn a_file_that_nothing_names_is_asked_for_and_then_given() {
         space.write(&file, "int extra;\n");
         let file = file.to_str().unwrap();
         space.write("src/main.c", format!("#include \"{file}\"\n"));
-        space.try_build(&[]).fails(2, &[&format!("looked for {file}"), &format!("--input {file}")]);
+        space.try_build(&[]).fails(1, &[&format!("looked for {file}"), &format!("--input {file}")]);
         space.build(&["--input", file]);
         // A command that gets on without the file must notice when it comes, and when it goes.
         space.write("src/main.c", format!("#if __has_include(\"{file}\")\nint seen;\n#endif\n"));

@@ -163,6 +163,22 @@ fn thin_lto_and_an_initramfs_folder_on_6_12_after_changes_of_configuration_and_m
 }
 
 #[test]
+fn debians_own_patches_for_5_10_apply_as_with_gnu_patch() {
+    let space = Space::empty();
+    space.sh(&format!("'{}' bullseye linux src .", harness::repository("tests/debian-source")));
+    space.sh(
+        "cp -al src gnu
+         for queue in debian/patches debian/patches-rt; do
+             for name in $(grep -v '^#' $queue/series); do patch -s -f -E -F0 --no-backup-if-mismatch -p1 -d gnu < $queue/$name; done
+         done",
+    );
+    space
+        .kbh(&["flatten", "own", "-C", "src", "--shadow", "debian/patches", "--shadow", "debian/patches-rt"])
+        .ok();
+    space.sh("diff -r --no-dereference gnu own; ! cmp -s src/init/Kconfig own/init/Kconfig");
+}
+
+#[test]
 fn a_symbol_that_is_only_pasted_and_a_new_sublevel() {
     let space = linux("6.12");
     let targets = ["drivers/tty/serial/8250/8250_pci.o", "lib/sort.o"];

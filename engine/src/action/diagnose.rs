@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use bstr::ByteSlice;
 use kbh_rules::external::{SYMBOL_LIST, is_product};
-use kbh_rules::kbuild;
+use kbh_rules::{Problem, kbuild};
 use kbh_sandbox::Stream;
 
 use crate::model::error::{self, Error};
@@ -52,13 +52,13 @@ pub(super) fn missing_program(
     Some(error::missing_program(&missing.to_str_lossy(), on_host(Path::new(OsStr::from_bytes(missing)))))
 }
 
-/// Returns an error that names a file of the host's, if the failed command looked for it in vain and said so.
+/// Names a file of the host's, if the failed command looked for it in vain and said so.
 pub(super) fn hidden_file(
     spec: &BuildSpec,
     request: &Request,
     log: &Log,
     observations: &[Observation],
-) -> Option<Error> {
+) -> Option<Problem> {
     let marks = [
         "no such file",
         "not found",
@@ -95,7 +95,7 @@ pub(super) fn hidden_file(
         Some(host.clone()).filter(|host| host.exists() && is_named(host) && !is_output())
     };
     let host = observations.iter().filter(|_| !complaints.is_empty()).filter_map(on_host).next_back()?;
-    Some(Error::input(
+    Some(Problem::new(
         format_args!("the build looked for {}, and did not find it", host.display()),
         "this machine has it, but the sandbox shows only the source trees, the toolchain and the files that a setting names",
         format_args!("add --input {}", host.display()),

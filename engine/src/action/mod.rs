@@ -4,6 +4,7 @@ mod diagnose;
 pub(crate) mod resolver;
 
 use indexmap::IndexMap;
+use kbh_rules::Problem;
 use kbh_rules::command::Command;
 use kbh_store::Digest;
 use parking_lot::Mutex;
@@ -37,6 +38,8 @@ pub(crate) struct Actions<'a> {
     replay_failures: Mutex<FxHashMap<Digest, Digest>>,
     /// An error that explains the build's failure better than make's output does, should the build fail.
     likely_cause: Mutex<Option<Error>>,
+    /// A file of the host's that a failed command wanted. It is still the recipe that has failed, so this is no error.
+    hidden_file: Mutex<Option<Problem>>,
     /// The actions whose output a replay has shown, in case make asks for them again.
     shown: Mutex<FxHashSet<Digest>>,
 }
@@ -82,8 +85,8 @@ impl<'a> Scope<'a> {
 
 impl<'a> Actions<'a> {
     pub(crate) fn new(executor: &'a Executor<'a>, resolver: &'a dyn Resolver) -> Self {
-        let (executed, replay_failures, likely_cause, shown) = Default::default();
-        Self { executor, resolver, executed, replay_failures, likely_cause, shown }
+        let (executed, replay_failures, likely_cause, hidden_file, shown) = Default::default();
+        Self { executor, resolver, executed, replay_failures, likely_cause, hidden_file, shown }
     }
 
     pub(crate) fn executor(&self) -> &'a Executor<'a> {
@@ -97,12 +100,16 @@ impl<'a> Actions<'a> {
     /// Looks for the reason why a command, or make itself, has failed with this `log` and these `observations`.
     pub(crate) fn diagnose(&self, request: &Request, log: &Log, observations: &[Observation]) {
         let (view, spec) = (self.executor.view(), self.executor.spec());
-        let hidden_file = || diagnose::hidden_file(spec, request, log, observations);
-        if let Some(cause) =
-            diagnose::missing_program(view, spec, request, log, observations).or_else(hidden_file)
-        {
+        if let Some(cause) = diagnose::missing_program(view, spec, request, log, observations) {
             self.likely_cause.lock().get_or_insert(cause);
+        } else if let Some(problem) = diagnose::hidden_file(spec, request, log, observations) {
+            self.hidden_file.lock().get_or_insert(problem);
         }
+    }
+
+    /// Takes the advice about a file that a failed command could not see, if there is any.
+    pub(crate) fn take_hidden_file(&self) -> Option<Problem> {
+        self.hidden_file.lock().take()
     }
 
     /// Takes the error that explains why the build failed, if one is known.

@@ -60,6 +60,11 @@ pub(crate) fn deliver(build: &Build<'_>, made: &Tree, extent: &Extent) -> Result
             return module::deliver(build, external, folder, &tree);
         }
         external.copies.remove_from(&mut tree);
+        if let Some((path, target)) =
+            external.placement.shortcut().filter(|_| tree.contains_key(&external.placement.place()))
+        {
+            tree.entry(path).or_insert(Entry::Link(target));
+        }
     }
     if spec.is_in_tree() {
         spare_sources(build, &mut tree);
@@ -88,21 +93,18 @@ pub(crate) fn deliver(build: &Build<'_>, made: &Tree, extent: &Extent) -> Result
     if host_paths::has_cscope_list(spec, made) { host_paths::index_with_cscope(build) } else { Ok(()) }
 }
 
-/// Takes out of `tree` each path at which the source tree, which is also the object tree, has something of its own.
+/// Takes out of `tree` what Kbuild makes only because it believes that it is not in the source tree: its marks, the
+/// folders, and copies of sources or links to them. Any other file of that name is an old output, which make would
+/// replace too.
 fn spare_sources(build: &Build<'_>, tree: &mut Tree) {
-    let base = build.spec().sources().base();
     tree.retain(|path, entry| {
         let Some(relative) = path.object() else { return false };
+        let (host, in_view) =
+            (build.out().host(path), path::absolute(SOURCES, relative.as_os_str().as_bytes()));
         let is_mark = kbuild::OBJECT_TREE_MARKS.iter().any(|mark| relative == *mark);
-        let is_source = build.view().node(&path::absolute(SOURCES, relative.as_os_str().as_bytes()))
-            != Node::Absent
-            && base.join(relative).symlink_metadata().is_ok();
-        // An output that someone has copied into the tree, or that an older build has left, is moved aside as usual.
-        let is_leftover = || {
-            entry != &Entry::Folder
-                && (external::is_product(&base.join(relative)) || !is_right(build, path, entry))
-        };
-        !is_mark && (!is_source || is_leftover() && !relative.ends_with("Makefile"))
+        let is_source = build.view().node(&in_view) != Node::Absent && host.symlink_metadata().is_ok();
+        let is_other = |file| !build.out().has_content(path, file) && !relative.ends_with("Makefile");
+        !is_mark && (!is_source || entry.file().is_some_and(is_other))
     });
 }
 

@@ -16,7 +16,7 @@ use walkdir::WalkDir;
 use crate::build::Build;
 use crate::model::error::{Error, Result};
 use crate::model::fact::{Entry, File, MODE_BITS, Tree};
-use crate::model::path::{self, SOURCES, ViewPath};
+use crate::model::path::{self, OBJECTS, SOURCES, ViewPath};
 use crate::model::privacy::Privacy;
 use crate::objtree::fingerprint::Fingerprint;
 use crate::settings::external::External;
@@ -25,13 +25,12 @@ use crate::settings::external::External;
 pub(super) fn seed_with_kernel(build: &Build<'_>, seed: &mut Tree) -> Result<()> {
     let (out, base) = (build.out(), build.spec().sources().base());
     let is_read = |path: &Path| {
-        let is_mark = kbuild::OBJECT_TREE_MARKS.iter().any(|mark| path == *mark);
-        !is_mark
-            && (path.iter().count() == 1
-                && !path.as_os_str().as_bytes().starts_with(b".")
-                && path.extension().is_none_or(|suffix| suffix != "o")
-                || path.starts_with("certs")
-                || external::is_of_headers(path))
+        // BTF for a module is made against the kernel's, and installing signs a module with the kernel's key.
+        let is_of_kernel = path == "vmlinux"
+            || path.starts_with("certs")
+            || path.extension().is_some_and(|suffix| suffix == "h");
+        is_of_kernel
+            || external::is_of_headers(path) && !kbuild::OBJECT_TREE_MARKS.iter().any(|mark| path == *mark)
     };
     let paths = Vec::from_iter(
         out.owned.read().paths.iter().filter(|path| path.object().is_some_and(is_read)).cloned(),
@@ -89,6 +88,18 @@ pub(super) fn deliver(build: &Build<'_>, module: &External, folder: &Path, tree:
     let names = noted.iter().filter_map(|host| host.strip_prefix(folder).ok());
     let note: Vec<u8> =
         names.flat_map(|name| [name.as_os_str().as_bytes(), b"\0"]).flatten().copied().collect();
+    if build.spec().is_in_tree() {
+        // The module may be one of the kernel's own folders.
+        let hosts = noted.iter().cloned().chain([folder.join(OUTPUT_NOTE)]);
+        let inside = |host: PathBuf| {
+            Some(
+                ViewPath::new(OBJECTS)
+                    .join(host.strip_prefix(build.spec().root()).ok()?.as_os_str().as_bytes()),
+            )
+        };
+        build.out().owned.write().paths.extend(hosts.filter_map(inside));
+        build.out().save_owned()?;
+    }
     fs::create_dir_all(folder)
         .and_then(|()| fs::write(folder.join(OUTPUT_NOTE), note))
         .map_err(Error::writing(folder))?;

@@ -162,6 +162,9 @@ fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<()> {
     if outcome.ok {
         return Ok(());
     }
+    if let Some(problem) = build.actions().take_hidden_file() {
+        build.reporter().output(Stream::Stderr, format!("error: {problem}\n").as_bytes());
+    }
     let lacks_config = |result: &PassResult| result.make_printed(".config] Error");
     let refusal = |result: &PassResult| {
         spec.locator.sources.refusal(&result.planned.as_ref()?.log.text(Stream::Stderr))

@@ -44,6 +44,13 @@ impl Placement {
         self.in_view(&self.folder)
     }
 
+    /// For a module that lies deep in its project, returns a link to it from where any other module would be.
+    pub(crate) fn shortcut(&self) -> Option<(ViewPath, BString)> {
+        let (top, place) = (ViewPath::in_objects(external::FOLDER), self.place());
+        let usual = top.join(external::name(&self.folder).as_bytes());
+        (usual != place).then(|| (usual, place.get(top.len() + 1..).unwrap_or(b".").into()))
+    }
+
     /// Lists the module's folder and the project's, each in the view and on the host.
     pub(crate) fn folders(&self) -> [(ViewPath, PathBuf); 2] {
         [(self.place(), self.folder.clone()), (ViewPath::in_objects(external::FOLDER), self.root.clone())]

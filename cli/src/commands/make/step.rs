@@ -65,7 +65,10 @@ impl Step<'_> {
             || trees.module.is_some()
             || goals::works_on_kernel(goal) && !goals::is_package(goal);
         let (mut settings, store) = self.settings(goes_on)?;
-        if trees.module.is_none() && (goal == b"kernelrelease" || purpose == Purpose::Build && !goes_on) {
+        if trees.module.is_none()
+            && !self.arguments.inputs.stamp
+            && (goal == b"kernelrelease" || purpose == Purpose::Build && !goes_on)
+        {
             version::add_git_suffix(&mut settings)?;
         }
         self.start_from_user_files(&mut settings, purpose);

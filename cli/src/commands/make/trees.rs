@@ -34,14 +34,10 @@ impl Trees {
             given.filter(|value| !value.is_empty()).map(|value| start.join(with_home(&value)))
         };
         let out = folder("O", "KBUILD_OUTPUT");
-        // The kernel's tools have Makefiles of their own, which take `O=` too.
-        let is_in_kernel = || home.ancestors().any(kbuild::rewrites_recipes);
         let source = match kbuild::source_behind(&home) {
             _ if kbuild::is_kbuild_folder(&home) => home.clone(),
             Some(source) => source,
-            None if takes_any && out.is_some() && !is_in_kernel() && !home.join("Config.in").exists() => {
-                home.clone()
-            }
+            None if takes_any && line.variable("O").is_some() && may_honour_out(&home) => home.clone(),
             None => LastBuild::of_any(&home).ok()?.settings.source,
         };
         let out = out.unwrap_or_else(|| start.clone());
@@ -86,6 +82,16 @@ impl Trees {
             )
         })
     }
+}
+
+/// Says whether the Makefile in `folder` may be one that needs nothing but its tree and a toolchain. Those of the
+/// kernel's tools, of a module and of Buildroot take `O=` too, and reach for more.
+fn may_honour_out(folder: &Path) -> bool {
+    let makefile =
+        std::fs::read(folder.join("Makefile")).map(|text| String::from_utf8_lossy(&text).into_owned());
+    makefile.is_ok_and(|text| !text.contains(" M="))
+        && !folder.join("Config.in").exists()
+        && !folder.ancestors().any(kbuild::rewrites_recipes)
 }
 
 /// Expands a leading `~`, which not every shell does in the middle of a word.
