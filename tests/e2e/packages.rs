@@ -11,15 +11,16 @@ const RULES: &str = r#"
 #[test]
 fn packages_arrive_where_make_puts_them_from_the_kernel_in_the_store() {
     let space = portable_kernel(RULES);
-    space.build(&["--config", "defconfig"]);
+    space.write("mine/main.c", "int shadowed;\n");
+    space.build(&["--config", "defconfig", "--shadow", "mine"]);
     let run = space
-        .try_sh("export KDEB_PKGVERSION=7; kbh make -C src O=../deep/out defconfig bindeb-pkg tar-pkg")
+        .try_sh("export KDEB_PKGVERSION=7; kbh make --shadow mine -C src O=../deep/out defconfig bindeb-pkg tar-pkg")
         .ok();
     assert!(!run.stdout.contains("  CC "), "{}", run.stdout);
     space.sh("dpkg-deb -x deep/kernel_7_all.deb root; cmp root/boot/vmlinux out/vmlinux; tar xOf deep/out/linux.tar | cmp - out/vmlinux");
     assert_eq!(space.sh("ls deep | xargs"), "kernel_7_all.deb out\n");
 
-    space.append("src/main.c", "int more;\n");
+    space.append("mine/main.c", "int more;\n");
     space.try_sh("kbh build -o out bindeb-pkg KDEB_PKGVERSION=8; dpkg-deb -x kernel_8_all.deb root; grep -q more root/boot/vmlinux").ok();
     space.try_build(&["binrpm-pkg"]).fails(1, &["binrpm-pkg] Error"]);
 }

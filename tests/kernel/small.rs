@@ -51,6 +51,7 @@ fn the_small_kernel_boots_and_comes_back_from_the_store() {
     queries(&space);
     habits(&space);
     external_module_and_install(&space);
+    in_place_of_make(&space);
     menuconfig(&space);
 }
 
@@ -111,6 +112,20 @@ fn external_module_and_install(space: &Space) {
     for module in ["kernel/drivers/misc/shadow_hello.ko", "updates/outside.ko"] {
         assert!(index.contains(&format!("{module}: kernel/lib/crc16.ko\n")), "{index}");
     }
+}
+
+/// Builds in the second copy of the source tree, and then a module against it and against the installed headers.
+fn in_place_of_make(space: &Space) {
+    let make = "kbh make -j2 --shadow $PWD/hello";
+    space.sh("cp out/.config copy; cp src/lib/sort.c copy/lib");
+    let run = space.try_sh(&format!("{make} -C copy")).fails(0, &[" 0 executed"]);
+    assert!(
+        run.stdout.starts_with(&format!("make: Entering directory '{}'\n", space.path("copy").display()))
+    );
+    space.sh("cmp copy/arch/x86/boot/bzImage out/arch/x86/boot/bzImage; cmp copy/Makefile src/Makefile");
+    space.try_sh("cp -r outside beside; kbh make -j2 -C copy M=$PWD/beside; test -s beside/outside.ko").ok();
+    space.sh("cp -r outside dkms; make -s -C root/lib/modules/*/build M=$PWD/dkms; cmp dkms/outside.ko beside/outside.ko");
+    space.try_sh("kbh make -s -C copy distclean; diff -r --no-dereference src copy").ok();
 }
 
 fn menuconfig(space: &Space) {

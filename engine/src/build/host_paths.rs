@@ -99,16 +99,11 @@ fn rewritten(spec: &BuildSpec, kind: Kind, text: &[u8]) -> Option<Vec<u8>> {
 
 /// Returns the host's path for one that a command in `/obj` has written. A relative path into `/obj` stays as it is.
 fn on_host(spec: &BuildSpec, given: &[u8]) -> Vec<u8> {
-    let (path, locator) = (path::absolute(OBJECTS, given), &spec.locator);
-    let beside_module = || locator.in_project(&path).filter(|_| spec.manner.as_make);
-    match beside_module() {
-        None if path::within(&path, OBJECTS) && !given.starts_with(b"/") => given.to_vec(),
-        found => found
-            .unwrap_or_else(|| locator.host(&path))
-            .components()
-            .collect::<PathBuf>()
-            .into_os_string()
-            .into_encoded_bytes(),
+    let path = path::absolute(OBJECTS, given);
+    let host = spec.locator.host(&path);
+    match path::within(&path, OBJECTS) && !given.starts_with(b"/") {
+        true => given.to_vec(),
+        false => host.components().collect::<PathBuf>().into_os_string().into_encoded_bytes(),
     }
 }
 

@@ -12,6 +12,7 @@ use crate::build::Build;
 use crate::model::error::{MakeOutcome, Result};
 use crate::model::fact::Tree;
 use crate::model::path::ViewPath;
+use crate::objtree::fingerprint::Tick;
 use crate::pass;
 use crate::settings::installation::{ABOVE, stand_in};
 
@@ -22,7 +23,6 @@ const HOST_FILES: [&str; 6] =
 /// Runs make with `words` on `seed`, and returns the tree that it leaves.
 pub(super) fn run(build: &Build<'_>, words: &[BString], seed: &Tree) -> Result<MakeOutcome<Tree>> {
     let (spec, stage) = (build.spec(), build.view().stage());
-    stage.hand_over(seed)?;
     let mut mounts = spec.mounts.clone();
     for name in HOST_FILES {
         if let Ok(host) = spec.mounts.toolchain_root.join(name).canonicalize() {
@@ -31,6 +31,10 @@ pub(super) fn run(build: &Build<'_>, words: &[BString], seed: &Tree) -> Result<M
     }
     mounts.by_path.extend(["/var", "/var/tmp"].map(|path| (ViewPath::new(path.as_bytes()), Mount::Folder)));
     let sandbox = build.session().adopt(Sandbox::start_writable(&mounts.layout(stage.folder()))?)?;
+
+    // The sandbox has just written the files of shadows, and the kernel's must be newer than those.
+    Tick::next();
+    stage.hand_over(seed)?;
 
     let options =
         [format!("-j{}", build.session().options.jobs), "--no-print-directory".into()].map(BString::from);

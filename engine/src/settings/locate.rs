@@ -20,6 +20,8 @@ pub(crate) struct Locator {
     pub(crate) out: PathBuf,
     /// The folder of an external module, and that of the project around it.
     external: Vec<(ViewPath, PathBuf)>,
+    /// That module's outputs go beside its sources, and not into the object tree.
+    pub(crate) has_outputs_beside_module: bool,
     installed: Vec<(ViewPath, PathBuf)>,
     /// The folders of the toolchain and of inputs, which the view has at other paths than the host does.
     moved: Vec<(ViewPath, PathBuf)>,
@@ -35,6 +37,7 @@ impl Locator {
         Self {
             sources,
             out: canonical(&settings.out),
+            has_outputs_beside_module: false,
             installed: Installation::of(settings).stand_ins(),
             external: external.into_iter().flat_map(Placement::folders).collect(),
             moved: moved.map(|(view, host)| (ViewPath::new(view.as_bytes()), canonical(host))).collect(),
@@ -47,7 +50,8 @@ impl Locator {
             return self.sources.real_path(relative);
         }
         let join = |(view, host): &(ViewPath, PathBuf)| Some(host.join(below(path, view)?));
-        let source = self.external.iter().find_map(join).filter(|host| host.is_file() && !is_product(host));
+        let is_there = |host: &PathBuf| self.has_outputs_beside_module || host.is_file() && !is_product(host);
+        let source = self.in_project(path).filter(is_there);
         let found = source.or_else(|| self.installed.iter().find_map(join));
         let found = found.or_else(|| Some(self.out.join(below(path, OBJECTS)?)));
         let found = found.or_else(|| self.moved.iter().find_map(join));

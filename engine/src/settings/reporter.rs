@@ -42,12 +42,10 @@ impl Reporter for BuildReporter<'_> {
             let lines = text.lines_with_terminator().filter(|line| !kbuild::is_silenced(line));
             text = lines.flatten().copied().collect();
         }
-        // A report's paths are for the user to follow, like those of an error message.
-        let style = if self.spec.targets.iter().any(|target| goals::is_report(target)) {
-            Stream::Stderr
-        } else {
-            stream
-        };
+        // The paths in a report, and those of a module's files, are for the user to follow like those of an error.
+        let is_report = self.spec.targets.iter().any(|target| goals::is_report(target));
+        let style =
+            if is_report || self.spec.locator.has_outputs_beside_module { Stream::Stderr } else { stream };
         self.user.output(stream, &self.spec.locator.translate(style, &text));
     }
 

@@ -137,6 +137,7 @@ impl BuildSpec {
             self.mounts.add_file(make::PRELUDE_PATH, [".SILENT:\n", make::PRELUDE].concat());
         }
         let Some(external) = self.external.as_ref().filter(|_| self.manner.as_make) else { return };
+        self.locator.has_outputs_beside_module = true;
         self.variables.iter_mut().for_each(|variable| *variable = external.relocate(variable));
         for (name, value) in self.manner.exported.iter().filter(|(name, _)| external.reads(name)) {
             self.environment
