@@ -158,3 +158,16 @@ fn a_compiler_that_comes_first_on_the_users_path_is_the_one_that_runs() {
     space.try_sh("kbh make -C out").ok();
     assert!(space.read("out/System.map").contains("main_value"));
 }
+
+#[test]
+fn a_prefix_map_for_the_object_tree_takes_effect_and_ties_no_key_to_that_folder() {
+    let space = portable_kernel("");
+    let make = |out: &str| {
+        let flags = format!("KCFLAGS=\"-g -fdebug-prefix-map=$PWD/{out}=/mapped\"");
+        space.try_sh(&format!("{flags} kbh make -C src O=../{out} defconfig all"))
+    };
+    make("first").ok();
+    assert!(space.sh("readelf --debug-dump=info first/main.o | grep comp_dir").ends_with(": /mapped\n"));
+    make("second").fails(0, &[" 0 executed"]);
+    space.assert_same("first", "second");
+}

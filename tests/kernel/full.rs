@@ -4,6 +4,7 @@
 mod casd;
 #[path = "../harness.rs"]
 mod harness;
+mod programs;
 mod workload;
 
 use harness::{NOTHING, Run, Space};
@@ -104,7 +105,10 @@ fn x86_64_on_7_2() {
     assert_eq!(space.build(&base(&["-o", "warm"])).executed(), NOTHING);
 
     // Since 6.13, make works in the module's folder and not in the kernel's.
-    space.write("outside/outside.c", "#include <linux/module.h>\nMODULE_LICENSE(\"GPL\");\nMODULE_DESCRIPTION(\"Nothing\");\n");
+    space.write(
+        "outside/outside.c",
+        "#include <linux/module.h>\nMODULE_LICENSE(\"GPL\");\nMODULE_DESCRIPTION(\"Nothing\");\n",
+    );
     space.kbh(&["build", "-o", "out", "M=outside"]).ok();
     space.sh("mkdir -p clean/extmod; cp -r outside clean/extmod");
     space.make(&["-o", "clean"], &["M=/obj/extmod/outside"]);

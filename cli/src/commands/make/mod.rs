@@ -1,6 +1,7 @@
 //! `kbh make`, and kbh under the name `make`: GNU make's command line, with its meaning and its exit codes.
 
 mod jobs;
+mod prefix_maps;
 mod real;
 mod step;
 mod trees;

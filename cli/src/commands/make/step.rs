@@ -13,7 +13,7 @@ use crate::args::make::{MakeLine, split_at_equals};
 use crate::commands::build::Job;
 use crate::commands::install;
 use crate::commands::make::trees::Trees;
-use crate::commands::make::{jobs, real};
+use crate::commands::make::{jobs, prefix_maps, real};
 use crate::config::exported::Exported;
 use crate::config::settings::{self, Exports, Inherits, Wishes};
 use crate::config::variant::Variant;
@@ -137,6 +137,9 @@ impl Step<'_> {
         };
         let (variants, store) = settings::for_build(&self.arguments.inputs, &words, wishes)?;
         let mut settings = settings::only(variants)?;
+        for variable in &mut settings.variables {
+            *variable = prefix_maps::for_sandbox(variable, &self.trees.source, &self.trees.out);
+        }
         let added =
             if self.arguments.inputs.pure { Vec::new() } else { search_path::add_tools(&mut settings) };
         for folder in added.iter().filter(|_| !is_silent) {

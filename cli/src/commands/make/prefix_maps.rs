@@ -1,0 +1,65 @@
+//! Rewrites options such as `-ffile-prefix-map=$PWD=`, with which people keep their folders out of the outputs.
+//!
+//! The compiler sees the trees at `/src` and `/obj`. An option that names them by their paths on the host would
+//! have no effect there, and would give every new folder its own keys.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::Path;
+
+use crate::args::make::split_at_equals;
+
+/// Returns `variable`, a word of the form `NAME=VALUE`, with its prefix maps naming the trees as commands see them.
+/// `source` and `out` are canonical.
+pub(super) fn for_sandbox(variable: &OsStr, source: &Path, out: &Path) -> OsString {
+    let (name, Some(value)) = split_at_equals(variable.as_bytes()) else { return variable.into() };
+    let rewrite = |word: &[u8]| moved(word, source, out).unwrap_or_else(|| word.into());
+    let words = Vec::from_iter(value.split(|&byte| byte == b' ').map(rewrite));
+    OsString::from_vec([name, b"=", &words.join(&b' ')].concat())
+}
+
+/// Returns what replaces `word`, if that is a prefix map for a folder in one of the trees.
+fn moved(word: &[u8], source: &Path, out: &Path) -> Option<Vec<u8>> {
+    let (option, Some(map)) = split_at_equals(word) else { return None };
+    let (old, Some(new)) = split_at_equals(map) else { return None };
+    let is_map = option.starts_with(b"-f") && option.ends_with(b"-prefix-map");
+    ((is_map || option == b"--remap-path-prefix") && old.starts_with(b"/")).then_some(())?;
+    let given = Path::new(OsStr::from_bytes(old));
+    let folder = given.canonicalize().unwrap_or_else(|_| given.into());
+    let slash: &[u8] = if old.ends_with(b"/") { b"/" } else { b"" };
+
+    // An object tree within the sources owns what lies below it. A build in the source tree needs both maps.
+    let is_only_out = out != source && out.starts_with(source) && folder.starts_with(out);
+    let trees = [("/src", source), ("/obj", out)].into_iter().skip(is_only_out.into());
+    let options = Vec::from_iter(trees.filter_map(|(seen, host)| {
+        let seen =
+            Path::new(seen).iter().chain(folder.strip_prefix(host).ok()?).collect::<std::path::PathBuf>();
+        Some([option, b"=", seen.as_os_str().as_bytes(), slash, b"=", new].concat())
+    }));
+    (!options.is_empty()).then(|| options.join(&b' '))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_map_follows_its_tree_into_the_sandbox() {
+        let moved = |value: &str, out: &str| {
+            let variable = for_sandbox(format!("KCFLAGS={value}").as_ref(), "/k".as_ref(), out.as_ref());
+            variable.to_str().unwrap()["KCFLAGS=".len()..].to_owned()
+        };
+        assert_eq!(moved("-g  -ffile-prefix-map=/o/= -O1", "/o"), "-g  -ffile-prefix-map=/obj/= -O1");
+        assert_eq!(moved("-fdebug-prefix-map=/k/fs=a=b", "/o"), "-fdebug-prefix-map=/src/fs=a=b");
+        assert_eq!(moved("--remap-path-prefix=/k/o=.", "/k/o"), "--remap-path-prefix=/obj=.");
+        assert_eq!(
+            moved("-fmacro-prefix-map=/k=.", "/k"),
+            "-fmacro-prefix-map=/src=. -fmacro-prefix-map=/obj=."
+        );
+        for other in
+            ["-ffile-prefix-map=/other=", "-ffile-prefix-map=.=x", "-DA=/o=1", "-ffile-prefix-map=/o"]
+        {
+            assert_eq!(moved(other, "/o"), other);
+        }
+    }
+}
