@@ -106,6 +106,6 @@ fn flatten_writes_the_tree_and_its_diff_gives_the_same() {
     space.sh("cp -r src patched; patch -d patched -p1 < all.patch");
     space.assert_same("flat", "patched");
     flatten(&["--shadow", "all.patch", "again"]).ok();
-    space.sh("rmdir again/old");
+
     space.assert_same("flat", "again");
 }

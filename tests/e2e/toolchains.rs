@@ -10,11 +10,11 @@ fn a_compiler_outside_the_sandbox_is_explained_then_mounted_and_hashed() {
     space.write("src/a.c", "int value = VALUE;\n");
     space.script("home/cross/bin/my-gcc", "exec gcc -DVALUE=1 \"$@\"");
     let bin = space.path("home/cross/bin");
-    space
-        .try_build(&[&format!("CC={}/my-gcc", bin.display())])
-        .fails(3, &["only outside the sandbox", "--tools"]);
+    space.build(&[&format!("CC={}/my-gcc", bin.display())]);
     let on_path = space.build_command(&["CC=my-gcc"]).env("PATH", &bin).output().unwrap();
-    space.finish(on_path, &[]).fails(3, &[&format!("--tools {}", bin.parent().unwrap().display())]);
+    space
+        .finish(on_path, &[])
+        .fails(3, &["only outside the sandbox", &format!("--tools {}", bin.parent().unwrap().display())]);
 
     space.build(&["CC=my-gcc", "--tools", "home/cross"]);
     space.sh("mv home/cross moved");

@@ -99,9 +99,9 @@ fn packages_hold_the_cached_kernel_and_the_one_that_dpkg_installs_boots() {
     assert_eq!(compiled, NOTHING);
     space.sh("tar tf work/out/linux-*.tar | grep shadow_hello.ko; rpm -qlp work/out/rpmbuild/RPMS/*/kernel-6*.rpm | grep shadow_hello.ko");
 
-    // dpkg runs the packages' scripts with `root` as their root, so that needs a shell.
+    // dpkg runs the packages' scripts with `root` as their root, so that needs a shell and run-parts.
     space.sh(
-        "mkdir -p root/var/lib/dpkg; cp --parents /bin/sh $(ldd /bin/sh | grep -o '/[^ ]*') root
+        "mkdir -p root/var/lib/dpkg; cp --parents /bin/sh /bin/run-parts $(ldd /bin/sh | grep -o '/[^ ]*') root
          PATH=$PATH:/usr/sbin unshare -r dpkg --root=root --log=dpkg.log -i work/*.deb
          mkdir -p booted/arch/x86/boot; cp root/boot/vmlinuz-* booted/arch/x86/boot/bzImage; cp -r root/lib/modules/*/kernel/* booted",
     );
@@ -115,6 +115,6 @@ fn perf_and_kselftests_build() {
     let make = format!("make {} -C src O=../small", jobs());
     with_kbh_as_make(&space, &format!("{make} kselftest-all TARGETS='size sync'"));
     assert!(space.sh("small/kselftest/size/get_size").contains("ok 1"));
-    with_kbh_as_make(&space, &format!("{make} tools/perf NO_LIBTRACEEVENT=1 NO_JEVENTS=1 DEBUG=1"));
+    with_kbh_as_make(&space, &format!("{make} tools/perf NO_LIBTRACEEVENT=1 NO_JEVENTS=1 DEBUG=1 WERROR=0"));
     assert!(space.sh("small/tools/perf/perf version").starts_with("perf version 6.12"));
 }

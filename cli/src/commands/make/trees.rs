@@ -42,12 +42,7 @@ impl Trees {
         };
         let out = out.unwrap_or_else(|| start.clone());
         let module = folder("M", "KBUILD_EXTMOD");
-        Some(Self {
-            start,
-            source: source.canonicalize().ok()?,
-            out: out.canonicalize().unwrap_or(out),
-            module,
-        })
+        Some(Self { start, source: source.canonicalize().ok()?, out: resolved(&out), module })
     }
 
     pub(super) fn is_in_tree(&self) -> bool {
@@ -92,6 +87,16 @@ fn may_honour_out(folder: &Path) -> bool {
     makefile.is_ok_and(|text| !text.contains(" M="))
         && !folder.join("Config.in").exists()
         && !folder.ancestors().any(kbuild::rewrites_recipes)
+}
+
+/// Returns the canonical form of an absolute path whose last components may not exist yet.
+pub(super) fn resolved(path: &Path) -> PathBuf {
+    let from = |existing: &Path| {
+        let mut resolved = existing.canonicalize().ok()?;
+        resolved.extend(path.strip_prefix(existing).ok()?);
+        Some(resolved)
+    };
+    path.ancestors().find_map(from).unwrap_or_else(|| path.into())
 }
 
 /// Expands a leading `~`, which not every shell does in the middle of a word.
