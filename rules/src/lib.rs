@@ -15,6 +15,7 @@ pub mod kbuild;
 pub mod limits;
 mod lineage;
 pub mod make;
+pub mod make_symbols;
 mod merge;
 mod merged;
 pub mod named;

@@ -1,7 +1,6 @@
 //! Which `CONFIG_` symbols a run of the C preprocessor can depend on.
 //!
-//! It is the one place where an action is keyed by less than it was given, so every doubt is
-//! resolved towards more symbols.
+//! An action is keyed here by less than it was given, so every doubt is resolved towards more symbols.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -13,10 +12,10 @@ use crate::script::is_name_byte;
 /// The header that defines every symbol, in the object tree.
 pub const HEADER: &str = "include/generated/autoconf.h";
 
-const PREFIX: &[u8] = b"CONFIG_";
+pub(crate) const PREFIX: &[u8] = b"CONFIG_";
 
 /// Ends a name that stands for every symbol with that prefix.
-const ANY: u8 = b'*';
+pub(crate) const ANY: u8 = b'*';
 
 /// Among the names, this one stands for the header's size and the offsets of the selected lines.
 pub const LAYOUT: &str = "#layout";
@@ -175,6 +174,11 @@ impl Definitions {
             all.other = header.into();
         }
         all
+    }
+
+    /// Says whether [`Self::select`] may give something else for `other`, a different header, because of this name.
+    pub fn differs_in(&self, other: &Self, name: &[u8]) -> bool {
+        name == LAYOUT.as_bytes() || self.other != other.other || self.select([name]) != other.select([name])
     }
 
     /// Returns the part of the header that can affect a source which names just `names`.

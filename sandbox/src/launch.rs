@@ -46,7 +46,7 @@ fn prepare(
     is_traced: bool,
     has_view: bool,
 ) -> Result<Command, Error> {
-    let ((command, tokens), _) = channel::receive::<(Command, Option<usize>)>(socket)?;
+    let ((command, tokens), shared) = channel::receive::<(Command, Option<usize>)>(socket)?;
     let group = rustix::process::setsid()?;
     if has_view {
         // SAFETY: the descriptor table is not among what is unshared.
@@ -55,7 +55,11 @@ fn prepare(
     }
     let (root, namespace) = (File::open("/")?, File::open("/proc/self/ns/mnt")?);
     reset_process(fds)?;
-    tokens.map(open_token_pipe).transpose()?;
+    match (<[OwnedFd; 2]>::try_from(shared), tokens) {
+        (Ok(ends), _) => pass_on_token_pipe(&ends)?,
+        (Err(_), Some(tokens)) => pass_on_token_pipe(&token_pipe(tokens)?)?,
+        (Err(_), None) => {}
+    }
     if !is_traced {
         // It fails if the input is no terminal.
         let _ = rustix::process::ioctl_tiocsctty(&fds[0]);
@@ -93,13 +97,18 @@ fn reset_process(fds: &[OwnedFd; 4]) -> io::Result<()> {
     Ok(())
 }
 
-/// Makes a pipe with `tokens` bytes in it, and leaves it open at [`TOKEN_PIPE`] for the command to inherit.
-fn open_token_pipe(tokens: usize) -> io::Result<()> {
+/// Makes a pipe with `tokens` bytes in it.
+fn token_pipe(tokens: usize) -> io::Result<[OwnedFd; 2]> {
     // Even the smallest pipe holds this many, so the write does not block.
     const MOST: usize = 4096;
     let (reader, writer) = rustix::pipe::pipe_with(rustix::pipe::PipeFlags::CLOEXEC)?;
     rustix::io::write(&writer, &vec![b'+'; tokens.min(MOST)])?;
-    for (end, number) in [reader, writer].iter().zip(TOKEN_PIPE) {
+    Ok([reader, writer])
+}
+
+/// Leaves the `ends` of a pipe open at [`TOKEN_PIPE`], for the command to inherit.
+fn pass_on_token_pipe(ends: &[OwnedFd; 2]) -> io::Result<()> {
+    for (end, number) in ends.iter().zip(TOKEN_PIPE) {
         // SAFETY: it takes numbers only, and replaces no descriptor.
         if unsafe { libc::fcntl(end.as_raw_fd(), libc::F_DUPFD, number) } != number {
             return Err(io::Error::other("the descriptors for make's job server are taken"));

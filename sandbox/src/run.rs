@@ -110,7 +110,8 @@ impl Sandbox {
         ];
         self.order(&Order::Start { is_traced: true }, &theirs.each_ref().map(OwnedFd::as_fd))?;
         drop(theirs);
-        channel::send(&socket, &(command, watcher.tokens()), &[])?;
+        let shared = watcher.shared_tokens();
+        channel::send(&socket, &(command, watcher.tokens()), shared.as_ref().map_or(&[], |ends| ends))?;
         let (group, fds) = match channel::receive(&socket)? {
             (Report::Started(group), fds) => (group, fds),
             (Report::Failed(error), _) => return Err(error),

@@ -44,6 +44,11 @@ pub trait Watcher {
     fn tokens(&self) -> Option<usize> {
         None
     }
+    /// If the command is to share the pipe of a command that is running, returns its two ends. That outranks
+    /// [`Self::tokens`].
+    fn shared_tokens(&self) -> Option<[BorrowedFd<'_>; 2]> {
+        None
+    }
     /// Reports, when the command has ended, that one of its processes was in trouble.
     fn trouble(&mut self, _trouble: Trouble) {}
     /// Reports that the command has ended and left something in its `/tmp`.

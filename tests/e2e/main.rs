@@ -51,6 +51,7 @@ mod shadows;
 mod sharing;
 mod size;
 mod store;
+mod sub_makes;
 mod toolchains;
 mod transparency;
 mod trouble;

@@ -86,7 +86,7 @@ fn explore(seed: u64) {
 }
 
 /// `KBH_SEEDS=100` tries more.
-fn seeds() -> u64 {
+pub(crate) fn seeds() -> u64 {
     std::env::var("KBH_SEEDS").map_or(4, |seeds| seeds.parse().unwrap())
 }
 

@@ -1,6 +1,6 @@
 //! Recipes that run at the same time and touch the same file.
 
-use crate::harness::{NOTHING, Space};
+use crate::harness::{NOTHING, Run, Space};
 
 #[test]
 fn a_stored_append_does_not_replace_the_file_under_a_running_one() {
@@ -35,9 +35,41 @@ fn opening_a_file_for_writing_disturbs_no_reader() {
     space.assert_matches_make("out", &[], &[]);
 }
 
+/// Builds with two jobs, and returns the run with the targets that were taken back and run again.
+fn build_and_watch(space: &Space) -> (Run, Vec<String>) {
+    let output = space.build_command(&["-j2"]).env("KBH_LOG", "kbh_engine::exec=debug").output().unwrap();
+    let run = space.finish(output, &[]).ok();
+    let repeated =
+        run.stderr.lines().filter_map(|line| Some(line.split_once("runs again target=")?.1.into())).collect();
+    (run, repeated)
+}
+
 #[test]
 fn writing_the_same_bytes_again_does_disturb_a_reader() {
-    let run = reader_beside("echo one >&3").build(&["-j2"]);
-    let reasons = run.actions.iter().filter_map(|action| action["not_stored"].as_str());
-    assert_eq!(Vec::from_iter(reasons), ["something else wrote /obj/image while it ran"]);
+    assert_eq!(build_and_watch(&reader_beside("echo one >&3")).1, ["reader"]);
+}
+
+#[test]
+fn a_disturbed_action_is_taken_back_and_runs_again_so_that_the_graph_stays() {
+    let space = Space::new(
+        "all: looker maker edited
+        looker: ; test -d sub || true; echo once >> $@; mkdir own; timeout 9 sh -c 'until [ -d sub ]; do sleep 0.1; done'
+        maker: ; sleep 1; mkdir -p sub; touch $@
+        edited: source looker maker ; cp $< $@",
+    );
+    space.write("src/source", "1");
+    let (run, repeated) = build_and_watch(&space);
+    assert_eq!((repeated, run.stderr.contains("not stored")), (vec!["looker".into()], false));
+    space.assert_matches_make("out", &[], &["-j2"]);
+    space.write("src/source", "2");
+    let run = space.build(&["-j2"]);
+    assert_eq!((run.executed(), run.planned()), (vec!["edited"], false));
+}
+
+#[test]
+fn jobs_that_append_to_one_file_are_not_taken_back() {
+    let space = Space::new("all: a b ; sort -o log log\na b: ; echo $@ >> log; sleep 1");
+    let (run, repeated) = build_and_watch(&space);
+    assert!(repeated.is_empty() && run.stderr.contains("not stored"), "{}", run.stderr);
+    assert_eq!(space.read("out/log"), "a\nb\n");
 }

@@ -4,8 +4,8 @@ mod diagnose;
 pub(crate) mod resolver;
 
 use indexmap::IndexMap;
-use kbh_rules::Problem;
 use kbh_rules::command::Command;
+use kbh_rules::{Problem, symbols};
 use kbh_store::Digest;
 use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -205,7 +205,7 @@ fn perform_task(scope: Scope<'_>, task: Task<'_>) -> Result<Attempt<Reply>> {
             }
         }
         executor.reporter().finished(1);
-        Ok(reply(scope.tables, request, footprint, result, summary))
+        Ok(reply(scope, request, footprint, result, summary))
     })
 }
 
@@ -259,14 +259,15 @@ fn summary_of(
 }
 
 fn reply(
-    tables: &Tables,
+    scope: Scope<'_>,
     request: &Request,
     footprint: Footprint,
     ActionResult { record, run, .. }: ActionResult,
     summary: ActionSummary,
 ) -> Reply {
     let (failed, has_run) = (summary.status == Status::Failed, run.is_some());
-    let mut step = Step::new(tables, request, footprint, record.changes);
+    let header = || scope.context.executor.view().object_digest(symbols::HEADER);
+    let mut step = Step::new(scope.tables, request, footprint, record.changes, header);
     let (captured, printed) = record.log.split(request.captured);
     step.log = printed.lasting();
     step.milliseconds = record.milliseconds;

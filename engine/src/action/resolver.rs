@@ -93,7 +93,7 @@ impl PendingAction<'_> {
             // The earliest ones also lack the request and the configuration, which `kbh query` shows.
             let needs_upgrade = record.revision < REVISION;
             let config = needs_upgrade.then(|| view.current_config()).flatten();
-            match view.stage().reuse(&record.changes, mark, self.context.drivers) {
+            match view.stage().reuse(std::slice::from_ref(&record.changes), mark, self.context.drivers) {
                 Ok(true) => {}
                 Ok(false) => return Ok(None),
                 Err(Error::Lost) => continue,

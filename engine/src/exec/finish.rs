@@ -15,7 +15,7 @@ use crate::model::log::Log;
 use crate::model::privacy::Privacy;
 use crate::model::record::Record;
 use crate::model::request::{Origin, Task};
-use crate::trace::race::Race;
+use crate::trace::race::{Race, Undo};
 use crate::trace::recorder::Recorder;
 use crate::view::narrow;
 
@@ -33,12 +33,15 @@ pub(super) struct Ended<'a> {
 }
 
 /// Stores the outputs and the record of `task`. `config` is the `.config` that it started with.
+///
+/// With `may_repeat`, a command that another job has disturbed is taken back, and `None` is returned.
 pub(super) fn make_record(
     context: ExecContext<'_>,
     task: Task<'_>,
     ended: Ended<'_>,
     config: Option<Digest>,
-) -> Result<ActionResult> {
+    may_repeat: bool,
+) -> Result<Option<ActionResult>> {
     let executor = context.executor;
     let Ended {
         recorder,
@@ -80,6 +83,14 @@ pub(super) fn make_record(
         }
         _ => None,
     };
+    // A failure stands, as it would under make.
+    let may_repeat =
+        may_repeat && trace.uncacheable.is_none() && !left_temporaries && !task.has_failed(status);
+    if let Some(Undo { changes, mark }) = trace.undo.take().filter(|_| may_repeat)
+        && executor.view().stage().reuse(&[changes], mark, context.drivers)?
+    {
+        return Ok(None);
+    }
     // A message that points into the header gives a line number, and every symbol moves those.
     if let Some(sources) = trace.preprocessed.as_ref().filter(|_| !log.contains("autoconf.h:")) {
         narrow::to_named_symbols(executor.view(), task.command, &mut trace.observations, |path| {
@@ -119,5 +130,5 @@ pub(super) fn make_record(
     let started = executor.milliseconds_until(start);
     let run =
         RunInfo { started, not_stored, spoils_graph, is_random: trace.taint.is_random, is_remote, trouble };
-    Ok(ActionResult { run: Some(run), ..ActionResult::stored(record, blob) })
+    Ok(Some(ActionResult { run: Some(run), ..ActionResult::stored(record, blob) }))
 }

@@ -73,7 +73,9 @@ fn answer(context: ExecContext<'_>, recorder: &mut Recorder<'_>, request: &Reque
                 return Ok(ProbeAnswer::RunInside);
             };
             recorder.add_helper(ended.recorder.writer());
-            let ran = finish::make_record(context, task, ended, view.current_config())?;
+            let Some(ran) = finish::make_record(context, task, ended, view.current_config(), true)? else {
+                return Ok(ProbeAnswer::RunInside);
+            };
             let killed = || task.has_failed(ran.record.status).then(|| "a probe in it was killed".into());
             match ran.run.as_ref().and_then(|run| run.not_stored.clone()).or_else(killed) {
                 Some(reason) => recorder.mark_uncacheable(reason),

@@ -11,24 +11,43 @@ mod local;
 use crate::cache::result::ActionResult;
 use crate::exec::cluster::RemoteRun;
 use crate::exec::executor::{Attempt, ExecContext, Executor};
+use crate::exec::finish::Ended;
 use crate::model::error::Result;
 use crate::model::fact::Fact;
 use crate::model::request::Task;
 
+/// How often a command is run again because another job wrote something that it used. Mostly that is a folder which
+/// is made only once, and without a clean run no later build could use the graph.
+const REPEATS: usize = 2;
+
 /// Executes `task`, which leaves its outputs in the stage.
 pub(crate) fn execute(context: ExecContext<'_>, task: Task<'_>) -> Result<Attempt<ActionResult>> {
-    let config = context.executor.view().current_config();
-    let attempt = match cluster::run(context, task)? {
-        RemoteRun::Accepted(ended) if ended.recorder.has_escaped() => {
-            return ended.recorder.abandon().map(|()| Attempt::NeedsAllVariables);
+    let mut repeats = 0..REPEATS;
+    loop {
+        let config = context.executor.view().current_config();
+        let ended = match run(context, task)? {
+            Attempt::Finished(ended) => ended,
+            Attempt::StartsMake => return Ok(Attempt::StartsMake),
+            Attempt::NeedsAllVariables => return Ok(Attempt::NeedsAllVariables),
+        };
+        if let Some(result) = finish::make_record(context, task, ended, config, repeats.next().is_some())? {
+            return Ok(Attempt::Finished(result));
         }
-        RemoteRun::Accepted(ended) => Attempt::Finished(*ended),
+        tracing::debug!(target = %task.request.target, "another job disturbed the command, so it runs again");
+    }
+}
+
+fn run<'a>(context: ExecContext<'a>, task: Task<'_>) -> Result<Attempt<Ended<'a>>> {
+    match cluster::run(context, task)? {
+        RemoteRun::Accepted(ended) if ended.recorder.has_escaped() => {
+            ended.recorder.abandon().map(|()| Attempt::NeedsAllVariables)
+        }
+        RemoteRun::Accepted(ended) => Ok(Attempt::Finished(*ended)),
         RemoteRun::RunHere => {
             prefetch_inputs(context.executor, task);
-            local::run_action(context, task, kconfig_probes::serve)?
+            local::run_action(context, task, kconfig_probes::serve)
         }
-    };
-    attempt.and_then(|ended| finish::make_record(context, task, ended, config))
+    }
 }
 
 /// Downloads in one request what the command read the last time. Otherwise each hollow file would take a

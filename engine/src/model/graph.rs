@@ -7,18 +7,23 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use bstr::BString;
 use kbh_rules::make::Environment;
 use kbh_sandbox::Stream;
 use kbh_store::{Digest, KeyHasher, Store};
 use serde::{Deserialize, Serialize};
 
 use crate::model::fact::{self, Change, Entry, File, Observation, Tree};
+use crate::model::id_set::IdSet;
 use crate::model::log::Log;
 use crate::model::path::ViewPath;
 use crate::model::privacy::Privacy;
 use crate::model::request::Request;
+use crate::model::sub_make::{NamedSymbols, SubMake};
 use crate::model::summary::ActionSummary;
-use crate::model::tables::{EnvironmentId, Footprint, InputId, PathId, Renumbering, Table, Tables};
+use crate::model::tables::{
+    EnvironmentId, FactId, Footprint, InputId, MakeId, PathId, Renumbering, Table, Tables,
+};
 
 /// The part of a graph that says whether anything has changed, and what the result is if nothing has.
 #[derive(Serialize, Deserialize)]
@@ -44,11 +49,15 @@ pub(crate) struct Head {
     pub(crate) privacy: Privacy,
 }
 
-/// The part of a graph that a replay needs. The head's `inputs` and the two lists here are its [`Tables`].
+/// The part of a graph that a replay needs. The head's `inputs` and the lists here are its [`Tables`].
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Body {
-    /// The paths in `/obj` that some step changes.
+    /// The paths in `/obj` that some step changes, or that a sub-make reads.
     pub(crate) paths: Vec<ViewPath>,
+    #[serde(default)]
+    pub(crate) facts: Vec<Observation>,
+    #[serde(default)]
+    pub(crate) symbols: Vec<BString>,
     pub(crate) environments: Vec<Arc<Environment>>,
     pub(crate) plan: Plan,
 }
@@ -56,15 +65,18 @@ pub(crate) struct Body {
 /// The steps of a pass and what make itself observed. Its ids refer to the pass's [`Tables`].
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Plan {
-    /// What make itself observed outside `/obj`.
-    pub(crate) inputs: Vec<InputId>,
+    /// What make itself and its sub-makes observed outside `/obj`.
+    pub(crate) inputs: IdSet<InputId>,
     /// The files in `/obj` that make read. Which files exist there need not be noted, because a replay
     /// checks that each step writes the same paths.
-    pub(crate) reads: Vec<PathId>,
+    pub(crate) reads: IdSet<PathId>,
     pub(crate) log: Log,
     /// The steps in the order in which they finished. Running them one by one in this order gives the
     /// result.
     pub(crate) steps: Vec<Step>,
+    /// The sub-makes, by their ids.
+    #[serde(default)]
+    pub(crate) makes: Vec<SubMake>,
     /// The privacy of what make itself read, or was told by a probe.
     #[serde(default)]
     pub(crate) privacy: Privacy,
@@ -76,9 +88,18 @@ pub(crate) struct Step {
     pub(crate) request: Request,
     pub(crate) environment: EnvironmentId,
     /// What the step observed outside `/obj`.
-    pub(crate) inputs: Vec<InputId>,
+    pub(crate) inputs: IdSet<InputId>,
+    /// What it observed in `/obj`, apart from `symbols`. A replay has no need of either, and a barrier lacks them.
+    #[serde(default)]
+    pub(crate) facts: IdSet<FactId>,
+    /// What it could use of `autoconf.h`, if it does not depend on all of that.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) symbols: Option<NamedSymbols>,
+    /// The sub-make that asked for the step, unless the pass's own make did.
+    #[serde(default)]
+    pub(crate) make: Option<MakeId>,
     /// The paths in `/obj` that the step looked at or changed.
-    pub(crate) touches: Vec<PathId>,
+    pub(crate) touches: IdSet<PathId>,
     /// The step lists a folder of `/obj` or starts make, so it may depend on more than `touches` can say.
     /// A replay runs it alone.
     pub(crate) is_barrier: bool,
@@ -126,19 +147,24 @@ impl Head {
 }
 
 impl Step {
+    /// `header` gives the digest of `autoconf.h`, as the command found it.
     pub(crate) fn new(
         tables: &Tables,
         request: &Request,
         footprint: Footprint,
         changes: Vec<Change>,
+        header: impl FnOnce() -> Option<Digest>,
     ) -> Self {
-        let Footprint { inputs, mut touches, lists_objects } = footprint;
-        touches.extend(changes.iter().map(|(path, _)| tables.paths.id(path)));
+        let Footprint { inputs, facts, symbols, touches, lists_objects } = footprint;
+        let touches = IdSet::union([&touches, &tables.paths.set(changes.iter().map(|(path, _)| path))]);
         let environment = tables.environments.id(&request.environment);
         Self {
             request: Request { environment: tables.environments.get(environment), ..request.clone() },
             environment,
             inputs,
+            facts,
+            symbols: symbols.map(|names| NamedSymbols { file: header(), names }),
+            make: None,
             touches,
             is_barrier: lists_objects,
             changes,
@@ -156,9 +182,10 @@ impl Step {
     /// `/obj` holds at a path.
     pub(crate) fn absorb(&mut self, children: Vec<Self>, entry_now: impl Fn(&[u8]) -> Option<Entry>) {
         let mut changed: BTreeSet<_> = self.changes.drain(..).map(|(path, _)| path).collect();
+        self.inputs = IdSet::union(children.iter().chain([&*self]).map(|step| &step.inputs));
+        self.touches = IdSet::union(children.iter().chain([&*self]).map(|step| &step.touches));
+        (self.facts, self.symbols) = Default::default();
         for child in children {
-            self.inputs.extend(child.inputs);
-            self.touches.extend(child.touches);
             self.actions.extend(child.actions);
             self.log.append(&child.log);
             self.is_cacheable &= child.is_cacheable;
@@ -210,63 +237,104 @@ impl Plan {
         seed: &Tree,
         tree: Tree,
     ) -> (Head, Body) {
-        let (mut inputs, mut paths) = (Renumbering::new(&tables.inputs), Renumbering::new(&tables.paths));
-        let mut environments = Renumbering::new(&tables.environments);
-        inputs.keep_all(&mut self.inputs);
-        let plan_inputs = inputs.values.len();
         let (mut state, mut log) = (seed.clone(), self.log.clone());
         for step in &mut self.steps {
             step.drop_idle_changes(|path| state.get(path));
             for (path, entry) in &step.changes {
-                paths.keep(tables.paths.id(path));
                 match entry {
                     Some(entry) => state.insert(path.clone(), entry.clone()),
                     None => state.remove(path),
                 };
             }
-            inputs.keep_all(&mut step.inputs);
-            step.environment = environments.keep(step.environment);
             log.append(&step.log);
         }
-        // A path that no step changes is the same in every replay, so the body leaves it out.
-        for ids in self.steps.iter_mut().map(|step| &mut step.touches).chain([&mut self.reads]) {
-            ids.retain(|&id| paths.is_kept(id));
-            paths.keep_all(ids);
-        }
+        let plan_inputs = self.inputs.len();
         let (actions, privacy) =
             (self.actions(), self.steps.iter().map(|step| step.privacy).fold(self.privacy, Ord::max));
         let privacy = seed.values().filter_map(Entry::file).map(|file| file.privacy).fold(privacy, Ord::max);
-        let head = Head {
-            key,
-            inputs: inputs.values,
-            plan_inputs,
-            tree,
-            actions,
-            log,
-            body: None,
-            bulk_key: None,
-            privacy,
-        };
-        (head, Body { paths: paths.values, environments: environments.values, plan: self })
+        let (inputs, body) = self.into_body(tables);
+        (Head { key, inputs, plan_inputs, tree, actions, log, body: None, bulk_key: None, privacy }, body)
+    }
+
+    /// Returns the body with just those values of `tables` that the plan uses, and the inputs for its head.
+    fn into_body(mut self, tables: &Tables) -> (Vec<Observation>, Body) {
+        let (steps, makes) = (self.steps.iter(), self.makes.iter());
+        // A path that no step changes is the same in every replay, so the steps need not say that they touch it.
+        let changed = tables.paths.set(steps.clone().flat_map(|step| &step.changes).map(|(path, _)| path));
+        let paths =
+            Renumbering::of_all(&tables.paths, makes.clone().map(|make| &make.reads).chain([&changed]));
+        let inputs = Renumbering::new(
+            &tables.inputs,
+            &self.inputs,
+            &IdSet::union(steps.clone().map(|step| &step.inputs)),
+        );
+        let facts = steps.clone().map(|step| &step.facts).chain(makes.clone().map(|make| &make.facts));
+        let facts = Renumbering::of_all(&tables.facts, facts);
+        let symbols =
+            steps.clone().flat_map(|step| &step.symbols).chain(makes.flat_map(|make| &make.symbols));
+        let symbols = Renumbering::of_all(&tables.symbols, symbols.map(|named| &named.names));
+        let environments =
+            Renumbering::of_all(&tables.environments, [&steps.map(|step| step.environment).collect()]);
+
+        inputs.apply(&mut self.inputs);
+        for touched in self.steps.iter_mut().map(|step| &mut step.touches).chain([&mut self.reads]) {
+            *touched = touched.intersection(&changed);
+            paths.apply(touched);
+        }
+        for step in &mut self.steps {
+            inputs.apply(&mut step.inputs);
+            facts.apply(&mut step.facts);
+            step.symbols.iter_mut().for_each(|named| symbols.apply(&mut named.names));
+            step.environment = environments.id(step.environment);
+        }
+        for make in &mut self.makes {
+            inputs.apply(&mut make.inputs);
+            facts.apply(&mut make.facts);
+            make.symbols.iter_mut().for_each(|named| symbols.apply(&mut named.names));
+            paths.apply(&mut make.reads);
+        }
+        let (paths, facts, symbols) = (paths.values, facts.values, symbols.values);
+        (inputs.values, Body { paths, facts, symbols, environments: environments.values, plan: self })
     }
 }
 
 impl Body {
+    /// Loads the body of `head`, and opens it.
+    pub(crate) fn load(store: &Store, head: Head) -> Option<(Plan, Tables)> {
+        crate::model::codec::decode::<Self>(&store.get(&head.body?)?)?.open(head.inputs)
+    }
+
     /// Builds the tables from the head's `inputs`. Returns `None` if an id leads nowhere, since a stored
     /// graph is not trusted.
     pub(crate) fn open(self, inputs: Vec<Observation>) -> Option<(Plan, Tables)> {
-        let Self { paths, environments, mut plan } = self;
+        let Self { paths, facts, symbols, environments, mut plan } = self;
         for step in &mut plan.steps {
             step.request.environment = environments.get(usize::from(step.environment))?.clone();
         }
         let tables = Tables {
             inputs: Table::of(inputs)?,
+            facts: Table::of(facts)?,
+            symbols: Table::of(symbols)?,
             paths: Table::of(paths)?,
             environments: Table::of(environments)?,
         };
         let fit = |inputs, paths| tables.inputs.has_all(inputs) && tables.paths.has_all(paths);
-        let ids_fit =
-            fit(&plan.inputs, &plan.reads) && plan.steps.iter().all(|step| fit(&step.inputs, &step.touches));
+        let seen_fit = |facts, symbols: &Option<NamedSymbols>| {
+            tables.facts.has_all(facts) && symbols.iter().all(|named| tables.symbols.has_all(&named.names))
+        };
+        let is_before = |make: Option<MakeId>, end: usize| make.is_none_or(|id| usize::from(id) < end);
+        let steps_fit = plan.steps.iter().all(|step| {
+            fit(&step.inputs, &step.touches)
+                && seen_fit(&step.facts, &step.symbols)
+                && is_before(step.make, plan.makes.len())
+        });
+        let makes_fit = plan.makes.iter().enumerate().all(|(id, make)| {
+            fit(&make.inputs, &make.reads)
+                && make.inputs.without(&plan.inputs).len() == 0
+                && seen_fit(&make.facts, &make.symbols)
+                && is_before(make.parent, id)
+        });
+        let ids_fit = fit(&plan.inputs, &plan.reads) && steps_fit && makes_fit;
         // Asking for the id of a path that the table lacks makes the table grow.
         let known = tables.paths.len();
         tables.paths.ids(plan.steps.iter().flat_map(|step| &step.changes).map(|(path, _)| path));

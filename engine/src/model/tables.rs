@@ -1,18 +1,20 @@
-//! The tables that give each distinct observation, path and environment of a graph a small id.
+//! The tables that give each distinct observation, path, symbol and environment of a graph a small id.
 //!
 //! A thousand compiles read the same headers, so a step holds ids in place of the values.
 
 use std::hash::Hash;
 use std::sync::Arc;
 
-use indexmap::IndexSet;
+use bstr::{BString, ByteSlice};
+use indexmap::{Equivalent, IndexSet};
 use kbh_rules::make::Environment;
 use parking_lot::Mutex;
-use rustc_hash::FxBuildHasher;
+use rustc_hash::{FxBuildHasher, FxHashMap};
 use serde::{Deserialize, Serialize};
 use typed_index_collections::TiVec;
 
 use crate::model::fact::{Fact, Observation};
+use crate::model::id_set::{Id, IdSet};
 use crate::model::path::{self, OBJECTS, ViewPath};
 
 macro_rules! id_type {
@@ -37,8 +39,20 @@ macro_rules! id_type {
 }
 
 id_type!(
-    /// Identifies an observation.
+    /// Identifies an observation outside `/obj`.
     InputId
+);
+id_type!(
+    /// Identifies an observation in `/obj`.
+    FactId
+);
+id_type!(
+    /// Identifies the name of a `CONFIG_` symbol, or a prefix of such names.
+    SymbolId
+);
+id_type!(
+    /// Identifies a sub-make by the order in which they started, so its parent has a smaller id.
+    MakeId
 );
 id_type!(
     /// Identifies a path in `/obj`.
@@ -53,11 +67,6 @@ id_type!(
     StepId
 );
 
-/// An id that converts to and from a position in a table.
-pub(crate) trait Id: Copy + Ord + From<usize> + Into<usize> {}
-
-impl<I: Copy + Ord + From<usize> + Into<usize>> Id for I {}
-
 /// Gives each distinct value the next free id. Many threads may add to it at once.
 pub(crate) struct Table<I, T>(Mutex<IndexSet<T, FxBuildHasher>>, std::marker::PhantomData<I>);
 
@@ -66,6 +75,9 @@ pub(crate) struct Table<I, T>(Mutex<IndexSet<T, FxBuildHasher>>, std::marker::Ph
 pub(crate) struct Tables {
     /// The observations outside `/obj`.
     pub(crate) inputs: Table<InputId, Observation>,
+    /// The observations in `/obj`, but for those of some symbols of the configuration.
+    pub(crate) facts: Table<FactId, Observation>,
+    pub(crate) symbols: Table<SymbolId, BString>,
     pub(crate) paths: Table<PathId, ViewPath>,
     pub(crate) environments: Table<EnvironmentId, Arc<Environment>>,
 }
@@ -73,9 +85,12 @@ pub(crate) struct Tables {
 /// A command's observations, in the form in which a step holds them.
 pub(crate) struct Footprint {
     /// The observations outside `/obj`.
-    pub(crate) inputs: Vec<InputId>,
+    pub(crate) inputs: IdSet<InputId>,
+    pub(crate) facts: IdSet<FactId>,
+    /// The symbols by which the command depends on `autoconf.h`, if it is narrowed to those.
+    pub(crate) symbols: Option<IdSet<SymbolId>>,
     /// The paths of the observations inside `/obj`.
-    pub(crate) touches: Vec<PathId>,
+    pub(crate) touches: IdSet<PathId>,
     /// The command listed a folder of `/obj` that other steps may write in.
     pub(crate) lists_objects: bool,
 }
@@ -97,9 +112,30 @@ impl<I: Id, T: Hash + Eq + Clone> Table<I, T> {
     where
         T: 'v,
     {
+        self.ids_with(values, T::clone)
+    }
+
+    /// Like [`Self::ids`], for borrowed forms of the values. `own` converts those that are new.
+    fn ids_with<'v, Q: Hash + Equivalent<T> + ?Sized + 'v>(
+        &self,
+        values: impl IntoIterator<Item = &'v Q>,
+        own: impl Fn(&Q) -> T,
+    ) -> Vec<I> {
         let mut known = self.0.lock();
-        let index = |value| known.get_index_of(value).unwrap_or_else(|| known.insert_full(T::clone(value)).0);
+        let index = |value| known.get_index_of(value).unwrap_or_else(|| known.insert_full(own(value)).0);
         values.into_iter().map(index).map(I::from).collect()
+    }
+
+    pub(crate) fn set<'v>(&self, values: impl IntoIterator<Item = &'v T>) -> IdSet<I>
+    where
+        T: 'v,
+    {
+        self.ids(values).into_iter().collect()
+    }
+
+    /// Returns the values that the table has so far.
+    pub(crate) fn values(&self) -> TiVec<I, T> {
+        self.0.lock().iter().cloned().collect()
     }
 
     /// Returns the value of `id`, which must be one of this table's.
@@ -108,9 +144,8 @@ impl<I: Id, T: Hash + Eq + Clone> Table<I, T> {
     }
 
     /// Says whether each of `ids` is one of this table's, which a stored graph is not trusted for.
-    pub(crate) fn has_all(&self, ids: &[I]) -> bool {
-        let count = self.len();
-        ids.iter().all(|&id| id.into() < count)
+    pub(crate) fn has_all(&self, ids: &IdSet<I>) -> bool {
+        ids.is_below(self.len())
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -129,39 +164,50 @@ impl<I, T> Default for Table<I, T> {
     }
 }
 
-/// Collects the values of a table that are still in use, and gives them new ids without gaps.
-pub(crate) struct Renumbering<'a, I, T> {
-    table: &'a Table<I, T>,
-    new_ids: TiVec<I, Option<I>>,
+/// Closes the gaps that unused values leave in a table. As few ids change as can be, so most sets stay as they are.
+pub(crate) struct Renumbering<I, T> {
+    moved: IdSet<I>,
+    new_ids: FxHashMap<I, I>,
     /// The kept values, in the order of their new ids.
     pub(crate) values: Vec<T>,
 }
 
-impl<'a, I: Id, T: Hash + Eq + Clone> Renumbering<'a, I, T>
-where
-    usize: From<I>,
-{
-    pub(crate) fn new(table: &'a Table<I, T>) -> Self {
-        Self { table, new_ids: table.filled(None), values: Vec::new() }
+impl<I: Id + Hash, T: Hash + Eq + Clone> Renumbering<I, T> {
+    /// Keeps the values of `first` and of `others`, and gives those of `first` the lowest ids.
+    pub(crate) fn new(table: &Table<I, T>, first: &IdSet<I>, others: &IdSet<I>) -> Self {
+        let (mut new_ids, mut old_ids) = (FxHashMap::default(), Vec::new());
+        for group in [first, &others.without(first)] {
+            let places = old_ids.len()..old_ids.len() + group.len();
+            let mut outside = group.iter().filter(|&id| !places.contains(&id.into()));
+            for place in places.clone().map(I::from) {
+                let comer = (!group.contains(place)).then(|| outside.next()).flatten();
+                new_ids.extend(comer.map(|old| (old, place)));
+                old_ids.push(comer.unwrap_or(place));
+            }
+        }
+        let known = table.0.lock();
+        let values = old_ids.into_iter().map(|id| known[id.into()].clone()).collect();
+        Self { moved: new_ids.keys().copied().collect(), new_ids, values }
     }
 
-    /// Keeps the value of `id`, and returns its new id.
-    pub(crate) fn keep(&mut self, id: I) -> I {
-        *self.new_ids[id].get_or_insert_with(|| {
-            self.values.push(self.table.get(id));
-            I::from(self.values.len() - 1)
-        })
+    /// Keeps the values that any of `sets` has.
+    pub(crate) fn of_all<'s>(table: &Table<I, T>, sets: impl IntoIterator<Item = &'s IdSet<I>>) -> Self
+    where
+        I: 's,
+    {
+        Self::new(table, &IdSet::default(), &IdSet::union(sets))
     }
 
-    pub(crate) fn is_kept(&self, id: I) -> bool {
-        self.new_ids[id].is_some()
+    /// Returns the new id of a kept value.
+    pub(crate) fn id(&self, old: I) -> I {
+        self.new_ids.get(&old).copied().unwrap_or(old)
     }
 
-    /// Keeps all of `ids`, and replaces them with their new ids, sorted and without repeats.
-    pub(crate) fn keep_all(&mut self, ids: &mut Vec<I>) {
-        ids.iter_mut().for_each(|id| *id = self.keep(*id));
-        ids.sort_unstable();
-        ids.dedup();
+    pub(crate) fn apply(&self, set: &mut IdSet<I>) {
+        if set.intersects(&self.moved) {
+            let moved = set.intersection(&self.moved).iter().map(|old| self.id(old)).collect();
+            *set = IdSet::union([&set.without(&self.moved), &moved]);
+        }
     }
 }
 
@@ -174,10 +220,43 @@ impl Tables {
             let is_new = || observations.contains(&Observation(path.clone(), Fact::Absent));
             matches!(fact, Fact::Listing(_)) && !is_new()
         };
+        fn names(Observation(_, fact): &Observation) -> Option<&BString> {
+            if let Fact::Symbols(names, _) = fact { Some(names) } else { None }
+        }
+        let symbols = inside.iter().find_map(|seen| names(seen));
         Footprint {
             lists_objects: inside.iter().any(lists),
-            inputs: self.inputs.ids(outside),
-            touches: self.paths.ids(inside.into_iter().map(|Observation(path, _)| path)),
+            inputs: self.inputs.set(outside),
+            facts: self.facts.set(inside.iter().copied().filter(|seen| names(seen).is_none())),
+            symbols: symbols.map(|names| self.symbol_set(names.split_str(" "))),
+            touches: self.paths.set(inside.into_iter().map(|Observation(path, _)| path)),
+        }
+    }
+
+    pub(crate) fn symbol_set<'n>(&self, names: impl IntoIterator<Item = &'n [u8]>) -> IdSet<SymbolId> {
+        let names = names.into_iter().map(ByteSlice::as_bstr);
+        self.symbols.ids_with(names, ToOwned::to_owned).into_iter().collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn renumbering_keeps_what_each_set_means() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let table = Table::<usize, usize>::of((0..200).collect()).unwrap();
+        for _ in 0..200 {
+            let sets = [(); 2].map(|()| IdSet::from_iter((0..rng.u8(..)).map(|_| rng.usize(0..200))));
+            let renumbering = Renumbering::new(&table, &sets[0], &sets[1]);
+            let mut new = sets.clone();
+            new.iter_mut().for_each(|set| renumbering.apply(set));
+            assert_eq!(
+                new.each_ref().map(|set| set.iter().map(|id| renumbering.values[id]).collect::<IdSet<_>>()),
+                sets
+            );
+            assert!(new[0].is_below(new[0].len()) && IdSet::union(&new).len() == renumbering.values.len());
         }
     }
 }

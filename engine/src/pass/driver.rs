@@ -2,16 +2,20 @@
 //!
 //! Every program that make starts is intercepted. So each recipe and each
 //! `$(shell)` arrives here as a call, whether or not make uses a shell for it. A driver is traced like an
-//! action, but is never stored as one.
+//! action, but is never stored as one. The make of a pass has each of its sub-makes traced apart, as a driver of
+//! its own, so that a later plan can tell which of them need to start.
 
+use std::fs::File;
 use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::mpsc;
 use std::time::Instant;
 
 use bstr::ByteSlice;
 use kbh_rules::command::{self, Command, Shape};
 use kbh_rules::make::{self, Environment};
-use kbh_rules::{limits, programs};
+use kbh_rules::symbols::Names;
+use kbh_rules::{limits, make_symbols, programs};
 use kbh_sandbox::{Access, Call, Caller, Flow, Stream, TOKEN_PIPE, Temporaries, Trouble, Use, Watcher};
 use parking_lot::Mutex;
 
@@ -24,17 +28,20 @@ use crate::model::log::Log;
 use crate::model::plan_reason::Divergence;
 use crate::model::privacy::Privacy;
 use crate::model::request::{Origin, Request};
+use crate::model::sub_make::SubMake;
+use crate::model::tables::MakeId;
+use crate::pass::earlier::{self, EarlierPlan, Refusal};
+use crate::pass::recording::{Recorded, Recording};
 use crate::trace::calls::{self, STREAMS};
 use crate::trace::recorder::{Recorder, Trace};
+use crate::trace::sub_make::MakeFindings;
 
 /// What a driver did, from its start to its end.
 pub(super) struct DriverRun {
     pub(super) status: u8,
-    /// What the driver's own processes did, apart from its steps.
+    /// What the driver's own processes did, apart from its steps and the sub-makes in `recorded`.
     pub(super) trace: Trace,
-    pub(super) log: Log,
-    /// The steps in the order in which they finished, which is an order that make allows.
-    pub(super) steps: Vec<Step>,
+    pub(super) recorded: Recorded,
     /// Nothing ran but make, and it wrote nothing, so the steps alone give the result.
     pub(super) only_planned: bool,
 }
@@ -46,11 +53,20 @@ impl DriverRun {
             let how = step.uncacheable.clone().map_or(Divergence::Failed, Divergence::Uncacheable);
             format!("{} {how}", step.label())
         };
-        let by_step = self.steps.iter().find(|step| !step.is_cacheable).map(of_step);
-        let by_make =
-            || self.trace.uncacheable.as_ref().map(|why| format!("make could not be traced: {why}"));
+        let by_step = self.recorded.steps.iter().find(|step| !step.is_cacheable).map(of_step);
+        let untraced = self.trace.uncacheable.as_ref().or(self.recorded.uncacheable.as_ref());
+        let by_make = || untraced.map(|why| format!("make could not be traced: {why}"));
         by_step.or_else(by_make).or_else(|| (self.status != 0).then(|| "make failed".into()))
     }
+}
+
+/// What a driver does about a recipe that only starts make.
+#[derive(Clone, Copy)]
+pub(super) enum SubMakes<'a> {
+    /// It runs as part of the driver.
+    Inside,
+    /// It is taken from the earlier plan if that allows, and otherwise runs as a driver of its own.
+    Apart(Option<&'a EarlierPlan>),
 }
 
 /// Gets the result of any request: as one action if it can be one, and otherwise by running it as a
@@ -63,18 +79,18 @@ pub(super) fn dispatch(scope: Scope<'_>, request: &Request, command: &Command) -
         return Ok(reply);
     }
     let start = Instant::now();
-    let run = drive(scope, request)?;
+    let run = drive(scope, request, SubMakes::Inside)?;
     // To the graph, the driver and all that it asked for are one step.
     let footprint = scope.tables.footprint(&run.trace.observations);
-    let mut step = Step::new(scope.tables, request, footprint, run.trace.changes);
-    let (captured, printed) = run.log.split(request.captured);
+    let mut step = Step::new(scope.tables, request, footprint, run.trace.changes, || None);
+    let (captured, printed) = run.recorded.log.split(request.captured);
     step.log = printed.lasting();
     step.milliseconds = start.elapsed().as_millis() as u32;
     step.is_cacheable =
         run.trace.uncacheable.is_none() && (run.status == 0 || request.origin == Origin::Probe);
     step.privacy = run.trace.taint.privacy;
     step.uncacheable = run.trace.uncacheable;
-    step.absorb(run.steps, |path| scope.context.executor.view().stage().entry(path));
+    step.absorb(run.recorded.steps, |path| scope.context.executor.view().stage().entry(path));
     Ok(Reply::new(step, run.status, captured, Log::default()))
 }
 
@@ -84,16 +100,60 @@ fn tools(request: &Request, command: &Command) -> Vec<Vec<u8>> {
 }
 
 /// Runs `request` as a driver, and performs each action that it asks for.
-pub(super) fn drive(scope: Scope<'_>, request: &Request) -> Result<DriverRun> {
-    let (context, executor) = (scope.context, scope.context.executor);
-    let (session, view) = (executor.session(), executor.view());
-    let find = |word: &[u8]| view.which(word, &request.folder, request.search_path());
-    let covered: Vec<_> = tools(request, &request.command()).iter().filter_map(|tool| find(tool)).collect();
+pub(super) fn drive(scope: Scope<'_>, request: &Request, sub_makes: SubMakes<'_>) -> Result<DriverRun> {
+    let session = scope.context.executor.session();
     // With a job server, even one without tokens, make would not keep to the order of a serial build.
     let tokens = Some(session.width() - 1).filter(|&tokens| tokens > 0 && !request.is_serial);
     let mut environment = Environment::clone(&request.environment);
     make::add_job_server(&mut environment, tokens.map(|_| TOKEN_PIPE), session.options.keep_going);
-    let is_recipe = !make::is_make(&request.program);
+    let recording = Recording::default();
+    let job_server = tokens.map_or(JobServer::None, JobServer::New);
+    let role = Role { recording: &recording, make: None, sub_makes, job_server };
+    let Followed { status, trace, only_planned, .. } = follow(scope, request, &environment, role)?;
+    let recorded = recording.finish();
+    Ok(DriverRun { status, trace, only_planned: only_planned && !recorded.has_working_make, recorded })
+}
+
+/// Where a driver stands among those that share a recording.
+struct Role<'a> {
+    recording: &'a Recording,
+    /// The driver's id, if it is a sub-make.
+    make: Option<MakeId>,
+    sub_makes: SubMakes<'a>,
+    job_server: JobServer,
+}
+
+enum JobServer {
+    None,
+    /// The driver's make may run this many jobs beside the first.
+    New(usize),
+    /// These are the ends of the pipe that its parent takes tokens from.
+    Shared([File; 2]),
+}
+
+/// What the processes of one driver did.
+struct Followed {
+    status: u8,
+    trace: Trace,
+    log: Log,
+    only_planned: bool,
+    findings: MakeFindings,
+    /// The symbols that the answers of its probes name.
+    answered: Names,
+}
+
+/// Runs `request` with exactly the variables of `environment`, and serves its calls until it ends.
+fn follow(
+    scope: Scope<'_>,
+    request: &Request,
+    environment: &Environment,
+    role: Role<'_>,
+) -> Result<Followed> {
+    let (context, executor) = (scope.context, scope.context.executor);
+    let view = executor.view();
+    let find = |word: &[u8]| view.which(word, &request.folder, request.search_path());
+    let covered: Vec<_> = tools(request, &request.command()).iter().filter_map(|tool| find(tool)).collect();
+    let is_recipe = role.make.is_none() && !make::is_make(&request.program);
 
     let sandbox = executor.sandbox()?;
     let recorder = Recorder::begin(view, &request.folder, context.privacy_of(&request.environment))?;
@@ -101,17 +161,18 @@ pub(super) fn drive(scope: Scope<'_>, request: &Request) -> Result<DriverRun> {
     let handler = CallHandler {
         scope: Scope { context: ExecContext { drivers: &drivers, ..context }, ..scope },
         is_recipe,
-        tokens,
+        role,
         captured: request.captured,
         stop: &|| sandbox.stop(),
         state: Mutex::new(DriverState { privacy: context.privacy, ..DriverState::default() }),
         idle: Mutex::new(Some(Vec::new())),
     };
-    let command = request.for_sandbox(&environment, &covered);
-    let (status, mut recorder, log, trouble, temporaries) = std::thread::scope(|threads| {
+    let command = request.for_sandbox(environment, &covered);
+    let (status, mut recorder, findings, log, trouble, temporaries) = std::thread::scope(|threads| {
         let (log, partial) = Default::default();
         let mut driver = DriverWatcher {
             recorder,
+            findings: MakeFindings::default(),
             handler: &handler,
             threads,
             log,
@@ -126,10 +187,10 @@ pub(super) fn drive(scope: Scope<'_>, request: &Request) -> Result<DriverRun> {
         };
         driver.publish().unwrap_or_else(|error| handler.fail(error));
         STREAMS.into_iter().for_each(|stream| driver.print(stream, true));
-        (status, driver.recorder, driver.log, driver.trouble, driver.temporaries)
+        (status, driver.recorder, driver.findings, driver.log, driver.trouble, driver.temporaries)
     });
     let state = std::mem::take(&mut *handler.state.lock());
-    let status = state.error.map_or_else(|| Ok(status?), Err)?;
+    let status = handler.role.recording.error().map_or_else(|| Ok(status?), Err)?;
     match trouble.filter(|_| status == 0 || request.origin == Origin::Probe) {
         Some(Trouble::Machine(what)) => {
             return Err(error::machine_trouble("make, or a recipe that starts it,", &what));
@@ -145,12 +206,13 @@ pub(super) fn drive(scope: Scope<'_>, request: &Request) -> Result<DriverRun> {
         // For a command that needs no shell, it is make that looks for the program.
         scope.actions.diagnose(request, &log, &trace.observations);
     }
-    Ok(DriverRun { status, trace, log, steps: state.steps, only_planned })
+    Ok(Followed { status, trace, log, only_planned, findings, answered: state.answered })
 }
 
 /// Follows the driver's own processes, and hands each call to a thread.
 struct DriverWatcher<'scope, 'a> {
     recorder: Recorder<'a>,
+    findings: MakeFindings,
     handler: &'a CallHandler<'a>,
     threads: &'scope std::thread::Scope<'scope, 'a>,
     log: Log,
@@ -162,16 +224,13 @@ struct DriverWatcher<'scope, 'a> {
 }
 
 impl DriverWatcher<'_, '_> {
-    /// Makes what the driver has written by itself visible to its actions. For queries, such a file is put
-    /// down to the action that ran before, which it most likely stems from.
+    /// Makes what the driver has written by itself visible to its actions.
     fn publish(&mut self) -> Result<()> {
         self.recorder.taint.raise(self.handler.state.lock().privacy);
         let files = self.recorder.publish()?;
         let mut state = self.handler.state.lock();
         state.privacy = state.privacy.max(self.recorder.taint.privacy);
-        if let Some(action) = state.steps.last_mut().and_then(|step| step.actions.last_mut()) {
-            action.derived.extend(files);
-        }
+        self.handler.role.recording.add_derived(files);
         Ok(())
     }
 
@@ -179,11 +238,13 @@ impl DriverWatcher<'_, '_> {
         let partial = &mut self.partial[stream as usize];
         let end = if to_the_end { partial.len() } else { partial.rfind_byte(b'\n').map_or(0, |at| at + 1) };
         for line in partial[..end].lines_with_terminator() {
-            if self.handler.captured[stream as usize] {
+            let is_captured = self.handler.captured[stream as usize];
+            if is_captured || !make::is_chatter(line) {
                 self.log.push(stream, line);
-            } else if !make::is_chatter(line) {
-                self.log.push(stream, line);
-                self.handler.scope.context.executor.reporter().output(stream, line);
+                self.handler.role.recording.print(stream, line);
+                if !is_captured {
+                    self.handler.scope.context.executor.reporter().output(stream, line);
+                }
             }
         }
         partial.drain(..end);
@@ -192,12 +253,14 @@ impl DriverWatcher<'_, '_> {
 
 impl Watcher for DriverWatcher<'_, '_> {
     fn access(&mut self, access: Access<'_>, caller: &Caller<'_>) -> Flow {
-        if let Some(path) = self.recorder.access(access, caller)
-            && access.kind == Use::Execute
-        {
+        if let Some(path) = self.recorder.access(access, caller) {
+            if self.handler.role.make.is_some() {
+                self.findings.note(self.handler.scope.context.executor.view(), &path, access.kind);
+            }
             // A shell runs here only to start a sub-make. The others are noted where they are let through.
-            self.handler.state.lock().ran_more_than_make |=
-                !(make::is_make(&path) || programs::is_known_shell(&path));
+            if access.kind == Use::Execute && !(make::is_make(&path) || programs::is_known_shell(&path)) {
+                self.handler.state.lock().ran_more_than_make = true;
+            }
         }
         self.recorder.failure.iter().for_each(|error| self.handler.fail(error.clone()));
         Flow::Continue
@@ -218,7 +281,12 @@ impl Watcher for DriverWatcher<'_, '_> {
     }
 
     fn tokens(&self) -> Option<usize> {
-        self.handler.tokens
+        if let JobServer::New(tokens) = self.handler.role.job_server { Some(tokens) } else { None }
+    }
+
+    fn shared_tokens(&self) -> Option<[BorrowedFd<'_>; 2]> {
+        let JobServer::Shared(ends) = &self.handler.role.job_server else { return None };
+        Some(ends.each_ref().map(File::as_fd))
     }
 
     fn trouble(&mut self, trouble: Trouble) {
@@ -264,10 +332,9 @@ impl Watcher for DriverWatcher<'_, '_> {
 /// Answers the calls of one driver. Several threads use it at once.
 struct CallHandler<'a> {
     scope: Scope<'a>,
-    /// The driver is a recipe that starts make, and not the make of a whole pass.
+    /// The driver is a recipe that starts make, and may do work of its own.
     is_recipe: bool,
-    /// How many jobs its make may run beside the first, if it gets a job server.
-    tokens: Option<usize>,
+    role: Role<'a>,
     captured: [bool; 2],
     stop: &'a (dyn Fn() + Sync),
     state: Mutex<DriverState>,
@@ -287,12 +354,12 @@ impl Drop for DismissIdle<'_> {
 
 #[derive(Default)]
 struct DriverState {
-    steps: Vec<Step>,
     ran_more_than_make: bool,
     /// The privacy of all that the driver has read and been told, and so of the commands that it asks for
     /// next.
     privacy: Privacy,
-    error: Option<Error>,
+    /// The symbols that the answers of its probes name.
+    answered: Names,
 }
 
 /// What an intercepted start of a program means.
@@ -308,7 +375,7 @@ enum CallKind {
 
 impl CallHandler<'_> {
     fn fail(&self, error: Error) {
-        self.state.lock().error.get_or_insert(error);
+        self.role.recording.fail(error);
         (self.stop)();
     }
 
@@ -337,14 +404,20 @@ impl CallHandler<'_> {
             Err(_) => return,
         };
         let command = request.command();
-        match (request.origin, command.shape()) {
-            (Origin::Recipe | Origin::Probe, Shape::Nothing) => return call.exit(0),
-            (Origin::Recipe, Shape::SubMake) => return call.run_real(),
-            _ => {}
-        }
         let privacy = self.state.lock().privacy;
         let context = ExecContext { privacy, shared_tmp: shared_tmp.as_ref(), ..self.scope.context };
         let scope = Scope { context, ..self.scope };
+        match (request.origin, command.shape()) {
+            (Origin::Recipe | Origin::Probe, Shape::Nothing) => return call.exit(0),
+            (Origin::Recipe, Shape::SubMake) => {
+                return match self.sub_make(scope, &call, &request) {
+                    Ok(Some(status)) => call.exit(status),
+                    Ok(None) => call.run_real(),
+                    Err(error) => self.fail(error),
+                };
+            }
+            _ => {}
+        }
         match dispatch(scope, &request, &command) {
             Err(error) => self.fail(error),
             Ok(reply) => {
@@ -352,12 +425,51 @@ impl CallHandler<'_> {
                 if request.origin == Origin::Probe || reply.captured.pieces().next().is_some() {
                     let mut state = self.state.lock();
                     state.privacy = state.privacy.max(reply.step.privacy);
+                    state.answered.extend(make_symbols::named_by(&reply.captured.text(Stream::Stdout)));
                 }
                 calls::write(&call, &reply.captured);
-                self.state.lock().steps.push(reply.step);
+                self.role.recording.add_step(Step { make: self.role.make, ..reply.step });
                 call.exit(reply.status);
             }
         }
+    }
+
+    /// Does the work of a recipe that only starts make, and returns its exit status. Returns `None` if the recipe
+    /// must run as part of this driver instead.
+    fn sub_make(&self, scope: Scope<'_>, call: &Call, request: &Request) -> Result<Option<u8>> {
+        let (SubMakes::Apart(earlier), [false, false]) = (self.role.sub_makes, request.captured) else {
+            return Ok(None);
+        };
+        let job_server = match TOKEN_PIPE.map(|end| call.duplicate(end)) {
+            _ if request.is_serial => JobServer::None,
+            [Ok(reader), Ok(writer)] => JobServer::Shared([reader, writer]),
+            // A Makefile has asked for a number of jobs, so its make has a job server of its own.
+            _ => return Ok(None),
+        };
+        let Ok(environment) = calls::environment(call) else { return Ok(None) };
+        let (key, parent, recording) = (earlier::key(request), self.role.make, self.role.recording);
+        scope.context.executor.session().check_interrupt()?;
+        match earlier.map_or(Ok(Err(Refusal::Unknown)), |plan| plan.reuse(scope, &key, recording, parent))? {
+            Ok(()) => {
+                tracing::debug!(target = %request.target, "the sub-make is taken from the earlier plan");
+                return Ok(Some(0));
+            }
+            Err(refusal) => tracing::debug!(target = %request.target, "the sub-make is started: {refusal}"),
+        }
+        let id = recording.begin_make();
+        let role = Role { recording, make: Some(id), sub_makes: self.role.sub_makes, job_server };
+        let Followed { status, trace, log, only_planned, findings, answered } =
+            follow(scope, request, &environment, role)?;
+        let seen =
+            findings.into_sub_make(scope.context.executor.view(), scope.tables, request, &trace, answered);
+        let key = (status == 0 && only_planned).then_some(key);
+        recording.end_make(
+            id,
+            SubMake { key, parent, log: log.lasting(), ..seen },
+            only_planned,
+            trace.uncacheable,
+        );
+        Ok(Some(status))
     }
 
     fn read(&self, call: &Call) -> io::Result<CallKind> {

@@ -1,15 +1,18 @@
 //! One run of make on a given `/obj`. Its result is taken from a stored graph, replayed from one, or planned.
 
 mod driver;
+mod earlier;
 mod jobs;
+mod recording;
 mod replay;
 mod select;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bstr::BString;
+use kbh_rules::command::Kind;
 use kbh_store::Digest;
-use typed_index_collections::TiVec;
 
 use crate::action::{Actions, Scope};
 use crate::cache::fetch;
@@ -20,6 +23,7 @@ use crate::model::codec;
 use crate::model::error::{self, Error, Result};
 use crate::model::fact::Tree;
 use crate::model::graph::{Body, Head, Plan};
+use crate::model::id_set::IdSet;
 use crate::model::log::Log;
 use crate::model::path::ViewPath;
 use crate::model::plan_reason::{PlanReason, Planning};
@@ -27,6 +31,8 @@ use crate::model::request::{Origin, Request};
 use crate::model::summary::ActionSummary;
 use crate::model::tables::{InputId, Tables};
 use crate::objtree::ledger::Ledger;
+use crate::pass::driver::{DriverRun, SubMakes};
+use crate::pass::earlier::EarlierPlan;
 use crate::pass::replay::Replayed;
 use crate::pass::select::{KEPT_GRAPHS, Selection};
 use crate::settings::spec::BuildSpec;
@@ -176,14 +182,9 @@ impl Pass<'_> {
         Some(PlanReason::NotStored(why))
     }
 
-    fn replay(&self, head: Head, stale: &TiVec<InputId, bool>) -> Result<Reuse> {
-        tracing::info!(
-            changed_inputs = stale.iter().filter(|&&is_stale| is_stale).count(),
-            "replaying a stored graph"
-        );
-        let body =
-            head.body.and_then(|blob| codec::decode::<Body>(&self.executor.cache().store().get(&blob)?));
-        let Some((mut plan, tables)) = body.and_then(|body| body.open(head.inputs)) else {
+    fn replay(&self, head: Head, stale: &IdSet<InputId>) -> Result<Reuse> {
+        tracing::info!(changed_inputs = stale.len(), "replaying a stored graph");
+        let Some((mut plan, tables)) = Body::load(self.executor.cache().store(), head) else {
             return Ok(Err(PlanReason::Lost));
         };
         match replay::replay(Scope::new(self.actions, &tables, true), &mut plan, self.seed, stale)? {
@@ -203,14 +204,22 @@ impl Pass<'_> {
         fetch::prefetch_similar(cache, &self.bulk_key);
         view.stage().reset(self.seed)?;
         let request = make_request(view, self.executor.spec(), self.words)?;
-        let tables = Tables::default();
-        let drive = |preloader: &Preloader| {
-            driver::drive(
-                Scope { preloader: Some(preloader), ..Scope::new(self.actions, &tables, false) },
-                &request,
-            )
+        let is_check = matches!(reason, PlanReason::Requested | PlanReason::Verifying);
+        let stored = is_check.then(|| select::select(cache, view, &self.key));
+        // Whatever has been lost may be lost from the earlier plan too, and must be made again.
+        let may_reuse =
+            self.actions.policy().takes_shortcuts && !is_check && !matches!(reason, PlanReason::Lost);
+        let (earlier, tables) = match may_reuse.then(|| self.earlier_plan()).flatten() {
+            Some((plan, tables)) => (Some(EarlierPlan::new(view, plan, &tables)), tables),
+            None => (None, Tables::default()),
         };
-        let run = Preloader::beside(cache.store(), view, &tables, || self.expected_records(), drive)?;
+        let expected =
+            || earlier.as_ref().map_or_else(|| self.expected_records(), EarlierPlan::expected_records);
+        let drive = |preloader: &Preloader| {
+            let scope = Scope { preloader: Some(preloader), ..Scope::new(self.actions, &tables, false) };
+            driver::drive(scope, &request, SubMakes::Apart(earlier.as_ref()))
+        };
+        let run = Preloader::beside(cache.store(), view, &tables, expected, drive)?;
         let (ok, why_not_stored) = (run.status == 0, run.why_not_cacheable());
         let usable = match &why_not_stored {
             Some(_) => GraphUse::Query,
@@ -221,19 +230,49 @@ impl Pass<'_> {
         if let Some(why) = why_not_stored.as_ref().filter(|_| ok) {
             self.explain(&format!("the next build will plan again, because this graph is not stored: {why}"));
         }
-        // In `/obj`, only the files that make read matter. Which files exist there follows from the steps.
-        let inputs = tables.footprint(&run.trace.observations).inputs;
-        let reads = tables.paths.ids(&run.trace.opened);
-        let plan = Plan {
-            inputs,
-            reads,
-            log: run.log.lasting(),
-            steps: run.steps,
-            privacy: run.trace.taint.privacy,
-        };
-        let (head, graph) = self.save(plan, &tables, usable)?;
+        let log = run.recorded.log.clone();
+        let (head, graph) = self.save(plan_of(run, &tables), &tables, usable)?;
+        if let Some(Selection::Current(stored, _)) = stored.filter(|_| ok) {
+            self.compare_plans(&stored.actions, &head.actions);
+        }
         let unstored_graph = why_not_stored.map(|why| (self.key, why));
-        Ok(PassResult::new(head, graph, ok, Some(MakeRun { why, log: run.log, unstored_graph })))
+        Ok(PassResult::new(head, graph, ok, Some(MakeRun { why, log, unstored_graph })))
+    }
+
+    /// Finds the plan that is likely to share the most sub-makes with this pass.
+    fn earlier_plan(&self) -> Option<(Plan, Tables)> {
+        let (cache, store) = (self.executor.cache(), self.executor.cache().store());
+        // A pass that configures is too small to be worth the loading of a kernel's plan.
+        (self.purpose == Purpose::Build).then_some(())?;
+        let ledger =
+            std::iter::once_with(|| Ledger::find(self.executor.spec().root()).ok().flatten()).flatten();
+        let built = ledger.flat_map(|ledger| [ledger.last, ledger.before, ledger.kernel]).flatten();
+        let built = built.flat_map(|build| build.graph.into_iter().chain(build.earlier_graphs));
+        let blobs = cache.candidates(&self.key).into_iter().take(1).chain(built);
+        let mut heads =
+            blobs.filter(|blob| store.has(blob)).filter_map(|blob| Some((Head::load(store, &blob)?, blob)));
+        let is_fit = |(head, blob): &(Head, Digest)| {
+            // `kbh verify` takes a graph that has a wrong result out of the index, though a ledger may still name it.
+            let is_trusted = || cache.candidates(&head.key).contains(blob);
+            head.bulk_key == Some(self.bulk_key)
+                && head.body.is_some_and(|body| store.has(&body))
+                && is_trusted()
+        };
+        Body::load(store, heads.find(is_fit)?.0)
+    }
+
+    /// Warns if make has just asked for other recipes than the `stored` ones, which a build would have relied on.
+    fn compare_plans(&self, stored: &[ActionSummary], planned: &[ActionSummary]) {
+        // Which folders a Makefile has a probe make depends on the order of parallel jobs.
+        let [stored, planned] = [stored, planned].map(|actions| {
+            let recipes = actions.iter().filter(|action| action.kind != Kind::Probe);
+            BTreeSet::from_iter(recipes.map(|action| (&action.target, action.command_hash)))
+        });
+        if let Some((target, _)) = stored.symmetric_difference(&planned).next() {
+            self.executor.reporter().warning(&format!(
+                "make's plan differs from the stored one, first for {target}: a Makefile depends on the order of parallel jobs or on something that kbh does not see"
+            ));
+        }
     }
 
     fn explain(&self, text: &str) {
@@ -266,6 +305,21 @@ impl Pass<'_> {
             cache.index(&self.key, &blob, KEPT_GRAPHS)?;
         }
         Ok((head, blob))
+    }
+}
+
+/// Turns the run of a pass's make into a plan.
+fn plan_of(DriverRun { trace, recorded, .. }: DriverRun, tables: &Tables) -> Plan {
+    // In `/obj`, only the files that make read matter. Which files exist there follows from the steps.
+    let (inputs, reads) = (tables.footprint(&trace.observations).inputs, tables.paths.set(&trace.opened));
+    let makes = recorded.makes.iter();
+    Plan {
+        inputs: IdSet::union(makes.clone().map(|make| &make.inputs).chain([&inputs])),
+        reads: IdSet::union(makes.clone().map(|make| &make.reads).chain([&reads])),
+        privacy: makes.map(|make| make.privacy).fold(trace.taint.privacy, Ord::max),
+        log: recorded.log.lasting(),
+        steps: recorded.steps,
+        makes: recorded.makes.into(),
     }
 }
 

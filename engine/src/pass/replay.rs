@@ -20,6 +20,7 @@ use crate::action::Scope;
 use crate::model::error::Result;
 use crate::model::fact::{Entry, Tree};
 use crate::model::graph::{Plan, Reply, Step};
+use crate::model::id_set::IdSet;
 use crate::model::log::Log;
 use crate::model::plan_reason::{Divergence, PlanReason};
 use crate::model::tables::{InputId, PathId, StepId};
@@ -33,12 +34,12 @@ pub(super) enum Replayed {
     GivenUp(PlanReason),
 }
 
-/// `stale` says which of the plan's inputs no longer hold.
+/// `stale` are those of the plan's inputs that no longer hold.
 pub(super) fn replay(
     scope: Scope<'_>,
     plan: &mut Plan,
     seed: &Tree,
-    stale: &TiVec<InputId, bool>,
+    stale: &IdSet<InputId>,
 ) -> Result<Replayed> {
     let mut replay = Replay::new(scope, plan, seed, stale);
     let (mut start, mut ranges) = (0, Vec::new());
@@ -59,7 +60,7 @@ pub(super) fn replay(
 struct Replay<'a> {
     scope: Scope<'a>,
     seed: &'a Tree,
-    stale: &'a TiVec<InputId, bool>,
+    stale: &'a IdSet<InputId>,
     steps: &'a mut TiSlice<StepId, Step>,
     /// For each step, the path of each of its changes.
     written: TiVec<StepId, Vec<PathId>>,
@@ -84,7 +85,7 @@ struct Span {
 }
 
 impl<'a> Replay<'a> {
-    fn new(scope: Scope<'a>, plan: &'a mut Plan, seed: &'a Tree, stale: &'a TiVec<InputId, bool>) -> Self {
+    fn new(scope: Scope<'a>, plan: &'a mut Plan, seed: &'a Tree, stale: &'a IdSet<InputId>) -> Self {
         let paths = &scope.tables.paths;
         let mut replay = Self {
             scope,
@@ -99,7 +100,7 @@ impl<'a> Replay<'a> {
             unchanged_log: plan.log.clone(),
             steps: TiSlice::from_mut(&mut plan.steps),
         };
-        plan.reads.iter().for_each(|&path| replay.is_read_by_make[path] = true);
+        plan.reads.iter().for_each(|path| replay.is_read_by_make[path] = true);
         for (id, step) in replay.steps.iter_enumerated() {
             let written = paths.ids(step.changes.iter().map(|(path, _)| path));
             written.iter().enumerate().for_each(|(change, &path)| replay.writers[path].push((id, change)));
@@ -109,7 +110,7 @@ impl<'a> Replay<'a> {
     }
 
     fn is_stale(&self, step: &Step, differs: &TiVec<PathId, bool>) -> bool {
-        step.inputs.iter().any(|&input| self.stale[input]) || step.touches.iter().any(|&path| differs[path])
+        step.inputs.intersects(self.stale) || step.touches.iter().any(|path| differs[path])
     }
 
     /// Finds the barriers that may have to run. Each of them runs alone, after exactly the steps before it.
@@ -133,7 +134,7 @@ impl<'a> Replay<'a> {
         for id in range.map(StepId::from) {
             let node = graph.add_node(id);
             let mut before = Vec::new();
-            for &path in &self.steps[id].touches {
+            for path in self.steps[id].touches.iter() {
                 let (writer, readers) = uses.entry(path).or_default();
                 before.extend(*writer);
                 readers.push(node);
@@ -251,7 +252,7 @@ impl<'a> Replay<'a> {
                 return Err(Divergence::ChangedMakeInput(new.0.clone()));
             }
         }
-        self.steps[id] = new;
+        self.steps[id] = Step { make: old.make, ..new };
         Ok(())
     }
 
@@ -263,9 +264,9 @@ impl<'a> Replay<'a> {
             std::cmp::Ordering::Equal => true,
             std::cmp::Ordering::Greater => self.spans[writer].began > ended,
         };
-        let is_out_of_turn = |&&path: &&PathId| !self.writers.get(path).into_iter().flatten().all(is_in_turn);
+        let is_out_of_turn = |&path: &PathId| !self.writers.get(path).into_iter().flatten().all(is_in_turn);
         match step.touches.iter().find(is_out_of_turn) {
-            Some(&path) => Err(Divergence::OutOfTurn(self.scope.tables.paths.get(path))),
+            Some(path) => Err(Divergence::OutOfTurn(self.scope.tables.paths.get(path))),
             None if step.is_barrier && !self.steps[id].is_barrier => Err(Divergence::NewBarrier),
             None => Ok(()),
         }

@@ -5,12 +5,12 @@ use kbh_rules::make::Environment;
 use kbh_store::remote::Offer;
 use kbh_store::{Digest, KeyHasher};
 use rayon::prelude::*;
-use typed_index_collections::TiVec;
 
 use crate::cache::{Cache, fetch};
 use crate::model::codec::{EDITION, REVISION};
 use crate::model::fact::{Entry, Tree};
 use crate::model::graph::Head;
+use crate::model::id_set::IdSet;
 use crate::model::plan_reason::PlanReason;
 use crate::model::privacy::Privacy;
 use crate::model::tables::InputId;
@@ -23,15 +23,15 @@ pub(super) const KEPT_GRAPHS: u32 = 16;
 pub(super) enum Selection {
     /// Every input of this graph holds, so its tree is the result. The digest is that of its blob.
     Current(Head, Digest),
-    /// make would plan the same steps, but some must run again. The vector says which inputs no longer hold.
-    Replayable(Head, TiVec<InputId, bool>),
+    /// make would plan the same steps, but some must run again. The set has the inputs that no longer hold.
+    Replayable(Head, IdSet<InputId>),
     Unusable(PlanReason),
 }
 
 /// A stored graph for which all of make's own inputs hold.
 struct Candidate {
     head: Head,
-    stale: TiVec<InputId, bool>,
+    stale: IdSet<InputId>,
     stale_count: usize,
     /// The shared cache's offer, if the graph comes from there.
     offer: Option<Offer>,
@@ -113,8 +113,7 @@ fn examine(
     if let Some(changed) = view.first_broken(of_make) {
         return Err(PlanReason::MakeInputChanged(changed.0.clone()));
     }
-    let mut stale = vec![false; of_make.len()];
-    stale.par_extend(of_steps.par_iter().map(|input| !view.holds(input)));
-    let stale_count = stale.iter().filter(|&&is_stale| is_stale).count();
-    Ok(Candidate { head, stale: stale.into(), stale_count, offer })
+    let stale = of_steps.par_iter().positions(|input| !view.holds(input));
+    let stale = Vec::from_par_iter(stale.map(|position| InputId::from(of_make.len() + position)));
+    Ok(Candidate { head, stale_count: stale.len(), stale: stale.into_iter().collect(), offer })
 }

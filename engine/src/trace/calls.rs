@@ -28,9 +28,7 @@ fn is_shell_line(view: &View<'_>, call: &Call, request: &Request) -> bool {
 /// Reads the request of a call. With `is_tool` a script made the call, and otherwise make or Kconfig did.
 /// `captured` says which streams of the enclosing driver are captured.
 pub(crate) fn read(view: &View<'_>, call: &Call, is_tool: bool, captured: [bool; 2]) -> io::Result<Request> {
-    let variables = call.environment()?;
-    let variables = variables.iter().filter_map(|variable| variable.split_once_str("="));
-    let mut environment: Environment = variables.map(|(name, value)| (name.into(), value.into())).collect();
+    let mut environment = environment(call)?;
     let is_pipe = |number| call.descriptor(number).is_ok_and(|name| name.starts_with(b"pipe:"));
     let is_serial = !make::has_job_server(&environment, is_pipe);
     let mut target = make::remove_scheduling(&mut environment);
@@ -67,6 +65,13 @@ pub(crate) fn read(view: &View<'_>, call: &Call, is_tool: bool, captured: [bool;
         request.spelled_program = Some(call.spelled_program().into());
     }
     Ok(request)
+}
+
+/// Reads all the variables of a call, even those that say how the build is scheduled.
+pub(crate) fn environment(call: &Call) -> io::Result<Environment> {
+    let variables = call.environment()?;
+    let variables = variables.iter().filter_map(|variable| variable.split_once_str("="));
+    Ok(variables.map(|(name, value)| (name.into(), value.into())).collect())
 }
 
 pub(crate) fn write(call: &Call, log: &Log) {

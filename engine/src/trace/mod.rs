@@ -5,4 +5,5 @@ mod escape;
 pub(crate) mod race;
 pub(crate) mod recorder;
 mod seen;
+pub(crate) mod sub_make;
 pub(crate) mod taint;

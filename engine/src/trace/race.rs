@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use rustc_hash::FxHashMap;
 
-use crate::model::fact::{Depth, Node, Observation};
+use crate::model::fact::{Change, Depth, Node, Observation};
 use crate::model::path::{self, ViewPath};
 use crate::trace::seen::Seen;
-use crate::view::journal::JournalEntry;
+use crate::view::journal::{JournalEntry, JournalMark};
 use crate::view::stage::Stage;
 
 /// Something else wrote in `/obj` while the command ran.
@@ -17,6 +17,21 @@ pub(crate) enum Race {
     Listed(ViewPath),
     /// The command read or wrote this path.
     Used(ViewPath),
+}
+
+/// The changes that take back all that a command wrote, so that it can run again.
+pub(crate) struct Undo {
+    pub(crate) changes: Vec<Change>,
+    /// The moment at which the command ended.
+    pub(crate) mark: JournalMark,
+}
+
+/// Says whether undoing a command that has `written` these paths would spare all the `overlapping` writes of others.
+pub(super) fn can_undo(written: &BTreeMap<ViewPath, bool>, overlapping: &[JournalEntry]) -> bool {
+    let is_own = |path: &ViewPath| written.contains_key(path);
+    !overlapping
+        .iter()
+        .any(|write| is_own(&write.path) || write.path.folders_above().any(|folder| is_own(&folder)))
 }
 
 /// Finds a write, among the `overlapping` ones of other jobs, that may have affected a command. The command has

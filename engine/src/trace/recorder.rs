@@ -20,7 +20,7 @@ use crate::model::record::Record;
 use crate::model::request::Task;
 use crate::objtree::fingerprint::Fingerprint;
 use crate::trace::escape;
-use crate::trace::race::{self, Race};
+use crate::trace::race::{self, Race, Undo};
 use crate::trace::seen::{self, Seen};
 use crate::trace::taint::Taint;
 use crate::view::journal::WriterId;
@@ -111,6 +111,8 @@ pub(crate) struct Trace {
     /// Why the observations may not explain the changes, if they may not.
     pub(crate) uncacheable: Option<String>,
     pub(crate) race: Option<Race>,
+    /// It is present if the command used a path that another job wrote, and can be taken back.
+    pub(crate) undo: Option<Undo>,
     pub(crate) taint: Taint,
 }
 
@@ -518,13 +520,14 @@ impl<'a> Recorder<'a> {
     pub(crate) fn abandon(mut self) -> Result<()> {
         let (stage, changes) = (self.view.stage(), self.commit(|_, _| true)?);
         stage.end(self.writer, &[]);
-        let before = |(path, _): Change| {
-            (
-                path.clone(),
-                self.seen.get(&path).filter(|seen| seen.existed()).and_then(|seen| seen.entry.clone()),
-            )
-        };
-        stage.restore(&Vec::from_iter(changes.into_iter().map(before)))
+        stage.restore(&self.reversed(&changes))
+    }
+
+    /// Returns the changes that put back what the command found at the paths of `changes`.
+    fn reversed(&self, changes: &[Change]) -> Vec<Change> {
+        let found =
+            |path| self.seen.get(path).filter(|seen| seen.existed()).and_then(|seen| seen.entry.clone());
+        changes.iter().map(|(path, _)| (path.clone(), found(path))).collect()
     }
 
     /// Stores the outputs, and returns what the command did. A file that it did not read is observed no
@@ -538,7 +541,7 @@ impl<'a> Recorder<'a> {
             }
         }
         let (stage, changes) = (self.view.stage(), self.commit(|_, _| true)?);
-        let mut overlapping = stage.end(self.writer, drivers);
+        let (mut overlapping, mark) = (stage.end(self.writer, drivers), stage.mark());
         overlapping.retain(|write| write.by.is_none_or(|writer| !self.helpers.contains(&writer)));
         overlapping.retain(|write| !write.is_claim || stage.intact(&write.path).is_none());
 
@@ -554,6 +557,9 @@ impl<'a> Recorder<'a> {
             None => (Vec::new(), uncacheable.or(Some("it used a path that could not be examined".into()))),
         };
         let race = race::find(stage, &self.seen, &self.written, &observations, &overlapping);
+        let can_undo = matches!(race, Some(Race::Used(_))) && race::can_undo(&self.written, &overlapping);
+        let undo =
+            (can_undo && self.retouched.is_empty()).then(|| Undo { changes: self.reversed(&changes), mark });
         let changes = self.changes(changes);
         let opened =
             self.seen.iter().filter(|(path, seen)| seen.depth == Depth::Content && path.object().is_some());
@@ -562,7 +568,7 @@ impl<'a> Recorder<'a> {
             self.seen.iter().filter(|(_, seen)| seen.is_preprocessed).map(|(path, _)| path.clone());
         let (preprocessed, taint) =
             ((self.is_narrowed && self.only_preprocessed).then(|| preprocessed.collect()), self.taint);
-        Ok(Trace { observations, changes, opened, preprocessed, uncacheable, race, taint })
+        Ok(Trace { observations, changes, opened, preprocessed, uncacheable, race, undo, taint })
     }
 
     /// Returns the command's changes. Scratch files that came and went are left out, and the folders of

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use bstr::{BString, ByteSlice};
+use kbh_rules::make_symbols;
 use kbh_rules::symbols::{self, Definitions, Names};
 use kbh_store::{Digest, Store};
 use object::{Object, ObjectSection};
@@ -14,6 +15,7 @@ pub(crate) struct ContentCache<'a> {
     store: &'a Store,
     is_binary: Mutex<FxHashMap<Digest, bool>>,
     sources: Mutex<FxHashMap<Digest, Arc<SourceScan>>>,
+    makefiles: Mutex<FxHashMap<Digest, Arc<Names>>>,
     tools: Mutex<FxHashMap<Digest, Arc<ToolScan>>>,
     /// Each version of `autoconf.h`, parsed.
     headers: Mutex<FxHashMap<Digest, Arc<Definitions>>>,
@@ -25,6 +27,7 @@ impl<'a> ContentCache<'a> {
             store,
             is_binary: Mutex::default(),
             sources: Mutex::default(),
+            makefiles: Mutex::default(),
             tools: Mutex::default(),
             headers: Mutex::default(),
         }
@@ -49,6 +52,15 @@ impl<'a> ContentCache<'a> {
         read: impl FnOnce() -> Option<Vec<u8>>,
     ) -> Option<Arc<SourceScan>> {
         remember(&self.sources, file, || read().map(|text| Arc::new(SourceScan::of(&text))))
+    }
+
+    /// Returns the symbols that make can use through a file. `read` gives its text the first time.
+    pub(crate) fn makefile(
+        &self,
+        file: &Digest,
+        read: impl FnOnce() -> Option<Vec<u8>>,
+    ) -> Option<Arc<Names>> {
+        remember(&self.makefiles, file, || read().map(|text| Arc::new(make_symbols::named_by(&text))))
     }
 
     /// Returns which variables a program that Kbuild built may read. `read` gives its binary the first time.

@@ -3,7 +3,7 @@
 
 use std::hash::Hash;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::model::path::ViewPath;
 
@@ -54,18 +54,17 @@ impl Journal {
         self.past.push(write);
     }
 
-    /// Marks the present, for a later call of [`Self::has_written_since`].
+    /// Marks the present, for a later call of [`Self::contested`].
     pub(crate) fn mark(&self) -> JournalMark {
         JournalMark(self.past.len())
     }
 
-    pub(crate) fn has_written_since(&self, mark: JournalMark, path: &ViewPath) -> bool {
-        self.past.iter().skip(mark.0).any(|write| write.path == *path)
-    }
-
-    /// Says whether a running command, other than those in `except`, may be writing `path`.
-    pub(crate) fn is_claimed(&self, path: &ViewPath, except: &[WriterId]) -> bool {
-        self.running.iter().any(|(writer, (_, paths))| !except.contains(writer) && paths.contains(path))
+    /// Returns the paths that have been written since `mark`, and those that a running command other than one in
+    /// `except` may be writing.
+    pub(crate) fn contested(&self, mark: JournalMark, except: &[WriterId]) -> FxHashSet<&ViewPath> {
+        let others = self.running.iter().filter(|(writer, _)| !except.contains(writer));
+        let written = self.past.iter().skip(mark.0).map(|write| &write.path);
+        others.flat_map(|(_, (_, paths))| paths).chain(written).collect()
     }
 
     /// Ends `writer`, and returns what others wrote while it ran. The claims of `drivers` do not count,

@@ -48,9 +48,18 @@ impl<'a> View<'a> {
         &self.stage
     }
 
+    pub(crate) fn content(&self) -> &ContentCache<'a> {
+        &self.content
+    }
+
     /// Returns the digest of the `.config` that `/obj` holds now.
     pub(crate) fn current_config(&self) -> Option<Digest> {
-        Some(self.stage.entry(&ViewPath::in_objects(CONFIG))?.file()?.digest)
+        self.object_digest(CONFIG)
+    }
+
+    /// Returns the digest of the file that `/obj` holds now at this relative path.
+    pub(crate) fn object_digest(&self, relative: &str) -> Option<Digest> {
+        Some(self.stage.entry(&ViewPath::in_objects(relative))?.file()?.digest)
     }
 
     /// Reads at least the first `length` bytes of a file that was observed to have this digest. A file

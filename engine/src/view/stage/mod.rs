@@ -28,7 +28,7 @@ use crate::objtree::ObjectTree;
 use crate::objtree::fingerprint::{Fingerprint, Tick, set_time};
 use crate::settings::secrets::Secrets;
 use crate::view::journal::{JournalEntry, JournalMark, WriterId};
-use crate::view::stage::state::StageState;
+use crate::view::stage::state::{StageState, without_superseded_files};
 
 pub(crate) struct Stage<'a> {
     folder: PathBuf,
@@ -129,9 +129,23 @@ impl<'a> Stage<'a> {
     /// Returns the digest of a folder's listing, without the paths for which `leave_out` is true.
     pub(crate) fn listing(&self, folder: &[u8], leave_out: impl Fn(&[u8]) -> bool) -> Digest {
         let state = self.state.lock();
-        let below = state.tree.range(path::below(folder)).filter(|(path, _)| !leave_out(path));
-        let names = below.map(|(path, entry)| (&path[folder.len() + 1..], entry.node().letter()));
-        fact::listing(names.filter(|(name, _)| !name.contains(&b'/')))
+        let children = state.children(folder).filter(|(path, _)| !leave_out(path));
+        fact::listing(children.map(|(path, entry)| (&path[folder.len() + 1..], entry.node().letter())))
+    }
+
+    /// Lists the files and links that are directly in `folder`.
+    pub(crate) fn files_in(&self, folder: &[u8]) -> Vec<ViewPath> {
+        let state = self.state.lock();
+        state
+            .children(folder)
+            .filter(|(_, entry)| **entry != Entry::Folder)
+            .map(|(path, _)| path.clone())
+            .collect()
+    }
+
+    /// Returns the modification time with which a file was put in the folder.
+    pub(crate) fn time(&self, path: &[u8]) -> Option<i64> {
+        Some(self.state.lock().on_disk.get(path)?.modified)
     }
 
     /// Applies changes to the tree. They reach the folder only when a command is about to run.
@@ -159,25 +173,35 @@ impl<'a> Stage<'a> {
         self.state.lock().journal.mark()
     }
 
-    /// Applies the changes of a stored result that was found valid after `mark`, for which `drivers` wait.
+    /// Applies, in order, the changes of stored results that were found valid after `mark`, for which `drivers` wait.
     /// Returns false, and changes nothing, if another job is writing one of those files or has just done so.
-    /// Replacing the file would then lose what that job wrote, so the command must run as it would under make.
-    pub(crate) fn reuse(&self, changes: &[Change], mark: JournalMark, drivers: &[WriterId]) -> Result<bool> {
+    /// Replacing the file would then lose what that job wrote, so the commands must run as they would under make.
+    pub(crate) fn reuse(
+        &self,
+        actions: &[Vec<Change>],
+        mark: JournalMark,
+        drivers: &[WriterId],
+    ) -> Result<bool> {
+        let actions = without_superseded_files(actions);
         // With no driver waiting, no make is running that could read the files, so they need not be written yet.
-        let ready = (!drivers.is_empty()).then(|| self.fetch(fact::files(changes), true)).transpose()?;
-        self.learn_secrets(changes);
+        let files = actions.iter().flat_map(|changes| fact::files(changes));
+        let mut ready = (!drivers.is_empty()).then(|| self.fetch(files, true)).transpose()?;
+        actions.iter().for_each(|changes| self.learn_secrets(changes));
         let mut state = if ready.is_some() { self.settled()? } else { self.state.lock() };
-        let is_contested = |(path, entry): &Change| {
-            *entry != Some(Entry::Folder)
-                && (state.journal.is_claimed(path, drivers) || state.journal.has_written_since(mark, path))
-        };
-        if changes.iter().any(is_contested) {
+        let contested = state.journal.contested(mark, drivers);
+        if actions
+            .iter()
+            .flatten()
+            .any(|(path, entry)| *entry != Some(Entry::Folder) && contested.contains(path))
+        {
             return Ok(false);
         }
-        let applied = state.apply(changes, None);
-        match ready {
-            Some(mut ready) => self.install(&mut state, &applied, &mut ready)?,
-            None => state.pending.push(applied),
+        for changes in &actions {
+            let applied = state.apply(changes, None);
+            match &mut ready {
+                Some(ready) => self.install(&mut state, &applied, ready)?,
+                None => state.pending.push(applied),
+            }
         }
         Ok(true)
     }
@@ -257,7 +281,7 @@ impl<'a> Stage<'a> {
         // More changes may be noted while the lock is released, so this repeats until nothing is missing.
         loop {
             let mut state = self.state.lock();
-            let pending = state.pending_without_superseded_files();
+            let pending = without_superseded_files(&state.pending);
             let is_ready =
                 |path, file| ready.get(path).is_some_and(|temporary: &Temporary| temporary.file == file);
             let files = pending.iter().flat_map(|changes| fact::files(changes));

@@ -1,5 +1,7 @@
 //! What the stage holds, in memory. Its tree stays well formed whatever changes it is given.
 
+use std::ops::Bound;
+
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::model::fact::{self, Attributes, Change, Entry, File, Tree};
@@ -31,20 +33,34 @@ pub(super) struct StageState {
     pub(super) journal: Journal,
 }
 
+/// Returns the changes of several actions, in their order, without any file that a later change replaces.
+pub(super) fn without_superseded_files(actions: &[Vec<Change>]) -> Vec<Vec<Change>> {
+    let turns = actions.iter().enumerate();
+    let last: FxHashMap<_, _> =
+        turns.clone().flat_map(|(turn, changes)| changes.iter().map(move |(path, _)| (path, turn))).collect();
+    let wanted = |(turn, changes): (usize, &Vec<Change>)| {
+        let is_wanted =
+            |(path, entry): &&Change| !matches!(entry, Some(Entry::File(_))) || last[path] == turn;
+        changes.iter().filter(is_wanted).cloned().collect()
+    };
+    turns.map(wanted).collect()
+}
+
 impl StageState {
-    /// Returns the pending changes, action by action, without any file that a later change replaces.
-    pub(super) fn pending_without_superseded_files(&self) -> Vec<Vec<Change>> {
-        let turns = self.pending.iter().enumerate();
-        let last: FxHashMap<_, _> = turns
-            .clone()
-            .flat_map(|(turn, changes)| changes.iter().map(move |(path, _)| (path, turn)))
-            .collect();
-        let wanted = |(turn, changes): (usize, &Vec<Change>)| {
-            let is_wanted =
-                |(path, entry): &&Change| !matches!(entry, Some(Entry::File(_))) || last[path] == turn;
-            changes.iter().filter(is_wanted).cloned().collect()
-        };
-        turns.map(wanted).collect()
+    /// Yields what is directly in `folder`. It skips over what lies deeper, which may be the whole kernel.
+    pub(super) fn children<'s>(&'s self, folder: &[u8]) -> impl Iterator<Item = (&'s ViewPath, &'s Entry)> {
+        let (start, (first, end)) = (folder.len() + 1, path::below(folder));
+        let mut rest = self.tree.range((first, end.clone()));
+        std::iter::from_fn(move || {
+            loop {
+                let (path, entry) = rest.next()?;
+                let Some(slash) = path[start..].iter().position(|&byte| byte == b'/') else {
+                    return Some((path, entry));
+                };
+                let after_subfolder = ViewPath::new(&[&path[..start + slash], b"0"].concat());
+                rest = self.tree.range((Bound::Included(after_subfolder), end.clone()));
+            }
+        })
     }
 
     /// Applies `changes` to the tree, and returns those that took effect, with the folders that had to be

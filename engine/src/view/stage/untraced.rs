@@ -45,6 +45,7 @@ impl Stage<'_> {
             differing.extend((!is_same).then_some(path));
         }
         let all = differing.into_iter().chain(missing.into_iter().cloned());
-        Ok(all.filter(|path| !state.journal.is_claimed(path, &[])).collect())
+        let claimed = state.journal.contested(state.journal.mark(), &[]);
+        Ok(all.filter(|path| !claimed.contains(path)).collect())
     }
 }

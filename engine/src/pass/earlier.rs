@@ -1,0 +1,352 @@
+//! Answers a sub-make with the steps that it had in an earlier plan, without starting it.
+//!
+//! make would ask for the same steps again if its command is the same and all that it observed still holds. Each
+//! of those steps would then be found in the cache if its own observations hold. Both are checked here, for the
+//! sub-make and all below it, before anything is changed. If a check fails, make is started, and the sub-makes
+//! that it starts are tried in their turn. Nothing is ever executed here.
+
+use std::fmt;
+use std::sync::Arc;
+
+use bstr::BString;
+use kbh_rules::make_symbols::{self, Differences};
+use kbh_rules::symbols::{self, Definitions};
+use kbh_store::{Digest, KeyHasher, Store};
+use parking_lot::Mutex;
+use rayon::prelude::*;
+use rustc_hash::{FxHashMap, FxHashSet};
+use typed_index_collections::TiVec;
+
+use crate::action::Scope;
+use crate::model::codec::REVISION;
+use crate::model::error::{Error, Result};
+use crate::model::fact::{Change, Entry, Fact, Observation};
+use crate::model::graph::{Plan, Step};
+use crate::model::id_set::IdSet;
+use crate::model::path::{self, ViewPath};
+use crate::model::privacy::Privacy;
+use crate::model::request::Request;
+use crate::model::sub_make::{NamedSymbols, SubMake};
+use crate::model::tables::{FactId, InputId, MakeId, PathId, StepId, SymbolId, Tables};
+use crate::pass::recording::{Branch, Recording};
+use crate::view::View;
+
+/// Returns the digest by which a sub-make is recognized in another plan.
+pub(super) fn key(request: &Request) -> Digest {
+    KeyHasher::new("sub-make").number(REVISION.into()).digest(&request.digest(&request.environment)).finish()
+}
+
+/// A stored plan of any configuration and targets. Its ids refer to the tables of the pass that is being planned.
+pub(super) struct EarlierPlan {
+    steps: TiVec<StepId, Step>,
+    makes: TiVec<MakeId, SubMake>,
+    families: TiVec<MakeId, Family>,
+    by_key: FxHashMap<Digest, Vec<MakeId>>,
+    facts: TiVec<FactId, Observation>,
+    /// The path of each of `facts`.
+    paths: TiVec<FactId, PathId>,
+    symbols: TiVec<SymbolId, BString>,
+    /// The symbols that differ between two versions of a configuration file, by the digests of those.
+    changed_symbols: Mutex<FxHashMap<[Digest; 2], Arc<IdSet<SymbolId>>>>,
+}
+
+/// What one sub-make asked for.
+#[derive(Clone, Default)]
+struct Family {
+    steps: Vec<StepId>,
+    children: Vec<MakeId>,
+    /// Why it must be started whatever `/obj` holds, if it must.
+    refusal: Option<Refusal>,
+}
+
+/// Why a sub-make is started. Each holds for the sub-make itself, or for a make or a step below it.
+#[derive(Clone)]
+pub(super) enum Refusal {
+    Unknown,
+    DidMoreThanPlan,
+    Barrier(String),
+    Private,
+    Changed(ViewPath),
+    Symbol(BString),
+    OutOfOrder(ViewPath),
+    Contested,
+    Lost,
+}
+
+type Verdict<T = ()> = std::result::Result<T, Refusal>;
+
+/// The two files that give the configuration to make and to the preprocessor.
+#[derive(Clone, Copy)]
+enum ConfigFile {
+    ForMake,
+    Header,
+}
+
+impl EarlierPlan {
+    /// Checks the part of `plan` that lies outside `/obj`. The rest can be checked only when make comes to it.
+    pub(super) fn new(view: &View<'_>, plan: Plan, tables: &Tables) -> Self {
+        let inputs = tables.inputs.values();
+        let stale =
+            Vec::from_par_iter((0..inputs.len()).into_par_iter().filter(|&id| !view.holds(&inputs.raw[id])));
+        let stale = IdSet::from_iter(stale.into_iter().map(Into::into));
+        let refusal = |own: &IdSet<InputId>, privacy| match own.intersects(&stale) {
+            true => own.intersection(&stale).iter().next().map(|id| Refusal::Changed(inputs[id].0.clone())),
+            false => (privacy != Privacy::Open).then_some(Refusal::Private),
+        };
+        let (steps, makes) = (TiVec::<StepId, _>::from(plan.steps), TiVec::<MakeId, _>::from(plan.makes));
+        let mut families = TiVec::<MakeId, _>::from(vec![Family::default(); makes.len()]);
+        for (id, step) in steps.iter_enumerated() {
+            let Some(family) = step.make.map(|make| &mut families[make]) else { continue };
+            let barrier = || step.is_barrier.then(|| Refusal::Barrier(step.label()));
+            family.steps.push(id);
+            family.refusal =
+                family.refusal.take().or_else(|| refusal(&step.inputs, step.privacy).or_else(barrier));
+        }
+        let mut by_key = FxHashMap::<_, Vec<_>>::default();
+        // A child has a higher id than its parent, so its refusal is known by the time of the parent's turn.
+        for (id, make) in makes.iter_enumerated().rev() {
+            let own =
+                make.key.map_or(Some(Refusal::DidMoreThanPlan), |_| refusal(&make.inputs, make.privacy));
+            let refusal = own.or(families[id].refusal.take());
+            families[id].refusal.clone_from(&refusal);
+            if let Some(parent) = make.parent.map(|parent| &mut families[parent]) {
+                parent.children.push(id);
+                parent.refusal = parent.refusal.take().or(refusal);
+            }
+            make.key.iter().for_each(|&key| by_key.entry(key).or_default().push(id));
+        }
+        let facts = tables.facts.values();
+        let paths = tables.paths.ids(facts.iter().map(|Observation(path, _)| path)).into();
+        let (symbols, changed_symbols) = (tables.symbols.values(), Mutex::default());
+        Self { steps, makes, families, by_key, facts, paths, symbols, changed_symbols }
+    }
+
+    /// Lists the records of the steps that a running make is sure to ask for, if it asks for the same as before.
+    pub(super) fn expected_records(&self) -> Vec<Digest> {
+        let is_asked_for = |step: &&Step| step.make.is_none_or(|make| self.families[make].refusal.is_some());
+        self.steps
+            .iter()
+            .filter(is_asked_for)
+            .flat_map(|step| &step.actions)
+            .filter_map(|action| action.record)
+            .collect()
+    }
+
+    /// Puts the results of the sub-make with this `key` into the stage, and its steps into `recording` as a child
+    /// of `parent`. After a refusal, nothing has changed.
+    pub(super) fn reuse(
+        &self,
+        scope: Scope<'_>,
+        key: &Digest,
+        recording: &Recording,
+        parent: Option<MakeId>,
+    ) -> Result<Verdict> {
+        let executor = scope.context.executor;
+        let (view, store) = (executor.view(), executor.cache().store());
+        if scope.context.privacy != Privacy::Open {
+            return Ok(Err(Refusal::Private));
+        }
+        let mark = view.stage().mark();
+        // One command may have been run several times, with other files in `/obj` each time.
+        let candidates = self.by_key.get(key).into_iter().flatten();
+        let first_fit = |verdict: Verdict<Branch>, &id| verdict.or_else(|_| self.check(view, store, id));
+        let branch = match candidates.fold(Err(Refusal::Unknown), first_fit) {
+            Ok(branch) => branch,
+            Err(refusal) => return Ok(Err(refusal)),
+        };
+        let Branch { makes, steps } = &branch;
+        let changes = Vec::from_iter(steps.iter().map(|step| step.changes.clone()));
+        match view.stage().reuse(&changes, mark, scope.context.drivers) {
+            Ok(true) => {}
+            Ok(false) => return Ok(Err(Refusal::Contested)),
+            Err(Error::Lost) => return Ok(Err(Refusal::Lost)),
+            Err(error) => return Err(error),
+        }
+        let logs = makes.iter().map(|(_, make)| &make.log).chain(steps.iter().map(|step| &step.log));
+        logs.for_each(|log| log.show(executor.reporter()));
+        executor.reporter().finished(steps.iter().map(|step| step.actions.len()).sum());
+        recording.take_over(parent, branch);
+        Ok(Ok(()))
+    }
+
+    /// Returns the branch of the sub-make `top` as it would be recorded now.
+    fn check(&self, view: &View<'_>, store: &Store, top: MakeId) -> Verdict<Branch> {
+        self.families[top].refusal.clone().map_or(Ok(()), Err)?;
+        let (make_ids, step_ids) = self.branch_of(top);
+        let makes = make_ids.iter().map(|&id| &self.makes[id]);
+        let steps = step_ids.iter().map(|&id| &self.steps[id]);
+        let (of_makes, of_steps) =
+            (makes.clone().flat_map(|make| &make.symbols), steps.clone().flat_map(|step| &step.symbols));
+        let for_make = self.check_symbols(view, store, ConfigFile::ForMake, of_makes)?;
+        let header = self.check_symbols(view, store, ConfigFile::Header, of_steps)?;
+        let written = self.check_steps(view, steps.clone())?;
+        makes.clone().try_for_each(|make| self.check_make(view, make, &written))?;
+        // If the branch writes one of the two files itself, the version that was compared is not the one it reads.
+        for (file, compared) in [(ConfigFile::ForMake, for_make), (ConfigFile::Header, header)] {
+            let path = ViewPath::in_objects(file.path());
+            if compared.is_some() && written.contains(&path) {
+                return Err(Refusal::Changed(path));
+            }
+        }
+
+        let with_file =
+            |named: &Option<NamedSymbols>, file| named.clone().map(|named| NamedSymbols { file, ..named });
+        let makes = makes.map(|make| SubMake { symbols: with_file(&make.symbols, for_make), ..make.clone() });
+        let steps =
+            steps.map(|step| Step { symbols: with_file(&step.symbols, header), ..self.completed(step) });
+        Ok(Branch { makes: make_ids.iter().copied().zip(makes).collect(), steps: steps.collect() })
+    }
+
+    /// Lists the sub-make `top` and those below it, and then all their steps, each in the order of the plan.
+    fn branch_of(&self, top: MakeId) -> (Vec<MakeId>, Vec<StepId>) {
+        let (mut makes, mut steps, mut waiting) = (Vec::new(), Vec::new(), vec![top]);
+        while let Some(id) = waiting.pop() {
+            makes.push(id);
+            steps.extend(&self.families[id].steps);
+            waiting.extend(&self.families[id].children);
+        }
+        makes.sort_unstable();
+        steps.sort_unstable();
+        (makes, steps)
+    }
+
+    /// Checks that the symbols which `users` name are the same in today's `file`. Returns the digest of that, if
+    /// there is a user.
+    fn check_symbols<'s>(
+        &self,
+        view: &View<'_>,
+        store: &Store,
+        file: ConfigFile,
+        users: impl Iterator<Item = &'s NamedSymbols>,
+    ) -> Verdict<Option<Digest>> {
+        let (now, mut is_used) = (view.object_digest(file.path()), false);
+        for NamedSymbols { file: then, names } in users {
+            let (then, now) =
+                then.zip(now).ok_or_else(|| Refusal::Changed(ViewPath::in_objects(file.path())))?;
+            is_used = true;
+            if then != now {
+                let changed = self.changed_symbols(store, file, [then, now]).ok_or(Refusal::Lost)?;
+                if names.intersects(&changed) {
+                    let first = names.intersection(&changed).iter().next();
+                    return Err(Refusal::Symbol(
+                        first.map(|id| self.symbols[id].clone()).unwrap_or_default(),
+                    ));
+                }
+            }
+        }
+        Ok(now.filter(|_| is_used))
+    }
+
+    fn changed_symbols(
+        &self,
+        store: &Store,
+        file: ConfigFile,
+        versions: [Digest; 2],
+    ) -> Option<Arc<IdSet<SymbolId>>> {
+        let mut known = self.changed_symbols.lock();
+        if let Some(changed) = known.get(&versions) {
+            return Some(changed.clone());
+        }
+        let (old, new) = (store.get(&versions[0])?, store.get(&versions[1])?);
+        let those = |differs: &dyn Fn(&[u8]) -> bool| {
+            self.symbols.iter_enumerated().filter(|(_, name)| differs(name)).map(|(id, _)| id).collect()
+        };
+        let changed = match file {
+            ConfigFile::ForMake => {
+                let differences = Differences::between(&old, &new);
+                those(&|name| differences.affect(name))
+            }
+            ConfigFile::Header => {
+                let (old, new) = (Definitions::parse(&old), Definitions::parse(&new));
+                those(&|name| old.differs_in(&new, name))
+            }
+        };
+        Some(known.entry(versions).or_insert(Arc::new(changed)).clone())
+    }
+
+    /// Checks what `steps` observed of the paths that none before them had written. Returns all that they write.
+    fn check_steps<'s>(
+        &'s self,
+        view: &View<'_>,
+        steps: impl Iterator<Item = &'s Step>,
+    ) -> Verdict<FxHashSet<&'s ViewPath>> {
+        let (mut written, mut is_checked) =
+            (FxHashSet::default(), TiVec::<FactId, _>::from(vec![false; self.facts.len()]));
+        for step in steps {
+            for id in step.facts.iter().filter(|&id| !std::mem::replace(&mut is_checked[id], true)) {
+                let seen @ Observation(path, fact) = &self.facts[id];
+                if !written.contains(path) && !view.holds(seen) {
+                    return Err(Refusal::Changed(path.clone()));
+                }
+                written.extend((*fact == Fact::FolderOrAbsent).then_some(path));
+            }
+            written.extend(step.changes.iter().map(|(path, _)| path));
+        }
+        Ok(written)
+    }
+
+    /// Checks what `make` itself found in `/obj`. What is not there yet may be among the `written` paths.
+    fn check_make(&self, view: &View<'_>, make: &SubMake, written: &FxHashSet<&ViewPath>) -> Verdict {
+        let stage = view.stage();
+        let is_to_come = |path: &ViewPath| written.contains(path) && stage.entry(path).is_none();
+        let mut facts = make.facts.iter().map(|id| &self.facts[id]);
+        if let Some(Observation(path, _)) = facts.find(|seen| !view.holds(seen) && !is_to_come(&seen.0)) {
+            return Err(Refusal::Changed(path.clone()));
+        }
+        // Subfolders are left out, because jobs that have nothing to do with each other make them side by side.
+        for (folder, files) in &make.listings {
+            if !files.iter().filter(|file| !is_to_come(file)).eq(&stage.files_in(folder)) {
+                return Err(Refusal::Changed(folder.clone()));
+            }
+        }
+        let mut newest = i64::MIN;
+        for equally_old in make.ages.chunk_by(|a, b| a.0 == b.0) {
+            let newest_older = newest;
+            for (_, path) in equally_old.iter().filter(|(_, path)| !is_to_come(path)) {
+                let time = stage.time(path).filter(|&time| time >= newest_older);
+                newest = newest.max(time.ok_or_else(|| Refusal::OutOfOrder(path.clone()))?);
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives a step back what its graph left out as idle, which it may not be in another: the folders of its
+    /// `mkdir -p` that were there already, and the paths that it touched and nothing changed.
+    fn completed(&self, step: &Step) -> Step {
+        let ensured =
+            step.facts.iter().map(|id| &self.facts[id]).filter(|seen| seen.1 == Fact::FolderOrAbsent);
+        let folders = ensured.map(|Observation(path, _)| (path.clone(), Some(Entry::Folder)));
+        let mut changes: Vec<Change> = step.changes.iter().cloned().chain(folders).collect();
+        changes.sort_by(|a, b| a.0.cmp(&b.0));
+        changes.dedup_by(|a, b| a.0 == b.0);
+        let seen = step.facts.iter().map(|id| self.paths[id]).collect();
+        Step { changes, touches: IdSet::union([&step.touches, &seen]), ..step.clone() }
+    }
+}
+
+impl ConfigFile {
+    fn path(self) -> &'static str {
+        match self {
+            Self::ForMake => make_symbols::FILE,
+            Self::Header => symbols::HEADER,
+        }
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Unknown => f.write_str("the earlier plan has none with this command and these variables"),
+            Self::DidMoreThanPlan => f.write_str("a make failed, or did more than plan"),
+            Self::Barrier(step) => write!(f, "{step} lists a folder of the object tree, or starts make"),
+            Self::Private => f.write_str("a secret may have gone into it"),
+            Self::Changed(path) => write!(f, "{} has changed", path::short(path)),
+            Self::Symbol(name) => write!(f, "CONFIG_{name} has changed"),
+            Self::OutOfOrder(path) => {
+                write!(f, "{} is now older than a file that it was newer than", path::short(path))
+            }
+            Self::Contested => f.write_str("another job is writing one of its outputs"),
+            Self::Lost => f.write_str("the store has lost one of its files"),
+        }
+    }
+}
