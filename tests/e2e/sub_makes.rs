@@ -95,6 +95,16 @@ fn a_new_file_and_its_makefile_line_spare_the_other_folders_but_replan_spares_no
 }
 
 #[test]
+fn a_new_target_takes_its_part_of_the_whole_kernels_plan() {
+    let space = kernel();
+    space.makefile(&format!("{TOP}\nimage: all ; @cp top/built-in $@"));
+    build(&space, &[]);
+    let output = space.build_command(&["image"]).env("KBH_LOG", "kbh_engine::pass=debug").output().unwrap();
+    space.finish(output, &[]).fails(0, &["from the earlier plan target=all"]);
+    space.assert_matches_make("out", &[], &["image"]);
+}
+
+#[test]
 fn a_makefile_that_comes_to_a_symbol_in_a_roundabout_way_depends_on_it() {
     for line in [
         "name := NEW\nnote := $(CONFIG_$(name))",

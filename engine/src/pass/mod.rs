@@ -7,11 +7,13 @@ mod recording;
 mod replay;
 mod select;
 
+use std::cell::LazyCell;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bstr::BString;
 use kbh_rules::command::Kind;
+use kbh_rules::goals;
 use kbh_store::Digest;
 
 use crate::action::{Actions, Scope};
@@ -209,7 +211,7 @@ impl Pass<'_> {
         // Whatever has been lost may be lost from the earlier plan too, and must be made again.
         let may_reuse =
             self.actions.policy().takes_shortcuts && !is_check && !matches!(reason, PlanReason::Lost);
-        let (earlier, tables) = match may_reuse.then(|| self.earlier_plan()).flatten() {
+        let (earlier, tables) = match may_reuse.then(|| self.similar_plan()).flatten() {
             Some((plan, tables)) => (Some(EarlierPlan::new(view, plan, &tables)), tables),
             None => (None, Tables::default()),
         };
@@ -239,26 +241,27 @@ impl Pass<'_> {
         Ok(PassResult::new(head, graph, ok, Some(MakeRun { why, log, unstored_graph })))
     }
 
-    /// Finds the plan that is likely to share the most sub-makes with this pass.
-    fn earlier_plan(&self) -> Option<(Plan, Tables)> {
-        let (cache, store) = (self.executor.cache(), self.executor.cache().store());
-        // A pass that configures is too small to be worth the loading of a kernel's plan.
+    /// Loads the plan that is likely to share the most sub-makes with this pass.
+    fn similar_plan(&self) -> Option<(Plan, Tables)> {
+        let (cache, spec) = (self.executor.cache(), self.executor.spec());
         (self.purpose == Purpose::Build).then_some(())?;
-        let ledger =
-            std::iter::once_with(|| Ledger::find(self.executor.spec().root()).ok().flatten()).flatten();
-        let built = ledger.flat_map(|ledger| [ledger.last, ledger.before, ledger.kernel]).flatten();
-        let built = built.flat_map(|build| build.graph.into_iter().chain(build.earlier_graphs));
-        let blobs = cache.candidates(&self.key).into_iter().take(1).chain(built);
-        let mut heads =
-            blobs.filter(|blob| store.has(blob)).filter_map(|blob| Some((Head::load(store, &blob)?, blob)));
-        let is_fit = |(head, blob): &(Head, Digest)| {
-            // `kbh verify` takes a graph that has a wrong result out of the index, though a ledger may still name it.
-            let is_trusted = || cache.candidates(&head.key).contains(blob);
-            head.bulk_key == Some(self.bulk_key)
-                && head.body.is_some_and(|body| store.has(&body))
-                && is_trusted()
+        let ledger = LazyCell::new(|| Ledger::find(spec.root()).ok().flatten().unwrap_or_default());
+        let built =
+            std::iter::once_with(|| [&ledger.last, &ledger.before, &ledger.kernel]).flatten().flatten();
+        let built = built.flat_map(|build| build.graph.iter().chain(&build.earlier_graphs)).copied();
+        let recent = cache.candidates(&self.key).into_iter().take(1).chain(built);
+        let load = |blob| select::with_body(cache, &blob);
+        // Other passes, such as a question or a module's, are too small to be worth the loading of a kernel's plan.
+        let is_part_of_kernel = |word: &BString| {
+            !word.contains(&b'=')
+                && goals::purpose(word) == goals::Purpose::Build
+                && !goals::works_on_kernel(word)
         };
-        Body::load(store, heads.find(is_fit)?.0)
+        let of_kernel =
+            || self.words.iter().all(is_part_of_kernel).then(|| load(ledger.kernel.as_ref()?.graph?))?;
+        let head =
+            recent.filter_map(load).find(|head| head.bulk_key == Some(self.bulk_key)).or_else(of_kernel)?;
+        Body::load(cache.store(), head)
     }
 
     /// Warns if make has just asked for other recipes than the `stored` ones, which a build would have relied on.

@@ -99,6 +99,14 @@ pub(super) fn select(cache: &Cache<'_>, view: &View<'_>, key: &Digest) -> Select
     }
 }
 
+/// Loads the head in `blob`, if this store has its body too and still lists it. `kbh verify` takes a graph that has a
+/// wrong result out of the index, though a ledger may go on naming it.
+pub(super) fn with_body(cache: &Cache<'_>, blob: &Digest) -> Option<Head> {
+    let store = cache.store();
+    let head = store.has(blob).then(|| Head::load(store, blob))??;
+    (store.has(&head.body?) && cache.candidates(&head.key).contains(blob)).then_some(head)
+}
+
 /// Checks a graph's inputs. The error says why the graph is of no use.
 fn examine(
     cache: &Cache<'_>,
