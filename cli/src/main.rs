@@ -20,7 +20,7 @@ use kbh_engine::Problem;
 
 use args::{Arguments, Command};
 use commands::{
-    build, doctor, install, interactive, keys, make, manual, query, release, store, trees, verify,
+    build, doctor, install, interactive, keys, make, manual, query, release, store, trees, verify, watch,
 };
 use output::{exit, log, terminal};
 
@@ -31,6 +31,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 fn run(command: Command) -> anyhow::Result<u8> {
     match command {
         Command::Build(arguments) => build::run(&arguments),
+        Command::Watch(arguments) => watch::run(&arguments),
         Command::Make { words, .. } => make::run(&words, false),
         Command::Query(query) => query::run(&query).map(|()| 0),
         Command::Menuconfig(arguments) => interactive::edit_config(&arguments, "menuconfig"),

@@ -49,10 +49,10 @@ pub use kbh_sandbox::Stream;
 pub use model::error::Error;
 pub use model::report::{Action, Counts, Reporter, Status};
 pub use session::{Options, Session};
-pub use settings::Settings;
 pub use settings::installation::Installation;
 pub use settings::manner::Manner;
 pub use settings::saved::LastBuild;
+pub use settings::{Settings, canonical};
 pub use throttle::Throttle;
 
 use model::error::{MakeOutcome, Result};

@@ -58,4 +58,5 @@ mod trouble;
 mod upgrade;
 mod variants;
 mod verify;
+mod watch;
 mod why;

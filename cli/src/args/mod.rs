@@ -44,6 +44,9 @@ Examples:
   kbh build --remote-cache grpcs://cache:8980 --trusted-key ci.key.pub
   kbh build --all")]
     Build(Box<Build>),
+    /// Build, and build again whenever a source or the configuration is saved
+    #[command(after_help = "Examples:\n  kbh watch\n  kbh watch --shadow my-driver drivers/misc/ W=1")]
+    Watch(Box<Build>),
     /// Stand in for GNU make, with its command line and its exit codes
     #[command(after_help = "\
 It takes make's options, targets and variables, and also the long options of `kbh build`, such as --store, --shadow,

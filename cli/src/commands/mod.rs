@@ -12,3 +12,4 @@ pub(crate) mod release;
 pub(crate) mod store;
 pub(crate) mod trees;
 pub(crate) mod verify;
+pub(crate) mod watch;

@@ -98,7 +98,7 @@ pub(crate) fn words(words: &[OsString]) -> Vec<BString> {
 }
 
 /// Returns the absolute path of `path` without links, whether or not it exists yet.
-pub(crate) fn canonical(path: &Path) -> PathBuf {
+pub fn canonical(path: &Path) -> PathBuf {
     let absolute = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
     let mut resolved = PathBuf::new();
     for component in absolute.components() {

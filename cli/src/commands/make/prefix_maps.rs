@@ -7,8 +7,9 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 
+use kbh_engine::canonical;
+
 use crate::args::make::split_at_equals;
-use crate::commands::make::trees::resolved;
 
 /// Returns `variable`, a word of the form `NAME=VALUE`, with its prefix maps naming the trees as commands see them.
 /// `source` and `out` are canonical.
@@ -25,7 +26,7 @@ fn moved(word: &[u8], source: &Path, out: &Path) -> Option<Vec<u8>> {
     let (old, Some(new)) = split_at_equals(map) else { return None };
     let is_map = option.starts_with(b"-f") && option.ends_with(b"-prefix-map");
     ((is_map || option == b"--remap-path-prefix") && old.starts_with(b"/")).then_some(())?;
-    let folder = resolved(Path::new(OsStr::from_bytes(old)));
+    let folder = canonical(Path::new(OsStr::from_bytes(old)));
     let slash: &[u8] = if old.ends_with(b"/") { b"/" } else { b"" };
 
     // An object tree within the sources owns what lies below it. A build in the source tree needs both maps.

@@ -4,7 +4,7 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use kbh_engine::{LastBuild, Problem, Settings, kbuild};
+use kbh_engine::{LastBuild, Problem, Settings, canonical, kbuild};
 
 use crate::args::make::MakeLine;
 use crate::config::environment;
@@ -42,7 +42,7 @@ impl Trees {
         };
         let out = out.unwrap_or_else(|| start.clone());
         let module = folder("M", "KBUILD_EXTMOD");
-        Some(Self { start, source: source.canonicalize().ok()?, out: resolved(&out), module })
+        Some(Self { start, source: source.canonicalize().ok()?, out: canonical(&out), module })
     }
 
     pub(super) fn is_in_tree(&self) -> bool {
@@ -87,16 +87,6 @@ fn may_honour_out(folder: &Path) -> bool {
     makefile.is_ok_and(|text| !text.contains(" M="))
         && !folder.join("Config.in").exists()
         && !folder.ancestors().any(kbuild::rewrites_recipes)
-}
-
-/// Returns the canonical form of an absolute path whose last components may not exist yet.
-pub(super) fn resolved(path: &Path) -> PathBuf {
-    let from = |existing: &Path| {
-        let mut resolved = existing.canonicalize().ok()?;
-        resolved.extend(path.strip_prefix(existing).ok()?);
-        Some(resolved)
-    };
-    path.ancestors().find_map(from).unwrap_or_else(|| path.into())
 }
 
 /// Expands a leading `~`, which not every shell does in the middle of a word.

@@ -1,0 +1,125 @@
+//! `kbh watch`: runs `kbh build` with the same arguments after each save.
+//!
+//! Each build is a process of its own. It therefore prints what a build prints, gives its memory back, and holds the
+//! object tree's lock only while it works.
+
+mod saves;
+
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::net::UnixStream;
+use std::process::{Child, Command};
+use std::time::Duration;
+
+use anyhow::Result;
+use kbh_engine::{Problem, canonical};
+use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::process::{Pid, PidfdFlags, Signal};
+use signal_hook::consts::{SIGINT, SIGTERM};
+
+use crate::args::Build;
+use crate::commands::watch::saves::Saves;
+use crate::config::settings::{self, Exports, Wishes};
+use crate::config::variant::Variant;
+use crate::output::exit;
+use crate::output::terminal::print_error;
+
+/// A build starts once no file has changed for this long, since a `git checkout` writes many.
+const QUIET: Duration = Duration::from_millis(100);
+
+enum Event {
+    Saved,
+    Signalled,
+    /// The build has ended, or the time is up.
+    Done,
+}
+
+/// Builds until a signal ends it.
+pub(crate) fn run(arguments: &Build) -> Result<u8> {
+    let mut saves = saves_for(arguments)?;
+    let (signals, sender) = UnixStream::pair()?;
+    for signal in [SIGINT, SIGTERM] {
+        signal_hook::low_level::pipe::register(signal, sender.try_clone()?)?;
+    }
+    let mut wait = |build: Option<BorrowedFd<'_>>, limit| wait(&mut saves, &signals, build, limit);
+    loop {
+        let build =
+            Command::new(std::env::current_exe()?).arg("build").args(std::env::args_os().skip(2)).spawn()?;
+        let build = RunningBuild(build);
+        let end = rustix::process::pidfd_open(Pid::from_child(&build.0), PidfdFlags::empty())?;
+        let mut event = wait(Some(end.as_fd()), None)?;
+        drop(build);
+        if let Event::Done = event {
+            if !arguments.silent {
+                print_error(format_args!("kbh: waiting for a change"));
+            }
+            event = wait(None, None)?;
+        }
+        while let Event::Saved = event {
+            event = wait(None, Some(QUIET))?;
+        }
+        if let Event::Signalled = event {
+            return Ok(exit::INTERRUPTED);
+        }
+    }
+}
+
+/// Interrupts the build when it is dropped. All that the build has finished by then stays in the store.
+struct RunningBuild(Child);
+
+impl Drop for RunningBuild {
+    fn drop(&mut self) {
+        // Both fail only if the process is gone already.
+        let _ = rustix::process::kill_process(Pid::from_child(&self.0), Signal::TERM);
+        let _ = self.0.wait();
+    }
+}
+
+/// Starts to watch the trees and the files that the builds of `arguments` are given.
+fn saves_for(arguments: &Build) -> Result<Saves> {
+    let wishes = Wishes { all: arguments.all, exported: Exports::Silent, ..Wishes::default() };
+    let (variants, store) = settings::for_build(&arguments.inputs, &arguments.words, wishes)?;
+    let mut watched = arguments.inputs.input.clone();
+    let mut ignored = Vec::from_iter(arguments.summary.iter().cloned().chain([store]));
+    for Variant { settings, .. } in variants {
+        if canonical(&settings.out) == canonical(&settings.source) {
+            let what = format_args!("{} cannot be watched", settings.source.display());
+            return Err(Problem::new(
+                what,
+                "the build would write its outputs there",
+                "name an object tree with -o DIR",
+            )
+            .into());
+        }
+        // With `--config`, the object tree's own configuration is an output.
+        watched.extend(settings.config.is_empty().then(|| settings.config_file()));
+        watched.extend(settings.config.iter().filter(|item| item.is_file()).cloned());
+        watched.extend(settings.external_module());
+        watched.extend(settings.shadows.into_iter().chain([settings.source]));
+        ignored.extend(settings.hidden.into_iter().chain([settings.out]));
+    }
+    let [watched, ignored] =
+        [watched, ignored].map(|paths| paths.iter().map(|path| canonical(path)).collect());
+    Saves::new(watched, ignored)
+}
+
+/// Waits for a save or a signal, for at most `limit`, and for no longer than the process behind `build` lives.
+fn wait(
+    saves: &mut Saves,
+    signals: &UnixStream,
+    build: Option<BorrowedFd<'_>>,
+    limit: Option<Duration>,
+) -> Result<Event> {
+    let limit = limit.map(Timespec::try_from).transpose()?;
+    loop {
+        let sources = [signals.as_fd(), saves.as_fd()].into_iter().chain(build);
+        let mut sources =
+            Vec::from_iter(sources.map(|source| PollFd::from_borrowed_fd(source, PollFlags::IN)));
+        rustix::io::retry_on_intr(|| rustix::event::poll(&mut sources, limit.as_ref()))?;
+        match sources.iter().position(|source| !source.revents().is_empty()) {
+            Some(0) => return Ok(Event::Signalled),
+            Some(1) if saves.take()? => return Ok(Event::Saved),
+            Some(1) => {}
+            _ => return Ok(Event::Done),
+        }
+    }
+}

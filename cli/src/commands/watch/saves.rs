@@ -1,0 +1,123 @@
+//! Notices, through inotify, that a file has been saved, added or removed.
+
+use std::collections::HashMap;
+use std::ffi::OsStr;
+use std::io;
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use kbh_engine::{Error, Problem, kbuild};
+use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
+use rustix::io::Errno;
+
+pub(super) struct Saves {
+    inotify: OwnedFd,
+    /// The watched folders, by their watch descriptors.
+    folders: HashMap<i32, PathBuf>,
+    /// The files and the trees whose changes count. All paths here are canonical.
+    watched: Vec<PathBuf>,
+    /// What lies in those trees and is written by the build.
+    ignored: Vec<PathBuf>,
+}
+
+impl Saves {
+    pub(super) fn new(watched: Vec<PathBuf>, ignored: Vec<PathBuf>) -> Result<Self> {
+        let inotify = inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK).map_err(cannot_watch)?;
+        let mut saves = Self { inotify, folders: HashMap::new(), watched: watched.clone(), ignored };
+        for path in &watched {
+            match path.parent() {
+                // Many editors save by putting another file in its place, which only the folder is told of.
+                Some(folder) if !path.is_dir() => saves.add_folder(folder)?,
+                _ => saves.add_tree(path)?,
+            }
+        }
+        Ok(saves)
+    }
+
+    fn add_tree(&mut self, top: &Path) -> Result<()> {
+        let is_source = |folder: &Path| {
+            let is_hidden = folder.file_name().is_some_and(|name| name.as_bytes().starts_with(b"."));
+            self.watched.iter().any(|given| given == folder)
+                || !(is_hidden || self.is_ignored(folder) || folder.join(kbuild::STATE_FOLDER).exists())
+        };
+        let entries = walkdir::WalkDir::new(top).into_iter();
+        let entries = entries.filter_entry(|entry| entry.file_type().is_dir() && is_source(entry.path()));
+        Vec::from_iter(entries.flatten()).iter().try_for_each(|folder| self.add_folder(folder.path()))
+    }
+
+    fn add_folder(&mut self, folder: &Path) -> Result<()> {
+        let changes = WatchFlags::CLOSE_WRITE
+            | WatchFlags::ATTRIB
+            | WatchFlags::MOVE
+            | WatchFlags::CREATE
+            | WatchFlags::DELETE;
+        match inotify::add_watch(&self.inotify, folder, changes) {
+            Ok(descriptor) => drop(self.folders.insert(descriptor, folder.into())),
+            // The build says what it makes of a folder that is missing or cannot be read.
+            Err(Errno::NOENT | Errno::NOTDIR | Errno::ACCESS) => {}
+            Err(error) => return Err(cannot_watch(error).into()),
+        }
+        Ok(())
+    }
+
+    fn is_ignored(&self, path: &Path) -> bool {
+        self.ignored.iter().any(|ignored| path.starts_with(ignored) && !self.is_watched_within(path, ignored))
+    }
+
+    /// Says whether `path` is watched because of something that lies in `folder`, as `.config` does in the object tree.
+    fn is_watched_within(&self, path: &Path, folder: &Path) -> bool {
+        self.watched.iter().any(|watched| path.starts_with(watched) && watched.starts_with(folder))
+    }
+
+    /// Takes the events that have arrived, without waiting. Returns whether one of them is a save.
+    pub(super) fn take(&mut self) -> Result<bool> {
+        let (mut buffer, mut events) = ([MaybeUninit::uninit(); 1 << 14], Vec::new());
+        let (mut reader, mut has_saved) = (inotify::Reader::new(&self.inotify, &mut buffer), false);
+        loop {
+            let event = match reader.next() {
+                Ok(event) => event,
+                Err(Errno::AGAIN) => break,
+                Err(error) => return Err(io::Error::from(error).into()),
+            };
+            has_saved |= event.events().contains(ReadFlags::QUEUE_OVERFLOW);
+            let name = event.file_name().map(|name| OsStr::from_bytes(name.to_bytes()));
+            let path = self.folders.get(&event.wd()).zip(name).map(|(folder, name)| folder.join(name));
+            events.extend(path.map(|path| (path, event.events())));
+        }
+        for (path, flags) in events {
+            if self.is_watched_within(&path, Path::new("/"))
+                && !self.is_ignored(&path)
+                && !is_editors_own(&path)
+            {
+                has_saved = true;
+                if flags.contains(ReadFlags::ISDIR) {
+                    self.add_tree(&path)?;
+                }
+            }
+        }
+        Ok(has_saved)
+    }
+}
+
+impl AsFd for Saves {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.inotify.as_fd()
+    }
+}
+
+/// Recognizes the swap, lock and backup files of Vim and Emacs, which they write while a file is only being edited.
+fn is_editors_own(path: &Path) -> bool {
+    match path.file_name().map_or(&[][..], OsStr::as_bytes) {
+        [b'.', .., b'.', b's', b'w', _] | [b'.', b'#', ..] | [b'#', .., b'#'] | [.., b'~'] => true,
+        // Vim makes a file of this name to find out whether it may write in the folder.
+        name => name == b"4913",
+    }
+}
+
+fn cannot_watch(error: Errno) -> Error {
+    let help = "raise the sysctls fs.inotify.max_user_watches and fs.inotify.max_user_instances";
+    Error::Machine(Problem::new("cannot watch the source folders", io::Error::from(error), help))
+}
