@@ -115,6 +115,11 @@ impl Session {
         self.options.jobs.max(1) + if has_cluster { self.servers.jobs } else { 0 }
     }
 
+    /// Says whether an action is executing, here or on the cluster.
+    pub(crate) fn is_executing(&self) -> bool {
+        self.busy.lock().slots != [0; 2]
+    }
+
     /// Waits for a free job slot on this machine.
     pub(crate) fn slot(&self) -> Lease<'_> {
         self.slot_among(0, self.options.jobs)

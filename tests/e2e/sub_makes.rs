@@ -169,6 +169,18 @@ fn a_make_that_is_spared_still_warns_and_leaves_its_empty_folders() {
 }
 
 #[test]
+fn a_slow_action_that_lists_the_object_tree_lets_the_other_jobs_go_first() {
+    let space = Space::empty();
+    let rules =
+        "all: late lister\nlister: ; names=$$(ls); sleep 2; echo $$names > $@\nlate: ; sleep 1; touch $@";
+    for round in ["1", "2"] {
+        space.makefile(&rules.replace("touch $@", &format!("echo {round} > $@")));
+        space.build(&["-j2"]);
+    }
+    assert_eq!(space.read("out/lister"), "late\n");
+}
+
+#[test]
 fn sub_makes_share_one_job_server_and_keep_their_own_flags() {
     let space = Space::new(
         "all: a b c

@@ -31,6 +31,7 @@ use crate::model::request::{Origin, Request};
 use crate::model::sub_make::SubMake;
 use crate::model::tables::MakeId;
 use crate::pass::earlier::{self, EarlierPlan, Refusal};
+use crate::pass::lull;
 use crate::pass::recording::{Recorded, Recording};
 use crate::trace::calls::{self, STREAMS};
 use crate::trace::recorder::{Recorder, Trace};
@@ -417,6 +418,9 @@ impl CallHandler<'_> {
                 };
             }
             _ => {}
+        }
+        if matches!(self.role.sub_makes, SubMakes::Apart(Some(earlier)) if earlier.is_slow_lister(&request)) {
+            lull::wait(context.executor);
         }
         match dispatch(scope, &request, &command) {
             Err(error) => self.fail(error),

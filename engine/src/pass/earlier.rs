@@ -28,6 +28,7 @@ use crate::model::privacy::Privacy;
 use crate::model::request::Request;
 use crate::model::sub_make::{NamedSymbols, SubMake};
 use crate::model::tables::{FactId, InputId, MakeId, PathId, StepId, SymbolId, Tables};
+use crate::pass::lull;
 use crate::pass::recording::{Branch, Recording};
 use crate::view::View;
 
@@ -42,6 +43,8 @@ pub(super) struct EarlierPlan {
     makes: TiVec<MakeId, SubMake>,
     families: TiVec<MakeId, Family>,
     by_key: FxHashMap<Digest, Vec<MakeId>>,
+    /// The steps that are one action, list a folder of `/obj`, and take long.
+    slow_listers: Vec<StepId>,
     facts: TiVec<FactId, Observation>,
     /// The path of each of `facts`.
     paths: TiVec<FactId, PathId>,
@@ -118,7 +121,13 @@ impl EarlierPlan {
         let facts = tables.facts.values();
         let paths = tables.paths.ids(facts.iter().map(|Observation(path, _)| path)).into();
         let (symbols, changed_symbols) = (tables.symbols.values(), Mutex::default());
-        Self { steps, makes, families, by_key, facts, paths, symbols, changed_symbols }
+        let is_slow_lister = |step: &Step| {
+            step.is_barrier
+                && step.actions.len() == 1
+                && u128::from(step.milliseconds) >= lull::SLOW.as_millis()
+        };
+        let slow_listers = steps.keys().filter(|&id| is_slow_lister(&steps[id])).collect();
+        Self { steps, makes, families, by_key, slow_listers, facts, paths, symbols, changed_symbols }
     }
 
     /// Lists the records of the steps that a running make is sure to ask for, if it asks for the same as before.
@@ -130,6 +139,11 @@ impl EarlierPlan {
             .flat_map(|step| &step.actions)
             .filter_map(|action| action.record)
             .collect()
+    }
+
+    /// Says whether the same command listed a folder of `/obj` in this plan, and took long.
+    pub(super) fn is_slow_lister(&self, request: &Request) -> bool {
+        self.slow_listers.iter().any(|&id| self.steps[id].request.arguments == request.arguments)
     }
 
     /// Puts the results of the sub-make with this `key` into the stage, and its steps into `recording` as a child

@@ -3,6 +3,7 @@
 mod driver;
 mod earlier;
 mod jobs;
+mod lull;
 mod recording;
 mod replay;
 mod select;

@@ -12,7 +12,7 @@ use crate::model::path::ViewPath;
 pub(crate) struct WriterId(usize);
 
 /// A moment in the journal.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct JournalMark(usize);
 
 #[derive(Clone)]
