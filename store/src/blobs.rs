@@ -166,7 +166,10 @@ impl Store {
             self.dir.open_with(&temporary, OpenOptions::new().write(true).create_new(true))?.into_std();
         let rename = || self.dir.rename(&temporary, &self.dir, &path);
         // A collection removes the folders that it has emptied.
-        let make_folder = |_| self.dir.create_dir_all(&path[.."blobs/ab".len()]).and_then(|()| rename());
+        let make_folder = |_| {
+            self.untallied.fetch_add(BLOCK, Relaxed);
+            self.dir.create_dir_all(&path[.."blobs/ab".len()]).and_then(|()| rename())
+        };
         match fill(&mut file).and_then(|()| rename().or_else(make_folder).or_else(make_folder)) {
             Ok(()) => {
                 self.untallied.fetch_add(file.stream_position()?.next_multiple_of(BLOCK), Relaxed);
