@@ -12,7 +12,7 @@ use kbh_store::{Digest, Store};
 use crate::commands::binary_diff;
 use crate::model::codec;
 use crate::model::fact::{self, Change, Entry, File, Tree};
-use crate::model::graph::{Body, Head};
+use crate::model::graph::Head;
 use crate::model::notes::read_note;
 use crate::model::owned::Owned;
 use crate::model::path::{self, ViewPath};
@@ -71,8 +71,8 @@ fn a_damaged_record_or_graph_is_refused_or_stays_in_the_object_tree() {
     let (_folder, store, blobs) = first_store();
     let samples: Vec<_> =
         blobs.iter().filter_map(|blob| store.get(blob)).filter(|bytes| bytes.len() > 100).collect();
-    let inputs = samples.iter().find_map(|bytes| Head::decode(bytes)).unwrap().inputs;
-    let mut decoded = [0; 3];
+    let packed = samples.iter().filter_map(|bytes| Some(codec::encode(&Head::decode(bytes)?)));
+    let (samples, mut decoded) = ([packed.collect(), samples].concat(), [0; 2]);
     for bytes in mutants(&samples, 20_000) {
         if let Some(record) = Record::decode(&bytes) {
             assert!(
@@ -89,11 +89,6 @@ fn a_damaged_record_or_graph_is_refused_or_stays_in_the_object_tree() {
                     && head.plan_inputs <= head.inputs.len()
             );
             decoded[1] += 1;
-        }
-        if let Some((plan, tables)) = codec::decode::<Body>(&bytes).and_then(|body| body.open(inputs.clone()))
-        {
-            plan.into_graph(Digest::of(b""), &tables, &Tree::new(), Tree::new());
-            decoded[2] += 1;
         }
     }
     assert!(!decoded.contains(&0), "{decoded:?}");
@@ -133,7 +128,7 @@ fn no_sequence_of_forged_changes_writes_through_a_link() {
                 (ViewPath::new(path.as_bytes()), random.choice(&entries).unwrap().clone())
             };
             let changes = [change(), change(), change()];
-            if random.bool() { stage.note(&changes) } else { drop(stage.restore(&changes)) }
+            if random.bool() { stage.note(&changes).unwrap() } else { drop(stage.restore(&changes)) }
         }
         let _ = stage.begin();
         assert!(fact::is_well_formed(&stage.tree()), "seed {seed}");

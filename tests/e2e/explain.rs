@@ -42,7 +42,7 @@ fn a_replay_that_is_given_up_names_the_step_and_what_it_did() {
     for (script, what) in [
         ("touch made extra", "made wrote other files than before"),
         ("exit 1", "made failed"),
-        ("ls > /dev/null; touch made", "made now lists a folder"),
+        ("ls > /dev/null; touch made", "made now lists /obj"),
     ] {
         let space = Space::new("made: script ; sh $<");
         space.write("src/script", "touch made");

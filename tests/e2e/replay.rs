@@ -99,3 +99,47 @@ fn an_error_is_shown_once_and_leaves_nothing_stale() {
     space.write("src/a.c", "int main(void) { return 0; }\n");
     assert_eq!(space.build(&[]).executed(), NOTHING);
 }
+
+/// Builds with `words`, and returns how many pages of a graph that loaded and whether it filled the stage.
+fn cost(space: &Space, words: &[&str]) -> (usize, bool) {
+    let run = space.finish(space.build_command(words).env("KBH_LOG", "debug").output().unwrap(), words).ok();
+    space.assert_matches_make("out", &[], words);
+    (run.stderr.matches("a page of the graph is loaded").count(), run.stderr.contains("the stage is filled"))
+}
+
+#[test]
+fn a_replay_loads_and_stages_only_what_it_needs() {
+    let space = Space::new(
+        "all: $(patsubst /src/%.in,%.out,$(sort $(wildcard /src/*.in))) ; cat 100.out > $@
+        %.out: %.in ; cat $< > $@",
+    );
+    (100..500).for_each(|number| space.write(format!("src/{number}.in"), number.to_string()));
+    space.build(&["-j1"]);
+    for (file, pages) in [("src/250.in", 1), ("src/100.in", 2), ("src/251.in", 1), ("src/499.in", 1)] {
+        space.append(file, "edited");
+        assert_eq!(cost(&space, &["-j1"]), (pages, false), "{file}");
+    }
+}
+
+#[test]
+fn a_step_that_runs_again_reaches_files_that_it_never_used() {
+    let space = Space::new(
+        "seen: look tree ; sh $< > $@
+        tree: ; mkdir -p a/b/c d; echo 1 > a/b/c/f; echo 2 > d/g; ln -s ../d a/l; cp /bin/cat a/b/cat; touch $@",
+    );
+    space.write("src/look", "true");
+    space.build(&[]);
+    for (script, may_fill) in [
+        ("cat a/l/../a/b/c/f a/l/g", false),
+        ("cd a/b; PATH=. cat c/f", false),
+        ("stat -c '%n %h' a a/b", false),
+        ("ln -s a/b own; cat own/c/f; rm own", false),
+        ("find a d | sort", false),
+        ("rmdir d 2>&1 || true", false),
+        ("for i in $(seq 11000); do test -e none; done; cat tree; ls -R a", true),
+    ] {
+        space.write("src/look", script);
+        let (_, has_filled) = cost(&space, &[]);
+        assert!(may_fill || !has_filled, "{script}");
+    }
+}

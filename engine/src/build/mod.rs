@@ -51,6 +51,10 @@ pub(crate) fn enter<T>(
     let result = {
         let (view, cache) = (View::new(store, spec, &out), Cache::new(store, &session.servers, &reporter));
         view.stage().set_lazy(session.servers.final_outputs);
+        if session.servers.cluster.is_some() {
+            // A worker's inputs are read from the stage's folder, and no lookup announces them.
+            view.stage().forbid_sparse();
+        }
         let executor =
             Executor::new(session, spec, &view, &cache, &reporter, CacheFirst.policy().takes_shortcuts);
         let result =

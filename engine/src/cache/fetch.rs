@@ -68,7 +68,7 @@ pub(crate) fn adopt(cache: &Cache<'_>, offer: &Offer, head: Option<&Head>) -> bo
     let new: Vec<_> = records.par_iter().filter(|blob| !store.has(blob)).collect();
     cache.fetched.lock().extend(new);
     if !cache.servers.final_outputs {
-        store.prefetch(records.iter().chain(head.and_then(|head| head.body.as_ref())));
+        store.prefetch(records.iter().chain(head.into_iter().flat_map(Head::body_blobs)));
     } else if head.is_none() {
         store.prefetch(&records);
     }
@@ -91,6 +91,8 @@ pub(crate) fn prefetch_similar(cache: &Cache<'_>, bulk_key: &Digest) {
 pub(crate) fn prefetch_records(cache: &Cache<'_>, head: &Head) {
     let store = cache.store;
     if !cache.servers.final_outputs {
-        store.prefetch(head.actions.iter().filter_map(|action| action.record.as_ref()).chain(&head.body));
+        store.prefetch(
+            head.actions.iter().filter_map(|action| action.record.as_ref()).chain(head.body_blobs()),
+        );
     }
 }

@@ -144,7 +144,9 @@ fn share_graph(store: &Store, blob: &Digest, again: bool) -> Option<Pushed> {
     let is_filed = store.candidates(&head.key).ok()?.contains(blob);
     let files = open_files(head.files()).filter(|_| is_filed && head.privacy == Privacy::Open);
     whole.offered.extend(files.is_some().then_some((head.key, *blob)));
-    whole.parts.extend(files.into_iter().flat_map(|files| files.into_iter().chain(head.body)));
+    whole
+        .parts
+        .extend(files.into_iter().flat_map(|files| files.into_iter().chain(head.body_blobs().copied())));
     whole.parts.sort_unstable();
     whole.parts.dedup();
     let (results, graphs) = (whole.filed.len(), whole.offered.len());

@@ -20,8 +20,11 @@ pub use kbh_store::{Collected, Damage, Stats};
 struct Outline {
     changes: Vec<Change>,
     config: Option<Digest>,
+    #[serde(with = "codec::packed")]
     tree: Tree,
     body: Option<Digest>,
+    body_parts: Vec<Digest>,
+    #[serde(with = "codec::packed")]
     actions: Vec<ActionSummary>,
 }
 
@@ -33,7 +36,7 @@ pub(crate) fn references(store: &Store, blob: &Digest) -> Vec<Digest> {
         .chain(outline.tree.values().filter_map(Entry::file));
     let records = outline.actions.iter().filter_map(|action| action.record);
     let files = files.filter(|file| file.size > 0).map(|file| file.digest);
-    records.chain(files).chain(outline.config).chain(outline.body).collect()
+    records.chain(files).chain(outline.config).chain(outline.body).chain(outline.body_parts).collect()
 }
 
 pub struct Upkeep(Store);

@@ -138,8 +138,9 @@ impl<'a> Executor<'a> {
     /// stopped the sandbox, so the next command gets a new one.
     pub(crate) fn start_over(&self) {
         *self.sandbox.lock() = None;
-        // The loss of a hollow file shows only when something opens it, so one attempt would find just one.
+        // The loss of a hollow or hidden file shows only when something opens it, so one attempt would find just one.
         self.view.stage().set_lazy(false);
+        self.view.stage().forbid_sparse();
     }
 
     /// Remembers `error` as the reason why the sandbox was stopped, and returns it.

@@ -50,11 +50,12 @@ fn run<'a>(context: ExecContext<'a>, task: Task<'_>) -> Result<Attempt<Ended<'a>
     }
 }
 
-/// Downloads in one request what the command read the last time. Otherwise each hollow file would take a
-/// request of its own when the command opens it.
+/// Downloads in one request what the command read the last time. Otherwise each hollow or hidden file would
+/// take a request of its own when the command opens it.
 fn prefetch_inputs(executor: &Executor<'_>, task: Task<'_>) {
     let (cache, stage) = (executor.cache(), executor.view().stage());
-    let last = stage.is_lazy().then(|| cache.newest_record(task)).flatten();
+    let may_download = stage.is_incomplete() && executor.session().servers.has_cache;
+    let last = may_download.then(|| cache.newest_record(task)).flatten();
     let read = last
         .iter()
         .flat_map(|record| &record.observations)

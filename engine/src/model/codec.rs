@@ -1,13 +1,12 @@
-//! Encodes records as CBOR, both for the store and for the notes in an object tree.
+//! Encodes records, both for the store and for the notes in an object tree.
+//!
+//! They are CBOR, whose named fields let a later kbh add more. What has an item for each action or file of a kernel is
+//! *packed* with postcard instead, which is several times as fast and has no names.
 
-use std::collections::BTreeMap;
-use std::hash::Hash;
 use std::path::Path;
 
-use indexmap::IndexMap;
-use rustc_hash::FxBuildHasher;
+use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::model::error::{Error, Result};
 
@@ -19,6 +18,10 @@ pub(crate) const EDITION: u64 = 1;
 /// planned again, and `cache/legacy.rs` says which of the older records stay in use.
 pub(crate) const REVISION: u32 = 1;
 
+/// Raise this number when anything that a graph has [packed](pack) changes its fields. Graphs of another layout are
+/// then not found, so kbh of different ages can share a cache.
+pub(crate) const GRAPH_LAYOUT: u64 = 2;
+
 pub(crate) fn encode(record: &impl Serialize) -> Vec<u8> {
     serde_cbor_2::to_vec(record).expect("records are plain data")
 }
@@ -28,15 +31,63 @@ pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
     serde_cbor_2::from_slice(bytes).ok()
 }
 
-/// Decodes a `BTreeMap`, for serde's `deserialize_with`. Collecting the sorted keys in one go takes one
-/// comparison for each, where inserting them one by one would search the tree every time.
-pub(crate) fn sorted_map<'de, D, K, V>(from: D) -> std::result::Result<BTreeMap<K, V>, D::Error>
-where
-    D: Deserializer<'de>,
-    K: Deserialize<'de> + Ord + Hash,
-    V: Deserialize<'de>,
-{
-    Ok(IndexMap::<K, V, FxBuildHasher>::deserialize(from)?.into_iter().collect())
+pub(crate) fn pack(value: &impl Serialize) -> Vec<u8> {
+    postcard::to_stdvec(value).expect("records are plain data")
+}
+
+pub(crate) fn unpack<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    postcard::take_from_bytes(bytes).ok().filter(|(_, rest)| rest.is_empty()).map(|(value, _)| value)
+}
+
+/// For serde's `with`: a long list, set or map, as one string of packed bytes in a CBOR record. The plain form that
+/// the first release wrote is read too.
+pub(crate) mod packed {
+    use std::fmt;
+    use std::marker::PhantomData;
+
+    use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
+    use serde::de::{self, DeserializeOwned, MapAccess, SeqAccess, Visitor};
+    use serde::{Deserializer, Serialize, Serializer};
+
+    pub(crate) trait Collection:
+        DeserializeOwned + IntoIterator<Item: DeserializeOwned> + FromIterator<Self::Item>
+    {
+    }
+
+    impl<C: DeserializeOwned + IntoIterator<Item: DeserializeOwned> + FromIterator<C::Item>> Collection for C {}
+
+    pub(crate) fn serialize<S: Serializer>(items: &impl Serialize, to: S) -> Result<S::Ok, S::Error> {
+        to.serialize_bytes(&super::pack(items))
+    }
+
+    pub(crate) fn deserialize<'de, D: Deserializer<'de>, C: Collection>(from: D) -> Result<C, D::Error> {
+        from.deserialize_any(Decoder(PhantomData))
+    }
+
+    struct Decoder<C>(PhantomData<C>);
+
+    impl<'de, C: Collection> Visitor<'de> for Decoder<C> {
+        type Value = C;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("a collection")
+        }
+
+        /// Collecting sorted keys in one go takes one comparison for each, where inserting them one by one would
+        /// search the tree every time.
+        fn visit_bytes<E: de::Error>(self, bytes: &[u8]) -> Result<C, E> {
+            let items: Vec<C::Item> = super::unpack(bytes).ok_or_else(|| E::custom("a list is damaged"))?;
+            Ok(items.into_iter().collect())
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, items: A) -> Result<C, A::Error> {
+            C::deserialize(SeqAccessDeserializer::new(items))
+        }
+
+        fn visit_map<A: MapAccess<'de>>(self, items: A) -> Result<C, A::Error> {
+            C::deserialize(MapAccessDeserializer::new(items))
+        }
+    }
 }
 
 /// Replaces a file in one step, unless it has these bytes already.

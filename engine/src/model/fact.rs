@@ -117,7 +117,7 @@ pub(crate) struct File {
     #[serde(default, rename = "p")]
     pub(crate) privacy: Privacy,
     /// The modification time in nanoseconds, if a recipe set one, as `touch -d` and `cp -p` do.
-    #[serde(default, rename = "t", skip_serializing_if = "Option::is_none")]
+    #[serde(default, rename = "t")]
     pub(crate) time: Option<i64>,
 }
 

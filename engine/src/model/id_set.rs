@@ -3,11 +3,9 @@
 //! Headers that are included together are numbered together, so the thousand inputs of a compile take a few dozen
 //! words. It is stored as bytes: for each word, its little-endian position of four bytes and its eight bytes of bits.
 
-use std::fmt;
 use std::marker::PhantomData;
 
-use serde::de::{self, SeqAccess, Visitor};
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 const BITS: usize = u64::BITS as usize;
 
@@ -111,20 +109,7 @@ impl<I> Serialize for IdSet<I> {
 
 impl<'de, I: Id> Deserialize<'de> for IdSet<I> {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        from.deserialize_any(Decoder(PhantomData))
-    }
-}
-
-struct Decoder<I>(PhantomData<I>);
-
-impl<'de, I: Id> Visitor<'de> for Decoder<I> {
-    type Value = IdSet<I>;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a set of ids")
-    }
-
-    fn visit_bytes<E: de::Error>(self, bytes: &[u8]) -> Result<Self::Value, E> {
+        let bytes: &[u8] = serde_bytes::deserialize(from)?;
         let (words, rest) = bytes.as_chunks::<12>();
         let word = |&[a, b, c, d, bits @ ..]: &[u8; 12]| {
             (u32::from_le_bytes([a, b, c, d]), u64::from_le_bytes(bits))
@@ -132,15 +117,8 @@ impl<'de, I: Id> Visitor<'de> for Decoder<I> {
         let set = IdSet::of_words(words.iter().map(word));
         match rest.is_empty() && set.words.is_sorted_by(|a, b| a.0 < b.0) {
             true => Ok(set),
-            false => Err(E::custom("the words of a set are cut short or out of order")),
+            false => Err(de::Error::custom("the words of a set are cut short or out of order")),
         }
-    }
-
-    /// The earliest graphs have plain lists.
-    fn visit_seq<A: SeqAccess<'de>>(self, mut ids: A) -> Result<Self::Value, A::Error> {
-        std::iter::from_fn(|| ids.next_element::<u32>().transpose())
-            .map(|id| Ok(I::from(id? as usize)))
-            .collect()
     }
 }
 
@@ -149,7 +127,7 @@ mod tests {
     use std::collections::BTreeSet;
 
     use super::*;
-    use crate::model::codec::{decode, encode};
+    use crate::model::codec::{pack, unpack};
 
     #[test]
     fn it_behaves_like_any_other_set() {
@@ -166,7 +144,7 @@ mod tests {
                     (a.contains(&id), a.iter().all(|&own| own < id))
                 );
             }
-            assert_eq!([decode(&encode(&x)), decode(&encode(&a))], [Some(x.clone()), Some(x)]);
+            assert_eq!(unpack(&pack(&x)), Some(x));
         }
     }
 }

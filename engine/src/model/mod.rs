@@ -1,5 +1,6 @@
 //! The data that every other layer speaks of, and the formats in which it is stored.
 
+pub(crate) mod body;
 pub(crate) mod codec;
 pub(crate) mod error;
 pub(crate) mod fact;
@@ -8,6 +9,7 @@ pub(crate) mod id_set;
 pub(crate) mod log;
 pub(crate) mod notes;
 pub(crate) mod owned;
+pub(crate) mod page;
 pub(crate) mod path;
 pub(crate) mod plan_reason;
 pub(crate) mod privacy;

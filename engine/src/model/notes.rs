@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 use crate::model::codec;
 use crate::model::error::{Error, Result};
 
-const FORMAT: u32 = 1;
+/// Format 2 has its long lists [packed](codec::packed). The same types read both.
+const FORMAT: u32 = 2;
 
 /// The outside of a note in every format, so that the format's number can be read before the rest.
 #[derive(Serialize, Deserialize)]
@@ -25,7 +26,7 @@ pub(crate) fn write_note(path: &Path, content: &impl Serialize) -> Result<()> {
 pub(crate) fn read_note<T: serde::de::DeserializeOwned>(path: &Path) -> Result<Option<T>> {
     let bytes = fs::read(path).unwrap_or_default();
     match codec::decode::<Versioned<T>>(&bytes) {
-        Some(Versioned { format: FORMAT, content }) => Ok(Some(content)),
+        Some(Versioned { format: 1..=FORMAT, content }) => Ok(Some(content)),
         _ => match codec::decode::<Versioned<serde::de::IgnoredAny>>(&bytes) {
             Some(Versioned { format, .. }) if format > FORMAT => Err(Error::input(
                 format_args!("{} was written by a newer kbh", path.display()),

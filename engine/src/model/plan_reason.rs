@@ -39,8 +39,8 @@ pub(crate) enum PlanReason {
 pub(crate) enum Divergence {
     /// It used this path before an earlier step had written it, or while a later step did.
     OutOfTurn(ViewPath),
-    /// It listed a folder of `/obj` or started make, which it did not do when it was recorded.
-    NewBarrier,
+    /// It listed this folder of `/obj`, which it did not do when it was recorded.
+    NewListing(ViewPath),
     Failed,
     /// Its result could not be stored, for this reason.
     Uncacheable(String),
@@ -126,7 +126,7 @@ impl fmt::Display for Divergence {
             Self::OutOfTurn(path) => {
                 write!(f, "used {} out of turn with the step that writes it", path::short(path))
             }
-            Self::NewBarrier => f.write_str("now lists a folder of the object tree, or starts make"),
+            Self::NewListing(folder) => write!(f, "now lists {folder:?}"),
             Self::Failed => f.write_str("failed"),
             Self::Uncacheable(why) => write!(f, "could not be stored: {why}"),
             Self::OtherAnswer => f.write_str("gave make another answer"),

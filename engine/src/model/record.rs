@@ -70,7 +70,7 @@ impl Record {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::graph::{Body, Head};
+    use crate::model::graph::Head;
 
     #[test]
     fn every_record_and_graph_of_the_first_release_decodes() {
@@ -80,7 +80,6 @@ mod tests {
         assert_eq!(records.len(), 2);
         assert!(records.iter().all(|(blob, record)| store.candidates(&record.command).unwrap() == [*blob]));
         let head = blobs.iter().find_map(|blob| Head::load(&store, blob)).unwrap();
-        let body: Body = codec::decode(&store.get(&head.body.unwrap()).unwrap()).unwrap();
-        assert_eq!(body.open(head.inputs).unwrap().0.actions().len(), 2);
+        assert_eq!((head.actions.len(), head.files().count()), (2, 2));
     }
 }

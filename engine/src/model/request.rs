@@ -43,11 +43,11 @@ pub(crate) struct Request {
     pub(crate) captured: [bool; 2],
     /// The path by which the caller started the program, which a script gets as `$0`. It is set for each program
     /// that make starts without a shell, and for a tool that is a script.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     pub(crate) spelled_program: Option<BString>,
     /// The caller passed on no job server, so a make that this command starts runs one job at a time. It is not
     /// part of the key.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    #[serde(default)]
     pub(crate) is_serial: bool,
 }
 

@@ -18,7 +18,7 @@ pub(crate) struct ActionSummary {
     pub(crate) target: BString,
     pub(crate) status: Status,
     pub(crate) milliseconds: u32,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     pub(crate) not_stored: Option<String>,
     /// The blob that holds the action's full record.
     #[serde(default)]
@@ -28,21 +28,21 @@ pub(crate) struct ActionSummary {
     #[serde(default, rename = "text")]
     pub(crate) command_hash: u32,
     /// The files that the action's driver wrote by itself, after this action and before the next one.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[serde(default)]
     pub(crate) derived: Vec<ViewPath>,
     /// When the action started, in milliseconds from the build's start. It is set only if this build
     /// executed it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     pub(crate) started: Option<u32>,
     /// The record that did the same job before, which `kbh query why` compares this one with.
-    #[serde(default, rename = "forerunner", skip_serializing_if = "Option::is_none")]
+    #[serde(default, rename = "forerunner")]
     pub(crate) previous_record: Option<Digest>,
     #[serde(default, rename = "p")]
     pub(crate) privacy: Privacy,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     pub(crate) draw: Option<Draw>,
     /// This build had the action executed by a cluster, or got its result from a shared cache.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    #[serde(default)]
     pub(crate) is_remote: bool,
 }
 

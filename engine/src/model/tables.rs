@@ -59,7 +59,7 @@ id_type!(
     PathId
 );
 id_type!(
-    /// Identifies a whole set of environment variables.
+    /// Identifies a whole set of environment variables, so that steps can share one copy.
     EnvironmentId
 );
 id_type!(
@@ -91,8 +91,8 @@ pub(crate) struct Footprint {
     pub(crate) symbols: Option<IdSet<SymbolId>>,
     /// The paths of the observations inside `/obj`.
     pub(crate) touches: IdSet<PathId>,
-    /// The command listed a folder of `/obj` that other steps may write in.
-    pub(crate) lists_objects: bool,
+    /// The folders of `/obj` that the command listed, and that other steps may write in.
+    pub(crate) lists: Vec<ViewPath>,
 }
 
 impl<I: Id, T: Hash + Eq + Clone> Table<I, T> {
@@ -131,6 +131,11 @@ impl<I: Id, T: Hash + Eq + Clone> Table<I, T> {
         T: 'v,
     {
         self.ids(values).into_iter().collect()
+    }
+
+    /// Returns the id of `value`, if the table has it.
+    pub(crate) fn find(&self, value: &(impl Hash + Equivalent<T> + ?Sized)) -> Option<I> {
+        self.0.lock().get_index_of(value).map(I::from)
     }
 
     /// Returns the values that the table has so far.
@@ -199,12 +204,17 @@ impl<I: Id + Hash, T: Hash + Eq + Clone> Renumbering<I, T> {
     }
 
     /// Returns the new id of a kept value.
-    pub(crate) fn id(&self, old: I) -> I {
+    fn id(&self, old: I) -> I {
         self.new_ids.get(&old).copied().unwrap_or(old)
     }
 
+    /// Says whether an id of `set` changes.
+    pub(crate) fn affects(&self, set: &IdSet<I>) -> bool {
+        set.intersects(&self.moved)
+    }
+
     pub(crate) fn apply(&self, set: &mut IdSet<I>) {
-        if set.intersects(&self.moved) {
+        if self.affects(set) {
             let moved = set.intersection(&self.moved).iter().map(|old| self.id(old)).collect();
             *set = IdSet::union([&set.without(&self.moved), &moved]);
         }
@@ -225,7 +235,7 @@ impl Tables {
         }
         let symbols = inside.iter().find_map(|seen| names(seen));
         Footprint {
-            lists_objects: inside.iter().any(lists),
+            lists: inside.iter().copied().filter(lists).map(|seen| seen.0.clone()).collect(),
             inputs: self.inputs.set(outside),
             facts: self.facts.set(inside.iter().copied().filter(|seen| names(seen).is_none())),
             symbols: symbols.map(|names| self.symbol_set(names.split_str(" "))),

@@ -9,6 +9,7 @@ use kbh_store::Digest;
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde::{Deserialize, Serialize};
 
+use crate::model::codec::packed;
 use crate::model::error::{Error, Result};
 use crate::model::notes::{read_note, write_note};
 use crate::model::plan_reason::Planning;
@@ -29,8 +30,10 @@ pub(crate) struct Ledger {
     /// The last build that made a whole kernel.
     pub(crate) kernel: Option<BuildEntry>,
     /// Each distinct action of the last build, in the order in which they finished.
+    #[serde(with = "packed")]
     pub(crate) actions: Vec<ActionSummary>,
     /// The actions of earlier builds whose targets the last one did not reach.
+    #[serde(with = "packed")]
     pub(crate) earlier: Vec<ActionSummary>,
 }
 

@@ -92,6 +92,14 @@ impl ObjectTree {
         self.state.join("stage")
     }
 
+    /// Returns the time that a file would get if it were written now. The file system's own clock is asked, since
+    /// that of a server may differ from this machine's.
+    pub(crate) fn now(&self) -> Result<i64> {
+        let folder = self.state.join("tmp");
+        let touched = fingerprint::set_time(&folder, None).and_then(|()| folder.metadata());
+        Ok(Fingerprint::of(&touched.map_err(Error::writing(&folder))?).modified)
+    }
+
     /// Returns an unused path on the same file system as the stage and the object tree.
     pub(crate) fn temporary(&self) -> PathBuf {
         self.state.join(format!("tmp/{}", self.temporaries.fetch_add(1, Relaxed)))

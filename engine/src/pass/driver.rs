@@ -91,7 +91,7 @@ pub(super) fn dispatch(scope: Scope<'_>, request: &Request, command: &Command) -
         run.trace.uncacheable.is_none() && (run.status == 0 || request.origin == Origin::Probe);
     step.privacy = run.trace.taint.privacy;
     step.uncacheable = run.trace.uncacheable;
-    step.absorb(run.recorded.steps, |path| scope.context.executor.view().stage().entry(path));
+    step.absorb(request, run.recorded.steps, |path| scope.context.executor.view().stage().entry(path));
     Ok(Reply::new(step, run.status, captured, Log::default()))
 }
 
@@ -270,14 +270,15 @@ impl Watcher for DriverWatcher<'_, '_> {
     fn is_ahead_of_lookups(&self) -> bool {
         // make never counts a file's links, and it makes far more lookups than anything else does.
         let stage = self.handler.scope.context.executor.view().stage();
-        if self.handler.is_recipe { self.recorder.must_precede_lookups() } else { stage.is_lazy() }
+        if self.handler.is_recipe { self.recorder.must_precede_lookups() } else { stage.is_incomplete() }
     }
 
     fn may_intercept(&self) -> bool {
         true
     }
 
-    fn intercepts(&mut self, _: &[u8], caller: &Caller<'_>) -> bool {
+    fn intercepts(&mut self, path: &[u8], caller: &Caller<'_>) -> bool {
+        self.recorder.expose_program(path);
         make::is_make(&caller.executable())
     }
 

@@ -100,7 +100,8 @@ impl EarlierPlan {
         let mut families = TiVec::<MakeId, _>::from(vec![Family::default(); makes.len()]);
         for (id, step) in steps.iter_enumerated() {
             let Some(family) = step.make.map(|make| &mut families[make]) else { continue };
-            let barrier = || step.is_barrier.then(|| Refusal::Barrier(step.label()));
+            let barrier =
+                || (step.is_driver || !step.lists.is_empty()).then(|| Refusal::Barrier(step.label()));
             family.steps.push(id);
             family.refusal =
                 family.refusal.take().or_else(|| refusal(&step.inputs, step.privacy).or_else(barrier));
@@ -122,8 +123,8 @@ impl EarlierPlan {
         let paths = tables.paths.ids(facts.iter().map(|Observation(path, _)| path)).into();
         let (symbols, changed_symbols) = (tables.symbols.values(), Mutex::default());
         let is_slow_lister = |step: &Step| {
-            step.is_barrier
-                && step.actions.len() == 1
+            !step.lists.is_empty()
+                && !step.is_driver
                 && u128::from(step.milliseconds) >= lull::SLOW.as_millis()
         };
         let slow_listers = steps.keys().filter(|&id| is_slow_lister(&steps[id])).collect();
@@ -143,7 +144,7 @@ impl EarlierPlan {
 
     /// Says whether the same command listed a folder of `/obj` in this plan, and took long.
     pub(super) fn is_slow_lister(&self, request: &Request) -> bool {
-        self.slow_listers.iter().any(|&id| self.steps[id].request.arguments == request.arguments)
+        self.slow_listers.iter().any(|&id| self.steps[id].request.target == request.target)
     }
 
     /// Puts the results of the sub-make with this `key` into the stage, and its steps into `recording` as a child

@@ -1,5 +1,6 @@
 //! One run of make on a given `/obj`. Its result is taken from a stored graph, replayed from one, or planned.
 
+mod affected;
 mod driver;
 mod earlier;
 mod jobs;
@@ -22,10 +23,11 @@ use crate::cache::fetch;
 use crate::cache::preload::Preloader;
 use crate::cache::upload::Upload;
 use crate::exec::executor::Executor;
+use crate::model::body::{self, Body};
 use crate::model::codec;
 use crate::model::error::{self, Error, Result};
 use crate::model::fact::Tree;
-use crate::model::graph::{Body, Head, Plan};
+use crate::model::graph::{Head, Plan};
 use crate::model::id_set::IdSet;
 use crate::model::log::Log;
 use crate::model::path::ViewPath;
@@ -34,12 +36,16 @@ use crate::model::request::{Origin, Request};
 use crate::model::summary::ActionSummary;
 use crate::model::tables::{InputId, Tables};
 use crate::objtree::ledger::Ledger;
+use crate::pass::affected::StoredGraph;
 use crate::pass::driver::{DriverRun, SubMakes};
 use crate::pass::earlier::EarlierPlan;
 use crate::pass::replay::Replayed;
 use crate::pass::select::{KEPT_GRAPHS, Selection};
 use crate::settings::spec::BuildSpec;
 use crate::view::View;
+
+/// A pass that starts from this many files has a sparse stage.
+const LARGE_SEED: usize = 1000;
 
 /// What a pass produced.
 pub(crate) struct PassResult {
@@ -162,7 +168,7 @@ impl Pass<'_> {
         } else if self.executor.session().options.replan {
             return Ok(Err(PlanReason::Requested));
         }
-        view.stage().reset(self.seed)?;
+        view.stage().reset(&Tree::new())?;
         match select::select(cache, view, &self.key) {
             Selection::Current(head, blob) => {
                 tracing::info!(graph = %blob, "every input of a stored graph holds");
@@ -185,18 +191,22 @@ impl Pass<'_> {
         Some(PlanReason::NotStored(why))
     }
 
-    fn replay(&self, head: Head, stale: &IdSet<InputId>) -> Result<Reuse> {
+    fn replay(&self, mut head: Head, stale: &IdSet<InputId>) -> Result<Reuse> {
         tracing::info!(changed_inputs = stale.len(), "replaying a stored graph");
-        let Some((mut plan, tables)) = Body::load(self.executor.cache().store(), head) else {
+        let store = self.executor.cache().store();
+        let Some((mut body, tables)) = Body::open(store, &mut head) else { return Ok(Err(PlanReason::Lost)) };
+        let graph = StoredGraph { body: &mut body, tables: &tables, seed: self.seed, last: &head.tree };
+        if let Replayed::GivenUp(reason) =
+            replay::replay(Scope::new(self.actions, &tables, true), graph, stale)?
+        {
+            return Ok(Err(reason));
+        }
+        let tree = self.executor.view().stage().tree();
+        let Some(()) = body.save(&tables, &mut head, tree).map_err(Error::writing(store.path()))? else {
             return Ok(Err(PlanReason::Lost));
         };
-        match replay::replay(Scope::new(self.actions, &tables, true), &mut plan, self.seed, stale)? {
-            Replayed::Complete => {
-                let (head, graph) = self.save(plan, &tables, GraphUse::Replay)?;
-                Ok(Ok(PassResult::new(head, graph, true, None)))
-            }
-            Replayed::GivenUp(reason) => Ok(Err(reason)),
-        }
+        let graph = self.save(&head, GraphUse::Replay)?;
+        Ok(Ok(PassResult::new(head, graph, true, None)))
     }
 
     /// Starts make, and performs the actions that it asks for.
@@ -205,17 +215,25 @@ impl Pass<'_> {
         let why = Planning::new(self.words, reason);
         self.explain(&why.to_string());
         fetch::prefetch_similar(cache, &self.bulk_key);
-        view.stage().reset(self.seed)?;
         let request = make_request(view, self.executor.spec(), self.words)?;
         let is_check = matches!(reason, PlanReason::Requested | PlanReason::Verifying);
         let stored = is_check.then(|| select::select(cache, view, &self.key));
         // Whatever has been lost may be lost from the earlier plan too, and must be made again.
         let may_reuse =
             self.actions.policy().takes_shortcuts && !is_check && !matches!(reason, PlanReason::Lost);
-        let (earlier, tables) = match may_reuse.then(|| self.similar_plan()).flatten() {
+        let similar = may_reuse.then(|| self.similar_graph()).flatten();
+        let size = similar.as_ref().map_or(0, |head| head.tree.len());
+        let (earlier, tables) = match similar.and_then(|head| body::load_plan(cache.store(), head)) {
             Some((plan, tables)) => (Some(EarlierPlan::new(view, plan, &tables)), tables),
             None => (None, Tables::default()),
         };
+        // Most of the files that come from an earlier plan, or from a kernel that is built already, are never opened.
+        match size.max(self.seed.len()) {
+            size if may_reuse && (earlier.is_some() || size >= LARGE_SEED) => {
+                view.stage().reset_sparse(self.seed, &[], Vec::new(), size)?
+            }
+            _ => view.stage().reset(self.seed)?,
+        }
         let expected =
             || earlier.as_ref().map_or_else(|| self.expected_records(), EarlierPlan::expected_records);
         let drive = |preloader: &Preloader| {
@@ -234,7 +252,14 @@ impl Pass<'_> {
             self.explain(&format!("the next build will plan again, because this graph is not stored: {why}"));
         }
         let log = run.recorded.log.clone();
-        let (head, graph) = self.save(plan_of(run, &tables), &tables, usable)?;
+        let mut plan = plan_of(run, &tables);
+        let mut head = plan.make_head(self.key, &tables, self.seed, view.stage().tree());
+        head.bulk_key = Some(self.bulk_key);
+        if usable == GraphUse::Replay {
+            body::save(cache.store(), plan, &tables, &mut head)
+                .map_err(Error::writing(cache.store().path()))?;
+        }
+        let graph = self.save(&head, usable)?;
         if let Some(Selection::Current(stored, _)) = stored.filter(|_| ok) {
             self.compare_plans(&stored.actions, &head.actions);
         }
@@ -242,8 +267,8 @@ impl Pass<'_> {
         Ok(PassResult::new(head, graph, ok, Some(MakeRun { why, log, unstored_graph })))
     }
 
-    /// Loads the plan that is likely to share the most sub-makes with this pass.
-    fn similar_plan(&self) -> Option<(Plan, Tables)> {
+    /// Finds the graph that is likely to share the most sub-makes with this pass.
+    fn similar_graph(&self) -> Option<Head> {
         let (cache, spec) = (self.executor.cache(), self.executor.spec());
         (self.purpose == Purpose::Build).then_some(())?;
         let ledger = LazyCell::new(|| Ledger::find(spec.root()).ok().flatten().unwrap_or_default());
@@ -260,9 +285,7 @@ impl Pass<'_> {
         };
         let of_kernel =
             || self.words.iter().all(is_part_of_kernel).then(|| load(ledger.kernel.as_ref()?.graph?))?;
-        let head =
-            recent.filter_map(load).find(|head| head.bulk_key == Some(self.bulk_key)).or_else(of_kernel)?;
-        Body::load(cache.store(), head)
+        recent.filter_map(load).find(|head| head.bulk_key == Some(self.bulk_key)).or_else(of_kernel)
     }
 
     /// Warns if make has just asked for other recipes than the `stored` ones, which a build would have relied on.
@@ -295,20 +318,14 @@ impl Pass<'_> {
         actions.into_iter().flatten().filter_map(|action| action.record).collect()
     }
 
-    /// Stores the graph of a pass that has just ended, and returns its head with the digest of that.
-    fn save(&self, plan: Plan, tables: &Tables, usable: GraphUse) -> Result<(Head, Digest)> {
+    /// Stores the head of a pass that has just ended, and returns its digest.
+    fn save(&self, head: &Head, usable: GraphUse) -> Result<Digest> {
         let cache = self.executor.cache();
-        let (mut head, body) =
-            plan.into_graph(self.key, tables, self.seed, self.executor.view().stage().tree());
-        head.bulk_key = Some(self.bulk_key);
-        if usable == GraphUse::Replay {
-            head.body = Some(cache.put(&codec::encode(&body))?);
-        }
-        let blob = cache.put(&codec::encode(&head))?;
+        let blob = cache.put(&codec::encode(head))?;
         if usable != GraphUse::Query {
             cache.index(&self.key, &blob, KEPT_GRAPHS)?;
         }
-        Ok((head, blob))
+        Ok(blob)
     }
 }
 

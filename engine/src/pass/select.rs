@@ -7,7 +7,7 @@ use kbh_store::{Digest, KeyHasher};
 use rayon::prelude::*;
 
 use crate::cache::{Cache, fetch};
-use crate::model::codec::{EDITION, REVISION};
+use crate::model::codec::{EDITION, GRAPH_LAYOUT, REVISION};
 use crate::model::fact::{Entry, Tree};
 use crate::model::graph::Head;
 use crate::model::id_set::IdSet;
@@ -32,7 +32,6 @@ pub(super) enum Selection {
 struct Candidate {
     head: Head,
     stale: IdSet<InputId>,
-    stale_count: usize,
     /// The shared cache's offer, if the graph comes from there.
     offer: Option<Offer>,
 }
@@ -40,7 +39,8 @@ struct Candidate {
 /// Returns the key under which the index lists the graphs of make, run with `arguments` on the tree `seed`.
 pub(super) fn graph_key(arguments: &[BString], environment: &Environment, seed: &Tree) -> Digest {
     let mut key = KeyHasher::new("graph");
-    key.number(EDITION).number(REVISION.into()).number(arguments.len() as u64).number(seed.len() as u64);
+    key.number(EDITION).number(REVISION.into()).number(GRAPH_LAYOUT);
+    key.number(arguments.len() as u64).number(seed.len() as u64);
     for text in arguments.iter().chain(environment.iter().flat_map(|(name, value)| [name, value])) {
         key.bytes(text);
     }
@@ -71,7 +71,7 @@ pub(super) fn select(cache: &Cache<'_>, view: &View<'_>, key: &Digest) -> Select
     for (head, blob, offer) in local.chain(shared) {
         let head = head.filter(|head| head.key == *key).ok_or(PlanReason::Lost);
         let refusal = match head.and_then(|head| examine(cache, view, head, offer)) {
-            Ok(found) if found.stale_count == 0 && is_at_hand(&found) => {
+            Ok(found) if found.stale.len() == 0 && is_at_hand(&found) => {
                 if own.first() != Some(&blob) {
                     // This only keeps the index from forgetting the graph, so a failure does no harm.
                     let _ = cache.index(key, &blob, KEPT_GRAPHS);
@@ -79,10 +79,10 @@ pub(super) fn select(cache: &Cache<'_>, view: &View<'_>, key: &Digest) -> Select
                 store.touch(&blob);
                 return Selection::Current(found.head, blob);
             }
-            Ok(found) if found.stale_count == 0 => PlanReason::Lost,
+            Ok(found) if found.stale.len() == 0 => PlanReason::Lost,
             Ok(found) if found.head.body.is_none() => PlanReason::NotReplayable,
             Ok(found) => {
-                if nearest.as_ref().is_none_or(|best| found.stale_count < best.stale_count) {
+                if nearest.as_ref().is_none_or(|best| found.stale.len() < best.stale.len()) {
                     nearest = Some(found);
                 }
                 continue;
@@ -104,7 +104,8 @@ pub(super) fn select(cache: &Cache<'_>, view: &View<'_>, key: &Digest) -> Select
 pub(super) fn with_body(cache: &Cache<'_>, blob: &Digest) -> Option<Head> {
     let store = cache.store();
     let head = store.has(blob).then(|| Head::load(store, blob))??;
-    (store.has(&head.body?) && cache.candidates(&head.key).contains(blob)).then_some(head)
+    let has_body = head.body.is_some() && head.body_blobs().all(|part| store.has(part));
+    (has_body && cache.candidates(&head.key).contains(blob)).then_some(head)
 }
 
 /// Checks a graph's inputs. The error says why the graph is of no use.
@@ -123,5 +124,5 @@ fn examine(
     }
     let stale = of_steps.par_iter().positions(|input| !view.holds(input));
     let stale = Vec::from_par_iter(stale.map(|position| InputId::from(of_make.len() + position)));
-    Ok(Candidate { head, stale_count: stale.len(), stale: stale.into_iter().collect(), offer })
+    Ok(Candidate { head, stale: stale.into_iter().collect(), offer })
 }

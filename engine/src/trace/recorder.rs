@@ -163,10 +163,29 @@ impl<'a> Recorder<'a> {
         })
     }
 
-    /// Says whether the command's lookups must be recorded before they take effect. A hollow file must be filled
-    /// first, and a borrowed one must be copied before a program can count its links.
+    /// Says whether the command's lookups must be recorded before they take effect. A file may have to be put in
+    /// the stage's folder first, and a borrowed one must be copied before a program can count its links.
     pub(crate) fn must_precede_lookups(&self) -> bool {
-        self.view.stage().is_lazy() || !self.ignores_attributes && self.view.stage().may_borrow()
+        self.view.stage().is_incomplete() || !self.ignores_attributes && self.view.stage().may_borrow()
+    }
+
+    /// Makes sure that the program at `path` is in the stage's folder, without observing it.
+    pub(crate) fn expose_program(&mut self, path: &[u8]) {
+        if self.view.stage().is_sparse() {
+            path::resolve(path, true, |step| {
+                let PathStep::Enter(path) = step else { return None };
+                self.expose(path, false);
+                self.view.link(path)
+            });
+        }
+    }
+
+    fn expose(&mut self, path: &[u8], is_listed: bool) {
+        if path::within(path, OBJECTS)
+            && let Err(error) = self.view.stage().expose(path, is_listed)
+        {
+            self.failure.get_or_insert(error);
+        }
     }
 
     pub(crate) fn has_escaped(&self) -> bool {
@@ -222,6 +241,7 @@ impl<'a> Recorder<'a> {
 
     /// Records one access, and returns the path that it led to once its links are resolved.
     pub(crate) fn access(&mut self, access: Access<'_>, caller: &dyn Witness) -> Option<Vec<u8>> {
+        self.view.stage().count_lookup();
         let path = self.resolve(access, caller)?;
         let path = self.shown_in_tmp(&path).unwrap_or(path);
         let is_first_program = access.kind == Use::Execute && !std::mem::replace(&mut self.has_started, true);
@@ -287,6 +307,9 @@ impl<'a> Recorder<'a> {
             }
         } else if self.view.stage().is_borrowed(path) {
             self.check_copy(path, self.view.stage().unshare(path));
+        } else if self.view.stage().is_sparse() && self.view.node(path) == Node::Folder {
+            // A folder's count of links tells how many subfolders it has.
+            self.expose(path, true);
         }
     }
 
@@ -392,6 +415,7 @@ impl<'a> Recorder<'a> {
             return Some(shown);
         }
         let target = if self.relinked && (path::within(path, OBJECTS) || path::within(path, b"/tmp")) {
+            self.expose(path, false);
             caller.read_link(self.view, path)?
         } else if is_sandbox_own(path) {
             return None;
@@ -408,6 +432,7 @@ impl<'a> Recorder<'a> {
             seen.depth = seen.depth.max(depth);
         } else if !is_sandbox_own(path) {
             let (path, node, entry) = if path::within(path, OBJECTS) {
+                self.expose(path, false);
                 let entry = self.view.stage().entry(path);
                 (ViewPath::new(path), entry.as_ref().map_or_else(|| self.view.node(path), Entry::node), entry)
             } else {
@@ -440,6 +465,7 @@ impl<'a> Recorder<'a> {
         if self.seen.get(path).is_none_or(|seen| seen.listing.is_some()) {
             return;
         }
+        self.expose(path, true);
         let made_here = |child: &[u8]| self.seen.get(child).is_some_and(|seen| seen.ensured == Some(true));
         let listing = match path::within(path, OBJECTS) {
             true => Some(self.view.stage().listing(path, made_here)),
@@ -456,6 +482,7 @@ impl<'a> Recorder<'a> {
         }
         let Some((parent, _)) = path::split(path).filter(|_| path != OBJECTS) else { return false };
         self.ensure(parent);
+        self.expose(path, false);
         let path = ViewPath::new(path);
         let Some(made) = self.view.stage().ensure_folder(self.writer, &path) else { return false };
         let seen = Seen { ensured: Some(made), ..Seen::new(Node::Folder, Some(Entry::Folder), Depth::Size) };

@@ -125,6 +125,9 @@ impl Stage<'_> {
         let (superseded, current): (Vec<_>, Vec<_>) = captured.prints.iter().partition(is_superseded);
         let is_current = |(path, _): &&Change| superseded.iter().all(|(other, _)| other != path);
         state.apply(&Vec::from_iter(captured.changes.iter().filter(is_current).cloned()), Some(writer));
+        if let Some(sparse) = &mut state.sparse {
+            sparse.adopt(&captured.changes, captured.prints.iter().map(|(_, print)| print));
+        }
         state.on_disk.extend(current.into_iter().cloned());
         state.unusual.extend(captured.attributes.iter().cloned());
     }

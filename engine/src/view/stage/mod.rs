@@ -6,7 +6,9 @@
 
 mod borrowing;
 pub(crate) mod capture;
+mod exposure;
 mod remote;
+mod sparse;
 mod state;
 mod untraced;
 
@@ -15,7 +17,8 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicIsize};
 
 use kbh_store::{Digest, Store};
 use parking_lot::{Mutex, MutexGuard};
@@ -36,6 +39,12 @@ pub(crate) struct Stage<'a> {
     out: &'a ObjectTree,
     secrets: &'a Secrets,
     is_lazy: AtomicBool,
+    is_sparse: AtomicBool,
+    may_stay_sparse: AtomicBool,
+    /// How many more lookups may be stopped before a sparse stage is filled.
+    lookups_left: AtomicIsize,
+    /// Held by the one thread that is filling a sparse stage.
+    filling: Mutex<()>,
     /// Every lookup takes this lock, so it is never held while content is read from the store or a server.
     state: Mutex<StageState>,
     /// Held by the one thread that is getting the content of the pending changes ready.
@@ -69,6 +78,10 @@ impl<'a> Stage<'a> {
             out,
             secrets,
             is_lazy: false.into(),
+            is_sparse: false.into(),
+            may_stay_sparse: true.into(),
+            lookups_left: 0.into(),
+            filling: Mutex::default(),
             state: Mutex::default(),
             settling: Mutex::default(),
         }
@@ -80,15 +93,13 @@ impl<'a> Stage<'a> {
 
     /// Empties the stage, and then puts `seed` in its tree.
     pub(crate) fn reset(&self, seed: &Tree) -> Result<()> {
-        *self.state.lock() = StageState::default();
+        let former = std::mem::take(&mut *self.state.lock());
+        // Freeing a kernel's tree takes a while, and nothing need wait for that.
+        rayon::spawn(move || drop(former));
+        self.is_sparse.store(false, Relaxed);
         self.out.clear_scratch()?;
-        // The file system's own clock is asked, since that of a server may differ from this machine's.
-        let now = set_time(&self.folder, None)
-            .and_then(|()| self.folder.metadata())
-            .map_err(Error::writing(&self.folder))?;
-        self.state.lock().start = Fingerprint::of(&now).modified;
-        self.note(&Vec::from_iter(seed.iter().map(|(path, entry)| (path.clone(), Some(entry.clone())))));
-        Ok(())
+        self.state.lock().start = self.out.now()?;
+        self.note(&Vec::from_iter(seed.iter().map(|(path, entry)| (path.clone(), Some(entry.clone())))))
     }
 
     /// Fills the folder with `tree` for a command whose writes are not traced. Every file is a copy,
@@ -143,29 +154,34 @@ impl<'a> Stage<'a> {
             .collect()
     }
 
-    /// Returns the modification time with which a file was put in the folder.
+    /// Returns the modification time that commands see for a file.
     pub(crate) fn time(&self, path: &[u8]) -> Option<i64> {
-        Some(self.state.lock().on_disk.get(path)?.modified)
+        self.state.lock().time(path)
     }
 
     /// Applies changes to the tree. They reach the folder only when a command is about to run.
-    pub(crate) fn note(&self, changes: &[Change]) {
+    pub(crate) fn note(&self, changes: &[Change]) -> Result<()> {
         if !changes.is_empty() {
             self.learn_secrets(changes);
-            let mut state = self.state.lock();
-            let applied = state.apply(changes, None);
-            state.pending.push(applied);
+            let (now, mut state) = (self.now_if_sparse()?, self.state.lock());
+            let applied = state.apply_stored(&[changes.to_vec()], now);
+            state.pending.extend(applied);
         }
+        Ok(())
     }
 
     /// Applies changes to both the tree and the folder. If the store has lost their content, it changes
     /// neither.
     pub(crate) fn restore(&self, changes: &[Change]) -> Result<()> {
-        let mut ready = self.fetch(fact::files(changes), true)?;
         self.learn_secrets(changes);
-        let mut state = self.settled()?;
-        let applied = state.apply(changes, None);
-        self.install(&mut state, &applied, &mut ready)
+        let (actions, mut ready) = ([changes.to_vec()], Ready::default());
+        let mut state = self.prepared(&mut ready, |state| exposed(state, &actions))?;
+        let applied = state.apply_stored(&actions, self.now_if_sparse()?);
+        applied.iter().try_for_each(|changes| self.install(&mut state, changes, &mut ready))
+    }
+
+    fn now_if_sparse(&self) -> Result<Option<i64>> {
+        self.is_sparse().then(|| self.out.now()).transpose()
     }
 
     /// Marks the moment at which a lookup begins, for [`Self::reuse`].
@@ -183,11 +199,13 @@ impl<'a> Stage<'a> {
         drivers: &[WriterId],
     ) -> Result<bool> {
         let actions = without_superseded_files(actions);
-        // With no driver waiting, no make is running that could read the files, so they need not be written yet.
-        let files = actions.iter().flat_map(|changes| fact::files(changes));
-        let mut ready = (!drivers.is_empty()).then(|| self.fetch(files, true)).transpose()?;
         actions.iter().for_each(|changes| self.learn_secrets(changes));
-        let mut state = if ready.is_some() { self.settled()? } else { self.state.lock() };
+        // With no driver waiting, no make is running that could read the files, so they need not be written yet.
+        let mut ready = (!drivers.is_empty()).then(Ready::default);
+        let mut state = match &mut ready {
+            Some(ready) => self.prepared(ready, |state| exposed(state, &actions))?,
+            None => self.state.lock(),
+        };
         let contested = state.journal.contested(mark, drivers);
         if actions
             .iter()
@@ -196,8 +214,7 @@ impl<'a> Stage<'a> {
         {
             return Ok(false);
         }
-        for changes in &actions {
-            let applied = state.apply(changes, None);
+        for applied in state.apply_stored(&actions, self.now_if_sparse()?) {
             match &mut ready {
                 Some(ready) => self.install(&mut state, &applied, ready)?,
                 None => state.pending.push(applied),
@@ -208,8 +225,8 @@ impl<'a> Stage<'a> {
 
     /// Brings the folder up to date for a command that is about to run.
     pub(crate) fn begin(&self) -> Result<WriterId> {
-        let mut state = self.settled()?;
-        Ok(state.journal.begin())
+        self.fill_in_if_due()?;
+        Ok(self.settled()?.journal.begin())
     }
 
     /// Announces that `writer` is about to write `path`. A file that is to be changed `in_place` is copied
@@ -282,13 +299,31 @@ impl<'a> Stage<'a> {
         loop {
             let mut state = self.state.lock();
             let pending = without_superseded_files(&state.pending);
-            let is_ready =
-                |path, file| ready.get(path).is_some_and(|temporary: &Temporary| temporary.file == file);
             let files = pending.iter().flat_map(|changes| fact::files(changes));
-            let missing: Vec<_> = files.filter(|&(path, &file)| !is_ready(path, file)).collect();
+            let missing: Vec<_> = files.filter(|(path, file)| !is_ready(&ready, path, file)).collect();
             if missing.is_empty() {
                 pending.iter().try_for_each(|changes| self.install(&mut state, changes, &mut ready))?;
                 state.pending.clear();
+                return Ok(state);
+            }
+            drop(state);
+            ready.extend(self.fetch(missing.into_iter(), true)?);
+        }
+    }
+
+    /// Like [`Self::settled`], but `ready` then has a temporary for each file among the changes that are `wanted` in
+    /// that state.
+    fn prepared(
+        &self,
+        ready: &mut Ready,
+        wanted: impl Fn(&StageState) -> Vec<Change>,
+    ) -> Result<MutexGuard<'_, StageState>> {
+        loop {
+            let state = self.settled()?;
+            let wanted = wanted(&state);
+            let missing =
+                Vec::from_iter(fact::files(&wanted).filter(|(path, file)| !is_ready(ready, path, file)));
+            if missing.is_empty() {
                 return Ok(state);
             }
             drop(state);
@@ -327,7 +362,7 @@ impl<'a> Stage<'a> {
     }
 
     /// Makes the changes of one action in the folder. make compares times, so all its files get the same
-    /// time, which is now, unless the recipe set another.
+    /// time, which is now, unless the recipe set another or a sparse stage has chosen one.
     fn install(&self, state: &mut StageState, changes: &[Change], ready: &mut Ready) -> Result<()> {
         let mut arrival = None;
         for (path, entry) in changes {
@@ -344,9 +379,14 @@ impl<'a> Stage<'a> {
                     (Some(Entry::File(file)), Some(Temporary { host: temporary, source, .. })) => {
                         fs::rename(&temporary, &host)
                             .or_else(|_| remove(&host).and_then(|()| fs::rename(&temporary, &host)))?;
-                        set_time(&host, file.time.or(arrival))?;
+                        let chosen = state.sparse.is_some().then(|| state.time(path)).flatten();
+                        set_time(&host, file.time.or(chosen).or(arrival))?;
                         let print = Fingerprint::of(&host.symlink_metadata()?);
-                        arrival = arrival.or(file.time.is_none().then_some(print.modified));
+                        if file.time.is_none() {
+                            arrival = arrival.or(Some(print.modified));
+                            // A file system with coarse times rounds a chosen one down.
+                            state.start = state.start.min(print.modified);
+                        }
                         state.on_disk.insert(path.clone(), print);
                         match source {
                             Source::Store => {}
@@ -361,6 +401,15 @@ impl<'a> Stage<'a> {
         }
         Ok(())
     }
+}
+
+fn is_ready(ready: &Ready, path: &ViewPath, file: &File) -> bool {
+    ready.get(path).is_some_and(|temporary| temporary.file == *file)
+}
+
+/// Lists those changes of `actions` that the folder must follow.
+fn exposed(state: &StageState, actions: &[Vec<Change>]) -> Vec<Change> {
+    actions.iter().flatten().filter(|(path, _)| state.is_exposed(path)).cloned().collect()
 }
 
 /// Makes a folder with a mode that does not depend on the user's umask.
@@ -421,7 +470,7 @@ mod tests {
         let (stage, path) = (Stage::new(&store, &out, &secrets), ViewPath::in_objects("a.o"));
         let entry =
             Entry::File(File { digest, size: 6, mode: 0o644, privacy: Default::default(), time: None });
-        stage.note(&[(path.clone(), Some(entry.clone()))]);
+        stage.note(&[(path.clone(), Some(entry.clone()))]).unwrap();
         let (sender, answer) = mpsc::channel();
         std::thread::scope(|threads| {
             let download = threads.spawn(|| stage.begin());

@@ -20,6 +20,12 @@ impl Stage<'_> {
         self.is_lazy.load(Relaxed)
     }
 
+    /// Says whether a command could find the folder without a file of the tree, or without its content, unless each
+    /// of its lookups is seen first.
+    pub(crate) fn is_incomplete(&self) -> bool {
+        self.is_lazy() || self.is_sparse()
+    }
+
     /// This may be called only between passes.
     pub(crate) fn set_lazy(&self, is_lazy: bool) {
         self.is_lazy.store(is_lazy, Relaxed);

@@ -8,6 +8,7 @@ use crate::model::fact::{self, Attributes, Change, Entry, File, Tree};
 use crate::model::path::{self, OBJECTS, ViewPath};
 use crate::objtree::fingerprint::Fingerprint;
 use crate::view::journal::{Journal, JournalEntry, WriterId};
+use crate::view::stage::exposure::Exposure;
 
 #[derive(Default)]
 pub(super) struct StageState {
@@ -31,6 +32,8 @@ pub(super) struct StageState {
     /// The file system's time at the start of the pass. A recipe must have set any earlier time.
     pub(super) start: i64,
     pub(super) journal: Journal,
+    /// It is present while the folder has only a part of the tree.
+    pub(super) sparse: Option<Exposure>,
 }
 
 /// Returns the changes of several actions, in their order, without any file that a later change replaces.
@@ -47,6 +50,40 @@ pub(super) fn without_superseded_files(actions: &[Vec<Change>]) -> Vec<Vec<Chang
 }
 
 impl StageState {
+    /// Says whether the folder follows the tree at `path`.
+    pub(super) fn is_exposed(&self, path: &[u8]) -> bool {
+        self.sparse.as_ref().is_none_or(|sparse| sparse.is_exposed(path))
+    }
+
+    /// Returns the modification time that a file of the tree has in the folder, or will get there if the stage is
+    /// sparse.
+    pub(super) fn time(&self, path: &[u8]) -> Option<i64> {
+        let to_come = || {
+            let (times, file) = (&self.sparse.as_ref()?.times, self.tree.get(path)?.file()?);
+            Some(file.time.or(times.get(path).copied()).unwrap_or(self.start))
+        };
+        self.on_disk.get(path).map(|print| print.modified).or_else(to_come)
+    }
+
+    /// Applies the changes of stored results to the tree, and returns for each what the folder must follow. A sparse
+    /// stage needs the file system's time, `now`.
+    pub(super) fn apply_stored(&mut self, actions: &[Vec<Change>], now: Option<i64>) -> Vec<Vec<Change>> {
+        let apply = |(changes, later): (&Vec<Change>, usize)| {
+            let mut applied = self.apply(changes, None);
+            if let Some((sparse, now)) = self.sparse.as_mut().zip(now) {
+                sparse.date(&applied, now, later);
+                applied.retain(|(path, _)| sparse.is_exposed(path));
+            }
+            applied
+        };
+        actions
+            .iter()
+            .zip((0..actions.len()).rev())
+            .map(apply)
+            .filter(|applied| !applied.is_empty())
+            .collect()
+    }
+
     /// Yields what is directly in `folder`. It skips over what lies deeper, which may be the whole kernel.
     pub(super) fn children<'s>(&'s self, folder: &[u8]) -> impl Iterator<Item = (&'s ViewPath, &'s Entry)> {
         let (start, (first, end)) = (folder.len() + 1, path::below(folder));

@@ -14,9 +14,10 @@ use crate::view::snapshot::node_of;
 use crate::view::stage::Stage;
 
 impl Stage<'_> {
-    /// Makes every file safe to read and to write unannounced: none stays hollow, and none stays borrowed.
+    /// Makes every file safe to read and to write unannounced: none stays hidden, hollow or borrowed.
     pub(crate) fn admit_untraced_writer(&self) -> Result<()> {
         self.state.lock().has_untraced_writer = true;
+        self.fill_in()?;
         let hollow = Vec::from_iter(self.settled()?.hollow.keys().cloned());
         hollow.iter().try_for_each(|path| self.fill(path))?;
         let mut state = self.state.lock();

@@ -1,0 +1,51 @@
+//! Which part of the tree a sparse stage has in its folder, and which times the other files will get there.
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::model::fact::{self, Change};
+use crate::model::path::{self, ViewPath};
+use crate::objtree::fingerprint::Fingerprint;
+
+#[derive(Default)]
+pub(super) struct Exposure {
+    /// The paths at which the folder follows the tree, whether or not anything is there.
+    paths: FxHashSet<ViewPath>,
+    /// The folders all of whose entries count as exposed.
+    listed: FxHashSet<ViewPath>,
+    pub(super) times: FxHashMap<ViewPath, i64>,
+    /// The modification time of the file that was written last.
+    latest: i64,
+}
+
+impl Exposure {
+    pub(super) fn new(times: FxHashMap<ViewPath, i64>, latest: i64) -> Self {
+        Self { times, latest, ..Self::default() }
+    }
+
+    pub(super) fn is_exposed(&self, path: &[u8]) -> bool {
+        self.paths.contains(path) || path::split(path).is_some_and(|(folder, _)| self.is_listed(folder))
+    }
+
+    pub(super) fn is_listed(&self, folder: &[u8]) -> bool {
+        self.listed.contains(folder)
+    }
+
+    pub(super) fn add(&mut self, paths: Vec<ViewPath>, listed: Option<ViewPath>) {
+        self.paths.extend(paths);
+        self.listed.extend(listed);
+    }
+
+    /// Notes that a command has made these changes in the folder itself, and left files with these fingerprints.
+    pub(super) fn adopt<'p>(&mut self, changes: &[Change], prints: impl Iterator<Item = &'p Fingerprint>) {
+        self.paths.extend(changes.iter().map(|(path, _)| path.clone()));
+        // A recipe may have set a time in the future, which says nothing about when it wrote the file.
+        self.latest = prints.map(|print| print.modified.min(print.changed)).fold(self.latest, Ord::max);
+    }
+
+    /// Chooses the time of the files of an action whose result is taken from the store. make compares these times,
+    /// so it is far enough before `now` to leave each of the `later` actions of the same batch a nanosecond.
+    pub(super) fn date(&mut self, changes: &[Change], now: i64, later: usize) {
+        self.latest = self.latest.max(now - later as i64);
+        self.times.extend(fact::files(changes).map(|(path, _)| (path.clone(), self.latest)));
+    }
+}

@@ -1,0 +1,120 @@
+//! Lets a pass that runs only a few commands skip putting a whole kernel's files in the stage's folder.
+//!
+//! The folder of a *sparse* stage has only the paths that some command has looked at. Every lookup is then stopped
+//! until its path is there, which is slower than logging it. So once the lookups have cost about as much as filling
+//! the folder would, it is filled.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::model::error::Result;
+use crate::model::fact::{Change, Entry, Tree};
+use crate::model::path::ViewPath;
+use crate::view::stage::exposure::Exposure;
+use crate::view::stage::state::StageState;
+use crate::view::stage::{Ready, Stage};
+
+/// Putting one file in the folder and removing it again costs as much as stopping this many lookups.
+const LOOKUPS_PER_FILE: usize = 5;
+/// So many lookups are stopped even in a small tree, since their cost is lost in that of starting a few programs.
+const FEWEST_LOOKUPS: usize = 10_000;
+
+impl Stage<'_> {
+    pub(crate) fn is_sparse(&self) -> bool {
+        self.is_sparse.load(Relaxed)
+    }
+
+    /// Has the stage filled before the first command of every later pass.
+    pub(crate) fn forbid_sparse(&self) {
+        self.may_stay_sparse.store(false, Relaxed);
+    }
+
+    /// Empties the stage, and then puts `tree` with these `changes` in its tree, and none of that in its folder.
+    /// `ages` numbers the paths by the order in which they were written, and those that it lacks are the oldest. The
+    /// pass is expected to end with about `size` files.
+    pub(crate) fn reset_sparse(
+        &self,
+        tree: &Tree,
+        changes: &[Change],
+        ages: Vec<(ViewPath, usize)>,
+        size: usize,
+    ) -> Result<()> {
+        self.reset(&Tree::new())?;
+        self.secrets.learn_files(self.store, tree.values().filter_map(Entry::file));
+        let mut state = self.state.lock();
+        let oldest = state.start - ages.iter().map(|&(_, age)| age).max().unwrap_or(0) as i64;
+        let times = ages.into_iter().map(|(path, age)| (path, oldest + age as i64)).collect();
+        state.sparse = Some(Exposure::new(times, state.start));
+        state.start = oldest;
+        state.tree = tree.clone();
+        let links = tree.iter().filter(|(_, entry)| matches!(entry, Entry::Link(_)));
+        state.links = links.map(|(path, _)| path.clone()).collect();
+        self.learn_secrets(changes);
+        state.apply(changes, None);
+        self.lookups_left.store((LOOKUPS_PER_FILE * size).max(FEWEST_LOOKUPS) as isize, Relaxed);
+        self.is_sparse.store(true, Relaxed);
+        Ok(())
+    }
+
+    /// Counts a lookup that was stopped for the sake of a sparse stage.
+    pub(crate) fn count_lookup(&self) {
+        if self.is_sparse() {
+            self.lookups_left.fetch_sub(1, Relaxed);
+        }
+    }
+
+    /// Makes the folder have what the tree has at `path` and on the way there. With `is_listed`, the same holds for
+    /// the entries of `path`.
+    pub(crate) fn expose(&self, path: &[u8], is_listed: bool) -> Result<()> {
+        let is_done =
+            |sparse: &Exposure| if is_listed { sparse.is_listed(path) } else { sparse.is_exposed(path) };
+        if !self.is_sparse() || self.state.lock().sparse.as_ref().is_none_or(is_done) {
+            return Ok(());
+        }
+        let path = ViewPath::new(path);
+        let way = Vec::from_iter(path.folders_above().chain([path.clone()]));
+        let mut state = self.place(|state| {
+            let children = is_listed.then(|| state.children(&path)).into_iter().flatten();
+            state.hidden(way.iter().filter_map(|path| state.tree.get_key_value(path)).chain(children))
+        })?;
+        if let Some(sparse) = &mut state.sparse {
+            sparse.add(way, is_listed.then_some(path));
+        }
+        Ok(())
+    }
+
+    /// Fills the folder if the stage is sparse, and it no longer pays or is not allowed.
+    pub(super) fn fill_in_if_due(&self) -> Result<()> {
+        let is_due = self.lookups_left.load(Relaxed) <= 0 || !self.may_stay_sparse.load(Relaxed);
+        if is_due { self.fill_in() } else { Ok(()) }
+    }
+
+    pub(super) fn fill_in(&self) -> Result<()> {
+        let _turn = self.filling.lock();
+        if self.is_sparse() {
+            tracing::debug!("the stage is filled with every file");
+            self.place(|state| state.hidden(state.tree.iter()))?.sparse = None;
+            self.is_sparse.store(false, Relaxed);
+        }
+        Ok(())
+    }
+
+    /// Puts the entries that `hidden` lists in the folder, and returns the state still locked.
+    fn place(
+        &self,
+        hidden: impl Fn(&StageState) -> Vec<Change>,
+    ) -> Result<parking_lot::MutexGuard<'_, StageState>> {
+        let mut ready = Ready::default();
+        let mut state = self.prepared(&mut ready, &hidden)?;
+        let changes = hidden(&state);
+        self.install(&mut state, &changes, &mut ready)?;
+        Ok(state)
+    }
+}
+
+impl StageState {
+    /// Lists those of the tree's `entries` that the folder lacks because the stage is sparse.
+    fn hidden<'t>(&self, entries: impl Iterator<Item = (&'t ViewPath, &'t Entry)>) -> Vec<Change> {
+        let hidden = entries.filter(|(path, _)| !self.is_exposed(path));
+        hidden.map(|(path, entry)| (path.clone(), Some(entry.clone()))).collect()
+    }
+}
