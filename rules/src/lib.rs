@@ -30,6 +30,7 @@ mod properties;
 mod script;
 pub mod secrets;
 mod shadow;
+pub mod stamps;
 pub mod symbols;
 mod text;
 

@@ -82,6 +82,63 @@ fn exported_variables_reach_only_their_users() {
 }
 
 #[test]
+fn a_new_version_runs_only_the_scripts_that_may_read_it() {
+    let ignoring = [
+        ("filters", "sort /src/data | awk '{ print $1 }' | sha1sum; echo $OTHER"),
+        ("included", ". /src/plain.inc"),
+        ("tool", "./quiet"),
+    ];
+    let reading = [
+        ("awk", "awk -f /src/reads.awk"),
+        ("computed", "name=KERNEL; sh -c \"echo \\$${name}RELEASE\""),
+        ("dumped", "set | grep RELEASE="),
+        ("env", "env | grep RELEASE="),
+        (
+            "generated",
+            "echo 'echo $kernelrelease' | sed 's/$.*/\\U&/;s/kernelrelease/\\U&/' > /tmp/x; . /tmp/x",
+        ),
+        ("getenv", "./curious $(echo kernelrelease | tr a-z A-Z)"),
+        ("named", "echo $KERNELRELEASE"),
+        ("perl", "/src/reads.pl"),
+        ("piped", "echo 'echo $kernelrelease' | sed 's/kernelrelease/\\U&/' | sh"),
+        ("proc", "tr '\\0' '\\n' < /proc/$$/environ | grep RELEASE="),
+        ("sourced", ". /src/reads.inc"),
+    ];
+    let space = Space::new(
+        "export KERNELRELEASE OTHER
+        all: $(patsubst /src/%.sh,%.out,$(wildcard /src/*.sh))
+        %.out: %.sh quiet curious ; $< > $@
+        quiet curious: %: %.c ; gcc -o $@ $<",
+    );
+    for (name, text) in ignoring.iter().chain(&reading) {
+        space.script(&format!("src/{name}.sh"), text);
+    }
+    space.write("src/data", "b\na\n");
+    space.write("src/plain.inc", "echo plain\n");
+    space.write("src/reads.inc", "echo $KERNELRELEASE\n");
+    space.write("src/reads.awk", "BEGIN { print ENVIRON[toupper(\"kernelrelease\")] }\n");
+    space.write("src/reads.pl", "#!/usr/bin/perl\nprint $ENV{uc 'kernelrelease'};\n");
+    space.sh("chmod +x src/reads.pl");
+    space.write("src/quiet.c", "#include <stdio.h>\nint main(void) { puts(\"quiet\"); }\n");
+    space.write(
+        "src/curious.c",
+        "#include <stdio.h>\n#include <stdlib.h>\nint main(int n, char **v) { puts(getenv(v[1]) ?: \"\"); }\n",
+    );
+    space.build(&["KERNELRELEASE=6.12.1", "OTHER=a"]);
+    let words = ["KERNELRELEASE=6.12.2", "OTHER=a"];
+    assert_eq!(space.build(&words).executed(), reading.map(|(name, _)| format!("{name}.out")));
+    for (name, _) in reading {
+        assert!(space.read(&format!("out/{name}.out")).contains("6.12.2"), "{name}");
+    }
+    space.assert_matches_make("out", &[], &words);
+
+    // A script that begins to read the version gets it.
+    space.append("src/plain.inc", "echo $KERNELRELEASE\n");
+    assert_eq!(space.build(&words).executed(), ["included.out"]);
+    assert_eq!(space.read("out/included.out"), "plain\n6.12.2\n");
+}
+
+#[test]
 fn a_variable_that_the_compiler_reads_is_passed_on() {
     let space = Space::new("a.o: a.c ; gcc -c -o $@ $<");
     space.write("src/a.c", "#include <v.h>\n");

@@ -158,10 +158,10 @@ impl<'a> Actions<'a> {
 /// Gets the result of `request` from the resolver, keeps it if it is new, and makes a step of it.
 pub(crate) fn perform(scope: Scope<'_>, request: &Request, command: &Command) -> Result<Attempt<Reply>> {
     let executor = scope.context.executor;
-    if let Some(narrowed) = narrow::environment(executor.view(), request, command) {
-        let task = Task::new(request, command, Some(&narrowed));
+    if let Some(reduced) = narrow::environment(executor.view(), request, command) {
+        let task = Task::new(request, command, Some(&reduced));
         match perform_task(scope, task)? {
-            Attempt::NeedsAllVariables => executor.cache().note_escape(&task.digest)?,
+            Attempt::NeedsAllVariables => {}
             attempt => return Ok(attempt),
         }
     }
@@ -172,7 +172,7 @@ fn perform_task(scope: Scope<'_>, task: Task<'_>) -> Result<Attempt<Reply>> {
     let (actions, executor, request) = (scope.actions, scope.context.executor, task.request);
     let _turn = executor.session().turn(task.digest);
     let candidates = executor.cache().candidates(&task.digest);
-    if task.is_narrowed && candidates.is_empty() && executor.cache().has_escaped(&task.digest) {
+    if candidates.is_empty() && executor.cache().needs_all_variables(task) {
         return Ok(Attempt::NeedsAllVariables);
     }
     let failure = actions.replay_failures.lock().remove(&task.digest);
@@ -183,7 +183,11 @@ fn perform_task(scope: Scope<'_>, task: Task<'_>) -> Result<Attempt<Reply>> {
         failure,
         preloader: scope.preloader,
     };
-    actions.resolver.resolve(&pending)?.and_then(|mut result| {
+    let attempt = actions.resolver.resolve(&pending)?;
+    if let Attempt::NeedsAllVariables = attempt {
+        executor.cache().note_escape(&task.digest)?;
+    }
+    attempt.and_then(|mut result| {
         let observations = &result.record.observations;
         let work_out = || (fact::key(&task.digest, observations), scope.tables.footprint(observations));
         let (id, footprint) = result.preloaded.take().unwrap_or_else(work_out);

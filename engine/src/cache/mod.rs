@@ -19,7 +19,7 @@ use crate::model::fact::File;
 use crate::model::privacy::Privacy;
 use crate::model::record::Record;
 use crate::model::report::Reporter;
-use crate::model::request::Task;
+use crate::model::request::{Given, Task};
 use crate::view::View;
 
 /// How many results, each for another set of observations, the index keeps for one command.
@@ -72,13 +72,23 @@ impl<'a> Cache<'a> {
         privacy != Privacy::Unknown || !self.servers.sends()
     }
 
-    /// Remembers that the narrowed command with this digest ran something that may read any variable.
+    /// Remembers that the command with this digest ran something that may read a variable which it was not given.
     pub(crate) fn note_escape(&self, command: &Digest) -> Result<()> {
         self.index(&escape_key(command), &self.put(b"escaped")?, 1)
     }
 
-    pub(crate) fn has_escaped(&self, command: &Digest) -> bool {
-        !self.candidates(&escape_key(command)).is_empty()
+    /// Says whether `task`, which has no results yet, should be given all its variables without a try.
+    pub(crate) fn needs_all_variables(&self, task: Task<'_>) -> bool {
+        let is_listed = |key: Digest| !self.candidates(&key).is_empty();
+        match task.given {
+            Given::All => false,
+            Given::Needed => is_listed(escape_key(&task.digest)),
+            // The first release gave every script the stamps, and its results stay in use.
+            Given::Unstamped => {
+                is_listed(escape_key(&task.digest))
+                    || is_listed(task.request.digest(&task.request.environment))
+            }
+        }
     }
 
     pub(crate) fn put(&self, bytes: &[u8]) -> Result<Digest> {

@@ -19,6 +19,8 @@ use crate::view::{View, narrow};
 
 /// What is done with a shell that Kconfig has started.
 enum ProbeAnswer {
+    /// The probe may read a variable that it was not given.
+    NeedsAllVariables,
     /// Kconfig gets the output and the status in this record.
     Recorded(Box<Record>),
     /// The probe is known to leave a file, or it needs more variables than it seemed to. It runs inside
@@ -43,7 +45,7 @@ pub(super) fn serve(context: ExecContext<'_>, recorder: &mut Recorder<'_>, call:
                 recorder.failure.get_or_insert(kbh_sandbox::Error::from(error).into());
             }
         }
-        Ok(ProbeAnswer::RunInside) => call.run_real(),
+        Ok(ProbeAnswer::RunInside | ProbeAnswer::NeedsAllVariables) => call.run_real(),
         Err(error) => drop(recorder.failure.get_or_insert(error)),
     }
 }
@@ -55,12 +57,24 @@ fn read_probe(view: &View<'_>, call: &Call) -> Option<Request> {
 }
 
 fn answer(context: ExecContext<'_>, recorder: &mut Recorder<'_>, request: &Request) -> Result<ProbeAnswer> {
-    let (view, cache, command) = (context.executor.view(), context.executor.cache(), request.command());
-    let narrowed = narrow::environment(view, request, &command);
-    let task = Task::new(request, &command, narrowed.as_ref());
+    let command = request.command();
+    if let Some(reduced) = narrow::environment(context.executor.view(), request, &command) {
+        match answer_task(context, recorder, Task::new(request, &command, Some(&reduced)))? {
+            ProbeAnswer::NeedsAllVariables => {}
+            answer => return Ok(answer),
+        }
+    }
+    answer_task(context, recorder, Task::new(request, &command, None))
+}
+
+fn answer_task(context: ExecContext<'_>, recorder: &mut Recorder<'_>, task: Task<'_>) -> Result<ProbeAnswer> {
+    let (view, cache) = (context.executor.view(), context.executor.cache());
     // A probe that runs again is indexed again, which also replaces an answer that was wrong.
     let candidates =
         if context.executor.reuses_probes() { cache.candidates(&task.digest) } else { Vec::new() };
+    if candidates.is_empty() && cache.needs_all_variables(task) {
+        return Ok(ProbeAnswer::NeedsAllVariables);
+    }
     let result = match cache.valid_results(view, task, candidates).next() {
         Some(hit) if !hit.record.changes.is_empty() => return Ok(ProbeAnswer::RunInside),
         Some(hit) => {
@@ -69,8 +83,12 @@ fn answer(context: ExecContext<'_>, recorder: &mut Recorder<'_>, request: &Reque
         }
         None => {
             let context = ExecContext { privacy: recorder.taint.privacy, ..context };
-            let Attempt::Finished(ended) = local::run_kconfig_probe(context, task)? else {
-                return Ok(ProbeAnswer::RunInside);
+            let ended = match local::run_kconfig_probe(context, task)? {
+                Attempt::Finished(ended) => ended,
+                Attempt::StartsMake => return Ok(ProbeAnswer::RunInside),
+                Attempt::NeedsAllVariables => {
+                    return cache.note_escape(&task.digest).map(|()| ProbeAnswer::NeedsAllVariables);
+                }
             };
             recorder.add_helper(ended.recorder.writer());
             let Some(ran) = finish::make_record(context, task, ended, view.current_config(), true)? else {

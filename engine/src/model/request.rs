@@ -134,18 +134,35 @@ pub(crate) struct Task<'a> {
     pub(crate) request: &'a Request,
     pub(crate) command: &'a Command,
     pub(crate) environment: &'a Environment,
-    /// The command starts only known programs, so `environment` holds just the variables that those read.
-    pub(crate) is_narrowed: bool,
+    pub(crate) given: Given,
     /// The store's index lists the results of this command under this digest.
     pub(crate) digest: Digest,
 }
 
+/// Which of its caller's variables a command gets.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Given {
+    /// The command starts only known programs, and gets just the variables that those read.
+    Needed,
+    /// It gets all but the [stamps](kbh_rules::stamps).
+    Unstamped,
+    All,
+}
+
 impl<'a> Task<'a> {
-    /// `narrowed` is the part of its variables that the request needs, if that is known.
-    pub(crate) fn new(request: &'a Request, command: &'a Command, narrowed: Option<&'a Environment>) -> Self {
-        let environment = narrowed.unwrap_or(&request.environment);
-        let digest = request.digest(environment);
-        Self { request, command, environment, is_narrowed: narrowed.is_some(), digest }
+    /// `reduced` is the part of the request's variables that it is given, unless it is given all.
+    pub(crate) fn new(
+        request: &'a Request,
+        command: &'a Command,
+        reduced: Option<&'a (Given, Environment)>,
+    ) -> Self {
+        let (given, environment) =
+            reduced.map_or((Given::All, &*request.environment), |(given, environment)| (*given, environment));
+        Self { request, command, environment, given, digest: request.digest(environment) }
+    }
+
+    pub(crate) fn is_narrowed(&self) -> bool {
+        self.given == Given::Needed
     }
 
     /// Says whether the command's text or variables ask a compiler to build for this machine's processor.
@@ -153,12 +170,12 @@ impl<'a> Task<'a> {
         use kbh_rules::command::asks_for_native;
         // Kbuild exports its flags to everything. A command that gets all variables is watched as it runs.
         asks_for_native(self.command.text())
-            || self.is_narrowed && self.environment.values().any(|value| asks_for_native(value))
+            || self.is_narrowed() && self.environment.values().any(|value| asks_for_native(value))
     }
 
     /// Says whether it is known that the command cannot learn the mode or the time of a file.
     pub(crate) fn ignores_attributes(&self) -> bool {
-        self.is_narrowed && self.command.ignores_attributes()
+        self.is_narrowed() && self.command.ignores_attributes()
     }
 
     /// Says whether `status` is a failure. A probe's exit status is its answer, unless it was killed.

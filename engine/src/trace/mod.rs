@@ -7,3 +7,4 @@ pub(crate) mod recorder;
 mod seen;
 pub(crate) mod sub_make;
 pub(crate) mod taint;
+pub(crate) mod witness;

@@ -9,7 +9,7 @@ use std::io;
 use bstr::ByteSlice;
 use kbh_rules::programs::{self, Sight};
 use kbh_rules::{command, symbols};
-use kbh_sandbox::{Access, Caller, Use};
+use kbh_sandbox::{Access, Use};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::model::error::{Error, Result};
@@ -17,50 +17,24 @@ use crate::model::fact::{self, Change, Depth, Entry, Fact, Node, Observation};
 use crate::model::path::{self, OBJECTS, PathStep, ViewPath, is_sandbox_own};
 use crate::model::privacy::Privacy;
 use crate::model::record::Record;
-use crate::model::request::Task;
+use crate::model::request::{Given, Task};
 use crate::objtree::fingerprint::Fingerprint;
-use crate::trace::escape;
+use crate::trace::escape::{EscapeWatch, Resolved};
 use crate::trace::race::{self, Race, Undo};
 use crate::trace::seen::{self, Seen};
 use crate::trace::taint::Taint;
+use crate::trace::witness::Witness;
 use crate::view::journal::WriterId;
 use crate::view::stage::Stage;
 use crate::view::{View, processor};
-
-/// The process that makes an access, here or on a cluster.
-pub(crate) trait Witness {
-    fn program(&self) -> Vec<u8>;
-    fn arguments(&self) -> Vec<Vec<u8>>;
-    /// The target of the link that it would find at `path` now.
-    fn read_link(&self, view: &View<'_>, path: &[u8]) -> Option<Vec<u8>>;
-}
-
-impl Witness for Caller<'_> {
-    fn program(&self) -> Vec<u8> {
-        self.program()
-    }
-
-    fn arguments(&self) -> Vec<Vec<u8>> {
-        self.arguments()
-    }
-
-    fn read_link(&self, _: &View<'_>, path: &[u8]) -> Option<Vec<u8>> {
-        self.read_link(path)
-    }
-}
 
 /// Follows one command from its start to its end.
 pub(crate) struct Recorder<'a> {
     view: &'a View<'a>,
     writer: WriterId,
-    /// The command was given only the variables that known programs read.
-    is_narrowed: bool,
+    escape: EscapeWatch,
     /// It is known that none of its programs can learn the mode or the time of a file.
     ignores_attributes: bool,
-    /// The command's own first program has been executed.
-    has_started: bool,
-    /// The command is narrowed, and has done something that may read a variable which it was not given.
-    has_escaped: bool,
     /// The command builds for the processor that it runs on.
     is_native: bool,
     /// The command has done something that the tracer cannot follow, and so may write anywhere in `/obj`.
@@ -122,10 +96,8 @@ impl<'a> Recorder<'a> {
         let mut recorder = Self {
             view,
             writer: view.stage().begin()?,
-            is_narrowed: false,
+            escape: EscapeWatch::new(Given::All),
             ignores_attributes: false,
-            has_started: false,
-            has_escaped: false,
             is_native: false,
             is_untraced: false,
             retouched: BTreeSet::new(),
@@ -150,7 +122,7 @@ impl<'a> Recorder<'a> {
     pub(crate) fn begin_action(view: &'a View<'a>, task: Task<'_>, privacy: Privacy) -> Result<Self> {
         let folder = &task.request.folder;
         Ok(Self {
-            is_narrowed: task.is_narrowed,
+            escape: EscapeWatch::new(task.given),
             ignores_attributes: task.ignores_attributes(),
             is_native: task.asks_for_native(),
             guarded: task
@@ -189,12 +161,13 @@ impl<'a> Recorder<'a> {
     }
 
     pub(crate) fn has_escaped(&self) -> bool {
-        self.has_escaped
+        self.escape.has_escaped()
     }
 
     /// Notes that the command is about to do something that the tracer cannot follow.
     pub(crate) fn mark_untraced(&mut self, reason: String) {
         self.mark_uncacheable(reason);
+        self.escape.lose_sight();
         if !std::mem::replace(&mut self.is_untraced, true) {
             self.failure = self.failure.take().or(self.view.stage().admit_untraced_writer().err());
         }
@@ -244,12 +217,9 @@ impl<'a> Recorder<'a> {
         self.view.stage().count_lookup();
         let path = self.resolve(access, caller)?;
         let path = self.shown_in_tmp(&path).unwrap_or(path);
-        let is_first_program = access.kind == Use::Execute && !std::mem::replace(&mut self.has_started, true);
-        if self.is_narrowed && !is_first_program {
-            self.has_escaped |=
-                escape::is_escape(self.view, access, &path, self.written.contains_key(&path[..]));
-        } else if path == kbh_sandbox::PRELOAD.as_bytes() && access.kind == Use::Stat {
-            // The loader of each new program looks there, which is the moment to read its arguments.
+        let resolved = Resolved { access, path: &path, is_own: self.written.contains_key(&path[..]) };
+        self.escape.check(self.view, resolved, caller);
+        if !self.escape.is_narrowed() && resolved.is_start_of_program() {
             self.is_native |= caller.arguments().iter().any(|word| command::asks_for_native(word));
         }
         self.record(&path, access.kind, caller);
@@ -392,7 +362,7 @@ impl<'a> Recorder<'a> {
 
     /// Clears `only_preprocessed` if this access shows that the command may learn more from `autoconf.h`.
     fn watch_preprocessor(&mut self, path: &[u8], kind: Use, caller: &dyn Witness) {
-        if !(self.is_narrowed && self.only_preprocessed) {
+        if !(self.escape.is_narrowed() && self.only_preprocessed) {
             return;
         }
         let is_preprocessed = kind == Use::Read && symbols::is_preprocessor(&caller.program());
@@ -593,8 +563,10 @@ impl<'a> Recorder<'a> {
         let opened = opened.map(|(path, _)| path.clone()).collect();
         let preprocessed =
             self.seen.iter().filter(|(_, seen)| seen.is_preprocessed).map(|(path, _)| path.clone());
-        let (preprocessed, taint) =
-            ((self.is_narrowed && self.only_preprocessed).then(|| preprocessed.collect()), self.taint);
+        let (preprocessed, taint) = (
+            (self.escape.is_narrowed() && self.only_preprocessed).then(|| preprocessed.collect()),
+            self.taint,
+        );
         Ok(Trace { observations, changes, opened, preprocessed, uncacheable, race, undo, taint })
     }
 

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use bstr::{BString, ByteSlice};
-use kbh_rules::make_symbols;
 use kbh_rules::symbols::{self, Definitions, Names};
+use kbh_rules::{make_symbols, stamps};
 use kbh_store::{Digest, Store};
 use object::{Object, ObjectSection};
 use parking_lot::Mutex;
@@ -17,6 +17,7 @@ pub(crate) struct ContentCache<'a> {
     sources: Mutex<FxHashMap<Digest, Arc<SourceScan>>>,
     makefiles: Mutex<FxHashMap<Digest, Arc<Names>>>,
     tools: Mutex<FxHashMap<Digest, Arc<ToolScan>>>,
+    scripts: Mutex<FxHashMap<Digest, bool>>,
     /// Each version of `autoconf.h`, parsed.
     headers: Mutex<FxHashMap<Digest, Arc<Definitions>>>,
 }
@@ -29,6 +30,7 @@ impl<'a> ContentCache<'a> {
             sources: Mutex::default(),
             makefiles: Mutex::default(),
             tools: Mutex::default(),
+            scripts: Mutex::default(),
             headers: Mutex::default(),
         }
     }
@@ -63,6 +65,15 @@ impl<'a> ContentCache<'a> {
         remember(&self.makefiles, file, || read().map(|text| Arc::new(make_symbols::named_by(&text))))
     }
 
+    /// Says whether a script may read a stamp. `read` gives its text the first time.
+    pub(crate) fn may_read_stamp(
+        &self,
+        file: &Digest,
+        read: impl FnOnce() -> Option<Vec<u8>>,
+    ) -> Option<bool> {
+        remember(&self.scripts, file, || read().map(|text| stamps::may_be_read_by_script(&text)))
+    }
+
     /// Returns which variables a program that Kbuild built may read. `read` gives its binary the first time.
     pub(crate) fn tool(
         &self,
@@ -92,8 +103,12 @@ impl SourceScan {
 
 /// Which variables a program may read, as far as its binary shows.
 pub(crate) enum ToolScan {
-    /// It may ask for these names.
-    Names(FxHashSet<BString>),
+    Names {
+        /// The names that it may ask for, unless it computes others.
+        names: FxHashSet<BString>,
+        /// It has no call of `getenv`, and uses no library but the C library.
+        asks_for_none: bool,
+    },
     /// It can walk the whole environment, or the binary could not be understood.
     Anything,
 }
@@ -131,7 +146,13 @@ impl ToolScan {
                 );
             }
         }
-        Self::Names(names)
+        // The start-up code has a few weak symbols that no library defines.
+        let is_from_libc = |import: &object::Import<'_>| {
+            import.library().starts_with(b"libc.so") || import.name().starts_with(b"_")
+        };
+        let asks_for_none =
+            imports.iter().all(is_from_libc) && !["getenv", "dlopen", "wordexp"].into_iter().any(imports_any);
+        Self::Names { names, asks_for_none }
     }
 }
 

@@ -8,23 +8,44 @@ use bstr::BString;
 use kbh_rules::command::Command;
 use kbh_rules::make::Environment;
 use kbh_rules::options::HeaderUse;
-use kbh_rules::{programs, symbols};
+use kbh_rules::{programs, stamps, symbols};
 use kbh_store::Digest;
 use rustc_hash::FxHashSet;
 
 use crate::model::fact::{Depth, Fact, Node, Observation};
 use crate::model::path::{self, ViewPath};
-use crate::model::request::Request;
+use crate::model::request::{Given, Request};
 use crate::view::View;
 use crate::view::content::ToolScan;
 
-/// Returns the variables that `request` needs, or `None` if it must be given all of them.
-pub(crate) fn environment(view: &View<'_>, request: &Request, command: &Command) -> Option<Environment> {
-    let given = &request.environment;
+/// Returns the fewest variables with which `request` may do the same as with all, or `None` if it must be given all.
+pub(crate) fn environment(
+    view: &View<'_>,
+    request: &Request,
+    command: &Command,
+) -> Option<(Given, Environment)> {
     let is_known_shell = || programs::is_known_shell(&request.program) && view.is_binary(&request.program);
-    if given.keys().any(|name| programs::loads_code(name)) || request.is_shell_line() && !is_known_shell() {
+    let loads_code = request.environment.keys().any(|name| programs::loads_code(name));
+    if loads_code || request.is_shell_line() && !is_known_shell() {
         return None;
     }
+    let needed = needed(view, request, command).map(|needed| (Given::Needed, needed));
+    needed.or_else(|| Some((Given::Unstamped, unstamped(request, command)?)))
+}
+
+/// Returns the variables of `request` without the stamps, unless its text already shows that it may read one.
+fn unstamped(request: &Request, command: &Command) -> Option<Environment> {
+    let all = &request.environment;
+    let is_worth_trying = all.keys().any(|name| stamps::is_stamp(name))
+        && !command.runs_kconfig()
+        && !stamps::may_be_read_by_script(command.text());
+    let others = all.iter().filter(|(name, _)| !stamps::is_stamp(name));
+    is_worth_trying.then(|| others.map(|(name, value)| (name.clone(), value.clone())).collect())
+}
+
+/// Returns the variables that the programs of `request` read, if all of them are known.
+fn needed(view: &View<'_>, request: &Request, command: &Command) -> Option<Environment> {
+    let given = &request.environment;
     let (known, mut needed) = (command.known_programs()?, command.needed_from(given));
     if request.is_shell_line() {
         // The shell would set it to this anyway, so the key does not depend on whether make has passed it on.
@@ -49,11 +70,36 @@ pub(crate) fn environment(view: &View<'_>, request: &Request, command: &Command)
 fn read_by_tool(view: &View<'_>, path: &ViewPath, given: &Environment) -> Option<Environment> {
     let Fact::Content(digest, _) = view.fact(path, Depth::Content)? else { return None };
     let scan = view.content.tool(&digest, || view.read(path, &digest, u64::MAX))?;
-    let ToolScan::Names(names) = &*scan else { return None };
+    let ToolScan::Names { names, .. } = &*scan else { return None };
     // Kbuild exports the prefix even for a native build. An empty prefix is the same as none.
     let is_no_prefix = |name: &BString, value: &BString| name == "CROSS_COMPILE" && value.is_empty();
     let read = given.iter().filter(|(name, value)| names.contains(*name) && !is_no_prefix(name, value));
     Some(read.map(|(name, value)| (name.clone(), value.clone())).collect())
+}
+
+/// Says whether the binary at `path`, which the build has made, may read a stamp.
+pub(crate) fn tool_may_read_stamp(view: &View<'_>, path: &ViewPath) -> bool {
+    let Some(Fact::Content(digest, _)) = view.fact(path, Depth::Content) else { return true };
+    match view.content.tool(&digest, || view.read(path, &digest, u64::MAX)).as_deref() {
+        Some(ToolScan::Names { asks_for_none: true, .. }) => false,
+        // Any other program may put a name together, or take it from a file as Kconfig does.
+        Some(ToolScan::Names { names, .. }) if programs::may_run_narrowed(path) => {
+            names.iter().any(|name| stamps::is_stamp(name))
+        }
+        _ => true,
+    }
+}
+
+/// Says whether the file at `path` may make a shell or awk read a stamp.
+pub(crate) fn script_may_read_stamp(view: &View<'_>, path: &ViewPath) -> bool {
+    match view.fact(path, Depth::Content) {
+        Some(Fact::Absent | Fact::Folder) => false,
+        Some(Fact::Content(digest, _)) => {
+            let read = || view.read(path, &digest, u64::MAX).filter(|text| Digest::of(text) == digest);
+            !view.is_binary(path) && view.content.may_read_stamp(&digest, read) != Some(false)
+        }
+        _ => true,
+    }
 }
 
 /// Replaces the observation of the whole of `autoconf.h` with one of the symbols that the compile can use.

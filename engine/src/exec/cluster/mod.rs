@@ -29,7 +29,8 @@ use crate::model::fact::{Depth, Fact, Node, Observation};
 use crate::model::path::ViewPath;
 use crate::model::privacy::Privacy;
 use crate::model::request::{Origin, Task};
-use crate::trace::recorder::{Recorder, Witness};
+use crate::trace::recorder::Recorder;
+use crate::trace::witness::Witness;
 use crate::view::View;
 
 const ATTEMPTS: usize = 3;
