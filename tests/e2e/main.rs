@@ -27,6 +27,7 @@ mod install;
 mod kconfig;
 mod known_options;
 mod known_programs;
+mod link_chain;
 mod make;
 mod makefile_in;
 mod manual;

@@ -3,6 +3,8 @@
 mod diagnose;
 pub(crate) mod resolver;
 
+use std::sync::Arc;
+
 use indexmap::IndexMap;
 use kbh_rules::command::Command;
 use kbh_rules::{Problem, symbols};
@@ -33,7 +35,7 @@ pub(crate) struct Actions<'a> {
     executor: &'a Executor<'a>,
     resolver: &'a dyn Resolver,
     /// The actions that this build executed, by their ids.
-    executed: Mutex<FxHashMap<Digest, Execution>>,
+    executed: Arc<Mutex<FxHashMap<Digest, Execution>>>,
     /// The records of the commands that failed in a replay, by the commands' digests.
     replay_failures: Mutex<FxHashMap<Digest, Digest>>,
     /// An error that explains the build's failure better than make's output does, should the build fail.
@@ -87,6 +89,12 @@ impl<'a> Actions<'a> {
     pub(crate) fn new(executor: &'a Executor<'a>, resolver: &'a dyn Resolver) -> Self {
         let (executed, replay_failures, likely_cause, hidden_file, shown) = Default::default();
         Self { executor, resolver, executed, replay_failures, likely_cause, hidden_file, shown }
+    }
+
+    /// Returns the actions of another `executor` of the same build. What it executes counts as this build's work,
+    /// but its failures do not.
+    pub(crate) fn beside(&self, executor: &'a Executor<'a>) -> Self {
+        Self { executed: self.executed.clone(), ..Self::new(executor, self.resolver) }
     }
 
     pub(crate) fn executor(&self) -> &'a Executor<'a> {

@@ -31,11 +31,24 @@ pub(crate) struct Executor<'a> {
     /// Kconfig's probes may be answered from the store.
     reuses_probes: bool,
     start: Instant,
-    /// It is started when something first has to run, so a build with nothing to do has none.
-    sandbox: Mutex<Option<Result<Arc<Sandbox>>>>,
+    sandbox: Arc<SandboxSlot>,
     /// Why the sandbox was stopped. That says more than the errors which the other jobs then get.
     fatal: Mutex<Option<Error>>,
     hints: InputHints,
+}
+
+/// Holds an executor's sandbox. That is started when something first has to run, so a build with nothing to do has
+/// none.
+#[derive(Default)]
+pub(crate) struct SandboxSlot(Mutex<Option<Result<Arc<Sandbox>>>>);
+
+impl SandboxSlot {
+    /// Kills every command, and lets no other start.
+    pub(crate) fn close(&self) {
+        if let Some(Ok(sandbox)) = self.0.lock().replace(Err(Error::Interrupted)) {
+            sandbox.stop();
+        }
+    }
 }
 
 /// An executor, with what it must know about whoever asked for a command.
@@ -94,6 +107,17 @@ impl<'a> Executor<'a> {
         }
     }
 
+    /// Returns an executor for the same build that runs its commands in another `view` and `sandbox`.
+    pub(crate) fn beside(
+        &self,
+        view: &'a View<'a>,
+        reporter: &'a dyn Reporter,
+        sandbox: Arc<SandboxSlot>,
+    ) -> Self {
+        let (fatal, hints) = Default::default();
+        Self { view, reporter, sandbox, fatal, hints, ..*self }
+    }
+
     pub(crate) fn session(&self) -> &'a Session {
         self.session
     }
@@ -131,13 +155,13 @@ impl<'a> Executor<'a> {
     pub(crate) fn sandbox(&self) -> Result<Arc<Sandbox>> {
         let start =
             || self.session.adopt(Sandbox::start(&self.spec.mounts.layout(self.view.stage().folder()))?);
-        self.sandbox.lock().get_or_insert_with(start).clone()
+        self.sandbox.0.lock().get_or_insert_with(start).clone()
     }
 
     /// Prepares for another attempt after the store has lost a file. A driver that met the loss has
     /// stopped the sandbox, so the next command gets a new one.
     pub(crate) fn start_over(&self) {
-        *self.sandbox.lock() = None;
+        *self.sandbox.0.lock() = None;
         // The loss of a hollow or hidden file shows only when something opens it, so one attempt would find just one.
         self.view.stage().set_lazy(false);
         self.view.stage().forbid_sparse();

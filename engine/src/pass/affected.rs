@@ -40,6 +40,15 @@ pub(super) struct Part {
 }
 
 impl StoredGraph<'_, '_> {
+    /// Numbers the paths by the order in which they were last written, by a step for which `counts` is true.
+    pub(super) fn ages(&self, counts: impl Fn(PathId, StepId) -> bool) -> Vec<(ViewPath, usize)> {
+        let age = |(id, path)| {
+            let writer = self.body.writers(id).iter().rfind(|&&writer| counts(id, writer))?;
+            Some((path, usize::from(*writer) + 1))
+        };
+        self.tables.paths.values().into_iter_enumerated().filter_map(age).collect()
+    }
+
     /// Returns what was at `path` before the step `id`. The outer `None` says that a page is lost.
     pub(super) fn entry_before(&mut self, id: StepId, path: &ViewPath) -> Option<Option<Entry>> {
         let writers = self.tables.paths.find(path).map_or(&[][..], |path| self.body.writers(path));
@@ -139,15 +148,6 @@ impl Affected {
             .into_iter()
             .map(|(path, first)| graph.entry_before(first, &path).map(|entry| (path, entry)))
             .collect()
-    }
-
-    /// Numbers the paths of that tree by the order in which they were written.
-    pub(super) fn ages(&self, graph: &StoredGraph<'_, '_>) -> Vec<(ViewPath, usize)> {
-        let age = |(id, path)| {
-            let writer = graph.body.writers(id).iter().rfind(|&&writer| self.is_applied(id, writer))?;
-            Some((path, usize::from(*writer) + 1))
-        };
-        graph.tables.paths.values().into_iter_enumerated().filter_map(age).collect()
     }
 }
 

@@ -3,6 +3,7 @@
 mod affected;
 mod driver;
 mod earlier;
+mod early;
 mod jobs;
 mod lull;
 mod recording;

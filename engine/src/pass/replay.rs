@@ -22,6 +22,7 @@ use crate::model::plan_reason::{Divergence, PlanReason};
 use crate::model::tables::{InputId, PathId, StepId};
 use crate::pass::affected::{Affected, StoredGraph};
 use crate::pass::driver;
+use crate::pass::early::{self, EarlyRun, Guess};
 use crate::pass::jobs::Jobs;
 
 /// How a replay ended.
@@ -42,7 +43,8 @@ pub(super) fn replay(
         Affected::find(&mut graph, stale).and_then(|found| Some((found.rewinding(&mut graph)?, found)));
     let Some((rewinding, affected)) = start else { return Ok(Replayed::GivenUp(PlanReason::Lost)) };
     let stage = executor.view().stage();
-    stage.reset_sparse(graph.last, &rewinding, affected.ages(&graph), graph.last.len())?;
+    let ages = graph.ages(|path, writer| affected.is_applied(path, writer));
+    stage.reset_sparse(graph.last, &rewinding, ages, graph.last.len())?;
     let of_affected: usize = affected.steps.keys().map(|&id| graph.body.step(id).actions.len()).sum();
     let all: usize = graph.body.summaries().iter().map(|page| page.actions).sum();
     executor.reporter().finished(all.saturating_sub(of_affected));
@@ -84,7 +86,7 @@ impl Span {
     const NOT_YET: Self = Self { began: usize::MAX, ended: usize::MAX };
 }
 
-impl Replay<'_, '_> {
+impl<'r> Replay<'r, '_> {
     fn is_stale(&self, step: &Step) -> bool {
         step.inputs.intersects(self.stale) || step.touches.iter().any(|path| self.differs.contains(&path))
     }
@@ -135,8 +137,13 @@ impl Replay<'_, '_> {
             }
         };
         let (executor, mut to_run) = (scope.context.executor, BinaryHeap::new());
+        let may_start_early = |node: &NodeIndex| {
+            executor.view().stage().allows_side_stage()
+                && early::is_worthwhile(self.graph.body.step(graph[*node]))
+        };
+        let slow_drivers = Vec::from_iter(graph.node_indices().filter(may_start_early));
         std::thread::scope(|threads| {
-            let mut jobs = Jobs::new(threads);
+            let (mut jobs, mut early_runs) = (Jobs::new(threads), FxHashMap::<StepId, EarlyRun>::default());
             loop {
                 while let Some(Reverse(node)) = ready.pop() {
                     if self.is_stale(self.graph.body.step(graph[node])) {
@@ -157,6 +164,18 @@ impl Replay<'_, '_> {
                     let run = move |request| driver::dispatch(scope, &request, &request.command());
                     jobs.start(move || (node, step.whole_request(executor.cache().store()).map(run)));
                 }
+                for &node in &slow_drivers {
+                    let (id, is_idle) =
+                        (graph[node], jobs.running() + early_runs.len() < executor.session().width());
+                    let before = graph.neighbors_directed(node, Incoming).map(|other| graph[other]);
+                    if is_idle
+                        && !early_runs.contains_key(&id)
+                        && let Some(guess) = self.guess(id, before)
+                    {
+                        let step = self.graph.body.step(id).clone();
+                        early_runs.insert(id, EarlyRun::start(threads, scope, step, guess));
+                    }
+                }
                 let Some((node, reply)) = jobs.wait() else { return Ok(Replayed::Complete) };
                 let accepted = match reply.transpose()? {
                     Some(reply) => self.accept(graph[node], reply),
@@ -165,9 +184,49 @@ impl Replay<'_, '_> {
                 if let Err(reason) = accepted {
                     return Ok(Replayed::GivenUp(reason));
                 }
+                early_runs.retain(|&id, _| id != graph[node] && !self.has_changed_input(graph[node], id));
                 release(node, &mut ready);
             }
         })
+    }
+
+    /// Guesses what the step `id` will find, if it is sure to run and must still wait for some of the steps `before`
+    /// it. The guess is that those will write what they wrote last time. None is made while one that is sure to run
+    /// too has yet to write a file that the step touches.
+    fn guess(&mut self, id: StepId, mut before: impl Iterator<Item = StepId>) -> Option<Guess<'r>> {
+        let (body, parts) = (&self.graph.body, &self.affected.steps);
+        let is_awaited = |other: StepId| {
+            self.spans.get(&other).is_none_or(|span| span.ended == Span::NOT_YET.ended)
+                && self.is_stale(body.step(other))
+                && parts[&other].written.iter().any(|&path| body.step(id).touches.contains(path))
+        };
+        if self.spans.contains_key(&id) || !self.is_stale(body.step(id)) || before.any(is_awaited) {
+            return None;
+        }
+        let (stage, tree, mut changes) =
+            (self.scope.context.executor.view().stage(), self.graph.last, Vec::new());
+        for used in parts[&id].uses.iter() {
+            let path = self.graph.tables.paths.get(used);
+            let entry = if self.differs.contains(&used) {
+                stage.entry(&path)
+            } else {
+                self.graph.entry_before(id, &path)?
+            };
+            if entry.as_ref() != tree.get(&path) {
+                changes.push((path, entry));
+            }
+        }
+        changes.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        Some(Guess { tree, changes, ages: self.graph.ages(|_, writer| writer < id) })
+    }
+
+    /// Says whether `writer`, which has just run, left something else than last time for the step `id`.
+    fn has_changed_input(&self, writer: StepId, id: StepId) -> bool {
+        let touches = &self.graph.body.step(id).touches;
+        self.affected.steps[&writer]
+            .written
+            .iter()
+            .any(|&path| self.differs.contains(&path) && touches.contains(path))
     }
 
     fn tick(&mut self) -> usize {

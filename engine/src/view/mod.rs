@@ -8,10 +8,13 @@ pub(crate) mod processor;
 pub(crate) mod snapshot;
 pub(crate) mod stage;
 
+use std::sync::Arc;
+
 use bstr::ByteSlice;
 use kbh_store::{Digest, Store};
 use rayon::prelude::*;
 
+use crate::model::error::Result;
 use crate::model::fact::{Attributes, Depth, Fact, Node, Observation};
 use crate::model::path::{self, CONFIG, OBJECTS, PathStep, ViewPath};
 use crate::objtree::ObjectTree;
@@ -23,7 +26,7 @@ use crate::view::stage::Stage;
 /// Answers questions about the file system that commands see, without mounting it.
 pub(crate) struct View<'a> {
     store: &'a Store,
-    snapshot: Snapshot<'a>,
+    snapshot: Arc<Snapshot<'a>>,
     stage: Stage<'a>,
     content: ContentCache<'a>,
 }
@@ -32,10 +35,16 @@ impl<'a> View<'a> {
     pub(crate) fn new(store: &'a Store, spec: &'a BuildSpec, out: &'a ObjectTree) -> Self {
         Self {
             store,
-            snapshot: Snapshot::new(&spec.mounts, &out.digests),
+            snapshot: Snapshot::new(&spec.mounts, &out.digests).into(),
             stage: Stage::new(store, out, &spec.secrets),
             content: ContentCache::new(store),
         }
+    }
+
+    /// Returns a view of the same sources and toolchain, with another `/obj`. It lasts until this one's stage is reset.
+    pub(crate) fn with_side_stage(&self) -> Result<Self> {
+        let (store, snapshot) = (self.store, self.snapshot.clone());
+        Ok(Self { store, snapshot, stage: self.stage.side_stage()?, content: ContentCache::new(store) })
     }
 
     /// Returns the part of the view outside `/obj`.

@@ -38,6 +38,9 @@ pub(crate) struct Stage<'a> {
     store: &'a Store,
     out: &'a ObjectTree,
     secrets: &'a Secrets,
+    /// The stage serves a guess beside the pass's own. It borrows no file, since each new link would make the other
+    /// stage take its copy for changed.
+    is_side_stage: bool,
     is_lazy: AtomicBool,
     is_sparse: AtomicBool,
     may_stay_sparse: AtomicBool,
@@ -77,6 +80,7 @@ impl<'a> Stage<'a> {
             store,
             out,
             secrets,
+            is_side_stage: false,
             is_lazy: false.into(),
             is_sparse: false.into(),
             may_stay_sparse: true.into(),
@@ -85,6 +89,13 @@ impl<'a> Stage<'a> {
             state: Mutex::default(),
             settling: Mutex::default(),
         }
+    }
+
+    /// Makes an empty stage in one of this one's scratch folders.
+    pub(super) fn side_stage(&self) -> Result<Self> {
+        let folder = self.out.temporary();
+        make_folder(&folder).map_err(Error::writing(&folder))?;
+        Ok(Self { folder, is_side_stage: true, ..Self::new(self.store, self.out, self.secrets) })
     }
 
     pub(crate) fn folder(&self) -> &Path {
@@ -97,7 +108,9 @@ impl<'a> Stage<'a> {
         // Freeing a kernel's tree takes a while, and nothing need wait for that.
         rayon::spawn(move || drop(former));
         self.is_sparse.store(false, Relaxed);
-        self.out.clear_scratch()?;
+        if !self.is_side_stage {
+            self.out.clear_scratch()?;
+        }
         self.state.lock().start = self.out.now()?;
         self.note(&Vec::from_iter(seed.iter().map(|(path, entry)| (path.clone(), Some(entry.clone())))))
     }
@@ -339,7 +352,7 @@ impl<'a> Stage<'a> {
         may_borrow: bool,
     ) -> Result<Ready> {
         let (mut ready, mut wanted) = (Ready::default(), Vec::new());
-        let may_borrow = may_borrow && !self.state.lock().has_untraced_writer;
+        let may_borrow = may_borrow && !self.is_side_stage && !self.state.lock().has_untraced_writer;
         for (path, &file) in files {
             let (host, source) = match may_borrow.then(|| self.out.lend(path, &file)).flatten() {
                 Some(link) => (link, Source::Borrowed),

@@ -28,6 +28,11 @@ impl Stage<'_> {
         self.may_stay_sparse.store(false, Relaxed);
     }
 
+    /// Says whether a side stage could get the few files that it needs without the network.
+    pub(crate) fn allows_side_stage(&self) -> bool {
+        self.may_stay_sparse.load(Relaxed) && !self.is_lazy()
+    }
+
     /// Empties the stage, and then puts `tree` with these `changes` in its tree, and none of that in its folder.
     /// `ages` numbers the paths by the order in which they were written, and those that it lacks are the oldest. The
     /// pass is expected to end with about `size` files.
@@ -57,7 +62,7 @@ impl Stage<'_> {
 
     /// Counts a lookup that was stopped for the sake of a sparse stage.
     pub(crate) fn count_lookup(&self) {
-        if self.is_sparse() {
+        if self.is_sparse() && !self.is_side_stage {
             self.lookups_left.fetch_sub(1, Relaxed);
         }
     }

@@ -1,0 +1,94 @@
+//! Starts a slow driver, such as the link script, before its turn in a replay.
+//!
+//! The driver runs in a stage of its own, on a guess of what `/obj` will hold. All that is kept of that run are the
+//! records of its actions, which are right for what they observed. At its turn the driver runs as always, and finds
+//! them in the store if the guess was right. So a wrong guess costs only the time of a core that was idle.
+
+use std::sync::Arc;
+use std::thread;
+
+use kbh_sandbox::Stream;
+
+use crate::action::Scope;
+use crate::exec::executor::SandboxSlot;
+use crate::model::error::Result;
+use crate::model::fact::{Change, Tree};
+use crate::model::graph::Step;
+use crate::model::path::ViewPath;
+use crate::model::report::Reporter;
+use crate::model::tables::Tables;
+use crate::pass::driver;
+
+/// A driver that took less time than this is over before a second stage and sandbox could pay.
+const SLOW_MILLISECONDS: u32 = 500;
+
+/// A driver that runs ahead of its turn. It is stopped when this is dropped.
+pub(super) struct EarlyRun(Arc<SandboxSlot>);
+
+/// What `/obj` is expected to hold at a driver's turn.
+pub(super) struct Guess<'t> {
+    pub(super) tree: &'t Tree,
+    pub(super) changes: Vec<Change>,
+    /// The order in which the files were written.
+    pub(super) ages: Vec<(ViewPath, usize)>,
+}
+
+/// Says whether `step` is of the kind that gains from an early start.
+pub(super) fn is_worthwhile(step: &Step) -> bool {
+    step.is_driver && step.milliseconds >= SLOW_MILLISECONDS
+}
+
+impl EarlyRun {
+    pub(super) fn start<'s>(
+        threads: &'s thread::Scope<'s, '_>,
+        scope: Scope<'s>,
+        step: Step,
+        guess: Guess<'s>,
+    ) -> Self {
+        tracing::debug!(step = step.label(), "started ahead of its turn");
+        let slot = Arc::<SandboxSlot>::default();
+        let own = Self(slot.clone());
+        threads.spawn(move || {
+            // Whatever has gone wrong will do so again at the step's turn, if it matters.
+            if let Err(error) = run(scope, &step, guess, slot) {
+                tracing::debug!(step = step.label(), "its early run has ended: {error}");
+            }
+        });
+        own
+    }
+}
+
+impl Drop for EarlyRun {
+    fn drop(&mut self) {
+        self.0.close();
+    }
+}
+
+fn run(scope: Scope<'_>, step: &Step, guess: Guess<'_>, sandbox: Arc<SandboxSlot>) -> Result<()> {
+    let main = scope.context.executor;
+    let (view, reporter) = (main.view().with_side_stage()?, Quiet(main.reporter()));
+    view.stage().reset_sparse(guess.tree, &guess.changes, guess.ages, guess.tree.len())?;
+    let (executor, tables) = (main.beside(&view, &reporter, sandbox), Tables::default());
+    let actions = scope.actions.beside(&executor);
+    let scope = Scope::new(&actions, &tables, true).with_privacy(step.privacy);
+    driver::dispatch(scope, &step.request, &step.request.command()).map(drop)
+}
+
+/// Passes on only what the user would not be told at the driver's turn, when its actions come from the store.
+struct Quiet<'a>(&'a dyn Reporter);
+
+impl Reporter for Quiet<'_> {
+    fn output(&self, _: Stream, _: &[u8]) {}
+
+    fn warning(&self, text: &str) {
+        self.0.warning(text);
+    }
+
+    fn expect(&self, _: usize) {}
+
+    fn executing(&self, command: &[u8]) {
+        self.0.executing(command);
+    }
+
+    fn finished(&self, _: usize) {}
+}

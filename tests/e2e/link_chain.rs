@@ -1,0 +1,80 @@
+//! In a replay, the link script starts as early as it can, and holds up nothing that does not need it.
+
+use crate::harness::{Run, Space};
+
+/// As in Kbuild, the link needs a table of exports that modpost takes from the objects, and which seldom changes.
+fn kernel() -> Space {
+    let space = Space::new(
+        "export LD = ld
+        export PAHOLE = /src/pahole
+        all: vmlinux module/a.ko
+        vmlinux: a.o exports.o ; +sh /src/link-vmlinux.sh
+        exports.c: a.o ; sh /src/modpost $< > $@
+        %.o: %.c ; gcc -c -o $@ $<
+        module/a.ko: a.o | module ; sh /src/link-module > $@
+        module: ; mkdir $@",
+    );
+    space.write("src/a.c", "int a = 1;\n");
+    space.write("src/modpost", "sleep .3; nm $1 | sed 's/.* \\(.*\\)/int export_\\1;/'");
+    space.write("src/link-module", "cat a.o");
+    space.write("src/link-vmlinux.sh", "set -e; $LD -r -o vmlinux a.o exports.o; $PAHOLE vmlinux");
+    space.script("src/pahole", "sleep .6; echo types >> $1; echo pahole has a remark >&2");
+    space
+}
+
+fn logged_build(space: &Space, jobs: &str) -> Run {
+    let run = space.build_command(&[jobs, "-v"]).env("KBH_LOG", "debug").output().unwrap();
+    let run = space.finish(run, &[]).ok();
+    assert!(!run.planned());
+    space.assert_matches_make("out", &[], &[]);
+    run
+}
+
+#[test]
+fn the_link_starts_beside_modpost_and_is_exact_whatever_that_finds() {
+    const EARLY: &str = "started ahead of its turn";
+    let space = kernel();
+    space.build(&["-j2"]);
+    space.write("src/a.c", "int a = 2;\n");
+    let run = logged_build(&space, "-j3").fails(0, &[EARLY]);
+    assert_eq!(run.executed(), ["a.o", "exports.c", "module/a.ko", "vmlinux", "vmlinux"]);
+    assert_eq!(run.stderr.matches("pahole has a remark").count(), 1);
+    let executions =
+        run.stderr.lines().filter(|line| line.contains("executed") && line.contains("\"vmlinux\""));
+    assert_eq!(executions.count(), 2, "{}", run.stderr);
+
+    space.write("src/a.c", "int a = 2, b = 3;\n");
+    let run = logged_build(&space, "-j3").fails(0, &[EARLY]);
+    assert_eq!(run.stderr.matches("pahole has a remark").count(), 1);
+
+    space.write("src/a.c", "int a = 4, b = 3;\n");
+    assert!(!logged_build(&space, "-j1").stderr.contains(EARLY));
+}
+
+#[test]
+fn a_failure_on_a_wrong_guess_does_not_show() {
+    let space = kernel();
+    space.write("src/link-vmlinux.sh", "set -e; $LD -e 0 -o vmlinux a.o exports.o; $PAHOLE vmlinux");
+    space.write("src/modpost", "sleep .3; nm -u $1 | sed 's/.* \\(.*\\)/int \\1;/'");
+    space.build(&["-j2"]);
+    space.write("src/a.c", "extern int b; int *a = &b;\n");
+    let run = logged_build(&space, "-j3").fails(0, &["started ahead of its turn"]);
+    assert_eq!((run.stderr.contains("undefined reference"), run.count("failed")), (false, 0));
+}
+
+#[test]
+fn a_module_is_linked_while_the_link_script_runs() {
+    let space = kernel();
+    space.build(&["-j2"]);
+    // All commands share one list of processes. Each of the two fails unless it meets the other there.
+    let meet = |own: &str, other: &str| {
+        format!(
+            "cp /bin/sleep /tmp/{own}; /tmp/{own} 60 & \n\
+             for try in $(seq 600); do grep -qsx {other} /proc/[0-9]*/comm && met=1 && break; sleep .1; done\n\
+             sleep 1; kill -PIPE $!; wait; [ $met ]"
+        )
+    };
+    space.write("src/link-module", meet("module", "kernel"));
+    space.append("src/link-vmlinux.sh", &format!("\n{}", meet("kernel", "module")));
+    space.build(&["-j2"]);
+}
