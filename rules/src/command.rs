@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::make::Environment;
 use crate::options::{self, HeaderUse};
+use crate::piped;
 use crate::programs::{self, Sight};
 use crate::script::{Script, Word, is_name_byte};
 
@@ -106,7 +107,7 @@ impl Command {
         };
         Self {
             text: bstr::join(" ", arguments.iter().map(quoted)),
-            script: Some(Script { commands: vec![words], redirects: false }),
+            script: Some(Script { commands: vec![words], ..Script::default() }),
             has_shell: false,
         }
     }
@@ -208,6 +209,12 @@ impl Command {
         }
     }
 
+    /// Lists the words with which the command starts programs, as far as its text shows them.
+    pub fn program_words(&self) -> impl Iterator<Item = &[u8]> {
+        let words = self.invocations().map(|words| &words[0]).filter(|word| !word.expands);
+        words.map(|word| &word.text[..]).filter(|word| !(self.has_shell && programs::is_builtin(word)))
+    }
+
     /// Returns the file after `-o`. It names the action of a program that a script starts, where there is
     /// no `$@`.
     pub fn output(&self) -> Option<&[u8]> {
@@ -297,14 +304,29 @@ impl Command {
     /// Says whether the output of the command's compilers may depend on more of `autoconf.h` than the
     /// definitions of the symbols that their sources name.
     pub fn shows_all_macros(&self) -> bool {
-        self.header_use() != HeaderUse::Symbols
+        self.header_use() != HeaderUse::Symbols || self.piped_objects().is_some()
     }
 
-    /// Says how much of `autoconf.h` can reach the output of the command's compilers.
+    /// If the command's one compiler gets its source down a pipe, and that holds nothing but text of the command and
+    /// the names of some objects' symbols, returns those objects.
+    pub fn piped_objects(&self) -> Option<Vec<&[u8]>> {
+        let is_compiler = |words: &&[Word]| programs::is_compiler(&words[0].text);
+        let mut compilers = self.invocations().filter(is_compiler);
+        let is_piped = compilers.next()?.iter().any(|word| word.text == b"-") && compilers.next().is_none();
+        (is_piped && !self.script.as_ref()?.redirects_input).then_some(())?;
+        piped::listed_objects(self.invocations().take_while(|words| !is_compiler(words)))
+    }
+
+    /// Says how much of `autoconf.h` can reach the output of the command's compilers. The
+    /// [piped objects](Self::piped_objects) count among their sources.
     pub fn header_use(&self) -> HeaderUse {
+        let is_pipe_known = self.piped_objects().is_some();
         let of_compiler = |words: &[Word]| match words.iter().any(|word| word.expands) {
             true => HeaderUse::Whole,
-            false => options::header_use(&Vec::from_iter(words.iter().map(|word| &word.text[..]))),
+            false => {
+                let as_file = |text| if is_pipe_known && text == b"-" { &b"piped.c"[..] } else { text };
+                options::header_use(&Vec::from_iter(words.iter().map(|word| as_file(&word.text[..]))))
+            }
         };
         let compilers = self.invocations().filter(|words| programs::is_compiler(&words[0].text));
         compilers.map(of_compiler).max().unwrap_or(HeaderUse::Whole)

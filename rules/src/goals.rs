@@ -68,6 +68,13 @@ pub fn purpose(target: &[u8]) -> Purpose {
     }
 }
 
+/// Says whether a target is what Kbuild calls a single target: one file that is made from a source, or one folder.
+pub fn is_single(target: &[u8]) -> bool {
+    [".o", ".i", ".s", ".lst", ".ll", ".rsi", ".ko", "/"]
+        .iter()
+        .any(|ending| target.ends_with(ending.as_bytes()))
+}
+
 /// Says whether a target packs the built kernel, and no sources.
 pub fn is_package(target: &[u8]) -> bool {
     is_among(target, &["bindeb-pkg", "binrpm-pkg", "dir-pkg"])

@@ -22,6 +22,7 @@ pub mod named;
 pub mod needs;
 pub mod options;
 mod patch;
+mod piped;
 mod problem;
 pub mod programs;
 pub mod project;

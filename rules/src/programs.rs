@@ -161,8 +161,8 @@ pub fn read_variable(name: &[u8]) -> bool {
 
 /// Returns the last component of a path. For a toolchain program, that is without its prefix and its version.
 pub(crate) fn name(word: &[u8]) -> &[u8] {
-    let base = word.rsplit_str("/").next().unwrap_or(word);
+    let base = word.rsplit(|&byte| byte == b'/').next().unwrap_or(word);
     let is_version = |part: &&[u8]| part.iter().all(|byte| byte.is_ascii_digit() || *byte == b'.');
-    let core = base.rsplit_str("-").find(|part| !is_version(part)).unwrap_or(base);
+    let core = base.rsplit(|&byte| byte == b'-').find(|part| !is_version(part)).unwrap_or(base);
     if is_among(core, &TOOLCHAIN) { core } else { base }
 }

@@ -13,6 +13,8 @@ pub(crate) struct Script {
     /// Every simple command, nested ones too, without its assignments and redirections.
     pub(crate) commands: Vec<Vec<Word>>,
     pub(crate) redirects: bool,
+    /// One of the redirections is for input.
+    pub(crate) redirects_input: bool,
 }
 
 /// Words that may stand before a command without being one.
@@ -73,7 +75,7 @@ impl Parser<'_> {
                 }
                 Some(b'<') if self.eat(b"<<") => return None,
                 Some(b'<' | b'>') => {
-                    self.next();
+                    self.script.redirects_input |= self.next() == Some(b'<');
                     let _ = self.eat(b">") || self.eat(b"&") || self.eat(b"|");
                     self.script.redirects = true;
                     is_redirection = true;

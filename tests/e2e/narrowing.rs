@@ -56,6 +56,31 @@ fn any_other_way_to_the_header_depends_on_all_of_it() {
 }
 
 #[test]
+fn a_piped_list_of_exports_depends_on_the_symbols_that_it_can_name() {
+    let space = Space::new(&format!(
+        "{RULES}
+        all: plain.i named.i raised.i read.i
+        LIST = nm $< | sed -n 's/.* export_\\(.*\\)/EXPORT(\\1);/p'
+        CPP = gcc -E -P -include $(HEADER) -xc - -o $@
+        plain.i named.i: %.i: %.o ; {{ echo '#include \"/src/a.h\"'; $(LIST); }} | $(CPP)
+        raised.i: plain.o ; $(LIST) | tr a-z A-Z | $(CPP)
+        read.i: plain.o ; $(LIST); $(CPP) < /src/a.h"
+    ));
+    space.write("src/a.h", "CONFIG_A\n");
+    space.write("src/plain.c", "int export_config_b;\n");
+    space.write("src/named.c", "int export_CONFIG_B;\n");
+    let preprocessed = |config: &str| {
+        space.write("my.config", config);
+        let run = space.build(&["--config", "my.config"]);
+        space.assert_matches_make("out", &[], &[]);
+        run.executed().into_iter().filter(|target| target.ends_with(".i")).collect::<Vec<_>>().join(" ")
+    };
+    preprocessed("");
+    assert_eq!(preprocessed("CONFIG_B=y"), "named.i raised.i read.i");
+    assert_eq!(preprocessed("CONFIG_A=y"), "named.i plain.i raised.i read.i");
+}
+
+#[test]
 fn exported_variables_reach_only_their_users() {
     let space = Space::new(
         "export ARCH RELEASE
@@ -77,7 +102,7 @@ fn exported_variables_reach_only_their_users() {
 
     let words = ["ARCH=arm64", "RELEASE=2"];
     let later = space.build_command(&words).env("SOURCE_DATE_EPOCH", "86400").output().unwrap();
-    assert_eq!(space.finish(later, &words).ok().executed(), ["stamp", "wrapped.o"]);
+    assert_eq!(space.finish(later, &words).ok().executed(), ["stamp"]);
     assert_eq!(space.read("out/stamp"), "Fri Jan  2 00:00:00 UTC 1970\n");
 }
 
@@ -105,7 +130,7 @@ fn a_new_version_runs_only_the_scripts_that_may_read_it() {
         ("sourced", ". /src/reads.inc"),
     ];
     let space = Space::new(
-        "export KERNELRELEASE OTHER
+        "export KERNELRELEASE := $(file < /src/release)
         all: $(patsubst /src/%.sh,%.out,$(wildcard /src/*.sh))
         %.out: %.sh quiet curious ; $< > $@
         quiet curious: %: %.c ; gcc -o $@ $<",
@@ -124,8 +149,10 @@ fn a_new_version_runs_only_the_scripts_that_may_read_it() {
         "src/curious.c",
         "#include <stdio.h>\n#include <stdlib.h>\nint main(int n, char **v) { puts(getenv(v[1]) ?: \"\"); }\n",
     );
-    space.build(&["KERNELRELEASE=6.12.1", "OTHER=a"]);
-    let words = ["KERNELRELEASE=6.12.2", "OTHER=a"];
+    space.write("src/release", "6.12.1");
+    let words = ["OTHER=a"];
+    space.build(&words);
+    space.write("src/release", "6.12.2");
     assert_eq!(space.build(&words).executed(), reading.map(|(name, _)| format!("{name}.out")));
     for (name, _) in reading {
         assert!(space.read(&format!("out/{name}.out")).contains("6.12.2"), "{name}");

@@ -105,6 +105,36 @@ fn a_new_target_takes_its_part_of_the_whole_kernels_plan() {
 }
 
 #[test]
+fn a_single_target_takes_its_part_of_the_last_single_targets_plan() {
+    let space = kernel();
+    let single = "%.o: prepare ; @$(MAKE) -f /src/build.mk obj=$(@D) $@";
+    space.makefile(&format!("{TOP}\nall: export FOR_KERNEL = 1\n{single}"));
+    build(&space, &[]);
+    for (target, is_spared) in [("top/net/socket.o", false), ("top/fs/open.o", true)] {
+        let output =
+            space.build_command(&[target]).env("KBH_LOG", "kbh_engine::pass=debug").output().unwrap();
+        let run = space.finish(output, &[]).ok();
+        assert_eq!(run.stderr.contains("from the earlier plan target=prepare"), is_spared, "{}", run.stderr);
+        assert_eq!(run.compiled(), NOTHING);
+    }
+}
+
+#[test]
+fn a_plan_of_a_large_tree_stages_only_the_files_that_it_uses() {
+    let space = kernel();
+    space.write("src/early.mk", "all: ; @mkdir many; cd many; seq 12000 | xargs touch\n");
+    build(&space, &[]);
+    for symbols in [&["ACL"][..], &["ACL", "INET"]] {
+        configure(&space, symbols);
+        let run = space.finish(space.build_command(&[]).env("KBH_LOG", "debug").output().unwrap(), &[]).ok();
+        assert!(
+            run.planned() && run.stderr.contains("the stage is sparse") && !run.stderr.contains("is filled")
+        );
+        space.assert_matches_make("out", &[], &[]);
+    }
+}
+
+#[test]
 fn a_makefile_that_comes_to_a_symbol_in_a_roundabout_way_depends_on_it() {
     for line in [
         "name := NEW\nnote := $(CONFIG_$(name))",

@@ -4,87 +4,43 @@
 mod casd;
 #[path = "../harness.rs"]
 mod harness;
+mod timing;
 mod workload;
 
-use std::process::Command;
-use std::time::Instant;
-
-use harness::{KBH, Run, Space};
+use harness::Space;
+use timing::{JOBS, Sample, kbh, row, time};
 use workload::{linux, small};
 
 const ROUNDS: usize = 5;
-const JOBS: &str = "-j2";
+/// How often a build from nothing is timed.
+const LONG_ROUNDS: usize = 3;
 
 fn main() {
     let names: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    let parts: [(&str, fn()); 4] =
-        [("small", small_rows), ("shared", shared), ("scale", scale), ("defconfig", defconfig)];
-    assert!(
-        names.iter().all(|name| parts.iter().any(|(known, _)| known == name)),
-        "the parts are small, shared, scale, defconfig"
-    );
+    let parts: [(&str, fn()); 6] = [
+        ("small", small_rows),
+        ("ccache", beside_ccache),
+        ("distro", distro),
+        ("defconfig", defconfig),
+        ("shared", shared),
+        ("scale", scale),
+    ];
+    let known = parts.map(|(name, _)| name);
+    assert!(names.iter().all(|name| known.contains(&&name[..])), "the parts are {}", known.join(", "));
     for (name, part) in parts {
         if names.is_empty() || names.iter().any(|wanted| wanted == name) {
-            println!(
-                "\n{name}\n{:34} {:>22} {:>22} {:>22} {:>8}",
-                "case", "peer, s", "kbh, s", "peer / kbh", "kbh, MB"
-            );
+            timing::heading(name);
             part();
         }
     }
 }
 
-/// One run of kbh.
-struct Sample {
-    seconds: f64,
-    /// kbh's own peak, without the commands that it starts.
-    megabytes: u64,
-}
-
-fn time(mut command: Command) -> f64 {
-    let start = Instant::now();
-    Run::of(command.output().unwrap()).ok();
-    start.elapsed().as_secs_f64()
-}
-
-fn kbh(space: &Space, arguments: &[&str]) -> Sample {
-    let log = std::fs::File::create(space.path("kbh.log")).unwrap();
-    let mut command = space.command(KBH);
-    command.args(["build", JOBS]).args(arguments).stdout(log.try_clone().unwrap()).stderr(log);
-    let start = Instant::now();
-    let mut child = command.spawn().unwrap();
-    let status = format!("/proc/{}/status", child.id());
-    let watcher = std::thread::spawn(move || {
-        let peak = || {
-            std::thread::sleep(std::time::Duration::from_millis(10));
-            let text = std::fs::read_to_string(&status).ok()?;
-            text.split("VmHWM:").nth(1)?.split_whitespace().next()?.parse::<u64>().ok()
-        };
-        std::iter::from_fn(peak).max().unwrap_or(0) / 1024
-    });
-    assert!(child.wait().unwrap().success(), "{}", space.read("kbh.log"));
-    Sample { seconds: start.elapsed().as_secs_f64(), megabytes: watcher.join().unwrap() }
-}
-
-fn row(case: &str, samples: &[(f64, Sample)]) {
-    let spread = |value: fn(&(f64, Sample)) -> f64| {
-        let mut values: Vec<_> = samples.iter().map(value).collect();
-        values.sort_by(f64::total_cmp);
-        match values[..] {
-            [low, .., high] => format!("{:.2} ({low:.2}-{high:.2})", values[values.len() / 2]),
-            _ => format!("{:.2}", values[0]),
-        }
-    };
-    let (peer, own, ratio) =
-        (spread(|pair| pair.0), spread(|pair| pair.1.seconds), spread(|pair| pair.0 / pair.1.seconds));
-    let megabytes = samples.iter().map(|pair| pair.1.megabytes).max().unwrap_or(0);
-    println!("{case:34} {peer:>22} {own:>22} {ratio:>22} {megabytes:>8}");
-}
-
-/// Both tools start each row from the same whole `.config` in their object tree.
+/// Both tools start each row from the same whole `.config` in their object tree: `made` for make, and `out` for kbh.
 struct Race<'a> {
     space: &'a Space,
     shadows: &'a [&'a str],
+    /// The targets of every build that names no others.
+    goals: &'a [&'a str],
 }
 
 impl Race<'_> {
@@ -92,8 +48,18 @@ impl Race<'_> {
         self.space.sh(&format!("mkdir -p {out}; cp {config} {out}/.config"));
     }
 
+    /// Writes the whole configuration that the `--config` list in `arguments` gives to the file `name`.
+    fn resolve(&self, arguments: &[&str], name: &str) {
+        self.space.build(&[self.shadows, arguments, &["-o", "resolved", "outputmakefile"]].concat());
+        self.space.sh(&format!("mv resolved/.config {name}"));
+    }
+
+    /// Times make alone, without the mounts that `plain-make` sets up for it.
     fn make(&self, options: &[&str], words: &[&str]) -> f64 {
-        time(self.space.make_command(&[self.shadows, options].concat(), &[words, &[JOBS]].concat()))
+        let options = [self.shadows, options].concat();
+        let run = |words: &[&str]| time(self.space.make_command(&options, words));
+        let set_up = run(&["--version"]).min(run(&["--version"]));
+        run(&[words, &[JOBS]].concat()) - set_up
     }
 
     fn kbh(&self, source: &str, out: &str, more: &[&str]) -> Sample {
@@ -101,6 +67,7 @@ impl Race<'_> {
     }
 
     fn both(&self, words: &[&str]) -> (f64, Sample) {
+        let words = if words.is_empty() { self.goals } else { words };
         (self.make(&["-o", "made"], words), self.kbh("src", "out", words))
     }
 
@@ -109,11 +76,47 @@ impl Race<'_> {
     }
 
     fn cold_and_idle(&self) {
-        self.space.sh("rm -rf store out; sync");
-        ["made", "out"].into_iter().for_each(|out| self.configure(out, "whole.config"));
-        row("empty store", &[self.both(&[])]);
+        let pair = |round| {
+            self.space.sh("rm -rf store made out; sync");
+            ["made", "out"].into_iter().for_each(|out| self.configure(out, "whole.config"));
+            // They take turns to go first, so that a drift of the machine's speed favours neither.
+            let own = (round % 2 == 1).then(|| self.kbh("src", "out", self.goals));
+            let peer = self.make(&["-o", "made"], self.goals);
+            (peer, own.unwrap_or_else(|| self.kbh("src", "out", self.goals)))
+        };
+        row("empty store", &Vec::from_iter((0..LONG_ROUNDS).map(pair).inspect(timing::progress)));
         self.space.assert_same("made", "out");
+        self.space.sh("sync");
         self.repeat("nothing changed", |_| self.both(&[]));
+    }
+
+    /// Turns each of `symbols`, such as `SRAM=y`, on and then off again.
+    fn switch(&self, symbols: [&str; ROUNDS]) {
+        let build = |config: &str| {
+            ["made", "out"].into_iter().for_each(|out| self.configure(out, config));
+            self.both(&[])
+        };
+        let on_and_off = |symbol| {
+            let line = format!("CONFIG_{symbol}\n");
+            self.space.write("one.config", &line);
+            // Another store keeps Kconfig's results from the timed build.
+            let list = ["--store", "aside", "--config", "whole.config", "--config", "one.config"];
+            self.resolve(&list, "on.config");
+            assert!(
+                self.space.read("on.config").contains(&line)
+                    && !self.space.read("whole.config").contains(&line)
+            );
+            (build("on.config"), build("whole.config"))
+        };
+        let (on, off): (Vec<_>, Vec<_>) = symbols.map(on_and_off).into_iter().unzip();
+        row("one driver turned on", &on);
+        row("and turned off again", &off);
+    }
+
+    /// Adds a variable to the source `file`, so that its object changes.
+    fn edit(&self, file: &str, round: usize) {
+        let name = file.replace(|letter: char| !letter.is_ascii_alphanumeric(), "_");
+        self.space.append(&format!("src/{file}"), &format!("int bench_{name}_{round} = 1;\n"));
     }
 
     /// From an empty object tree.
@@ -131,58 +134,85 @@ impl Race<'_> {
     }
 }
 
-fn small_rows() {
-    const DRIVERS: [&str; ROUNDS] =
-        ["EEPROM_93CX6", "DUMMY_IRQ", "ENCLOSURE_SERVICES", "TTY_PRINTK", "NULL_TTY"];
-    let space = linux("6.12");
-    let race = Race { space: &space, shadows: &["--shadow", "hello"] };
-    let resolve = |more: &[&str], name: &str| {
-        space.build(&small(&[more, &["outputmakefile"]].concat()));
-        space.sh(&format!("mv out/.config {name}"));
-    };
-    resolve(&[], "whole.config");
-    for driver in DRIVERS {
-        space.write("driver.config", format!("CONFIG_{driver}=y\n"));
-        resolve(&["--config", "driver.config"], driver);
-        assert!(space.read(driver).contains(&format!("CONFIG_{driver}=y")));
-    }
-    race.cold_and_idle();
+fn small_race(space: &Space) -> Race<'_> {
+    let race = Race { space, shadows: &["--shadow", "hello"], goals: &[] };
+    race.resolve(&workload::base(&["--config", "hello.config"]), "whole.config");
+    race
+}
 
+fn small_rows() {
+    let space = linux("6.12");
+    let race = small_race(&space);
+    race.cold_and_idle();
+    race.switch(["EEPROM_93CX6=y", "DUMMY_IRQ=y", "ENCLOSURE_SERVICES=y", "TTY_PRINTK=y", "NULL_TTY=y"]);
+    race.repeat("comment added to one .c file", |round| {
+        space.append("src/lib/sort.c", &format!("/* {round} */\n"));
+        race.both(&[])
+    });
+    race.repeat("code changed in one .c file", |round| {
+        race.edit("lib/sort.c", round);
+        race.both(&[])
+    });
+    race.repeat("new file and its Makefile line", |round| {
+        space.write(format!("src/lib/bench{round}.c"), format!("int bench{round} = 1;\n"));
+        space.append("src/lib/Makefile", &format!("obj-y += bench{round}.o\n"));
+        race.both(&[])
+    });
+    race.repeat("edit, then x.o as a new target", |round| {
+        let name = ["lib/bsearch", "lib/kfifo", "fs/pipe", "kernel/range", "mm/mmzone"][round];
+        race.edit(&format!("{name}.c"), round);
+        race.both(&[&format!("{name}.o")])
+    });
+}
+
+fn beside_ccache() {
+    let space = linux("6.12");
+    let race = small_race(&space);
     race.ccache();
+    race.new_checkout(&[]);
     let (mut replayed, mut planned) = (Vec::new(), Vec::new());
-    for _ in 0..3 {
+    for _ in 0..LONG_ROUNDS {
         let peer = race.ccache();
         replayed.push((peer, race.new_checkout(&[])));
         planned.push((peer, race.new_checkout(&["--replan"])));
     }
     row("new checkout, beside warm ccache", &replayed);
     row("the same with --replan", &planned);
+}
 
-    race.both(&[]);
-    let switch = |config| {
-        ["made", "out"].into_iter().for_each(|out| race.configure(out, config));
-        race.both(&[])
-    };
-    let (on, off): (Vec<_>, Vec<_>) =
-        DRIVERS.map(|driver| (switch(driver), switch("whole.config"))).into_iter().unzip();
-    row("one driver turned on", &on);
-    row("and turned off again", &off);
-
-    race.repeat("comment added to one .c file", |round| {
-        space.append("src/lib/sort.c", &format!("/* {round} */\n"));
+/// Debian's configuration has the real graph of a distribution's drivers. Their sources are emptied, apart from
+/// those of the programs that the build runs, so that the compiles are cheap.
+fn distro() {
+    let space = linux("6.12");
+    space.sh("grep -rLZ --include='*.c' -e '^int main(' -e '^main(' src/drivers | xargs -0 truncate -s 0");
+    space.sh("xz -dc /usr/src/linux-config-6.12/config.amd64_none_amd64.xz > debian.config");
+    let race = Race { space: &space, shadows: &[], goals: &["drivers/"] };
+    race.resolve(&["--config", "debian.config"], "whole.config");
+    race.cold_and_idle();
+    race.repeat("one driver edited", |round| {
+        race.edit("drivers/net/dummy.c", round);
         race.both(&[])
     });
-    race.both(&["bzImage"]);
-    race.repeat("code changed, to bzImage", |round| {
-        space.append("src/lib/sort.c", &format!("int bench_{round} = {round};\n"));
-        race.both(&["bzImage"])
+    race.switch(["DUMMY_IRQ=m", "LATTICE_ECP3_CONFIG=m", "DW_XDATA_PCIE=m", "XILINX_SDFEC=m", "NULL_TTY=m"]);
+}
+
+fn defconfig() {
+    let space = linux("6.12");
+    let race = Race { space: &space, shadows: &[], goals: &[] };
+    race.resolve(&["--config", "defconfig"], "whole.config");
+    race.cold_and_idle();
+    race.repeat("code changed in one .c file", |round| {
+        race.edit("lib/sort.c", round);
+        race.both(&[])
     });
+    race.switch(["EEPROM_93CX6=y", "DUMMY_IRQ=y", "ENCLOSURE_SERVICES=y", "DW_XDATA_PCIE=y", "NULL_TTY=y"]);
 }
 
 /// A new developer, with an empty store, beside one whose local ccache is warm.
 fn shared() {
     let space = linux("6.12");
-    let (race, casd) = (Race { space: &space, shadows: &["--shadow", "hello"] }, casd::Casd::start(&space));
+    let (race, casd) =
+        (Race { space: &space, shadows: &["--shadow", "hello"], goals: &[] }, casd::Casd::start(&space));
     let traffic = |case: &str| {
         println!("{case}: {}", space.read("kbh.log").lines().rfind(|line| line.contains("servers:")).unwrap())
     };
@@ -236,17 +266,6 @@ fn shared() {
     traffic("download of that edit");
 }
 
-fn defconfig() {
-    let space = linux("6.12");
-    space.build(&["--config", "defconfig", "outputmakefile"]);
-    space.sh("mv out/.config whole.config");
-    let race = Race { space: &space, shadows: &[] };
-    race.cold_and_idle();
-    race.repeat("new checkout, beside idle make", |_| {
-        (race.make(&["-o", "made"], &[]), race.new_checkout(&[]))
-    });
-}
-
 /// Folders of 100 actions, each of which reads a source and 20 shared headers.
 fn scale() {
     for actions in [3_000, 30_000] {
@@ -267,7 +286,7 @@ fn scale() {
         }
         space.write("whole.config", "");
         println!("{actions} actions:");
-        let race = Race { space: &space, shadows: &[] };
+        let race = Race { space: &space, shadows: &[], goals: &[] };
         race.cold_and_idle();
         race.repeat("one source changed", |round| {
             space.append("src/d7/700.in", &format!("{round}\n"));

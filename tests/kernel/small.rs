@@ -48,11 +48,21 @@ fn the_small_kernel_boots_and_comes_back_from_the_store() {
     assert_eq!(space.build(&small(&[])).executed(), NOTHING);
     space.assert_same("out", "warm");
 
+    a_new_symbol(&space);
     queries(&space);
     habits(&space);
     external_module_and_install(&space);
     in_place_of_make(&space);
     menuconfig(&space);
+}
+
+/// A new driver needs no other compile, and no new versions for the exports of the assembly files.
+fn a_new_symbol(space: &Space) {
+    space.write("driver.config", "CONFIG_NULL_TTY=y\n");
+    let run = space.build(&small(&["--config", "driver.config", "drivers/tty/", "arch/x86/lib/"]));
+    assert_eq!(run.compiled(), ["drivers/tty/ttynull.o"]);
+    assert_eq!(run.targets(&[("status", "executed"), ("kind", "genksyms")]), ["drivers/tty/ttynull.o"]);
+    space.build(&small(&[]));
 }
 
 fn queries(space: &Space) {

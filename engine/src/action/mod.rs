@@ -5,7 +5,6 @@ pub(crate) mod resolver;
 
 use std::sync::Arc;
 
-use indexmap::IndexMap;
 use kbh_rules::command::Command;
 use kbh_rules::{Problem, symbols};
 use kbh_store::Digest;
@@ -140,11 +139,10 @@ impl<'a> Actions<'a> {
 
     /// Returns each distinct one of `actions` once, with what this build did about it. A graph has every
     /// action as cached, since it serves other builds too.
-    pub(crate) fn summarize(&self, actions: impl Iterator<Item = ActionSummary>) -> Vec<ActionSummary> {
-        let (mut distinct, executed) = (IndexMap::new(), self.executed.lock());
-        for action in actions {
-            distinct.entry(action.id).or_insert(action);
-        }
+    pub(crate) fn summarize(&self, mut actions: Vec<ActionSummary>) -> Vec<ActionSummary> {
+        let (mut ids, executed) = (FxHashSet::default(), self.executed.lock());
+        ids.reserve(actions.len());
+        actions.retain(|action| ids.insert(action.id));
         let in_this_build = |action: ActionSummary| match executed.get(&action.id) {
             Some(&Execution { started, previous_record, is_remote }) => ActionSummary {
                 status: if action.status == Status::Cached { Status::Executed } else { action.status },
@@ -159,7 +157,7 @@ impl<'a> Actions<'a> {
                 ..action
             },
         };
-        distinct.into_values().map(in_this_build).collect()
+        actions.into_iter().map(in_this_build).collect()
     }
 }
 

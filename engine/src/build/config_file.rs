@@ -11,7 +11,7 @@ use crate::build::Build;
 use crate::model::error::{Error, Result};
 use crate::model::path::{CONFIG, FORMER_CONFIG, ViewPath};
 use crate::model::report::Reporter;
-use crate::objtree::ledger::Ledger;
+use crate::objtree::ledger::Builds;
 use crate::objtree::{free_name_beside, move_aside};
 use crate::settings::canonical;
 
@@ -51,8 +51,7 @@ pub(super) fn deliver(build: &Build<'_>, text: &[u8]) -> Result<()> {
 /// Says whether the object tree's last build had a `--config` list that began with `fragment` too.
 fn began_last_list(build: &Build<'_>, fragment: &Path) -> bool {
     let root = build.spec().root();
-    let last = Ledger::find(root).ok().flatten().and_then(|ledger| ledger.last);
-    last.is_some_and(|last| {
+    Builds::find(root).last.is_some_and(|last| {
         last.saved_settings.open(root).settings.config.first() == std::path::absolute(fragment).ok().as_ref()
     })
 }

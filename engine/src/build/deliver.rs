@@ -4,6 +4,7 @@
 
 use std::ffi::OsStr;
 use std::fs;
+use std::ops::Bound;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -79,11 +80,18 @@ pub(crate) fn deliver(build: &Build<'_>, made: &Tree, extent: &Extent) -> Result
     wrong.iter().try_for_each(|(path, _)| make_room(build, path))?;
     // The files are noted as kbh's before they are written. Otherwise a kill in between would leave files
     // that count as the user's.
-    build.out().owned.write().paths.extend(leaves.iter().map(|&(path, _)| path.clone()));
+    let mut owned = build.out().owned.write();
+    let new = Vec::from_iter(path::not_in(leaves.iter().map(|&(path, _)| path), &owned.paths).cloned());
+    owned.paths.extend(new);
+    drop(owned);
     build.out().save_owned()?;
 
-    let from_stage = |&(path, entry)| Some((path, staged(build, path, entry)?.1, entry.file()?.digest));
-    let mut placed: Vec<Placed<'_>> = leaves.iter().filter_map(from_stage).collect();
+    let from_stage = |path| {
+        let (path, entry) = tree.get_key_value(path)?;
+        Some((path, staged(build, path, entry)?.1, entry.file()?.digest))
+    };
+    let in_stage = build.view().stage().files_in_folder();
+    let mut placed: Vec<Placed<'_>> = in_stage.par_iter().filter_map(from_stage).collect();
     let written: Result<Vec<_>> = wrong.par_iter().map(|(path, entry)| place(build, path, entry)).collect();
     placed.extend(written?.into_iter().flatten());
     if let Some(Entry::File(file)) = config {
@@ -143,13 +151,13 @@ fn staged(build: &Build<'_>, path: &ViewPath, entry: &Entry) -> Option<(PathBuf,
 
 /// Says whether the object tree already has `entry` at `path`.
 fn is_right(build: &Build<'_>, path: &ViewPath, entry: &Entry) -> bool {
-    let host = build.out().host(path);
+    let host = || build.out().host(path);
     let is_lent =
-        || staged(build, path, entry).is_some_and(|(_, print)| Fingerprint::at(&host) == Some(print));
+        || staged(build, path, entry).is_some_and(|(_, print)| Fingerprint::at(&host()) == Some(print));
     match entry {
-        Entry::Folder => host.symlink_metadata().is_ok_and(|meta| meta.is_dir()),
+        Entry::Folder => host().symlink_metadata().is_ok_and(|meta| meta.is_dir()),
         Entry::Link(target) => {
-            fs::read_link(&host).is_ok_and(|found| found.as_os_str().as_bytes() == *target)
+            fs::read_link(host()).is_ok_and(|found| found.as_os_str().as_bytes() == *target)
         }
         Entry::File(file) => is_lent() || build.out().holds(path, file).is_some(),
     }
@@ -187,12 +195,12 @@ fn place<'a>(build: &Build<'_>, path: &'a ViewPath, entry: &Entry) -> Result<Opt
 /// Refuses a tree that has a path where the object tree holds a source tree, the store or kbh's notes.
 fn check_unprotected(spec: &BuildSpec, tree: &Tree) -> Result<()> {
     let root = spec.root();
-    let protected: Vec<_> = spec.protected.iter().filter(|folder| folder.starts_with(root)).collect();
-    let is_protected = |relative: &Path| {
-        relative.starts_with(STATE_FOLDER)
-            || protected.iter().any(|folder| root.join(relative).starts_with(folder))
+    let protected = spec.protected.iter().filter_map(|folder| folder.strip_prefix(root).ok());
+    let first_in = |folder: &Path| {
+        let folder = ViewPath::new(&path::absolute(OBJECTS, folder.as_os_str().as_bytes()));
+        tree.get_key_value(&folder).or_else(|| tree.range(path::below(&folder)).next())
     };
-    tree.keys().find(|path| path.object().is_some_and(is_protected)).map_or(Ok(()), |path| {
+    protected.chain([Path::new(STATE_FOLDER)]).find_map(first_in).map_or(Ok(()), |(path, _)| {
         let what = format_args!("the build makes {path:?}, which kbh will not write into {}", root.display());
         Err(Error::input(
             what,
@@ -215,14 +223,17 @@ pub(super) fn remove_stale(out: &ObjectTree, tree: &Tree, extent: &Extent) {
                 || has_every_module && is_module
         }
     };
-    let is_stale =
-        |path: &&ViewPath| path.object().is_some() && !tree.contains_key(*path) && is_covered(path);
-    let stale: Vec<_> = owned.paths.iter().rev().filter(is_stale).cloned().collect();
-    match extent {
+    let gone = path::not_in(&owned.paths, tree.keys());
+    let stale = Vec::from_iter(gone.filter(|path| path.object().is_some() && is_covered(path)).cloned());
+    match *extent {
         Extent::Whole => owned.goals.clear(),
-        Extent::Part { goal, .. } => owned.goals.extend(tree.keys().map(|path| (path.clone(), *goal))),
+        Extent::Part { goal, .. } => {
+            let noted = owned.goals.iter().filter(|&(_, &other)| other == goal).map(|(path, _)| path);
+            let new = Vec::from_iter(path::not_in(tree.keys(), noted).map(|path| (path.clone(), goal)));
+            owned.goals.extend(new);
+        }
     }
-    for path in stale {
+    for path in stale.into_iter().rev() {
         let host = out.host(&path);
         // A folder that still holds files of the user's stays, and is tried again next time.
         let stays = path.is_reached_by_folders(&out.root)
@@ -273,7 +284,8 @@ pub(crate) fn set_aside(build: &Build<'_>, tree: &mut Tree) -> Result<()> {
     let (stand_in, waiting) =
         (ViewPath::in_objects(STAND_IN), build.out().root.join(STATE_FOLDER).join(WAITING));
     let _ = fs::remove_dir_all(&waiting);
-    for (path, entry) in tree.extract_if(.., |path, _| path::within(path, &stand_in)) {
+    let range = (Bound::Included(stand_in.clone()), path::below(&stand_in).1);
+    for (path, entry) in tree.extract_if(range, |path, _| path::within(path, &stand_in)) {
         let relative = path.object().and_then(|path| path.strip_prefix(STAND_IN).ok());
         let host = waiting.join(relative.unwrap_or(Path::new("")));
         match entry {

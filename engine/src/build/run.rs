@@ -119,8 +119,12 @@ fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<()> {
         (reader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), result)
     });
     let Progress { mut passes, config, kernel, is_kernel_below, is_whole, has_failed } = progress;
-    let actions =
-        build.actions().summarize(passes.iter_mut().flat_map(|result| std::mem::take(&mut result.actions)));
+    let of_passes = passes.iter_mut().map(|result| std::mem::take(&mut result.actions));
+    let actions = of_passes.reduce(|mut all, more| {
+        all.extend(more);
+        all
+    });
+    let actions = build.actions().summarize(actions.unwrap_or_default());
     build.session().servers.note_served(&actions);
     outcome.planned = passes.iter().any(|result| result.planned.is_some());
     outcome.actions = actions.iter().map(ActionSummary::public).collect();

@@ -1,6 +1,7 @@
 //! Paths as commands see them in the sandbox, which is not where the host has those files.
 
 use std::borrow::Borrow;
+use std::cmp::Ordering;
 use std::ffi::{OsStr, OsString};
 use std::fmt;
 use std::hash::Hash;
@@ -80,6 +81,24 @@ pub(crate) fn is_in_toolchain(path: &[u8]) -> bool {
 pub(crate) fn below(folder: &[u8]) -> (Bound<ViewPath>, Bound<ViewPath>) {
     let [first, last] = [b"/", b"0"].map(|end| ViewPath::new(&[folder, end].concat()));
     (Bound::Included(first), Bound::Excluded(last))
+}
+
+/// Yields those of `items` that `others` lacks. Both must be sorted, and are gone through only once.
+pub(crate) fn not_in<T: Ord>(
+    items: impl IntoIterator<Item = T>,
+    others: impl IntoIterator<Item = T>,
+) -> impl Iterator<Item = T> {
+    let mut others = others.into_iter().peekable();
+    items.into_iter().filter(move |item| {
+        while let Some(other) = others.peek() {
+            match other.cmp(item) {
+                Ordering::Less => drop(others.next()),
+                Ordering::Equal => return others.next().is_none(),
+                Ordering::Greater => break,
+            }
+        }
+        true
+    })
 }
 
 /// Follows `path` from the root as the kernel would, and returns `None` if that takes too many links.

@@ -238,7 +238,7 @@ impl Tables {
             lists: inside.iter().copied().filter(lists).map(|seen| seen.0.clone()).collect(),
             inputs: self.inputs.set(outside),
             facts: self.facts.set(inside.iter().copied().filter(|seen| names(seen).is_none())),
-            symbols: symbols.map(|names| self.symbol_set(names.split_str(" "))),
+            symbols: symbols.map(|names| self.symbol_set(names.split(|&byte| byte == b' '))),
             touches: self.paths.set(inside.into_iter().map(|Observation(path, _)| path)),
         }
     }

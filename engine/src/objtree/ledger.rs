@@ -37,6 +37,21 @@ pub(crate) struct Ledger {
     pub(crate) earlier: Vec<ActionSummary>,
 }
 
+/// The builds of a [`Ledger`], which are much quicker to read without its actions.
+#[derive(Default, Deserialize)]
+pub(crate) struct Builds {
+    pub(crate) last: Option<BuildEntry>,
+    pub(crate) before: Option<BuildEntry>,
+    pub(crate) kernel: Option<BuildEntry>,
+}
+
+impl Builds {
+    /// A ledger that cannot be read has none.
+    pub(crate) fn find(root: &Path) -> Self {
+        read_note(&root.join(STATE_FOLDER).join(NOTE)).ok().flatten().unwrap_or_default()
+    }
+}
+
 /// What the ledger knows of one build.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct BuildEntry {
@@ -103,16 +118,24 @@ impl Ledger {
     ) -> Self {
         let mut earlier = self.actions;
         earlier.extend(self.earlier);
+        let mut is_paired = vec![false; earlier.len()];
         for (at, old) in pair(&earlier, &actions).into_iter().enumerate() {
             let action = &mut actions[at];
+            old.iter().for_each(|&old| is_paired[old] = earlier[old].target == action.target);
             match old.map(|old| &earlier[old]) {
                 Some(old) if old.id == action.id && action.status == Status::Cached => {}
                 Some(old) => action.previous_record = old.record.or(action.previous_record),
                 None => {}
             }
         }
-        let made: FxHashSet<_> = actions.iter().map(|action| (&action.target, action.kind as u8)).collect();
-        earlier.retain(|old| !is_whole && !made.contains(&(&old.target, old.kind as u8)));
+        // Mostly every earlier action has a partner with its target, and the search can be skipped.
+        let mut is_paired = is_paired.into_iter();
+        earlier.retain(|_| is_paired.next() == Some(false) && !is_whole);
+        if !earlier.is_empty() {
+            let made: FxHashSet<_> =
+                actions.iter().map(|action| (&action.target, action.kind as u8)).collect();
+            earlier.retain(|old| !made.contains(&(&old.target, old.kind as u8)));
+        }
         Self { last: Some(run), before: self.last, kernel: kernel.or(self.kernel), actions, earlier }
     }
 }
@@ -120,6 +143,10 @@ impl Ledger {
 /// Finds, for each action in `new`, the index of the action in `old` that does the same job.
 pub(crate) fn pair(old: &[ActionSummary], new: &[ActionSummary]) -> Vec<Option<usize>> {
     let mut pairs = Pairs { old, new, found: vec![None; new.len()], is_taken: vec![false; old.len()] };
+    // After a replay, nearly every action is where it was.
+    for at in (0..old.len().min(new.len())).filter(|&at| old[at].id == new[at].id) {
+        (pairs.found[at], pairs.is_taken[at]) = (Some(at), true);
+    }
     pairs.join_by(|action| Some(action.id));
     pairs.join_by(|action| Some((action.command_hash, &action.target)));
     pairs.join_by(|action| (!action.target.is_empty()).then_some((action.kind as u8, &action.target)));

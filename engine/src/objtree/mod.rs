@@ -6,12 +6,14 @@
 //! .kbh/build     the ledger
 //! .kbh/install/  what waits to be installed
 //! .kbh/digests   digests of host files, by fingerprint
+//! .kbh/outdated  for each graph that was out of date, an input that showed it
 //! .kbh/stage/    the sandbox's /obj, and tmp/ beside it; empty between builds
 //! ```
 
 pub(crate) mod digests;
 pub(crate) mod fingerprint;
 pub(crate) mod ledger;
+pub(crate) mod outdated;
 
 use std::fs::{self, Permissions, TryLockError};
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};

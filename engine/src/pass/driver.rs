@@ -420,8 +420,10 @@ impl CallHandler<'_> {
             }
             _ => {}
         }
-        if matches!(self.role.sub_makes, SubMakes::Apart(Some(earlier)) if earlier.is_slow_lister(&request)) {
-            lull::wait(context.executor);
+        if let SubMakes::Apart(Some(earlier)) = self.role.sub_makes
+            && let Some(listings) = earlier.slow_listings(&request)
+        {
+            lull::wait(context.executor, &listings);
         }
         match dispatch(scope, &request, &command) {
             Err(error) => self.fail(error),

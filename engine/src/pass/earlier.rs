@@ -10,10 +10,9 @@ use std::sync::Arc;
 
 use bstr::BString;
 use kbh_rules::make_symbols::{self, Differences};
-use kbh_rules::symbols::{self, Definitions};
+use kbh_rules::symbols;
 use kbh_store::{Digest, KeyHasher, Store};
 use parking_lot::Mutex;
-use rayon::prelude::*;
 use rustc_hash::{FxHashMap, FxHashSet};
 use typed_index_collections::TiVec;
 
@@ -67,7 +66,8 @@ struct Family {
 pub(super) enum Refusal {
     Unknown,
     DidMoreThanPlan,
-    Barrier(String),
+    /// The named step starts make or lists a folder, so what it observed in `/obj` cannot be checked here.
+    Unchecked(String),
     Private,
     Changed(ViewPath),
     Symbol(BString),
@@ -89,9 +89,7 @@ impl EarlierPlan {
     /// Checks the part of `plan` that lies outside `/obj`. The rest can be checked only when make comes to it.
     pub(super) fn new(view: &View<'_>, plan: Plan, tables: &Tables) -> Self {
         let inputs = tables.inputs.values();
-        let stale =
-            Vec::from_par_iter((0..inputs.len()).into_par_iter().filter(|&id| !view.holds(&inputs.raw[id])));
-        let stale = IdSet::from_iter(stale.into_iter().map(Into::into));
+        let stale = IdSet::from_iter(view.broken(&inputs.raw).map(Into::into));
         let refusal = |own: &IdSet<InputId>, privacy| match own.intersects(&stale) {
             true => own.intersection(&stale).iter().next().map(|id| Refusal::Changed(inputs[id].0.clone())),
             false => (privacy != Privacy::Open).then_some(Refusal::Private),
@@ -100,11 +98,11 @@ impl EarlierPlan {
         let mut families = TiVec::<MakeId, _>::from(vec![Family::default(); makes.len()]);
         for (id, step) in steps.iter_enumerated() {
             let Some(family) = step.make.map(|make| &mut families[make]) else { continue };
-            let barrier =
-                || (step.is_driver || !step.lists.is_empty()).then(|| Refusal::Barrier(step.label()));
+            let unchecked =
+                || (step.is_driver || !step.lists.is_empty()).then(|| Refusal::Unchecked(step.label()));
             family.steps.push(id);
             family.refusal =
-                family.refusal.take().or_else(|| refusal(&step.inputs, step.privacy).or_else(barrier));
+                family.refusal.take().or_else(|| refusal(&step.inputs, step.privacy).or_else(unchecked));
         }
         let mut by_key = FxHashMap::<_, Vec<_>>::default();
         // A child has a higher id than its parent, so its refusal is known by the time of the parent's turn.
@@ -142,9 +140,14 @@ impl EarlierPlan {
             .collect()
     }
 
-    /// Says whether the same command listed a folder of `/obj` in this plan, and took long.
-    pub(super) fn is_slow_lister(&self, request: &Request) -> bool {
-        self.slow_listers.iter().any(|&id| self.steps[id].request.target == request.target)
+    /// If the command for the same target listed folders of `/obj` in this plan, and took long, returns the listings
+    /// for which its result was stored.
+    pub(super) fn slow_listings(&self, request: &Request) -> Option<Vec<&Observation>> {
+        let mut listers = self.slow_listers.iter().map(|&id| &self.steps[id]);
+        let step = listers.find(|step| step.request.target == request.target)?;
+        let is_stored = step.actions.iter().all(|action| action.not_stored.is_none());
+        let seen = step.facts.iter().map(|id| &self.facts[id]);
+        Some(seen.filter(|seen| is_stored && matches!(seen.1, Fact::Listing(_))).collect())
     }
 
     /// Puts the results of the sub-make with this `key` into the stage, and its steps into `recording` as a child
@@ -240,7 +243,7 @@ impl EarlierPlan {
                 then.zip(now).ok_or_else(|| Refusal::Changed(ViewPath::in_objects(file.path())))?;
             is_used = true;
             if then != now {
-                let changed = self.changed_symbols(store, file, [then, now]).ok_or(Refusal::Lost)?;
+                let changed = self.changed_symbols(view, store, file, [then, now]).ok_or(Refusal::Lost)?;
                 if names.intersects(&changed) {
                     let first = names.intersection(&changed).iter().next();
                     return Err(Refusal::Symbol(
@@ -254,6 +257,7 @@ impl EarlierPlan {
 
     fn changed_symbols(
         &self,
+        view: &View<'_>,
         store: &Store,
         file: ConfigFile,
         versions: [Digest; 2],
@@ -262,17 +266,17 @@ impl EarlierPlan {
         if let Some(changed) = known.get(&versions) {
             return Some(changed.clone());
         }
-        let (old, new) = (store.get(&versions[0])?, store.get(&versions[1])?);
         let those = |differs: &dyn Fn(&[u8]) -> bool| {
             self.symbols.iter_enumerated().filter(|(_, name)| differs(name)).map(|(id, _)| id).collect()
         };
         let changed = match file {
             ConfigFile::ForMake => {
-                let differences = Differences::between(&old, &new);
+                let differences = Differences::between(&store.get(&versions[0])?, &store.get(&versions[1])?);
                 those(&|name| differences.affect(name))
             }
             ConfigFile::Header => {
-                let (old, new) = (Definitions::parse(&old), Definitions::parse(&new));
+                let [old, new] = versions.map(|header| view.content().definitions(&header));
+                let (old, new) = old.zip(new)?;
                 those(&|name| old.differs_in(&new, name))
             }
         };
@@ -353,7 +357,7 @@ impl fmt::Display for Refusal {
         match self {
             Self::Unknown => f.write_str("the earlier plan has none with this command and these variables"),
             Self::DidMoreThanPlan => f.write_str("a make failed, or did more than plan"),
-            Self::Barrier(step) => write!(f, "{step} lists a folder of the object tree, or starts make"),
+            Self::Unchecked(step) => write!(f, "{step} lists a folder of the object tree, or starts make"),
             Self::Private => f.write_str("a secret may have gone into it"),
             Self::Changed(path) => write!(f, "{} has changed", path::short(path)),
             Self::Symbol(name) => write!(f, "CONFIG_{name} has changed"),

@@ -19,8 +19,11 @@ use crate::model::report::Reporter;
 use crate::model::tables::Tables;
 use crate::pass::driver;
 
-/// A driver that took less time than this is over before a second stage and sandbox could pay.
-const SLOW_MILLISECONDS: u32 = 500;
+/// A driver whose actions take less time than this is over before a second stage and sandbox could pay.
+const SLOW_MILLISECONDS: u64 = 300;
+
+/// Nor does a start that gains less than this.
+pub(super) const LEAST_LEAD_MILLISECONDS: u32 = 150;
 
 /// A driver that runs ahead of its turn. It is stopped when this is dropped.
 pub(super) struct EarlyRun(Arc<SandboxSlot>);
@@ -35,7 +38,9 @@ pub(super) struct Guess<'t> {
 
 /// Says whether `step` is of the kind that gains from an early start.
 pub(super) fn is_worthwhile(step: &Step) -> bool {
-    step.is_driver && step.milliseconds >= SLOW_MILLISECONDS
+    // The step's own time is short if its actions came from the store, as they do after an early start.
+    step.is_driver
+        && step.actions.iter().map(|action| u64::from(action.milliseconds)).sum::<u64>() >= SLOW_MILLISECONDS
 }
 
 impl EarlyRun {

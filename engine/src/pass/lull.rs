@@ -1,4 +1,4 @@
-//! Holds back a slow action that lists a folder of `/obj`, until the other jobs have nothing more to do.
+//! Holds back a slow action that lists a folder of `/obj`, until that listing is likely to be found in the store.
 //!
 //! Its result is stored only if nothing is written there while it runs, and is found only if the listing is the same
 //! again. When most sub-makes are taken from an earlier plan, the one listing that comes back is the one after all of
@@ -7,6 +7,7 @@
 use std::time::{Duration, Instant};
 
 use crate::exec::executor::Executor;
+use crate::model::fact::Observation;
 
 /// A quicker action is not worth the wait.
 pub(super) const SLOW: Duration = Duration::from_secs(2);
@@ -15,12 +16,14 @@ const LULL: Duration = Duration::from_millis(500);
 /// If they take longer than this, they have real work, and the action should run beside that.
 const LONGEST_WAIT: Duration = Duration::from_secs(4);
 
-pub(super) fn wait(executor: &Executor<'_>) {
-    let (stage, start) = (executor.view().stage(), Instant::now());
-    let (mut mark, mut quiet_since) = (stage.mark(), start);
-    while quiet_since.elapsed() < LULL && start.elapsed() < LONGEST_WAIT {
-        std::thread::sleep(LULL / 20);
-        let now = stage.mark();
+/// Waits until the `listings` of the action's stored result hold again, or the other jobs have nothing more to do.
+pub(super) fn wait(executor: &Executor<'_>, listings: &[&Observation]) {
+    let (view, start) = (executor.view(), Instant::now());
+    let (mut mark, mut quiet_since) = (view.stage().mark(), start);
+    let is_as_before = || !listings.is_empty() && listings.iter().all(|listing| view.holds(listing));
+    while !is_as_before() && quiet_since.elapsed() < LULL && start.elapsed() < LONGEST_WAIT {
+        std::thread::sleep(LULL / 50);
+        let now = view.stage().mark();
         if now != mark || executor.session().is_executing() {
             (mark, quiet_since) = (now, Instant::now());
         }

@@ -9,14 +9,13 @@ mod lull;
 mod recording;
 mod replay;
 mod select;
+mod similar;
 
-use std::cell::LazyCell;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bstr::BString;
 use kbh_rules::command::Kind;
-use kbh_rules::goals;
 use kbh_store::Digest;
 
 use crate::action::{Actions, Scope};
@@ -36,7 +35,7 @@ use crate::model::plan_reason::{PlanReason, Planning};
 use crate::model::request::{Origin, Request};
 use crate::model::summary::ActionSummary;
 use crate::model::tables::{InputId, Tables};
-use crate::objtree::ledger::Ledger;
+use crate::objtree::ledger::{Builds, Ledger};
 use crate::pass::affected::StoredGraph;
 use crate::pass::driver::{DriverRun, SubMakes};
 use crate::pass::earlier::EarlierPlan;
@@ -45,8 +44,9 @@ use crate::pass::select::{KEPT_GRAPHS, Selection};
 use crate::settings::spec::BuildSpec;
 use crate::view::View;
 
-/// A pass that starts from this many files has a sparse stage.
-const LARGE_SEED: usize = 1000;
+/// A plan that is expected to have this many files has a sparse stage. make then has all its lookups stopped, and
+/// Kbuild's top Makefile alone makes about as many.
+const MANY_FILES: usize = 12_000;
 
 /// What a pass produced.
 pub(crate) struct PassResult {
@@ -160,6 +160,10 @@ pub(crate) fn make_request(view: &View<'_>, spec: &BuildSpec, words: &[BString])
 }
 
 impl Pass<'_> {
+    fn select(&self) -> Selection {
+        select::select(self.executor.cache(), self.executor.view(), self.executor.spec().root(), &self.key)
+    }
+
     /// Gets the result without make, if a stored graph allows.
     fn reuse(&self) -> Result<Reuse> {
         let (view, cache) = (self.executor.view(), self.executor.cache());
@@ -170,7 +174,7 @@ impl Pass<'_> {
             return Ok(Err(PlanReason::Requested));
         }
         view.stage().reset(&Tree::new())?;
-        match select::select(cache, view, &self.key) {
+        match self.select() {
             Selection::Current(head, blob) => {
                 tracing::info!(graph = %blob, "every input of a stored graph holds");
                 fetch::prefetch_records(cache, &head);
@@ -187,7 +191,7 @@ impl Pass<'_> {
     /// If the object tree's last build ran this pass and could not store its graph, that is the reason that
     /// the user needs, and not what is wrong with some older graph.
     fn why_last_was_not_stored(&self) -> Option<PlanReason> {
-        let last = Ledger::find(self.executor.spec().root()).ok()??.last?;
+        let last = Builds::find(self.executor.spec().root()).last?;
         let (_, why) = last.unstored_graphs.into_iter().find(|(key, _)| *key == self.key)?;
         Some(PlanReason::NotStored(why))
     }
@@ -218,11 +222,13 @@ impl Pass<'_> {
         fetch::prefetch_similar(cache, &self.bulk_key);
         let request = make_request(view, self.executor.spec(), self.words)?;
         let is_check = matches!(reason, PlanReason::Requested | PlanReason::Verifying);
-        let stored = is_check.then(|| select::select(cache, view, &self.key));
+        let stored = is_check.then(|| self.select());
         // Whatever has been lost may be lost from the earlier plan too, and must be made again.
         let may_reuse =
             self.actions.policy().takes_shortcuts && !is_check && !matches!(reason, PlanReason::Lost);
-        let similar = may_reuse.then(|| self.similar_graph()).flatten();
+        let similar = (may_reuse && self.purpose == Purpose::Build)
+            .then(|| similar::find(cache, self.executor.spec(), self.words, &self.key, self.bulk_key))
+            .flatten();
         let size = similar.as_ref().map_or(0, |head| head.tree.len());
         let (earlier, tables) = match similar.and_then(|head| body::load_plan(cache.store(), head)) {
             Some((plan, tables)) => (Some(EarlierPlan::new(view, plan, &tables)), tables),
@@ -230,7 +236,7 @@ impl Pass<'_> {
         };
         // Most of the files that come from an earlier plan, or from a kernel that is built already, are never opened.
         match size.max(self.seed.len()) {
-            size if may_reuse && (earlier.is_some() || size >= LARGE_SEED) => {
+            size if may_reuse && size >= MANY_FILES => {
                 view.stage().reset_sparse(self.seed, &[], Vec::new(), size)?
             }
             _ => view.stage().reset(self.seed)?,
@@ -266,27 +272,6 @@ impl Pass<'_> {
         }
         let unstored_graph = why_not_stored.map(|why| (self.key, why));
         Ok(PassResult::new(head, graph, ok, Some(MakeRun { why, log, unstored_graph })))
-    }
-
-    /// Finds the graph that is likely to share the most sub-makes with this pass.
-    fn similar_graph(&self) -> Option<Head> {
-        let (cache, spec) = (self.executor.cache(), self.executor.spec());
-        (self.purpose == Purpose::Build).then_some(())?;
-        let ledger = LazyCell::new(|| Ledger::find(spec.root()).ok().flatten().unwrap_or_default());
-        let built =
-            std::iter::once_with(|| [&ledger.last, &ledger.before, &ledger.kernel]).flatten().flatten();
-        let built = built.flat_map(|build| build.graph.iter().chain(&build.earlier_graphs)).copied();
-        let recent = cache.candidates(&self.key).into_iter().take(1).chain(built);
-        let load = |blob| select::with_body(cache, &blob);
-        // Other passes, such as a question or a module's, are too small to be worth the loading of a kernel's plan.
-        let is_part_of_kernel = |word: &BString| {
-            !word.contains(&b'=')
-                && goals::purpose(word) == goals::Purpose::Build
-                && !goals::works_on_kernel(word)
-        };
-        let of_kernel =
-            || self.words.iter().all(is_part_of_kernel).then(|| load(ledger.kernel.as_ref()?.graph?))?;
-        recent.filter_map(load).find(|head| head.bulk_key == Some(self.bulk_key)).or_else(of_kernel)
     }
 
     /// Warns if make has just asked for other recipes than the `stored` ones, which a build would have relied on.

@@ -190,7 +190,7 @@ impl<'r> Replay<'r, '_> {
         })
     }
 
-    /// Guesses what the step `id` will find, if it is sure to run and must still wait for some of the steps `before`
+    /// Guesses what the step `id` will find, if it is sure to run and must wait a while yet for the steps `before`
     /// it. The guess is that those will write what they wrote last time. None is made while one that is sure to run
     /// too has yet to write a file that the step touches.
     fn guess(&mut self, id: StepId, mut before: impl Iterator<Item = StepId>) -> Option<Guess<'r>> {
@@ -200,7 +200,12 @@ impl<'r> Replay<'r, '_> {
                 && self.is_stale(body.step(other))
                 && parts[&other].written.iter().any(|&path| body.step(id).touches.contains(path))
         };
-        if self.spans.contains_key(&id) || !self.is_stale(body.step(id)) || before.any(is_awaited) {
+        let is_long_running = |(&other, span): (&StepId, &Span)| {
+            span.ended == Span::NOT_YET.ended
+                && body.step(other).milliseconds >= early::LEAST_LEAD_MILLISECONDS
+        };
+        let must_run = !self.spans.contains_key(&id) && self.is_stale(body.step(id));
+        if !must_run || before.any(is_awaited) || !self.spans.iter().any(is_long_running) {
             return None;
         }
         let (stage, tree, mut changes) =

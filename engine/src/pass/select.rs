@@ -1,19 +1,21 @@
 //! Chooses, among the stored graphs of a pass, the one that leaves the least to do.
 
+use std::path::Path;
+
 use bstr::BString;
 use kbh_rules::make::Environment;
 use kbh_store::remote::Offer;
 use kbh_store::{Digest, KeyHasher};
-use rayon::prelude::*;
 
 use crate::cache::{Cache, fetch};
 use crate::model::codec::{EDITION, GRAPH_LAYOUT, REVISION};
-use crate::model::fact::{Entry, Tree};
+use crate::model::fact::{Entry, Observation, Tree};
 use crate::model::graph::Head;
 use crate::model::id_set::IdSet;
 use crate::model::plan_reason::PlanReason;
 use crate::model::privacy::Privacy;
 use crate::model::tables::InputId;
+use crate::objtree::outdated::{ChangedInput, OutdatedGraphs};
 use crate::view::View;
 
 /// How many graphs the index keeps for one command line and configuration.
@@ -55,22 +57,30 @@ pub(super) fn graph_key(arguments: &[BString], environment: &Environment, seed: 
     key.finish()
 }
 
-/// Tries the local graphs under `key`, newest first, and then those of the shared cache.
-pub(super) fn select(cache: &Cache<'_>, view: &View<'_>, key: &Digest) -> Selection {
-    let (store, own) = (cache.store(), cache.candidates(key));
-    let local = own.iter().map(|blob| (Head::load(store, blob), *blob, None));
+/// Tries the local graphs under `key`, newest first, and then those of the shared cache. `root` is the object tree.
+pub(super) fn select(cache: &Cache<'_>, view: &View<'_>, root: &Path, key: &Digest) -> Selection {
+    let (store, own, mut outdated) = (cache.store(), cache.candidates(key), OutdatedGraphs::read(root));
     let offers = std::iter::once_with(|| fetch::offers(cache, key, &own)).flatten();
-    let shared = offers.map(|offer| {
-        (store.inspect(&offer).and_then(|bytes| Head::decode(&bytes)), offer.blob(), Some(offer))
-    });
+    let graphs = own.iter().map(|&blob| (blob, None)).chain(offers.map(|offer| (offer.blob(), Some(offer))));
     let is_at_hand = |found: &Candidate| {
         found.offer.as_ref().is_none_or(|offer| fetch::adopt(cache, offer, Some(&found.head)))
     };
     // The reason that is given is the newest graph's, which is most likely the one that the user has in mind.
     let (mut nearest, mut reason): (Option<Candidate>, _) = (None, None);
-    for (head, blob, offer) in local.chain(shared) {
+    for (blob, offer) in graphs {
+        let known = outdated.find(&blob).filter(|known| !view.holds(&known.input));
+        if known.is_some_and(|known| nearest.is_some() || known.is_of_make && reason.is_some()) {
+            continue;
+        }
+        let head = match &offer {
+            Some(offer) => store.inspect(offer).and_then(|bytes| Head::decode(&bytes)),
+            None => Head::load(store, &blob),
+        };
         let head = head.filter(|head| head.key == *key).ok_or(PlanReason::Lost);
-        let refusal = match head.and_then(|head| examine(cache, view, head, offer)) {
+        let note = |input: &Observation, is_of_make| {
+            outdated.add(ChangedInput { graph: blob, input: input.clone(), is_of_make });
+        };
+        let refusal = match head.and_then(|head| examine(cache, view, head, offer, note)) {
             Ok(found) if found.stale.len() == 0 && is_at_hand(&found) => {
                 if own.first() != Some(&blob) {
                     // This only keeps the index from forgetting the graph, so a failure does no harm.
@@ -99,30 +109,27 @@ pub(super) fn select(cache: &Cache<'_>, view: &View<'_>, key: &Digest) -> Select
     }
 }
 
-/// Loads the head in `blob`, if this store has its body too and still lists it. `kbh verify` takes a graph that has a
-/// wrong result out of the index, though a ledger may go on naming it.
-pub(super) fn with_body(cache: &Cache<'_>, blob: &Digest) -> Option<Head> {
-    let store = cache.store();
-    let head = store.has(blob).then(|| Head::load(store, blob))??;
-    let has_body = head.body.is_some() && head.body_blobs().all(|part| store.has(part));
-    (has_body && cache.candidates(&head.key).contains(blob)).then_some(head)
-}
-
-/// Checks a graph's inputs. The error says why the graph is of no use.
+/// Checks a graph's inputs. The error says why the graph is of no use. If some input has changed, `note` is given one,
+/// and whether it is make's own.
 fn examine(
     cache: &Cache<'_>,
     view: &View<'_>,
     head: Head,
     offer: Option<Offer>,
+    note: impl FnOnce(&Observation, bool),
 ) -> std::result::Result<Candidate, PlanReason> {
     if !cache.accepts(head.privacy) || offer.is_some() && head.privacy != Privacy::Open {
         return Err(PlanReason::Private);
     }
     let (of_make, of_steps) = head.inputs.split_at(head.plan_inputs);
     if let Some(changed) = view.first_broken(of_make) {
+        note(changed, true);
         return Err(PlanReason::MakeInputChanged(changed.0.clone()));
     }
-    let stale = of_steps.par_iter().positions(|input| !view.holds(input));
-    let stale = Vec::from_par_iter(stale.map(|position| InputId::from(of_make.len() + position)));
-    Ok(Candidate { head, stale: stale.into_iter().collect(), offer })
+    let stale: IdSet<InputId> =
+        view.broken(of_steps).map(|position| (of_make.len() + position).into()).collect();
+    if let Some(changed) = stale.iter().next() {
+        note(&head.inputs[usize::from(changed)], false);
+    }
+    Ok(Candidate { head, stale, offer })
 }

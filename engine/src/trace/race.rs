@@ -27,11 +27,21 @@ pub(crate) struct Undo {
 }
 
 /// Says whether undoing a command that has `written` these paths would spare all the `overlapping` writes of others.
-pub(super) fn can_undo(written: &BTreeMap<ViewPath, bool>, overlapping: &[JournalEntry]) -> bool {
+pub(super) fn can_undo(
+    stage: &Stage<'_>,
+    written: &BTreeMap<ViewPath, bool>,
+    overlapping: &[JournalEntry],
+) -> bool {
     let is_own = |path: &ViewPath| written.contains_key(path);
-    !overlapping
-        .iter()
-        .any(|write| is_own(&write.path) || write.path.folders_above().any(|folder| is_own(&folder)))
+    let is_among_own = |write: &&JournalEntry| {
+        is_own(&write.path) || write.path.folders_above().any(|folder| is_own(&folder))
+    };
+    !overlapping.iter().filter(is_among_own).any(|write| has_happened(stage, write))
+}
+
+/// Says whether a write was more than an announcement that left the file as it is.
+fn has_happened(stage: &Stage<'_>, write: &JournalEntry) -> bool {
+    !write.is_claim || stage.intact(&write.path).is_none()
 }
 
 /// Finds a write, among the `overlapping` ones of other jobs, that may have affected a command. The command has
@@ -63,8 +73,9 @@ pub(super) fn find(
     let is_edited = |(path, seen): &(&ViewPath, &Seen)| {
         seen.file().is_some() && !written.contains_key(*path) && stage.intact(path).is_none()
     };
-    let used = overlapping.iter().find(is_used).map(|write| &write.path);
+    let used =
+        overlapping.iter().filter(is_used).find(|write| has_happened(stage, write)).map(|write| &write.path);
     let used = used.or_else(|| Some(seen.iter().find(is_edited)?.0));
-    let listed = || overlapping.iter().find(|write| is_listed(&write.path));
+    let listed = || overlapping.iter().find(|write| is_listed(&write.path) && has_happened(stage, write));
     used.cloned().map(Race::Used).or_else(|| Some(Race::Listed(listed()?.path.clone())))
 }

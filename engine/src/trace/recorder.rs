@@ -354,7 +354,8 @@ impl<'a> Recorder<'a> {
             // A write outside `/obj` fails, but the error that the command gets depends on what is there.
             _ => self.see(path, Depth::Size),
         }
-        let mut in_proc = path.strip_prefix(b"/proc/").unwrap_or_default().split_str("/").skip(1);
+        let mut in_proc =
+            path.strip_prefix(b"/proc/").unwrap_or_default().split(|&byte| byte == b'/').skip(1);
         if matches!(in_proc.next(), Some(b"cwd" | b"root")) && in_proc.next().is_some() {
             self.mark_uncacheable(format!("it reached a file through {}", path.as_bstr()));
         }
@@ -482,7 +483,7 @@ impl<'a> Recorder<'a> {
             Some(Entry::Link(_)) => self.relinked = true,
             _ => {}
         }
-        self.relinked |= matches!(kind, Use::MakeLink | Use::Move);
+        self.relinked |= kind == Use::MakeLink;
         let path = ViewPath::new(path);
         self.check_copy(&path, self.view.stage().claim(self.writer, &path, kind != Use::Remove));
         if kind == Use::Write && !self.written.contains_key(&path) {
@@ -540,7 +541,6 @@ impl<'a> Recorder<'a> {
         let (stage, changes) = (self.view.stage(), self.commit(|_, _| true)?);
         let (mut overlapping, mark) = (stage.end(self.writer, drivers), stage.mark());
         overlapping.retain(|write| write.by.is_none_or(|writer| !self.helpers.contains(&writer)));
-        overlapping.retain(|write| !write.is_claim || stage.intact(&write.path).is_none());
 
         let inputs = self.seen.iter().filter(|(path, _)| !path::within(path, OBJECTS));
         let observations = self
@@ -554,7 +554,8 @@ impl<'a> Recorder<'a> {
             None => (Vec::new(), uncacheable.or(Some("it used a path that could not be examined".into()))),
         };
         let race = race::find(stage, &self.seen, &self.written, &observations, &overlapping);
-        let can_undo = matches!(race, Some(Race::Used(_))) && race::can_undo(&self.written, &overlapping);
+        let can_undo =
+            matches!(race, Some(Race::Used(_))) && race::can_undo(stage, &self.written, &overlapping);
         let undo =
             (can_undo && self.retouched.is_empty()).then(|| Undo { changes: self.reversed(&changes), mark });
         let changes = self.changes(changes);

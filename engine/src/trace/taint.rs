@@ -50,7 +50,7 @@ impl Taint {
     /// Sets the privacy of each file that the command has written.
     pub(crate) fn mark(&mut self, view: &View<'_>, changes: &mut [Change]) {
         let is_key = |path, file: &File| {
-            file.size <= LARGEST_KEY && secrets::has_private_key(&view.stage().read(path))
+            (1..=LARGEST_KEY).contains(&file.size) && secrets::has_private_key(&view.stage().read(path))
         };
         let keys: Vec<_> = changes
             .iter()

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use bstr::{BString, ByteSlice};
+use bstr::BString;
 use kbh_rules::symbols::{self, Definitions, Names};
 use kbh_rules::{make_symbols, stamps};
 use kbh_store::{Digest, Store};
@@ -35,11 +35,15 @@ impl<'a> ContentCache<'a> {
         }
     }
 
+    /// Returns the configuration header with the digest `header`, parsed.
+    pub(crate) fn definitions(&self, header: &Digest) -> Option<Arc<Definitions>> {
+        remember(&self.headers, header, || Some(Definitions::parse(&self.store.get(header)?).into()))
+    }
+
     /// Returns the digest of what the configuration header with the digest `header` says about `names`.
     pub(crate) fn symbols_digest(&self, header: &Digest, names: &[u8]) -> Option<Digest> {
-        let definitions =
-            remember(&self.headers, header, || Some(Definitions::parse(&self.store.get(header)?).into()))?;
-        Some(Digest::of(&definitions.select(names.split_str(" "))))
+        let definitions = self.definitions(header)?;
+        Some(Digest::of(&definitions.select(names.split(|&byte| byte == b' '))))
     }
 
     /// Says whether a file is an ELF binary. `examine` finds that out the first time.

@@ -142,6 +142,11 @@ impl<'a> View<'a> {
         self.fact(path, depth).as_ref() == Some(fact)
     }
 
+    /// Yields the position of each of `observations` that no longer holds.
+    pub(crate) fn broken(&self, observations: &[Observation]) -> impl Iterator<Item = usize> + use<> {
+        Vec::from_par_iter(observations.par_iter().positions(|seen| !self.holds(seen))).into_iter()
+    }
+
     /// Finds the first of `observations` that no longer holds. A listing is returned only if nothing else
     /// has changed, because the name of a file tells the user more than that of its folder.
     pub(crate) fn first_broken<'o>(&self, observations: &'o [Observation]) -> Option<&'o Observation> {

@@ -4,7 +4,7 @@
 //! Both are done only for programs and options that are known to be safe. `trace/escape.rs` checks that a
 //! narrowed command really runs nothing else.
 
-use bstr::BString;
+use bstr::{BString, ByteSlice};
 use kbh_rules::command::Command;
 use kbh_rules::make::Environment;
 use kbh_rules::options::HeaderUse;
@@ -30,14 +30,20 @@ pub(crate) fn environment(
         return None;
     }
     let needed = needed(view, request, command).map(|needed| (Given::Needed, needed));
-    needed.or_else(|| Some((Given::Unstamped, unstamped(request, command)?)))
+    needed.or_else(|| Some((Given::Unstamped, unstamped(view, request, command)?)))
 }
 
 /// Returns the variables of `request` without the stamps, unless its text already shows that it may read one.
-fn unstamped(request: &Request, command: &Command) -> Option<Environment> {
+fn unstamped(view: &View<'_>, request: &Request, command: &Command) -> Option<Environment> {
     let all = &request.environment;
+    let is_unknown = |word: &[u8]| {
+        let found = || view.which(word, &request.folder, request.search_path());
+        !stamps::is_indifferent(word)
+            && found().is_some_and(|path| path::is_in_toolchain(&path) && view.is_binary(&path))
+    };
     let is_worth_trying = all.keys().any(|name| stamps::is_stamp(name))
         && !command.runs_kconfig()
+        && !command.program_words().any(is_unknown)
         && !stamps::may_be_read_by_script(command.text());
     let others = all.iter().filter(|(name, _)| !stamps::is_stamp(name));
     is_worth_trying.then(|| others.map(|(name, value)| (name.clone(), value.clone())).collect())
@@ -134,6 +140,8 @@ pub(crate) fn named_symbols(
         HeaderUse::SymbolsAndLayout => drop(own.insert(symbols::LAYOUT.into())),
         HeaderUse::Whole => return None,
     }
+    let has_plain_names = |object: &&[u8]| lacks_config_names(view, observations, object);
+    command.piped_objects().iter().flatten().all(has_plain_names).then_some(())?;
     // Clang assembles in the process that preprocesses, so the tracer cannot tell why that read the header.
     let is_clang = observations
         .iter()
@@ -164,4 +172,19 @@ pub(crate) fn named_symbols(
     let mut names = Vec::from_iter(names);
     names.sort_unstable();
     Some(bstr::join(" ", names).into())
+}
+
+/// Says whether the file that a command calls `object` is an ELF file in which no symbol's name has `CONFIG` in it.
+fn lacks_config_names(view: &View<'_>, observations: &[Observation], object: &[u8]) -> bool {
+    let is_plain = |Observation(path, fact): &Observation| match fact {
+        Fact::Content(digest, _) => {
+            let content = view.read(path, digest, u64::MAX).filter(|content| Digest::of(content) == *digest);
+            view.is_binary(path) && content.is_some_and(|content| !content.contains_str("CONFIG"))
+        }
+        _ => false,
+    };
+    let ending = [b"/", object].concat();
+    let mut found =
+        observations.iter().filter(|seen| seen.0.ends_with(&ending) && seen.1.aspect() == 0).peekable();
+    found.peek().is_some() && found.all(is_plain)
 }

@@ -7,9 +7,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
+use kbh_store::Digest;
+
 use crate::model::error::{Error, Result};
 use crate::model::fact::{Attributes, Change, Entry, File, MODE_BITS, Node};
-use crate::model::path::ViewPath;
+use crate::model::path::{self, ViewPath};
 use crate::model::privacy::Privacy;
 use crate::objtree::fingerprint::Fingerprint;
 use crate::view::journal::WriterId;
@@ -23,6 +25,8 @@ pub(crate) struct Captured {
     /// Why the changes do not tell all that the command left, if they do not.
     pub(crate) incomplete: Option<String>,
     prints: Vec<(ViewPath, Fingerprint)>,
+    /// The store has been given an empty file, and need not be given the others.
+    has_empty_file: bool,
     /// The folders and links whose attributes are not what they were.
     attributes: Vec<(ViewPath, Attributes)>,
 }
@@ -42,18 +46,21 @@ impl Stage<'_> {
                 self.capture_entry(path, &meta, &mut captured).map_err(Error::writing(&self.host(path)))?;
             }
         }
+        // Kconfig leaves ten thousand files in one folder, whose way from the top is checked only once.
+        let mut reached = None;
         while let Some((path, deep)) = queue.pop() {
-            let host = self.host(&path);
-            let entry =
-                match host.symlink_metadata().ok().filter(|_| path.is_reached_by_folders(&self.folder)) {
-                    Some(meta) if meta.is_file() => {
-                        Some(Entry::File(self.capture_file(&path, &meta, &mut captured)?))
-                    }
-                    Some(meta) => {
-                        self.capture_entry(&path, &meta, &mut captured).map_err(Error::writing(&host))?
-                    }
-                    None => None,
-                };
+            let (host, folder) = (self.host(&path), path::split(&path).map(|(folder, _)| folder.to_vec()));
+            let is_reached = reached == folder || path.is_reached_by_folders(&self.folder);
+            reached = folder.filter(|_| is_reached);
+            let entry = match host.symlink_metadata().ok().filter(|_| is_reached) {
+                Some(meta) if meta.is_file() => {
+                    Some(Entry::File(self.capture_file(&path, &meta, &mut captured)?))
+                }
+                Some(meta) => {
+                    self.capture_entry(&path, &meta, &mut captured).map_err(Error::writing(&host))?
+                }
+                None => None,
+            };
             if deep && entry == Some(Entry::Folder) {
                 let children = fs::read_dir(&host).map_err(Error::writing(&host))?.flatten();
                 queue.extend(children.map(|child| (path.join(child.file_name().as_bytes()), true)));
@@ -74,9 +81,14 @@ impl Stage<'_> {
             }
             Ok::<_, io::Error>((Fingerprint::of(&file.metadata()?), file))
         };
-        let (print, file) = open().map_err(Error::writing(&host))?;
+        let (print, (digest, size)) = if meta.len() == 0 && captured.has_empty_file {
+            (Fingerprint::of(meta), (Digest::of(b""), 0))
+        } else {
+            let (print, file) = open().map_err(Error::writing(&host))?;
+            (print, self.store.put_file(file).map_err(Error::writing(self.store.path()))?)
+        };
         captured.prints.push((path.clone(), print));
-        let (digest, size) = self.store.put_file(file).map_err(Error::writing(self.store.path()))?;
+        captured.has_empty_file |= size == 0;
         Ok(File { digest, size, mode, privacy: Privacy::Unknown, time: self.time_set_by_recipe(meta) })
     }
 

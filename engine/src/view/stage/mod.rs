@@ -284,8 +284,14 @@ impl<'a> Stage<'a> {
     /// Returns the host path and the fingerprint of a file of the tree, if it is in the folder and has not
     /// been touched since it was put there.
     pub(crate) fn intact(&self, path: &ViewPath) -> Option<(PathBuf, Fingerprint)> {
-        let (host, print) = (self.host(path), *self.state.lock().on_disk.get(path)?);
+        let print = *self.state.lock().on_disk.get(path)?;
+        let host = self.host(path);
         (Fingerprint::at(&host)? == print).then_some((host, print))
+    }
+
+    /// Lists the files of the tree that have been put in the folder.
+    pub(crate) fn files_in_folder(&self) -> Vec<ViewPath> {
+        self.state.lock().on_disk.keys().cloned().collect()
     }
 
     fn learn_secrets(&self, changes: &[Change]) {

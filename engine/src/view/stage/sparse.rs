@@ -13,10 +13,8 @@ use crate::view::stage::exposure::Exposure;
 use crate::view::stage::state::StageState;
 use crate::view::stage::{Ready, Stage};
 
-/// Putting one file in the folder and removing it again costs as much as stopping this many lookups.
-const LOOKUPS_PER_FILE: usize = 5;
-/// So many lookups are stopped even in a small tree, since their cost is lost in that of starting a few programs.
-const FEWEST_LOOKUPS: usize = 10_000;
+/// So many lookups are stopped even in a small tree, which is enough for a compile and its genksyms.
+const FEWEST_LOOKUPS: usize = 4000;
 
 impl Stage<'_> {
     pub(crate) fn is_sparse(&self) -> bool {
@@ -43,6 +41,7 @@ impl Stage<'_> {
         ages: Vec<(ViewPath, usize)>,
         size: usize,
     ) -> Result<()> {
+        tracing::debug!("the stage is sparse");
         self.reset(&Tree::new())?;
         self.secrets.learn_files(self.store, tree.values().filter_map(Entry::file));
         let mut state = self.state.lock();
@@ -55,7 +54,8 @@ impl Stage<'_> {
         state.links = links.map(|(path, _)| path.clone()).collect();
         self.learn_secrets(changes);
         state.apply(changes, None);
-        self.lookups_left.store((LOOKUPS_PER_FILE * size).max(FEWEST_LOOKUPS) as isize, Relaxed);
+        // Putting a file in the folder and removing it again costs about as much as stopping one lookup.
+        self.lookups_left.store(size.max(FEWEST_LOOKUPS) as isize, Relaxed);
         self.is_sparse.store(true, Relaxed);
         Ok(())
     }
