@@ -8,7 +8,6 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::sync::mpsc;
 use std::time::Instant;
 
 use bstr::ByteSlice;
@@ -31,6 +30,7 @@ use crate::model::request::{Origin, Request};
 use crate::model::sub_make::SubMake;
 use crate::model::tables::MakeId;
 use crate::pass::earlier::{self, EarlierPlan, Refusal};
+use crate::pass::idle::IdleThreads;
 use crate::pass::lull;
 use crate::pass::recording::{Recorded, Recording};
 use crate::trace::calls::{self, STREAMS};
@@ -166,7 +166,7 @@ fn follow(
         captured: request.captured,
         stop: &|| sandbox.stop(),
         state: Mutex::new(DriverState { privacy: context.privacy, ..DriverState::default() }),
-        idle: Mutex::new(Some(Vec::new())),
+        idle: IdleThreads::new(),
     };
     let command = request.for_sandbox(environment, &covered);
     let (status, mut recorder, findings, log, trouble, temporaries) = std::thread::scope(|threads| {
@@ -183,7 +183,7 @@ fn follow(
             temporaries: None,
         };
         let status = {
-            let _dismiss = DismissIdle(&handler);
+            let _dismissal = handler.idle.dismissal();
             sandbox.run(&command, &mut driver)
         };
         driver.publish().unwrap_or_else(|error| handler.fail(error));
@@ -317,13 +317,7 @@ impl Watcher for DriverWatcher<'_, '_> {
     fn call(&mut self, call: Call) {
         let handler = self.handler;
         let started = self.publish().and_then(|()| {
-            let idle = handler.idle.lock().as_mut().and_then(Vec::pop);
-            if let Some(thread) = idle {
-                // Sending cannot fail, because a thread keeps its receiver for as long as it is listed as
-                // idle.
-                let _ = thread.send(call);
-                return Ok(());
-            }
+            let Err(call) = handler.idle.hand_over(call) else { return Ok(()) };
             let thread = std::thread::Builder::new().spawn_scoped(self.threads, move || handler.work(call));
             thread.map(drop).map_err(|error| kbh_sandbox::Error::from(error).into())
         });
@@ -340,18 +334,7 @@ struct CallHandler<'a> {
     captured: [bool; 2],
     stop: &'a (dyn Fn() + Sync),
     state: Mutex<DriverState>,
-    /// The threads that wait for another call. It is `None` once no more calls can come.
-    idle: Mutex<Option<Vec<mpsc::Sender<Call>>>>,
-}
-
-/// Ends the handler's idle threads when it is dropped. They are joined even after a panic, and would
-/// otherwise wait for another call for ever.
-struct DismissIdle<'a>(&'a CallHandler<'a>);
-
-impl Drop for DismissIdle<'_> {
-    fn drop(&mut self) {
-        *self.0.idle.lock() = None;
-    }
+    idle: IdleThreads<Call>,
 }
 
 #[derive(Default)]
@@ -385,12 +368,7 @@ impl CallHandler<'_> {
         let mut next = Some(first);
         while let Some(call) = next {
             self.serve(call);
-            let (sender, calls) = mpsc::channel();
-            match &mut *self.idle.lock() {
-                Some(idle) => idle.push(sender),
-                None => return,
-            }
-            next = calls.recv().ok();
+            next = self.idle.wait();
         }
     }
 

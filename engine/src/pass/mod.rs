@@ -4,6 +4,7 @@ mod affected;
 mod driver;
 mod earlier;
 mod early;
+mod idle;
 mod jobs;
 mod lull;
 mod recording;
