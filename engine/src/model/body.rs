@@ -277,3 +277,108 @@ impl<'a> Body<'a> {
         self.outline.attach(self.store, head).map(Some)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use kbh_rules::command::Kind;
+    use kbh_sandbox::Stream;
+
+    use super::*;
+    use crate::model::fact::{Entry, Fact, File};
+    use crate::model::report::Status;
+    use crate::model::request::{Origin, Request};
+    use crate::model::summary::ActionSummary;
+    use crate::properties::mutants;
+
+    /// Stores the graph of one compile that one sub-make asked for.
+    fn sample(store: &Store) -> Head {
+        let (tables, digest) = (Tables::default(), Digest::of(b"sample"));
+        let (object, mut log) = (ViewPath::in_objects("a.o"), Log::default());
+        log.push(Stream::Stderr, b"a.c:1: warning\n");
+        let request = Request {
+            origin: Origin::Recipe,
+            program: ViewPath::new(b"/usr/bin/cc"),
+            arguments: vec!["cc".into()],
+            environment: std::sync::Arc::new([("ARCH".into(), "x86".into())].into()),
+            folder: ViewPath::new(b"/obj"),
+            input: BString::default(),
+            target: "a.o".into(),
+            captured: [false, true],
+            spelled_program: Some("cc".into()),
+            is_serial: false,
+        };
+        let footprint = tables.footprint(&[
+            Observation(ViewPath::new(b"/src/a.c"), Fact::Content(digest, false)),
+            Observation(ViewPath::in_objects("a.h"), Fact::Absent),
+            Observation(ViewPath::in_objects("autoconf.h"), Fact::Symbols("CONFIG_A".into(), digest)),
+        ]);
+        let file = Entry::File(File { digest, size: 6, mode: 0o644, privacy: Privacy::Open, time: Some(1) });
+        let mut step =
+            Step::new(&tables, &request, footprint, vec![(object.clone(), Some(file.clone()))], || None);
+        step.make = Some(0.into());
+        step.actions.push(ActionSummary {
+            id: digest,
+            kind: Kind::Compile,
+            target: request.target,
+            status: Status::Executed,
+            milliseconds: 7,
+            not_stored: None,
+            record: Some(digest),
+            command_hash: 9,
+            derived: Vec::new(),
+            started: None,
+            previous_record: None,
+            privacy: Privacy::Open,
+            draw: None,
+            is_remote: false,
+        });
+        let make = SubMake { facts: step.facts.clone(), symbols: step.symbols.clone(), ..SubMake::default() };
+        let (inputs, reads) = Default::default();
+        let mut plan =
+            Plan { inputs, reads, log, steps: vec![step], makes: vec![make], privacy: Privacy::Open };
+        let mut head = plan.make_head(digest, &tables, &Tree::new(), [(object, file)].into());
+        save(store, plan, &tables, &mut head).unwrap();
+        head
+    }
+
+    /// The head names each part of the body by its digest, so this covers them all.
+    #[test]
+    fn a_change_to_what_is_packed_needs_a_new_layout_number() {
+        let folder = tempfile::tempdir().unwrap();
+        let head = codec::encode(&sample(&Store::open(folder.path()).unwrap()));
+        assert_eq!((codec::GRAPH_LAYOUT, &Digest::of(&head).to_string()[..16]), (2, "74b0a6c2aec4f435"));
+    }
+
+    #[test]
+    fn a_damaged_body_is_refused_or_has_only_ids_that_lead_somewhere() {
+        let folder = tempfile::tempdir().unwrap();
+        let store = Store::open(folder.path()).unwrap();
+        let head = sample(&store);
+        let (whole, mut loaded) = (codec::encode(&head), [0; 2]);
+        for blob in head.body_blobs() {
+            for bytes in mutants(&[store.get(blob).unwrap()], 500) {
+                let (mut damaged, mutant) = (Head::decode(&whole).unwrap(), store.put(&bytes).unwrap());
+                let mut outline: Outline = load(&store, &head.body.unwrap()).unwrap();
+                let parts = [&mut outline.pages[0].blob, &mut outline.writers, &mut outline.makes];
+                let part = parts.into_iter().find(|part| *part == blob);
+                match part {
+                    Some(part) => {
+                        *part = mutant;
+                        outline.attach(&store, &mut damaged).unwrap();
+                    }
+                    None => damaged.body = Some(mutant),
+                }
+                let plan = load_plan(&store, damaged);
+                loaded[usize::from(plan.is_some())] += 1;
+                let Some((Plan { steps, makes, .. }, tables)) = plan else { continue };
+                assert!(steps.iter().all(|step| {
+                    tables.inputs.has_all(&step.inputs)
+                        && tables.paths.has_all(&step.touches)
+                        && tables.facts.has_all(&step.facts)
+                        && step.make.is_none_or(|make| usize::from(make) < makes.len())
+                }));
+            }
+        }
+        assert!(!loaded.contains(&0), "{loaded:?}");
+    }
+}
