@@ -23,6 +23,8 @@ const AT_SYMLINK_NOFOLLOW: usize = 0x100;
 const PLAIN_READ: c_int = 0o400 | 0o4000 | 0o2000000;
 const MSG_DONTWAIT_NOSIGNAL: usize = 0x4040;
 const CAPACITY: usize = 1024;
+const EINVAL: c_int = 22;
+const PATH_MAX: usize = 4096;
 
 unsafe extern "C" {
     fn __errno_location() -> *mut c_int;
@@ -30,6 +32,10 @@ unsafe extern "C" {
     fn fdopen(fd: c_int, mode: *const u8) -> *mut c_void;
     /// glibc's own `fopen`.
     fn _IO_fopen(path: *const u8, mode: *const u8) -> *mut c_void;
+    /// glibc's own `realpath`.
+    fn __realpath_chk(path: *const u8, to: *mut u8, room: usize) -> *mut u8;
+    fn strcpy(to: *mut u8, from: *const u8) -> *mut u8;
+    fn strdup(string: *const u8) -> *mut u8;
     static program_invocation_short_name: *const u8;
 }
 
@@ -120,6 +126,60 @@ unsafe fn open_stream(path: *const u8, mode: *const u8) -> *mut c_void {
     }
 }
 
+/// The C library's `realpath` calls `readlink` for each component, and those calls cannot be replaced. `ar` resolves
+/// two paths for each member of a thin archive, and would be stopped thousands of times.
+unsafe fn resolve(path: *const u8, to: *mut u8) -> *mut u8 {
+    let mut resolved = Message { bytes: [MaybeUninit::uninit(); CAPACITY], length: 0 };
+    // SAFETY: `path` is a C string or null, `to` is null or has room for any path, and the walk leaves a C string.
+    unsafe {
+        match walk_without_links(path, &mut resolved) {
+            None => __realpath_chk(path, to, PATH_MAX),
+            Some(()) if to.is_null() => strdup(resolved.bytes.as_ptr().cast()),
+            Some(()) => strcpy(to, resolved.bytes.as_ptr().cast()),
+        }
+    }
+}
+
+/// Makes the same lookups as the C library would, so that a command is observed alike with and without the logger.
+/// Returns `None` at a link, a `..`, a missing name, or an ending that demands a folder.
+unsafe fn walk_without_links(mut path: *const u8, resolved: &mut Message) -> Option<()> {
+    // SAFETY: `path` is a C string or null, and each byte is read only if the one before is no NUL.
+    unsafe {
+        if *path.as_ref()? == b'/' {
+            resolved.push(b'/')?;
+        } else {
+            resolved.push_folder()?;
+            // The root's name ends in a slash already, and that of a folder which cannot be reached has none in front.
+            (resolved.length > 2 && resolved.bytes[0].assume_init() == b'/').then_some(())?;
+        }
+        loop {
+            let length = (0..).take_while(|&at| !matches!(*path.add(at), 0 | b'/')).count();
+            let (name, is_last) = (core::slice::from_raw_parts(path, length), *path.add(length) == 0);
+            path = path.wrapping_add(length + 1);
+            match name {
+                [] | [b'.'] if !is_last => continue,
+                [] | [b'.'] | [b'.', b'.'] => return None,
+                _ => name.iter().try_for_each(|&byte| resolved.push(byte))?,
+            }
+            resolved.push(0)?;
+            let mut target = 0_u8;
+            let found = lookup(
+                number::READLINKAT,
+                resolved.bytes.as_ptr().cast(),
+                Some(0),
+                &raw mut target as usize,
+                1,
+            );
+            (found < 0 && *__errno_location() == EINVAL).then_some(())?;
+            if is_last {
+                return Some(());
+            }
+            resolved.length -= 1;
+            resolved.push(b'/')?;
+        }
+    }
+}
+
 macro_rules! replace {
     ($($name:ident),+ => $parameters:tt -> $result:ty = $body:expr) => {
         $(replace!(@one $name $parameters $result, $body);)+
@@ -147,6 +207,7 @@ replace!(access, eaccess, euidaccess => (path: *const u8, mode: c_int) -> c_int 
     lookup(number::FACCESSAT, path, Some(LOG_FOLLOW), mode as usize, 0));
 replace!(readlink => (path: *const u8, to: usize, size: usize) -> isize =
     lookup(number::READLINKAT, path, Some(0), to, size));
+replace!(realpath => (path: *const u8, to: *mut u8) -> *mut u8 = resolve(path, to));
 // Programs built against a glibc before 2.33, Debian's make among them, pass a layout's number
 // first. On a 64-bit machine every layout is the kernel's.
 replace!(__xstat, __xstat64 => (_layout: c_int, path: *const u8, to: usize) -> c_int =

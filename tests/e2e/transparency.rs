@@ -116,6 +116,47 @@ fn a_restored_input_has_one_link() {
 }
 
 #[test]
+fn realpath_answers_as_under_make_and_depends_on_each_link() {
+    let space = Space::new(
+        "said: tool ; cd /src; /obj/tool d/f ./d//./f /src/d/f link/f d/../d/f d/ d/. d/f/ d/f/. d/f/g d/no '' / . > /obj/$@
+        > cd /; /obj/tool src/d src/link >> /obj/$@
+        tool: tool.c ; gcc -o $@ $<",
+    );
+    space.write(
+        "src/tool.c",
+        r#"#include <stdio.h>
+        #include <stdlib.h>
+        int main(int count, char **words) {
+            for (char buffer[4096], *name; *++words;)
+                if ((name = realpath(*words, NULL))) printf("%s %s\n", name, realpath(*words, buffer));
+                else printf("%s: %m\n", *words);
+        }"#,
+    );
+    for change in ["mkdir d e; touch d/f e/f; ln -s d link", "ln -sfn e link", "rm -r d; ln -s e d"] {
+        space.sh(&format!("cd src; {change}"));
+        space.build(&[]);
+        space.assert_matches_make("out", &[], &[]);
+    }
+    assert!(space.read("out/said").starts_with("/src/e/f /src/e/f\n"));
+}
+
+#[test]
+fn an_archive_has_the_mode_of_a_restored_member() {
+    let space = Space::new(
+        "$(NAME).list: member ; ar rcU $(NAME).a member; ar tv $(NAME).a | cut -c -9 > $@; rm $(NAME).a
+        member: ; echo text > $@; chmod $(MODE) $@",
+    );
+    for (words, mode) in [
+        (["NAME=a", "MODE=640"], "rw-r-----\n"),
+        (["NAME=b", "MODE=640"], "rw-r-----\n"),
+        (["NAME=b", "MODE=600"], "rw-------\n"),
+    ] {
+        space.build(&words);
+        assert_eq!(space.read(&format!("out/{}.list", &words[0]["NAME=".len()..])), mode);
+    }
+}
+
+#[test]
 fn a_tool_of_the_link_script_keeps_the_name_that_it_was_called_by() {
     let space = Space::new("export LD = /src/tools/my-ld\nvmlinux: ; sh /src/link-vmlinux.sh");
     space.write("src/link-vmlinux.sh", "$LD -o vmlinux");
