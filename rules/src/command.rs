@@ -342,16 +342,23 @@ impl Command {
 
     /// For a command of known programs, says whether none of them looks at the mode or the time of a file.
     pub fn ignores_attributes(&self) -> bool {
-        self.invocations().all(|words| match programs::name(&words[0].text) {
-            name if self.has_shell
-                && (programs::is_builtin(name) || matches!(name, b"set" | b"exec" | b"command")) =>
-            {
-                true
-            }
+        self.outside_shell().all(|words| match programs::name(&words[0].text) {
             // With the modifier D, an archive has the same mode and time for every member.
             b"ar" => words.get(1).is_some_and(|modifiers| modifiers.text.contains(&b'D')),
             name => programs::sight(name) == Sight::Nothing,
         })
+    }
+
+    /// For a command of known programs, says whether none of them looks at how many links a file has.
+    pub fn ignores_link_counts(&self) -> bool {
+        self.outside_shell().all(|words| !programs::may_count_links(&words[0].text))
+    }
+
+    /// Lists the simple commands that are not the shell's own.
+    fn outside_shell(&self) -> impl Iterator<Item = &[Word]> {
+        let is_own =
+            |name: &[u8]| programs::is_builtin(name) || matches!(name, b"set" | b"exec" | b"command");
+        self.invocations().filter(move |words| !(self.has_shell && is_own(programs::name(&words[0].text))))
     }
 }
 

@@ -91,6 +91,11 @@ pub fn sight(program: &[u8]) -> Sight {
     }
 }
 
+/// Says whether the program of this name may learn how many links a file has. An archive has no place for that.
+pub fn may_count_links(program: &[u8]) -> bool {
+    sight(program) == Sight::Everything && name(program) != b"ar"
+}
+
 /// Says whether a command that was given only some variables may execute the file `path`.
 pub fn may_run_narrowed(path: &[u8]) -> bool {
     is_installed_tool(path) || is_among(name(path), &HELPERS) || is_kbuild_tool(path)

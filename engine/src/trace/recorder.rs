@@ -35,6 +35,8 @@ pub(crate) struct Recorder<'a> {
     escape: EscapeWatch,
     /// It is known that none of its programs can learn the mode or the time of a file.
     ignores_attributes: bool,
+    /// It is known that none of them can learn how many links a file has.
+    ignores_link_counts: bool,
     /// The command builds for the processor that it runs on.
     is_native: bool,
     /// The command has done something that the tracer cannot follow, and so may write anywhere in `/obj`.
@@ -98,6 +100,7 @@ impl<'a> Recorder<'a> {
             writer: view.stage().begin()?,
             escape: EscapeWatch::new(Given::All),
             ignores_attributes: false,
+            ignores_link_counts: false,
             is_native: false,
             is_untraced: false,
             retouched: BTreeSet::new(),
@@ -124,6 +127,7 @@ impl<'a> Recorder<'a> {
         Ok(Self {
             escape: EscapeWatch::new(task.given),
             ignores_attributes: task.ignores_attributes(),
+            ignores_link_counts: task.is_narrowed() && task.command.ignores_link_counts(),
             is_native: task.asks_for_native(),
             guarded: task
                 .command
@@ -138,7 +142,7 @@ impl<'a> Recorder<'a> {
     /// Says whether the command's lookups must be recorded before they take effect. A file may have to be put in
     /// the stage's folder first, and a borrowed one must be copied before a program can count its links.
     pub(crate) fn must_precede_lookups(&self) -> bool {
-        self.view.stage().is_incomplete() || !self.ignores_attributes && self.view.stage().may_borrow()
+        self.view.stage().is_incomplete() || !self.ignores_link_counts && self.view.stage().may_borrow()
     }
 
     /// Makes sure that the program at `path` is in the stage's folder, without observing it.
@@ -275,7 +279,14 @@ impl<'a> Recorder<'a> {
             if matches!(self.view.node(path), Node::File { .. }) {
                 self.see(path, Depth::Content);
             }
-        } else if self.view.stage().is_borrowed(path) {
+        } else if programs::may_count_links(&caller.program()) {
+            self.correct_link_count(path);
+        }
+    }
+
+    /// Gives `path` as many links as it would have under make.
+    fn correct_link_count(&mut self, path: &[u8]) {
+        if self.view.stage().is_borrowed(path) {
             self.check_copy(path, self.view.stage().unshare(path));
         } else if self.view.stage().is_sparse() && self.view.node(path) == Node::Folder {
             // A folder's count of links tells how many subfolders it has.
