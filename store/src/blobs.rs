@@ -68,6 +68,15 @@ impl Store {
         self.copy_to(digest, MEMORY_LIMIT, &mut bytes).ok()?.then_some(bytes)
     }
 
+    /// Returns at most the first `limit` bytes of a blob, and none if it is not here. They are not checked, so they may
+    /// only decide that the blob is not worth getting.
+    pub fn peek(&self, digest: &Digest, limit: u64) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        // Writing to memory cannot fail.
+        let _ = self.expand(digest, limit, &mut bytes);
+        bytes
+    }
+
     /// Expands a blob of at most `limit` bytes. `Ok(false)` says that it is missing or damaged, and
     /// that what was written must be thrown away; an error is the writer's.
     pub fn copy_to(&self, digest: &Digest, limit: u64, to: &mut impl Write) -> io::Result<bool> {

@@ -19,7 +19,7 @@ use crate::model::fact::File;
 use crate::model::privacy::Privacy;
 use crate::model::record::Record;
 use crate::model::report::Reporter;
-use crate::model::request::{Given, Task};
+use crate::model::request::{Given, Origin, Task};
 use crate::view::View;
 
 /// How many results, each for another set of observations, the index keeps for one command.
@@ -63,7 +63,13 @@ impl<'a> Cache<'a> {
         let is_usable = move |record: &Record| self.accepts(record.privacy) && is_valid(view, task, record);
         let load =
             move |blob| Some(ActionResult::stored(Record::load(self.store, &blob).filter(is_usable)?, blob));
-        candidates.into_iter().filter_map(load)
+        // kallsyms prints megabytes of assembly, and has one such record for each kernel that was linked lately.
+        let may_print_much = task.request.origin == Origin::Tool && task.request.captured[0];
+        let is_ruled_out = move |blob: &Digest| {
+            Record::peek_observations(self.store, blob)
+                .is_some_and(|all| !all.iter().all(|seen| view.holds(seen)))
+        };
+        candidates.into_iter().filter(move |blob| !(may_print_much && is_ruled_out(blob))).filter_map(load)
     }
 
     /// Says whether this build can use a stored result or graph of this privacy. One that sends anything to

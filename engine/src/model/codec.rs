@@ -3,10 +3,11 @@
 //! They are CBOR, whose named fields let a later kbh add more. What has an item for each action or file of a kernel is
 //! *packed* with postcard instead, which is several times as fast and has no names.
 
+use std::fmt;
 use std::path::Path;
 
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny, MapAccess, Visitor};
+use serde::{Deserializer, Serialize};
 
 use crate::model::error::{Error, Result};
 
@@ -29,6 +30,35 @@ pub(crate) fn encode(record: &impl Serialize) -> Vec<u8> {
 /// Returns `None` unless `bytes` are a whole record of this type.
 pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
     serde_cbor_2::from_slice(bytes).ok()
+}
+
+/// Returns the field `name` of a record of which `start` may be only the first part.
+pub(crate) fn decode_field<T: DeserializeOwned>(start: &[u8], name: &str) -> Option<T> {
+    struct Finder<'a, T>(&'a str, &'a mut Option<T>);
+
+    impl<'de, T: DeserializeOwned> Visitor<'de> for Finder<'_, T> {
+        type Value = ();
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("a record")
+        }
+
+        fn visit_map<A: MapAccess<'de>>(self, mut fields: A) -> std::result::Result<(), A::Error> {
+            while let Some(name) = fields.next_key::<&str>()? {
+                if name == self.0 {
+                    *self.1 = Some(fields.next_value()?);
+                    break;
+                }
+                fields.next_value::<IgnoredAny>()?;
+            }
+            Ok(())
+        }
+    }
+
+    let mut found = None;
+    // The decoder objects to the fields that were left unread.
+    let _ = serde_cbor_2::Deserializer::from_slice(start).deserialize_map(Finder(name, &mut found));
+    found
 }
 
 pub(crate) fn pack(value: &impl Serialize) -> Vec<u8> {

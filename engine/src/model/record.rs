@@ -50,6 +50,11 @@ impl Record {
         Self::decode(&store.get(blob)?)
     }
 
+    /// Returns a record's observations, unchecked, if they can be had without reading its long log.
+    pub(crate) fn peek_observations(store: &Store, blob: &Digest) -> Option<Vec<Observation>> {
+        codec::decode_field(&store.peek(blob, 64 << 10), "observations")
+    }
+
     /// Returns `None` if the bytes are no record, or if the record would write outside `/obj`.
     pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
         let is_possible = |(path, entry): &Change| fact::is_possible(path, entry.as_ref());
@@ -71,6 +76,18 @@ impl Record {
 mod tests {
     use super::*;
     use crate::model::graph::Head;
+
+    #[test]
+    fn the_observations_are_read_without_a_long_log() {
+        let (_folder, store, blobs) = crate::properties::first_store();
+        let mut record = blobs.iter().find_map(|blob| Record::load(&store, blob)).unwrap();
+        record.observations.truncate(5);
+        record.log.push(kbh_sandbox::Stream::Stdout, &vec![b'a'; 1 << 20]);
+        let blob = store.put(&codec::encode(&record)).unwrap();
+        assert_eq!(Record::peek_observations(&store, &blob), Some(record.observations));
+        assert!(Record::load(&store, &blob).is_some());
+        assert_eq!(Record::peek_observations(&store, &Digest::of(b"absent")), None);
+    }
 
     #[test]
     fn every_record_and_graph_of_the_first_release_decodes() {
