@@ -43,11 +43,13 @@ pub(crate) fn kbh(space: &Space, arguments: &[&str]) -> Sample {
 fn watch(process: u32) -> (u64, f64) {
     let (mut kilobytes, mut threads) = (0, BTreeMap::new());
     for round in 0.. {
-        std::thread::sleep(Duration::from_millis(10));
+        // Looking often all through a long build would take a share of the processors that the peer keeps.
+        let is_long = round >= 1000;
+        std::thread::sleep(Duration::from_millis(if is_long { 100 } else { 10 }));
         let status = fs::read_to_string(format!("/proc/{process}/status")).unwrap_or_default();
         let Some(peak) = status.split("VmHWM:").nth(1).and_then(first_number) else { break };
         kilobytes = peak;
-        if round % 100 == 99 {
+        if is_long && round % 20 == 0 {
             // The sandbox's first process is a grandchild, and starts every command.
             note_threads(&process.to_string(), 2, &mut threads);
         }
