@@ -1,4 +1,4 @@
-//! Compiles the two freestanding programs in `guest/`, which the library embeds.
+//! Compiles the freestanding programs in `guest/`, which the library embeds.
 
 use std::env;
 use std::path::PathBuf;
@@ -6,11 +6,15 @@ use std::process::Command;
 
 fn main() {
     println!("cargo::rerun-if-changed=guest");
-    compile("shim", "bin", &["-Crelocation-model=static", "-Clink-arg=-static"]);
-    compile("logger", "cdylib", &[]);
+    let fixed = ["-Crelocation-model=static", "-Clink-arg=-static"];
+    let placed = ["-Clink-arg=-Wl,-T,guest/loader.ld", "-Clink-arg=-Wl,--build-id=none"];
+    compile("shim", "shim", "bin", &fixed);
+    compile("loader", "loader", "bin", &[fixed, placed].concat());
+    compile("logger", "logger", "cdylib", &[]);
+    compile("logger", "portable-logger", "cdylib", &["--cfg=portable"]);
 }
 
-fn compile(name: &str, crate_type: &str, flags: &[&str]) {
+fn compile(name: &str, output: &str, crate_type: &str, flags: &[&str]) {
     let variable = |name| env::var_os(name).expect("cargo sets it");
     // Under `cargo clippy` the wrapper is clippy itself, so the guests are linted too.
     let mut command = match env::var_os("RUSTC_WORKSPACE_WRAPPER") {
@@ -29,7 +33,7 @@ fn compile(name: &str, crate_type: &str, flags: &[&str]) {
         .arg("--target")
         .arg(variable("TARGET"))
         .arg("-o")
-        .arg(PathBuf::from(variable("OUT_DIR")).join(name));
+        .arg(PathBuf::from(variable("OUT_DIR")).join(output));
     if let Some(linker) = env::var_os("RUSTC_LINKER") {
         command.arg(format!("-Clinker={}", linker.display()));
     }

@@ -1,28 +1,33 @@
 //! Preloaded into dynamic programs to report their commonest lookups without stopping them.
 //!
 //! It is only a short cut. A call that it does not see, or fails to log, goes out unmarked, and
-//! the filter traps it like any other.
+//! the filter traps it like any other. It is compiled once for each kind of sandbox.
 
 #![no_std]
 #![allow(clippy::missing_safety_doc)] // Each function has the contract of its C library namesake.
 
 #[allow(dead_code)]
 mod protocol;
+#[cfg(portable)]
+#[allow(dead_code)]
+mod resident;
 #[allow(dead_code)]
 mod system;
+mod text;
+#[cfg_attr(portable, path = "translated.rs")]
+#[cfg_attr(not(portable), path = "mounted.rs")]
+mod view;
 
 use core::ffi::{c_int, c_void};
-use core::mem::MaybeUninit;
 
-use protocol::{LOG_FD, LOG_FOLLOW, LOG_HEADER, LOG_READ, LOGGED};
-use system::{call, number};
+use protocol::{LOG_FD, LOG_FOLLOW, LOG_HEADER, LOG_READ};
+use system::{AT_FDCWD, call, number};
+use text::Text;
 
-const AT_FDCWD: usize = -100_isize as usize;
 const AT_SYMLINK_NOFOLLOW: usize = 0x100;
 /// `O_RDONLY` with any of `O_NOCTTY`, `O_NONBLOCK` and `O_CLOEXEC`.
 const PLAIN_READ: c_int = 0o400 | 0o4000 | 0o2000000;
 const MSG_DONTWAIT_NOSIGNAL: usize = 0x4040;
-const CAPACITY: usize = 1024;
 const EINVAL: c_int = 22;
 const PATH_MAX: usize = 4096;
 
@@ -39,75 +44,48 @@ unsafe extern "C" {
     static program_invocation_short_name: *const u8;
 }
 
-struct Message {
-    bytes: [MaybeUninit<u8>; CAPACITY],
-    length: usize,
-}
-
-impl Message {
-    fn push(&mut self, byte: u8) -> Option<()> {
-        self.bytes.get_mut(self.length)?.write(byte);
-        self.length += 1;
-        Some(())
-    }
-
-    unsafe fn push_string(&mut self, mut string: *const u8) -> Option<()> {
-        // SAFETY: the caller gives a C string, or null.
-        while let Some(&byte @ 1..) = unsafe { string.as_ref() } {
-            self.push(byte)?;
-            string = string.wrapping_add(1);
-        }
-        Some(())
-    }
-
-    fn push_folder(&mut self) -> Option<()> {
-        let rest = self.bytes.get_mut(self.length..)?;
-        // SAFETY: the kernel writes at most `rest.len()` bytes.
-        let written = unsafe { call::<0>(number::GETCWD, [rest.as_mut_ptr() as usize, rest.len(), 0, 0]) };
-        self.length += usize::try_from(written).ok()?.checked_sub(1)?;
-        self.push(b'/')
-    }
-}
-
-unsafe fn log(path: *const u8, flags: u8) -> Option<()> {
-    let mut message = Message { bytes: [MaybeUninit::uninit(); CAPACITY], length: LOG_HEADER };
-    // SAFETY: both are C strings or null, and each byte is read only if the one before is no NUL.
+/// Logs a lookup of `path` with `flags`, and makes it. Returns `None` if it has to go to the tracer instead.
+unsafe fn logged(number: usize, arguments: [usize; 4], flags: u8) -> Option<isize> {
+    let (path, mut message) = (arguments[1] as *const u8, Text::new());
+    message.push(&[0; LOG_HEADER])?;
+    // SAFETY: both are C strings or null, and each byte is read only if the one before is no NUL. The arguments are
+    // the program's own.
     unsafe {
         message.push_string(program_invocation_short_name)?;
-        message.push(0)?;
+        message.push(b"\0")?;
+        let start = message.bytes().len();
         match *path.as_ref()? {
             0 => return None,
             // What /proc and /dev lead to can be told only while the caller stands still.
             b'/' if matches!(*path.add(1), b'p' | b'd') => return None,
             b'/' => {}
-            _ => message.push_folder()?,
+            _ => view::push_working_folder(&mut message).and_then(|()| message.push(b"/"))?,
         }
         message.push_string(path)?;
+        let (length, message) = (message.bytes().len(), message.bytes());
+        *message.first_chunk_mut()? = [length as u8, (length >> 8) as u8, flags];
+        let sending = [LOG_FD as usize, message.as_ptr() as usize, length, MSG_DONTWAIT_NOSIGNAL];
+        let log = || (call::<0>(number::SENDTO, sending) == length as isize).then_some(());
+        view::look_up(number, arguments, message.get(start..)?, log)
     }
-    let length = message.length;
-    message.bytes[0].write(length as u8);
-    message.bytes[1].write((length >> 8) as u8);
-    message.bytes[2].write(flags);
-    let arguments = [LOG_FD as usize, message.bytes.as_ptr() as usize, length, MSG_DONTWAIT_NOSIGNAL];
-    // SAFETY: the first `length` bytes are written.
-    (unsafe { call::<0>(number::SENDTO, arguments) } == length as isize).then_some(())
 }
 
 /// Makes the `*at` call `number` on `path`, logged with `flags` if it has any.
 unsafe fn lookup(number: usize, path: *const u8, flags: Option<u8>, third: usize, fourth: usize) -> isize {
     let arguments = [AT_FDCWD, path as usize, third, fourth];
     // SAFETY: the arguments are the program's own, for the same call.
-    unsafe {
-        let result = match flags.and_then(|flags| log(path, flags)) {
-            Some(()) => call::<LOGGED>(number, arguments),
-            None => call::<0>(number, arguments),
-        };
-        if result < 0 {
-            *__errno_location() = -result as c_int;
-            return -1;
-        }
-        result
+    let result = flags.and_then(|flags| unsafe { logged(number, arguments, flags) });
+    // SAFETY: the same.
+    with_errno(result.unwrap_or_else(|| unsafe { call::<0>(number, arguments) }))
+}
+
+/// Turns the kernel's `result` into the C library's.
+fn with_errno(result: isize) -> isize {
+    if result < 0 {
+        // SAFETY: the C library gives each thread such a place.
+        unsafe { *__errno_location() = -result as c_int };
     }
+    result.max(-1)
 }
 
 /// The C library's `fopen` does not go through `open`.
@@ -129,29 +107,28 @@ unsafe fn open_stream(path: *const u8, mode: *const u8) -> *mut c_void {
 /// The C library's `realpath` calls `readlink` for each component, and those calls cannot be replaced. `ar` resolves
 /// two paths for each member of a thin archive, and would be stopped thousands of times.
 unsafe fn resolve(path: *const u8, to: *mut u8) -> *mut u8 {
-    let mut resolved = Message { bytes: [MaybeUninit::uninit(); CAPACITY], length: 0 };
+    let mut resolved = Text::new();
     // SAFETY: `path` is a C string or null, `to` is null or has room for any path, and the walk leaves a C string.
     unsafe {
         match walk_without_links(path, &mut resolved) {
             None => __realpath_chk(path, to, PATH_MAX),
-            Some(()) if to.is_null() => strdup(resolved.bytes.as_ptr().cast()),
-            Some(()) => strcpy(to, resolved.bytes.as_ptr().cast()),
+            Some(()) if to.is_null() => strdup(resolved.bytes().as_ptr()),
+            Some(()) => strcpy(to, resolved.bytes().as_ptr()),
         }
     }
 }
 
 /// Makes the same lookups as the C library would, so that a command is observed alike with and without the logger.
 /// Returns `None` at a link, a `..`, a missing name, or an ending that demands a folder.
-unsafe fn walk_without_links(mut path: *const u8, resolved: &mut Message) -> Option<()> {
+unsafe fn walk_without_links(mut path: *const u8, resolved: &mut Text) -> Option<()> {
     // SAFETY: `path` is a C string or null, and each byte is read only if the one before is no NUL.
     unsafe {
-        if *path.as_ref()? == b'/' {
-            resolved.push(b'/')?;
-        } else {
-            resolved.push_folder()?;
+        if *path.as_ref()? != b'/' {
+            view::push_working_folder(resolved)?;
             // The root's name ends in a slash already, and that of a folder which cannot be reached has none in front.
-            (resolved.length > 2 && resolved.bytes[0].assume_init() == b'/').then_some(())?;
+            matches!(resolved.bytes(), [b'/', _, ..]).then_some(())?;
         }
+        resolved.push(b"/")?;
         loop {
             let length = (0..).take_while(|&at| !matches!(*path.add(at), 0 | b'/')).count();
             let (name, is_last) = (core::slice::from_raw_parts(path, length), *path.add(length) == 0);
@@ -159,23 +136,18 @@ unsafe fn walk_without_links(mut path: *const u8, resolved: &mut Message) -> Opt
             match name {
                 [] | [b'.'] if !is_last => continue,
                 [] | [b'.'] | [b'.', b'.'] => return None,
-                _ => name.iter().try_for_each(|&byte| resolved.push(byte))?,
+                _ => resolved.push(name)?,
             }
-            resolved.push(0)?;
+            resolved.push(b"\0")?;
             let mut target = 0_u8;
-            let found = lookup(
-                number::READLINKAT,
-                resolved.bytes.as_ptr().cast(),
-                Some(0),
-                &raw mut target as usize,
-                1,
-            );
+            let found =
+                lookup(number::READLINKAT, resolved.bytes().as_ptr(), Some(0), &raw mut target as usize, 1);
             (found < 0 && *__errno_location() == EINVAL).then_some(())?;
             if is_last {
                 return Some(());
             }
-            resolved.length -= 1;
-            resolved.push(b'/')?;
+            resolved.pop();
+            resolved.push(b"/")?;
         }
     }
 }
@@ -214,3 +186,9 @@ replace!(__xstat, __xstat64 => (_layout: c_int, path: *const u8, to: usize) -> c
     lookup(number::NEWFSTATAT, path, Some(LOG_FOLLOW), to, 0));
 replace!(__lxstat, __lxstat64 => (_layout: c_int, path: *const u8, to: usize) -> c_int =
     lookup(number::NEWFSTATAT, path, Some(0), to, AT_SYMLINK_NOFOLLOW));
+// For an ordinary user the filter stops `fstat`, to put the owner right.
+#[cfg(portable)]
+replace!(fstat, fstat64 => (fd: c_int, to: usize) -> c_int = with_errno(view::fstat(fd as usize, to)));
+#[cfg(portable)]
+replace!(__fxstat, __fxstat64 => (_layout: c_int, fd: c_int, to: usize) -> c_int =
+    with_errno(view::fstat(fd as usize, to)));

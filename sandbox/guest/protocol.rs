@@ -1,8 +1,8 @@
-//! What the tracer and the two guest programs agree on.
+//! What the tracer and the guest programs agree on.
 
-/// The system call, unknown to Linux, by which the shim asks the tracer what to do. Its argument is a buffer
-/// of [`PATH_SPACE`] bytes.
-pub(crate) const ASK: usize = 0x4b42;
+/// A guest asks the tracer what to do by calling `getpriority` with this as the first argument, and with a buffer of
+/// at least [`PATH_SPACE`] bytes as the second. A system call of kbh's own would not get past a container's filter.
+pub(crate) const ASK: u32 = 0x6b62_0001;
 
 /// This answer tells the shim to execute the program whose path the tracer has put in the buffer. Any lower
 /// answer is an exit status.
@@ -20,3 +20,6 @@ pub(crate) const LOG_FD: i32 = 250;
 pub(crate) const LOG_HEADER: usize = 3;
 pub(crate) const LOG_READ: u8 = 1;
 pub(crate) const LOG_FOLLOW: u8 = 2;
+
+/// The descriptors at which a command reads and writes the pipe of [`Watcher::tokens`](crate::Watcher::tokens).
+pub const TOKEN_PIPE: [i32; 2] = [248, 249];

@@ -26,7 +26,7 @@ unsafe extern "C" fn start(stack: *const usize) -> ! {
     let mut buffer = MaybeUninit::<[u8; PATH_SPACE]>::uninit();
     let path = buffer.as_mut_ptr() as usize;
     // SAFETY: the tracer writes no more than the buffer holds.
-    let answer = unsafe { call::<0>(ASK, [path, 0, 0, 0]) };
+    let answer = unsafe { call::<0>(number::GETPRIORITY, [ASK as usize, path, 0, 0]) };
     let Ok(answer) = usize::try_from(answer) else { exit(126) };
     if answer < RUN_REAL {
         exit(answer);

@@ -2,29 +2,34 @@
 
 use core::arch::asm;
 
-#[cfg(target_arch = "x86_64")]
 pub(crate) mod number {
-    pub(crate) const EXECVE: usize = 59;
-    pub(crate) const EXIT_GROUP: usize = 231;
-    pub(crate) const FACCESSAT: usize = 269;
-    pub(crate) const GETCWD: usize = 79;
-    pub(crate) const NEWFSTATAT: usize = 262;
-    pub(crate) const OPENAT: usize = 257;
-    pub(crate) const READLINKAT: usize = 267;
-    pub(crate) const SENDTO: usize = 44;
+    const fn on(x86_64: usize, arm64: usize) -> usize {
+        if cfg!(target_arch = "x86_64") { x86_64 } else { arm64 }
+    }
+
+    pub(crate) const CLOSE: usize = on(3, 57);
+    pub(crate) const EXECVE: usize = on(59, 221);
+    pub(crate) const EXIT_GROUP: usize = on(231, 94);
+    pub(crate) const FACCESSAT: usize = on(269, 48);
+    pub(crate) const FCNTL: usize = on(72, 25);
+    pub(crate) const FSTAT: usize = on(5, 80);
+    pub(crate) const GETCWD: usize = on(79, 17);
+    pub(crate) const GETPRIORITY: usize = on(140, 141);
+    pub(crate) const MMAP: usize = on(9, 222);
+    pub(crate) const MPROTECT: usize = on(10, 226);
+    pub(crate) const NEWFSTATAT: usize = on(262, 79);
+    pub(crate) const OPENAT: usize = on(257, 56);
+    pub(crate) const OPENAT2: usize = on(437, 437);
+    pub(crate) const PRCTL: usize = on(157, 167);
+    pub(crate) const PREAD: usize = on(17, 67);
+    pub(crate) const READLINKAT: usize = on(267, 78);
+    pub(crate) const SENDMSG: usize = on(46, 211);
+    pub(crate) const SENDTO: usize = on(44, 206);
+    pub(crate) const WRITE: usize = on(1, 64);
 }
 
-#[cfg(target_arch = "aarch64")]
-pub(crate) mod number {
-    pub(crate) const EXECVE: usize = 221;
-    pub(crate) const EXIT_GROUP: usize = 94;
-    pub(crate) const FACCESSAT: usize = 48;
-    pub(crate) const GETCWD: usize = 17;
-    pub(crate) const NEWFSTATAT: usize = 79;
-    pub(crate) const OPENAT: usize = 56;
-    pub(crate) const READLINKAT: usize = 78;
-    pub(crate) const SENDTO: usize = 206;
-}
+pub(crate) const AT_FDCWD: usize = -100_isize as usize;
+pub(crate) const O_CLOEXEC: usize = 0o2000000;
 
 /// Makes a system call with `SIXTH` as its sixth argument. The constant exists in a register only
 /// for the call: left there, it would let a later, unlogged call past the filter.
@@ -48,6 +53,30 @@ pub(crate) unsafe fn call<const SIXTH: u32>(number: usize, arguments: [usize; 4]
             in("x4") 0usize, out("x5") _, options(nostack));
     }
     result
+}
+
+/// Calls `mmap`, which is the only call here that has six arguments of its own.
+///
+/// # Safety
+/// A fixed mapping must not replace memory that is in use.
+pub(crate) unsafe fn mmap(arguments: [usize; 6]) -> isize {
+    let [a, b, c, d, e, f] = arguments;
+    let result;
+    // SAFETY: this is the kernel's calling convention; the caller vouches for the arguments.
+    unsafe {
+        #[cfg(target_arch = "x86_64")]
+        asm!("syscall", inlateout("rax") number::MMAP => result, in("rdi") a, in("rsi") b, in("rdx") c,
+            in("r10") d, in("r8") e, in("r9") f, out("rcx") _, out("r11") _, options(nostack));
+        #[cfg(target_arch = "aarch64")]
+        asm!("svc 0", in("x8") number::MMAP, inlateout("x0") a => result, in("x1") b, in("x2") c, in("x3") d,
+            in("x4") e, in("x5") f, options(nostack));
+    }
+    result
+}
+
+pub(crate) fn close(fd: usize) {
+    // SAFETY: it takes no pointer.
+    unsafe { call::<0>(number::CLOSE, [fd, 0, 0, 0]) };
 }
 
 pub(crate) fn exit(status: usize) -> ! {

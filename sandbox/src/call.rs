@@ -2,14 +2,15 @@
 
 use std::fs::File;
 use std::io;
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use rustix::event::{PollFd, PollFlags, Timespec};
-use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags};
 
 use crate::filter::Listener;
-use crate::procfs::{self, Family, proc_link, strings};
+use crate::procfs::{self, Family, strings};
 use crate::protocol::{PATH_SPACE, RUN_REAL};
+use crate::root::Root;
 use crate::{Stream, Temporaries};
 
 /// A process that was made to execute the shim, and the program that it meant to execute.
@@ -26,6 +27,7 @@ pub(crate) struct Intercepted {
 /// status 126.
 pub struct Call {
     listener: Arc<Listener>,
+    root: Arc<Root>,
     id: u64,
     pid: u32,
     parent: u32,
@@ -34,19 +36,23 @@ pub struct Call {
     /// The address at which the shim has room for a path.
     buffer: u64,
     pipes: [u64; 2],
+    /// The descriptors that the process has handed over, by the numbers that they have there.
+    handed: Vec<(i32, OwnedFd)>,
     answer: usize,
 }
 
 impl Call {
     pub(crate) fn new(
         listener: Arc<Listener>,
-        id: u64,
+        root: Arc<Root>,
+        stopped: &libc::seccomp_notif,
         process: Intercepted,
-        buffer: u64,
         pipes: [u64; 2],
+        handed: Vec<(i32, OwnedFd)>,
     ) -> Self {
         let Intercepted { family: Family { process: pid, parent }, spelled, program } = process;
-        Self { listener, id, pid, parent, spelled, program, buffer, pipes, answer: 126 }
+        let (id, buffer) = (stopped.id, stopped.data.args[1]);
+        Self { listener, root, id, pid, parent, spelled, program, buffer, pipes, handed, answer: 126 }
     }
 
     /// Returns the path that the program was started by. A script gets that as its `$0`.
@@ -56,7 +62,10 @@ impl Call {
 
     /// Opens the `/tmp` that the process has.
     pub fn temporaries(&self) -> io::Result<Temporaries> {
-        Temporaries::under(File::open(format!("/proc/{}/root", self.pid))?)
+        match *self.root {
+            Root::Mounted(_) => Temporaries::under(File::open(format!("/proc/{}/root", self.pid))?),
+            Root::Translated(_) => self.root.temporaries(),
+        }
     }
 
     /// Returns the path, without links, of the program that was started.
@@ -73,16 +82,16 @@ impl Call {
     }
 
     pub fn folder(&self) -> io::Result<Vec<u8>> {
-        proc_link(self.pid, "cwd")
+        self.root.folder_of(self.pid)
     }
 
     pub fn parent_program(&self) -> io::Result<Vec<u8>> {
-        proc_link(self.parent, "exe")
+        self.root.program_of(self.parent)
     }
 
     /// Returns what one of the process's descriptors is open on: a path, or a name such as `pipe:[71]`.
     pub fn descriptor(&self, number: i32) -> io::Result<Vec<u8>> {
-        proc_link(self.pid, format_args!("fd/{number}"))
+        self.root.descriptor_of(self.pid, number)
     }
 
     /// Says whether this stream of the process goes to the same place as that stream of the whole command.
@@ -104,14 +113,13 @@ impl Call {
     }
 
     pub fn parent_descriptor(&self, number: i32) -> io::Result<Vec<u8>> {
-        proc_link(self.parent, format_args!("fd/{number}"))
+        self.root.descriptor_of(self.parent, number)
     }
 
     /// Returns a copy of one of the process's descriptors, which shares its offset.
     pub fn duplicate(&self, number: i32) -> io::Result<File> {
-        let pid = Pid::from_raw(self.pid as i32).ok_or(io::ErrorKind::NotFound)?;
-        let process = rustix::process::pidfd_open(pid, PidfdFlags::empty())?;
-        Ok(rustix::process::pidfd_getfd(process, number, PidfdGetfdFlags::empty())?.into())
+        let handed = self.handed.iter().find(|(there, _)| *there == number);
+        handed.map_or_else(|| procfs::duplicate(self.pid, number), |(_, fd)| fd.try_clone()).map(File::from)
     }
 
     /// Lets the process end with `status`, as if the program had run.

@@ -34,15 +34,19 @@ pub(crate) fn send(
 
 pub(crate) fn receive<T: DeserializeOwned>(mut socket: &UnixStream) -> io::Result<(T, Vec<OwnedFd>)> {
     let mut length = [0; 8];
+    let (count, fds) = receive_bytes(socket, &mut length)?;
+    socket.read_exact(&mut length[count..])?;
+    let mut body = vec![0; u64::from_le_bytes(length) as usize];
+    socket.read_exact(&mut body)?;
+    Ok((serde_cbor_2::from_slice(&body).map_err(io::Error::other)?, fds))
+}
+
+/// Reads once into `bytes`. Returns how many have come, and the descriptors that came with them.
+pub(crate) fn receive_bytes(socket: &UnixStream, bytes: &mut [u8]) -> io::Result<(usize, Vec<OwnedFd>)> {
     let mut space = [MaybeUninit::uninit(); SPACE];
     let mut control = RecvAncillaryBuffer::new(&mut space);
     let received = rustix::io::retry_on_intr(|| {
-        rustix::net::recvmsg(
-            socket,
-            &mut [IoSliceMut::new(&mut length)],
-            &mut control,
-            RecvFlags::CMSG_CLOEXEC,
-        )
+        rustix::net::recvmsg(socket, &mut [IoSliceMut::new(bytes)], &mut control, RecvFlags::CMSG_CLOEXEC)
     })?;
     let mut fds = Vec::new();
     for message in control.drain() {
@@ -50,8 +54,5 @@ pub(crate) fn receive<T: DeserializeOwned>(mut socket: &UnixStream) -> io::Resul
             fds.extend(rights);
         }
     }
-    socket.read_exact(&mut length[received.bytes..])?;
-    let mut body = vec![0; u64::from_le_bytes(length) as usize];
-    socket.read_exact(&mut body)?;
-    Ok((serde_cbor_2::from_slice(&body).map_err(io::Error::other)?, fds))
+    Ok((received.bytes, fds))
 }

@@ -8,7 +8,9 @@ use libc::{
     BPF_ABS, BPF_JEQ, BPF_JGT, BPF_JMP, BPF_JSET, BPF_K, BPF_LD, BPF_RET, BPF_W, seccomp_data, sock_filter,
 };
 
-use crate::protocol::LOGGED;
+use crate::portable::calls::{self, Machine};
+use crate::protocol::{ASK, LOGGED};
+use crate::resident::{RETURNED, STUB, STUB_SIZE};
 use crate::syscalls::{self, ARCHITECTURE, LOGGABLE, NEWEST};
 
 const SYNC_WAKE_UP: libc::c_ulong = 1;
@@ -33,7 +35,8 @@ const fn argument(index: usize) -> sock_filter {
 const ALLOW: sock_filter = statement(BPF_RET | BPF_K, libc::SECCOMP_RET_ALLOW);
 const STOP: sock_filter = statement(BPF_RET | BPF_K, libc::SECCOMP_RET_USER_NOTIF);
 
-fn program() -> Vec<sock_filter> {
+/// With `portable`, the filter is that of the portable sandbox on such a machine.
+fn program(portable: Option<Machine>) -> Vec<sock_filter> {
     let mut program = vec![
         load(offset_of!(seccomp_data, arch)),
         jump(BPF_JEQ, ARCHITECTURE, 1, 0),
@@ -42,40 +45,68 @@ fn program() -> Vec<sock_filter> {
         jump(BPF_JGT, NEWEST, 0, 1),
         STOP,
     ];
-    for &(number, _) in syscalls::all() {
-        let mut body = Vec::new();
-        if LOGGABLE.contains(&number) {
-            body.extend([argument(5), jump(BPF_JEQ, LOGGED, 0, 1), ALLOW]);
-        }
-        // The C library makes `fstat` with these calls. They need not be stopped, because the file's open
-        // was reported.
-        let on_open_file = |flags| {
-            let is_cwd = jump(BPF_JEQ, libc::AT_FDCWD as u32, 3, 0);
-            [argument(0), is_cwd, argument(flags), jump(BPF_JSET, libc::AT_EMPTY_PATH as u32, 0, 1), ALLOW]
-        };
-        match number {
-            libc::SYS_newfstatat => body.extend(on_open_file(3)),
-            libc::SYS_statx => body.extend(on_open_file(2)),
-            libc::SYS_rt_sigaction => {
-                body.extend([argument(0), jump(BPF_JEQ, libc::SIGCHLD as u32, 1, 0), ALLOW])
-            }
-            libc::SYS_write | libc::SYS_writev => {
-                body.extend([argument(0), jump(BPF_JEQ, libc::STDERR_FILENO as u32, 1, 0), ALLOW])
-            }
-            _ => {}
-        }
-        body.push(STOP);
+    let mut add = |number: libc::c_long, body: &[sock_filter]| {
         program.push(jump(BPF_JEQ, number as u32, 0, body.len() as u8));
         program.extend(body);
+    };
+    let unreported = portable.into_iter().flat_map(calls::unreported);
+    for &(number, _) in syscalls::all().chain(unreported) {
+        add(number, &[exceptions(number, portable), vec![STOP]].concat());
+    }
+    add(
+        libc::SYS_getpriority,
+        &[argument(0), jump(BPF_JEQ, ASK, 1, 0), jump(BPF_JEQ, RETURNED, 0, 1), STOP, ALLOW],
+    );
+    for &(number, errno) in calls::ANSWERED.iter().filter(|_| portable.is_some()) {
+        add(number, &[statement(BPF_RET | BPF_K, libc::SECCOMP_RET_ERRNO | errno as u32)]);
     }
     program.push(ALLOW);
     program
 }
 
+/// Returns the instructions that let some calls of this `number` pass, although the others are stopped.
+fn exceptions(number: libc::c_long, portable: Option<Machine>) -> Vec<sock_filter> {
+    let mut body = Vec::new();
+    if LOGGABLE.contains(&number) {
+        body.extend([argument(5), jump(BPF_JEQ, LOGGED, 0, 1), ALLOW]);
+    }
+    if portable.is_some() {
+        // The stub makes only calls that have been translated.
+        let address = offset_of!(seccomp_data, instruction_pointer);
+        body.extend([load(address + 4), jump(BPF_JEQ, 0, 0, 4), load(address)]);
+        body.extend([
+            jump(BPF_JGT, STUB as u32, 0, 2),
+            jump(BPF_JGT, (STUB + STUB_SIZE) as u32, 1, 0),
+            ALLOW,
+        ]);
+    }
+    if let Some(flags) = syscalls::fstat_flags(number).filter(|_| !portable.is_some_and(Machine::maps_owners))
+    {
+        let is_cwd = jump(BPF_JEQ, libc::AT_FDCWD as u32, 3, 0);
+        body.extend([
+            argument(0),
+            is_cwd,
+            argument(flags),
+            jump(BPF_JSET, libc::AT_EMPTY_PATH as u32, 0, 1),
+            ALLOW,
+        ]);
+    }
+    match number {
+        libc::SYS_rt_sigaction => {
+            body.extend([argument(0), jump(BPF_JEQ, libc::SIGCHLD as u32, 1, 0), ALLOW])
+        }
+        libc::SYS_write | libc::SYS_writev => {
+            body.extend([argument(0), jump(BPF_JEQ, libc::STDERR_FILENO as u32, 1, 0), ALLOW])
+        }
+        _ => {}
+    }
+    body
+}
+
 /// Puts this process, and all that it starts, under the filter.
-pub(crate) fn install() -> io::Result<OwnedFd> {
+pub(crate) fn install(portable: Option<Machine>) -> io::Result<OwnedFd> {
     rustix::thread::set_no_new_privs(true)?;
-    let mut program = program();
+    let mut program = program(portable);
     let program = libc::sock_fprog { len: program.len() as u16, filter: program.as_mut_ptr() };
     let flags = libc::SECCOMP_FILTER_FLAG_NEW_LISTENER | libc::SECCOMP_FILTER_FLAG_SPEC_ALLOW;
     // The second flag, which keeps signals from repeating a call, came with Linux 5.19.
@@ -109,6 +140,61 @@ impl Listener {
         // SAFETY: this request fills a `seccomp_notif`.
         let result = unsafe { libc::ioctl(self.0.as_raw_fd(), libc::SECCOMP_IOCTL_NOTIF_RECV, &mut stopped) };
         (result == 0).then_some(stopped)
+    }
+
+    /// Says whether the call still waits for its answer.
+    pub(crate) fn is_waiting(&self, id: u64) -> bool {
+        loop {
+            // SAFETY: this request reads an id.
+            if unsafe { libc::ioctl(self.0.as_raw_fd(), libc::SECCOMP_IOCTL_NOTIF_ID_VALID, &id) } == 0 {
+                return true;
+            } else if io::Error::last_os_error().kind() != io::ErrorKind::Interrupted {
+                return false;
+            }
+        }
+    }
+
+    /// Gives the process of a stopped call a copy of `fd`, and returns the number that it has there.
+    pub(crate) fn add_descriptor(
+        &self,
+        id: u64,
+        fd: BorrowedFd<'_>,
+        closes_on_exec: bool,
+    ) -> io::Result<i32> {
+        self.add_with_flags(id, fd, closes_on_exec, 0)
+    }
+
+    /// Makes the call return a copy of `fd`. After an error it has no answer yet.
+    pub(crate) fn answer_with_descriptor(
+        &self,
+        id: u64,
+        fd: BorrowedFd<'_>,
+        closes_on_exec: bool,
+    ) -> io::Result<()> {
+        match self.add_with_flags(id, fd, closes_on_exec, libc::SECCOMP_ADDFD_FLAG_SEND as u32) {
+            // Before Linux 5.14 it takes two steps.
+            Err(error) if error.kind() == io::ErrorKind::InvalidInput => {
+                self.add_descriptor(id, fd, closes_on_exec).map(|number| self.answer(id, number.into()))
+            }
+            added => added.map(drop),
+        }
+    }
+
+    fn add_with_flags(
+        &self,
+        id: u64,
+        fd: BorrowedFd<'_>,
+        closes_on_exec: bool,
+        flags: u32,
+    ) -> io::Result<i32> {
+        let newfd_flags = if closes_on_exec { libc::O_CLOEXEC as u32 } else { 0 };
+        let request =
+            libc::seccomp_notif_addfd { id, flags, srcfd: fd.as_raw_fd() as u32, newfd: 0, newfd_flags };
+        // SAFETY: this request reads a `seccomp_notif_addfd`.
+        match unsafe { libc::ioctl(self.0.as_raw_fd(), libc::SECCOMP_IOCTL_NOTIF_ADDFD, &request) } {
+            -1 => Err(io::Error::last_os_error()),
+            number => Ok(number),
+        }
     }
 
     pub(crate) fn resume(&self, id: u64) {

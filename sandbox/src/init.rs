@@ -1,30 +1,48 @@
-//! The first process of the namespaces: builds the view, forks commands and reaps them.
+//! The sandbox's first process: builds the view, forks commands and reaps them.
 //!
-//! It ends when its control socket closes, however that happens, and the kernel then kills every
-//! process in the PID namespace.
+//! It ends when its control socket closes, however that happens. The kernel then kills every process in the PID
+//! namespace. In the portable sandbox, which has none, this process does that itself.
 
 use std::collections::HashMap;
+use std::ffi::OsString;
 use std::io;
 use std::os::fd::{AsFd, FromRawFd, OwnedFd};
 use std::os::unix::net::UnixStream;
+use std::path::Path;
 
 use rustix::event::{PollFd, PollFlags};
 use rustix::process::{Pid, Signal, WaitOptions};
 use rustix::thread::UnshareFlags;
 use serde::{Deserialize, Serialize};
 
+use crate::launch::Confinement;
+use crate::portable::calls::Machine;
+use crate::portable::memory;
 use crate::protocol::LOG_FD;
-use crate::{Error, Layout, channel, launch, mounts};
+use crate::{Error, Layout, channel, launch, mounts, procfs, scratch};
 
 /// When kbh is started under this name, it becomes a sandbox.
 pub(crate) const NAME: &str = "kbh-sandbox";
+
+/// The first message to the sandbox's first process, which says what kind of sandbox it is to be.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Setup {
+    Namespaces,
+    InPlace,
+    /// The folder is removed at the end, even if kbh has been killed.
+    Portable {
+        machine: Machine,
+        folder: OsString,
+        loader: OsString,
+    },
+}
 
 /// What kbh tells the sandbox's first process to do.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Order {
     /// Fork a command. The message comes with the descriptors that [`launch::become_command`] takes.
     Start {
-        is_traced: bool,
+        is_attended: bool,
     },
     KillGroup(i32),
 }
@@ -35,18 +53,45 @@ pub fn serve_if_asked() {
     if std::env::args_os().next().is_none_or(|name| name != NAME) {
         return;
     }
-    let served = io::stdin().as_fd().try_clone_to_owned().map(UnixStream::from).and_then(|control| {
-        let ready = set_up(&control);
-        channel::send(&control, &ready, &[])?;
-        if ready.is_ok() { serve(&control, true) } else { Ok(()) }
+    match io::stdin().as_fd().try_clone_to_owned() {
+        Ok(control) => become_sandbox(&control.into()),
+        Err(_) => std::process::exit(1),
+    }
+}
+
+/// Sets up the sandbox that the first message on `control` asks for, and serves it to its end.
+pub(crate) fn become_sandbox(control: &UnixStream) -> ! {
+    let served = channel::receive(control).and_then(|(setup, _)| {
+        let (ready, mut running) = (set_up(control, &setup), HashMap::new());
+        let served = channel::send(control, &ready.as_ref().map(drop), &[])
+            .and_then(|()| ready.map_or(Ok(()), |confinement| serve(control, confinement, &mut running)));
+        if let Setup::Portable { folder, .. } = setup {
+            kill_descendants(running.into_keys());
+            scratch::remove(Path::new(&folder));
+        }
+        served
     });
     std::process::exit(served.is_err().into());
 }
 
-fn set_up(control: &UnixStream) -> Result<(), Error> {
+fn set_up(control: &UnixStream, setup: &Setup) -> Result<Confinement, Error> {
     // The terminal's signals are for kbh, which then ends the sandbox in good order.
     rustix::process::setsid()?;
     rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o022));
+    match setup {
+        Setup::Namespaces => enter_namespaces(control).map(|()| Confinement::Namespaces),
+        Setup::InPlace => Ok(Confinement::InPlace),
+        Setup::Portable { machine, loader, .. } => {
+            // A process whose parent has ended must stay a descendant, to be traced and in the end to be killed.
+            rustix::process::set_child_subreaper(Some(rustix::process::getpid()))?;
+            let failed = |error| Error::Other(format!("cannot execute {}: {error}", loader.display()));
+            memory::map(Path::new(loader)).map_err(failed)?;
+            Ok(Confinement::Portable(*machine))
+        }
+    }
+}
+
+fn enter_namespaces(control: &UnixStream) -> Result<(), Error> {
     let namespaces = UnshareFlags::NEWUSER
         | UnshareFlags::NEWNS
         | UnshareFlags::NEWNET
@@ -68,11 +113,13 @@ fn set_up(control: &UnixStream) -> Result<(), Error> {
     Ok(rustix::system::sethostname(b"kbh")?)
 }
 
-/// Carries out orders until the control socket closes. With `has_view`, this process is in the namespaces,
-/// and each command gets mounts of its own.
-pub(crate) fn serve(control: &UnixStream, has_view: bool) -> io::Result<()> {
+/// Carries out orders until the control socket closes. `running` has the socket of each command, by its first process.
+fn serve(
+    control: &UnixStream,
+    confinement: Confinement,
+    running: &mut HashMap<Pid, UnixStream>,
+) -> io::Result<()> {
     let deaths = child_signals()?;
-    let mut running = HashMap::new();
     loop {
         let mut waits = [PollFd::new(control, PollFlags::IN), PollFd::new(&deaths, PollFlags::IN)];
         rustix::io::retry_on_intr(|| rustix::event::poll(&mut waits, None))?;
@@ -92,15 +139,18 @@ pub(crate) fn serve(control: &UnixStream, has_view: bool) -> io::Result<()> {
                 let _ = Pid::from_raw(group)
                     .map(|group| rustix::process::kill_process_group(group, Signal::KILL));
             }
-            (Order::Start { is_traced }, fds) => {
+            (Order::Start { is_attended }, fds) => {
                 let Ok([socket, stdin, stdout, stderr, log]) = <[OwnedFd; 5]>::try_from(fds) else {
                     continue;
                 };
                 let socket = UnixStream::from(socket);
                 match fork() {
-                    Ok(None) => {
-                        launch::become_command(&socket, [stdin, stdout, stderr, log], is_traced, has_view)
-                    }
+                    Ok(None) => launch::become_command(
+                        &socket,
+                        [stdin, stdout, stderr, log],
+                        is_attended,
+                        confinement,
+                    ),
                     Ok(Some(pid)) => {
                         // With many jobs, these sockets would otherwise take the numbers that each command needs.
                         let moved = rustix::io::fcntl_dupfd_cloexec(&socket, LOG_FD + 1);
@@ -109,6 +159,22 @@ pub(crate) fn serve(control: &UnixStream, has_view: bool) -> io::Result<()> {
                     Err(error) => drop(channel::send(&socket, &launch::Report::Failed(error.into()), &[])),
                 }
             }
+        }
+    }
+}
+
+/// Kills the `commands`, and then each process that becomes this one's child as its parent dies.
+fn kill_descendants(commands: impl Iterator<Item = Pid>) {
+    for command in commands {
+        let _ = rustix::process::kill_process_group(command, Signal::KILL);
+    }
+    while let Ok(ended) = rustix::process::wait(WaitOptions::NOHANG) {
+        if ended.is_none() {
+            let kill = |child: &Pid| rustix::process::kill_process(*child, Signal::KILL).is_ok();
+            if procfs::children().into_iter().filter(kill).count() == 0 {
+                return;
+            }
+            let _ = rustix::process::wait(WaitOptions::empty());
         }
     }
 }

@@ -10,21 +10,29 @@ use std::os::unix::net::UnixStream;
 use rustix::thread::UnshareFlags;
 use serde::{Deserialize, Serialize};
 
-use crate::protocol::LOG_FD;
+use crate::portable::calls::Machine;
+use crate::protocol::{LOG_FD, TOKEN_PIPE};
 use crate::{Command, Error, channel, filter, mounts};
 
 /// `CAP_CHOWN`, `CAP_DAC_OVERRIDE`, `CAP_DAC_READ_SEARCH` and `CAP_FOWNER` stay, so that files behave
 /// as they do for root. The rest go: with them a command could make a mount writable.
 const FIRST_DROPPED_CAPABILITY: libc::c_ulong = 4;
 
-/// The descriptors at which a command reads and writes the pipe of [`Watcher::tokens`](crate::Watcher::tokens).
-pub const TOKEN_PIPE: [i32; 2] = [248, 249];
+/// How a command comes to see the view.
+#[derive(Clone, Copy)]
+pub(crate) enum Confinement {
+    /// The first process is in the namespaces, and each command gets mounts of its own.
+    Namespaces,
+    /// The file system is the view already.
+    InPlace,
+    Portable(Machine),
+}
 
 /// What the sandbox tells kbh about one command.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Report {
-    /// The command is about to start, in this process group. The message comes with descriptors of the
-    /// seccomp listener, the root folder and the mount namespace.
+    /// The command is about to start, in this process group. The message comes with the seccomp listener,
+    /// and outside the portable sandbox also with the root folder and the mount namespace.
     Started(i32),
     Failed(Error),
     /// The command has ended, with this exit status and this peak memory in kilobytes.
@@ -32,8 +40,13 @@ pub(crate) enum Report {
 }
 
 /// Reads a command from `socket` and becomes it, with `fds` as its input, output, error and log.
-pub(crate) fn become_command(socket: &UnixStream, fds: [OwnedFd; 4], is_traced: bool, has_view: bool) -> ! {
-    match prepare(socket, &fds, is_traced, has_view) {
+pub(crate) fn become_command(
+    socket: &UnixStream,
+    fds: [OwnedFd; 4],
+    is_attended: bool,
+    confinement: Confinement,
+) -> ! {
+    match prepare(socket, &fds, is_attended, confinement) {
         Ok(command) => eprintln!("kbh: cannot run {}: {}", command.program.display(), execute(&command)),
         Err(error) => drop(channel::send(socket, &Report::Failed(error), &[])),
     }
@@ -43,31 +56,36 @@ pub(crate) fn become_command(socket: &UnixStream, fds: [OwnedFd; 4], is_traced: 
 fn prepare(
     socket: &UnixStream,
     fds: &[OwnedFd; 4],
-    is_traced: bool,
-    has_view: bool,
+    is_attended: bool,
+    confinement: Confinement,
 ) -> Result<Command, Error> {
     let ((command, tokens), shared) = channel::receive::<(Command, Option<usize>)>(socket)?;
     let group = rustix::process::setsid()?;
-    if has_view {
+    if let Confinement::Namespaces = confinement {
         // SAFETY: the descriptor table is not among what is unshared.
         unsafe { rustix::thread::unshare_unsafe(UnshareFlags::NEWNS) }?;
         mounts::mount_tmp().map_err(|error| Error::Mount(format!("cannot mount /tmp: {error}")))?;
     }
-    let (root, namespace) = (File::open("/")?, File::open("/proc/self/ns/mnt")?);
+    let (portable, held) = match confinement {
+        Confinement::Portable(machine) => (Some(machine), Vec::new()),
+        _ => (None, vec![File::open("/")?, File::open("/proc/self/ns/mnt")?]),
+    };
     reset_process(fds)?;
     match (<[OwnedFd; 2]>::try_from(shared), tokens) {
         (Ok(ends), _) => pass_on_token_pipe(&ends)?,
         (Err(_), Some(tokens)) => pass_on_token_pipe(&token_pipe(tokens)?)?,
         (Err(_), None) => {}
     }
-    if !is_traced {
+    if is_attended {
         // It fails if the input is no terminal.
         let _ = rustix::process::ioctl_tiocsctty(&fds[0]);
-        return Ok(command);
+        if portable.is_none() {
+            return Ok(command);
+        }
     }
-    let listener = filter::install().map_err(|error| Error::Tracer(error.to_string()))?;
-    let started = Report::Started(group.as_raw_nonzero().get());
-    channel::send(socket, &started, &[listener.as_fd(), root.as_fd(), namespace.as_fd()])?;
+    let listener = filter::install(portable).map_err(|error| Error::Tracer(error.to_string()))?;
+    let sent = Vec::from_iter([listener.as_fd()].into_iter().chain(held.iter().map(File::as_fd)));
+    channel::send(socket, &Report::Started(group.as_raw_nonzero().get()), &sent)?;
     Ok(command)
 }
 

@@ -1,8 +1,8 @@
 //! Runs one command in a view and reports what it touched. It knows no kernel and no cache.
 //!
-//! A [`Sandbox`] is a set of namespaces whose first process, a second copy of this program, forks
-//! every command. A seccomp filter stops each path-taking system call until the [`Watcher`] has
-//! been told of it.
+//! A [`Sandbox`] has a first process, a second copy of this program, which forks every command. A seccomp
+//! filter stops each path-taking system call until the [`Watcher`] has been told of it. The view is either
+//! mounted in namespaces, or not there at all: the portable sandbox translates each path as it is traced.
 
 #![allow(unsafe_code)]
 
@@ -11,17 +11,24 @@ mod call;
 mod channel;
 mod error;
 mod filter;
+mod helper;
 mod init;
 mod interpreter;
 mod launch;
 mod layout;
 mod mounts;
+mod portable;
 mod process;
 mod procfs;
 #[path = "../guest/protocol.rs"]
 mod protocol;
+mod ptrace;
 mod redirect;
+#[path = "../guest/resident.rs"]
+mod resident;
+mod root;
 mod run;
+mod scratch;
 mod stream;
 mod syscalls;
 mod temporaries;
@@ -34,9 +41,9 @@ pub use access::{Access, Use};
 pub use call::Call;
 pub use error::Error;
 pub use init::serve_if_asked;
-pub use launch::TOKEN_PIPE;
 pub use layout::{Command, Layout, Mount};
 pub use mounts::{PRELOAD, SHOWN_TMP};
+pub use protocol::TOKEN_PIPE;
 pub use run::Sandbox;
 pub use stream::Stream;
 pub use temporaries::Temporaries;

@@ -19,7 +19,18 @@ pub const PRELOAD: &str = "/etc/ld.so.preload";
 pub const SHOWN_TMP: &str = "/host/tmp";
 pub(crate) const SHIM: &str = "/kbh/shim";
 /// AddressSanitizer refuses to start unless the first library that is loaded has `libasan.so` in its path.
-const LOGGER: &str = "/kbh/logger-before-libasan.so";
+pub(crate) const LOGGER: &str = "/kbh/logger-before-libasan.so";
+
+/// The host's devices that the view has.
+pub(crate) const DEVICES: [&str; 5] = ["/dev/null", "/dev/zero", "/dev/full", "/dev/random", "/dev/urandom"];
+/// The links in `/dev`, with their targets.
+pub(crate) const DEVICE_LINKS: [(&str, &str); 5] = [
+    ("/dev/fd", "/proc/self/fd"),
+    ("/dev/stdin", "/proc/self/fd/0"),
+    ("/dev/stdout", "/proc/self/fd/1"),
+    ("/dev/stderr", "/proc/self/fd/2"),
+    ("/dev/shm", "/tmp"),
+];
 
 /// While the view is built, the host's files are here.
 const HOST: &str = "/kbh/host";
@@ -88,14 +99,8 @@ fn tmpfs(path: &str) -> io::Result<()> {
 
 fn devices() -> io::Result<()> {
     fs::create_dir("/dev")?;
-    for name in ["null", "zero", "full", "random", "urandom"] {
-        let path = Path::new("/dev").join(name);
-        bind(&on_host(&path), &path)?;
-    }
-    for (name, target) in [("fd", ""), ("stdin", "/0"), ("stdout", "/1"), ("stderr", "/2")] {
-        symlink(format!("/proc/self/fd{target}"), format!("/dev/{name}"))?;
-    }
-    symlink("/tmp", "/dev/shm")
+    DEVICES.iter().try_for_each(|path| bind(&on_host(path), Path::new(path)))?;
+    DEVICE_LINKS.iter().try_for_each(|(path, target)| symlink(target, path))
 }
 
 fn place(path: &Path, mount: &Mount) -> io::Result<()> {
@@ -103,11 +108,7 @@ fn place(path: &Path, mount: &Mount) -> io::Result<()> {
         Mount::Folder | Mount::Overlay(_) => fs::create_dir(path),
         Mount::Link(target) => symlink(target, path),
         Mount::File { content, executable } => write(path, content, *executable),
-        Mount::Copy(host) => {
-            fs::copy(on_host(host), path)?;
-            // Writing the content has cleared the set-user-id bit.
-            fs::set_permissions(path, fs::metadata(on_host(host))?.permissions())
-        }
+        Mount::Copy(host) => copy(&on_host(host), path),
         Mount::ReadOnly(host) => {
             bind(&on_host(host), path).and_then(|()| make_read_only(path, libc::AT_RECURSIVE))
         }
@@ -116,7 +117,13 @@ fn place(path: &Path, mount: &Mount) -> io::Result<()> {
     }
 }
 
-fn write(path: &Path, content: &[u8], executable: bool) -> io::Result<()> {
+pub(crate) fn copy(from: &Path, to: &Path) -> io::Result<()> {
+    fs::copy(from, to)?;
+    // Writing the content has cleared the set-user-id bit.
+    fs::set_permissions(to, fs::metadata(from)?.permissions())
+}
+
+pub(crate) fn write(path: &Path, content: &[u8], executable: bool) -> io::Result<()> {
     fs::write(path, content)?;
     fs::set_permissions(path, Permissions::from_mode(if executable { 0o755 } else { 0o644 }))
 }

@@ -1,23 +1,31 @@
 //! A process that stands still in a system call, and the paths and other data that its arguments lead to.
 
-use crate::procfs::{self, proc_link};
+use crate::procfs;
+use crate::root::Root;
 use crate::syscalls::Place;
 
-pub(crate) struct Process {
+pub(crate) struct Process<'a> {
     pub(crate) pid: u32,
     pub(crate) arguments: [u64; 6],
+    pub(crate) root: &'a Root,
 }
 
-impl Process {
-    /// Returns the absolute path at `place`, or `None` if that names no file, as with a pipe or a bad
-    /// pointer.
-    pub(crate) fn path(&self, place: Place, follow: bool) -> std::io::Result<Option<Vec<u8>>> {
+impl Process<'_> {
+    /// Returns the descriptor of the folder that the path at `place` is relative to, and that path. It is empty if the
+    /// call is about the descriptor itself.
+    pub(crate) fn spelled(&self, place: Place) -> (i32, std::io::Result<Vec<u8>>) {
         let (folder, address) = match place {
             Place::Path(at) => (libc::AT_FDCWD, self.arguments[at]),
             Place::At(at) => (self.arguments[at] as i32, self.arguments[at + 1]),
             Place::Descriptor(at) => (self.arguments[at] as i32, 0),
         };
-        let name = if address == 0 { Ok(Vec::new()) } else { self.read_string(address) };
+        (folder, if address == 0 { Ok(Vec::new()) } else { self.read_string(address) })
+    }
+
+    /// Returns the absolute path at `place`, or `None` if that names no file, as with a pipe or a bad
+    /// pointer.
+    pub(crate) fn path(&self, place: Place, follow: bool) -> std::io::Result<Option<Vec<u8>>> {
+        let (folder, name) = self.spelled(place);
         let path = name.and_then(|name| self.absolute(folder, name)).and_then(|path| match path {
             Some(path) => self.through_proc(path, follow),
             None => Ok(None),
@@ -34,8 +42,8 @@ impl Process {
             return Ok(Some(name));
         }
         let mut path = match folder {
-            libc::AT_FDCWD => proc_link(self.pid, "cwd")?,
-            _ => proc_link(self.pid, format_args!("fd/{folder}"))?,
+            libc::AT_FDCWD => self.root.folder_of(self.pid)?,
+            _ => self.root.descriptor_of(self.pid, folder)?,
         };
         if !path.starts_with(b"/") || path.ends_with(b" (deleted)") {
             return Ok(None);
@@ -66,28 +74,12 @@ impl Process {
         }
     }
 
-    pub(crate) fn read_string(&self, mut address: u64) -> std::io::Result<Vec<u8>> {
-        // Pieces end on a multiple of their size, so none reaches into a page that is not mapped.
-        const PIECE: u64 = 256;
-        let mut string = Vec::new();
-        while string.len() < libc::PATH_MAX as usize {
-            let mut buffer = [0; PIECE as usize];
-            let piece = &mut buffer[..(PIECE - address % PIECE) as usize];
-            procfs::read_memory(self.pid, address, piece)?;
-            let end = piece.iter().position(|&byte| byte == 0);
-            string.extend_from_slice(&piece[..end.unwrap_or(piece.len())]);
-            if end.is_some() {
-                break;
-            }
-            address = address.wrapping_add(piece.len() as u64);
-        }
-        Ok(string)
+    pub(crate) fn read_string(&self, address: u64) -> std::io::Result<Vec<u8>> {
+        procfs::read_string(self.pid, address)
     }
 
     pub(crate) fn read_words<const N: usize>(&self, address: u64) -> Option<[u64; N]> {
-        let mut words = [[0; 8]; N];
-        procfs::read_memory(self.pid, address, words.as_flattened_mut()).ok()?;
-        Some(words.map(u64::from_ne_bytes))
+        procfs::read_words(self.pid, address)
     }
 
     /// A signal that arrives while a call is stopped fails it with `EINTR`, which no program expects

@@ -2,7 +2,15 @@
 
 use std::fs::File;
 use std::io;
+use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStringExt;
+
+use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags};
+
+/// Says whether `/proc` is mounted, and shows the processes by the ids that they have here.
+pub(crate) fn is_mounted() -> bool {
+    std::fs::read_link("/proc/self").is_ok_and(|own| own.as_os_str() == &*std::process::id().to_string())
+}
 
 /// Returns the target of the link `/proc/<pid>/<name>`.
 pub(crate) fn proc_link(pid: u32, name: impl std::fmt::Display) -> std::io::Result<Vec<u8>> {
@@ -13,8 +21,13 @@ pub(crate) fn proc_link(pid: u32, name: impl std::fmt::Display) -> std::io::Resu
 pub(crate) fn strings(pid: u32, name: &str) -> io::Result<Vec<Vec<u8>>> {
     let mut bytes = Vec::with_capacity(16 << 10);
     io::Read::read_to_end(&mut File::open(format!("/proc/{pid}/{name}"))?, &mut bytes)?;
-    let Some(bytes) = bytes.strip_suffix(b"\0") else { return Ok(Vec::new()) };
-    Ok(bytes.split(|&byte| byte == 0).map(<[u8]>::to_vec).collect())
+    Ok(split(&bytes))
+}
+
+/// Splits a run of NUL-terminated strings.
+pub(crate) fn split(bytes: &[u8]) -> Vec<Vec<u8>> {
+    let Some(bytes) = bytes.strip_suffix(b"\0") else { return Vec::new() };
+    bytes.split(|&byte| byte == 0).map(<[u8]>::to_vec).collect()
 }
 
 /// The process that a thread belongs to, and that process's parent.
@@ -31,6 +44,53 @@ pub(crate) fn family(thread: u32) -> Option<Family> {
     let text = String::from_utf8_lossy(&start[..length]);
     let field = |name| text.lines().find_map(|line| line.strip_prefix(name)?.trim().parse().ok());
     Some(Family { process: field("Tgid:")?, parent: field("PPid:")? })
+}
+
+/// Returns the process that `thread` belongs to. For a process's first thread, that needs no `/proc`.
+pub(crate) fn process_of(thread: u32) -> u32 {
+    // SAFETY: it takes numbers only, and sends no signal.
+    let is_first = unsafe { libc::syscall(libc::SYS_tgkill, thread, thread, 0) } == 0;
+    if is_first { thread } else { family(thread).map_or(thread, |family| family.process) }
+}
+
+/// Lists the children of this process.
+pub(crate) fn children() -> Vec<Pid> {
+    let names = std::fs::read_dir("/proc").into_iter().flatten().flatten().map(|entry| entry.file_name());
+    let is_child = |pid: &u32| family(*pid).is_some_and(|family| family.parent == std::process::id());
+    let pids = names.filter_map(|name| name.to_str()?.parse().ok()).filter(is_child);
+    pids.filter_map(|pid| Pid::from_raw(pid as i32)).collect()
+}
+
+/// Returns a copy of one of a process's descriptors, which shares its offset.
+pub(crate) fn duplicate(pid: u32, number: i32) -> io::Result<OwnedFd> {
+    let pid = Pid::from_raw(pid as i32).ok_or(io::ErrorKind::NotFound)?;
+    let process = rustix::process::pidfd_open(pid, PidfdFlags::empty())?;
+    Ok(rustix::process::pidfd_getfd(process, number, PidfdGetfdFlags::empty())?)
+}
+
+/// Reads a C string, or its first `PATH_MAX` bytes.
+pub(crate) fn read_string(pid: u32, mut address: u64) -> io::Result<Vec<u8>> {
+    // Pieces end on a multiple of their size, so none reaches into a page that is not mapped.
+    const PIECE: u64 = 256;
+    let mut string = Vec::new();
+    while string.len() < libc::PATH_MAX as usize {
+        let mut buffer = [0; PIECE as usize];
+        let piece = &mut buffer[..(PIECE - address % PIECE) as usize];
+        read_memory(pid, address, piece)?;
+        let end = piece.iter().position(|&byte| byte == 0);
+        string.extend_from_slice(&piece[..end.unwrap_or(piece.len())]);
+        if end.is_some() {
+            break;
+        }
+        address = address.wrapping_add(piece.len() as u64);
+    }
+    Ok(string)
+}
+
+pub(crate) fn read_words<const N: usize>(pid: u32, address: u64) -> Option<[u64; N]> {
+    let mut words = [[0; 8]; N];
+    read_memory(pid, address, words.as_flattened_mut()).ok()?;
+    Some(words.map(u64::from_ne_bytes))
 }
 
 pub(crate) fn read_memory(pid: u32, address: u64, bytes: &mut [u8]) -> io::Result<()> {

@@ -1,43 +1,50 @@
 //! The outer side of a sandbox: starting it, and following a command to its end.
 
-use std::collections::HashMap;
 use std::fs::File;
 use std::io::{Seek, Write};
 use std::net::Shutdown;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
-use std::os::unix::process::CommandExt;
-use std::process::Stdio;
-use std::sync::{Arc, Mutex, OnceLock, PoisonError, mpsc};
+use std::path::Path;
+use std::sync::{Arc, OnceLock, mpsc};
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::pipe::PipeFlags;
-use rustix::process::{Pid, WaitOptions};
 
-use crate::filter::Listener;
-use crate::init::{self, Order};
+use crate::helper::Helper;
+use crate::init::{Order, Setup};
 use crate::launch::Report;
+use crate::portable::paths::Paths;
+use crate::portable::skeleton::Skeleton;
+use crate::root::Root;
 use crate::terminal::Terminal;
 use crate::tracer::Tracer;
-use crate::trouble::Health;
-use crate::{Command, Error, Flow, Layout, Stream, Temporaries, Watcher, channel};
+use crate::{Access, Caller, Command, Error, Flow, Layout, Stream, Watcher, channel};
 
 /// How long processes that a command left in the background may take to end by themselves.
 const GRACE: Duration = Duration::from_secs(5);
 
-/// Namespaces around one view. Any number of commands may run in it at once, each with its own
-/// `/tmp`. Dropping it ends them all.
+/// One view, in which any number of commands may run at once, each with its own `/tmp`. Dropping it ends them all.
 pub struct Sandbox {
-    control: UnixStream,
-    sending: Mutex<()>,
-    helper: Pid,
-    /// The queue of a thread that closes the descriptors which it is sent.
-    closer: OnceLock<mpsc::Sender<[OwnedFd; 2]>>,
+    helper: Helper,
+    /// Only the portable sandbox has one.
+    skeleton: Option<Arc<Skeleton>>,
+    /// The queue of a thread that drops what it is sent.
+    closer: OnceLock<mpsc::Sender<(Arc<Root>, OwnedFd)>>,
+}
+
+/// A command that is about to execute its program.
+struct Started {
+    group: i32,
+    listener: OwnedFd,
+    root: Root,
+    /// The mount namespace is held so that links in `/tmp` can be read after the command has ended.
+    namespace: Option<OwnedFd>,
 }
 
 impl Sandbox {
-    /// Starts a sandbox with this file system. The running program's `main` must call
+    /// Starts a sandbox that mounts this file system in namespaces. The running program's `main` must call
     /// [`serve_if_asked`](crate::serve_if_asked).
     pub fn start(layout: &Layout) -> Result<Self, Error> {
         Self::start_with(layout, false)
@@ -50,45 +57,44 @@ impl Sandbox {
     }
 
     fn start_with(layout: &Layout, has_writable_root: bool) -> Result<Self, Error> {
-        let (control, theirs) = UnixStream::pair()?;
-        let helper = std::process::Command::new("/proc/self/exe")
-            .arg0(init::NAME)
-            .env_clear()
-            .stdin(OwnedFd::from(theirs))
-            .stdout(Stdio::null())
-            .spawn()?;
-        let sandbox = Self::of(control, Pid::from_child(&helper));
-        let step_done = || channel::receive::<Result<(), Error>>(&sandbox.control)?.0;
-        step_done()?;
-        map_ids(helper.id()).map_err(|error| Error::Mount(format!("cannot map user ids: {error}")))?;
-        channel::send(&sandbox.control, &(layout, has_writable_root), &[])?;
-        step_done()?;
-        Ok(sandbox)
+        let helper = Helper::spawn(&Setup::Namespaces)?;
+        helper.mount(layout, has_writable_root)?;
+        Ok(Self::of(helper, None))
+    }
+
+    /// Starts a sandbox that needs no namespace, mount or capability, since it translates each path as it is traced. It
+    /// keeps files in the host folder `scratch`, which must allow programs to run. `has_writable_root` is as for
+    /// [`Self::start_writable`].
+    pub fn start_portable(layout: &Layout, scratch: &Path, has_writable_root: bool) -> Result<Self, Error> {
+        Self::portable(Skeleton::build(layout, scratch, has_writable_root)?, Helper::spawn)
+    }
+
+    /// Like [`Self::start_portable`], for a cluster's worker, which may have no `/proc`. The process must have no
+    /// second thread.
+    pub fn fork_portable(layout: &Layout, scratch: &Path) -> Result<Self, Error> {
+        Self::portable(Skeleton::build(layout, scratch, false)?, Helper::fork)
+    }
+
+    fn portable(skeleton: Skeleton, start: fn(&Setup) -> Result<Helper, Error>) -> Result<Self, Error> {
+        let (folder, loader) = (skeleton.folder().into(), skeleton.loader().into());
+        let helper = start(&Setup::Portable { machine: skeleton.machine, folder, loader })?;
+        Ok(Self::of(helper, Some(Arc::new(skeleton))))
     }
 
     /// Traces commands in the file system that this process already has. That is for a cluster's worker,
     /// where the file system is the view and namespaces cannot be nested. The process must have no second
     /// thread.
     pub fn in_place() -> Result<Self, Error> {
-        let (control, theirs) = UnixStream::pair()?;
-        if std::fs::read_dir("/proc/self/task")?.count() > 1 {
-            return Err(Error::Other("a process with threads cannot trace in place".into()));
-        }
-        let Some(helper) = init::fork()? else {
-            drop(control);
-            rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o022));
-            std::process::exit(init::serve(&theirs, false).is_err().into());
-        };
-        Ok(Self::of(control, helper))
+        Ok(Self::of(Helper::fork(&Setup::InPlace)?, None))
     }
 
-    fn of(control: UnixStream, helper: Pid) -> Self {
-        Self { control, sending: Mutex::new(()), helper, closer: OnceLock::new() }
+    fn of(helper: Helper, skeleton: Option<Arc<Skeleton>>) -> Self {
+        Self { helper, skeleton, closer: OnceLock::new() }
     }
 
     /// Kills every command, and makes `run` fail from now on.
     pub fn stop(&self) {
-        let _ = self.control.shutdown(Shutdown::Both);
+        self.helper.stop();
     }
 
     /// Runs a command and reports it to `watcher`. Returns its exit status as a shell would give it.
@@ -108,51 +114,51 @@ impl Sandbox {
             their_stderr,
             their_log.into(),
         ];
-        self.order(&Order::Start { is_traced: true }, &theirs.each_ref().map(OwnedFd::as_fd))?;
+        self.helper.send(&Order::Start { is_attended: false }, &theirs.each_ref().map(OwnedFd::as_fd))?;
         drop(theirs);
         let shared = watcher.shared_tokens();
         channel::send(&socket, &(command, watcher.tokens()), shared.as_ref().map_or(&[], |ends| ends))?;
-        let (group, fds) = match channel::receive(&socket)? {
-            (Report::Started(group), fds) => (group, fds),
+        let Started { group, listener, root, namespace } = self.await_start(&socket)?;
+        let pipes = [rustix::fs::fstat(&stdout)?.st_ino, rustix::fs::fstat(&stderr)?.st_ino];
+        let mut tracer = Tracer::new(listener, root, log.into(), pipes, &command.covered, watcher);
+        let status =
+            self.follow(&mut tracer, &socket, group, [(Stream::Stdout, stdout), (Stream::Stderr, stderr)]);
+        tracer.drain_log();
+        tracer.check_ptrace()?;
+        if let Some(trouble) = tracer.health.finish() {
+            tracer.watcher.trouble(trouble);
+        }
+        if let Some(left) = tracer.root.temporaries().ok().filter(|left| !left.is_empty()) {
+            tracer.watcher.left_temporaries(left);
+        }
+        if let Some(namespace) = namespace {
+            self.close_later((tracer.root, namespace));
+        }
+        status
+    }
+
+    fn await_start(&self, socket: &UnixStream) -> Result<Started, Error> {
+        let (group, mut fds) = match channel::receive(socket)? {
+            (Report::Started(group), fds) => (group, fds.into_iter()),
             (Report::Failed(error), _) => return Err(error),
             (Report::Ended(..), _) => {
                 return Err(Error::Other("a command was killed before it started".into()));
             }
         };
-        // The namespace is held so that links in /tmp can be read after the command has ended.
-        let Ok([listener, root, namespace]) = <[OwnedFd; 3]>::try_from(fds) else {
-            return Err(Error::Other("too many open files".into()));
+        let mut next = || fds.next().ok_or_else(|| Error::Other("too many open files".into()));
+        let listener = next()?;
+        let (root, namespace) = match &self.skeleton {
+            Some(skeleton) => {
+                (Root::Translated(Arc::new(Paths::new(skeleton.clone(), self.helper.id())?)), None)
+            }
+            None => (Root::Mounted(next()?), Some(next()?)),
         };
-        let listener = Arc::new(Listener::new(listener));
-        let pipes = [rustix::fs::fstat(&stdout)?.st_ino, rustix::fs::fstat(&stderr)?.st_ino];
-        let mut tracer = Tracer {
-            listener,
-            watcher,
-            covered: &command.covered,
-            pipes,
-            root,
-            log: log.into(),
-            unread: Vec::new(),
-            intercepted: HashMap::new(),
-            names: HashMap::new(),
-            health: Health::default(),
-        };
-        let status =
-            self.follow(&mut tracer, &socket, group, [(Stream::Stdout, stdout), (Stream::Stderr, stderr)]);
-        tracer.drain_log();
-        if let Some(trouble) = tracer.health.finish() {
-            tracer.watcher.trouble(trouble);
-        }
-        if let Some(left) = Temporaries::under(&tracer.root).ok().filter(|left| !left.is_empty()) {
-            tracer.watcher.left_temporaries(left);
-        }
-        self.close_later([tracer.root, namespace]);
-        status
+        Ok(Started { group, listener, root, namespace })
     }
 
     /// Closes `fds` on another thread. Whoever drops the last reference to a mount namespace waits for an
     /// RCU grace period, and the next job should not wait for that.
-    fn close_later(&self, fds: [OwnedFd; 2]) {
+    fn close_later(&self, fds: (Arc<Root>, OwnedFd)) {
         let closer = self.closer.get_or_init(|| {
             let (sender, received) = mpsc::channel();
             let _ = std::thread::Builder::new().spawn(move || received.into_iter().for_each(drop));
@@ -162,7 +168,7 @@ impl Sandbox {
         let _ = closer.send(fds);
     }
 
-    /// Runs a command for the user to talk to: untraced, and on this process's input and output.
+    /// Runs a command for the user to talk to: unwatched, and on this process's input and output.
     pub fn attend(&self, command: &Command) -> Result<u8, Error> {
         let (socket, their_socket) = UnixStream::pair()?;
         let terminal = Terminal::open()?;
@@ -170,15 +176,26 @@ impl Sandbox {
             Some(terminal) => [terminal.inner(); 3],
             None => [rustix::stdio::stdin(), rustix::stdio::stdout(), rustix::stdio::stderr()],
         };
-        // There is no tracer, so the logger gets a descriptor on which its sends fail.
+        // Nobody reads a log, so the logger gets a descriptor on which its sends fail.
         let no_log = File::open("/dev/null")?;
         let fds = [their_socket.as_fd(), streams[0], streams[1], streams[2], no_log.as_fd()];
-        self.order(&Order::Start { is_traced: false }, &fds)?;
+        self.helper.send(&Order::Start { is_attended: true }, &fds)?;
         drop(their_socket);
         channel::send(&socket, &(command, None::<usize>), &[])?;
-        if let Some(terminal) = terminal {
-            terminal.relay(socket.as_fd())?;
-        }
+        let started = self.skeleton.as_ref().map(|_| self.await_start(&socket)).transpose()?;
+        std::thread::scope(|threads| {
+            let translate =
+                |started| threads.spawn(|| translate_until(socket.as_fd(), started, no_log.into()));
+            let translating = started.map(translate);
+            let relayed = terminal.map_or(Ok(()), |terminal| terminal.relay(socket.as_fd()));
+            if relayed.is_err() {
+                let _ = socket.shutdown(Shutdown::Both);
+            }
+            translating
+                .and_then(|thread| thread.join().ok())
+                .unwrap_or(Ok(()))
+                .and(relayed.map_err(Error::from))
+        })?;
         match channel::receive(&socket)?.0 {
             Report::Ended(status, _) => Ok(status),
             Report::Failed(error) => Err(error),
@@ -186,9 +203,8 @@ impl Sandbox {
         }
     }
 
-    fn order(&self, order: &Order, fds: &[std::os::fd::BorrowedFd<'_>]) -> std::io::Result<()> {
-        let _sending = self.sending.lock().unwrap_or_else(PoisonError::into_inner);
-        channel::send(&self.control, order, fds)
+    fn kill(&self, group: i32) -> std::io::Result<()> {
+        self.helper.send(&Order::KillGroup(group), &[])
     }
 
     /// Serves the command until its status is known and every process that it started is gone.
@@ -201,6 +217,7 @@ impl Sandbox {
     ) -> Result<u8, Error> {
         let listener = tracer.listener.clone();
         let fds = [listener.as_fd(), socket.as_fd(), pipes[0].1.as_fd(), pipes[1].1.as_fd()];
+        let mut cancellation = tracer.watcher.cancellation().map(|fd| fd.try_clone_to_owned()).transpose()?;
         let mut open = vec![0, 1, 2, 3];
         let mut ended: Option<(u8, Instant)> = None;
         let mut buffer = vec![0; 64 << 10];
@@ -210,26 +227,29 @@ impl Sandbox {
                 if open.contains(&0) {
                     tracer.watcher.doubt("it left a process running".into());
                     tracer.health.has_signalled = true;
-                    self.order(&Order::KillGroup(group), &[])?;
+                    self.kill(group)?;
                 }
                 return Ok(status);
             }
             let mut waits: Vec<_> = open.iter().map(|&at| PollFd::new(&fds[at], PollFlags::IN)).collect();
+            waits.extend(cancellation.as_ref().map(|fd| PollFd::new(fd, PollFlags::IN)));
             let timeout = left.and_then(|left| Timespec::try_from(left).ok());
             rustix::io::retry_on_intr(|| rustix::event::poll(&mut waits, timeout.as_ref()))?;
+            let mut events = Vec::from_iter(waits.iter().map(PollFd::revents));
+            if cancellation.take_if(|_| events.pop().is_some_and(|event| !event.is_empty())).is_some() {
+                self.kill(group)?;
+            }
             // The pipes come last in the list and are read first, so that what was printed before a call
             // is reported before it.
-            for (position, wait) in
-                waits.iter().enumerate().rev().filter(|(_, wait)| !wait.revents().is_empty())
-            {
+            for (position, event) in events.iter().enumerate().rev().filter(|(_, event)| !event.is_empty()) {
                 let stays_open = match open[position] {
-                    0 if wait.revents().contains(PollFlags::IN) => {
+                    0 if event.contains(PollFlags::IN) => {
                         if tracer.handle_next() == Flow::Stop {
-                            self.order(&Order::KillGroup(group), &[])?;
+                            self.kill(group)?;
                         }
                         true
                     }
-                    0 => !wait.revents().contains(PollFlags::HUP),
+                    0 => !event.contains(PollFlags::HUP),
                     1 => match channel::receive(socket) {
                         Ok((Report::Ended(status, kilobytes), _)) => {
                             tracer.watcher.peak_memory(kilobytes);
@@ -251,11 +271,28 @@ impl Sandbox {
     }
 }
 
-impl Drop for Sandbox {
-    fn drop(&mut self) {
-        self.stop();
-        let _ =
-            rustix::io::retry_on_intr(|| rustix::process::waitpid(Some(self.helper), WaitOptions::empty()));
+/// Serves the calls of an attended command in the portable sandbox, until `end` becomes readable.
+fn translate_until(end: BorrowedFd<'_>, started: Started, no_log: OwnedFd) -> Result<(), Error> {
+    struct Nobody;
+    impl Watcher for Nobody {
+        fn access(&mut self, _: Access<'_>, _: &Caller<'_>) -> Flow {
+            Flow::Continue
+        }
+        fn doubt(&mut self, _: String) {}
+        fn output(&mut self, _: Stream, bytes: &[u8]) {
+            let _ = std::io::stderr().write_all(bytes);
+        }
+    }
+    let mut nobody = Nobody;
+    let mut tracer = Tracer::new(started.listener, started.root, no_log, [0, 0], &[], &mut nobody);
+    let listener = tracer.listener.clone();
+    loop {
+        let mut waits = [listener.as_fd(), end].map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN));
+        rustix::io::retry_on_intr(|| rustix::event::poll(&mut waits, None))?;
+        if !(waits[0].revents().contains(PollFlags::IN) && waits[1].revents().is_empty()) {
+            return tracer.check_ptrace();
+        }
+        tracer.handle_next();
     }
 }
 
@@ -267,25 +304,4 @@ fn input(bytes: &[u8]) -> std::io::Result<File> {
     file.write_all(bytes)?;
     file.rewind()?;
     Ok(file)
-}
-
-/// Makes the caller root in the namespace of `pid`. Real root keeps every id, and so can still read
-/// other users' trees.
-fn map_ids(pid: u32) -> std::io::Result<()> {
-    let (user, group) = (rustix::process::geteuid(), rustix::process::getegid());
-    std::fs::write(format!("/proc/{pid}/setgroups"), "deny")?;
-    for (map, own) in [("uid_map", user.as_raw()), ("gid_map", group.as_raw())] {
-        let path = format!("/proc/{pid}/{map}");
-        let every: String = std::fs::read_to_string(format!("/proc/self/{map}"))?
-            .lines()
-            .filter_map(|line| match line.split_whitespace().collect::<Vec<_>>()[..] {
-                [first, _, count] => Some(format!("{first} {first} {count}\n")),
-                _ => None,
-            })
-            .collect();
-        if own != 0 || std::fs::write(&path, every).is_err() {
-            std::fs::write(&path, format!("0 {own} 1"))?;
-        }
-    }
-    Ok(())
 }

@@ -33,6 +33,16 @@ pub(crate) enum FinalLink {
     ByFlags(usize),
 }
 
+impl FinalLink {
+    pub(crate) fn is_followed(self, arguments: &[u64; 6]) -> bool {
+        match self {
+            Self::Follow => true,
+            Self::Keep => false,
+            Self::ByFlags(at) => arguments[at] as i32 & libc::AT_SYMLINK_NOFOLLOW == 0,
+        }
+    }
+}
+
 #[derive(Clone, Copy)]
 pub(crate) enum Meaning {
     Uses(&'static [(Place, Use, FinalLink)]),
@@ -59,9 +69,27 @@ use Meaning::{Opens, Unmodelled, Uses};
 use Place::{At, Descriptor, Path};
 use Use::{Execute, List, MakeFolder, MakeLink, Move, Read, Remove, Stat, Write};
 
-/// The calls that pass the filter if they are marked as known: the logger's lookups, and the `execve` of the shim.
-pub(crate) const LOGGABLE: [c_long; 5] =
-    [libc::SYS_openat, libc::SYS_newfstatat, libc::SYS_faccessat, libc::SYS_readlinkat, libc::SYS_execve];
+/// The calls that pass the filter if they are marked as known: the logger's, and those that start the shim or the loader.
+pub(crate) const LOGGABLE: [c_long; 8] = [
+    libc::SYS_openat,
+    libc::SYS_openat2,
+    libc::SYS_newfstatat,
+    libc::SYS_fstat,
+    libc::SYS_faccessat,
+    libc::SYS_readlinkat,
+    libc::SYS_getcwd,
+    libc::SYS_execve,
+];
+
+/// Returns which argument has the flags, for the calls with which the C library makes `fstat`. It then sets
+/// `AT_EMPTY_PATH`. Such a call is not reported, because the file's open was.
+pub(crate) fn fstat_flags(number: c_long) -> Option<usize> {
+    match number {
+        libc::SYS_newfstatat => Some(3),
+        libc::SYS_statx => Some(2),
+        _ => None,
+    }
+}
 
 const COMMON: &[(c_long, Meaning)] = &[
     (libc::SYS_write, Meaning::PrintsError { is_vector: false }),

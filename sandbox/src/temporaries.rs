@@ -6,16 +6,23 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::fs::{FileTypeExt, symlink};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use rustix::fs::{Mode, OFlags};
 
 use crate::mounts::SHOWN_TMP;
+use crate::scratch::Scratch;
 
 /// A command's `/tmp`. It stays readable for as long as this lives, even after the command has ended.
 pub struct Temporaries {
-    folder: OwnedFd,
+    folder: Folder,
     /// The names of the host's files that are mounted there, and so are not the command's.
     shown: Vec<OsString>,
+}
+
+enum Folder {
+    Mounted(OwnedFd),
+    OnHost(Arc<Scratch>),
 }
 
 impl Temporaries {
@@ -24,11 +31,19 @@ impl Temporaries {
         let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
         let shown = fs::read_dir(format!("/proc/self/fd/{}{SHOWN_TMP}", root.as_fd().as_raw_fd()));
         let shown = shown.into_iter().flatten().flatten().map(|entry| entry.file_name()).collect();
-        Ok(Self { folder: rustix::fs::openat(root, "tmp", flags, Mode::empty())?, shown })
+        Ok(Self { folder: Folder::Mounted(rustix::fs::openat(root, "tmp", flags, Mode::empty())?), shown })
+    }
+
+    /// Refers to the host's `folder`, which stands for `/tmp` in the portable sandbox.
+    pub(crate) fn on_host(folder: Arc<Scratch>, shown: Vec<OsString>) -> Self {
+        Self { folder: Folder::OnHost(folder), shown }
     }
 
     fn path(&self) -> PathBuf {
-        format!("/proc/self/fd/{}", self.folder.as_raw_fd()).into()
+        match &self.folder {
+            Folder::Mounted(folder) => format!("/proc/self/fd/{}", folder.as_raw_fd()).into(),
+            Folder::OnHost(folder) => folder.path().into(),
+        }
     }
 
     /// Named pipes do not count, because make's job server is one since GNU make 4.4.

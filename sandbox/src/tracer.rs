@@ -2,46 +2,69 @@
 
 use std::cell::OnceCell;
 use std::collections::HashMap;
-use std::ffi::{OsStr, OsString};
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::ffi::OsString;
+use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-use rustix::fs::{FileType, Mode, OFlags, ResolveFlags};
 use rustix::net::RecvFlags;
 
 use crate::call::Intercepted;
 use crate::filter::Listener;
+use crate::interpreter::{self, Format};
 use crate::mounts::PRELOAD;
+use crate::portable::translator::Translator;
 use crate::process::Process;
 use crate::protocol::{ASK, LOG_FOLLOW, LOG_HEADER, LOG_READ};
-use crate::syscalls::{self, ARCHITECTURE, FinalLink, Meaning, Place};
+use crate::root::Root;
+use crate::syscalls::{self, ARCHITECTURE, Meaning, Place};
 use crate::trouble::Health;
 use crate::watcher::Identity;
-use crate::{Access, Call, Caller, Flow, Use, Watcher, interpreter, procfs, redirect};
-
-/// Linux follows at most this many interpreters for one program, counting the ELF loader at the end.
-const INTERPRETER_DEPTH: usize = 6;
+use crate::{Access, Call, Caller, Error, Flow, Use, Watcher, procfs, redirect};
 
 pub(crate) struct Tracer<'a> {
     pub(crate) listener: Arc<Listener>,
     pub(crate) watcher: &'a mut dyn Watcher,
-    pub(crate) covered: &'a [OsString],
+    covered: &'a [OsString],
     /// The inode numbers of the pipes that are the command's standard output and error.
-    pub(crate) pipes: [u64; 2],
-    /// The command's `/`.
-    pub(crate) root: OwnedFd,
-    pub(crate) log: OwnedFd,
+    pipes: [u64; 2],
+    pub(crate) root: Arc<Root>,
+    /// It is there in the portable sandbox.
+    translator: Option<Translator>,
+    log: OwnedFd,
     /// The start of a message of the logger's whose rest has not arrived yet.
-    pub(crate) unread: Vec<u8>,
+    unread: Vec<u8>,
     /// The processes that run the shim, by their ids, with the program that each meant to run.
-    pub(crate) intercepted: HashMap<u32, Intercepted>,
+    intercepted: HashMap<u32, Intercepted>,
     /// The name of each thread's program, once a watcher has asked for it.
-    pub(crate) names: HashMap<u32, OnceCell<Vec<u8>>>,
+    names: HashMap<u32, OnceCell<Vec<u8>>>,
     pub(crate) health: Health,
 }
 
-impl Tracer<'_> {
+impl<'a> Tracer<'a> {
+    pub(crate) fn new(
+        listener: OwnedFd,
+        root: Root,
+        log: OwnedFd,
+        pipes: [u64; 2],
+        covered: &'a [OsString],
+        watcher: &'a mut dyn Watcher,
+    ) -> Self {
+        let listener = Arc::new(Listener::new(listener));
+        let translator = match &root {
+            Root::Translated(paths) => Some(Translator::new(listener.clone(), paths.clone())),
+            Root::Mounted(_) => None,
+        };
+        let (root, (unread, intercepted, names, health)) = (Arc::new(root), Default::default());
+        Self { listener, watcher, covered, pipes, root, translator, log, unread, intercepted, names, health }
+    }
+
+    /// Fails if this machine has turned out not to allow the portable sandbox.
+    pub(crate) fn check_ptrace(&self) -> Result<(), Error> {
+        let denial = self.translator.as_ref().and_then(|translator| translator.denial.as_ref());
+        denial.map_or(Ok(()), |error| Err(Error::Tracer(format!("ptrace is not allowed: {error}"))))
+    }
+
     /// Reports what the logger has sent so far.
     pub(crate) fn drain_log(&mut self) {
         loop {
@@ -58,7 +81,7 @@ impl Tracer<'_> {
                 let mut parts = message[LOG_HEADER..].splitn(2, |&byte| byte == 0);
                 if let (Some(program), Some(path @ [b'/', ..])) = (parts.next(), parts.next()) {
                     let kind = if flags & LOG_READ == 0 { Use::Stat } else { Use::Read };
-                    let caller = Caller { identity: Identity::Logged(program), root: self.root.as_fd() };
+                    let caller = Caller { identity: Identity::Logged(program), root: &self.root };
                     self.watcher.access(Access { kind, path, follow: flags & LOG_FOLLOW != 0 }, &caller);
                 } else {
                     self.watcher.doubt("it wrote to the tracer's own descriptor".into());
@@ -77,8 +100,9 @@ impl Tracer<'_> {
     pub(crate) fn handle_next(&mut self) -> Flow {
         let Some(stopped) = self.listener.receive() else { return Flow::Continue };
         self.drain_log();
-        let process = Process { pid: stopped.pid, arguments: stopped.data.args };
-        let (number, mut flow) = (libc::c_long::from(stopped.data.nr), Flow::Continue);
+        let root = self.root.clone();
+        let process = Process { pid: stopped.pid, arguments: stopped.data.args, root: &root };
+        let (number, mut meaning) = (libc::c_long::from(stopped.data.nr), None);
         if stopped.data.arch != ARCHITECTURE {
             self.watcher.doubt("it ran a program of another architecture".into());
             self.health.thread_exits(process.pid);
@@ -88,30 +112,48 @@ impl Tracer<'_> {
                 .any(|&at| process.read_string(at).is_ok_and(|path| path == PRELOAD.as_bytes()))
             {
                 self.listener.fail(stopped.id, libc::ENOENT);
-                return flow;
+                return Flow::Continue;
             }
-        } else if number == ASK as libc::c_long {
-            if let Some(program) = self.intercepted.get(&process.pid).cloned() {
-                let buffer = process.arguments[0];
-                self.watcher.call(Call::new(self.listener.clone(), stopped.id, program, buffer, self.pipes));
-                return flow;
+        } else if self
+            .translator
+            .as_mut()
+            .is_some_and(|own| own.serve_unreported(&stopped, &process, self.watcher))
+        {
+            return Flow::Continue;
+        } else if number == libc::SYS_getpriority {
+            if let Some(program) =
+                self.intercepted.get(&process.pid).filter(|_| process.arguments[0] == ASK.into())
+            {
+                let handed =
+                    self.translator.as_mut().map(|own| own.take_descriptors(process.pid)).unwrap_or_default();
+                let (listener, root) = (self.listener.clone(), root.clone());
+                self.watcher.call(Call::new(listener, root, &stopped, program.clone(), self.pipes, handed));
+                return Flow::Continue;
             }
         } else if number == libc::SYS_execve && self.intercept(&process, &stopped) {
-            return flow;
-        } else if let Some(&(_, meaning)) = syscalls::all().find(|(known, _)| *known == number) {
-            flow = self.report(&process, meaning);
+            return Flow::Continue;
+        } else if let Some(&(_, known)) = syscalls::all().find(|(known, _)| *known == number) {
+            if self.report(&process, known) == Flow::Stop {
+                return Flow::Stop;
+            }
+            meaning = Some(known);
         } else {
             self.watcher.doubt(format!("it made system call {number}, which the tracer does not know"));
         }
-        if flow == Flow::Continue {
-            self.listener.resume(stopped.id);
+        match (&mut self.translator, meaning) {
+            (None, _) => self.listener.resume(stopped.id),
+            (Some(translator), Some(meaning)) => {
+                translator.carry_out(&stopped, &process, meaning, self.watcher)
+            }
+            // The call might take a path, which would then be the host's.
+            (Some(_), None) => self.listener.fail(stopped.id, libc::ENOSYS),
         }
-        flow
+        Flow::Continue
     }
 
     /// Has the process execute the shim, if the program in its `execve` is covered or the watcher wants it
     /// intercepted. Returns whether it did.
-    fn intercept(&mut self, process: &Process, stopped: &libc::seccomp_notif) -> bool {
+    fn intercept(&mut self, process: &Process<'_>, stopped: &libc::seccomp_notif) -> bool {
         // A process that runs the shim already has been told to execute the real program.
         if self.intercepted.remove(&process.pid).is_some()
             || self.covered.is_empty() && !self.watcher.may_intercept()
@@ -120,16 +162,24 @@ impl Tracer<'_> {
         }
         let Ok(spelled) = process.read_string(process.arguments[0]) else { return false };
         let Ok(Some(path)) = process.absolute(libc::AT_FDCWD, spelled.clone()) else { return false };
-        let caller =
-            Caller { identity: Identity::Stopped(process.pid, &OnceCell::new()), root: self.root.as_fd() };
+        let caller = Caller { identity: Identity::Stopped(process.pid, &OnceCell::new()), root: &self.root };
         let is_wanted = self.watcher.intercepts(&path, &caller);
         let is_covered = |program: &Vec<u8>| self.covered.iter().any(|covered| covered.as_bytes() == program);
-        let program = (is_wanted || !self.covered.is_empty()).then(|| self.executable(&path)).flatten();
+        let program = (is_wanted || !self.covered.is_empty()).then(|| self.root.executable(&path)).flatten();
         let Some(program) = program.filter(|program| is_wanted || is_covered(program)) else { return false };
         let Some(family) = procfs::family(process.pid) else { return false };
-        if let Err(error) = redirect::to_shim(&self.listener, stopped) {
-            self.watcher.doubt(format!("the tracer could not intercept a program with ptrace: {error}"));
-            return false;
+        let redirected = match &mut self.translator {
+            Some(translator) => translator.start_shim(stopped),
+            None => redirect::to_shim(&self.listener, stopped),
+        };
+        match redirected {
+            Ok(true) => {}
+            // The process has died, or will make the call again after a signal.
+            Ok(false) => return true,
+            Err(error) => {
+                self.watcher.doubt(format!("the tracer could not intercept a program with ptrace: {error}"));
+                return false;
+            }
         }
         // The process does not run the program, so it depends only on there being one.
         self.watcher.access(Access { kind: Use::Stat, path: &path, follow: true }, &caller);
@@ -138,27 +188,13 @@ impl Tracer<'_> {
         true
     }
 
-    /// Resolves the links in `path`. Returns `None` unless it leads to an executable file.
-    fn executable(&self, path: &[u8]) -> Option<Vec<u8>> {
-        let (path, flags) = (OsStr::from_bytes(path), OFlags::PATH | OFlags::CLOEXEC);
-        let file = rustix::fs::openat2(&self.root, path, flags, Mode::empty(), ResolveFlags::IN_ROOT).ok()?;
-        let mode = rustix::fs::fstat(&file).ok()?.st_mode;
-        (FileType::from_raw_mode(mode).is_file() && mode & 0o111 != 0).then_some(())?;
-        procfs::proc_link(std::process::id(), format_args!("fd/{}", file.as_raw_fd())).ok()
-    }
-
-    fn report(&mut self, process: &Process, meaning: Meaning) -> Flow {
+    fn report(&mut self, process: &Process<'_>, meaning: Meaning) -> Flow {
         match meaning {
             Meaning::Uses(uses) => {
                 for &(place, kind, links) in uses {
-                    let follow = match links {
-                        FinalLink::Follow => true,
-                        FinalLink::Keep => false,
-                        FinalLink::ByFlags(at) => {
-                            process.arguments[at] as i32 & libc::AT_SYMLINK_NOFOLLOW == 0
-                        }
-                    };
-                    if self.report_use(process, place, kind, follow) == Flow::Stop {
+                    if self.report_use(process, place, kind, links.is_followed(&process.arguments))
+                        == Flow::Stop
+                    {
                         return Flow::Stop;
                     }
                 }
@@ -193,7 +229,7 @@ impl Tracer<'_> {
         Flow::Continue
     }
 
-    fn report_open(&mut self, process: &Process, place: Place, flags: i32) -> Flow {
+    fn report_open(&mut self, process: &Process<'_>, place: Place, flags: i32) -> Flow {
         let exclusive = libc::O_CREAT | libc::O_EXCL;
         let follow = flags & libc::O_NOFOLLOW == 0 && flags & exclusive != exclusive;
         let kind = if flags & (libc::O_PATH | libc::O_DIRECTORY) != 0 {
@@ -207,7 +243,7 @@ impl Tracer<'_> {
     }
 
     /// Reports one path of a system call, and for a program, the interpreters that Linux will load for it.
-    fn report_use(&mut self, process: &Process, place: Place, kind: Use, follow: bool) -> Flow {
+    fn report_use(&mut self, process: &Process<'_>, place: Place, kind: Use, follow: bool) -> Flow {
         let path = match process.path(place, follow) {
             Ok(Some(path)) => path,
             Ok(None) => return Flow::Continue,
@@ -218,17 +254,21 @@ impl Tracer<'_> {
         };
         self.health.has_opened_full |= path == b"/dev/full";
         let name = self.names.entry(process.pid).or_default();
-        let caller = Caller { identity: Identity::Stopped(process.pid, name), root: self.root.as_fd() };
+        let caller = Caller { identity: Identity::Stopped(process.pid, name), root: &self.root };
         let flow = self.watcher.access(Access { kind, path: &path, follow }, &caller);
         if kind == Use::Execute {
             // The kernel opens interpreters by itself, with no system call to see.
-            let next =
-                |path: &Vec<u8>| process.absolute(libc::AT_FDCWD, interpreter::of(&self.root, path)?).ok()?;
-            for path in std::iter::successors(next(&path), next).take(INTERPRETER_DEPTH) {
+            let next = |path: &Vec<u8>| {
+                let interpreter = Format::of(self.root.open_to_read(path)?)?.interpreter()?;
+                process.absolute(libc::AT_FDCWD, interpreter).ok()?
+            };
+            for path in std::iter::successors(next(&path), next).take(interpreter::DEPTH) {
                 self.watcher.access(Access { kind: Use::Read, path: &path, follow: true }, &caller);
             }
-            self.names.remove(&process.pid);
-            self.health.executes(process.pid, &path, self.pipes[0]);
+            // Whichever thread has called, the new program has the process's id.
+            let pid = procfs::process_of(process.pid);
+            self.names.remove(&pid);
+            self.health.executes(pid, &path, self.pipes[0]);
         }
         flow
     }

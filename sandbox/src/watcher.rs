@@ -1,13 +1,10 @@
 //! The interface through which the sandbox reports a running command.
 
 use std::cell::OnceCell;
-use std::ffi::OsStr;
 use std::os::fd::BorrowedFd;
-use std::os::unix::ffi::OsStrExt;
 
-use rustix::fs::{Mode, OFlags, ResolveFlags};
-
-use crate::{Access, Call, Stream, Temporaries, Trouble, procfs};
+use crate::root::Root;
+use crate::{Access, Call, Stream, Temporaries, Trouble};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Flow {
@@ -53,12 +50,16 @@ pub trait Watcher {
     fn trouble(&mut self, _trouble: Trouble) {}
     /// Reports that the command has ended and left something in its `/tmp`.
     fn left_temporaries(&mut self, _temporaries: Temporaries) {}
+    /// Returns a descriptor that becomes readable if the command is no longer wanted. It is then killed.
+    fn cancellation(&self) -> Option<BorrowedFd<'_>> {
+        None
+    }
 }
 
 /// The process that makes an access.
 pub struct Caller<'a> {
     pub(crate) identity: Identity<'a>,
-    pub(crate) root: BorrowedFd<'a>,
+    pub(crate) root: &'a Root,
 }
 
 pub(crate) enum Identity<'a> {
@@ -87,7 +88,7 @@ impl Caller<'_> {
     pub fn executable(&self) -> Vec<u8> {
         match self.identity {
             Identity::Logged(_) => Vec::new(),
-            Identity::Stopped(pid, _) => procfs::proc_link(pid, "exe").unwrap_or_default(),
+            Identity::Stopped(pid, _) => self.root.program_of(pid).unwrap_or_default(),
         }
     }
 
@@ -96,15 +97,12 @@ impl Caller<'_> {
     pub fn arguments(&self) -> Vec<Vec<u8>> {
         match self.identity {
             Identity::Logged(_) => Vec::new(),
-            Identity::Stopped(pid, _) => procfs::strings(pid, "cmdline").unwrap_or_default(),
+            Identity::Stopped(pid, _) => self.root.arguments_of(pid).unwrap_or_default(),
         }
     }
 
     /// Returns the target of the link that the command would find at `path` now.
     pub fn read_link(&self, path: &[u8]) -> Option<Vec<u8>> {
-        let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-        let path = OsStr::from_bytes(path);
-        let link = rustix::fs::openat2(self.root, path, flags, Mode::empty(), ResolveFlags::IN_ROOT).ok()?;
-        Some(rustix::fs::readlinkat(link, "", Vec::new()).ok()?.into_bytes())
+        self.root.read_link(path)
     }
 }
