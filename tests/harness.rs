@@ -80,8 +80,9 @@ impl Space {
 
     pub(crate) fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new(program);
-        for (name, _) in std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"KBH_"))
-        {
+        // With `KBH_SANDBOX`, the same tests run in the other kind of sandbox.
+        let is_users = |name: &OsStr| name.as_encoded_bytes().starts_with(b"KBH_") && name != "KBH_SANDBOX";
+        for (name, _) in std::env::vars_os().filter(|(name, _)| is_users(name)) {
             command.env_remove(name);
         }
         command.current_dir(self.path("")).env("KBH_STORE", self.path("store")).stdin(Stdio::null());

@@ -10,6 +10,8 @@ use kbh_engine::remote::Remote;
 use kbh_engine::{Options, Session};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
+use crate::args::Sandbox;
+use crate::config::environment;
 use crate::output::exit;
 use crate::output::terminal::{WARNING, print_error};
 
@@ -26,12 +28,14 @@ pub(crate) fn options(store: PathBuf, jobs: Option<NonZeroU16>) -> Options {
     }
 }
 
-pub(crate) fn open(options: Options) -> Result<Arc<Session>> {
-    open_with(options, Remote::default())
+pub(crate) fn open(options: Options, sandbox: Sandbox) -> Result<Arc<Session>> {
+    open_with(options, sandbox, Remote::default())
 }
 
-pub(crate) fn open_with(options: Options, remote: Remote) -> Result<Arc<Session>> {
+pub(crate) fn open_with(options: Options, sandbox: Sandbox, remote: Remote) -> Result<Arc<Session>> {
+    let required = environment::sandbox(sandbox)?;
     let session = Arc::new(Session::open_with(options, remote)?);
+    required.into_iter().for_each(|kind| session.require_sandbox(kind));
     if CURRENT.lock().unwrap_or_else(PoisonError::into_inner).replace(Arc::downgrade(&session)).is_some() {
         return Ok(session);
     }

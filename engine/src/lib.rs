@@ -17,6 +17,8 @@ mod cache;
 
 mod throttle;
 
+mod sandboxes;
+
 mod session;
 
 mod exec;
@@ -48,6 +50,7 @@ pub use kbh_rules::{Merged, Problem, Role, exported, goals, kbuild, limits, need
 pub use kbh_sandbox::Stream;
 pub use model::error::Error;
 pub use model::report::{Action, Counts, Reporter, Status};
+pub use sandboxes::SandboxKind;
 pub use session::{Options, Session};
 pub use settings::installation::Installation;
 pub use settings::manner::Manner;

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use kbh_sandbox::Sandbox;
@@ -14,7 +14,8 @@ use rustc_hash::FxHashSet;
 use crate::cache::servers::{Remote, Servers};
 use crate::cache::upload::Uploader;
 use crate::model::error::{Error, Result};
-use crate::model::report::{Action, Counts};
+use crate::model::report::{Action, Counts, Reporter};
+use crate::sandboxes::{SandboxKind, SandboxPlan, Sandboxes};
 use crate::throttle::Throttle;
 
 /// How the builds of a session are run.
@@ -36,7 +37,7 @@ pub struct Session {
     freed: Condvar,
     throttle: OnceLock<Throttle>,
     interrupted: AtomicBool,
-    sandboxes: Mutex<Vec<Weak<Sandbox>>>,
+    sandboxes: Sandboxes,
 }
 
 #[derive(Default)]
@@ -80,6 +81,12 @@ impl Session {
         }
     }
 
+    /// Allows only this `kind` of sandbox. Otherwise the portable one is used where namespaces do not work. Only the
+    /// first call counts.
+    pub fn require_sandbox(&self, kind: SandboxKind) {
+        let _ = self.sandboxes.required.set(kind);
+    }
+
     /// Counts like [`Counts::of`], but with the actions that came from a server in counters of their own.
     pub fn count<'a>(&self, actions: impl IntoIterator<Item = &'a Action> + Clone) -> Counts {
         self.servers.count(actions)
@@ -95,17 +102,20 @@ impl Session {
     pub fn interrupt(&self) {
         self.interrupted.store(true, SeqCst);
         self.servers.stop();
-        self.sandboxes.lock().iter().filter_map(Weak::upgrade).for_each(|sandbox| sandbox.stop());
+        self.sandboxes.stop();
     }
 
     pub(crate) fn check_interrupt(&self) -> Result<()> {
         if self.interrupted.load(SeqCst) { Err(Error::Interrupted) } else { Ok(()) }
     }
 
-    /// Has an interrupt stop `sandbox` too.
-    pub(crate) fn adopt(&self, sandbox: Sandbox) -> Result<Arc<Sandbox>> {
-        let sandbox = Arc::new(sandbox);
-        self.sandboxes.lock().push(Arc::downgrade(&sandbox));
+    /// Starts a sandbox, which an interrupt will stop.
+    pub(crate) fn start_sandbox(
+        &self,
+        plan: SandboxPlan<'_>,
+        reporter: &dyn Reporter,
+    ) -> Result<Arc<Sandbox>> {
+        let sandbox = self.sandboxes.start(plan, reporter)?;
         self.check_interrupt().map(|()| sandbox)
     }
 
@@ -129,22 +139,31 @@ impl Session {
         self.slot_among(1, self.servers.jobs)
     }
 
+    /// Takes a job slot on this machine if one is free now.
+    pub(crate) fn idle_slot(&self) -> Option<Lease<'_>> {
+        let mut busy = self.busy.lock();
+        (busy.slots[0] < self.options.jobs.max(1)).then(|| self.take_slot(&mut busy, 0))?
+    }
+
     fn slot_among(&self, place: usize, count: usize) -> Lease<'_> {
         let mut busy = self.busy.lock();
         loop {
             self.freed.wait_while(&mut busy, |busy| busy.slots[place] >= count.max(1));
-            let Some(throttle) = self.throttle.get().filter(|_| place == 0 && busy.slots[0] > 0) else {
-                break;
-            };
-            if let Some(token) = throttle.take() {
-                busy.tokens.push(token);
-                break;
+            if let Some(lease) = self.take_slot(&mut busy, place) {
+                return lease;
             }
             // Neither the load nor the parent's pipe can wake this thread, so it asks again in a moment.
             self.freed.wait_for(&mut busy, Duration::from_millis(20));
         }
+    }
+
+    /// Takes a slot that is free, unless the throttle holds it back.
+    fn take_slot(&self, busy: &mut Busy, place: usize) -> Option<Lease<'_>> {
+        if let Some(throttle) = self.throttle.get().filter(|_| place == 0 && busy.slots[0] > 0) {
+            busy.tokens.push(throttle.take()?);
+        }
         busy.slots[place] += 1;
-        Lease(self, Held::Slot(place))
+        Some(Lease(self, Held::Slot(place)))
     }
 
     /// Waits until no other thread is at this command. The waiting thread then finds the other's result in

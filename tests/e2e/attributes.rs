@@ -62,13 +62,13 @@ fn an_edit_behind_pythons_bytecode_is_seen() {
 }
 
 /// Builds `source` into a tool that copies `/src/in` to `copy`, and follows two contents through it.
-fn assert_copies_are_seen(flags: &str, source: &str) {
+fn assert_copies_are_seen(options: &[&str], flags: &str, source: &str) {
     let space = Space::new("read: copy ; cat copy > $@\ncopy: in ; /src/tool");
     space.write("tool.c", source);
     space.sh(&format!("gcc -O1 {flags} -o src/tool tool.c"));
     for content in ["old\n", "new\n"] {
         space.write("src/in", content);
-        space.build(&[]);
+        space.build(options);
         assert_eq!([space.read("out/copy"), space.read("out/read")], [content; 2]);
         space.assert_matches_make("out", &[], &[]);
     }
@@ -78,6 +78,7 @@ fn assert_copies_are_seen(flags: &str, source: &str) {
 #[test]
 fn what_a_32_bit_program_writes_is_delivered() {
     assert_copies_are_seen(
+        &["--sandbox", "namespaces"],
         "-m32 -static -nostdlib -fno-pie -no-pie -fno-stack-protector",
         r#"enum { EXIT = 1, READ = 3, WRITE = 4, OPEN = 5, CREAT = 8 };
         static int call(int number, int b, int c, int d) {
@@ -97,6 +98,7 @@ fn what_a_32_bit_program_writes_is_delivered() {
 #[test]
 fn what_a_program_opens_through_io_uring_is_delivered() {
     assert_copies_are_seen(
+        &[],
         "",
         r#"#include <fcntl.h>
         #include <linux/io_uring.h>

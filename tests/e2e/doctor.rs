@@ -36,18 +36,27 @@ fn named(run: &Run, verdict: &str) -> Vec<String> {
 fn a_denied_unshare_mount_or_filter_gives_the_cause_and_the_remedy() {
     let space = Space::new("all: ; touch made");
     space.write("deny.c", DENY);
-    for (call, check, remedy) in [
-        ("unshare", "namespaces", "--security-opt seccomp=unconfined"),
-        ("mount", "namespaces", "kbh doctor --apparmor"),
-        ("seccomp", "seccomp", "seccomp user notification"),
+    for (call, kind, check, remedy) in [
+        ("unshare", "namespaces", "namespaces", "--security-opt seccomp=unconfined"),
+        ("mount", "namespaces", "namespaces", "kbh doctor --apparmor"),
+        ("seccomp", "auto", "seccomp", "seccomp user notification"),
+        ("ptrace", "portable", "seccomp", "ptrace is not allowed"),
     ] {
         space.sh(&format!("gcc -DCALL=SYS_{call} -o deny deny.c"));
-        let denied = |words: &[&str]| Run::of(space.command("./deny").arg(KBH).args(words).output().unwrap());
-        denied(&["build", "-C", "src", "-o", "out"]).fails(3, &["Operation not permitted", remedy]);
+        let denied = |words: &[&str], kind: &str| {
+            Run::of(space.command("./deny").arg(KBH).args(words).args(["--sandbox", kind]).output().unwrap())
+        };
+        denied(&["build", "-C", "src", "-o", "out"], kind).fails(3, &["Operation not permitted", remedy]);
         assert!(!space.exists("out/made"));
-        let doctor = denied(&["doctor", "--json"]).fails(3, &[]);
+        let doctor = denied(&["doctor", "--json"], kind).fails(3, &[]);
         assert_eq!(named(&doctor, "failed"), [check]);
         assert!(doctor.stdout.contains(remedy) && named(&doctor, "untried").contains(&"make".into()));
+        if call == "mount" {
+            // That is stock Ubuntu, where the portable sandbox is still there.
+            let doctor = denied(&["doctor", "--json"], "auto").ok().says(&["hostile command", remedy]);
+            assert_eq!(named(&doctor, "warning")[0], "namespaces");
+            assert_eq!(named(&doctor, "ok")[..3], ["portable", "seccomp", "make"]);
+        }
     }
     let profile = space.kbh(&["doctor", "--apparmor"]).ok().stdout;
     assert!(profile.contains(&format!("\"{KBH}\" flags=(unconfined)")) && profile.contains("userns,"));
@@ -56,7 +65,7 @@ fn a_denied_unshare_mount_or_filter_gives_the_cause_and_the_remedy() {
 #[test]
 fn a_sound_machine_passes_and_each_lack_has_its_remedy() {
     let space = Space::empty();
-    let sound = named(&space.kbh(&["doctor", "--json"]).ok(), "ok");
+    let sound = named(&space.kbh(&["doctor", "--json", "--sandbox", "auto"]).ok(), "ok");
     for name in ["namespaces", "overlayfs", "seccomp", "make", "compiler", "store"] {
         assert!(sound.contains(&name.into()), "{name}");
     }

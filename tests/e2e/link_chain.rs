@@ -66,7 +66,7 @@ fn a_failure_on_a_wrong_guess_does_not_show() {
 fn a_module_is_linked_while_the_link_script_runs() {
     let space = kernel();
     space.build(&["-j2"]);
-    // All commands share one list of processes. Each of the two fails unless it meets the other there.
+    // In namespaces, all commands share one list of processes. Each of the two fails unless it meets the other there.
     let meet = |own: &str, other: &str| {
         format!(
             "cp /bin/sleep /tmp/{own}; /tmp/{own} 60 & \n\
@@ -76,5 +76,5 @@ fn a_module_is_linked_while_the_link_script_runs() {
     };
     space.write("src/link-module", meet("module", "kernel"));
     space.append("src/link-vmlinux.sh", &format!("\n{}", meet("kernel", "module")));
-    space.build(&["-j2"]);
+    space.build(&["-j2", "--sandbox", "namespaces"]);
 }

@@ -23,7 +23,9 @@ fn a_recipe_is_confined_for_root_and_for_an_ordinary_user() {
         let space = Space::new(CONFINED);
         space.sh(&format!("cp '{KBH}' kbh; chmod -R a+rwX ."));
         let mut command = space.command("sh");
-        command.args(["-c", "umask 077; ./kbh build -C src -o out GIVEN=yes"]).env("SECRET", "no");
+        command
+            .args(["-c", "umask 077; ./kbh build -C src -o out --sandbox namespaces GIVEN=yes"])
+            .env("SECRET", "no");
         // Whoever is not root is an ordinary user in both rounds.
         if as_nobody && rustix::process::geteuid().is_root() {
             command.uid(65534).gid(65534);
@@ -89,21 +91,22 @@ fn a_stopped_build_leaves_no_process_mount_or_result() {
 }
 
 #[test]
-fn without_namespaces_or_mounts_the_error_has_the_remedy() {
-    let space = Space::new("all: ; touch made");
-    for (limit, needle) in [("user", "user namespaces are not allowed"), ("mnt", "seccomp=unconfined")] {
-        let script =
-            format!("echo 0 > /proc/sys/user/max_{limit}_namespaces; exec '{KBH}' build -C src -o out");
-        let output = space.command("unshare").args(["-Ur", "sh", "-ec", &script]).output().unwrap();
-        Run::of(output).fails(3, &["cannot run the sandbox", needle]);
+fn where_namespaces_do_not_work_the_portable_sandbox_is_chosen_unless_they_are_required() {
+    for (obstacle, cause) in [
+        ("echo 0 > /proc/sys/user/max_user_namespaces", "user namespaces are not allowed"),
+        ("echo 0 > /proc/sys/user/max_mnt_namespaces", "user namespaces are not allowed"),
+        ("mount -t tmpfs none src/sub", "another file system mounted inside"),
+    ] {
+        let space = Space::new("made: sub/file ; cp $< $@");
+        let build = |kind: &str| {
+            let script = format!(
+                "mkdir -p src/sub; {obstacle}; echo text > src/sub/file; exec '{KBH}' build -C src -o out --sandbox {kind}"
+            );
+            Run::of(space.command("unshare").args(["-Urm", "sh", "-ec", &script]).output().unwrap())
+        };
+        build("namespaces").fails(3, &["cannot run the sandbox", cause, "--sandbox portable"]);
         assert!(!space.exists("out/made"));
+        let chosen = build("auto").fails(0, &["kbh: using the portable sandbox (", cause]);
+        assert_eq!((chosen.stderr.matches("sandbox").count(), &space.read("out/made")[..]), (1, "text\n"));
     }
-}
-
-#[test]
-fn a_mount_inside_the_source_tree_is_named_as_the_cause() {
-    let space = Space::new("all: ; touch made");
-    let script = format!("mkdir src/sub; mount -t tmpfs none src/sub; exec '{KBH}' build -C src -o out");
-    let output = space.command("unshare").args(["-Urm", "sh", "-ec", &script]).output().unwrap();
-    Run::of(output).fails(3, &["another file system mounted inside"]);
 }

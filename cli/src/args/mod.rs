@@ -184,6 +184,23 @@ pub(crate) struct Toolchain {
     pub(crate) toolchain: Option<PathBuf>,
 }
 
+#[derive(Args, Clone, Copy, Default)]
+pub(crate) struct Sandbox {
+    /// How to give commands their view [default: $KBH_SANDBOX, else auto]
+    #[arg(long, value_name = "KIND")]
+    pub(crate) sandbox: Option<SandboxChoice>,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub(crate) enum SandboxChoice {
+    /// Namespaces where this machine allows them, else portable
+    Auto,
+    /// Mount the view in user, mount, PID and network namespaces
+    Namespaces,
+    /// Translate paths as they are traced, which needs no privilege
+    Portable,
+}
+
 /// All that a run of make is given, but for its words.
 #[derive(Args)]
 pub(crate) struct Inputs {
@@ -209,6 +226,8 @@ pub(crate) struct Inputs {
     /// How many actions to run at once [default: the number of cores]
     #[arg(short, long, value_name = "N", overrides_with = "jobs")]
     pub(crate) jobs: Option<NonZeroU16>,
+    #[command(flatten)]
+    pub(crate) sandbox: Sandbox,
 }
 
 #[derive(Args)]
@@ -329,6 +348,8 @@ pub(crate) struct Shell {
     pub(crate) name: OsString,
     #[command(flatten)]
     pub(crate) place: Place,
+    #[command(flatten)]
+    pub(crate) sandbox: Sandbox,
 }
 
 #[derive(Args)]
@@ -341,6 +362,8 @@ pub(crate) struct Install {
     pub(crate) words: Vec<OsString>,
     #[command(flatten)]
     pub(crate) place: Place,
+    #[command(flatten)]
+    pub(crate) sandbox: Sandbox,
 }
 
 #[derive(Args)]
@@ -440,6 +463,8 @@ pub(crate) struct Doctor {
     pub(crate) words: Vec<OsString>,
     #[command(flatten)]
     pub(crate) tools: Toolchain,
+    #[command(flatten)]
+    pub(crate) sandbox: Sandbox,
     /// The store [default: $KBH_STORE, else $XDG_CACHE_HOME/kbh]
     #[arg(long, value_name = "DIR")]
     pub(crate) store: Option<PathBuf>,

@@ -76,6 +76,7 @@ fn build(Job { arguments, variants, store, manner, throttle }: Job<'_>) -> Resul
         remote::resolve(&arguments.connection, &arguments.sharing, &arguments.inputs.trees.place.project)?;
     let session = session::open_with(
         Options { keep_going: arguments.keep_going, replan: arguments.replan, ..options },
+        arguments.inputs.sandbox,
         remote,
     )?;
     session.obey(throttle);

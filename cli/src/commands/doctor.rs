@@ -24,7 +24,8 @@ pub(crate) fn run(arguments: &Doctor) -> Result<u8> {
         toolchain: arguments.tools.toolchain.clone(),
         ..Settings::default()
     };
-    let checks = doctor::examine(&settings, &environment::store(arguments.store.as_deref())?)?;
+    let store = environment::store(arguments.store.as_deref())?;
+    let checks = doctor::examine_with(&settings, &store, environment::sandbox(arguments.sandbox)?)?;
     let ok = checks.iter().all(|check| check.verdict != Verdict::Failed);
     if arguments.json {
         writeln!(out, "{}", serde_json::json!({ "ok": ok, "checks": checks }))?;

@@ -39,8 +39,8 @@ pub(crate) fn run(arguments: &Install) -> Result<u8> {
     };
     let words = [exported.only(is_for_modules).take(is_first_step()), arguments.words.clone()].concat();
     in_two_steps(&out, &[Installation::under(&out, &arguments.prefix)], &own_arguments(), || {
-        let session =
-            session::open(session::options(arguments.place.store.clone().unwrap_or(last.store), None))?;
+        let store = arguments.place.store.clone().unwrap_or(last.store);
+        let session = session::open(session::options(store, None), arguments.sandbox)?;
         let ok = session.prepare_install(&last.settings, &words, &Terminal::plain())?;
         Ok(if ok { 0 } else { exit::FAILED })
     })

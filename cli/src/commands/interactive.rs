@@ -26,8 +26,10 @@ pub(crate) fn edit_config(arguments: &Dialogue, target: &str) -> Result<u8> {
     if arguments.inputs.config.is_empty() && file.exists() {
         settings.config.clear();
     }
-    let (session, terminal) =
-        (session::open(session::options(store, arguments.inputs.jobs))?, Terminal::plain());
+    let (session, terminal) = (
+        session::open(session::options(store, arguments.inputs.jobs), arguments.inputs.sandbox)?,
+        Terminal::plain(),
+    );
     let Some(changed) = session.edit_config(&settings, target, &terminal)? else { return Ok(exit::FAILED) };
     if !changed {
         print_error(format_args!("kbh: {} is unchanged", file.display()));
@@ -52,5 +54,9 @@ pub(crate) fn shell(arguments: &Shell) -> Result<u8> {
          kbh: nothing that is written here is kept.",
         action.label()
     ));
-    Ok(session::open(session::options(store, None))?.shell(&inquiry, &arguments.name, &Terminal::plain())?)
+    Ok(session::open(session::options(store, None), arguments.sandbox)?.shell(
+        &inquiry,
+        &arguments.name,
+        &Terminal::plain(),
+    )?)
 }

@@ -26,7 +26,7 @@ pub(crate) fn run(Release { folder, words, inputs }: &Release) -> Result<u8> {
         let last = LastBuild::of_kernel(&settings.out)?;
         (settings, options.store) = (last.settings, inputs.trees.place.store.clone().unwrap_or(last.store));
     }
-    let (session, terminal) = (session::open(options)?, Terminal::quiet());
+    let (session, terminal) = (session::open(options, inputs.sandbox)?, Terminal::quiet());
     let release = || {
         let outcome = builds.then(|| session.build(&settings, &terminal));
         match outcome.map(|outcome| (outcome.ok, outcome.error)) {

@@ -65,8 +65,10 @@ fn push(
     let sharing = Sharing { upload: true, remote_exec: Some("none".into()), ..Sharing::default() };
     let (remote, traffic) = remote::resolve(connection, &sharing, project)?;
     let store = settings::last_store(&place, &out)?;
-    let (session, traffic) =
-        (session::open_with(session::options(store, None), remote)?, traffic.unwrap_or_default());
+    let (session, traffic) = (
+        session::open_with(session::options(store, None), Default::default(), remote)?,
+        traffic.unwrap_or_default(),
+    );
     let (pushed, warnings) = (session.push(&out)?, session.finish());
     let Some(pushed) = pushed else {
         let problem = Problem::new(

@@ -40,7 +40,7 @@ fn of_tree(arguments: &Verify, terminal: &Terminal) -> Result<Option<Answer>> {
     let place = &arguments.inputs.trees.place;
     let out = settings::single(place, None)?.out;
     let store = settings::last_store(place, &out)?;
-    let session = session::open(session::options(store, arguments.inputs.jobs))?;
+    let session = session::open(session::options(store, arguments.inputs.jobs), arguments.inputs.sandbox)?;
     let Some(verdict) = session.verify(&out, arguments.sample.map(usize::from), terminal)? else {
         return Ok(None);
     };
@@ -94,8 +94,8 @@ fn of_release(arguments: &Verify, folder: &Path, terminal: &Terminal) -> Result<
     )?;
     let own = Settings { out: place.out.clone().unwrap_or_else(|| scratch.path().join("out")), ..own };
     let store = place.store.clone().unwrap_or_else(|| scratch.path().join("store"));
-    let report =
-        session::open(session::options(store, inputs.jobs))?.verify_release(folder, &own, terminal)?;
+    let report = session::open(session::options(store, inputs.jobs), inputs.sandbox)?
+        .verify_release(folder, &own, terminal)?;
     let Report { damaged, built, inputs, symbols, outputs, irreproducible, .. } = &report;
     let mut lines = Vec::new();
     for (kind, changes) in [("release", damaged), ("input", inputs), ("symbol", symbols), ("output", outputs)]

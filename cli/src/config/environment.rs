@@ -1,12 +1,13 @@
-//! The settings that come from environment variables: where the store is, and how large it may grow.
+//! The settings that come from environment variables: where the store is, how large it may grow, and the kind of sandbox.
 
 use std::env;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
-use kbh_engine::Problem;
+use clap::ValueEnum;
+use kbh_engine::{Problem, SandboxKind};
 
-use crate::args::parse_size;
+use crate::args::{Sandbox, SandboxChoice, parse_size};
 
 /// Returns the folder of the store: the one that is `given`, or else the one that the environment names.
 pub(crate) fn store(given: Option<&Path>) -> Result<PathBuf, Problem> {
@@ -23,6 +24,24 @@ pub(crate) fn store(given: Option<&Path>) -> Result<PathBuf, Problem> {
                 "pass --store DIR, or set KBH_STORE",
             )
         })
+}
+
+/// Returns the kind of sandbox that the user requires, if any: the one that is `given`, or else the environment's.
+pub(crate) fn sandbox(given: Sandbox) -> Result<Option<SandboxKind>, Problem> {
+    let parse = |text: OsString| {
+        SandboxChoice::from_str(&text.to_string_lossy(), false).map_err(|_| {
+            Problem::new(
+                "KBH_SANDBOX names no kind of sandbox",
+                format_args!("it is {text:?}"),
+                "write auto, namespaces or portable",
+            )
+        })
+    };
+    Ok(match given.sandbox.map(Ok).or_else(|| variable("KBH_SANDBOX").map(parse)).transpose()? {
+        None | Some(SandboxChoice::Auto) => None,
+        Some(SandboxChoice::Namespaces) => Some(SandboxKind::Namespaces),
+        Some(SandboxChoice::Portable) => Some(SandboxKind::Portable),
+    })
 }
 
 pub(super) fn path_in(name: &str) -> Option<PathBuf> {

@@ -125,6 +125,12 @@ impl Reporter for Terminal {
         }
     }
 
+    fn note(&self, text: &str) {
+        if is_new(text) {
+            self.bar.suspend(|| print_error(format_args!("kbh: {text}")));
+        }
+    }
+
     fn expect(&self, actions: usize) {
         self.bar.update(|state| state.set_len(state.len().unwrap_or(0) + actions as u64));
         self.bar.set_style(style("[{wide_bar}] {pos}/{len} actions, {elapsed}"));

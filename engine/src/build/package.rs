@@ -6,7 +6,7 @@
 
 use bstr::BString;
 use kbh_rules::make::Environment;
-use kbh_sandbox::{Mount, Sandbox};
+use kbh_sandbox::Mount;
 
 use crate::build::Build;
 use crate::model::error::{MakeOutcome, Result};
@@ -14,6 +14,7 @@ use crate::model::fact::Tree;
 use crate::model::path::ViewPath;
 use crate::objtree::fingerprint::Tick;
 use crate::pass;
+use crate::sandboxes::SandboxPlan;
 use crate::settings::installation::{ABOVE, stand_in};
 
 /// What the packaging tools read of the toolchain's root, beyond what a build sees.
@@ -30,7 +31,10 @@ pub(super) fn run(build: &Build<'_>, words: &[BString], seed: &Tree) -> Result<M
         }
     }
     mounts.by_path.extend(["/var", "/var/tmp"].map(|path| (ViewPath::new(path.as_bytes()), Mount::Folder)));
-    let sandbox = build.session().adopt(Sandbox::start_writable(&mounts.layout(stage.folder()))?)?;
+    let (layout, scratch) = (&mounts.layout(stage.folder()), &stage.sandbox_folder());
+    let sandbox = build
+        .session()
+        .start_sandbox(SandboxPlan { layout, scratch, has_writable_root: true }, build.reporter())?;
 
     // The sandbox has just written the files of shadows, and the kernel's must be newer than those.
     Tick::next();

@@ -10,11 +10,17 @@ use serde::Serialize;
 
 use crate::cache::servers::open_store;
 use crate::model::error::{Error, Result};
+use crate::sandboxes::{SandboxKind, SandboxPlan};
 use crate::settings::Settings;
 use crate::settings::mounts::Mounts;
 
 /// A kernel with debug information fills about this many bytes, in the store and the object tree together.
 const WANTED_SPACE: u64 = 5 << 30;
+
+/// What the portable sandbox isolates less than namespaces do. `docs/setup.md` says it at length.
+const PORTABLE_LIMITS: &str = "paths are translated, with the same keys and bytes. It does not confine a hostile command; \
+                               process ids, System V IPC and /proc/self/maps are the host's; /tmp is on disk; files that the \
+                               user may not open stay closed; 32-bit programs and debuggers do not run";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -39,21 +45,20 @@ pub struct Check {
 
 /// Runs every check. Of `settings`, only the toolchain and the variables that choose a compiler are used.
 pub fn examine(settings: &Settings, store: &Path) -> Result<Vec<Check>> {
+    examine_with(settings, store, None)
+}
+
+/// Like [`examine`]. If a kind of sandbox is `required`, the machine fails without that.
+pub fn examine_with(settings: &Settings, store: &Path, required: Option<SandboxKind>) -> Result<Vec<Check>> {
     let scratch = tempfile::tempdir().map_err(Error::writing(&std::env::temp_dir()))?;
     let sources = Merged::new(scratch.path(), &[], &[])?;
     let mounts = Mounts::new(&sources, settings.toolchain.as_deref(), &settings.tools)?;
     let layout = mounts.layout(scratch.path());
-    let mut plain = layout.clone();
-    plain.retain(|(_, mount)| !matches!(mount, Mount::Overlay(_)));
-
     let mut checks = Checks(Vec::new());
-    let started = checks.need("namespaces", Some(()), |()| {
-        Sandbox::start(&plain)?;
-        Ok(((), "user, mount, PID and network namespaces work".into()))
-    });
-    let sandbox = checks.need("overlayfs", started, |()| {
-        Ok((Sandbox::start(&layout)?, "an overlay mounts in a user namespace".into()))
-    });
+    let sandbox = checks.sandbox(
+        SandboxPlan { layout: &layout, scratch: scratch.path(), has_writable_root: false },
+        required,
+    );
     let shell = checks.need("seccomp", sandbox, |sandbox| {
         let shell = Shell { sandbox, search_path: mounts.search_path.clone() };
         shell.run(":", &[])?;
@@ -120,6 +125,28 @@ impl Checks {
         };
         self.0.push(Check { name: name.into(), verdict, detail, remedy });
         made
+    }
+
+    /// Tries the kinds of sandbox in the order in which a build would, and returns the one that it would use.
+    fn sandbox(&mut self, plan: SandboxPlan<'_>, required: Option<SandboxKind>) -> Option<Sandbox> {
+        if required != Some(SandboxKind::Portable) {
+            let mut plain = plan.layout.clone();
+            plain.retain(|(_, mount)| !matches!(mount, Mount::Overlay(_)));
+            let started = self.need("namespaces", Some(()), |()| {
+                Sandbox::start(&plain)?;
+                Ok(((), "user, mount, PID and network namespaces work".into()))
+            });
+            let sandbox = self.need("overlayfs", started, |()| {
+                Ok((plan.start(SandboxKind::Namespaces)?, "an overlay mounts in a user namespace".into()))
+            });
+            if sandbox.is_some() || required.is_some() {
+                return sandbox;
+            }
+            for check in self.0.iter_mut().filter(|check| check.verdict == Verdict::Failed) {
+                check.verdict = Verdict::Warning;
+            }
+        }
+        self.need("portable", Some(()), |()| Ok((plan.start(SandboxKind::Portable)?, PORTABLE_LIMITS.into())))
     }
 
     /// Turns a failure of the last check into a warning.

@@ -15,6 +15,7 @@ use crate::model::error::{Error, Result};
 use crate::model::privacy::Privacy;
 use crate::model::report::Reporter;
 use crate::model::request::Task;
+use crate::sandboxes::SandboxPlan;
 use crate::session::Session;
 use crate::settings::spec::BuildSpec;
 use crate::trace::recorder::Recorder;
@@ -153,8 +154,12 @@ impl<'a> Executor<'a> {
 
     /// Returns the build's sandbox, and starts it if this is its first use.
     pub(crate) fn sandbox(&self) -> Result<Arc<Sandbox>> {
-        let start =
-            || self.session.adopt(Sandbox::start(&self.spec.mounts.layout(self.view.stage().folder()))?);
+        let start = || {
+            let stage = self.view.stage();
+            let (layout, scratch) = (&self.spec.mounts.layout(stage.folder()), &stage.sandbox_folder());
+            self.session
+                .start_sandbox(SandboxPlan { layout, scratch, has_writable_root: false }, self.reporter)
+        };
         self.sandbox.0.lock().get_or_insert_with(start).clone()
     }
 

@@ -40,23 +40,22 @@ impl Error {
 impl From<kbh_sandbox::Error> for Error {
     fn from(error: kbh_sandbox::Error) -> Self {
         use kbh_sandbox::Error::{Mount, Namespaces, Other, Submount, Tracer};
-        const DOCKER: &str = "in Docker, pass --security-opt seccomp=unconfined --security-opt apparmor=unconfined \
-                              --security-opt systempaths=unconfined";
+        let remedy = match error {
+            Namespaces(_) => {
+                "allow user namespaces (sysctl user.max_user_namespaces, kernel.unprivileged_userns_clone; in Docker, \
+                 --security-opt seccomp=unconfined)"
+            }
+            Mount(_) => {
+                "allow mounts in a user namespace (on Ubuntu 24.04, load the profile that `kbh doctor --apparmor` prints; \
+                 in Docker, --security-opt seccomp=unconfined, and the same for apparmor and systempaths)"
+            }
+            _ => "mount it outside the source tree",
+        };
         let help = match error {
-            Namespaces(_) => format!(
-                "allow user namespaces (sysctl user.max_user_namespaces, kernel.unprivileged_userns_clone); {DOCKER}"
-            ),
-            Mount(_) => format!(
-                "kbh needs Linux 5.12 or later, and the right to mount in a user namespace. AppArmor withholds \
-                 that on Ubuntu 24.04: load the profile that `kbh doctor --apparmor` prints, or set the sysctl \
-                 kernel.apparmor_restrict_unprivileged_userns=0; {DOCKER}"
-            ),
-            Submount(_) => {
-                "mount it outside the source tree; sources on it can be given with --shadow".into()
-            }
-            Tracer(_) => {
-                "kbh needs seccomp user notification, and cannot run inside another tool that uses it".into()
-            }
+            Namespaces(_) | Mount(_) | Submount(_) => format!("use --sandbox portable, or {remedy}"),
+            Tracer(_) => "kbh needs seccomp user notification and ptrace, and cannot run inside another tool that uses \
+                          them, such as strace -f"
+                .into(),
             Other(_) => "check the limits on memory, processes and open files, or lower -j".into(),
         };
         Self::Machine(Problem::new("cannot run the sandbox", error, help))

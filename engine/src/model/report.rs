@@ -19,6 +19,8 @@ pub trait Reporter: Sync {
     fn finished(&self, actions: usize);
     /// Receives a sentence that says why make is started, or why the next build will start it again.
     fn explain(&self, _text: &str) {}
+    /// Receives a sentence about a choice that kbh has made by itself, and that the user should know of.
+    fn note(&self, _text: &str) {}
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -8,6 +8,7 @@
 //! .kbh/digests   digests of host files, by fingerprint
 //! .kbh/outdated  for each graph that was out of date, an input that showed it
 //! .kbh/stage/    the sandbox's /obj, and tmp/ beside it; empty between builds
+//! .kbh/sandbox/  the portable sandbox's own files; empty between builds
 //! ```
 
 pub(crate) mod digests;
@@ -52,6 +53,7 @@ impl ObjectTree {
             fs::create_dir_all(state.join("stage"))?;
             fs::set_permissions(state.join("stage"), Permissions::from_mode(0o755))?;
             fs::create_dir_all(state.join("tmp"))?;
+            fs::create_dir_all(state.join("sandbox"))?;
             fs::File::options().write(true).create(true).truncate(false).open(state.join("lock"))
         };
         let lock = prepare().map_err(|error| {
@@ -80,6 +82,8 @@ impl ObjectTree {
             }
             std::thread::sleep(std::time::Duration::from_millis(50));
         }
+        // A sandbox removes its own files, unless it was killed together with its kbh, as when a container is stopped.
+        let _ = empty(&state.join("sandbox"));
         Ok(Self {
             root: root.to_owned(),
             digests: Digests::new(state.join("digests")),
@@ -92,6 +96,10 @@ impl ObjectTree {
 
     pub(crate) fn stage_folder(&self) -> PathBuf {
         self.state.join("stage")
+    }
+
+    pub(crate) fn sandbox_folder(&self) -> PathBuf {
+        self.state.join("sandbox")
     }
 
     /// Returns the time that a file would get if it were written now. The file system's own clock is asked, since

@@ -96,4 +96,8 @@ impl Reporter for Quiet<'_> {
     }
 
     fn finished(&self, _: usize) {}
+
+    fn note(&self, text: &str) {
+        self.0.note(text);
+    }
 }

@@ -68,4 +68,10 @@ impl Reporter for BuildReporter<'_> {
     fn explain(&self, text: &str) {
         self.user.explain(text);
     }
+
+    fn note(&self, text: &str) {
+        if !self.spec.manner.is_silent {
+            self.user.note(text);
+        }
+    }
 }

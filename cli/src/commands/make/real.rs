@@ -30,7 +30,7 @@ pub(super) fn stand_in_folder(store: Option<&Path>) -> Result<PathBuf> {
     let is_there = || folder.join("make").read_link().is_ok_and(|target| target == program);
     if !is_there() {
         // A folder that holds anything cannot become a store afterwards.
-        session::open(session::options(store, None))?;
+        session::open(session::options(store, None), Default::default())?;
         let made = std::fs::create_dir_all(&folder)
             .and_then(|()| std::os::unix::fs::symlink(&program, folder.join("make")));
         made.or_else(|error| if is_there() { Ok(()) } else { Err(error) }).map_err(|error| {

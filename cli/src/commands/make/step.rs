@@ -77,8 +77,10 @@ impl Step<'_> {
         match purpose {
             Purpose::NeedsHost(need) => return self.on_host(&settings, need),
             Purpose::Dialogue => {
-                let (session, target) =
-                    (session::open(session::options(store, jobs))?, String::from_utf8_lossy(goal));
+                let (session, target) = (
+                    session::open(session::options(store, jobs), self.arguments.inputs.sandbox)?,
+                    String::from_utf8_lossy(goal),
+                );
                 let terminal = Terminal { is_quiet: line.is_silent, ..Terminal::plain() };
                 return Ok(session.edit_config(&settings, &target, &terminal)?.map_or(exit::FAILED, |_| 0));
             }

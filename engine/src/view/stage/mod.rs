@@ -102,6 +102,11 @@ impl<'a> Stage<'a> {
         &self.folder
     }
 
+    /// Returns the folder in which a sandbox around this stage may keep its own files.
+    pub(crate) fn sandbox_folder(&self) -> PathBuf {
+        self.out.sandbox_folder()
+    }
+
     /// Empties the stage, and then puts `seed` in its tree.
     pub(crate) fn reset(&self, seed: &Tree) -> Result<()> {
         let former = std::mem::take(&mut *self.state.lock());
