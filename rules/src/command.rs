@@ -163,7 +163,7 @@ impl Command {
                 return kind;
             }
         }
-        let of_rustc = || self.find(|name| name == b"rustc" || name == b"clippy-driver").and_then(rustc_kind);
+        let of_rustc = || self.find(is_rustc).and_then(rustc_kind);
         match self
             .find(programs::is_compiler)
             .and_then(|words| self.compiler_kind(words, target))
@@ -349,6 +349,13 @@ impl Command {
         })
     }
 
+    /// Says whether the command runs rustc, and no program that lets the mode or the time of a file reach its output.
+    pub fn is_plain_rustc(&self) -> bool {
+        let is_plain = |name: &[u8]| is_rustc(name) || programs::sight(name) == Sight::Nothing;
+        self.find(is_rustc).is_some()
+            && self.outside_shell().all(|words| !words[0].expands && is_plain(programs::name(&words[0].text)))
+    }
+
     /// For a command of known programs, says whether none of them looks at how many links a file has.
     pub fn ignores_link_counts(&self) -> bool {
         self.outside_shell().all(|words| !programs::may_count_links(programs::name(&words[0].text)))
@@ -360,6 +367,10 @@ impl Command {
             |name: &[u8]| programs::is_builtin(name) || matches!(name, b"set" | b"exec" | b"command");
         self.invocations().filter(move |words| !(self.has_shell && is_own(programs::name(&words[0].text))))
     }
+}
+
+fn is_rustc(name: &[u8]) -> bool {
+    name == b"rustc" || name == b"clippy-driver"
 }
 
 /// Tells a compile of the kernel's Rust code from one of a host program. Returns `None` if rustc builds nothing.

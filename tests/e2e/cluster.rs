@@ -9,12 +9,17 @@ fn remote(run: &Run) -> Vec<&str> {
     run.targets(&[("status", "remote_executed")])
 }
 
+/// kbh's arguments for the cluster, with a timeout so long that no idle core takes over a job.
+fn patiently<'a>(casd: &'a Casd, more: &[&'a str]) -> Vec<&'a str> {
+    [&["--remote-exec", &casd.url, "--remote-timeout", "600"], more].concat()
+}
+
 #[test]
 fn compiles_run_remotely_with_the_keys_that_they_would_have_here() {
     let space = tiny_kernel();
     space.sh("mkdir src/first");
     let casd = Casd::start(&space);
-    let cluster = ["--remote-exec", &casd.url, "--remote-jobs", "2", "--remote-platform", "OSFamily=linux"];
+    let cluster = patiently(&casd, &["--remote-jobs", "2", "--remote-platform", "OSFamily=linux"]);
     let first = space.build(&cluster);
     assert_eq!((remote(&first), warnings(&first)), (vec!["driver.o", "lib/a.o", "main.o"], vec![]));
     space.assert_matches_make("out", &[], &[]);
@@ -39,14 +44,14 @@ fn a_wrong_guess_is_never_accepted() {
     );
     space.write("src/hidden.h", "int found;\n");
     let casd = Casd::start(&space);
-    assert_eq!(remote(&space.build(&["--remote-exec", &casd.url])), ["computed.o", "system.o"]);
+    assert_eq!(remote(&space.build(&patiently(&casd, &[]))), ["computed.o", "system.o"]);
     space.assert_matches_make("out", &[], &[]);
 
     // Each attempt finds one more of these, so it ends up here.
     let chain: String = (0..5).map(|n| format!("#define H{n} \"{n}.h\"\n#include H{n}\n")).collect();
     (0..5).for_each(|n| space.write(format!("src/{n}.h"), format!("int v{n};\n")));
     space.write("src/computed.c", chain);
-    assert_eq!(space.build(&["--remote-exec", &casd.url]).executed(), ["computed.o"]);
+    assert_eq!(space.build(&patiently(&casd, &[])).executed(), ["computed.o"]);
     space.assert_matches_make("out", &[], &[]);
 }
 
@@ -55,9 +60,9 @@ fn a_failure_is_the_local_compilers_and_is_not_kept() {
     let space = tiny_kernel();
     let casd = Casd::start(&space);
     space.write("src/driver.c", "#error broken\n");
-    space.try_build(&["--remote-exec", &casd.url]).fails(1, &["src/driver.c:1:2: error: #error broken"]);
+    space.try_build(&patiently(&casd, &[])).fails(1, &["src/driver.c:1:2: error: #error broken"]);
     space.write("src/driver.c", "#warning mended\n");
-    let mended = space.try_build(&["--remote-exec", &casd.url]).fails(0, &["src/driver.c:1:2: warning"]);
+    let mended = space.try_build(&patiently(&casd, &[])).fails(0, &["src/driver.c:1:2: warning"]);
     assert!(remote(&mended).contains(&"driver.o"));
 }
 

@@ -169,6 +169,8 @@ fn nothing_that_stems_from_a_secret_leaves_the_machine() {
         "--upload",
         "--remote-exec",
         &casd.url,
+        "--remote-timeout",
+        "600",
     ]);
     assert!(run.compiled() == ["hidden.o"] && run.count("remote_executed") == 3, "{}", run.stderr);
     space

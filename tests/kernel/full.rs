@@ -296,6 +296,8 @@ fn a_cluster_compiles_the_small_kernel_and_a_second_user_downloads_it() {
     let run = space.build(&small(&[
         "--remote-exec",
         &casd.url,
+        "--remote-timeout",
+        "600",
         "--remote-jobs",
         "2",
         "--remote-cache",

@@ -61,6 +61,7 @@ impl Servers {
         };
         let cluster =
             cluster.map(|server| Cluster::new(server, platform).ok_or_else(not_a_cluster)).transpose()?;
+        let cluster = cluster.map(|cluster| cluster.or_storage(cache.clone()));
         let (mut store, has_cache) = (open_store(store)?, cache.is_some());
         if let Some(server) = cache {
             store.attach(server, trust);

@@ -1,5 +1,6 @@
 //! Runs one command in the sandbox on this machine, with a recorder watching it.
 
+use std::os::fd::BorrowedFd;
 use std::time::Instant;
 
 use kbh_rules::{limits, make};
@@ -11,15 +12,25 @@ use crate::model::error::{self, Result};
 use crate::model::fact::{Depth, Observation};
 use crate::model::log::Log;
 use crate::model::request::{Origin, Request, Task};
+use crate::session::Lease;
 use crate::trace::recorder::Recorder;
 
 /// Answers a shell that Kconfig starts while the recorder's action runs.
 pub(super) type ProbeHandler = fn(ExecContext<'_>, &mut Recorder<'_>, Call);
 
+/// An idle core's claim to a job that was meant for the cluster.
+pub(super) struct Takeover<'t> {
+    pub(super) slot: Lease<'t>,
+    /// It becomes readable if the cluster's result comes first. The command is then killed.
+    pub(super) cancellation: Option<BorrowedFd<'t>>,
+}
+
 /// What a command is run for.
 #[derive(Clone, Copy)]
-enum RunMode {
+enum RunMode<'t> {
     Action(ProbeHandler),
+    /// The command is an action that has its job slot already. This descriptor may cancel it.
+    Takeover(Option<BorrowedFd<'t>>),
     /// The command only shows which files a program loads. The user is not told of it.
     Rehearsal,
     /// The command is one of Kconfig's probes. It uses the job slot of the action that waits for it.
@@ -34,6 +45,16 @@ pub(super) fn run_action<'a>(
     run(context, task, RunMode::Action(probes))
 }
 
+pub(super) fn take_over<'a>(
+    context: ExecContext<'a>,
+    task: Task<'_>,
+    takeover: Takeover<'_>,
+) -> Result<Attempt<Ended<'a>>> {
+    let Takeover { slot: _slot, cancellation } = takeover;
+    // As on a worker, what it leaves in `/tmp` is dropped. A compiler that is killed leaves its scratch files.
+    run(ExecContext { shared_tmp: None, ..context }, task, RunMode::Takeover(cancellation))
+}
+
 pub(super) fn run_kconfig_probe<'a>(context: ExecContext<'a>, task: Task<'_>) -> Result<Attempt<Ended<'a>>> {
     run(ExecContext { shared_tmp: None, ..context }, task, RunMode::KconfigProbe)
 }
@@ -46,14 +67,17 @@ pub(super) fn rehearse(context: ExecContext<'_>, task: Task<'_>) -> Result<Vec<O
     }
 }
 
-fn run<'a>(context: ExecContext<'a>, task: Task<'_>, mode: RunMode) -> Result<Attempt<Ended<'a>>> {
+fn run<'a>(context: ExecContext<'a>, task: Task<'_>, mode: RunMode<'_>) -> Result<Attempt<Ended<'a>>> {
     let (executor, request) = (context.executor, task.request);
     let (sandbox, is_probe) = (executor.sandbox()?, matches!(mode, RunMode::KconfigProbe));
-    let _slot = (!is_probe).then(|| executor.session().slot());
-    let mut probes = None;
-    if let RunMode::Action(handler) = mode {
+    let _slot = matches!(mode, RunMode::Action(_) | RunMode::Rehearsal).then(|| executor.session().slot());
+    let (probes, cancellation) = match mode {
+        RunMode::Action(handler) => (task.command.runs_kconfig().then_some(handler), None),
+        RunMode::Takeover(cancellation) => (None, cancellation),
+        RunMode::Rehearsal | RunMode::KconfigProbe => (None, None),
+    };
+    if matches!(mode, RunMode::Action(_) | RunMode::Takeover(_)) {
         executor.reporter().executing(task.command.text());
-        probes = task.command.runs_kconfig().then_some(handler);
     }
     let start = Instant::now();
     let mut watcher = ActionWatcher {
@@ -61,6 +85,7 @@ fn run<'a>(context: ExecContext<'a>, task: Task<'_>, mode: RunMode) -> Result<At
         request,
         sandbox: &sandbox,
         probes,
+        cancellation,
         recorder: context.begin(task)?,
         log: Log::default(),
         printed: [0; 2],
@@ -105,6 +130,7 @@ struct ActionWatcher<'s, 'a> {
     request: &'s Request,
     sandbox: &'s Sandbox,
     probes: Option<ProbeHandler>,
+    cancellation: Option<BorrowedFd<'s>>,
     recorder: Recorder<'a>,
     log: Log,
     /// How many bytes the command has printed, and how many it has written to a file by way of its output.
@@ -169,6 +195,10 @@ impl Watcher for ActionWatcher<'_, '_> {
         if let Some(serve) = self.probes {
             serve(self.context, &mut self.recorder, call);
         }
+    }
+
+    fn cancellation(&self) -> Option<BorrowedFd<'_>> {
+        self.cancellation
     }
 
     fn peak_memory(&mut self, kilobytes: u64) {

@@ -43,6 +43,7 @@ fn run<'a>(context: ExecContext<'a>, task: Task<'_>) -> Result<Attempt<Ended<'a>
             ended.recorder.abandon().map(|()| Attempt::NeedsAllVariables)
         }
         RemoteRun::Accepted(ended) => Ok(Attempt::Finished(*ended)),
+        RemoteRun::TakenOver(attempt) => Ok(*attempt),
         RemoteRun::RunHere => {
             prefetch_inputs(context.executor, task);
             local::run_action(context, task, kconfig_probes::serve)

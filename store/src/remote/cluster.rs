@@ -1,25 +1,22 @@
 //! Runs one command on a cluster: sends its input tree, waits, and fetches the one file that it writes.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
-use bazel_remote_apis::google::longrunning::operation;
 use bazel_remote_apis::google::protobuf;
 use parking_lot::Mutex;
 use prost::Message;
 use rustc_hash::{FxHashMap, FxHashSet};
 use tonic::{Code, Status};
 
-use super::grpc::api::capabilities_client::CapabilitiesClient;
-use super::grpc::api::execution_client::ExecutionClient;
-use super::grpc::{Grpc, LARGEST_ANSWER, SHA256, api};
+use super::execution::{self, Ending, PATIENCE, Ticket};
+use super::grpc::{Grpc, api};
 use super::{Fault, Name, Server};
 use crate::{Digest, Store};
 
-/// A job may wait and run for this many times the timeout, as long as the server shows that it is alive.
-const PATIENCE: u32 = 40;
+/// The cluster is given up when this many jobs in a row have failed. A worker that is lost takes all of its own with it.
+const MOST_FAILURES: u32 = 64;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Input {
@@ -43,11 +40,34 @@ pub struct Job<'a> {
 
 pub struct Cluster {
     server: Arc<Server>,
+    /// The server that holds the inputs and outputs, if the scheduler's address has no storage.
+    other_storage: Option<Arc<Server>>,
+    has_own_storage: OnceLock<Result<bool, Fault>>,
     platform: api::Platform,
     /// What the server has been seen to hold. Its lock also keeps two jobs from sending one compiler.
     present: Mutex<FxHashSet<Name>>,
     names: Mutex<FxHashMap<Digest, Name>>,
+    standing: Standing,
+}
+
+/// What the jobs so far have shown of the cluster.
+#[derive(Default)]
+struct Standing {
     is_useless: AtomicBool,
+    has_worked: AtomicBool,
+    /// A job has been withdrawn, and no result has come since.
+    is_congested: AtomicBool,
+    failures_in_a_row: AtomicU32,
+    has_warned: AtomicBool,
+}
+
+/// What one submission of a job has come to, if the cluster is still of use.
+enum Attempt {
+    Output(Vec<u8>),
+    /// A blob was missing, here or on the server, or the server has forgotten the job.
+    Lost,
+    /// The job has failed or was withdrawn, and has to run elsewhere.
+    Over,
 }
 
 impl Cluster {
@@ -56,41 +76,106 @@ impl Cluster {
         server.grpc()?;
         let properties =
             properties.into_iter().map(|(name, value)| api::platform::Property { name, value }).collect();
-        let (present, names, is_useless) = Default::default();
-        Some(Self { server, platform: api::Platform { properties }, present, names, is_useless })
+        let (other_storage, has_own_storage, present, names, standing) = Default::default();
+        let platform = api::Platform { properties };
+        Some(Self { server, other_storage, has_own_storage, platform, present, names, standing })
+    }
+
+    /// Names the server that holds the cluster's blobs, in case the scheduler turns out to have no storage.
+    pub fn or_storage(self, storage: Option<Arc<Server>>) -> Self {
+        Self { other_storage: storage, ..self }
     }
 
     pub fn is_up(&self) -> bool {
-        self.server.is_up() && !self.is_useless.load(Relaxed)
+        self.server.is_up() && !self.standing.is_useless.load(Relaxed)
+    }
+
+    /// Says whether the last job to end was done sooner elsewhere.
+    pub fn is_congested(&self) -> bool {
+        self.standing.is_congested.load(Relaxed)
+    }
+
+    /// Says whether a job has waited so long that an idle core should try it too.
+    pub fn is_overdue(&self, ticket: &Ticket) -> bool {
+        let (Some(grpc), Some((start, is_queued))) = (self.server.grpc(), *ticket.submitted.lock()) else {
+            return false;
+        };
+        // A job whose worker is lost seems to be running until the server notices, which may take minutes.
+        self.is_congested() || start.elapsed() > if is_queued { grpc.timeout / 3 } else { grpc.timeout }
+    }
+
+    /// Ends the wait for a job that has been done elsewhere.
+    pub fn withdraw(&self, ticket: &Ticket) {
+        ticket.is_withdrawn.send_replace(true);
+        self.standing.is_congested.store(true, Relaxed);
+        if !self.standing.has_worked.load(Relaxed) {
+            self.warn_once("no job has finished there yet, so idle cores here take them over; check that it has workers for this platform");
+        }
+    }
+
+    fn warn_once(&self, text: &str) {
+        if !self.standing.has_warned.swap(true, Relaxed) {
+            self.server.warn(text);
+        }
     }
 
     /// Stops sending jobs to the cluster. The same server is still used as a cache.
     pub fn give_up(&self, why: &str) {
-        self.is_useless.store(true, Relaxed);
+        self.standing.is_useless.store(true, Relaxed);
         self.server.complain(why, "compiling locally");
     }
 
     /// Runs a job and returns the content of its output, or `None` if the job has to run elsewhere.
     pub fn run(&self, store: &Store, job: &Job<'_>) -> Option<Vec<u8>> {
-        let grpc = self.server.grpc().filter(|_| self.is_up())?;
-        let mut attempt = || self.attempt(grpc, store, job);
-        // The server may have evicted an input since it was last seen there.
-        let result = attempt().and_then(|output| output.map_or_else(&mut attempt, |output| Ok(Some(output))));
-        result.map_err(|fault| self.give_up(&grpc.without_token(&fault))).ok()?
+        self.run_with(store, job, &Ticket::default())
     }
 
-    /// Runs a job once. Returns `None` if a blob was missing, here or on the server.
-    fn attempt(&self, grpc: &Grpc, store: &Store, job: &Job<'_>) -> Result<Option<Vec<u8>>, Fault> {
-        if !grpc.abilities()?.can_execute {
+    /// Like [`Self::run`], with a `ticket` by which another thread can follow the job.
+    pub fn run_with(&self, store: &Store, job: &Job<'_>, ticket: &Ticket) -> Option<Vec<u8>> {
+        let grpc = self.server.grpc().filter(|_| self.is_up())?;
+        // The server may have evicted an input since it was last seen there.
+        for _ in 0..2 {
+            match self
+                .attempt(grpc, store, job, ticket)
+                .map_err(|fault| self.give_up(&grpc.without_token(&fault)))
+                .ok()?
+            {
+                Attempt::Output(output) => {
+                    self.standing.has_worked.store(true, Relaxed);
+                    self.standing.is_congested.store(false, Relaxed);
+                    self.standing.failures_in_a_row.store(0, Relaxed);
+                    return Some(output);
+                }
+                Attempt::Lost => self.present.lock().clear(),
+                Attempt::Over => break,
+            }
+        }
+        None
+    }
+
+    /// Returns the connection on which the cluster's blobs travel.
+    fn storage<'a>(&'a self, scheduler: &'a Grpc) -> Result<&'a Grpc, Fault> {
+        if self.has_own_storage.get_or_init(|| scheduler.has_storage()).clone()? {
+            return Ok(scheduler);
+        }
+        let other = self.other_storage.as_ref().and_then(|server| server.grpc());
+        other.ok_or_else(|| {
+            "it has no storage; give the address of the cluster's storage with --remote-cache".into()
+        })
+    }
+
+    /// Runs a job once.
+    fn attempt(&self, grpc: &Grpc, store: &Store, job: &Job<'_>, ticket: &Ticket) -> Result<Attempt, Fault> {
+        if !grpc.can_execute()? {
             return Err("it executes nothing".into());
         }
-        let files = self.file_names(store, job);
+        let (storage, files) = (self.storage(grpc)?, self.file_names(store, job));
         let mut made = FxHashMap::default();
-        let Some(root) = folders(job.inputs, &files, &mut made) else { return Ok(None) };
+        let Some(root) = folders(job.inputs, &files, &mut made) else { return Ok(Attempt::Lost) };
         let mut keep = |bytes: Vec<u8>| {
             let name = Name::of(&bytes);
             made.insert(name, bytes);
-            Some(api::Digest::from(name))
+            api::Digest::from(name)
         };
         // Version 2.0 of the protocol has only the older of each pair of fields.
         #[allow(deprecated)]
@@ -102,7 +187,7 @@ impl Cluster {
             ..Default::default()
         };
         let action = api::Action {
-            command_digest: keep(command.encode_to_vec()),
+            command_digest: Some(keep(command.encode_to_vec())),
             input_root_digest: Some(root.into()),
             timeout: Some(protobuf::Duration {
                 seconds: (grpc.timeout * PATIENCE).as_secs() as i64,
@@ -116,37 +201,61 @@ impl Cluster {
         let action = keep(action.encode_to_vec());
         let digests: FxHashMap<_, _> = files.iter().map(|(digest, name)| (*name, digest)).collect();
         let read = |name: &Name| made.get(name).cloned().or_else(|| (job.read)(digests.get(name)?));
-        let mut present = self.present.lock();
-        let unknown: Vec<_> =
-            made.keys().chain(digests.keys()).copied().filter(|name| !present.contains(name)).collect();
+        let all = Vec::from_iter(made.keys().chain(digests.keys()).copied());
+        self.upload(storage, &all, &read)?;
+        match execution::execute(grpc, action, job.output, ticket)? {
+            Ending::Ran(result) => self.fetch(storage, *result, job.output),
+            Ending::Withdrawn => Ok(Attempt::Over),
+            Ending::Failed(status) if status.code() == Code::NotFound => Ok(Attempt::Lost),
+            // This code stands for a missing input, but also for a platform that no worker has.
+            Ending::Failed(status)
+                if status.code() == Code::FailedPrecondition && !storage.find_missing(&all)?.is_empty() =>
+            {
+                Ok(Attempt::Lost)
+            }
+            Ending::Failed(status) => self.note_failure(grpc.describe(&status), is_lasting(&status)),
+        }
+    }
+
+    /// Sends those of the blobs `names` that the server lacks.
+    fn upload(&self, storage: &Grpc, names: &[Name], read: super::Read<'_>) -> Result<(), Fault> {
+        let (batch, mut present) = (storage.abilities()?.batch, self.present.lock());
+        let unknown = Vec::from_iter(names.iter().copied().filter(|name| !present.contains(name)));
+        let send = || storage.write_blobs(&storage.find_missing(&unknown)?, read);
         // Only large files are worth making the other jobs wait.
-        let has_large =
-            unknown.iter().any(|name| name.size > grpc.abilities().map_or(0, |abilities| abilities.batch));
-        let send = || grpc.write_blobs(&grpc.find_missing(&unknown)?, &read);
-        if has_large {
+        if unknown.iter().any(|name| name.size > batch) {
             send()?
         } else {
             parking_lot::MutexGuard::unlocked(&mut present, send)?
         }
         present.extend(unknown);
-        drop(present);
+        Ok(())
+    }
 
-        let Some(result) = execute(grpc, action, job.output)? else {
-            self.present.lock().clear();
-            return Ok(None);
-        };
-        match result.output_files.into_iter().find(|file| file.path == job.output) {
-            Some(file) if result.exit_code == 0 => grpc.inlined(file.contents, file.digest.as_ref()),
-            _ => {
-                let said =
-                    grpc.inlined(result.stderr_raw, result.stderr_digest.as_ref())?.unwrap_or_default();
-                Err(format!(
-                    "its worker cannot run kbh's tracer (exit status {}): {}",
-                    result.exit_code,
-                    String::from_utf8_lossy(&said).trim()
-                ))
-            }
+    /// Gets the file `output` of a job that has run.
+    fn fetch(&self, storage: &Grpc, result: api::ActionResult, output: &str) -> Result<Attempt, Fault> {
+        let status = result.exit_code;
+        if let Some(file) = result.output_files.into_iter().find(|file| file.path == output && status == 0) {
+            return Ok(storage
+                .inlined(file.contents, file.digest.as_ref())?
+                .map_or(Attempt::Lost, Attempt::Output));
         }
+        let said = storage.inlined(result.stderr_raw, result.stderr_digest.as_ref())?.unwrap_or_default();
+        let why = format!(
+            "its worker cannot run kbh's tracer (exit status {status}): {}",
+            String::from_utf8_lossy(&said).trim()
+        );
+        let was_killed = !(0..128).contains(&status);
+        self.note_failure(storage.without_token(&why), !was_killed && !self.standing.has_worked.load(Relaxed))
+    }
+
+    /// Counts a job that has failed for the reason `why`. Returns an error if further jobs would fail too.
+    fn note_failure(&self, why: Fault, is_lasting: bool) -> Result<Attempt, Fault> {
+        if is_lasting || self.standing.failures_in_a_row.fetch_add(1, Relaxed) >= MOST_FAILURES {
+            return Err(why);
+        }
+        self.warn_once(&format!("a job has failed there: {why}; such jobs are compiled locally"));
+        Ok(Attempt::Over)
     }
 
     fn file_names(&self, store: &Store, job: &Job<'_>) -> FxHashMap<Digest, Name> {
@@ -202,71 +311,11 @@ fn folders(
     Some(close(open.remove("").unwrap_or_default()))
 }
 
-/// Submits a job and waits for it. Returns `None` if the server lacks an input, or has forgotten the job.
-fn execute(
-    grpc: &Grpc,
-    action: Option<api::Digest>,
-    output: &str,
-) -> Result<Option<api::ActionResult>, Fault> {
-    let order = api::ExecuteRequest {
-        instance_name: grpc.instance.clone(),
-        action_digest: action,
-        skip_cache_lookup: true,
-        digest_function: SHA256,
-        inline_stderr: true,
-        inline_output_files: vec![output.into()],
-        ..Default::default()
-    };
-    // Once the job has a name, a broken stream is taken up again rather than started over.
-    let job: Mutex<Option<String>> = Mutex::default();
-    let follow = async |channel| {
-        let (mut client, name) =
-            (ExecutionClient::new(channel).max_decoding_message_size(LARGEST_ANSWER), job.lock().clone());
-        let mut updates = match name {
-            Some(name) => {
-                client.wait_execution(grpc.open_request(api::WaitExecutionRequest { name })).await?
-            }
-            None => client.execute(grpc.open_request(order.clone())).await?,
-        };
-        while let Some(update) = updates.get_mut().message().await? {
-            *job.lock() = Some(update.name).filter(|name| !update.done && !name.is_empty());
-            let answer = match update.result.filter(|_| update.done) {
-                None => continue,
-                Some(operation::Result::Error(status)) => {
-                    api::ExecuteResponse { status: Some(status), ..Default::default() }
-                }
-                Some(operation::Result::Response(any)) => api::ExecuteResponse::decode(&any.value[..])
-                    .map_err(|_| Status::data_loss("its answer is malformed"))?,
-            };
-            let status = answer.status.unwrap_or_default();
-            return answer
-                .result
-                .filter(|_| status.code == 0)
-                .ok_or_else(|| Status::new(status.code.into(), status.message));
-        }
-        Err(Status::unavailable("its answer ended early"))
-    };
-    grpc.call(grpc.timeout * PATIENCE, async |channel| {
-        let result = tokio::select! {
-            result = follow(channel.clone()) => result,
-            silence = watch(grpc, channel) => Err(silence),
-        };
-        result.map_err(
-            |status| if status.code() == Code::FailedPrecondition { Status::not_found("") } else { status },
-        )
-    })
-}
-
-/// Returns when the server as a whole stops answering. A job's own stream may rightly be silent for a long
-/// time.
-async fn watch(grpc: &Grpc, channel: tonic::transport::Channel) -> Status {
-    let mut client = CapabilitiesClient::new(channel);
-    loop {
-        tokio::time::sleep(grpc.timeout.max(Duration::from_secs(1))).await;
-        grpc.traffic.round_trips.fetch_add(1, Relaxed);
-        let question = grpc.request(api::GetCapabilitiesRequest { instance_name: grpc.instance.clone() });
-        if tokio::time::timeout(grpc.timeout, client.get_capabilities(question)).await.is_err() {
-            return Status::deadline_exceeded("it has stopped answering");
-        }
-    }
+/// Says whether a job's failure has a cause that the next job would meet too, unlike a worker that is lost.
+fn is_lasting(status: &Status) -> bool {
+    use Code::{FailedPrecondition, InvalidArgument, PermissionDenied, Unauthenticated, Unimplemented};
+    matches!(
+        status.code(),
+        FailedPrecondition | InvalidArgument | PermissionDenied | Unauthenticated | Unimplemented
+    )
 }

@@ -52,7 +52,8 @@ pub(super) struct Abilities {
     pub(super) zstd: bool,
     pub(super) zstd_in_batches: bool,
     pub(super) can_update: bool,
-    pub(super) can_execute: bool,
+    can_execute: bool,
+    can_store: bool,
 }
 
 impl Grpc {
@@ -81,7 +82,38 @@ impl Grpc {
         self.stopped.send_replace(true);
     }
 
+    /// Returns what the server offers as a cache, or an error if it is none.
     pub(super) fn abilities(&self) -> Result<&Abilities, Fault> {
+        let abilities = Some(self.any_abilities()?).filter(|abilities| abilities.can_store);
+        abilities.ok_or_else(|| "it offers no cache with SHA-256 digests".into())
+    }
+
+    pub(super) fn can_execute(&self) -> Result<bool, Fault> {
+        Ok(self.any_abilities()?.can_execute)
+    }
+
+    /// Says whether the server holds blobs. A scheduler may pass on the capabilities of a storage that is elsewhere, so
+    /// it is also tried.
+    pub(super) fn has_storage(&self) -> Result<bool, Fault> {
+        use api::content_addressable_storage_client::ContentAddressableStorageClient as Client;
+        if !self.any_abilities()?.can_store {
+            return Ok(false);
+        }
+        let question = api::FindMissingBlobsRequest {
+            instance_name: self.instance.clone(),
+            blob_digests: vec![Name::of(b"kbh").into()],
+            digest_function: SHA256,
+        };
+        let answer = self.call(self.timeout, async |channel| {
+            match Client::new(channel).find_missing_blobs(self.request(question.clone())).await {
+                Err(status) if status.code() == Code::Unimplemented => Ok(false),
+                answer => answer.map(|_| true),
+            }
+        });
+        Ok(answer? == Some(true))
+    }
+
+    fn any_abilities(&self) -> Result<&Abilities, Fault> {
         self.abilities.get_or_init(|| self.ask_abilities()).as_ref().map_err(Fault::clone)
     }
 
@@ -94,9 +126,6 @@ impl Grpc {
         })?;
         let answer = answer.ok_or("it does not know the instance")?.into_inner();
         let cache = answer.cache_capabilities.unwrap_or_default();
-        if !cache.digest_functions.contains(&SHA256) {
-            return Err("it offers no cache with SHA-256 digests".into());
-        }
         let stated = u64::try_from(cache.max_batch_total_size_bytes).ok().filter(|&bytes| bytes > 0);
         Ok(Abilities {
             batch: stated.unwrap_or(MESSAGE).min(MESSAGE - ENVELOPE),
@@ -104,6 +133,7 @@ impl Grpc {
             zstd_in_batches: cache.supported_batch_update_compressors.contains(&ZSTD),
             can_update: cache.action_cache_update_capabilities.is_none_or(|updates| updates.update_enabled),
             can_execute: answer.execution_capabilities.is_some_and(|execution| execution.exec_enabled),
+            can_store: cache.digest_functions.contains(&SHA256),
         })
     }
 
@@ -169,7 +199,7 @@ impl Grpc {
         })
     }
 
-    fn describe(&self, status: &Status) -> Fault {
+    pub(super) fn describe(&self, status: &Status) -> Fault {
         let causes = std::iter::successors(std::error::Error::source(status), |cause| cause.source());
         let detail = causes.last().map_or_else(|| status.message().to_owned(), ToString::to_string);
         self.without_token(&format!("{detail} ({:?})", status.code()))

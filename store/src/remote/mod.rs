@@ -6,6 +6,7 @@
 mod cache;
 mod cas;
 mod cluster;
+mod execution;
 mod folder;
 mod grpc;
 mod keys;
@@ -22,6 +23,7 @@ use crate::Digest;
 pub(crate) use cache::Cache;
 pub use cache::{Offer, Parcel, Trust};
 pub use cluster::{Cluster, Input, Job};
+pub use execution::Ticket;
 pub use keys::{PublicKey, SecretKey};
 pub use server::{Access, Server, Traffic};
 

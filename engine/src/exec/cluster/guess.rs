@@ -46,8 +46,9 @@ impl<'a> Guess<'a> {
         let (executor, request) = (context.executor, task.request);
         let mut guess =
             Self { context, task, inputs: BTreeMap::new(), files: FxHashMap::default(), has_scanned: false };
-        for program in task.command.known_programs().unwrap_or_default() {
-            guess.rehearse(&program)?;
+        // Some workers start every command through `env`, after they have made the input root `/`.
+        for word in task.command.program_words().chain([&b"/usr/bin/env"[..]]) {
+            guess.rehearse(&KnownProgram { word: word.into(), built: false })?;
         }
         if let Some(spelled) = &request.spelled_program {
             guess.add(&path::absolute(&request.folder, spelled));
@@ -110,12 +111,23 @@ impl<'a> Guess<'a> {
 
     fn add_observed(&mut self, Observation(path, fact): &Observation) {
         self.add(path);
-        if matches!(fact, Fact::Listing(_)) && !path::within(path, OBJECTS) {
-            let names = self.view().snapshot().names(&self.view().snapshot().get(path)).unwrap_or_default();
-            for name in names.keys().filter(|_| names.len() <= LARGEST_LISTING) {
-                self.add(&path.join(name));
-            }
+        if matches!(fact, Fact::Listing(_)) {
+            self.add_entries(path);
         }
+    }
+
+    /// Adds all that is directly in `folder`, unless that is too much.
+    fn add_entries(&mut self, folder: &ViewPath) {
+        let view = self.view();
+        let entries = if path::within(folder, OBJECTS) {
+            let is_child =
+                |path: &ViewPath| path::split(path).is_some_and(|(parent, _)| parent == &folder[..]);
+            Vec::from_iter(view.stage().descendants(folder).into_iter().filter(is_child))
+        } else {
+            let names = view.snapshot().names(&view.snapshot().get(folder)).unwrap_or_default();
+            names.keys().map(|name| folder.join(name)).collect()
+        };
+        entries.iter().filter(|_| entries.len() <= LARGEST_LISTING).for_each(|entry| drop(self.add(entry)));
     }
 
     /// Adds what is at `path`, with the links and folders on the way. For a file, it returns the resolved
@@ -193,6 +205,10 @@ impl<'a> Guess<'a> {
             search.extend(self.inputs.iter().filter(is_header_folder).map(|(path, _)| path.to_vec()));
         }
         search.push(folder.to_vec());
+        // rustc lists each folder in which it is to find crates.
+        for pair in words.windows(2).filter(|pair| pair[0] == b"-L") {
+            self.add_entries(&ViewPath::new(&path::absolute(folder, pair[1])));
+        }
         let mut queue = Vec::new();
         for word in words.iter().flat_map(|word| includes::paths_in(word)).collect::<BTreeSet<_>>() {
             // If the word names an output, its folders must exist.
@@ -205,13 +221,11 @@ impl<'a> Guess<'a> {
         }
         let (mut scanned, mut searched) = (FxHashSet::default(), FxHashSet::default());
         while let Some((file, digest)) = queue.pop() {
-            for name in scanned
-                .insert(file.clone())
-                .then(|| self.includes(&digest))
-                .iter()
-                .flat_map(|names| names.iter())
-            {
+            let names = scanned.insert(file.clone()).then(|| self.includes(&file, &digest));
+            for name in names.iter().flat_map(|names| names.iter()) {
                 queue.extend(self.add(&spell(path::split(&file).unwrap_or_default().0, name)));
+                // The modules of `a.rs` may be in the folder `a`.
+                queue.extend(file.strip_suffix(b".rs").and_then(|stem| self.add(&spell(stem, name))));
                 if searched.insert(name.clone()) {
                     queue.extend(search.iter().filter_map(|folder| self.add(&spell(folder, name))));
                 }
@@ -219,12 +233,14 @@ impl<'a> Guess<'a> {
         }
     }
 
-    fn includes(&self, digest: &Digest) -> Arc<[BString]> {
+    fn includes(&self, file: &ViewPath, digest: &Digest) -> Arc<[BString]> {
         let known = &self.context.executor.hints().includes;
         let found = known.lock().get(digest).cloned();
         found.unwrap_or_else(|| {
             let text = self.read(digest).filter(|text| !text.contains(&0)).unwrap_or_default();
-            let names: Arc<[_]> = includes::named_by(&text).into_iter().map(BString::from).collect();
+            let modules = if file.ends_with(b".rs") { includes::rust_modules(&text) } else { Vec::new() };
+            let included = includes::named_by(&text).into_iter().map(BString::from);
+            let names: Arc<[_]> = included.chain(modules.into_iter().map(BString::from)).collect();
             known.lock().insert(*digest, names.clone());
             names
         })

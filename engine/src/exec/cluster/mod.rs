@@ -8,6 +8,7 @@
 mod guess;
 pub(crate) mod hints;
 mod program;
+mod takeover;
 pub(crate) mod worker;
 
 use std::time::Instant;
@@ -17,12 +18,14 @@ use kbh_rules::command::Kind;
 use kbh_rules::limits;
 use kbh_sandbox::Access;
 use kbh_store::Digest;
-use kbh_store::remote::{Cluster, Input, Job};
+use kbh_store::remote::{Cluster, Input, Job, Ticket};
 
 use crate::exec::cluster::guess::Guess;
+use crate::exec::cluster::takeover::Winner;
 use crate::exec::cluster::worker::{NotedAccess, WorkerReport};
-use crate::exec::executor::ExecContext;
+use crate::exec::executor::{Attempt, ExecContext};
 use crate::exec::finish::Ended;
+use crate::exec::local::{self, Takeover};
 use crate::model::codec;
 use crate::model::error::Result;
 use crate::model::fact::{Depth, Fact, Node, Observation};
@@ -38,6 +41,8 @@ const ATTEMPTS: usize = 3;
 /// What became of a command that was offered to the cluster.
 pub(super) enum RemoteRun<'a> {
     Accepted(Box<Ended<'a>>),
+    /// The cluster was slow, and an idle core here has done the work.
+    TakenOver(Box<Attempt<Ended<'a>>>),
     /// There is no cluster, the command is no compile, it failed there, or its inputs could not be sent.
     RunHere,
 }
@@ -47,39 +52,39 @@ pub(super) fn run<'a>(context: ExecContext<'a>, task: Task<'_>) -> Result<Remote
     let Some(cluster) = executor.session().servers.cluster.as_ref().filter(|cluster| cluster.is_up()) else {
         return Ok(RemoteRun::RunHere);
     };
-    let is_compile = matches!(task.request.describe(task.command).0, Kind::Compile | Kind::Assemble);
-    if !is_compile
-        // A worker has its own processor and its own `/tmp`, and gives the inputs modes of its own.
-        || !task.ignores_attributes()
-        || task.asks_for_native()
-        || kbh_rules::command::names_private_folder(task.command.text())
-        || view.node(kbh_sandbox::SHOWN_TMP.as_bytes()) != Node::Absent
-        || task.request.origin != Origin::Recipe
-        || context.privacy_of(task.environment) != Privacy::Open
-    {
+    if !may_send(context, task) {
         return Ok(RemoteRun::RunHere);
+    }
+    if let Some(slot) = cluster.is_congested().then(|| executor.session().idle_slot()).flatten() {
+        let attempt = local::take_over(context, task, Takeover { slot, cancellation: None })?;
+        return Ok(RemoteRun::TakenOver(Box::new(attempt)));
     }
     let mut guess = Guess::new(context, task)?;
     let _slot = executor.session().remote_slot();
     for _ in 0..ATTEMPTS {
-        let (start, recorder) = (Instant::now(), context.begin(task)?);
-        let report = send(context, task, cluster, &guess);
+        // To begin brings the stage's folder up to date, and the inputs are read from there.
+        let start = Instant::now();
+        context.begin(task)?.finish(context.drivers, Depth::Size)?;
+        let send = |ticket: &Ticket| send(context, task, cluster, &guess, ticket);
+        let winner = takeover::race(context, task, cluster, send, |report| is_usable(view, report));
         executor.cache().report_warnings();
-        let wrong: Vec<_> = report
-            .iter()
-            .flat_map(|report| &report.observations)
-            .filter(|seen| !holds(view, seen))
-            .cloned()
-            .collect();
-        match report {
-            Some(report) if wrong.is_empty() && report.status == 0 && report.doubt.is_none() => {
-                executor.reporter().executing(task.command.text());
-                return accept(view, report, recorder, start)
-                    .map(|ended| RemoteRun::Accepted(Box::new(ended)));
-            }
-            _ => drop(recorder.finish(context.drivers, Depth::Size)?),
+        let report = match winner? {
+            Winner::Here(attempt) => return Ok(RemoteRun::TakenOver(attempt)),
+            Winner::Cluster(None) => break,
+            Winner::Cluster(Some(report)) => report,
+        };
+        // The report is checked only now, so that the recorder sees any write that comes after the check.
+        let recorder = context.begin(task)?;
+        if is_usable(view, &report) {
+            executor.reporter().executing(task.command.text());
+            return accept(view, report, recorder, start).map(|ended| RemoteRun::Accepted(Box::new(ended)));
         }
-        tracing::debug!(target = %task.request.target, wrong_inputs = wrong.len(), "the cluster's result was refused");
+        recorder.finish(context.drivers, Depth::Size)?;
+        let wrong = Vec::from_iter(report.observations.into_iter().filter(|seen| !holds(view, seen)));
+        tracing::debug!(
+            target = %task.request.target, status = report.status, doubt = report.doubt, wrong_inputs = wrong.len(),
+            first = ?wrong.first().map(|seen| &seen.0), "the cluster's result was refused"
+        );
         if wrong.is_empty() || !guess.learn(&wrong) {
             break;
         }
@@ -87,18 +92,43 @@ pub(super) fn run<'a>(context: ExecContext<'a>, task: Task<'_>) -> Result<Remote
     Ok(RemoteRun::RunHere)
 }
 
+/// Says whether the task is a compile that would come out on a worker as it does here.
+fn may_send(context: ExecContext<'_>, task: Task<'_>) -> bool {
+    matches!(task.request.describe(task.command).0, Kind::Compile | Kind::Assemble | Kind::Genksyms)
+        && task.request.origin == Origin::Recipe
+        && context.privacy_of(task.environment) == Privacy::Open
+        // A worker has its own processor and its own `/tmp`, and gives the inputs modes of its own.
+        && (task.ignores_attributes() || task.command.is_plain_rustc())
+        && !task.asks_for_native()
+        && !kbh_rules::command::names_private_folder(task.command.text())
+        && context.executor.view().node(kbh_sandbox::SHOWN_TMP.as_bytes()) == Node::Absent
+}
+
+/// Says whether a worker's result is the one that the command would have here and now.
+fn is_usable(view: &View<'_>, report: &WorkerReport) -> bool {
+    // A file that the command appends to keeps its mode, of which the worker knows only whether it is executable.
+    let has_usual_mode = |path: &ViewPath| {
+        view.stage().node(path).1.is_none_or(|file| matches!(file.mode & 0o7777, 0o644 | 0o755))
+    };
+    report.status == 0
+        && report.doubt.is_none()
+        && report.outputs.iter().all(|(path, _)| has_usual_mode(path))
+        && report.observations.iter().all(|seen| holds(view, seen))
+}
+
 fn send(
     context: ExecContext<'_>,
     task: Task<'_>,
     cluster: &Cluster,
     guess: &Guess<'_>,
+    ticket: &Ticket,
 ) -> Option<WorkerReport> {
     let store = context.executor.cache().store();
     let own = program::own().map_err(|why| cluster.give_up(why)).ok()?;
     let order = codec::encode(&task.request.for_sandbox(task.environment, &[]));
     let (mut inputs, order_digest) = (guess.inputs(), Digest::of(&order));
     inputs.extend(own.inputs.iter().cloned());
-    inputs.insert(worker::ORDER[1..].into(), Input::File { digest: order_digest, executable: false });
+    inputs.insert(worker::ORDER.into(), Input::File { digest: order_digest, executable: false });
     let read = |digest: &Digest| {
         if *digest == order_digest {
             Some(order.clone())
@@ -106,10 +136,8 @@ fn send(
             own.read(digest).or_else(|| guess.read(digest))
         }
     };
-    let bytes = cluster.run(
-        store,
-        &Job { arguments: &own.arguments, inputs: &inputs, read: &read, output: &worker::REPORT[1..] },
-    )?;
+    let job = Job { arguments: &own.arguments, inputs: &inputs, read: &read, output: worker::REPORT };
+    let bytes = cluster.run_with(store, &job, ticket)?;
     let report = WorkerReport::decode(&bytes)
         .filter(|report| report.log.pieces().map(|(_, text)| text.len()).sum::<usize>() <= limits::OUTPUT);
     report.ok_or_else(|| cluster.give_up("its worker's report is malformed")).ok()

@@ -11,6 +11,7 @@ use kbh_store::remote::Input;
 use crate::exec::cluster::worker;
 
 pub(super) struct Program {
+    /// Its paths are relative, since the input root may be no more than the worker's working folder.
     pub(super) arguments: Vec<String>,
     /// The program's files, and the empty folders on which a worker mounts something.
     pub(super) inputs: Vec<(String, Input)>,
@@ -32,13 +33,13 @@ impl Program {
             .collect();
         let (loaders, others): (Vec<_>, Vec<_>) = libraries
             .iter()
-            .map(|(name, _)| format!("/kbh/{name}"))
-            .partition(|path| path.starts_with("/kbh/ld-"));
+            .map(|(name, _)| format!("kbh/{name}"))
+            .partition(|path| path.starts_with("kbh/ld-"));
         let launch =
             loaders.into_iter().take(1).flat_map(|loader| [loader, "--preload".into(), others.join(":")]);
         let mut program = Self {
-            arguments: launch.chain(["/kbh/kbh".into(), worker::FLAG.into()]).collect(),
-            inputs: ["kbh", "tmp", "dev", "proc"].map(|name| (name.into(), Input::Folder)).into(),
+            arguments: launch.chain(["kbh/kbh".into(), worker::FLAG.into()]).collect(),
+            inputs: worker::OWN_FOLDERS.map(|name| (name.into(), Input::Folder)).into(),
             files: Vec::new(),
         };
         for (name, host) in libraries.into_iter().chain([("kbh", "/proc/self/exe")]) {

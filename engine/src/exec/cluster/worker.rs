@@ -1,16 +1,19 @@
 //! The part of kbh that runs on a cluster's worker. It traces one command in a file system that consists
 //! of the inputs that were sent, and reports what the command did and what it found at each path.
+//!
+//! The input root is this process's working folder. Some workers make it `/` too, and others do not.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
 use std::fs;
 use std::hash::Hash;
+use std::io;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use bstr::BString;
-use kbh_sandbox::{Access, Caller, Command, Flow, Sandbox, Stream, Use, Watcher};
+use kbh_sandbox::{Access, Caller, Command, Flow, Layout, Mount, Sandbox, Stream, Use, Watcher};
 use kbh_store::Digest;
 use rustc_hash::FxHashSet;
 use serde::{Deserialize, Serialize};
@@ -23,9 +26,11 @@ use crate::view::snapshot::node_of;
 
 pub(super) const FLAG: &str = "--as-worker";
 /// The input file that holds the command to run.
-pub(super) const ORDER: &str = "/kbh/order";
+pub(super) const ORDER: &str = "kbh/order";
 /// The output file that holds the [`WorkerReport`].
-pub(super) const REPORT: &str = "/kbh/report";
+pub(super) const REPORT: &str = "kbh/report";
+/// The folders of the input root that are not the view's. The first is kbh's, and a worker may mount something on the others.
+pub(super) const OWN_FOLDERS: [&str; 4] = ["kbh", "tmp", "dev", "proc"];
 
 const LARGEST_REPORT: u64 = 1 << 30;
 
@@ -81,7 +86,7 @@ fn serve() -> Result<(), Box<dyn std::error::Error>> {
     let command: Command = codec::decode(&fs::read(ORDER)?).ok_or("the order is malformed")?;
     let (mut observer, start) = (Observer::default(), std::time::Instant::now());
     observer.see(&path::absolute(b"", command.folder.as_bytes()), Depth::Size);
-    let status = Sandbox::in_place()?.run(&command, &mut observer)?;
+    let status = sandbox()?.run(&command, &mut observer)?;
     let Observer { mut report, written, .. } = observer;
     (report.status, report.milliseconds) = (status, start.elapsed().as_millis() as u32);
     for path in written {
@@ -102,6 +107,37 @@ fn serve() -> Result<(), Box<dyn std::error::Error>> {
     Ok(fs::write(REPORT, kbh_store::compress(&codec::encode(&report))?)?)
 }
 
+/// Returns a sandbox whose view is the input root.
+fn sandbox() -> Result<Sandbox, kbh_sandbox::Error> {
+    if std::env::current_dir()? == Path::new("/") && Path::new("/proc/self").exists() {
+        return Sandbox::in_place();
+    }
+    let mut layout = Layout::new();
+    for entry in fs::read_dir(".")? {
+        let (name, file) = entry.map(|entry| (entry.file_name(), entry.path()))?;
+        let path = Path::new("/").join(&name).into_os_string();
+        let mount = match fs::read_link(&file) {
+            _ if OWN_FOLDERS.iter().any(|own| name == *own) => continue,
+            Ok(target) => Mount::Link(target.into()),
+            _ if path.as_bytes() == OBJECTS => Mount::Writable(file.into()),
+            // The sandbox adds a file of its own there.
+            _ if path == "/etc" => Mount::Overlay(file.into()),
+            _ => Mount::ReadOnly(file.into()),
+        };
+        layout.push((path, mount));
+    }
+    Sandbox::fork_portable(&layout, Path::new(OWN_FOLDERS[0]))
+}
+
+/// Replaces an input by a copy that a command may change. The worker chooses an input's mode, and may have linked it to
+/// a file in its cache.
+fn make_private(file: &Path) -> io::Result<()> {
+    let (content, is_executable) = (fs::read(file)?, file.metadata()?.permissions().mode() & 0o111 != 0);
+    fs::remove_file(file)?;
+    fs::write(file, content)?;
+    fs::set_permissions(file, fs::Permissions::from_mode(if is_executable { 0o755 } else { 0o644 }))
+}
+
 #[derive(Default)]
 struct Observer {
     report: WorkerReport,
@@ -111,12 +147,14 @@ struct Observer {
     recent: FxHashSet<NotedAccess>,
 }
 
-fn host(path: &[u8]) -> &Path {
-    Path::new(OsStr::from_bytes(if path.is_empty() { b"/" } else { path }))
+/// Returns where the input root has the view's `path`.
+fn host(path: &[u8]) -> PathBuf {
+    OsStr::from_bytes(&[b".", path].concat()).into()
 }
 
 fn node(path: &[u8]) -> Node {
-    host(path).symlink_metadata().map_or(Node::Absent, |meta| node_of(host(path), &meta))
+    let host = host(path);
+    host.symlink_metadata().map_or(Node::Absent, |meta| node_of(&host, &meta))
 }
 
 impl Observer {
@@ -136,7 +174,12 @@ impl Observer {
     fn list(&mut self, path: &[u8]) {
         let entries = fs::read_dir(host(path)).into_iter().flatten().flatten();
         let names: BTreeMap<_, _> = entries
-            .map(|entry| (entry.file_name().into_vec(), node(entry.path().as_os_str().as_bytes()).letter()))
+            .map(|entry| {
+                (
+                    entry.file_name().into_vec(),
+                    node(&[path, entry.file_name().as_bytes()].join(&b'/')).letter(),
+                )
+            })
             .collect();
         let listing = fact::listing(names.iter().map(|(name, &letter)| (&name[..], letter)));
         self.report.observations.push(Observation(ViewPath::new(path), Fact::Listing(listing)));
@@ -152,10 +195,9 @@ impl Observer {
         } else if path::within(path, OBJECTS) && path != OBJECTS {
             self.see(path::split(path).unwrap_or_default().0, Depth::Size);
             self.see(path, if kind == Use::Remove { Depth::Size } else { Depth::Content });
-            // The worker chooses an input's mode and may hard-link it, so changing one in place is not the
-            // same as here.
-            if kind == Use::Write && !self.written.contains(path) && matches!(node(path), Node::File { .. }) {
-                self.doubt("it changed an input in place".into());
+            let is_input = !self.written.contains(path) && matches!(node(path), Node::File { .. });
+            if is_input && kind != Use::Remove && make_private(&host(path)).is_err() {
+                self.doubt("it changed an input that could not be copied".into());
             }
             self.written.insert(ViewPath::new(path));
         } else if !(is_sandbox_own(path) || kind == Use::MakeFolder && node(path) == Node::Folder) {
