@@ -71,9 +71,13 @@ impl Mock {
     pub(crate) fn state(&self) -> MutexGuard<'_, State> {
         self.service.0.lock().unwrap()
     }
+
+    pub(crate) fn shared_state(&self) -> Arc<Mutex<State>> {
+        self.service.0.clone()
+    }
 }
 
-type Answer<T> = Result<Response<T>, Status>;
+pub(crate) type Answer<T> = Result<Response<T>, Status>;
 
 fn require(holds: bool, rule: &str) -> Result<(), Status> {
     if holds { Ok(()) } else { Err(Status::invalid_argument(rule)) }
@@ -120,7 +124,7 @@ impl State {
     }
 }
 
-fn sha256(bytes: &[u8]) -> String {
+pub(crate) fn sha256(bytes: &[u8]) -> String {
     <sha2::Sha256 as sha2::Digest>::digest(bytes).iter().map(|byte| format!("{byte:02x}")).collect()
 }
 

@@ -20,7 +20,7 @@ const WANTED_SPACE: u64 = 5 << 30;
 /// What the portable sandbox isolates less than namespaces do. `docs/setup.md` says it at length.
 const PORTABLE_LIMITS: &str = "paths are translated, with the same keys and bytes. It does not confine a hostile command; \
                                process ids, System V IPC and /proc/self/maps are the host's; /tmp is on disk; files that the \
-                               user may not open stay closed; 32-bit programs and debuggers do not run";
+                               user may not open stay closed; sockets, 32-bit programs and debuggers do not work";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -61,8 +61,13 @@ pub fn examine_with(settings: &Settings, store: &Path, required: Option<SandboxK
     );
     let shell = checks.need("seccomp", sandbox, |sandbox| {
         let shell = Shell { sandbox, search_path: mounts.search_path.clone() };
-        shell.run(":", &[])?;
-        Ok((shell, "system calls can be traced".into()))
+        match shell.run(":", &[])? {
+            (true, _) => Ok((shell, "system calls can be traced".into())),
+            (false, text) => {
+                let help = "the toolchain must have a /bin/sh for this processor";
+                Err(Error::Machine(Problem::new("no shell starts in the sandbox", text, help)))
+            }
+        }
     });
     for need in needs::all(|name| settings.variable(name).map(|value| value.to_str_lossy().into_owned())) {
         checks.need(&need.name, shell.as_ref(), |shell| match shell.run(need.test, &need.arguments)? {

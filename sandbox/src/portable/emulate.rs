@@ -22,6 +22,8 @@ pub(super) enum Reply {
     /// The call has no path, and goes on as it is.
     Resume,
     Value(usize),
+    /// The call fails with `EACCES`, as it would in a user namespace too.
+    Denied,
     /// The call returns a copy of this descriptor, which is closed on `execve` if the flag is set.
     Descriptor(OwnedFd, bool),
     Detour(Detour),
@@ -226,6 +228,7 @@ impl Emulator<'_> {
         match rustix::fs::accessat(CWD, found.host(), wanted, AtFlags::empty()) {
             _ if kind == FileType::Symlink => {}
             Err(Errno::ACCESS) if root_may && is_own() => {}
+            Err(Errno::ACCESS) => return Ok(Reply::Denied),
             answer => answer?,
         }
         Ok(Reply::Value(0))
@@ -260,6 +263,7 @@ impl Emulator<'_> {
         match exec::plan(self.paths, self.process, spelled, file) {
             Ok(start) => Ok(Reply::Execute(start, lists)),
             Err(Refusal::Error(error)) => Err(error),
+            Err(Refusal::NotExecutable) => Ok(Reply::Denied),
             Err(Refusal::Foreign(path)) => {
                 let why = b" is no 64-bit program for this processor, and the portable sandbox can start no other\n";
                 self.watcher.output(Stream::Stderr, &[b"kbh: ", &path[..], why].concat());
@@ -368,6 +372,7 @@ fn check_mounts(used: &[(Effect, Found)]) -> Result<(), Errno> {
             Effect::Looks => {}
             Effect::Makes if exists => return Err(Errno::EXIST),
             Effect::Unlinks if crosses => return Err(Errno::XDEV),
+            Effect::Unlinks if found.ends_in_dots() => {}
             Effect::Unlinks if location.is_mount_point => return Err(Errno::ROFS),
             _ if !location.is_writable => return Err(Errno::ROFS),
             _ => {}

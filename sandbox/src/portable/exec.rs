@@ -16,8 +16,9 @@ pub(super) struct Start {
 }
 
 pub(super) enum Refusal {
-    /// Linux would refuse it too, with this error.
     Error(Errno),
+    /// It is no file, or lacks the permission, so not even root could execute it.
+    NotExecutable,
     /// The program at this path is for another processor, or is a 32-bit one.
     Foreign(Vec<u8>),
 }
@@ -50,9 +51,9 @@ pub(super) fn plan(
             }
             Format::Program { is_native: false, .. } => return Err(Refusal::Foreign(file.view)),
             Format::Program { loader, .. } => {
-                let loader =
-                    loader.map(|name| find(&name).and_then(|found| check(&found).map(|()| found.host())));
-                let (host, loader) = (file.host(), loader.transpose()?.unwrap_or_default());
+                let loader = loader.map(|name| find(&name)).transpose()?;
+                loader.iter().try_for_each(check)?;
+                let (host, loader) = (file.host(), loader.map(|found| found.host()).unwrap_or_default());
                 return Ok(Start { words, load: [file.view, spelled, host, loader] });
             }
         }
@@ -60,7 +61,7 @@ pub(super) fn plan(
     Err(Errno::LOOP.into())
 }
 
-fn check(file: &Found) -> Result<(), Errno> {
+fn check(file: &Found) -> Result<(), Refusal> {
     file.kind().ok_or(Errno::NOENT)?;
-    if file.is_executable() { Ok(()) } else { Err(Errno::ACCESS) }
+    if file.is_executable() { Ok(()) } else { Err(Refusal::NotExecutable) }
 }

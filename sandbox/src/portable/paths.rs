@@ -54,6 +54,11 @@ impl Found {
             && self.mode.unwrap_or(0) & 0o111 != 0
     }
 
+    /// Says whether the path ends in `.` or `..`. Linux neither removes nor renames such a path.
+    pub(super) fn ends_in_dots(&self) -> bool {
+        self.ending == b"/."
+    }
+
     /// Returns the path to give to the kernel.
     pub(super) fn host(&self) -> Vec<u8> {
         [as_path(&self.location.host).as_os_str().as_bytes(), self.ending].concat()

@@ -103,6 +103,7 @@ impl Translator {
         let done = match (Emulator { number, process, paths: &self.paths, watcher }).reply(meaning) {
             Ok(Reply::Resume) => return listener.resume(stopped.id),
             Ok(Reply::Value(value)) => return listener.answer(stopped.id, value as i64),
+            Ok(Reply::Denied) => return listener.fail(stopped.id, libc::EACCES),
             Ok(Reply::Descriptor(fd, closes)) => {
                 listener.answer_with_descriptor(stopped.id, fd.as_fd(), closes)
             }
@@ -111,10 +112,7 @@ impl Translator {
             // The tracer may not read the process's memory.
             Err(Errno::PERM) if !self.has_steered => Err(Errno::PERM.into()),
             Err(error) => {
-                // To `access`, a denial is an answer like any other.
-                if !matches!(calls::service(number), calls::Service::Access { .. }) {
-                    self.check(error, watcher);
-                }
+                self.check(error, watcher);
                 return listener.fail(stopped.id, error.raw_os_error());
             }
         };

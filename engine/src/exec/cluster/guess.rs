@@ -19,7 +19,7 @@ use crate::model::error::Result;
 use crate::model::fact::{Depth, Fact, Node, Observation};
 use crate::model::path::{self, OBJECTS, PathStep, ViewPath, is_in_toolchain, is_sandbox_own};
 use crate::model::privacy::Privacy;
-use crate::model::request::{Origin, Request, Task};
+use crate::model::request::{Given, Origin, Request, Task};
 use crate::trace::taint::is_secret_input;
 use crate::view::View;
 
@@ -82,7 +82,9 @@ impl<'a> Guess<'a> {
             let arguments = words.chain(program.rehearsal().iter().map(|&word| word.into())).collect();
             let (origin, spelled_program) = (Origin::Tool, Some("/bin/sh".into()));
             let request = Request { arguments, origin, spelled_program, ..self.task.request.clone() };
-            let observations = local::rehearse(self.context, Task { request: &request, ..self.task })?;
+            // Nothing of this run is stored, so it need not be stopped for a program that may read any variable.
+            let task = Task { request: &request, given: Given::All, ..self.task };
+            let observations = local::rehearse(self.context, task)?;
             let found =
                 observations.into_iter().filter(|seen| seen.1 != Fact::Absent && is_in_toolchain(&seen.0));
             hints.toolchain.lock().extend(found.map(|seen| seen.0));
