@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::FileExt;
 
 use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags};
 
@@ -94,11 +95,33 @@ pub(crate) fn read_words<const N: usize>(pid: u32, address: u64) -> Option<[u64;
 }
 
 pub(crate) fn read_memory(pid: u32, address: u64, bytes: &mut [u8]) -> io::Result<()> {
-    transfer(libc::process_vm_readv, pid, address, bytes.as_mut_ptr(), bytes.len())
+    let direct = transfer(libc::process_vm_readv, pid, address, bytes.as_mut_ptr(), bytes.len());
+    or_through_proc(direct, pid, |memory| memory.read_at(bytes, address))
 }
 
 pub(crate) fn write_memory(pid: u32, address: u64, bytes: &[u8]) -> io::Result<()> {
-    transfer(libc::process_vm_writev, pid, address, bytes.as_ptr().cast_mut(), bytes.len())
+    let direct = transfer(libc::process_vm_writev, pid, address, bytes.as_ptr().cast_mut(), bytes.len());
+    or_through_proc(direct, pid, |memory| memory.write_at(bytes, address))
+}
+
+/// Makes a transfer again through `/proc`, with the same errors, if the `direct` one was denied. Docker 20.10 allows
+/// ptrace, and yet denies those calls.
+fn or_through_proc(
+    direct: io::Result<()>,
+    pid: u32,
+    again: impl FnOnce(File) -> io::Result<usize>,
+) -> io::Result<()> {
+    if !direct.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::EPERM)) {
+        return direct;
+    }
+    match File::options().read(true).write(true).open(format!("/proc/{pid}/mem")) {
+        Ok(memory) => again(memory).map(drop).map_err(|_| io::Error::from_raw_os_error(libc::EFAULT)),
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied || !is_mounted() => direct,
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            Err(io::Error::from_raw_os_error(libc::ESRCH))
+        }
+        Err(error) => Err(error),
+    }
 }
 
 type Transfer = unsafe extern "C" fn(i32, *const libc::iovec, u64, *const libc::iovec, u64, u64) -> isize;

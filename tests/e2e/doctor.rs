@@ -62,6 +62,20 @@ fn a_denied_unshare_mount_or_filter_gives_the_cause_and_the_remedy() {
     assert!(profile.contains(&format!("\"{KBH}\" flags=(unconfined)")) && profile.contains("userns,"));
 }
 
+/// The default filter of Docker 20.10 allows ptrace, and denies each of these.
+#[test]
+fn the_portable_sandbox_does_without_the_calls_that_reach_into_another_process() {
+    for call in ["process_vm_readv", "process_vm_writev", "pidfd_getfd"] {
+        let space = Space::new("all: ; echo $(shell echo probed) > $@; readlink /proc/self/cwd >> $@");
+        space.write("deny.c", DENY);
+        space.sh(&format!(
+            "gcc -DCALL=SYS_{call} -o deny deny.c; ./deny '{KBH}' build -C src -o out --sandbox portable"
+        ));
+        assert_eq!(space.read("out/all"), "probed\n/obj\n", "{call}");
+        assert_eq!(space.build(&["--replan"]).count("executed"), 0, "{call}");
+    }
+}
+
 #[test]
 fn a_sound_machine_passes_and_each_lack_has_its_remedy() {
     let space = Space::empty();
