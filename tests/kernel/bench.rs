@@ -2,6 +2,8 @@
 
 #[path = "../casd.rs"]
 mod casd;
+#[path = "../docker.rs"]
+mod docker;
 #[path = "../harness.rs"]
 mod harness;
 mod timing;
@@ -17,13 +19,14 @@ const LONG_ROUNDS: usize = 3;
 
 fn main() {
     let names: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    let parts: [(&str, fn()); 6] = [
+    let parts: [(&str, fn()); 7] = [
         ("small", small_rows),
         ("ccache", beside_ccache),
         ("distro", distro),
         ("defconfig", defconfig),
         ("shared", shared),
         ("scale", scale),
+        ("container", container),
     ];
     let known = parts.map(|(name, _)| name);
     assert!(names.iter().all(|name| known.contains(&&name[..])), "the parts are {}", known.join(", "));
@@ -264,6 +267,24 @@ fn shared() {
     traffic("upload after one edit");
     kbh(&space, &small(&["-C", "src", "-o", "fresh", "--store", "empty", "--remote-cache", &casd.url]));
     traffic("download of that edit");
+}
+
+/// Both tools run under `docker run` with no options, so kbh uses the portable sandbox.
+fn container() {
+    let space = linux("6.12");
+    let image = docker::Image::new(&space, docker::KERNEL_PACKAGES, "");
+    let race = Race { space: &space, shadows: &[], goals: &[] };
+    race.resolve(&workload::base(&["--toolchain", "root"]), "whole.config");
+    let pair = |round| {
+        space.sh("rm -rf empty made out; sync");
+        ["made", "out"].into_iter().for_each(|out| race.configure(out, "whole.config"));
+        let kbh = || time(image.script(0, &format!("kbh build {JOBS} -C src -o out --store empty")));
+        let own = (round % 2 == 1).then(kbh);
+        let peer = time(image.make("made", &[JOBS]));
+        (peer, Sample::of_time(own.unwrap_or_else(kbh)))
+    };
+    row("empty store, in a container", &Vec::from_iter((0..LONG_ROUNDS).map(pair).inspect(timing::progress)));
+    space.assert_same("made", "out");
 }
 
 /// Folders of 100 actions, each of which reads a source and 20 shared headers.

@@ -10,6 +10,7 @@ use crate::harness::{KBH, Run, Space};
 pub(crate) const JOBS: &str = "-j2";
 
 /// One run of kbh.
+#[derive(Default)]
 pub(crate) struct Sample {
     seconds: f64,
     /// kbh's own peak, without the commands that it starts.
@@ -17,6 +18,13 @@ pub(crate) struct Sample {
     /// The processor time of the busiest thread of kbh and its sandbox, and of the whole machine, in seconds.
     busiest_thread: f64,
     machine: f64,
+}
+
+impl Sample {
+    /// Describes a run whose processes could not be watched.
+    pub(crate) fn of_time(seconds: f64) -> Self {
+        Self { seconds, ..Self::default() }
+    }
 }
 
 pub(crate) fn time(mut command: Command) -> f64 {

@@ -1,0 +1,65 @@
+//! A Debian image of the test's own, with kbh in it, which is run with none of Docker's options for privileges.
+
+#![allow(dead_code)] // Each test program uses its own part.
+
+use std::process::Command;
+
+use crate::harness::{KBH, Space, repository};
+
+/// What a kernel's build needs.
+pub(crate) const KERNEL_PACKAGES: &str =
+    "bc bison flex gcc libc6-dev libelf-dev libssl-dev make perl xz-utils";
+
+pub(crate) struct Image<'a> {
+    space: &'a Space,
+    id: String,
+}
+
+impl<'a> Image<'a> {
+    /// Makes an image of this machine's Debian release with these `packages`. Its files stay in the folder `root`.
+    /// `prepare` is a script that may add to them.
+    pub(crate) fn new(space: &'a Space, packages: &str, prepare: &str) -> Self {
+        let id = space.sh(&format!(
+            ". /etc/os-release; chmod 755 .; '{}' $VERSION_CODENAME root {packages}
+            cp '{KBH}' root/usr/local/bin/kbh; {prepare}
+            tar -C root -c . | docker import -",
+            repository("tests/debian-root")
+        ));
+        Self { space, id: id.trim().into() }
+    }
+
+    /// Each of `volumes` is a folder of the space with the path at which the container has it.
+    fn command(&self, user: u32, volumes: &[(&str, &str)]) -> Command {
+        let mut command = self.space.command("docker");
+        command.args(["run", "--rm", &format!("--user={user}:{user}")]);
+        for (folder, path) in volumes {
+            command.arg(format!("--volume={}:{path}", self.space.path(folder).display()));
+        }
+        command.arg(&self.id);
+        command
+    }
+
+    /// A script for `user`, who starts in the space's folder.
+    pub(crate) fn script(&self, user: u32, script: &str) -> Command {
+        let mut command = self.command(user, &[("", "/work")]);
+        command.args(["sh", "-ec", &format!("cd /work; {script}")]);
+        command
+    }
+
+    /// Plain make on the space's `src`, with the paths and the variables that `tests/plain-make` gives it.
+    pub(crate) fn make(&self, out: &str, words: &[&str]) -> Command {
+        let mut command = self.command(0, &[("src", "/src:ro"), (out, "/obj")]);
+        command.args(["env", "-i", "PATH=/usr/bin:/bin:/usr/sbin:/sbin", "LC_ALL=C", "TZ=UTC"]);
+        command.args(["KBUILD_BUILD_USER=kbh", "KBUILD_BUILD_HOST=kbh", "KBUILD_BUILD_VERSION=1"]);
+        command
+            .args(["KBUILD_BUILD_TIMESTAMP=Thu Jan  1 00:00:00 UTC 1970", "make", "-C", "/src", "O=/obj"])
+            .args(words);
+        command
+    }
+}
+
+impl Drop for Image<'_> {
+    fn drop(&mut self) {
+        let _ = self.space.command("docker").args(["rmi", &self.id]).output();
+    }
+}
