@@ -54,6 +54,13 @@ pub(crate) fn process_of(thread: u32) -> u32 {
     if is_first { thread } else { family(thread).map_or(thread, |family| family.process) }
 }
 
+/// Returns the session of the process `pid`. It has none if it is a kernel thread, or if the session's leader is outside
+/// this PID namespace.
+pub(crate) fn session_of(pid: u32) -> Option<i32> {
+    // SAFETY: it takes a number only. rustix has the call too, but assumes that it never returns 0.
+    (pid > 0).then(|| unsafe { libc::getsid(pid as i32) }).filter(|&session| session > 0)
+}
+
 /// Lists the children of this process.
 pub(crate) fn children() -> Vec<Pid> {
     let names = std::fs::read_dir("/proc").into_iter().flatten().flatten().map(|entry| entry.file_name());

@@ -171,7 +171,9 @@ fn threads_and_signals_do_not_disturb_translated_calls() {
         #include <sys/stat.h>
         #include <sys/time.h>
         #include <unistd.h>
-        static void tick(int signal) { int kept = errno; rmdir("/tmp/none"); errno = kept; }
+        /* A periodic timer would leave a slow machine no time between two handlers. */
+        static void arm(void) { setitimer(ITIMER_REAL, &(struct itimerval){ .it_value = { 0, 2000 } }, 0); }
+        static void tick(int signal) { int kept = errno; rmdir("/tmp/none"); arm(); errno = kept; }
         static void *work(void *number) {
             char name[20];
             long failures = 0;
@@ -183,7 +185,7 @@ fn threads_and_signals_do_not_disturb_translated_calls() {
             pthread_t threads[4];
             void *failures;
             signal(SIGALRM, tick);
-            setitimer(ITIMER_REAL, &(struct itimerval){ { 0, 3000 }, { 0, 3000 } }, 0);
+            arm();
             for (long n = 0; n < 4; n++) pthread_create(threads + n, 0, work, (void *)n);
             for (long n = 0; n < 4; n++) pthread_join(threads[n], &failures), printf("%ld ", (long)failures);
         }"#,
@@ -201,6 +203,15 @@ fn a_signal_cannot_reach_a_process_outside() {
     outside.kill().and_then(|()| outside.wait()).unwrap();
     assert!(has_survived);
     run.fails(0, &["No such process"]);
+}
+
+#[test]
+fn a_process_that_has_no_session_is_outside() {
+    let space = Space::new("all: ; ! kill -0 1 && ! test -e /proc/1");
+    // The first process of the new namespace has its session's leader outside.
+    space
+        .try_sh("unshare -Urpf --mount-proc kbh build -C src --sandbox portable")
+        .fails(0, &["No such process"]);
 }
 
 #[test]

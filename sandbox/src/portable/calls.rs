@@ -98,6 +98,7 @@ pub(super) enum Service {
         arguments: usize,
     },
     /// The call is `creat`, which opens a file but has no flags.
+    #[cfg_attr(not(target_arch = "x86_64"), expect(dead_code))]
     Create,
     ChangeFolder,
     /// The call has a user id and a group id, one after the other.

@@ -8,7 +8,6 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use rustix::fs::{FileType, Mode, OFlags};
 use rustix::io::Errno;
-use rustix::process::Pid;
 
 use crate::Temporaries;
 use crate::mounts::SHOWN_TMP;
@@ -84,6 +83,9 @@ pub(crate) struct Paths {
     /// The sandbox's first process, from which all of its others descend.
     ancestor: u32,
     entered: Mutex<Entered>,
+    /// The modes of the read-only folders and links that the command has passed, by their paths in the view. Nearly all its
+    /// paths lead through the same few, and on a container's FUSE overlay each lookup is a trip to a daemon.
+    passed: Mutex<HashMap<Vec<u8>, u32>>,
 }
 
 #[derive(Default)]
@@ -96,7 +98,8 @@ struct Entered {
 
 impl Paths {
     pub(crate) fn new(skeleton: Arc<Skeleton>, ancestor: u32) -> io::Result<Self> {
-        Ok(Self { tmp: Arc::new(skeleton.new_tmp()?), skeleton, ancestor, entered: Mutex::default() })
+        let (entered, passed) = Default::default();
+        Ok(Self { tmp: Arc::new(skeleton.new_tmp()?), skeleton, ancestor, entered, passed })
     }
 
     pub(crate) fn machine(&self) -> Machine {
@@ -163,15 +166,28 @@ impl Paths {
             },
             _ => None,
         };
-        let status = || match location.is_behind_link {
-            true => rustix::fs::stat(as_path(&location.host)),
-            false => rustix::fs::lstat(as_path(&location.host)),
-        };
-        let mode = match made_up.map_or_else(|| status().map(|status| status.st_mode), Ok) {
+        let mode = match made_up.map_or_else(|| self.mode(view, &location), Ok) {
             Err(Errno::NOENT) => None,
             mode => Some(mode?),
         };
         Ok(Found { view: view.to_vec(), location, mode, ending: b"" })
+    }
+
+    fn mode(&self, view: &[u8], location: &Location) -> Result<u32, Errno> {
+        let passed = || self.passed.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(&mode) = passed().get(view) {
+            return Ok(mode);
+        }
+        let mode = match location.is_behind_link {
+            true => rustix::fs::stat(as_path(&location.host))?.st_mode,
+            false => rustix::fs::lstat(as_path(&location.host))?.st_mode,
+        };
+        if !location.is_writable
+            && matches!(FileType::from_raw_mode(mode), FileType::Directory | FileType::Symlink)
+        {
+            passed().insert(view.to_vec(), mode);
+        }
+        Ok(mode)
     }
 
     fn locate(&self, view: &[u8]) -> Location {
@@ -215,9 +231,8 @@ impl Paths {
 
     /// Says whether the process `pid` is in the sandbox, as `thread` is.
     pub(super) fn is_member(&self, thread: u32, pid: u32) -> bool {
-        let session = |pid: u32| rustix::process::getsid(Some(Pid::from_raw(pid as i32)?)).ok();
         let parent = |pid: &u32| procfs::family(*pid).map(|family| family.parent);
-        session(pid).is_some_and(|theirs| Some(theirs) == session(thread))
+        procfs::session_of(pid).is_some_and(|theirs| Some(theirs) == procfs::session_of(thread))
             || std::iter::successors(parent(&pid), parent).any(|above| above == self.ancestor)
     }
 
