@@ -143,6 +143,21 @@ fn static_programs_and_roundabout_paths_are_traced() {
 }
 
 #[test]
+fn a_source_tree_that_is_swapped_during_a_build_is_noticed() {
+    let space = Space::new(
+        "copy: first ; @touch started; until test -e go; do sleep .02; done; cat /src/data > $@
+        first: ; @cat /src/data > $@",
+    );
+    space.write("src/data", "old");
+    let child = space.build_command(&[]).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    wait_for_staged(&space, "started");
+    space.sh("mv src old; cp -r old src; printf new > src/data; touch out/.kbh/stage/go");
+    let run = space.finish(child.wait_with_output().unwrap(), &[]).ok();
+    let copy = run.actions.iter().find(|action| action["target"] == "copy").unwrap();
+    assert!(copy["not_stored"].as_str().is_some_and(|why| why.contains("changed during")), "{copy}");
+}
+
+#[test]
 fn a_source_edited_while_it_is_read_and_put_back_poisons_nothing() {
     let space = Space::new(
         "copy: ; @touch started; while test ! -e go; do sleep .02; done; cat /src/data > $@; touch read; until test -e end; do sleep .02; done",

@@ -2,10 +2,12 @@
 
 use std::fs::Metadata;
 use std::hash::Hash;
+use std::os::fd::AsFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::Duration;
 
+use rustix::fs::{AtFlags, StatxFlags, StatxTimestamp};
 use rustix::time::{ClockId, clock_gettime};
 
 const SECOND: i64 = 1_000_000_000;
@@ -34,6 +36,20 @@ impl Fingerprint {
 
     pub(crate) fn at(path: &Path) -> Option<Self> {
         path.symlink_metadata().ok().as_ref().map(Self::of)
+    }
+
+    /// Is like [`Self::at`], for a `path` that is relative to the open `folder`.
+    pub(crate) fn within(folder: impl AsFd, path: &[u8]) -> Option<Self> {
+        let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH;
+        let status = rustix::fs::statx(folder, path, flags, StatxFlags::BASIC_STATS).ok()?;
+        let time = |time: StatxTimestamp| nanoseconds(time.tv_sec, time.tv_nsec.into());
+        Some(Self {
+            device: rustix::fs::makedev(status.stx_dev_major, status.stx_dev_minor),
+            inode: status.stx_ino,
+            size: status.stx_size,
+            modified: time(status.stx_mtime),
+            changed: time(status.stx_ctime),
+        })
     }
 
     /// Says whether the two are equal except for the change time, which moves when a hard link is made or
@@ -83,7 +99,7 @@ impl Tick {
 
 /// Sets the modification time of `host`, and not of a link's target, in nanoseconds. `None` means now.
 pub(crate) fn set_time(host: &Path, time: Option<i64>) -> std::io::Result<()> {
-    use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW};
+    use rustix::fs::{CWD, Timespec, Timestamps, UTIME_NOW};
     let exact = |time: i64| Timespec { tv_sec: time.div_euclid(SECOND), tv_nsec: time.rem_euclid(SECOND) };
     let time = time.map_or(Timespec { tv_sec: 0, tv_nsec: UTIME_NOW }, exact);
     let times = Timestamps { last_access: time, last_modification: time };

@@ -17,7 +17,7 @@ use parking_lot::RwLock;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::model::fact::{self, Attributes, FOLDER_MODE, MODE_BITS, Node};
-use crate::model::path::{self, ViewPath};
+use crate::model::path::{self, SOURCES, ViewPath};
 use crate::objtree::digests::Digests;
 use crate::objtree::fingerprint::{Fingerprint, Tick};
 use crate::settings::mounts::Mounts;
@@ -30,6 +30,8 @@ pub(crate) struct Snapshot<'a> {
     /// it.
     start: Tick,
     known: RwLock<FxHashMap<ViewPath, Arc<SnapshotEntry>>>,
+    /// The base tree's folder on the host, and that folder opened.
+    base: OnceLock<Option<(PathBuf, fs::File)>>,
 }
 
 /// What the snapshot found at one path.
@@ -57,7 +59,7 @@ impl SnapshotEntry {
 
 impl<'a> Snapshot<'a> {
     pub(crate) fn new(mounts: &'a Mounts, digests: &'a Digests) -> Self {
-        Self { mounts, digests, start: Tick::next(), known: RwLock::default() }
+        Self { mounts, digests, start: Tick::next(), known: RwLock::default(), base: OnceLock::new() }
     }
 
     pub(crate) fn get(&self, path: &[u8]) -> Arc<SnapshotEntry> {
@@ -207,12 +209,28 @@ impl<'a> Snapshot<'a> {
 
     fn is_unchanged(&self, known: &SnapshotEntry, with_entries: bool) -> bool {
         let Some((host, then)) = &known.host else { return true };
-        let Some(now) = Fingerprint::at(host) else { return false };
+        let in_base = path::within(&known.path, SOURCES).then(|| self.fingerprint_in_base(host)).flatten();
+        let Some(now) = in_base.or_else(|| Fingerprint::at(host)) else { return false };
         if known.node == Node::Folder && !with_entries {
             // A new entry moves both times; moving the folder itself moves only one.
             return now.inode == then.inode && (now.changed == now.modified || !now.is_since(self.start));
         }
         now == *then && !now.is_since(self.start)
+    }
+
+    /// Examines a `host` path below the base tree without walking the folders above that tree. Each compile has hundreds
+    /// of such paths, and a container's root may be on FUSE. The tree's own folder is checked by its whole path, so it
+    /// cannot be replaced unnoticed.
+    fn fingerprint_in_base(&self, host: &Path) -> Option<Fingerprint> {
+        let open = || {
+            let (path, then) = self.get(SOURCES).host.clone()?;
+            let folder = fs::File::open(&path).ok()?;
+            (Fingerprint::within(&folder, b"")?.inode == then.inode).then_some((path, folder))
+        };
+        let (path, folder) = self.base.get_or_init(open).as_ref()?;
+        let rest =
+            host.as_os_str().as_bytes().strip_prefix(path.as_os_str().as_bytes())?.strip_prefix(b"/")?;
+        Fingerprint::within(folder, Some(rest).filter(|rest| !rest.is_empty())?)
     }
 }
 
