@@ -3,9 +3,10 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::OwnedFd;
-use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::FileExt;
+use std::sync::OnceLock;
 
+use rustix::fs::{Mode, OFlags};
 use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags};
 
 /// Says whether `/proc` is mounted, and shows the processes by the ids that they have here.
@@ -13,9 +14,20 @@ pub(crate) fn is_mounted() -> bool {
     std::fs::read_link("/proc/self").is_ok_and(|own| own.as_os_str() == &*std::process::id().to_string())
 }
 
+/// Returns `/proc`, opened once. The tracer goes there for nearly every stopped call, and in a container the way through
+/// `/` may be a trip to a FUSE daemon.
+fn folder() -> io::Result<&'static OwnedFd> {
+    static FOLDER: OnceLock<OwnedFd> = OnceLock::new();
+    if let Some(folder) = FOLDER.get() {
+        return Ok(folder);
+    }
+    let opened = rustix::fs::open("/proc", OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
+    Ok(FOLDER.get_or_init(|| opened))
+}
+
 /// Returns the target of the link `/proc/<pid>/<name>`.
 pub(crate) fn proc_link(pid: u32, name: impl std::fmt::Display) -> std::io::Result<Vec<u8>> {
-    Ok(std::fs::read_link(format!("/proc/{pid}/{name}"))?.into_os_string().into_vec())
+    Ok(rustix::fs::readlinkat(folder()?, format!("{pid}/{name}"), Vec::new())?.into_bytes())
 }
 
 /// Reads the NUL-terminated strings of `/proc/<pid>/<name>`.
@@ -121,8 +133,10 @@ fn or_through_proc(
     if !direct.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::EPERM)) {
         return direct;
     }
-    match File::options().read(true).write(true).open(format!("/proc/{pid}/mem")) {
-        Ok(memory) => again(memory).map(drop).map_err(|_| io::Error::from_raw_os_error(libc::EFAULT)),
+    let flags = OFlags::RDWR | OFlags::CLOEXEC;
+    match folder().and_then(|proc| Ok(rustix::fs::openat(proc, format!("{pid}/mem"), flags, Mode::empty())?))
+    {
+        Ok(memory) => again(memory.into()).map(drop).map_err(|_| io::Error::from_raw_os_error(libc::EFAULT)),
         Err(error) if error.kind() == io::ErrorKind::PermissionDenied || !is_mounted() => direct,
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
             Err(io::Error::from_raw_os_error(libc::ESRCH))
