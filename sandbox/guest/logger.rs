@@ -6,6 +6,7 @@
 #![no_std]
 #![allow(clippy::missing_safety_doc)] // Each function has the contract of its C library namesake.
 
+mod huge_pages;
 #[allow(dead_code)]
 mod protocol;
 #[cfg(portable)]
@@ -180,6 +181,8 @@ replace!(access, eaccess, euidaccess => (path: *const u8, mode: c_int) -> c_int 
 replace!(readlink => (path: *const u8, to: usize, size: usize) -> isize =
     lookup(number::READLINKAT, path, Some(0), to, size));
 replace!(realpath => (path: *const u8, to: *mut u8) -> *mut u8 = resolve(path, to));
+replace!(mmap, mmap64 => (at: usize, size: usize, access: c_int, flags: c_int, fd: c_int, offset: usize) -> isize =
+    with_errno(huge_pages::map([at, size, access as usize, flags as usize, fd as usize, offset])));
 // Programs built against a glibc before 2.33, Debian's make among them, pass a layout's number
 // first. On a 64-bit machine every layout is the kernel's.
 replace!(__xstat, __xstat64 => (_layout: c_int, path: *const u8, to: usize) -> c_int =

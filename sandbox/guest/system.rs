@@ -15,6 +15,7 @@ pub(crate) mod number {
     pub(crate) const FSTAT: usize = on(5, 80);
     pub(crate) const GETCWD: usize = on(79, 17);
     pub(crate) const GETPRIORITY: usize = on(140, 141);
+    pub(crate) const MADVISE: usize = on(28, 233);
     pub(crate) const MMAP: usize = on(9, 222);
     pub(crate) const MPROTECT: usize = on(10, 226);
     pub(crate) const NEWFSTATAT: usize = on(262, 79);

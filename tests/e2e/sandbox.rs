@@ -110,3 +110,28 @@ fn where_namespaces_do_not_work_the_portable_sandbox_is_chosen_unless_they_are_r
         assert_eq!((chosen.stderr.matches("sandbox").count(), &space.read("out/made")[..]), (1, "text\n"));
     }
 }
+
+#[test]
+fn only_the_compiler_asks_for_huge_pages() {
+    let space = Space::new("all: ; /src/cc1 > compiler; /src/other > other");
+    space.write(
+        "maps.c",
+        r#"#include <stdio.h>
+        #include <string.h>
+        #include <sys/mman.h>
+        int main(void) {
+            char line[999];
+            int advised = 0;
+            mmap(0, 2 << 20, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+            FILE *maps = fopen("/proc/self/smaps", "r");
+            while (fgets(line, sizeof line, maps)) advised += !strncmp(line, "VmFlags", 7) && strstr(line, " hg");
+            printf("%d", advised);
+        }"#,
+    );
+    space.sh("gcc -o src/cc1 maps.c; cp src/cc1 src/other");
+    space.build(&[]);
+    // One range is the heap, and the other is the mapping.
+    let expected =
+        if std::path::Path::new("/sys/kernel/mm/transparent_hugepage").exists() { "2" } else { "0" };
+    assert_eq!([space.read("out/compiler"), space.read("out/other")], [expected, "0"]);
+}
