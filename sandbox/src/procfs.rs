@@ -59,11 +59,17 @@ pub(crate) fn family(thread: u32) -> Option<Family> {
     Some(Family { process: field("Tgid:")?, parent: field("PPid:")? })
 }
 
-/// Returns the process that `thread` belongs to. For a process's first thread, that needs no `/proc`.
+/// Returns the process that `thread` belongs to.
 pub(crate) fn process_of(thread: u32) -> u32 {
+    /// Without `/proc`, this many ids are tried. A process's id is a little lower than those of its other threads.
+    const TRIES: usize = 1 << 16;
     // SAFETY: it takes numbers only, and sends no signal.
-    let is_first = unsafe { libc::syscall(libc::SYS_tgkill, thread, thread, 0) } == 0;
-    if is_first { thread } else { family(thread).map_or(thread, |family| family.process) }
+    let has_thread = |process: &u32| unsafe { libc::syscall(libc::SYS_tgkill, *process, thread, 0) } == 0;
+    if has_thread(&thread) {
+        return thread;
+    }
+    let search = || (!is_mounted()).then(|| (1..thread).rev().take(TRIES).find(has_thread))?;
+    family(thread).map(|family| family.process).or_else(search).unwrap_or(thread)
 }
 
 /// Returns the session of the process `pid`. It has none if it is a kernel thread, or if the session's leader is outside

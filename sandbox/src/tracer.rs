@@ -247,6 +247,10 @@ impl<'a> Tracer<'a> {
         let path = match process.path(place, follow) {
             Ok(Some(path)) => path,
             Ok(None) => return Flow::Continue,
+            // The call is about an open file, whose opening has been reported. Rust's library tries `statx` that way.
+            Err(_) if kind == Use::Stat && process.spelled(place).1.is_ok_and(|name| name.is_empty()) => {
+                return Flow::Continue;
+            }
             Err(error) => {
                 self.watcher.doubt(format!("the tracer could not read a path from it: {error}"));
                 return Flow::Continue;

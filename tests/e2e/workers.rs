@@ -104,6 +104,41 @@ fn a_lost_worker_costs_only_its_job() {
     space.assert_matches_make("out", &[], &[]);
 }
 
+#[test]
+fn a_compilers_thread_may_list_the_folders_that_it_writes_in() {
+    let space = Space::new("a.o: ; rustc --crate-type rlib --emit=obj=$@");
+    space.write(
+        "rustc.c",
+        r#"#include <glob.h>
+        #include <pthread.h>
+        #include <stdio.h>
+        #include <sys/stat.h>
+        static void *compile(void *unused) {
+            glob_t found;
+            FILE *out = fopen("a.o", "w");
+            fchmod(fileno(out), 0644);
+            mkdir("scratch", 0755);
+            fclose(fopen("scratch/part", "w"));
+            glob("*/*", 0, 0, &found);
+            fputs(found.gl_pathv[0], out);
+            remove("scratch/part");
+            remove("scratch");
+            return 0;
+        }
+        int main(int count, char **words) {
+            pthread_t thread;
+            return count > 2 && (pthread_create(&thread, 0, compile, 0) || pthread_join(thread, 0));
+        }"#,
+    );
+    space.sh("mkdir -p tools/bin; gcc -o tools/bin/rustc rustc.c");
+    for habit in [Habit::InFolder, Habit::Jailed] {
+        space.sh("rm -rf out store workers");
+        let scheduler = Scheduler::start(&space, habit);
+        let run = space.build(&scheduler.arguments(&[PATIENT, ["--tools", "tools"]].concat()));
+        assert_eq!((remote(&run), &*space.read("out/a.o")), (vec!["a.o"], "scratch/part"), "{habit:?}");
+    }
+}
+
 /// It sends all of rustc, which is too much for every run of the tests.
 #[cfg(feature = "full")]
 #[test]

@@ -179,6 +179,9 @@ impl Emulator<'_> {
             // A new file needs the process's umask, and a named pipe may block.
             _ => false,
         };
+        if writes {
+            self.paths.open_to_write(&found);
+        }
         // seccomp cannot pass on a descriptor that is only a path.
         if is_simple && !has(libc::O_PATH) {
             let fd = found.open(OFlags::from_bits_retain((flags & !libc::O_CREAT) as u32))?;

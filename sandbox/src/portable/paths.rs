@@ -92,6 +92,8 @@ pub(crate) struct Paths {
 struct Entered {
     /// The view's path by which each host folder was opened or entered. The view may show one folder in two places.
     folders: HashMap<Vec<u8>, Vec<u8>>,
+    /// Without `/proc`, the same for each file that was opened for writing.
+    files: HashMap<Vec<u8>, Vec<u8>>,
     /// Without `/proc`, this is taken for the working folder of every process.
     working: Option<Vec<u8>>,
 }
@@ -251,6 +253,13 @@ impl Paths {
         former.iter().flatten().all(|former| former == view)
     }
 
+    /// Notes that a process opens `file` for writing, after which it may set the mode through the descriptor.
+    pub(super) fn open_to_write(&self, file: &Found) {
+        if !self.machine().has_proc {
+            self.entered().files.insert(file.location.host.clone(), file.view.clone());
+        }
+    }
+
     fn to_view(&self, host: &[u8]) -> Option<Vec<u8>> {
         let in_tmp = || Some([b"/tmp", below(host, self.tmp.path().as_os_str().as_bytes())?].concat());
         let known = self.entered().folders.get(host).cloned();
@@ -270,11 +279,15 @@ impl Paths {
                 .map(|host| self.to_view(&host).unwrap_or(host));
         }
         let inode = |status: rustix::fs::Stat| (status.st_dev, status.st_ino);
-        let open = procfs::duplicate(pid, number).ok().and_then(|fd| rustix::fs::fstat(fd).ok()).map(inode);
+        let open = procfs::duplicate(procfs::process_of(pid), number)
+            .ok()
+            .and_then(|fd| rustix::fs::fstat(fd).ok())
+            .map(inode);
         let is_open = |host: &[u8]| open.is_some() && rustix::fs::stat(as_path(host)).ok().map(inode) == open;
-        let view =
-            self.entered().folders.iter().find(|(host, _)| is_open(host)).map(|(_, view)| view.clone());
-        view.map(spelled)
+        let entered = self.entered();
+        let known = entered.folders.iter().chain(&entered.files).find(|(host, _)| is_open(host));
+        known
+            .map(|(_, view)| spelled(view.clone()))
             .ok_or_else(|| io::Error::other("without /proc, it cannot tell what a descriptor is open on"))
     }
 }

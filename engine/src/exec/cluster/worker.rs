@@ -3,7 +3,7 @@
 //!
 //! The input root is this process's working folder. Some workers make it `/` too, and others do not.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fs;
 use std::hash::Hash;
@@ -89,7 +89,7 @@ fn serve() -> Result<(), Box<dyn std::error::Error>> {
     let status = sandbox()?.run(&command, &mut observer)?;
     let Observer { mut report, written, .. } = observer;
     (report.status, report.milliseconds) = (status, start.elapsed().as_millis() as u32);
-    for path in written {
+    for path in written.into_keys() {
         let output = match host(&path).symlink_metadata() {
             Err(_) => WorkerOutput::Nothing,
             Ok(meta) if meta.is_dir() => WorkerOutput::Folder,
@@ -142,7 +142,8 @@ fn make_private(file: &Path) -> io::Result<()> {
 struct Observer {
     report: WorkerReport,
     seen: BTreeMap<ViewPath, Depth>,
-    written: BTreeSet<ViewPath>,
+    /// The paths that the command may have changed, each with what was there before.
+    written: BTreeMap<ViewPath, Node>,
     /// The lookups since the last write, which need not be noted again.
     recent: FxHashSet<NotedAccess>,
 }
@@ -160,7 +161,7 @@ fn node(path: &[u8]) -> Node {
 impl Observer {
     fn see(&mut self, path: &[u8], depth: Depth) {
         if is_sandbox_own(path)
-            || self.written.contains(path)
+            || self.written.contains_key(path)
             || self.seen.get(path).is_some_and(|&known| known >= depth)
         {
             return;
@@ -171,17 +172,17 @@ impl Observer {
         self.seen.insert(path, depth);
     }
 
+    /// Observes the names that a folder had before the command. rustc lists folders in which it has written.
     fn list(&mut self, path: &[u8]) {
         let entries = fs::read_dir(host(path)).into_iter().flatten().flatten();
-        let names: BTreeMap<_, _> = entries
-            .map(|entry| {
-                (
-                    entry.file_name().into_vec(),
-                    node(&[path, entry.file_name().as_bytes()].join(&b'/')).letter(),
-                )
-            })
-            .collect();
-        let listing = fact::listing(names.iter().map(|(name, &letter)| (&name[..], letter)));
+        let child = |name: Vec<u8>| (name.clone(), node(&[path, &name].join(&b'/')));
+        let mut nodes = BTreeMap::from_iter(entries.map(|entry| child(entry.file_name().into_vec())));
+        nodes.extend(self.written.iter().filter_map(|(written, before)| {
+            let (_, name) = path::split(written).filter(|(folder, _)| *folder == path)?;
+            Some((name.to_vec(), before.clone()))
+        }));
+        nodes.retain(|_, node| *node != Node::Absent);
+        let listing = fact::listing(nodes.iter().map(|(name, node)| (&name[..], node.letter())));
         self.report.observations.push(Observation(ViewPath::new(path), Fact::Listing(listing)));
     }
 
@@ -195,11 +196,11 @@ impl Observer {
         } else if path::within(path, OBJECTS) && path != OBJECTS {
             self.see(path::split(path).unwrap_or_default().0, Depth::Size);
             self.see(path, if kind == Use::Remove { Depth::Size } else { Depth::Content });
-            let is_input = !self.written.contains(path) && matches!(node(path), Node::File { .. });
+            let is_input = !self.written.contains_key(path) && matches!(node(path), Node::File { .. });
             if is_input && kind != Use::Remove && make_private(&host(path)).is_err() {
                 self.doubt("it changed an input that could not be copied".into());
             }
-            self.written.insert(ViewPath::new(path));
+            self.written.entry(ViewPath::new(path)).or_insert_with(|| node(path));
         } else if !(is_sandbox_own(path) || kind == Use::MakeFolder && node(path) == Node::Folder) {
             self.doubt("it wrote outside the object tree".into());
         }
