@@ -1,4 +1,4 @@
-//! A Debian image of the test's own, with kbh in it, which is run with none of Docker's options for privileges.
+//! Debian images of the test's own, which are run with none of Docker's options for privileges.
 
 #![allow(dead_code)] // Each test program uses its own part.
 
@@ -12,17 +12,33 @@ pub(crate) const KERNEL_PACKAGES: &str =
 
 pub(crate) struct Image<'a> {
     space: &'a Space,
-    id: String,
+    pub(crate) id: String,
 }
 
 impl<'a> Image<'a> {
-    /// Makes an image of this machine's Debian release with these `packages`. Its files stay in the folder `root`.
+    /// Makes an image of this machine's Debian release with kbh and these `packages`. Its files stay in the folder `root`.
     /// `prepare` is a script that may add to them.
     pub(crate) fn new(space: &'a Space, packages: &str, prepare: &str) -> Self {
+        let suite = space.sh(". /etc/os-release; echo $VERSION_CODENAME");
+        let prepare = format!("cp '{KBH}' root/usr/local/bin/kbh; {prepare}");
+        Self::import(space, &format!("{} root {packages}", suite.trim()), "root", &prepare)
+    }
+
+    /// Makes a stand-in for Debian's own image of `suite`. In it, pip trusts what this machine does, such as a proxy.
+    pub(crate) fn debian(space: &'a Space, suite: &str) -> Self {
+        let trust = format!(
+            "cp /etc/ssl/certs/ca-certificates.crt {suite}/etc/trusted.crt
+            printf '[global]\\ncert = /etc/trusted.crt\\n' > {suite}/etc/pip.conf"
+        );
+        Self::import(space, &format!("{suite} {suite}"), suite, &trust)
+    }
+
+    /// Has `tests/debian-root` fill `folder` by its `arguments`, runs the script `prepare`, and imports the result.
+    fn import(space: &'a Space, arguments: &str, folder: &str, prepare: &str) -> Self {
         let id = space.sh(&format!(
-            ". /etc/os-release; chmod 755 .; '{}' $VERSION_CODENAME root {packages}
-            cp '{KBH}' root/usr/local/bin/kbh; {prepare}
-            tar -C root -c . | docker import -",
+            "chmod 755 .; '{}' {arguments}
+            {prepare}
+            tar -C {folder} -c . | docker import -",
             repository("tests/debian-root")
         ));
         Self { space, id: id.trim().into() }

@@ -1,5 +1,7 @@
-//! kbh under `docker run` with no options. These tests need root and a Docker engine.
+//! kbh under `docker run` with no options, and with a cluster of containers. These tests need root and a Docker engine.
 
+#[cfg(feature = "full")]
+mod cluster;
 #[path = "../docker.rs"]
 mod docker;
 #[allow(dead_code)]
@@ -14,12 +16,20 @@ mod workload;
 use docker::Image;
 use harness::{NOTHING, Run, Space};
 
+/// Runs `command`, and prints its time for whoever reads the test's output. `tests/bench container` is what compares them.
+fn timed(name: &str, mut command: std::process::Command) -> Run {
+    let start = std::time::Instant::now();
+    let output = command.output().unwrap();
+    println!("{name} took {:.1?}", start.elapsed());
+    Run::of(output)
+}
+
 /// Builds `source` from `whole.config` in a container, as root and as an ordinary user, and compares with plain make in the
 /// same image. Then it builds outside, in namespaces, from each container's store.
 fn assert_builds_in_container(space: &Space, image: &Image<'_>, source: &str) {
     let configure = |out: &str| space.sh(&format!("mkdir -p {out}; cp whole.config {out}/.config"));
     configure("clean");
-    Run::of(image.make("clean", &["-j2"]).output().unwrap()).ok();
+    timed("make", image.make("clean", &["-j2"])).ok();
     for user in [0, 1000] {
         let (inside, outside, store) =
             (format!("{user}/inside"), format!("{user}/outside"), format!("{user}/store"));
@@ -27,7 +37,7 @@ fn assert_builds_in_container(space: &Space, image: &Image<'_>, source: &str) {
         space.sh(&format!("chown -R {user}:{user} {user}"));
         let script =
             format!("kbh doctor --store {store} || true; kbh build -C {source} -o {inside} --store {store}");
-        let run = Run::of(image.script(user, &script).output().unwrap());
+        let run = timed(&format!("kbh as user {user}"), image.script(user, &script));
         run.fails(0, &["kbh: using the portable sandbox (user namespaces are not allowed"])
             .says(&["ok       portable"]);
         space.assert_same(&inside, "clean");
