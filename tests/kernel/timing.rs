@@ -111,7 +111,8 @@ pub(crate) fn row(case: &str, samples: &[(f64, Sample)]) {
 /// Prints one pair of a row that takes long, as soon as it is known.
 pub(crate) fn progress((peer, own): &(f64, Sample)) {
     let Sample { seconds, busiest_thread, machine, .. } = own;
-    println!(
-        "  peer {peer:.1} s, kbh {seconds:.1} s; its busiest thread had {busiest_thread:.2} of {machine:.0} processor seconds"
-    );
+    // In a container, kbh's threads are not watched.
+    let threads = (*machine > 0.0)
+        .then(|| format!("; its busiest thread had {busiest_thread:.2} of {machine:.0} processor seconds"));
+    println!("  peer {peer:.1} s, kbh {seconds:.1} s{}", threads.unwrap_or_default());
 }
