@@ -54,8 +54,8 @@ impl Drop for Grid<'_> {
 
 #[test]
 fn the_small_kernel_equals_plain_makes_although_a_worker_is_killed() {
-    /// Idle cores here take over many jobs, since the workers share those cores. So the kill comes early.
-    const JOBS_BEFORE_KILL: usize = 25;
+    /// Each worker would have about 600 jobs, so most of the build comes after the kill.
+    const JOBS_BEFORE_KILL: usize = 150;
     let space = workload::linux("6.12");
     let grid = Grid::start(&space);
     let (url, workers) = (grid.url(), grid.compose(&["ps", "--quiet", "worker"]));
@@ -63,7 +63,9 @@ fn the_small_kernel_equals_plain_makes_although_a_worker_is_killed() {
         panic!("the workers are {workers}")
     };
 
-    let arguments = workload::small(&["--remote-exec", &url, "--remote-jobs", "4"]);
+    // The workers share this machine's cores. With the default timeout, idle cores here would win nearly every job.
+    let arguments =
+        workload::small(&["--remote-exec", &url, "--remote-jobs", "4", "--remote-timeout", "120"]);
     let mut command = space.build_command(&arguments);
     let log = std::fs::File::create(space.path("kbh.log")).unwrap();
     let mut build = command.stdout(Stdio::null()).stderr(log).spawn().unwrap();
@@ -78,6 +80,8 @@ fn the_small_kernel_equals_plain_makes_although_a_worker_is_killed() {
 
     workload::make_small(&space, &[], &[]);
     space.assert_same("out", "clean");
-    let remote = run.ok().targets(&[("status", "remote_executed")]).len();
-    assert!(remote > 2 * JOBS_BEFORE_KILL && grid.jobs_of(survivor) > before, "{remote} ran on the cluster");
+    let run = run.ok();
+    let remote = run.targets(&[("status", "remote_executed"), ("kind", "compile")]).len();
+    assert!(remote > run.compiled().len(), "only {remote} compiles ran on the cluster");
+    assert!(grid.jobs_of(survivor) > before + JOBS_BEFORE_KILL);
 }
