@@ -17,6 +17,8 @@ use crate::{Digest, Store};
 
 /// The cluster is given up when this many jobs in a row have failed. A worker that is lost takes all of its own with it.
 const MOST_FAILURES: u32 = 64;
+/// Servers refuse a job that asks for more time than they allow, as BuildGrid does with a long timeout.
+const LONGEST_JOB_SECONDS: u64 = 3600;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Input {
@@ -190,7 +192,7 @@ impl Cluster {
             command_digest: Some(keep(command.encode_to_vec())),
             input_root_digest: Some(root.into()),
             timeout: Some(protobuf::Duration {
-                seconds: (grpc.timeout * PATIENCE).as_secs() as i64,
+                seconds: (grpc.timeout * PATIENCE).as_secs().min(LONGEST_JOB_SECONDS) as i64,
                 nanos: 0,
             }),
             // The server's own cache is not used. It would keep failures too, and kbh's keys are narrower.
