@@ -138,6 +138,7 @@ impl Service {
             Command::decode(&self.blob(&action.command_digest)[..]).unwrap(),
             self.folder.join(number.to_string()),
         );
+        assert!(action.timeout.is_some_and(|time| time.seconds <= 3600), "real servers limit a job's time");
         self.lay_out(&action.input_root_digest, &root);
         let rival;
         let before: &[&str] = match self.habit {
