@@ -63,8 +63,8 @@ impl<'a> Image<'a> {
     }
 
     /// Plain make on the space's `src`, with the paths and the variables that `tests/plain-make` gives it.
-    pub(crate) fn make(&self, out: &str, words: &[&str]) -> Command {
-        let mut command = self.command(0, &[("src", "/src:ro"), (out, "/obj")]);
+    pub(crate) fn make(&self, user: u32, out: &str, words: &[&str]) -> Command {
+        let mut command = self.command(user, &[("src", "/src:ro"), (out, "/obj")]);
         command.args(["env", "-i", "PATH=/usr/bin:/bin:/usr/sbin:/sbin", "LC_ALL=C", "TZ=UTC"]);
         command.args(["KBUILD_BUILD_USER=kbh", "KBUILD_BUILD_HOST=kbh", "KBUILD_BUILD_VERSION=1"]);
         command

@@ -29,7 +29,7 @@ fn timed(name: &str, mut command: std::process::Command) -> Run {
 fn assert_builds_in_container(space: &Space, image: &Image<'_>, source: &str) {
     let configure = |out: &str| space.sh(&format!("mkdir -p {out}; cp whole.config {out}/.config"));
     configure("clean");
-    timed("make", image.make("clean", &["-j2"])).ok();
+    timed("make", image.make(0, "clean", &["-j2"])).ok();
     for user in [0, 1000] {
         let (inside, outside, store) =
             (format!("{user}/inside"), format!("{user}/outside"), format!("{user}/store"));

@@ -19,14 +19,15 @@ const LONG_ROUNDS: usize = 3;
 
 fn main() {
     let names: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    let parts: [(&str, fn()); 7] = [
+    let parts: [(&str, fn()); 8] = [
         ("small", small_rows),
         ("ccache", beside_ccache),
         ("distro", distro),
         ("defconfig", defconfig),
         ("shared", shared),
         ("scale", scale),
-        ("container", container),
+        ("container", || container(0)),
+        ("container-user", || container(1000)),
     ];
     let known = parts.map(|(name, _)| name);
     assert!(names.iter().all(|name| known.contains(&&name[..])), "the parts are {}", known.join(", "));
@@ -270,21 +271,24 @@ fn shared() {
 }
 
 /// Both tools run under `docker run` with no options, so kbh uses the portable sandbox.
-fn container() {
+fn container(user: u32) {
     let space = linux("6.12");
     let image = docker::Image::new(&space, docker::KERNEL_PACKAGES, "");
     let race = Race { space: &space, shadows: &[], goals: &[] };
     race.resolve(&workload::base(&["--toolchain", "root"]), "whole.config");
     let pair = |round| {
-        space.sh("rm -rf empty made out; sync");
-        ["made", "out"].into_iter().for_each(|out| race.configure(out, "whole.config"));
-        let kbh = || time(image.script(0, &format!("kbh build {JOBS} -C src -o out --store empty")));
+        space.sh("rm -rf home");
+        ["home/made", "home/out"].into_iter().for_each(|out| race.configure(out, "whole.config"));
+        space.sh(&format!("chown -R {user}:{user} home; sync"));
+        let script = format!("kbh build {JOBS} -C src -o home/out --store home/store");
+        let kbh = || time(image.script(user, &script));
         let own = (round % 2 == 1).then(kbh);
-        let peer = time(image.make("made", &[JOBS]));
+        let peer = time(image.make(user, "home/made", &[JOBS]));
         (peer, Sample::of_time(own.unwrap_or_else(kbh)))
     };
-    row("empty store, in a container", &Vec::from_iter((0..LONG_ROUNDS).map(pair).inspect(timing::progress)));
-    space.assert_same("made", "out");
+    let pairs = Vec::from_iter((0..LONG_ROUNDS).map(pair).inspect(timing::progress));
+    row(&format!("empty store, as user {user}"), &pairs);
+    space.assert_same("home/made", "home/out");
 }
 
 /// Folders of 100 actions, each of which reads a source and 20 shared headers.
