@@ -1,8 +1,8 @@
 //! What the builds of one run of kbh share: the store, the job slots, and the way to stop.
 
 use std::path::PathBuf;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -38,6 +38,7 @@ pub struct Session {
     throttle: OnceLock<Throttle>,
     interrupted: AtomicBool,
     sandboxes: Sandboxes,
+    lost_uploads: AtomicUsize,
 }
 
 #[derive(Default)]
@@ -70,8 +71,8 @@ impl Session {
         let mut files = rustix::process::getrlimit(rustix::process::Resource::Nofile);
         files.current = files.current.max(files.maximum.map(|most| most.min(1 << 16)));
         let _ = rustix::process::setrlimit(rustix::process::Resource::Nofile, files);
-        let (busy, freed, throttle, interrupted, sandboxes) = Default::default();
-        Ok(Self { options, store, servers, busy, freed, throttle, interrupted, sandboxes })
+        let (busy, freed, throttle, interrupted, sandboxes, lost_uploads) = Default::default();
+        Ok(Self { options, store, servers, busy, freed, throttle, interrupted, sandboxes, lost_uploads })
     }
 
     /// Has `throttle` allow each job on this machine but the first. Only the first call counts.
@@ -94,8 +95,13 @@ impl Session {
 
     /// Waits for the uploads, and returns the servers' warnings that no build has passed on.
     pub fn finish(&self) -> Vec<String> {
-        self.servers.uploader.iter().for_each(Uploader::finish);
+        self.lost_uploads.fetch_add(self.servers.uploader.as_ref().map_or(0, Uploader::finish), SeqCst);
         self.servers.warnings()
+    }
+
+    /// After [`Self::finish`], returns how many results and graphs should have reached the shared cache and did not.
+    pub fn lost_uploads(&self) -> usize {
+        self.lost_uploads.load(SeqCst)
     }
 
     /// Kills every command. Builds in progress return [`Error::Interrupted`].

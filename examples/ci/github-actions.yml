@@ -16,7 +16,6 @@ jobs:
           path: /tmp/kbh-store
           key: kbh-${{ github.run_id }}-${{ github.run_attempt }}
           restore-keys: kbh-
-      - run: mkdir -p kbh-out
       - run: kbh build --config defconfig --summary kbh-out/summary.json
       - run: kbh store gc --max-size 2G
       - uses: actions/upload-artifact@v4

@@ -10,7 +10,6 @@ kernel:
     # What a failed build has compiled is worth keeping too.
     when: always
   script:
-    - mkdir -p kbh-out
     - kbh build --config defconfig --summary kbh-out/summary.json
     - kbh store gc --max-size 2G
   artifacts:

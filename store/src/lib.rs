@@ -14,6 +14,7 @@ mod blobs;
 mod check;
 mod collect;
 mod digest;
+mod http;
 mod index;
 #[cfg(test)]
 #[path = "../../tests/mutate.rs"]

@@ -87,7 +87,10 @@ fn build(Job { arguments, variants, store, manner, throttle }: Job<'_>) -> Resul
     }
     let count = |outcomes: &[Outcome]| session.count(outcomes.iter().flat_map(|outcome| &outcome.actions));
     let mut total = summary(&outcomes, count(&outcomes));
-    traffic.iter().for_each(|traffic| total["remote"] = json!(**traffic));
+    if let Some(traffic) = &traffic {
+        total["remote"] = json!(**traffic);
+        total["remote"]["lost_uploads"] = json!(session.lost_uploads());
+    }
     if variants[0].name.is_some() {
         let shared = shared(&outcomes);
         print_table(&variants, &outcomes, &shared);
@@ -103,7 +106,13 @@ fn build(Job { arguments, variants, store, manner, throttle }: Job<'_>) -> Resul
     write_summary(arguments, &total)?;
     if !manner.is_silent && !manner.keeps_nothing && outcomes.iter().any(|outcome| outcome.error.is_none()) {
         if let Some(traffic) = traffic.filter(|traffic| traffic::is_any(traffic)) {
-            print_error(format_args!("kbh: servers: {}", traffic::describe(&traffic)));
+            let lost = match session.lost_uploads() {
+                0 => String::new(),
+                lost => {
+                    format!(", {} lost (`kbh store push` sends them again)", terminal::count(lost, "upload"))
+                }
+            };
+            print_error(format_args!("kbh: servers: {}{lost}", traffic::describe(&traffic)));
         }
         print_closing_line(&outcomes, count(&outcomes), start);
     }
@@ -166,7 +175,8 @@ fn summary(outcomes: &[Outcome], counts: Counts) -> serde_json::Value {
 
 fn write_summary(arguments: &Build, summary: &serde_json::Value) -> Result<(), Problem> {
     let Some(path) = &arguments.summary else { return Ok(()) };
-    std::fs::write(path, format!("{summary}\n")).map_err(|error| {
+    let folder = path.parent().map_or(Ok(()), std::fs::create_dir_all);
+    folder.and_then(|()| std::fs::write(path, format!("{summary}\n"))).map_err(|error| {
         Problem::new(format_args!("cannot write the summary {}", path.display()), error, "check its folder")
     })
 }

@@ -54,9 +54,9 @@ impl Servers {
         let all = cache.iter().chain(&cluster).cloned().collect();
         let not_a_cluster = || {
             Error::input(
-                "a folder cannot be the cluster",
+                "a web server, a bucket or a folder cannot be the cluster",
                 "it executes nothing",
-                "give --remote-exec a server",
+                "give --remote-exec a gRPC server",
             )
         };
         let cluster =
@@ -118,7 +118,7 @@ pub fn server(url: &OsStr, access: Access, traffic: &Arc<Traffic>) -> Result<Arc
         Error::input(
             format_args!("cannot use {shown} as a server"),
             why,
-            "write grpc://HOST:PORT, grpcs://HOST:PORT, unix:PATH or file:///FOLDER",
+            "write grpc://HOST:PORT, grpcs://HOST:PORT, unix:PATH, https://HOST/PATH, s3://BUCKET/PATH or file:///FOLDER",
         )
     })
 }

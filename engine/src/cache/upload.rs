@@ -5,6 +5,7 @@
 use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
 
 use kbh_store::remote::Parcel;
 use kbh_store::{Digest, Store};
@@ -21,7 +22,11 @@ use crate::model::record::Record;
 use crate::objtree::ledger::{self, Ledger};
 
 /// The uploader waits this long for more results before it sends any, which makes for far fewer requests.
-const GATHER: std::time::Duration = std::time::Duration::from_millis(500);
+const GATHER: Duration = Duration::from_millis(500);
+/// It waits this long before it tries a server again that was down.
+const RETRY: Duration = Duration::from_secs(1);
+/// It sends at most this many results at once, so that a try on a server that is still down costs little.
+const AT_ONCE: usize = 512;
 
 /// Something to upload, named by the digest of its blob.
 pub(crate) enum Upload {
@@ -30,7 +35,14 @@ pub(crate) enum Upload {
 }
 
 /// The queue and the thread that upload during a build.
-pub(crate) struct Uploader(Mutex<Option<(mpsc::Sender<Upload>, JoinHandle<()>)>>);
+pub(crate) struct Uploader(Mutex<Option<(mpsc::Sender<Upload>, JoinHandle<usize>)>>);
+
+/// What has been queued and is not in the shared cache yet.
+#[derive(Default)]
+struct Backlog {
+    results: Vec<Digest>,
+    graphs: Vec<Digest>,
+}
 
 /// How much `kbh store push` has shared.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
@@ -46,26 +58,7 @@ pub struct Pushed {
 impl Uploader {
     pub(crate) fn start(store: Arc<Store>) -> Self {
         let (sender, queue) = mpsc::channel();
-        let work = move || {
-            while let Ok(first) = queue.recv() {
-                let until = std::time::Instant::now() + GATHER;
-                let more = std::iter::from_fn(|| {
-                    queue.recv_timeout(until.saturating_duration_since(std::time::Instant::now())).ok()
-                });
-                let (mut results, mut graphs) = (Vec::new(), Vec::new());
-                for item in std::iter::once(first).chain(more) {
-                    match item {
-                        Upload::Result(blob) => results.push(blob),
-                        Upload::Graph(blob) => graphs.push(blob),
-                    }
-                }
-                store.share(&Vec::from_iter(results.iter().filter_map(|blob| result(&store, blob))));
-                for blob in &graphs {
-                    share_graph(&store, blob, false);
-                }
-            }
-        };
-        Self(Mutex::new(Some((sender, std::thread::spawn(work)))))
+        Self(Mutex::new(Some((sender, std::thread::spawn(move || upload_all(&store, &queue))))))
     }
 
     pub(crate) fn send(&self, item: Upload) {
@@ -73,11 +66,73 @@ impl Uploader {
         let _ = self.0.lock().as_ref().map(|(sender, _)| sender.send(item));
     }
 
-    pub(crate) fn finish(&self) {
-        if let Some((sender, thread)) = self.0.lock().take() {
-            drop(sender);
-            thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+    /// Waits for the uploads, and returns how many results and graphs the shared cache did not take.
+    pub(crate) fn finish(&self) -> usize {
+        let Some((sender, thread)) = self.0.lock().take() else { return 0 };
+        drop(sender);
+        thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    }
+}
+
+/// Uploads what comes through `queue` until that is closed. Returns how many items are lost.
+fn upload_all(store: &Store, queue: &mpsc::Receiver<Upload>) -> usize {
+    let mut backlog = Backlog::default();
+    loop {
+        let pause = if backlog.len() == 0 { GATHER } else { RETRY };
+        if backlog.len() == 0 {
+            backlog.extend(queue.recv());
         }
+        let until = Instant::now() + pause;
+        let end = loop {
+            match queue.recv_timeout(until.saturating_duration_since(Instant::now())) {
+                Ok(item) => backlog.extend([item]),
+                Err(end) => break end,
+            }
+        };
+        if end == mpsc::RecvTimeoutError::Disconnected {
+            break;
+        }
+        backlog.send(store);
+    }
+    let end = Instant::now();
+    while backlog.send(store).is_none()
+        && store.upload_patience().is_some_and(|patience| end.elapsed() < patience)
+    {
+        std::thread::sleep(RETRY);
+    }
+    backlog.len()
+}
+
+impl Backlog {
+    fn len(&self) -> usize {
+        self.results.len() + self.graphs.len()
+    }
+
+    fn extend(&mut self, items: impl IntoIterator<Item = Upload>) {
+        for item in items {
+            match item {
+                Upload::Result(blob) => self.results.push(blob),
+                Upload::Graph(blob) => self.graphs.push(blob),
+            }
+        }
+    }
+
+    /// Uploads all that it can. Returns `None` if something is left.
+    fn send(&mut self, store: &Store) -> Option<()> {
+        while !self.results.is_empty() {
+            store.upload_patience()?;
+            let count = self.results.len().min(AT_ONCE);
+            store.share(&Vec::from_iter(
+                self.results[..count].iter().filter_map(|blob| result(store, blob)),
+            ))?;
+            self.results.drain(..count);
+        }
+        while let Some(blob) = self.graphs.first() {
+            store.upload_patience()?;
+            share_graph(store, blob, false)?;
+            self.graphs.remove(0);
+        }
+        Some(())
     }
 }
 
@@ -154,7 +209,8 @@ fn share_graph(store: &Store, blob: &Digest, again: bool) -> Option<Pushed> {
     // another.
     whole.offered.extend(head.bulk_key.zip(store.put(blob.as_bytes()).ok()));
 
-    let new = FxHashSet::from_iter(store.unshared(&Vec::from_iter(open.iter().map(|(record, _)| *record))));
+    let new =
+        FxHashSet::from_iter(store.unshared(&Vec::from_iter(whole.filed.iter().map(|&(_, record)| record))));
     let singles = open
         .into_iter()
         .filter(|(record, parcel)| !parcel.offered.is_empty() && (again || new.contains(record)));

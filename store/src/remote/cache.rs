@@ -5,13 +5,14 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use rayon::prelude::*;
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde::{Deserialize, Serialize};
 
-use super::{Alias, Backend, Fault, Name, PublicKey, SecretKey, Server, in_lanes};
+use super::{Alias, Backend, Entry, Fault, Name, PublicKey, SecretKey, Server, in_lanes};
 use crate::blobs::MEMORY_LIMIT;
 use crate::{Digest, KeyHasher, Store};
 
@@ -70,6 +71,15 @@ impl Offer {
     }
 }
 
+impl Manifest {
+    /// Divides the parts into the records and the files, since some readers want only the former.
+    fn groups(&self) -> [Vec<Name>; 2] {
+        let records = FxHashSet::from_iter(self.filed.iter().map(|&(_, blob)| blob));
+        let (records, files) = self.parts.iter().partition(|part| records.contains(&part.0));
+        [records, files].map(|group: Vec<&Alias>| group.iter().map(|part| part.1).collect())
+    }
+}
+
 fn encode(value: &impl Serialize) -> Vec<u8> {
     serde_cbor_2::to_vec(value).expect("it is plain data")
 }
@@ -81,6 +91,22 @@ impl Cache {
         let mut offers: Vec<Offer> = serde_cbor_2::from_slice(&bytes).unwrap_or_default();
         offers.truncate(OFFERS);
         Ok(offers)
+    }
+
+    /// Puts the `new` offers before those that each key has. Two uploaders may race here, and the one that loses costs
+    /// someone a miss.
+    fn add_offers(&self, backend: &dyn Backend, new: &[(Digest, NewOffers)]) -> Result<(), Fault> {
+        let changed = Mutex::new(Vec::new());
+        in_lanes(new, |(key, new)| {
+            let (old, mut offers) = (self.entry(backend, key)?, new.offers.clone());
+            offers.extend(old.iter().filter(|offer| !new.offers.contains(offer)).cloned());
+            offers.truncate(OFFERS);
+            if offers != old {
+                changed.lock().push(Entry { key: *key, value: encode(&offers), blobs: new.blobs.clone() });
+            }
+            Ok(())
+        })?;
+        backend.set_entries(&changed.into_inner())
     }
 
     fn trusts(&self, key: &Digest, offer: &Offer) -> bool {
@@ -110,7 +136,7 @@ impl Store {
         let (trusted, others): (Vec<_>, Vec<_>) = all.into_iter().partition(|offer| cache.trusts(key, offer));
         let missed =
             others.iter().filter(|other| trusted.iter().all(|offer| offer.root != other.root)).count() as u64;
-        if missed > 0 && cache.server.traffic.untrusted.fetch_add(missed, Relaxed) == 0 {
+        if missed > 0 && cache.server.link.traffic.untrusted.fetch_add(missed, Relaxed) == 0 {
             cache.server.warn(
                 "it has results that are unsigned, or not signed by a trusted key; each counts as a miss",
             );
@@ -130,7 +156,11 @@ impl Store {
     /// that it added to the index, or `None` if the offer is incomplete or holds something that has proved
     /// wrong.
     pub fn adopt(&self, offer: &Offer, keep: u32) -> Option<Vec<Digest>> {
-        let Manifest { parts, filed } = serde_cbor_2::from_slice(&self.get(&offer.manifest.0)?).ok()?;
+        let manifest: Manifest = serde_cbor_2::from_slice(&self.get(&offer.manifest.0)?).ok()?;
+        if let Some(cache) = &self.cache {
+            manifest.groups().iter().for_each(|group| cache.server.backend().note_group(group));
+        }
+        let Manifest { parts, filed } = manifest;
         let blobs: Vec<_> = filed.iter().map(|&(_, blob)| blob).collect();
         let rejected = FxHashSet::from_iter(self.candidates(&rejected_key()).ok()?);
         if blobs.iter().chain([&offer.root.0]).any(|blob| rejected.contains(blob)) {
@@ -173,15 +203,16 @@ impl Store {
             if wanted.get(name) == Some(&digest) {
                 Ok(())
             } else {
-                Err(format!("it has other bytes for the blob {}", name.hex()))
+                Err(format!("it has other bytes for the blob {}", name.hex()).into())
             }
         };
-        cache.server.ask(|backend| backend.download(&Vec::from_iter(wanted.keys().copied()), &take));
+        let ended =
+            cache.server.ask(|backend| backend.download(&Vec::from_iter(wanted.keys().copied()), &take));
         // What did not come has been evicted, and is not asked for again.
         let lost: Vec<_> = aliases
             .iter()
             .map(|alias| alias.0)
-            .filter(|digest| cache.server.is_up() && !self.has(digest))
+            .filter(|digest| ended.is_some() && !self.has(digest))
             .collect();
         let _ = self.index.forget_aliases(&lost).and_then(|()| self.index.learn(&arrived.into_inner(), true));
     }
@@ -205,11 +236,15 @@ impl Store {
         names
     }
 
-    /// Returns those of `digests` that the shared cache lacks.
+    /// Returns those of `digests` that the shared cache lacks. If it does not answer, that is all of them.
     pub fn unshared(&self, digests: &[Digest]) -> Vec<Digest> {
         let names = self.names(digests, |digest| self.get(digest));
-        let missing = self.uploading(|_, backend| backend.missing(&Vec::from_iter(names.values().copied())));
-        let missing = FxHashSet::from_iter(missing.unwrap_or_default());
+        let all = Vec::from_iter(names.values().copied());
+        let missing = self.uploading(|_, backend| {
+            backend.note_group(&all);
+            backend.missing(&all)
+        });
+        let missing = FxHashSet::from_iter(missing.unwrap_or(all));
         names.into_iter().filter(|(_, name)| missing.contains(name)).map(|(digest, _)| digest).collect()
     }
 
@@ -221,51 +256,83 @@ impl Store {
             let digests: Vec<_> =
                 parcels.iter().flat_map(|parcel| [roots(parcel), parcel.parts.clone()].concat()).collect();
             let names = self.names(&digests, |digest| self.get(digest));
-            let alias = |digest: &Digest| Some(Alias(*digest, *names.get(digest)?));
-            let (mut entries, mut made, mut whole) =
-                (FxHashMap::<_, Vec<_>>::default(), FxHashMap::default(), 0);
-            for parcel in parcels {
-                let Some(parts) = parcel.parts.iter().map(alias).collect() else { continue };
-                let bytes = encode(&Manifest { parts, filed: parcel.filed.clone() });
-                let manifest = Alias(Digest::of(&bytes), Name::of(&bytes));
-                made.insert(manifest.1, bytes);
-                for (key, root) in parcel.offered.iter().filter_map(|(key, blob)| Some((key, alias(blob)?))) {
-                    let mut offer = Offer { root, manifest, signature: Vec::new() };
-                    offer.signature = cache
-                        .trust
-                        .signing
-                        .as_ref()
-                        .map(|signer| signer.sign(&offer.message(key)))
-                        .unwrap_or_default();
-                    entries.entry(*key).or_default().push(offer);
-                    made.extend(backend.entry_blobs(key).into_iter().map(|bytes| (Name::of(&bytes), bytes)));
-                }
-                whole += 1;
-            }
+            let mut shipment = Shipment::default();
+            let whole =
+                parcels.iter().filter_map(|parcel| shipment.add(parcel, &names, &cache.trust)).count();
+
+            let Shipment { manifests, groups, offers } = shipment;
             let stored: FxHashMap<_, _> = names.iter().map(|(digest, name)| (*name, digest)).collect();
-            let missing = backend.missing(&Vec::from_iter(stored.keys().chain(made.keys()).copied()))?;
-            backend
-                .upload(&missing, &|name| made.get(name).cloned().or_else(|| self.get(stored.get(name)?)))?;
-            in_lanes(&Vec::from_iter(entries), |(key, new)| {
-                // Two uploaders may race here. The one that loses costs someone a miss.
-                let old = cache.entry(backend, key)?;
-                let mut offers = new.clone();
-                offers.extend(old.iter().filter(|offer| !new.contains(offer)).cloned());
-                offers.truncate(OFFERS);
-                if offers == old { Ok(()) } else { backend.set_entry(key, encode(&offers)) }
-            })?;
+            let read = |name: &Name| manifests.get(name).cloned().or_else(|| self.get(stored.get(name)?));
+            groups.iter().for_each(|group| backend.note_group(group));
+            let missing = backend.missing(&Vec::from_iter(stored.keys().chain(manifests.keys()).copied()))?;
+            backend.upload(&missing, &read)?;
+            groups.iter().try_for_each(|group| backend.upload_group(group, &read))?;
+            cache.add_offers(backend, &Vec::from_iter(offers))?;
             Ok(whole)
         })
     }
 
+    /// After an upload has failed, returns for how long it is worth trying again once nothing else is left to do.
+    /// Returns `None` if the cache takes no more uploads.
+    pub fn upload_patience(&self) -> Option<Duration> {
+        let link = &self.for_uploads()?.server.link;
+        // A server that has never answered is not just restarting.
+        Some(if link.has_answered() { link.timeout } else { Duration::ZERO })
+    }
+
+    /// An upload is tried even while the server counts as down, since no build waits for it.
+    fn for_uploads(&self) -> Option<&Cache> {
+        self.cache
+            .as_ref()
+            .filter(|cache| !(cache.server.link.is_stopped() || cache.refuses_uploads.load(Relaxed)))
+    }
+
     /// A server that refuses uploads may still be good to read from.
     fn uploading<T>(&self, work: impl FnOnce(&Cache, &dyn Backend) -> Result<T, Fault>) -> Option<T> {
-        let cache = self.cache().filter(|cache| !cache.refuses_uploads.load(Relaxed))?;
+        let cache = self.for_uploads()?;
         let refused = |fault: Fault| {
             cache.refuses_uploads.store(true, Relaxed);
-            cache.server.complain(&fault, "nothing more is uploaded");
+            cache.server.complain(&fault.text, "nothing more is uploaded");
         };
-        work(cache, cache.server.backend()).map_err(refused).ok()
+        cache.server.note_outcome(work(cache, cache.server.backend())).map_err(refused).ok()?
+    }
+}
+
+/// What is made of some parcels for their upload.
+#[derive(Default)]
+struct Shipment {
+    manifests: FxHashMap<Name, Vec<u8>>,
+    groups: Vec<Vec<Name>>,
+    offers: FxHashMap<Digest, NewOffers>,
+}
+
+/// The offers to add under one key, and the blobs that they need.
+#[derive(Default)]
+struct NewOffers {
+    offers: Vec<Offer>,
+    blobs: Vec<Name>,
+}
+
+impl Shipment {
+    /// Adds a parcel, unless one of its parts is not among `names`.
+    fn add(&mut self, parcel: &Parcel, names: &FxHashMap<Digest, Name>, trust: &Trust) -> Option<()> {
+        let alias = |digest: &Digest| Some(Alias(*digest, *names.get(digest)?));
+        let parts = parcel.parts.iter().map(alias).collect::<Option<_>>()?;
+        let content = Manifest { parts, filed: parcel.filed.clone() };
+        let bytes = encode(&content);
+        let manifest = Alias(Digest::of(&bytes), Name::of(&bytes));
+        self.manifests.insert(manifest.1, bytes);
+        self.groups.extend(content.groups());
+        for (key, root) in parcel.offered.iter().filter_map(|(key, blob)| Some((key, alias(blob)?))) {
+            let mut offer = Offer { root, manifest, signature: Vec::new() };
+            if let Some(signer) = &trust.signing {
+                offer.signature = signer.sign(&offer.message(key));
+            }
+            let new = self.offers.entry(*key).or_default();
+            new.offers.push(offer);
+            new.blobs.extend([&root, &manifest].into_iter().chain(&content.parts).map(|alias| alias.1));
+        }
+        Some(())
     }
 }
 

@@ -1,6 +1,5 @@
 //! Blobs to and from a server: small ones in batches, large ones as streams, compressed where offered.
 
-use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::Ordering::Relaxed;
 
 use bazel_remote_apis::google::bytestream::byte_stream_client::ByteStreamClient;
@@ -11,7 +10,7 @@ use tonic::transport::Channel;
 use tonic::{Code, Status};
 
 use super::grpc::api::content_addressable_storage_client::ContentAddressableStorageClient;
-use super::grpc::{Grpc, LARGEST_ANSWER, SHA256, ZSTD, api};
+use super::grpc::{Grpc, LARGEST_ANSWER, SHA256, ZSTD, api, new_uuid};
 use super::{Fault, Name, Read, Take, in_lanes};
 use crate::blobs::MEMORY_LIMIT;
 
@@ -20,7 +19,7 @@ const OVERHEAD: u64 = 128;
 /// How many bytes of a streamed blob go in one message.
 const CHUNK: usize = 1 << 20;
 /// How many digests one message asks about.
-const QUESTIONS: usize = 20_000;
+const QUESTIONS: usize = 10_000;
 
 impl From<Name> for api::Digest {
     fn from(name: Name) -> Self {
@@ -79,14 +78,7 @@ fn is_found(status: Option<&rpc::Status>) -> Result<bool, Status> {
 }
 
 fn packed(bytes: Vec<u8>, compress: bool) -> Result<Vec<u8>, Fault> {
-    if compress { crate::compress(&bytes).map_err(|error| error.to_string()) } else { Ok(bytes) }
-}
-
-pub(super) fn unpacked(bytes: Vec<u8>, is_compressed: bool, name: &Name) -> Result<Vec<u8>, Fault> {
-    let bytes = if is_compressed { crate::expand(&bytes, name.size) } else { Some(bytes) };
-    bytes
-        .filter(|bytes| Name::of(bytes) == *name)
-        .ok_or_else(|| format!("it sent other bytes for the blob {}", name.hex()))
+    if compress { Ok(crate::compress(&bytes)?) } else { Ok(bytes) }
 }
 
 impl Grpc {
@@ -101,7 +93,7 @@ impl Grpc {
                 digest_function: SHA256,
             };
             let bytes = names.len() as u64 * OVERHEAD;
-            let answer = self.call(self.deadline(bytes), async |channel| {
+            let answer = self.call(bytes, async |channel| {
                 storage(channel).find_missing_blobs(self.sized_request(question.clone(), bytes)).await
             })?;
             let answer = answer.ok_or("it has no storage for this instance")?.into_inner();
@@ -139,8 +131,8 @@ impl Grpc {
             requests,
             digest_function: SHA256,
         };
-        let done = self.call(self.deadline(bytes), async |channel| {
-            self.traffic.uploaded_bytes.fetch_add(bytes, Relaxed);
+        let done = self.call(bytes, async |channel| {
+            self.link.traffic.uploaded_bytes.fetch_add(bytes, Relaxed);
             let answer = storage(channel)
                 .batch_update_blobs(self.sized_request(batch.clone(), bytes))
                 .await?
@@ -153,25 +145,16 @@ impl Grpc {
     fn write_stream(&self, name: &Name, data: Vec<u8>) -> Result<(), Fault> {
         let (is_compressed, bytes, data) =
             (self.abilities()?.zstd, data.len() as u64, std::sync::Arc::new(data));
-        let done = self.call(self.deadline(bytes), async |channel| {
-            let [a, b] = [0, 1].map(|half| RandomState::new().hash_one(half));
-            let id = format!(
-                "{:08x}-{:04x}-4{:03x}-8{:03x}-{:012x}",
-                a >> 32,
-                a >> 16 & 0xffff,
-                a & 0xfff,
-                b >> 52,
-                b & ((1 << 48) - 1)
-            );
+        let done = self.call(bytes, async |channel| {
             let (resource, data) =
-                (self.resource(&format!("uploads/{id}/"), name, is_compressed), data.clone());
+                (self.resource(&format!("uploads/{}/", new_uuid()), name, is_compressed), data.clone());
             let chunks = (0..data.len()).step_by(CHUNK).map(move |start| WriteRequest {
                 resource_name: if start == 0 { resource.clone() } else { String::new() },
                 write_offset: start as i64,
                 finish_write: start + CHUNK >= data.len(),
                 data: data[start..data.len().min(start + CHUNK)].to_vec(),
             });
-            self.traffic.uploaded_bytes.fetch_add(bytes, Relaxed);
+            self.link.traffic.uploaded_bytes.fetch_add(bytes, Relaxed);
             let request = self.sized_request(futures_util::stream::iter(chunks), bytes);
             // If another client uploaded the blob first, the server ends the write early and reports the
             // whole size, or -1.
@@ -189,7 +172,7 @@ impl Grpc {
         in_lanes(&loads(names, abilities.batch), |load| match load {
             Load::Batch(names) => self.read_batch(names, abilities.zstd, take),
             Load::Stream(name) => match self.read_stream(name, abilities.zstd)? {
-                Some(bytes) => take(name, unpacked(bytes, abilities.zstd, name)?),
+                Some(bytes) => take(name, name.unpack(bytes, abilities.zstd)?),
                 None => Ok(()),
             },
         })
@@ -203,7 +186,7 @@ impl Grpc {
             digest_function: SHA256,
         };
         let bytes = names.iter().map(|name| name.size).sum();
-        let found = self.call(self.deadline(bytes), async |channel| {
+        let found = self.call(bytes, async |channel| {
             let answer = storage(channel)
                 .batch_read_blobs(self.sized_request(question.clone(), bytes))
                 .await?
@@ -214,24 +197,23 @@ impl Grpc {
         })?;
         let asked: rustc_hash::FxHashSet<_> = names.iter().collect();
         found.into_iter().flatten().try_for_each(|one| {
-            self.traffic.downloaded_bytes.fetch_add(one.data.len() as u64, Relaxed);
+            self.link.traffic.downloaded_bytes.fetch_add(one.data.len() as u64, Relaxed);
             let name = one.digest.as_ref().and_then(Name::from_api).filter(|name| asked.contains(name));
             let name = name.ok_or("it sent a blob that was not asked for")?;
-            take(&name, unpacked(one.data, one.compressor == ZSTD, &name)?)
+            take(&name, name.unpack(one.data, one.compressor == ZSTD)?)
         })
     }
 
     fn read_stream(&self, name: &Name, compress: bool) -> Result<Option<Vec<u8>>, Fault> {
         let question = ReadRequest { resource_name: self.resource("", name, compress), ..Default::default() };
-        self.call(self.deadline(name.size), async |channel| {
+        self.call(name.size, async |channel| {
             let mut client = ByteStreamClient::new(channel).max_decoding_message_size(LARGEST_ANSWER);
             let mut chunks = client.read(self.sized_request(question.clone(), name.size)).await?.into_inner();
             let (mut bytes, stalled) = (Vec::new(), |_| Status::deadline_exceeded("a stream stalled"));
-            while let Some(chunk) = tokio::time::timeout(self.deadline(CHUNK as u64), chunks.message())
-                .await
-                .map_err(stalled)??
+            while let Some(chunk) =
+                self.link.unless_stalled(CHUNK as u64, chunks.message()).await.map_err(stalled)??
             {
-                self.traffic.downloaded_bytes.fetch_add(chunk.data.len() as u64, Relaxed);
+                self.link.traffic.downloaded_bytes.fetch_add(chunk.data.len() as u64, Relaxed);
                 bytes.extend(chunk.data);
                 if bytes.len() as u64 > name.size + name.size / 8 + OVERHEAD {
                     return Err(Status::data_loss("it sends more bytes than the blob has"));
@@ -251,7 +233,7 @@ impl Grpc {
         let name = match digest.map(Name::from_api) {
             Some(None) => return Err("it gave a malformed digest".into()),
             Some(Some(name)) if raw.is_empty() && name.size > 0 => name,
-            Some(Some(name)) => return unpacked(raw, false, &name).map(Some),
+            Some(Some(name)) => return name.unpack(raw, false).map(Some),
             None => return Ok(Some(raw)),
         };
         let found = Mutex::new(None);

@@ -73,7 +73,7 @@ enum Attempt {
 }
 
 impl Cluster {
-    /// Returns `None` if `server` is a shared folder, which cannot execute anything.
+    /// Returns `None` if `server` does not speak gRPC, and so cannot execute anything.
     pub fn new(server: Arc<Server>, properties: BTreeMap<String, String>) -> Option<Self> {
         server.grpc()?;
         let properties =
@@ -103,7 +103,8 @@ impl Cluster {
             return false;
         };
         // A job whose worker is lost seems to be running until the server notices, which may take minutes.
-        self.is_congested() || start.elapsed() > if is_queued { grpc.timeout / 3 } else { grpc.timeout }
+        self.is_congested()
+            || start.elapsed() > if is_queued { grpc.link.timeout / 3 } else { grpc.link.timeout }
     }
 
     /// Ends the wait for a job that has been done elsewhere.
@@ -137,11 +138,7 @@ impl Cluster {
         let grpc = self.server.grpc().filter(|_| self.is_up())?;
         // The server may have evicted an input since it was last seen there.
         for _ in 0..2 {
-            match self
-                .attempt(grpc, store, job, ticket)
-                .map_err(|fault| self.give_up(&grpc.without_token(&fault)))
-                .ok()?
-            {
+            match self.attempt(grpc, store, job, ticket).map_err(|fault| self.give_up(&fault.text)).ok()? {
                 Attempt::Output(output) => {
                     self.standing.has_worked.store(true, Relaxed);
                     self.standing.is_congested.store(false, Relaxed);
@@ -192,7 +189,7 @@ impl Cluster {
             command_digest: Some(keep(command.encode_to_vec())),
             input_root_digest: Some(root.into()),
             timeout: Some(protobuf::Duration {
-                seconds: (grpc.timeout * PATIENCE).as_secs().min(LONGEST_JOB_SECONDS) as i64,
+                seconds: (grpc.link.timeout * PATIENCE).as_secs().min(LONGEST_JOB_SECONDS) as i64,
                 nanos: 0,
             }),
             // The server's own cache is not used. It would keep failures too, and kbh's keys are narrower.
@@ -215,7 +212,7 @@ impl Cluster {
             {
                 Ok(Attempt::Lost)
             }
-            Ending::Failed(status) => self.note_failure(grpc.describe(&status), is_lasting(&status)),
+            Ending::Failed(status) => self.note_failure(Fault::from(&status), is_lasting(&status)),
         }
     }
 
@@ -248,7 +245,7 @@ impl Cluster {
             String::from_utf8_lossy(&said).trim()
         );
         let was_killed = !(0..128).contains(&status);
-        self.note_failure(storage.without_token(&why), !was_killed && !self.standing.has_worked.load(Relaxed))
+        self.note_failure(why.into(), !was_killed && !self.standing.has_worked.load(Relaxed))
     }
 
     /// Counts a job that has failed for the reason `why`. Returns an error if further jobs would fail too.

@@ -78,7 +78,7 @@ pub(super) fn execute(
         }
         Err(Status::unavailable("its answer ended early"))
     };
-    let ended = grpc.call(grpc.timeout * PATIENCE, async |channel| {
+    let ended = grpc.call_within(grpc.link.timeout * PATIENCE, 0, async |channel| {
         let mut is_withdrawn = ticket.is_withdrawn.subscribe();
         let result = tokio::select! {
             biased;
@@ -127,10 +127,10 @@ fn ending(result: operation::Result) -> Result<Ending, Status> {
 async fn watch(grpc: &Grpc, channel: Channel) -> Status {
     let mut client = CapabilitiesClient::new(channel);
     loop {
-        tokio::time::sleep(grpc.timeout.max(Duration::from_secs(1))).await;
-        grpc.traffic.round_trips.fetch_add(1, Relaxed);
+        tokio::time::sleep(grpc.link.timeout.max(Duration::from_secs(1))).await;
+        grpc.link.traffic.round_trips.fetch_add(1, Relaxed);
         let question = grpc.request(api::GetCapabilitiesRequest { instance_name: grpc.instance.clone() });
-        if tokio::time::timeout(grpc.timeout, client.get_capabilities(question)).await.is_err() {
+        if tokio::time::timeout(grpc.link.timeout, client.get_capabilities(question)).await.is_err() {
             return Status::deadline_exceeded("it has stopped answering");
         }
     }

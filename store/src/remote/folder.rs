@@ -10,42 +10,31 @@ use std::io::{self, ErrorKind, Read as _, Write};
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::time::{Duration, Instant};
 
-use super::cas::unpacked;
-use super::{Access, Backend, Fault, Name, Read, Take, Traffic, deadline, in_lanes};
+use super::link::{GLANCE, Link};
+use super::{Backend, Entry, Fault, LARGEST_ENTRY, Name, Read, Take, in_lanes};
 use crate::Digest;
 
-const LARGEST_ENTRY: u64 = 1 << 20;
 /// How many blobs are looked for within one deadline.
 const QUESTIONS: usize = 64;
-/// How soon a wait notices that the folder has been given up.
-const GLANCE: Duration = Duration::from_millis(50);
 
 pub(super) struct Folder {
     given: Arc<Path>,
     root: PathBuf,
-    timeout: Duration,
-    traffic: Arc<Traffic>,
-    is_stopped: AtomicBool,
+    link: Arc<Link>,
 }
 
 impl Folder {
-    pub(super) fn new(path: &Path, access: &Access, traffic: Arc<Traffic>) -> Result<Self, String> {
+    pub(super) fn new(path: &Path, instance: &str, link: Arc<Link>) -> Result<Self, String> {
         if !path.is_absolute() {
             return Err("the folder must be an absolute path, as in file:///srv/kbh".into());
         }
-        if !Path::new(&access.instance).components().all(|part| matches!(part, Component::Normal(_))) {
+        if !Path::new(instance).components().all(|part| matches!(part, Component::Normal(_))) {
             return Err("the instance is no name for a folder".into());
         }
-        let root = path.join("kbh-1").join(&access.instance);
-        Ok(Self { given: path.into(), root, timeout: access.timeout, traffic, is_stopped: false.into() })
-    }
-
-    pub(super) fn stop(&self) {
-        self.is_stopped.store(true, Relaxed);
+        Ok(Self { given: path.into(), root: path.join("kbh-1").join(instance), link })
     }
 
     fn path(&self, kind: &str, hex: &str) -> PathBuf {
@@ -60,14 +49,13 @@ impl Folder {
         work: impl FnOnce(&Path) -> io::Result<T> + Send + 'static,
     ) -> Result<T, Fault> {
         let (given, (sender, answer)) = (self.given.clone(), mpsc::channel());
-        let thread = std::thread::Builder::new().spawn(move || drop(sender.send(work(&given))));
-        thread.map_err(|error| error.to_string())?;
-        let (start, deadline) = (Instant::now(), deadline(self.timeout, bytes));
-        while !self.is_stopped.load(Relaxed) {
+        std::thread::Builder::new().spawn(move || drop(sender.send(work(&given))))?;
+        let mut deadline = self.link.deadline(self.link.timeout, bytes);
+        while !self.link.is_stopped() {
             match answer.recv_timeout(GLANCE) {
-                Ok(done) => return done.map_err(|error| error.to_string()),
-                Err(RecvTimeoutError::Timeout) if start.elapsed() < deadline => {}
-                Err(_) => return Err(format!("it gave no answer in {deadline:.0?}")),
+                Ok(done) => return Ok(done?),
+                Err(RecvTimeoutError::Timeout) => deadline.check()?,
+                Err(RecvTimeoutError::Disconnected) => break,
             }
         }
         Err("it was given up".into())
@@ -82,7 +70,7 @@ impl Folder {
                 file => file?.take(limit).read_to_end(&mut bytes).map(|_| Some(bytes)),
             }
         })?;
-        self.traffic.downloaded_bytes.fetch_add(found.as_ref().map_or(0, Vec::len) as u64, Relaxed);
+        self.link.traffic.downloaded_bytes.fetch_add(found.as_ref().map_or(0, Vec::len) as u64, Relaxed);
         Ok(found)
     }
 
@@ -102,7 +90,7 @@ impl Folder {
             file.as_file().set_permissions(Permissions::from_mode(mode & 0o644))?;
             Ok(file.persist(path).map(drop)?)
         })?;
-        self.traffic.uploaded_bytes.fetch_add(size, Relaxed);
+        self.link.traffic.uploaded_bytes.fetch_add(size, Relaxed);
         Ok(())
     }
 }
@@ -112,12 +100,8 @@ impl Backend for Folder {
         self.read(self.path("ac", &key.to_string()), 0, LARGEST_ENTRY)
     }
 
-    fn entry_blobs(&self, _: &Digest) -> Vec<Vec<u8>> {
-        Vec::new()
-    }
-
-    fn set_entry(&self, key: &Digest, value: Vec<u8>) -> Result<(), Fault> {
-        self.write(self.path("ac", &key.to_string()), value)
+    fn set_entries(&self, entries: &[Entry]) -> Result<(), Fault> {
+        in_lanes(entries, |entry| self.write(self.path("ac", &entry.key.to_string()), entry.value.clone()))
     }
 
     fn missing(&self, names: &[Name]) -> Result<Vec<Name>, Fault> {
@@ -137,20 +121,19 @@ impl Backend for Folder {
     fn upload(&self, names: &[Name], read: Read<'_>) -> Result<(), Fault> {
         in_lanes(names, |name| {
             let Some(bytes) = read(name) else { return Ok(()) };
-            let frame = crate::compress(&bytes).map_err(|error| error.to_string())?;
-            self.write(self.path("cas", &name.hex()), frame)
+            self.write(self.path("cas", &name.hex()), crate::compress(&bytes)?)
         })
     }
 
     fn download(&self, names: &[Name], take: Take<'_>) -> Result<(), Fault> {
         in_lanes(names, |name| {
             let path = self.path("cas", &name.hex());
-            let Some(frame) = self.read(path.clone(), name.size, 2 * name.size + 1024)? else {
+            let Some(frame) = self.read(path.clone(), name.size, name.largest_frame())? else {
                 return Ok(());
             };
             // A damaged file is removed if that is allowed, so that the next upload replaces it.
             let discard = |_: &Fault| drop(self.call(0, |_| fs::remove_file(path)));
-            take(name, unpacked(frame, true, name).inspect_err(discard)?)
+            take(name, name.unpack(frame, true).inspect_err(discard)?)
         })
     }
 }

@@ -1,8 +1,11 @@
-//! A client of the Remote Execution API, version 2: a cache behind the local store, and a cluster.
+//! A cache behind the local store, on a gRPC server, a web server, a bucket or a folder, and a cluster to compile on.
 //!
-//! Nothing here fails a build. The first fault of a server leaves one warning, and from then on it
-//! answers as an empty one would.
+//! Nothing here fails a build. The first fault of a server leaves one warning, and until it is back it answers as an
+//! empty one would.
 
+mod access;
+mod action_cache;
+mod bundle;
 mod cache;
 mod cas;
 mod cluster;
@@ -10,30 +13,35 @@ mod execution;
 mod folder;
 mod grpc;
 mod keys;
+mod link;
+mod objects;
+mod s3;
 mod server;
+mod web;
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use sha2::Sha256;
 
 use crate::Digest;
 
+pub use access::Access;
 pub(crate) use cache::Cache;
 pub use cache::{Offer, Parcel, Trust};
 pub use cluster::{Cluster, Input, Job};
 pub use execution::Ticket;
 pub use keys::{PublicKey, SecretKey};
-pub use server::{Access, Server, Traffic};
+pub use link::Traffic;
+pub use server::Server;
 
 /// How many requests one transfer has in flight.
-const LANES: usize = 8;
-/// The slowest transfer, in bytes a second, that the deadlines allow for.
-const SLOWEST_RATE: u64 = 256 << 10;
+const LANES: usize = 16;
+/// An entry that is larger than this is not one of kbh's.
+const LARGEST_ENTRY: u64 = 1 << 20;
 
 /// A blob's name on a server, which is its SHA-256 and its size.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct Name {
     #[serde(with = "serde_bytes")]
     pub(crate) sha256: [u8; 32],
@@ -52,10 +60,56 @@ impl Name {
     fn hex(&self) -> String {
         Digest::from(self.sha256).to_string()
     }
+
+    /// The most bytes that this blob can take when it is compressed.
+    fn largest_frame(&self) -> u64 {
+        2 * self.size + 1024
+    }
+
+    /// Returns the content of what a server has sent for this name, if it is the right content.
+    fn unpack(&self, bytes: Vec<u8>, is_compressed: bool) -> Result<Vec<u8>, Fault> {
+        let bytes = if is_compressed { crate::expand(&bytes, self.size) } else { Some(bytes) };
+        bytes
+            .filter(|bytes| Self::of(bytes) == *self)
+            .ok_or_else(|| format!("it sent other bytes for the blob {}", self.hex()).into())
+    }
 }
 
-/// Why a server is given up, as part of a sentence.
-type Fault = String;
+/// Why a request has failed.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{text}")]
+struct Fault {
+    /// It is part of a sentence about the server.
+    text: String,
+    /// The same request may succeed later, as it does once a server has restarted.
+    may_pass: bool,
+}
+
+impl From<String> for Fault {
+    fn from(text: String) -> Self {
+        Self { text, may_pass: false }
+    }
+}
+
+impl From<&str> for Fault {
+    fn from(text: &str) -> Self {
+        text.to_owned().into()
+    }
+}
+
+impl From<std::io::Error> for Fault {
+    fn from(error: std::io::Error) -> Self {
+        error.to_string().into()
+    }
+}
+
+/// What is to be stored under a key.
+struct Entry {
+    key: Digest,
+    value: Vec<u8>,
+    /// The blobs that its new offers need. A server that knows of them keeps them as long as the entry.
+    blobs: Vec<Name>,
+}
 
 type Read<'a> = &'a (dyn Fn(&Name) -> Option<Vec<u8>> + Sync);
 type Take<'a> = &'a (dyn Fn(&Name, Vec<u8>) -> Result<(), Fault> + Sync);
@@ -63,19 +117,21 @@ type Take<'a> = &'a (dyn Fn(&Name, Vec<u8>) -> Result<(), Fault> + Sync);
 /// What a cache does, whether it is a server or a folder. Nothing that it returns is checked yet.
 trait Backend: Send + Sync {
     fn entry(&self, key: &Digest) -> Result<Option<Vec<u8>>, Fault>;
-    /// The blobs that must be there before `key` may be set.
-    fn entry_blobs(&self, key: &Digest) -> Vec<Vec<u8>>;
-    fn set_entry(&self, key: &Digest, value: Vec<u8>) -> Result<(), Fault>;
+    fn set_entries(&self, entries: &[Entry]) -> Result<(), Fault>;
     fn missing(&self, names: &[Name]) -> Result<Vec<Name>, Fault>;
     /// Uploads the blobs `names`, without those that `read` can no longer provide.
     fn upload(&self, names: &[Name], read: Read<'_>) -> Result<(), Fault>;
     /// Downloads the blobs `names`, without those that the cache no longer has.
     fn download(&self, names: &[Name], take: Take<'_>) -> Result<(), Fault>;
-}
 
-/// How long a request that moves `bytes` may take.
-fn deadline(timeout: Duration, bytes: u64) -> Duration {
-    timeout + Duration::from_millis(bytes.min(1 << 40) * 1000 / SLOWEST_RATE)
+    /// Notes that the blobs `names` belong to one offer, and so are mostly wanted together. This and the next
+    /// method matter only to a cache that has no batches.
+    fn note_group(&self, _names: &[Name]) {}
+
+    /// Lets such a group, whose blobs have been uploaded, be downloaded in few requests.
+    fn upload_group(&self, _names: &[Name], _read: Read<'_>) -> Result<(), Fault> {
+        Ok(())
+    }
 }
 
 /// Does `work` on each item in threads of its own, since they mostly wait. Stops at the first fault.

@@ -1,0 +1,32 @@
+//! What the HTTP clients of shared caches and of toolchains have in common.
+
+use std::path::PathBuf;
+
+use reqwest::Url;
+
+const USER_AGENT: &str = concat!("kbh/", env!("CARGO_PKG_VERSION"));
+
+pub(crate) fn builder() -> reqwest::ClientBuilder {
+    // gRPC uses ring too, which lacks only the post-quantum key exchanges. This fails only if it has been done before.
+    #[allow(deprecated)]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    reqwest::Client::builder().user_agent(USER_AGENT)
+}
+
+/// Returns the user and the password that `$NETRC` or `~/.netrc` has for the host of `url`. The file's `default` is not
+/// used, because the address may come from someone else.
+pub(crate) fn netrc_login(url: &Url) -> Result<Option<(String, String)>, String> {
+    let file =
+        std::env::var_os("NETRC").map(PathBuf::from).or_else(|| Some(std::env::home_dir()?.join(".netrc")));
+    let Some(file) = file.filter(|file| file.is_file()) else { return Ok(None) };
+    // The parser's message is left out, since it may quote a password.
+    let mut all = netrc::Netrc::from_file(&file)
+        .map_err(|_| format!("{} is unreadable or malformed", file.display()))?;
+    let own = url.host_str().filter(|&host| host != "default").and_then(|host| all.hosts.remove(host));
+    Ok(own.map(|own| (own.login, own.password)))
+}
+
+/// Returns the innermost cause of `error`, which is the one that a user can act on.
+pub(crate) fn last_cause(error: &dyn std::error::Error) -> String {
+    std::iter::successors(Some(error), |cause| cause.source()).last().unwrap_or(error).to_string()
+}

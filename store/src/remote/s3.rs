@@ -1,0 +1,140 @@
+//! Connects to a bucket of S3 or of one of its kind, with the credentials that the tools of AWS would use.
+
+use std::env;
+use std::path::PathBuf;
+
+use ini::Ini;
+use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey as Key};
+use percent_encoding::percent_decode_str;
+use reqwest::Url;
+
+use super::web::{Connector, no_retries};
+use super::{Access, Fault};
+
+const IF_FORBIDDEN: &str = "; S3 says so for a missing object too, unless you may list the bucket";
+
+/// The parts of `s3://BUCKET/PREFIX?endpoint=URL&region=NAME&anonymous`.
+#[derive(Default)]
+pub(super) struct Bucket {
+    name: String,
+    pub(super) prefix: String,
+    endpoint: Option<String>,
+    region: Option<String>,
+    pub(super) is_anonymous: bool,
+}
+
+impl Bucket {
+    pub(super) fn parse(url: &str) -> Result<Self, String> {
+        let url = Url::parse(url).map_err(|error| format!("it is malformed: {error}"))?;
+        let name = Some(url.authority()).filter(|name| is_name(name));
+        let mut bucket = Self {
+            name: name.ok_or("only the name of a bucket may follow s3://")?.into(),
+            prefix: percent_decode_str(url.path().trim_matches('/')).decode_utf8_lossy().into(),
+            ..Self::default()
+        };
+        for (name, value) in url.query_pairs() {
+            match (&*name, &*value) {
+                ("endpoint", _) => bucket.endpoint = Some(value.into()),
+                ("region", _) => bucket.region = Some(value.into()),
+                ("anonymous", "" | "true") => bucket.is_anonymous = true,
+                _ => return Err("only endpoint=URL, region=NAME and anonymous may follow the ?".into()),
+            }
+        }
+        Ok(bucket)
+    }
+
+    /// The address outranks the variables `AWS_…`, and those outrank the profile.
+    pub(super) fn open(&self, access: &Access) -> Result<AmazonS3, String> {
+        let (mut builder, profile) = (AmazonS3Builder::from_env(), Profile::read()?);
+        let exported = |key| builder.get_config_value(&key).filter(|value| !value.is_empty());
+        let endpoint = self.endpoint.clone().or(exported(Key::S3Endpoint)).or(exported(Key::Endpoint));
+        let endpoint =
+            endpoint.or(profile.get("endpoint_url")).map(|url| checked_endpoint(&url)).transpose()?;
+        let region = self.region.clone().or(exported(Key::Region)).or(profile.get("region"));
+        let keys = [Key::AccessKeyId, Key::SecretAccessKey, Key::Token];
+        let credentials = match exported(Key::AccessKeyId) {
+            Some(_) => keys.map(exported),
+            None => keys.map(|key| profile.get(key.as_ref())),
+        };
+        if !region.as_deref().is_none_or(is_name) {
+            return Err("its region is malformed".into());
+        } else if !credentials.iter().flatten().all(|text| text.bytes().all(|byte| byte.is_ascii_graphic())) {
+            return Err("the credentials for AWS are not one word of ASCII each".into());
+        }
+        // Without any of these, the machine's own metadata service is asked.
+        let roles = [
+            Key::WebIdentityTokenFile,
+            Key::ContainerCredentialsRelativeUri,
+            Key::ContainerCredentialsFullUri,
+        ];
+        let has_credentials =
+            credentials[0].is_some() || roles.into_iter().any(|key| exported(key).is_some());
+        let may_ask_machine =
+            !env::var("AWS_EC2_METADATA_DISABLED").is_ok_and(|value| value.eq_ignore_ascii_case("true"));
+        if !(self.is_anonymous || has_credentials || may_ask_machine && !profile.is_chosen) {
+            return Err("no keys for AWS are set; export them, as `aws configure export-credentials` can, or add ?anonymous".into());
+        }
+
+        let uses_tls = endpoint.as_ref().is_none_or(|url| url.starts_with("https:"));
+        let own = Access { authority: access.authority.clone(), ..Access::default() };
+        let settings = [(Key::S3Endpoint, endpoint), (Key::Region, region)];
+        for (key, value) in keys.into_iter().zip(credentials).chain(settings) {
+            builder = value.into_iter().fold(builder, |builder, value| builder.with_config(key, value));
+        }
+        let builder = builder.with_bucket_name(&self.name).with_skip_signature(self.is_anonymous);
+        let builder = builder.with_retry(no_retries()).with_http_connector(Connector::new(
+            &own,
+            uses_tls,
+            IF_FORBIDDEN,
+        )?);
+        builder.build().map_err(|error| Fault::from(error).text)
+    }
+}
+
+fn is_name(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))
+}
+
+fn checked_endpoint(text: &str) -> Result<String, String> {
+    let is_plain = |url: &Url| {
+        let has_more = url.query().is_some() || url.fragment().is_some() || url.authority().contains('@');
+        ["http", "https"].contains(&url.scheme())
+            && !has_more
+            && url.as_str().parse::<tonic::transport::Uri>().is_ok()
+    };
+    let url = Url::parse(text).ok().filter(is_plain);
+    Ok(url.ok_or("its endpoint is not of the form https://HOST:PORT")?.into())
+}
+
+/// The section of `~/.aws/credentials` and of `~/.aws/config` that `AWS_PROFILE` names.
+struct Profile {
+    sections: Vec<ini::Properties>,
+    is_chosen: bool,
+}
+
+impl Profile {
+    fn read() -> Result<Self, String> {
+        let chosen = env::var("AWS_PROFILE").ok().filter(|name| !name.is_empty());
+        let (name, mut sections) = (chosen.as_deref().unwrap_or("default"), Vec::new());
+        for (variable, usual) in
+            [("AWS_SHARED_CREDENTIALS_FILE", "credentials"), ("AWS_CONFIG_FILE", "config")]
+        {
+            let file = env::var_os(variable)
+                .map(PathBuf::from)
+                .or_else(|| Some(env::home_dir()?.join(".aws").join(usual)));
+            let Some(file) = file.filter(|file| file.is_file()) else { continue };
+            let mut all = Ini::load_from_file_noescape(&file)
+                .map_err(|_| format!("{} is unreadable or malformed", file.display()))?;
+            sections.extend(
+                [name.into(), format!("profile {name}")]
+                    .into_iter()
+                    .filter_map(|title| all.delete(Some(title))),
+            );
+        }
+        Ok(Self { sections, is_chosen: chosen.is_some() })
+    }
+
+    fn get(&self, key: &str) -> Option<String> {
+        self.sections.iter().find_map(|section| section.get(key)).map(String::from)
+    }
+}
