@@ -20,7 +20,8 @@ use kbh_engine::Problem;
 
 use args::{Arguments, Command};
 use commands::{
-    build, doctor, install, interactive, keys, make, manual, query, release, store, trees, verify, watch,
+    allow, build, doctor, install, interactive, keys, make, manual, query, release, store, trees, verify,
+    watch,
 };
 use output::{exit, log, terminal};
 
@@ -43,6 +44,7 @@ fn run(command: Command) -> anyhow::Result<u8> {
         Command::Release(arguments) => release::run(&arguments),
         Command::Store(arguments) => store::run(&arguments),
         Command::Key(args::Key::Generate { file }) => keys::generate(&file).map(|()| 0),
+        Command::Allow(arguments) => allow::run(&arguments).map(|()| 0),
         Command::Clean(place) => build::clean(&place).map(|()| 0),
         Command::Doctor(arguments) => doctor::run(&arguments),
         Command::Man => manual::page().map(|()| 0),

@@ -120,6 +120,15 @@ Examples:
     /// Make a key for signing uploads
     #[command(subcommand, after_help = "Example:\n  kbh key generate ci.key")]
     Key(Key),
+    /// Let a server that a kbh.toml names be sent a credential of yours
+    #[command(after_help = "\
+A credential is the path of a file, `token` for $KBH_REMOTE_TOKEN, `header:NAME`, or `aws`. A build that lacks an
+allowance prints the whole command. With no arguments, it lists what is allowed.
+
+Examples:
+  kbh allow grpcs://cache.example:8980 ~/.config/cache-token
+  kbh allow --revoke s3://team-cache")]
+    Allow(Allow),
     /// Remove what kbh made in an object tree, but for .config
     #[command(after_help = "Example:\n  kbh clean -o arm")]
     Clean(Place),
@@ -264,7 +273,7 @@ pub(crate) struct Build {
 #[derive(Args, Clone, Default)]
 #[command(next_help_heading = "Servers")]
 pub(crate) struct Connection {
-    /// A shared cache: grpc://, grpcs://, unix:PATH, file:///FOLDER, or none [default: $KBH_REMOTE_CACHE]
+    /// A shared cache: grpc://, grpcs://, unix:PATH, http://, https://, s3://, file:///FOLDER, or none [default: $KBH_REMOTE_CACHE]
     #[arg(long, value_name = "URL")]
     pub(crate) remote_cache: Option<OsString>,
     /// The instance's name on the servers [default: $KBH_REMOTE_INSTANCE]
@@ -273,6 +282,9 @@ pub(crate) struct Connection {
     /// A file with a bearer token [default: $KBH_REMOTE_TOKEN_FILE, else the token in $KBH_REMOTE_TOKEN]
     #[arg(long, value_name = "FILE")]
     pub(crate) remote_token_file: Option<PathBuf>,
+    /// A header for every request, such as an API key [also: the lines of $KBH_REMOTE_HEADERS]
+    #[arg(long, value_name = "NAME=VALUE")]
+    pub(crate) remote_header: Vec<OsString>,
     /// The authority that signed the server's certificate, as PEM [default: the system's]
     #[arg(long, value_name = "FILE")]
     pub(crate) remote_ca: Option<PathBuf>,
@@ -320,6 +332,19 @@ pub(crate) enum Outputs {
     All,
     /// Images and modules, and what local actions read
     Final,
+}
+
+#[derive(Args)]
+pub(crate) struct Allow {
+    /// The server's address, as kbh.toml has it
+    #[arg(value_name = "URL")]
+    pub(crate) server: Option<String>,
+    /// What it may be sent
+    #[arg(value_name = "CREDENTIAL")]
+    pub(crate) credentials: Vec<OsString>,
+    /// Take back these allowances, or with no credential, all of the server's
+    #[arg(long, requires = "server")]
+    pub(crate) revoke: bool,
 }
 
 #[derive(Subcommand)]

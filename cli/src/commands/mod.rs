@@ -1,5 +1,6 @@
 //! One module for each command, or for a few that belong together.
 
+pub(crate) mod allow;
 pub(crate) mod build;
 pub(crate) mod doctor;
 pub(crate) mod install;

@@ -11,12 +11,10 @@ use crate::args::{Sandbox, SandboxChoice, parse_size};
 
 /// Returns the folder of the store: the one that is `given`, or else the one that the environment names.
 pub(crate) fn store(given: Option<&Path>) -> Result<PathBuf, Problem> {
-    let cache = || path_in("XDG_CACHE_HOME").filter(|path| path.is_absolute());
-    let cache = || cache().or_else(|| Some(env::home_dir()?.join(".cache")));
     given
         .map(Path::to_owned)
         .or_else(|| path_in("KBH_STORE"))
-        .or_else(|| Some(cache()?.join("kbh")))
+        .or_else(|| user_folder("XDG_CACHE_HOME", ".cache"))
         .ok_or_else(|| {
             Problem::new(
                 "there is no place for the store",
@@ -24,6 +22,12 @@ pub(crate) fn store(given: Option<&Path>) -> Result<PathBuf, Problem> {
                 "pass --store DIR, or set KBH_STORE",
             )
         })
+}
+
+/// Returns kbh's folder in the one that the variable `name` gives, which by default is `usual` in the home folder.
+pub(super) fn user_folder(name: &str, usual: &str) -> Option<PathBuf> {
+    let given = path_in(name).filter(|path| path.is_absolute());
+    Some(given.or_else(|| Some(env::home_dir()?.join(usual)))?.join("kbh"))
 }
 
 /// Returns the kind of sandbox that the user requires, if any: the one that is `given`, or else the environment's.

@@ -1,5 +1,7 @@
 //! Turns the arguments, the environment and `kbh.toml` into what the engine is given.
 
+pub(crate) mod allowed;
+mod credentials;
 pub(crate) mod environment;
 pub(crate) mod exported;
 mod keys;

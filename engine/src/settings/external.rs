@@ -199,6 +199,8 @@ impl External {
         let is_kbuilds = [&NAMES[..], &OUTPUT, &[SYMBOLS, "KBUILD_OUTPUT"]].concat();
         self.project.mentions(name.as_bytes())
             && !name.as_bytes().starts_with(b"MAKE")
+            // These hold the credentials for kbh's servers.
+            && !name.as_bytes().starts_with(b"KBH_REMOTE_")
             && !describes_the_session.iter().chain(&is_kbuilds).any(|known| name == *known)
     }
 }

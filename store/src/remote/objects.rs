@@ -140,11 +140,7 @@ impl Objects {
     }
 
     /// Downloads the blobs `wanted` by way of their bundles, and returns those whose bundle is not there.
-    fn download_bundles(
-        &self,
-        wanted: &[Members],
-        take: Take<'_>,
-    ) -> Result<Vec<Name>, Fault> {
+    fn download_bundles(&self, wanted: &[Members], take: Take<'_>) -> Result<Vec<Name>, Fault> {
         names_left(wanted, |(bundle, names)| {
             let Some(mut members) =
                 self.get_checked("bundle", &bundle.name, |frame| bundle.unpack(&frame))?

@@ -71,6 +71,11 @@ impl Server {
         Ok(Self { url: shown, transport, link, outage, has_warned, warnings, lookups })
     }
 
+    /// Returns the address without any password in it.
+    pub fn address(&self) -> &str {
+        &self.url
+    }
+
     /// Says whether requests carry the token, the headers and the client certificate of the server's [`Access`].
     pub fn gets_access(&self) -> bool {
         matches!(self.transport, Transport::Grpc(_) | Transport::Web(_))
