@@ -92,8 +92,8 @@ impl Store {
             left.into_values().filter(|blob| is_idle(blob) && self.remove(&blob.digest)).collect();
         self.index.remove(&Vec::from_iter(rows.into_iter().filter(|row| self.blob(row.blob).is_none())))?;
         if !removed.is_empty() {
-            self.index.forget_aliases(&Vec::from_iter(
-                self.index.aliased()?.into_iter().filter(|blob| !self.has(blob)),
+            self.index.forget_descriptions(&Vec::from_iter(
+                self.index.described()?.into_iter().filter(|blob| !self.has(blob)),
             ))?;
             self.index.shrink();
             (0..=u8::MAX).for_each(|first| drop(self.dir.remove_dir(format!("blobs/{first:02x}"))));

@@ -1,4 +1,4 @@
-//! The SQLite tables: from a key to its candidate blobs, from a blob to what servers call it, and a
+//! The SQLite tables: from a key to its candidate blobs, from a blob to what servers call it and to its origin, and a
 //! running tally of the store's size.
 //!
 //! They only save time, so an index that turns out damaged is replaced by an empty one.
@@ -32,6 +32,7 @@ const SCHEMA: &str = "
         size INTEGER NOT NULL,
         checked INTEGER NOT NULL
     ) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS origins (blob BLOB PRIMARY KEY, origin INTEGER NOT NULL) WITHOUT ROWID;
     CREATE TABLE IF NOT EXISTS tally (bytes INTEGER NOT NULL);
 ";
 
@@ -146,16 +147,47 @@ impl Index {
         })
     }
 
-    pub(crate) fn aliased(&self) -> Result<Vec<Digest>> {
+    pub(crate) fn origin(&self, blob: &Digest) -> Result<Option<u32>> {
         self.with(|connection| {
-            connection.prepare("SELECT blob FROM aliases")?.query_map([], |row| digest(row, 0))?.collect()
+            let mut select = connection.prepare_cached("SELECT origin FROM origins WHERE blob = ?1")?;
+            select.query_row([blob.as_bytes()], |row| row.get(0)).optional()
         })
     }
 
-    pub(crate) fn forget_aliases(&self, blobs: &[Digest]) -> Result<()> {
+    pub(crate) fn set_origins(&self, origins: &[(Digest, u32)]) -> Result<()> {
+        if origins.is_empty() {
+            return Ok(());
+        }
         self.change(|index| {
-            let mut delete = index.prepare_cached("DELETE FROM aliases WHERE blob = ?1")?;
-            blobs.iter().try_for_each(|blob| delete.execute([blob.as_bytes()]).map(drop))
+            let mut insert = index.prepare_cached("INSERT OR REPLACE INTO origins VALUES (?1, ?2)")?;
+            origins
+                .iter()
+                .try_for_each(|(blob, origin)| insert.execute(params![blob.as_bytes(), origin]).map(drop))
+        })
+    }
+
+    pub(crate) fn aliased(&self) -> Result<Vec<Digest>> {
+        self.blobs("SELECT blob FROM aliases")
+    }
+
+    fn blobs(&self, query: &str) -> Result<Vec<Digest>> {
+        self.with(|connection| connection.prepare(query)?.query_map([], |row| digest(row, 0))?.collect())
+    }
+
+    /// Lists the blobs that have an alias or an origin.
+    pub(crate) fn described(&self) -> Result<Vec<Digest>> {
+        self.blobs("SELECT blob FROM aliases UNION SELECT blob FROM origins")
+    }
+
+    /// Forgets the aliases and the origins of `blobs`, which must not be in the store.
+    pub(crate) fn forget_descriptions(&self, blobs: &[Digest]) -> Result<()> {
+        self.change(|index| {
+            ["DELETE FROM aliases WHERE blob = ?1", "DELETE FROM origins WHERE blob = ?1"]
+                .iter()
+                .try_for_each(|statement| {
+                    let mut delete = index.prepare_cached(statement)?;
+                    blobs.iter().try_for_each(|blob| delete.execute([blob.as_bytes()]).map(drop))
+                })
         })
     }
 

@@ -19,6 +19,7 @@ mod index;
 #[cfg(test)]
 #[path = "../../tests/mutate.rs"]
 mod mutate;
+mod origin;
 mod presence;
 pub mod remote;
 
@@ -33,6 +34,7 @@ pub use blobs::{compress, expand};
 pub use check::Damage;
 pub use collect::{Collected, References, Stats};
 pub use digest::{Digest, KeyHasher};
+pub use origin::ResultOrigin;
 
 use index::Index;
 use presence::Presence;

@@ -84,8 +84,15 @@ fn push(
             "\n{count} results stay here: they stem from a secret, or from a kbh that did not keep track of secrets"
         ),
     };
+    let unsigned = match pushed.unsigned {
+        0 => String::new(),
+        number => format!(
+            "\nnot signed: {} that came unchecked from a shared cache; give the build the same --signing-key, and it takes none",
+            count(number, "result")
+        ),
+    };
     let text = format!(
-        "shared {} and {}: {}{private}",
+        "shared {} and {}: {}{private}{unsigned}",
         count(pushed.results, "result"),
         count(pushed.graphs, "graph"),
         traffic::describe(&traffic)

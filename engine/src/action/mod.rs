@@ -198,6 +198,7 @@ fn perform_task(scope: Scope<'_>, task: Task<'_>) -> Result<Attempt<Reply>> {
         let work_out = || (fact::key(&task.digest, observations), scope.tables.footprint(observations));
         let (id, footprint) = result.preloaded.take().unwrap_or_else(work_out);
         let summary = summary_of(task, id, &result);
+        executor.cache().note_use(&result.blob);
         if let Some(run) = &result.run {
             tracing::debug!(action = summary.label(), %id, status = result.record.status, run.not_stored, "executed");
             let (started, previous_record) = (run.started, candidates.first().copied());

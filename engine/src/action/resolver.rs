@@ -102,7 +102,7 @@ impl PendingAction<'_> {
             if needs_upgrade {
                 (record.config, record.revision) = (record.config.or(config), REVISION);
                 record.given = Record::encode_given(task.request, task.environment);
-                result.blob = cache.put(&codec::encode(record))?;
+                result.blob = cache.put_result(&codec::encode(record), cache.store().origin(&result.blob))?;
                 cache.index(&task.digest, &result.blob, KEPT_RESULTS)?;
             }
             cache.store().touch(&result.blob);

@@ -7,7 +7,7 @@ pub(crate) mod result;
 pub(crate) mod servers;
 pub(crate) mod upload;
 
-use kbh_store::{Digest, KeyHasher, Store};
+use kbh_store::{Digest, KeyHasher, ResultOrigin, Store};
 use parking_lot::Mutex;
 use rustc_hash::FxHashSet;
 
@@ -32,20 +32,42 @@ pub(crate) struct Cache<'a> {
     reporter: &'a dyn Reporter,
     /// The records that this build brought from the shared cache.
     fetched: Mutex<FxHashSet<Digest>>,
+    /// The least trusted origin among the results and graphs that this build has used. Its own graphs inherit it.
+    origin: Mutex<ResultOrigin>,
 }
 
 impl<'a> Cache<'a> {
     pub(crate) fn new(store: &'a Store, servers: &'a Servers, reporter: &'a dyn Reporter) -> Self {
-        Self { store, servers, reporter, fetched: Mutex::default() }
+        Self { store, servers, reporter, fetched: Mutex::default(), origin: Mutex::default() }
     }
 
     pub(crate) fn store(&self) -> &'a Store {
         self.store
     }
 
-    /// Lists the blobs that the index has under `key`, newest first. An unreadable index has none.
+    /// Lists the blobs that the index has under `key`, newest first. An unreadable index has none. What an earlier build
+    /// fetched unsigned is left out, if this one has trusted keys.
     pub(crate) fn candidates(&self, key: &Digest) -> Vec<Digest> {
-        self.store.candidates(key).unwrap_or_default()
+        let mut all = self.store.candidates(key).unwrap_or_default();
+        all.retain(|blob| self.store.is_trusted(blob));
+        all
+    }
+
+    /// Notes that this build relies on the result or graph in `blob`.
+    pub(crate) fn note_use(&self, blob: &Digest) {
+        let (origin, mut so_far) = (self.store.origin(blob), self.origin.lock());
+        *so_far = origin.max(*so_far);
+    }
+
+    /// Stores a record or a graph's head.
+    pub(crate) fn put_result(&self, bytes: &[u8], origin: ResultOrigin) -> Result<Digest> {
+        let blob = self.put(bytes)?;
+        self.store.set_origin(&blob, origin).map(|()| blob).map_err(Error::writing(self.store.path()))
+    }
+
+    /// Returns the origin of what this build has put together so far.
+    pub(crate) fn origin(&self) -> ResultOrigin {
+        *self.origin.lock()
     }
 
     /// Loads the newest record of a command, whether or not its observations still hold.

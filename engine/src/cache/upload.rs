@@ -53,6 +53,8 @@ pub struct Pushed {
     /// How many results stayed here, because they stem from a secret or from a kbh that did not keep track
     /// of secrets.
     pub private: usize,
+    /// How many results were not signed, because they came from a shared cache without a trusted signature.
+    pub unsigned: usize,
 }
 
 impl Uploader {
@@ -142,13 +144,14 @@ pub(crate) fn push(store: &Store, root: &Path) -> Result<Option<Pushed>> {
     let (run, mut all) = (ledger.last(root)?, Pushed::default());
     for graph in run.earlier_graphs.iter().chain(&run.graph) {
         Head::load(store, graph).ok_or_else(|| ledger::lacks_records(root))?;
-        let Some(Pushed { results, graphs, private }) = share_graph(store, graph, true) else {
+        let Some(Pushed { results, graphs, private, unsigned }) = share_graph(store, graph, true) else {
             return Ok(None);
         };
         all = Pushed {
             results: all.results + results,
             graphs: all.graphs + graphs,
             private: all.private + private,
+            unsigned: all.unsigned + unsigned,
         };
     }
     Ok(Some(all))
@@ -164,12 +167,12 @@ fn open_files<'f>(files: impl Iterator<Item = &'f File>) -> Option<Vec<Digest>> 
 }
 
 /// Packs a record with its files. The record is offered only if the local index lists it, which rules out
-/// one that failed, was uncacheable or has been evicted.
+/// one that failed, was uncacheable or has been evicted. Nor is a stranger's offered by anyone who signs.
 fn result(store: &Store, blob: &Digest) -> Option<Parcel> {
     let record = Record::load(store, blob).filter(|record| record.privacy == Privacy::Open)?;
     let mut parts = open_files(fact::files(&record.changes).map(|(_, file)| file))?;
     parts.extend(record.config.filter(|config| store.has(config)));
-    let is_filed = store.candidates(&record.command).ok()?.contains(blob);
+    let is_filed = store.candidates(&record.command).ok()?.contains(blob) && store.is_trusted(blob);
     Some(Parcel {
         offered: Vec::from_iter(is_filed.then_some((record.command, *blob))),
         parts,
@@ -191,12 +194,14 @@ fn share_graph(store: &Store, blob: &Digest, again: bool) -> Option<Pushed> {
     )
     .len();
 
+    let unsigned = open.iter().filter(|(record, _)| !store.is_trusted(record)).count();
+
     let mut whole = Parcel::default();
     for (record, parcel) in &open {
         whole.parts.extend(parcel.parts.iter().chain([record]));
         whole.filed.extend(&parcel.offered);
     }
-    let is_filed = store.candidates(&head.key).ok()?.contains(blob);
+    let is_filed = store.candidates(&head.key).ok()?.contains(blob) && store.is_trusted(blob);
     let files = open_files(head.files()).filter(|_| is_filed && head.privacy == Privacy::Open);
     whole.offered.extend(files.is_some().then_some((head.key, *blob)));
     whole
@@ -215,5 +220,5 @@ fn share_graph(store: &Store, blob: &Digest, again: bool) -> Option<Pushed> {
         .into_iter()
         .filter(|(record, parcel)| !parcel.offered.is_empty() && (again || new.contains(record)));
     store.share(&Vec::from_iter(singles.map(|(_, parcel)| parcel)))?;
-    Some(Pushed { results, graphs: graphs * store.share(&[whole])?, private })
+    Some(Pushed { results, graphs: graphs * store.share(&[whole])?, private, unsigned })
 }

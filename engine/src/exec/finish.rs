@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use bstr::ByteSlice;
 use kbh_sandbox::Trouble;
-use kbh_store::Digest;
+use kbh_store::{Digest, ResultOrigin};
 
 use crate::cache::result::{ActionResult, RunInfo};
 use crate::exec::executor::ExecContext;
@@ -126,7 +126,8 @@ pub(super) fn make_record(
         left_temporaries,
     };
     // A record that will never be looked up is stored too, so that `kbh query` can show it.
-    let blob = executor.cache().put(&codec::encode(&record))?;
+    let origin = if is_remote { ResultOrigin::Cluster } else { ResultOrigin::Here };
+    let blob = executor.cache().put_result(&codec::encode(&record), origin)?;
     let started = executor.milliseconds_until(start);
     let run =
         RunInfo { started, not_stored, spoils_graph, is_random: trace.taint.is_random, is_remote, trouble };

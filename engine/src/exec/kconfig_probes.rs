@@ -6,6 +6,7 @@
 
 use kbh_rules::command;
 use kbh_sandbox::Call;
+use kbh_store::ResultOrigin;
 
 use crate::cache::KEPT_RESULTS;
 use crate::exec::executor::{Attempt, ExecContext};
@@ -75,7 +76,9 @@ fn answer_task(context: ExecContext<'_>, recorder: &mut Recorder<'_>, task: Task
     if candidates.is_empty() && cache.needs_all_variables(task) {
         return Ok(ProbeAnswer::NeedsAllVariables);
     }
-    let result = match cache.valid_results(view, task, candidates).next() {
+    // The action that takes on the answer counts as made here, and so the answer must be too.
+    let own = candidates.into_iter().filter(|blob| cache.store().origin(blob) == ResultOrigin::Here);
+    let result = match cache.valid_results(view, task, own).next() {
         Some(hit) if !hit.record.changes.is_empty() => return Ok(ProbeAnswer::RunInside),
         Some(hit) => {
             cache.store().touch(&hit.blob);

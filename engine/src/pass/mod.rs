@@ -308,7 +308,7 @@ impl Pass<'_> {
     /// Stores the head of a pass that has just ended, and returns its digest.
     fn save(&self, head: &Head, usable: GraphUse) -> Result<Digest> {
         let cache = self.executor.cache();
-        let blob = cache.put(&codec::encode(head))?;
+        let blob = cache.put_result(&codec::encode(head), cache.origin())?;
         if usable != GraphUse::Query {
             cache.index(&self.key, &blob, KEPT_GRAPHS)?;
         }

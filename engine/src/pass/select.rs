@@ -33,6 +33,7 @@ pub(super) enum Selection {
 /// A stored graph for which all of make's own inputs hold.
 struct Candidate {
     head: Head,
+    blob: Digest,
     stale: IdSet<InputId>,
     /// The shared cache's offer, if the graph comes from there.
     offer: Option<Offer>,
@@ -63,7 +64,9 @@ pub(super) fn select(cache: &Cache<'_>, view: &View<'_>, root: &Path, key: &Dige
     let offers = std::iter::once_with(|| fetch::offers(cache, key, &own)).flatten();
     let graphs = own.iter().map(|&blob| (blob, None)).chain(offers.map(|offer| (offer.blob(), Some(offer))));
     let is_at_hand = |found: &Candidate| {
-        found.offer.as_ref().is_none_or(|offer| fetch::adopt(cache, offer, Some(&found.head)))
+        let is_at_hand =
+            found.offer.as_ref().is_none_or(|offer| fetch::adopt(cache, offer, Some(&found.head)));
+        is_at_hand.then(|| cache.note_use(&found.blob)).is_some()
     };
     // The reason that is given is the newest graph's, which is most likely the one that the user has in mind.
     let (mut nearest, mut reason): (Option<Candidate>, _) = (None, None);
@@ -80,7 +83,7 @@ pub(super) fn select(cache: &Cache<'_>, view: &View<'_>, root: &Path, key: &Dige
         let note = |input: &Observation, is_of_make| {
             outdated.add(ChangedInput { graph: blob, input: input.clone(), is_of_make });
         };
-        let refusal = match head.and_then(|head| examine(cache, view, head, offer, note)) {
+        let refusal = match head.and_then(|head| examine(cache, view, head, blob, offer, note)) {
             Ok(found) if found.stale.len() == 0 && is_at_hand(&found) => {
                 if own.first() != Some(&blob) {
                     // This only keeps the index from forgetting the graph, so a failure does no harm.
@@ -115,6 +118,7 @@ fn examine(
     cache: &Cache<'_>,
     view: &View<'_>,
     head: Head,
+    blob: Digest,
     offer: Option<Offer>,
     note: impl FnOnce(&Observation, bool),
 ) -> std::result::Result<Candidate, PlanReason> {
@@ -131,5 +135,5 @@ fn examine(
     if let Some(changed) = stale.iter().next() {
         note(&head.inputs[usize::from(changed)], false);
     }
-    Ok(Candidate { head, stale, offer })
+    Ok(Candidate { head, blob, stale, offer })
 }

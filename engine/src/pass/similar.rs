@@ -20,7 +20,7 @@ pub(super) fn find(
     bulk_key: Digest,
 ) -> Option<Head> {
     let (builds, load) =
-        (LazyCell::new(|| Builds::find(spec.root())), |blob: Digest| with_body(cache, &blob));
+        (LazyCell::new(|| Builds::find(spec.root())), |blob: Digest| Some((with_body(cache, &blob)?, blob)));
     let with_same_arguments = || {
         let all = std::iter::once_with(|| [&builds.last, &builds.before, &builds.kernel]).flatten().flatten();
         let graphs = all.flat_map(|build| {
@@ -29,7 +29,7 @@ pub(super) fn find(
             build.graph.iter().filter(move |_| may_fit).chain(&build.earlier_graphs).copied()
         });
         let newest = cache.candidates(key).into_iter().take(1);
-        newest.chain(graphs).filter_map(load).find(|head| head.bulk_key == Some(bulk_key))
+        newest.chain(graphs).filter_map(load).find(|(head, _)| head.bulk_key == Some(bulk_key))
     };
     // Kbuild exports other variables for single targets than for the kernel, so those share more with each other.
     let of_single_target = || {
@@ -38,7 +38,9 @@ pub(super) fn find(
     };
     // Other passes, such as a question or a module's, are too small to be worth the loading of a kernel's plan.
     let of_kernel = || words.iter().all(is_part_of_kernel).then(|| load(builds.kernel.as_ref()?.graph?))?;
-    with_same_arguments().or_else(of_single_target).or_else(of_kernel)
+    let (head, blob) = with_same_arguments().or_else(of_single_target).or_else(of_kernel)?;
+    cache.note_use(&blob);
+    Some(head)
 }
 
 fn are_single(targets: &[BString]) -> bool {

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Alias, Backend, Entry, Fault, Name, PublicKey, SecretKey, Server, in_lanes};
 use crate::blobs::MEMORY_LIMIT;
-use crate::{Digest, KeyHasher, Store};
+use crate::{Digest, KeyHasher, ResultOrigin, Store};
 
 /// How many offers an entry keeps.
 const OFFERS: usize = 8;
@@ -129,6 +129,15 @@ impl Store {
         self.cache.as_ref().filter(|cache| cache.server.is_up())
     }
 
+    /// Says whether the keys that are given let the result or graph in `blob` be used. With no key, any may be.
+    pub fn is_trusted(&self, blob: &Digest) -> bool {
+        !self.checks_signatures() || self.origin(blob) < ResultOrigin::UnsignedCache
+    }
+
+    fn checks_signatures(&self) -> bool {
+        self.cache.as_ref().is_some_and(|cache| !cache.trust.trusted.is_empty())
+    }
+
     /// Lists the trusted offers for `key`, newest first.
     pub fn offers(&self, key: &Digest) -> Vec<Offer> {
         let Some(cache) = self.cache() else { return Vec::new() };
@@ -166,6 +175,9 @@ impl Store {
         if blobs.iter().chain([&offer.root.0]).any(|blob| rejected.contains(blob)) {
             return None;
         }
+        let origin =
+            if self.checks_signatures() { ResultOrigin::SignedCache } else { ResultOrigin::UnsignedCache };
+        self.note_offered(&[&blobs[..], &[offer.root.0]].concat(), origin).ok()?;
         self.index.learn(&parts, false).and_then(|()| self.index.insert(&filed, keep, 0)).ok()?;
         Some(blobs)
     }
@@ -214,7 +226,10 @@ impl Store {
             .map(|alias| alias.0)
             .filter(|digest| ended.is_some() && !self.has(digest))
             .collect();
-        let _ = self.index.forget_aliases(&lost).and_then(|()| self.index.learn(&arrived.into_inner(), true));
+        let _ = self
+            .index
+            .forget_descriptions(&lost)
+            .and_then(|()| self.index.learn(&arrived.into_inner(), true));
     }
 
     /// The names of those of `digests` whose content `read` has. Each is worked out once, and remembered.
@@ -231,7 +246,7 @@ impl Store {
             .into_par_iter()
             .filter_map(|digest| Some(Alias(*digest, Name::of(&read(digest)?))))
             .collect();
-        let _ = self.index.learn(&new, true);
+        let _ = self.keep_origins(new.iter().map(|alias| alias.0)).map(|()| self.index.learn(&new, true));
         names.extend(new.into_iter().map(|Alias(digest, name)| (digest, name)));
         names
     }
