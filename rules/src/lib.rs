@@ -5,6 +5,7 @@ pub mod command;
 mod compressed;
 pub mod config;
 mod declarative;
+mod der;
 pub mod exported;
 pub mod external;
 mod flatten;

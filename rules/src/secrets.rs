@@ -3,13 +3,16 @@
 use bstr::ByteSlice;
 use serde::{Deserialize, Serialize};
 
-use crate::programs;
+use crate::{der, programs};
 
 /// Where the view has the secrets that a build is given.
 pub const FOLDER: &str = "/secrets";
 
 /// The variable that holds a signing key's passphrase.
 pub const PASSPHRASE: &str = "KBUILD_SIGN_PIN";
+
+/// `kbh key generate` writes this before the 64 hex digits of a signing key.
+const SIGNING_KEY: &str = "ed25519-secret:";
 
 /// A line of a secret that is shorter than this is not searched for, because it would be found by chance.
 const SHORTEST_LINE: usize = 12;
@@ -48,7 +51,14 @@ pub fn draws(program: &[u8]) -> bool {
     !programs::is_casually_random(program)
 }
 
-/// Whether a file of the source trees is worth searching for a private key.
+/// Whether a file's name says that it is a program's source or part of Kbuild. A tree has too many of those to search
+/// them all for a private key.
+pub fn is_code(path: &[u8]) -> bool {
+    [".c", ".h", ".S", ".rs", ".dts", ".dtsi"].iter().any(|suffix| path.ends_with(suffix.as_bytes()))
+        || ["/Makefile", "/Kbuild", "/Kconfig"].iter().any(|name| path.ends_with(name.as_bytes()))
+}
+
+/// Whether a file's name suggests a private key, so that it is worth searching wherever and however large it is.
 pub fn may_be_key_file(path: &[u8]) -> bool {
     [".pem", ".key", ".priv"].iter().any(|suffix| path.ends_with(suffix.as_bytes()))
 }
@@ -65,7 +75,18 @@ fn block_lines<'a>(content: &'a [u8], label: &'a str) -> impl Iterator<Item = &'
     })
 }
 
+/// Returns the digits of the first of kbh's own signing keys in `content`.
+fn signing_key(content: &[u8]) -> Option<&[u8]> {
+    let digits = |at| content.get(at + SIGNING_KEY.len()..)?.get(..64);
+    content.find_iter(SIGNING_KEY).filter_map(digits).find(|digits| digits.iter().all(u8::is_ascii_hexdigit))
+}
+
+/// Says whether `content` holds a private key in PEM or DER form, or one of kbh's own.
 pub fn has_private_key(content: &[u8]) -> bool {
+    has_pem_key(content) || der::private_key(content).or_else(|| signing_key(content)).is_some()
+}
+
+fn has_pem_key(content: &[u8]) -> bool {
     content.contains_str("PRIVATE KEY-----") && block_lines(content, "PRIVATE KEY").next().is_some()
 }
 
@@ -76,11 +97,19 @@ pub fn public_part(content: &[u8]) -> Vec<u8> {
 
 /// Returns the pieces of a secret by which a copy of it is recognized.
 pub fn telltales(content: &[u8]) -> Vec<&[u8]> {
-    let is_pem = has_private_key(content) || !public_part(content).is_empty();
+    // A part of such a key may be the public key, which is rightly in the kernel.
+    if let Some(key) = der::private_key(content) {
+        return vec![key];
+    }
+    let is_pem = has_pem_key(content) || !public_part(content).is_empty();
     let mut lines: Vec<_> = match is_pem {
         true => block_lines(content, "PRIVATE KEY").collect(),
         false => content.lines().map(<[u8]>::trim_ascii).collect(),
     };
+    if let Some(digits) = signing_key(content) {
+        lines.retain(|_| is_pem);
+        lines.push(digits);
+    }
     lines.retain(|line| line.len() >= SHORTEST_LINE);
     if lines.is_empty() && !is_pem && content.trim_ascii().len() >= SHORTEST_WHOLE {
         lines.push(content.trim_ascii());

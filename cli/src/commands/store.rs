@@ -81,7 +81,7 @@ fn push(
     let private = match pushed.private {
         0 => String::new(),
         count => format!(
-            "\n{count} results stay here: they stem from a secret, or from a kbh that did not keep track of secrets"
+            "\n{count} results stay here: they stem from a secret, or from an older kbh and no build has used them since"
         ),
     };
     let unsigned = match pushed.unsigned {

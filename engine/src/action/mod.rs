@@ -199,6 +199,7 @@ fn perform_task(scope: Scope<'_>, task: Task<'_>) -> Result<Attempt<Reply>> {
         let (id, footprint) = result.preloaded.take().unwrap_or_else(work_out);
         let summary = summary_of(task, id, &result);
         executor.cache().note_use(&result.blob);
+        scope.context.note_names(task.command, result.record.privacy, &result.record.changes);
         if let Some(run) = &result.run {
             tracing::debug!(action = summary.label(), %id, status = result.record.status, run.not_stored, "executed");
             let (started, previous_record) = (run.started, candidates.first().copied());

@@ -24,6 +24,7 @@ pub(crate) fn current_head(build: &Build<'_>, run: &BuildEntry) -> Result<Head> 
     let stale = |why: &str| refuse(build, "is out of date", why);
     let head = run.graph.and_then(|blob| Head::load(build.store(), &blob));
     let head = head.ok_or_else(|| stale("the store no longer holds its record"))?;
+    build.spec().secrets.learn_graph(build.store(), &head);
     if let Some(input) = build.view().first_broken(&head.inputs) {
         return Err(has_changed(build, &input.0));
     }

@@ -1,7 +1,8 @@
 //! Decides which records of an earlier revision stay in use.
 //!
 //! Revision 0 did not see a file's mode or time, the processor, or the machine's trouble, and it narrowed keys
-//! for commands that were not known to be safe. A record stays in use if none of that can have mattered to its
+//! for commands that were not known to be safe. Revision 1 still missed some secrets, and the random numbers that a compiler's
+//! plugin draws. A record stays in use if none of that can have mattered to its
 //! command, which is so for nearly every compile. The others are made again.
 
 use bstr::ByteSlice;
@@ -10,8 +11,10 @@ use kbh_rules::programs;
 use crate::model::codec::REVISION;
 use crate::model::fact::{Fact, Observation};
 use crate::model::path;
+use crate::model::privacy::Privacy;
 use crate::model::record::Record;
 use crate::model::request::{Origin, Task};
+use crate::trace::taint;
 use crate::view::{View, narrow};
 
 /// Says whether the rules that `record` was made under were right for `task`. Its observations must hold.
@@ -41,4 +44,5 @@ pub(super) fn is_trustworthy(view: &View<'_>, task: Task<'_>, record: &Record) -
         && !kbh_rules::command::names_private_folder(task.command.text())
         && !record.observations.iter().any(is_unknown_code)
         && record.observations.iter().all(is_narrowed_rightly)
+        && !(record.privacy == Privacy::Open && record.observations.iter().any(|seen| taint::is_private(view, seen)))
 }

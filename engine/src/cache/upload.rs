@@ -14,6 +14,7 @@ use rayon::prelude::*;
 use rustc_hash::FxHashSet;
 use serde::Serialize;
 
+use crate::model::codec::REVISION;
 use crate::model::error::Result;
 use crate::model::fact::{self, File};
 use crate::model::graph::Head;
@@ -50,8 +51,8 @@ struct Backlog {
 pub struct Pushed {
     pub results: usize,
     pub graphs: usize,
-    /// How many results stayed here, because they stem from a secret or from a kbh that did not keep track
-    /// of secrets.
+    /// How many results stayed here, because they stem from a secret or from a kbh that kept track of fewer
+    /// secrets.
     pub private: usize,
     /// How many results were not signed, because they came from a shared cache without a trusted signature.
     pub unsigned: usize,
@@ -157,6 +158,12 @@ pub(crate) fn push(store: &Store, root: &Path) -> Result<Option<Pushed>> {
     Ok(Some(all))
 }
 
+/// Says whether a record or a graph may leave this machine. An older revision knew of fewer secrets, so its word does not
+/// count until a build has judged it again.
+fn is_open(privacy: Privacy, revision: u32) -> bool {
+    privacy == Privacy::Open && revision >= REVISION
+}
+
 /// Returns the digests of the files that are not empty, or `None` if one of them may not leave this
 /// machine.
 fn open_files<'f>(files: impl Iterator<Item = &'f File>) -> Option<Vec<Digest>> {
@@ -169,7 +176,7 @@ fn open_files<'f>(files: impl Iterator<Item = &'f File>) -> Option<Vec<Digest>> 
 /// Packs a record with its files. The record is offered only if the local index lists it, which rules out
 /// one that failed, was uncacheable or has been evicted. Nor is a stranger's offered by anyone who signs.
 fn result(store: &Store, blob: &Digest) -> Option<Parcel> {
-    let record = Record::load(store, blob).filter(|record| record.privacy == Privacy::Open)?;
+    let record = Record::load(store, blob).filter(|record| is_open(record.privacy, record.revision))?;
     let mut parts = open_files(fact::files(&record.changes).map(|(_, file)| file))?;
     parts.extend(record.config.filter(|config| store.has(config)));
     let is_filed = store.candidates(&record.command).ok()?.contains(blob) && store.is_trusted(blob);
@@ -190,7 +197,7 @@ fn share_graph(store: &Store, blob: &Digest, again: bool) -> Option<Pushed> {
     store.prefetch(&records);
     let open: Vec<_> = records.par_iter().filter_map(|blob| Some((*blob, result(store, blob)?))).collect();
     let private = FxHashSet::from_iter(
-        head.actions.iter().filter(|action| action.privacy != Privacy::Open).map(|action| action.id),
+        head.actions.iter().filter(|action| !is_open(action.privacy, head.revision)).map(|action| action.id),
     )
     .len();
 
@@ -202,7 +209,7 @@ fn share_graph(store: &Store, blob: &Digest, again: bool) -> Option<Pushed> {
         whole.filed.extend(&parcel.offered);
     }
     let is_filed = store.candidates(&head.key).ok()?.contains(blob) && store.is_trusted(blob);
-    let files = open_files(head.files()).filter(|_| is_filed && head.privacy == Privacy::Open);
+    let files = open_files(head.files()).filter(|_| is_filed && is_open(head.privacy, head.revision));
     whole.offered.extend(files.is_some().then_some((head.key, *blob)));
     whole
         .parts

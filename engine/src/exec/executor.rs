@@ -4,6 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
+use kbh_rules::command::Command;
 use kbh_rules::make::Environment;
 use kbh_rules::secrets::PASSPHRASE;
 use kbh_sandbox::{Sandbox, Temporaries};
@@ -12,6 +13,7 @@ use parking_lot::Mutex;
 use crate::cache::Cache;
 use crate::exec::cluster::hints::InputHints;
 use crate::model::error::{Error, Result};
+use crate::model::fact::Change;
 use crate::model::privacy::Privacy;
 use crate::model::report::Reporter;
 use crate::model::request::Task;
@@ -184,6 +186,14 @@ impl<'a> Executor<'a> {
 }
 
 impl<'a> ExecContext<'a> {
+    /// Notes the names that `command` has made, if it ended with a `privacy` by which they may tell of a secret.
+    pub(crate) fn note_names(&self, command: &Command, privacy: Privacy, changes: &[Change]) {
+        if privacy >= Privacy::Derived {
+            let open_text = if self.privacy == Privacy::Open { command.text() } else { b"" };
+            self.executor.spec.secrets.learn_names(changes, open_text);
+        }
+    }
+
     /// Returns the privacy with which a command starts if it is given these variables.
     pub(crate) fn privacy_of(&self, environment: &Environment) -> Privacy {
         let has_passphrase = environment.contains_key(bstr::BStr::new(PASSPHRASE));

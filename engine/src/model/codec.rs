@@ -17,7 +17,7 @@ pub(crate) const EDITION: u64 = 1;
 
 /// Raise this number when a fault is mended that may have falsified some stored results. Every graph is then
 /// planned again, and `cache/legacy.rs` says which of the older records stay in use.
-pub(crate) const REVISION: u32 = 1;
+pub(crate) const REVISION: u32 = 2;
 
 /// Raise this number when anything that a graph has [packed](pack) changes its fields. Graphs of another layout are
 /// then not found, so kbh of different ages can share a cache.

@@ -48,6 +48,12 @@ pub(crate) struct Head {
     pub(crate) bulk_key: Option<Digest>,
     #[serde(default)]
     pub(crate) privacy: Privacy,
+    /// The paths of `tree` whose last name, or whose target, may have been made from a secret.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) private_names: Vec<ViewPath>,
+    /// The [`REVISION`](codec::REVISION) of the rules under which the pass was recorded.
+    #[serde(default)]
+    pub(crate) revision: u32,
 }
 
 /// The steps of a pass and what make itself observed. Its ids refer to the pass's [`Tables`].
@@ -262,6 +268,8 @@ impl Plan {
             body: None,
             body_parts: Vec::new(),
             bulk_key: None,
+            private_names: Vec::new(),
+            revision: codec::REVISION,
             privacy: privacies.chain(of_seed).fold(self.privacy, Ord::max),
         }
     }

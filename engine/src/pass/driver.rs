@@ -81,6 +81,7 @@ pub(super) fn dispatch(scope: Scope<'_>, request: &Request, command: &Command) -
     }
     let start = Instant::now();
     let run = drive(scope, request, SubMakes::Inside)?;
+    scope.context.note_names(command, run.trace.taint.privacy, &run.trace.changes);
     // To the graph, the driver and all that it asked for are one step.
     let footprint = scope.tables.footprint(&run.trace.observations);
     let mut step = Step::new(scope.tables, request, footprint, run.trace.changes, || None);

@@ -179,7 +179,7 @@ impl Pass<'_> {
             Selection::Current(head, blob) => {
                 tracing::info!(graph = %blob, "every input of a stored graph holds");
                 fetch::prefetch_records(cache, &head);
-                self.executor.spec().secrets.learn_files(cache.store(), head.files());
+                self.executor.spec().secrets.learn_graph(cache.store(), &head);
                 let (_, shown) = head.log.clone().split([self.purpose == Purpose::Configure, false]);
                 shown.show(self.executor.reporter());
                 Ok(Ok(PassResult::new(head, blob, true, None)))
@@ -200,6 +200,7 @@ impl Pass<'_> {
     fn replay(&self, mut head: Head, stale: &IdSet<InputId>) -> Result<Reuse> {
         tracing::info!(changed_inputs = stale.len(), "replaying a stored graph");
         let store = self.executor.cache().store();
+        self.executor.spec().secrets.learn_graph(store, &head);
         let Some((mut body, tables)) = Body::open(store, &mut head) else { return Ok(Err(PlanReason::Lost)) };
         let graph = StoredGraph { body: &mut body, tables: &tables, seed: self.seed, last: &head.tree };
         if let Replayed::GivenUp(reason) =
@@ -211,7 +212,7 @@ impl Pass<'_> {
         let Some(()) = body.save(&tables, &mut head, tree).map_err(Error::writing(store.path()))? else {
             return Ok(Err(PlanReason::Lost));
         };
-        let graph = self.save(&head, GraphUse::Replay)?;
+        let graph = self.save(&mut head, GraphUse::Replay)?;
         Ok(Ok(PassResult::new(head, graph, true, None)))
     }
 
@@ -267,7 +268,7 @@ impl Pass<'_> {
             body::save(cache.store(), plan, &tables, &mut head)
                 .map_err(Error::writing(cache.store().path()))?;
         }
-        let graph = self.save(&head, usable)?;
+        let graph = self.save(&mut head, usable)?;
         if let Some(Selection::Current(stored, _)) = stored.filter(|_| ok) {
             self.compare_plans(&stored.actions, &head.actions);
         }
@@ -306,7 +307,8 @@ impl Pass<'_> {
     }
 
     /// Stores the head of a pass that has just ended, and returns its digest.
-    fn save(&self, head: &Head, usable: GraphUse) -> Result<Digest> {
+    fn save(&self, head: &mut Head, usable: GraphUse) -> Result<Digest> {
+        head.private_names = self.executor.spec().secrets.private_names_in(&head.tree);
         let cache = self.executor.cache();
         let blob = cache.put_result(&codec::encode(head), cache.origin())?;
         if usable != GraphUse::Query {

@@ -1,20 +1,23 @@
 //! Knows a build's secrets, so that a copy of one is recognized when it is printed or released.
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use aho_corasick::{AhoCorasick, MatchKind};
-use bstr::BString;
+use bstr::{BString, ByteSlice};
 use kbh_rules::{limits, secrets};
 use kbh_store::Store;
 use parking_lot::RwLock;
 
 use crate::model::error::{Error, Result};
-use crate::model::fact::File;
+use crate::model::fact::{Change, Entry, File, Tree};
+use crate::model::graph::Head;
 use crate::model::log::Log;
+use crate::model::path::{self, ViewPath};
 use crate::model::privacy::Privacy;
 use crate::settings::own::SECRET;
 use crate::settings::{Settings, path_in};
@@ -48,6 +51,8 @@ pub(crate) struct Secrets {
     pub(crate) given: Vec<(BString, Vec<u8>)>,
     /// The pieces by which a copy of a secret is recognized, and a searcher for all of them at once.
     telltales: RwLock<(Vec<Vec<u8>>, Option<AhoCorasick>)>,
+    /// The paths in `/obj` whose last name, or whose target if they are links, may have been made from a secret.
+    private_names: RwLock<BTreeSet<ViewPath>>,
 }
 
 impl Secrets {
@@ -76,6 +81,38 @@ impl Secrets {
         {
             self.learn(&store.get(&file.digest).unwrap_or_default());
         }
+    }
+
+    /// Learns the secret files and the private names in the tree of a stored graph.
+    pub(crate) fn learn_graph(&self, store: &Store, head: &Head) {
+        self.learn_files(store, head.files());
+        self.private_names.write().extend(head.private_names.iter().cloned());
+    }
+
+    /// Learns the names among the `changes` of a command that is not open. Those that `open_text` spells are no secret.
+    pub(crate) fn learn_names(&self, changes: &[Change], open_text: &[u8]) {
+        let is_private = |(path, entry): &&Change| match (path::split(path), entry) {
+            (_, Some(Entry::Link(target))) if !open_text.contains_str(target) => true,
+            (Some((_, name)), Some(_)) => !open_text.contains_str(name),
+            _ => false,
+        };
+        self.private_names.write().extend(changes.iter().filter(is_private).map(|(path, _)| path.clone()));
+    }
+
+    pub(crate) fn is_private_name(&self, path: &[u8]) -> bool {
+        self.private_names.read().contains(path)
+    }
+
+    /// Says whether a listing of `folder` shows a private name. `exists` says whether a path is there now.
+    pub(crate) fn has_private_name_in(&self, folder: &[u8], exists: impl Fn(&[u8]) -> bool) -> bool {
+        let is_child = |path: &&ViewPath| path::split(path).is_some_and(|(parent, _)| parent == folder);
+        let children =
+            Vec::from_iter(self.private_names.read().range(path::below(folder)).filter(is_child).cloned());
+        children.iter().any(|child| exists(child))
+    }
+
+    pub(crate) fn private_names_in(&self, tree: &Tree) -> Vec<ViewPath> {
+        self.private_names.read().iter().filter(|path| tree.contains_key(*path)).cloned().collect()
     }
 
     pub(crate) fn learn(&self, secret: &[u8]) {

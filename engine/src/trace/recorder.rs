@@ -22,7 +22,7 @@ use crate::objtree::fingerprint::Fingerprint;
 use crate::trace::escape::{EscapeWatch, Resolved};
 use crate::trace::race::{self, Race, Undo};
 use crate::trace::seen::{self, Seen};
-use crate::trace::taint::Taint;
+use crate::trace::taint::{self, Taint};
 use crate::trace::witness::Witness;
 use crate::view::journal::WriterId;
 use crate::view::stage::Stage;
@@ -421,6 +421,9 @@ impl<'a> Recorder<'a> {
                 let known = self.view.snapshot().get(path);
                 (known.path.clone(), known.node.clone(), None)
             };
+            if matches!(entry, Some(Entry::Link(_))) && self.view.secrets().is_private_name(&path) {
+                self.taint.raise(Privacy::Derived);
+            }
             self.seen.insert(path, Seen::new(node, entry, depth));
         }
     }
@@ -444,6 +447,9 @@ impl<'a> Recorder<'a> {
 
     fn list(&mut self, path: &[u8]) {
         self.see(path, Depth::Size);
+        if taint::lists_private_name(self.view, path) {
+            self.taint.raise(Privacy::Derived);
+        }
         if self.seen.get(path).is_none_or(|seen| seen.listing.is_some()) {
             return;
         }

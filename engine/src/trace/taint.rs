@@ -3,12 +3,12 @@
 use kbh_rules::limits;
 use kbh_rules::secrets::{self, Draw};
 
-use crate::model::fact::{Change, Entry, File};
+use crate::model::fact::{Change, Entry, Fact, File, Node, Observation};
 use crate::model::path;
 use crate::model::privacy::Privacy;
 use crate::view::View;
 
-/// Every output up to this size is searched for a private key. No key is larger.
+/// Every output up to this size, and every source that is not code, is searched for a private key. No key is larger.
 const LARGEST_KEY: u64 = 32 << 10;
 
 #[derive(Clone, Copy)]
@@ -73,14 +73,38 @@ impl Taint {
 }
 
 /// Says whether a path outside `/obj` is a secret that the build was given, or a private key in a source
-/// tree or among the inputs.
+/// tree or among the inputs. Such a key is masked from then on.
 pub(crate) fn is_secret_input(view: &View<'_>, path: &[u8]) -> bool {
-    let is_key = || {
-        let content = view.snapshot().read(&view.snapshot().get(path), limits::SECRET).unwrap_or_default();
-        secrets::has_private_key(&content)
-    };
-    // A configuration may name a signing key of any name.
-    let is_own_file = || view.snapshot().is_input(path) && !path.ends_with(b".h");
     path::within(path, secrets::FOLDER.as_bytes())
-        || (secrets::may_be_key_file(path) || is_own_file()) && is_key()
+        || key_in(view, path).inspect(|key| view.secrets().learn(key)).is_some()
+}
+
+/// Returns the content of a file outside `/obj`, if it holds a private key.
+pub(crate) fn key_in(view: &View<'_>, path: &[u8]) -> Option<Vec<u8>> {
+    let largest = match () {
+        () if secrets::may_be_key_file(path) => u64::MAX,
+        // A configuration may name a signing key of any name.
+        () if view.snapshot().is_input(path) && !path.ends_with(b".h") => u64::MAX,
+        () if path::within(path, path::SOURCES) && !secrets::is_code(path) => LARGEST_KEY,
+        () => return None,
+    };
+    let known = view.snapshot().get(path);
+    matches!(known.node, Node::File { size, .. } if size <= largest).then_some(())?;
+    view.snapshot().read(&known, limits::SECRET).filter(|content| secrets::has_private_key(content))
+}
+
+/// Says whether a listing of `folder` shows a name that may have been made from a secret.
+pub(crate) fn lists_private_name(view: &View<'_>, folder: &[u8]) -> bool {
+    view.secrets().has_private_name_in(folder, |path| view.node(path) != Node::Absent)
+}
+
+/// Says whether a command that made this observation now would have learnt something of a secret.
+pub(crate) fn is_private(view: &View<'_>, Observation(path, fact): &Observation) -> bool {
+    match fact {
+        Fact::Content(..) if path.object().is_none() => is_secret_input(view, path),
+        Fact::Content(..) => view.stage().node(path).1.is_some_and(|file| file.privacy >= Privacy::Derived),
+        Fact::Listing(_) => lists_private_name(view, path),
+        Fact::Link(_) => view.secrets().is_private_name(path),
+        _ => false,
+    }
 }

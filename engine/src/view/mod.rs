@@ -18,6 +18,7 @@ use crate::model::error::Result;
 use crate::model::fact::{Attributes, Depth, Fact, Node, Observation};
 use crate::model::path::{self, CONFIG, OBJECTS, PathStep, ViewPath};
 use crate::objtree::ObjectTree;
+use crate::settings::secrets::Secrets;
 use crate::settings::spec::BuildSpec;
 use crate::view::content::ContentCache;
 use crate::view::snapshot::Snapshot;
@@ -29,6 +30,7 @@ pub(crate) struct View<'a> {
     snapshot: Arc<Snapshot<'a>>,
     stage: Stage<'a>,
     content: ContentCache<'a>,
+    secrets: &'a Secrets,
 }
 
 impl<'a> View<'a> {
@@ -38,13 +40,20 @@ impl<'a> View<'a> {
             snapshot: Snapshot::new(&spec.mounts, &out.digests).into(),
             stage: Stage::new(store, out, &spec.secrets),
             content: ContentCache::new(store),
+            secrets: &spec.secrets,
         }
     }
 
     /// Returns a view of the same sources and toolchain, with another `/obj`. It lasts until this one's stage is reset.
     pub(crate) fn with_side_stage(&self) -> Result<Self> {
         let (store, snapshot) = (self.store, self.snapshot.clone());
-        Ok(Self { store, snapshot, stage: self.stage.side_stage()?, content: ContentCache::new(store) })
+        Ok(Self {
+            store,
+            snapshot,
+            stage: self.stage.side_stage()?,
+            content: ContentCache::new(store),
+            secrets: self.secrets,
+        })
     }
 
     /// Returns the part of the view outside `/obj`.
@@ -59,6 +68,10 @@ impl<'a> View<'a> {
 
     pub(crate) fn content(&self) -> &ContentCache<'a> {
         &self.content
+    }
+
+    pub(crate) fn secrets(&self) -> &'a Secrets {
+        self.secrets
     }
 
     /// Returns the digest of the `.config` that `/obj` holds now.

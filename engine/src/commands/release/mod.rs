@@ -33,6 +33,7 @@ use crate::session::Session;
 use crate::settings::secrets::{Secrets, passphrase};
 use crate::settings::spec::BuildSpec;
 use crate::settings::{self, Settings, canonical};
+use crate::trace::taint;
 
 pub use rebuild::{Change, Report};
 
@@ -190,11 +191,8 @@ fn secrets_of(
     }
     build.spec().variables.iter().filter_map(|word| passphrase(word)).for_each(|text| all.learn(text));
     build.spec().secrets.given.iter().for_each(|(_, content)| all.learn(content));
-    let keys = kernel.head.inputs.iter().filter(|seen| secrets::may_be_key_file(&seen.0));
-    let keys = keys.filter_map(|seen| {
-        build.view().snapshot().read(&build.view().snapshot().get(&seen.0), kbh_rules::limits::SECRET)
-    });
-    keys.filter(|content| secrets::has_private_key(content)).for_each(|content| all.learn(&content));
+    let read = kernel.head.inputs.iter().filter(|seen| matches!(seen.1, Fact::Content(..)));
+    read.filter_map(|seen| taint::key_in(build.view(), &seen.0)).for_each(|key| all.learn(&key));
     for (path, file) in kernel.head.tree.iter().filter_map(|(path, entry)| Some((path, Entry::file(entry)?)))
     {
         let may_be_key = file.privacy == Privacy::Unknown && secrets::may_be_key_file(path);
