@@ -20,8 +20,8 @@ use kbh_engine::Problem;
 
 use args::{Arguments, Command};
 use commands::{
-    allow, build, doctor, install, interactive, keys, make, manual, query, release, store, trees, verify,
-    watch,
+    allow, build, doctor, install, interactive, keys, make, manual, query, release, store, toolchain, trees,
+    verify, watch,
 };
 use output::{exit, log, terminal};
 
@@ -44,6 +44,7 @@ fn run(command: Command) -> anyhow::Result<u8> {
         Command::Release(arguments) => release::run(&arguments),
         Command::Store(arguments) => store::run(&arguments),
         Command::Key(args::Key::Generate { file }) => keys::generate(&file).map(|()| 0),
+        Command::Toolchain(chore) => toolchain::run(&chore),
         Command::Allow(arguments) => allow::run(&arguments).map(|()| 0),
         Command::Clean(place) => build::clean(&place).map(|()| 0),
         Command::Doctor(arguments) => doctor::run(&arguments),

@@ -43,7 +43,7 @@ pub use build::clean::clean;
 pub use build::module::clean_module;
 pub use build::run::Outcome;
 pub use commands::verify::{Finding, Verdict};
-pub use commands::{doctor, release, store as upkeep};
+pub use commands::{doctor, release, store as upkeep, toolchain};
 pub use kbh_rules::command::Kind;
 pub use kbh_rules::kbuild::unwrapped;
 pub use kbh_rules::{Merged, Problem, Role, exported, goals, kbuild, limits, needs, read_text};
@@ -153,6 +153,17 @@ impl Session {
         reporter: &dyn Reporter,
     ) -> Result<release::Report> {
         release::rebuild::verify_release(self, folder, own, reporter)
+    }
+
+    /// Writes what the kernel that was built with `settings` needs of its toolchain into the new archive `file`. Returns
+    /// `None` if make failed.
+    pub fn pack_toolchain(
+        &self,
+        settings: &Settings,
+        file: &Path,
+        reporter: &dyn Reporter,
+    ) -> Result<Option<toolchain::Packed>> {
+        toolchain::pack(self, settings, file, reporter).map(MakeOutcome::into_option)
     }
 
     /// Uploads the last build of the object tree `root`. Returns `None` if the shared cache did not take it.

@@ -16,6 +16,9 @@ use crate::cache::upload::Uploader;
 use crate::model::error::{Error, Result};
 use crate::model::report::{Action, Counts, Reporter};
 use crate::sandboxes::{SandboxKind, SandboxPlan, Sandboxes};
+use crate::settings::manner::Manner;
+use crate::settings::spec::BuildSpec;
+use crate::settings::{Settings, pins};
 use crate::throttle::Throttle;
 
 /// How the builds of a session are run.
@@ -113,6 +116,22 @@ impl Session {
 
     pub(crate) fn check_interrupt(&self) -> Result<()> {
         if self.interrupted.load(SeqCst) { Err(Error::Interrupted) } else { Ok(()) }
+    }
+
+    /// Fetches the toolchains that `settings` pin, and checks the settings for a build in this `manner`.
+    pub(crate) fn spec_with(
+        &self,
+        settings: &Settings,
+        manner: &Manner,
+        reporter: &dyn Reporter,
+    ) -> Result<BuildSpec> {
+        let goes_on = || self.check_interrupt().is_ok();
+        let settings = settings.with_digests(|pin| pins::fetch(&self.store, pin, reporter, &goes_on))?;
+        BuildSpec::new(&settings, manner, self.store.path(), reporter)
+    }
+
+    pub(crate) fn spec(&self, settings: &Settings, reporter: &dyn Reporter) -> Result<BuildSpec> {
+        self.spec_with(settings, &Manner::default(), reporter)
     }
 
     /// Starts a sandbox, which an interrupt will stop.

@@ -4,6 +4,7 @@
 //! touches only its graph, keeps all that it would need on another day.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::SystemTime;
 
 use rayon::prelude::*;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -43,6 +44,7 @@ impl Store {
         let (blobs, rows) = (store.blobs(), store.index.rows()?);
         let mut scale = store.scale();
         blobs.iter().for_each(|blob| scale.add(blob));
+        scale.bytes += store.toolchains().iter().map(|toolchain| toolchain.bytes).sum::<u64>();
         let keys = rows.iter().map(|row| row.key).collect::<FxHashSet<_>>().len();
         Ok(Stats { bytes: scale.bytes, blobs: blobs.len(), entries: rows.len(), keys })
     }
@@ -70,7 +72,19 @@ impl Store {
         blobs.sort_unstable_by_key(|blob| std::cmp::Reverse((blob.used, filed.contains(&blob.digest))));
         let mut left: FxHashMap<_, _> = blobs.iter().map(|blob| (blob.digest, blob)).collect();
         let mut scale = self.scale();
+        let (mut toolchains, mut unfit) = (self.toolchains(), Vec::new());
+        toolchains.sort_unstable_by_key(|toolchain| toolchain.used);
+        // A toolchain has its turn among the blobs. If it does not fit, older blobs still may.
+        let mut weigh_toolchains = |used_since: SystemTime, scale: &mut Scale| {
+            while let Some(toolchain) = toolchains.pop_if(|toolchain| toolchain.used >= used_since) {
+                match toolchain.used < in_use && scale.bytes + toolchain.bytes > limit {
+                    true => unfit.push(toolchain),
+                    false => scale.bytes += toolchain.bytes,
+                }
+            }
+        };
         'keeping: for root in &blobs {
+            weigh_toolchains(root.used, &mut scale);
             let needs = |blob: &Digest| {
                 if filed.contains(blob) && left.contains_key(blob) { references(blob) } else { Vec::new() }
             };
@@ -87,6 +101,9 @@ impl Store {
                 left.remove(digest);
             }
         }
+        weigh_toolchains(SystemTime::UNIX_EPOCH, &mut scale);
+        unfit.retain(|toolchain| toolchain.remove_if_unused_since(in_use));
+        self.remove_toolchain_drafts();
         let is_idle = |blob: &Blob| self.blob(blob.digest).is_some_and(|now| now.used < in_use);
         let removed: Vec<_> =
             left.into_values().filter(|blob| is_idle(blob) && self.remove(&blob.digest)).collect();
@@ -102,7 +119,11 @@ impl Store {
         self.index.set_tally(bytes)?;
         Ok(Collected {
             removed_blobs: removed.len(),
-            removed_bytes: removed.iter().map(|blob| blob.bytes).sum(),
+            removed_bytes: removed
+                .iter()
+                .map(|blob| blob.bytes)
+                .chain(unfit.iter().map(|toolchain| toolchain.bytes))
+                .sum(),
             bytes,
         })
     }

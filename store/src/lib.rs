@@ -4,6 +4,7 @@
 //! format         "kbh store 1\n"
 //! blobs/ab/cd…   one zstd frame, named by the BLAKE3 digest of what it expands to
 //! tmp/           blobs being written, and a locked file for each process that has the store open
+//! toolchains/    unpacked archives and images
 //! index.sqlite   key -> candidate blobs, most recent first
 //! ```
 //!
@@ -22,6 +23,7 @@ mod mutate;
 mod origin;
 mod presence;
 pub mod remote;
+pub mod toolchains;
 
 use std::io::{self, ErrorKind::PermissionDenied, ErrorKind::ReadOnlyFilesystem};
 use std::path::{Path, PathBuf};

@@ -117,7 +117,13 @@ Examples:
         after_help = "Examples:\n  kbh store stats\n  kbh store verify --repair\n  kbh store gc --max-size 5G\n  kbh store push --remote-cache grpcs://cache:8980 --signing-key ci.key"
     )]
     Store(Store),
-    /// Make a key for signing uploads
+    /// Pack the toolchain of a built kernel, or pin the entries of kbh.lock anew
+    #[command(
+        subcommand,
+        after_help = "Examples:\n  kbh toolchain pack toolchain.tar.zst\n  kbh toolchain update"
+    )]
+    Toolchain(ToolchainChore),
+    /// Make a key for signing uploads and releases
     #[command(subcommand, after_help = "Example:\n  kbh key generate ci.key")]
     Key(Key),
     /// Let a server that a kbh.toml names be sent a credential of yours
@@ -185,11 +191,11 @@ pub(crate) struct Place {
 
 #[derive(Args)]
 pub(crate) struct Toolchain {
-    /// A toolchain unpacked anywhere, to be first on the build's PATH
-    #[arg(long, value_name = "DIR")]
+    /// A toolchain to be first on the build's PATH: a folder, an archive, a URL or docker://IMAGE, with @sha256:DIGEST to pin it
+    #[arg(long, value_name = "DIR | PIN")]
     pub(crate) tools: Vec<PathBuf>,
-    /// A root file system to use in place of the host's
-    #[arg(long, value_name = "ROOT")]
+    /// A root file system to use in place of the host's, named in the same way
+    #[arg(long, value_name = "ROOT | PIN")]
     pub(crate) toolchain: Option<PathBuf>,
 }
 
@@ -332,6 +338,28 @@ pub(crate) enum Outputs {
     All,
     /// Images and modules, and what local actions read
     Final,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum ToolchainChore {
+    /// Write the files of the toolchain that the last build of a kernel needed, as a reproducible archive
+    Pack {
+        /// A new file whose name ends in .tar.zst or .tar
+        file: PathBuf,
+        #[command(flatten)]
+        place: Place,
+        #[command(flatten)]
+        sandbox: Sandbox,
+    },
+    /// Look up the tags and URLs of kbh.lock again, and pin what they lead to now
+    Update {
+        /// The file beside which kbh.lock is
+        #[arg(long, value_name = "FILE", default_value = "kbh.toml")]
+        project: PathBuf,
+        /// The store [default: $KBH_STORE, else $XDG_CACHE_HOME/kbh]
+        #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+        store: Option<PathBuf>,
+    },
 }
 
 #[derive(Args)]

@@ -11,6 +11,7 @@ pub(crate) mod manual;
 pub(crate) mod query;
 pub(crate) mod release;
 pub(crate) mod store;
+pub(crate) mod toolchain;
 pub(crate) mod trees;
 pub(crate) mod verify;
 pub(crate) mod watch;

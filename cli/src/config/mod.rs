@@ -5,6 +5,7 @@ mod credentials;
 pub(crate) mod environment;
 pub(crate) mod exported;
 mod keys;
+pub(crate) mod lock;
 mod project;
 pub(crate) mod remote;
 pub(crate) mod search_path;

@@ -5,6 +5,7 @@ use std::num::NonZeroU16;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
+use kbh_engine::toolchain::Pin;
 use kbh_engine::{Problem, Settings};
 use serde::Deserialize;
 use toml::Spanned;
@@ -15,6 +16,9 @@ use crate::config::variant::{DEFAULT_OUT, Variant};
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct Project {
+    /// This and `tools` hold for every build that has no others, also for one that names no variant.
+    toolchain: Option<Spanned<PathBuf>>,
+    tools: Vec<Spanned<PathBuf>>,
     defaults: Part,
     variant: Parts,
     matrix: Matrix,
@@ -52,8 +56,8 @@ struct Part {
     targets: Vec<String>,
     /// `{name}` stands for the variant's name.
     out: Option<String>,
-    tools: Vec<PathBuf>,
-    toolchain: Option<PathBuf>,
+    tools: Vec<Spanned<PathBuf>>,
+    toolchain: Option<Spanned<PathBuf>>,
     secrets: Vec<PathBuf>,
     stamp: Option<bool>,
 }
@@ -71,25 +75,45 @@ fn read(file: &Path) -> Result<String, Problem> {
     })
 }
 
-/// Reads `[remote]`, which every build looks for. A file without that table is not checked, because a
-/// build that names no variant has no other use for it.
-pub(crate) fn remote(file: &Path) -> Result<RemoteTable, Problem> {
+/// Reads the file if `is_wanted` finds in its lines what every build looks for. Otherwise the file is not checked,
+/// because a build that names no variant has no other use for it.
+fn read_if(file: &Path, is_wanted: impl Fn(&[&[u8]]) -> bool) -> Result<(Project, String), Problem> {
     let mut bytes = file
         .is_file()
         .then(|| kbh_engine::limits::read(file, kbh_engine::limits::TEXT).ok())
         .flatten()
         .unwrap_or_default();
-    // Without the NULs the table is found in a UTF-16 file too, so that the encoding can be named as the
+    // Without the NULs the lines are found in a UTF-16 file too, so that the encoding can be named as the
     // problem.
     bytes.retain(|&byte| byte != 0 && byte.is_ascii());
-    let names_it = |line: &[u8]| line.strip_prefix(b"[").unwrap_or(line).trim_ascii().starts_with(b"remote");
-    if !bytes.split(|byte| b"\r\n".contains(byte)).map(<[u8]>::trim_ascii).any(names_it) {
+    if !is_wanted(&Vec::from_iter(bytes.split(|byte| b"\r\n".contains(byte)).map(<[u8]>::trim_ascii))) {
         return Ok(Default::default());
     }
     let text = read(file)?;
-    let project: Project =
+    let project =
         toml::from_str(&text).map_err(|error| Source { file, text: &text }.syntax_problem(&error))?;
-    Ok(project.remote)
+    Ok((project, text))
+}
+
+/// Reads the table `[remote]`.
+pub(crate) fn remote(file: &Path) -> Result<RemoteTable, Problem> {
+    let names_it = |line: &&[u8]| line.strip_prefix(b"[").unwrap_or(line).trim_ascii().starts_with(b"remote");
+    Ok(read_if(file, |lines| lines.iter().any(names_it))?.0.remote)
+}
+
+/// Gives `settings` the `toolchain` and the `tools` at the top of `file`, where it has none.
+pub(crate) fn add_toolchains(file: &Path, settings: &mut Settings) -> Result<(), Problem> {
+    let (project, text) = read_if(file, |lines| {
+        lines.iter().take_while(|line| !line.starts_with(b"[")).any(|line| line.starts_with(b"tool"))
+    })?;
+    let source = Source { file, text: &text };
+    if settings.toolchain.is_none() {
+        settings.toolchain = project.toolchain.map(|text| source.toolchain(&text)).transpose()?;
+    }
+    if settings.tools.is_empty() {
+        settings.tools = project.tools.iter().map(|text| source.toolchain(text)).collect::<Result<_, _>>()?;
+    }
+    Ok(())
 }
 
 /// Returns the variants of `file` that have these names, or all of them if there are no names.
@@ -155,7 +179,7 @@ impl Source<'_> {
         for list in lists.iter().filter(|list| !list.is_empty()) {
             let name = list.iter().map(|(name, _)| name.get_ref().as_str()).collect::<Vec<_>>().join("-");
             let variant = self
-                .combine(&name, [&project.defaults].into_iter().chain(list.iter().map(|(_, part)| *part)));
+                .combine(&name, [&project.defaults].into_iter().chain(list.iter().map(|(_, part)| *part)))?;
             let (why, help) = if name.contains('/') || ["", ".", ".."].contains(&&*name) {
                 (format!("{name:?} cannot name a variant's folder"), "rename it")
             } else if variants.contains_key(&name) {
@@ -185,7 +209,7 @@ impl Source<'_> {
 
     /// Joins `parts` into one variant. Lists add up, and of single values the last wins. Paths are
     /// relative to the file.
-    fn combine<'p>(&self, name: &str, parts: impl Iterator<Item = &'p Part>) -> Variant {
+    fn combine<'p>(&self, name: &str, parts: impl Iterator<Item = &'p Part>) -> Result<Variant, Problem> {
         let folder = self.file.parent().unwrap_or(Path::new(""));
         let mut settings = Settings {
             source: folder.join("."),
@@ -199,9 +223,10 @@ impl Source<'_> {
             settings.source = part.source.as_ref().map_or(settings.source, beside);
             settings.out =
                 part.out.as_ref().map_or(settings.out, |out| folder.join(out.replace("{name}", name)));
-            settings.toolchain = part.toolchain.as_ref().map(beside).or(settings.toolchain);
+            let toolchain = |text| self.toolchain(text);
+            settings.toolchain = part.toolchain.as_ref().map(toolchain).transpose()?.or(settings.toolchain);
             settings.shadows.extend(part.shadows.iter().map(beside));
-            settings.tools.splice(0..0, part.tools.iter().map(beside));
+            settings.tools.splice(0..0, part.tools.iter().map(toolchain).collect::<Result<Vec<_>, _>>()?);
             settings.config.extend(
                 part.config.iter().map(|item| Some(item).filter(is_file).map_or(item.clone(), beside)),
             );
@@ -217,7 +242,17 @@ impl Source<'_> {
             Value::Number(number) => format!("{name}={number}").into(),
         };
         settings.variables.extend(variables.into_iter().map(assignment));
-        Variant { name: Some(name.into()), settings, stamp }
+        Ok(Variant { name: Some(name.into()), settings, stamp })
+    }
+
+    /// Returns the text of a toolchain, with a path in it made relative to the file.
+    fn toolchain(&self, text: &Spanned<PathBuf>) -> Result<PathBuf, Problem> {
+        let folder = self.file.parent().unwrap_or(Path::new(""));
+        let refuse = |why| {
+            self.problem(text.span(), format_args!("that is no toolchain: {why}"), "see docs/toolchains.md")
+        };
+        let pin = Pin::parse(text.get_ref(), folder).map_err(refuse)?;
+        Ok(pin.map_or_else(|| folder.join(text.get_ref()), |pin| pin.text()))
     }
 
     fn syntax_problem(&self, error: &toml::de::Error) -> Problem {

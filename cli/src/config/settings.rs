@@ -11,6 +11,7 @@ use kbh_engine::{LastBuild, Problem, Settings, goals, kbuild};
 use crate::args::{Inputs, Place, Trees};
 use crate::config::environment::{self, path_in};
 use crate::config::exported::{Exported, OUTPUT};
+use crate::config::lock::Lock;
 use crate::config::variant::{DEFAULT_OUT, Variant};
 use crate::config::{project, stamp};
 
@@ -57,7 +58,7 @@ pub(crate) fn for_build(
     inputs: &Inputs,
     words: &[OsString],
     wishes: Wishes,
-) -> Result<(Vec<Variant>, PathBuf), Problem> {
+) -> anyhow::Result<(Vec<Variant>, PathBuf)> {
     let mut given = Given::new(&inputs.trees.place, Some(&inputs.trees))?;
     given.is_pure = inputs.pure;
     let (mut targets, mut variables) = (Vec::new(), Vec::new());
@@ -65,7 +66,7 @@ pub(crate) fn for_build(
         let bytes = word.as_bytes();
         if bytes.is_empty() || bytes.starts_with(b"-") || bytes.starts_with(b"=") {
             let what = format_args!("{word:?} is neither a target nor a variable");
-            return Err(Problem::new(what, "kbh passes no options to make", "see `kbh build --help`"));
+            return Err(Problem::new(what, "kbh passes no options to make", "see `kbh build --help`").into());
         }
         match bytes.iter().position(|&byte| byte == b'=') {
             None => targets.push(word.clone()),
@@ -116,11 +117,17 @@ pub(crate) fn for_build(
                 inherit(settings, last.settings, name.is_some());
             }
         }
+        if wishes.exported != Exports::Unread {
+            project::add_toolchains(&inputs.trees.place.project, settings)?;
+        }
         if inputs.stamp || *stamp {
             stamp::apply(settings)?;
         }
     }
-    Ok((variants, environment::store(own_store.as_deref())?))
+    let (store, lock) =
+        (environment::store(own_store.as_deref())?, Lock::beside(&inputs.trees.place.project));
+    variants.iter_mut().try_for_each(|variant| lock.pin(&mut variant.settings, &store))?;
+    Ok((variants, store))
 }
 
 /// Fills in what `settings` lacks from the `last` build's. The `--config` list is not inherited, because

@@ -13,6 +13,9 @@ use kbh_engine::{Reporter, Stream};
 pub(crate) const ERROR: Mark = Mark("error", AnsiColor::Red);
 pub(crate) const WARNING: Mark = Mark("warning", AnsiColor::Yellow);
 
+/// The progress bar's template until the number of actions is known.
+const COUNTING: &str = "{spinner} {pos} actions, {elapsed}";
+
 /// A word that begins a message on standard error, in colour if the user's terminal and settings allow.
 pub(crate) struct Mark(&'static str, AnsiColor);
 
@@ -49,7 +52,7 @@ pub(crate) fn count(number: impl Display, noun: &str) -> String {
 
 /// Makes a progress bar, which is drawn only if standard error is a terminal.
 pub(crate) fn progress_bar() -> ProgressBar {
-    let bar = ProgressBar::no_length().with_style(style("{spinner} {pos} actions, {elapsed}"));
+    let bar = ProgressBar::no_length().with_style(style(COUNTING));
     if !bar.is_hidden() {
         bar.enable_steady_tick(std::time::Duration::from_millis(200));
     }
@@ -129,6 +132,22 @@ impl Reporter for Terminal {
         if is_new(text) {
             self.bar.suspend(|| print_error(format_args!("kbh: {text}")));
         }
+    }
+
+    fn fetching(&self, bytes: u64, total: Option<u64>) {
+        self.bar.set_style(style(if total.is_some() {
+            "[{wide_bar}] {bytes}/{total_bytes}, {elapsed}"
+        } else {
+            "{spinner} {bytes}"
+        }));
+        self.bar.set_length(total.unwrap_or(bytes));
+        self.bar.set_position(bytes);
+    }
+
+    fn fetched(&self) {
+        self.bar.set_style(style(COUNTING));
+        self.bar.unset_length();
+        self.bar.set_position(0);
     }
 
     fn expect(&self, actions: usize) {

@@ -41,7 +41,7 @@ pub(crate) fn build(
 ) -> Outcome {
     let mut outcome = Outcome::default();
     let mut attempt = |is_last: bool| {
-        let spec = BuildSpec::with_manner(settings, manner, session.store.path(), reporter)?;
+        let spec = session.spec_with(settings, manner, reporter)?;
         let has_targets =
             !spec.targets.is_empty() && spec.external.is_none() || spec.prepared_kernel.is_some();
         if !spec.has_config() && kbuild::needs_config(spec.sources(), has_targets) {

@@ -1,6 +1,7 @@
 //! Takes results and graphs from the shared cache. Their observations are checked here like those of any
 //! stored one.
 
+use bstr::ByteSlice;
 use kbh_store::remote::Offer;
 use kbh_store::{Digest, KeyHasher};
 use rayon::prelude::*;
@@ -9,7 +10,9 @@ use crate::cache::result::ActionResult;
 use crate::cache::{Cache, KEPT_RESULTS, is_valid};
 use crate::model::codec::EDITION;
 use crate::model::error::Result;
+use crate::model::fact::{Fact, Observation};
 use crate::model::graph::Head;
+use crate::model::path::ViewPath;
 use crate::model::privacy::Privacy;
 use crate::model::record::Record;
 use crate::model::request::Task;
@@ -41,21 +44,38 @@ pub(crate) fn result(
     known: &[Digest],
 ) -> Result<Option<ActionResult>> {
     let store = cache.store;
+    let mut other_tool = None;
     for offer in offers(cache, &task.digest, known) {
-        let is_usable = |record: &Record| {
-            record.privacy == Privacy::Open && !task.has_failed(record.status) && is_valid(view, task, record)
-        };
-        let Some(record) = store.inspect(&offer).and_then(|bytes| Record::decode(&bytes)).filter(is_usable)
+        let is_offerable =
+            |record: &Record| record.privacy == Privacy::Open && !task.has_failed(record.status);
+        let Some(record) =
+            store.inspect(&offer).and_then(|bytes| Record::decode(&bytes)).filter(is_offerable)
         else {
             continue;
         };
+        if !is_valid(view, task, &record) {
+            other_tool = other_tool.or_else(|| differing_tool(view, &record.observations));
+            continue;
+        }
         if store.adopt(&offer, KEPT_RESULTS).is_some() {
             cache.index(&task.digest, &offer.blob(), KEPT_RESULTS)?;
             cache.fetched.lock().insert(offer.blob());
             return Ok(Some(ActionResult::stored(record, offer.blob())));
         }
     }
+    other_tool.inspect(|path| cache.note_other_toolchain(path));
     Ok(None)
+}
+
+/// If `observations` fail here because of the toolchain alone, returns the file that tells most of that: a program before a
+/// library, and a library before anything else.
+fn differing_tool(view: &View<'_>, observations: &[Observation]) -> Option<ViewPath> {
+    let broken = Vec::from_iter(observations.iter().filter(|seen| !view.holds(seen)));
+    broken.iter().all(|seen| view.snapshot().is_of_toolchain(&seen.0)).then_some(())?;
+    let rank = |Observation(path, fact): &&Observation| {
+        (!matches!(fact, Fact::Content(..)), !path.contains_str("bin/"))
+    };
+    Some(broken.into_iter().min_by_key(rank)?.0.clone())
 }
 
 /// Adds the results that come with an offer to the local index, and fetches their records. With `head`, it

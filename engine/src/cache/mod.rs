@@ -16,6 +16,7 @@ use crate::cache::servers::Servers;
 use crate::cache::upload::Upload;
 use crate::model::error::{Error, Result};
 use crate::model::fact::File;
+use crate::model::path::ViewPath;
 use crate::model::privacy::Privacy;
 use crate::model::record::Record;
 use crate::model::report::Reporter;
@@ -147,6 +148,15 @@ impl<'a> Cache<'a> {
     /// Says whether this build brought the record in `blob` from the shared cache.
     pub(crate) fn has_fetched(&self, blob: &Digest) -> bool {
         self.fetched.lock().contains(blob)
+    }
+
+    /// Tells the user, once, that the shared cache has a result for a toolchain in which `path` differs.
+    pub(crate) fn note_other_toolchain(&self, path: &ViewPath) {
+        if !self.servers.has_named_toolchain.swap(true, std::sync::atomic::Ordering::Relaxed) {
+            self.reporter.note(&format!(
+                "the shared cache misses, because its results are for another toolchain: {path:?} differs; pin one with --toolchain"
+            ));
+        }
     }
 
     /// Shows the user what has gone wrong with the servers since the last call.

@@ -5,6 +5,7 @@ use std::ffi::OsStr;
 use std::io::ErrorKind::{QuotaExceeded, StorageFull};
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use kbh_store::remote::{Access, Cluster, Server, Traffic, Trust};
 use kbh_store::{Digest, Store};
@@ -43,6 +44,8 @@ pub(crate) struct Servers {
     pub(crate) cluster: Option<Cluster>,
     /// How many compiles the cluster gets at once.
     pub(crate) jobs: usize,
+    /// The user has been told that the shared cache was filled with another toolchain.
+    pub(crate) has_named_toolchain: AtomicBool,
     /// The ids of the actions that came from a server, each with whether it was executed there.
     served: Mutex<FxHashSet<(Digest, bool)>>,
 }
@@ -69,7 +72,19 @@ impl Servers {
         let store = Arc::new(store);
         let uploader = (upload && has_cache).then(|| Uploader::start(store.clone()));
         let (final_outputs, served) = (final_outputs && has_cache, Mutex::default());
-        Ok((store, Self { all, has_cache, final_outputs, uploader, cluster, jobs, served }))
+        Ok((
+            store,
+            Self {
+                all,
+                has_cache,
+                final_outputs,
+                uploader,
+                cluster,
+                jobs,
+                has_named_toolchain: false.into(),
+                served,
+            },
+        ))
     }
 
     /// Says whether anything of a build may leave this machine.

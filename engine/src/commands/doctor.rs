@@ -9,10 +9,12 @@ use kbh_sandbox::{Access, Caller, Command, Flow, Mount, Sandbox, Stream, Watcher
 use serde::Serialize;
 
 use crate::cache::servers::open_store;
+use crate::commands::toolchain;
 use crate::model::error::{Error, Result};
+use crate::model::report::Unheard;
 use crate::sandboxes::{SandboxKind, SandboxPlan};
-use crate::settings::Settings;
 use crate::settings::mounts::Mounts;
+use crate::settings::{Settings, canonical};
 
 /// A kernel with debug information fills about this many bytes, in the store and the object tree together.
 const WANTED_SPACE: u64 = 5 << 30;
@@ -52,6 +54,8 @@ pub fn examine(settings: &Settings, store: &Path) -> Result<Vec<Check>> {
 pub fn examine_with(settings: &Settings, store: &Path, required: Option<SandboxKind>) -> Result<Vec<Check>> {
     let scratch = tempfile::tempdir().map_err(Error::writing(&std::env::temp_dir()))?;
     let sources = Merged::new(scratch.path(), &[], &[])?;
+    let settings =
+        &settings.with_digests(|pin| toolchain::fetch(store, pin, &Unheard))?.unpacked_in(&canonical(store));
     let mounts = Mounts::new(&sources, settings.toolchain.as_deref(), &settings.tools)?;
     let layout = mounts.layout(scratch.path());
     let mut checks = Checks(Vec::new());

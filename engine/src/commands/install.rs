@@ -24,7 +24,6 @@ use crate::model::report::Reporter;
 use crate::pass::PassResult;
 use crate::session::Session;
 use crate::settings::installation::{Installation, MODULES, WAITING, stand_in};
-use crate::settings::spec::BuildSpec;
 use crate::settings::{self, Settings};
 
 /// Runs `modules_install` on `kernel` with `words`, and with depmod in the sandbox. Returns the pass, and
@@ -49,7 +48,7 @@ pub(crate) fn prepare_install(
     variables: &[OsString],
     reporter: &dyn Reporter,
 ) -> Result<bool> {
-    let spec = BuildSpec::new(settings, session.store.path(), reporter)?;
+    let spec = session.spec(settings, reporter)?;
     spec.secrets.learn_variables(variables);
     build::enter(session, &spec, reporter, |build| {
         let kernel = Kernel::current(build)?;

@@ -20,7 +20,6 @@ use crate::pass::{self, PassResult, Purpose};
 use crate::query::Inquiry;
 use crate::session::Session;
 use crate::settings::Settings;
-use crate::settings::spec::BuildSpec;
 
 /// The folder in a shell's `/obj` that holds `run`, the script which runs the action, and the action's
 /// input.
@@ -35,7 +34,7 @@ pub(crate) fn edit_config(
 ) -> Result<MakeOutcome<bool>> {
     // Only these have a part in the settings. A build refuses some of the others, for lack of a terminal.
     let targets = Vec::from_iter(goals::reads_loaded_modules(target.as_bytes()).then(|| target.into()));
-    let spec = BuildSpec::new(&Settings { targets, ..settings.clone() }, session.store.path(), reporter)?;
+    let spec = session.spec(&Settings { targets, ..settings.clone() }, reporter)?;
     build::enter(session, &spec, reporter, |build| {
         let MakeOutcome::Succeeded(config) = configure::resolve(build, &mut Vec::new())? else {
             return build.failure();
@@ -70,7 +69,7 @@ pub(crate) fn shell(
     name: &OsStr,
     reporter: &dyn Reporter,
 ) -> Result<u8> {
-    let spec = BuildSpec::new(&inquiry.settings()?, session.store.path(), reporter)?;
+    let spec = session.spec(&inquiry.settings()?, reporter)?;
     let (request, mut tree) = inquiry.scene(name.as_bytes())?;
     build::enter(session, &spec, reporter, |build| {
         let helpers = ViewPath::in_objects(HELPERS);

@@ -6,4 +6,5 @@ pub(crate) mod install;
 pub(crate) mod interactive;
 pub mod release;
 pub mod store;
+pub mod toolchain;
 pub(crate) mod verify;

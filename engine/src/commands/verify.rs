@@ -32,7 +32,6 @@ use crate::model::request::Task;
 use crate::model::summary::ActionSummary;
 use crate::objtree::ledger::{BuildEntry, Ledger};
 use crate::session::Session;
-use crate::settings::spec::BuildSpec;
 
 /// What `kbh verify` found.
 #[derive(Debug, Serialize)]
@@ -95,7 +94,7 @@ pub(crate) fn verify(
 ) -> Result<MakeOutcome<Verdict>> {
     let ledger = Ledger::read(root)?;
     let run = subject(&ledger, root)?;
-    let spec = BuildSpec::new(&run.saved_settings.open(root).settings, session.store.path(), reporter)?;
+    let spec = session.spec(&run.saved_settings.open(root).settings, reporter)?;
     build::enter(session, &spec, reporter, |build| {
         let head = kernel::current_head(build, run)?;
         let edited = kernel::edited(build, &head);

@@ -21,6 +21,21 @@ pub trait Reporter: Sync {
     fn explain(&self, _text: &str) {}
     /// Receives a sentence about a choice that kbh has made by itself, and that the user should know of.
     fn note(&self, _text: &str) {}
+    /// Announces how many bytes of a toolchain's file have been fetched or unpacked, and of how many if that is known.
+    fn fetching(&self, _bytes: u64, _total: Option<u64>) {}
+    /// Announces that the fetching of a toolchain has ended.
+    fn fetched(&self) {}
+}
+
+/// The reporter of a command that has none.
+pub(crate) struct Unheard;
+
+impl Reporter for Unheard {
+    fn output(&self, _: Stream, _: &[u8]) {}
+    fn warning(&self, _: &str) {}
+    fn expect(&self, _: usize) {}
+    fn executing(&self, _: &[u8]) {}
+    fn finished(&self, _: usize) {}
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

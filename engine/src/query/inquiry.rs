@@ -116,7 +116,7 @@ impl Inquiry {
             let built = saved_settings.open(&self.root);
             Ok(Locator::new(
                 built.settings.sources(&built.store)?,
-                &built.settings,
+                &built.settings.unpacked_in(&built.store),
                 saved_settings.external().as_ref(),
             ))
         };

@@ -10,6 +10,7 @@ pub(crate) mod locate;
 pub(crate) mod manner;
 pub(crate) mod mounts;
 pub(crate) mod own;
+pub(crate) mod pins;
 pub(crate) mod reporter;
 pub(crate) mod saved;
 pub(crate) mod secrets;
@@ -46,9 +47,9 @@ pub struct Settings {
     pub targets: Vec<OsString>,
     /// make's variables, each as `NAME=value`.
     pub variables: Vec<OsString>,
-    /// Unpacked toolchains to put first on the build's `PATH`.
+    /// Toolchains to put first on the build's `PATH`. Each is a folder, or the text of a [`Pin`](kbh_store::toolchains::Pin).
     pub tools: Vec<PathBuf>,
-    /// A root file system to use in place of the host's.
+    /// A root file system to use in place of the host's. It is a folder or a pin too.
     pub toolchain: Option<PathBuf>,
     pub source_date_epoch: Option<OsString>,
     /// More folders to keep out of the view, such as the object trees of other variants.

@@ -115,6 +115,14 @@ impl Mounts {
         }
     }
 
+    /// Says whether `path` is taken from the toolchain's root file system.
+    pub(crate) fn is_of_root(&self, path: &[u8]) -> bool {
+        let is_within =
+            |name: &&str| path.strip_prefix(b"/").is_some_and(|path| path::within(path, name.as_bytes()));
+        TOOLCHAIN.iter().chain(&["opt", "etc/ld.so.cache"]).any(is_within)
+            && !self.inputs.iter().any(|input| path::within(path, input))
+    }
+
     /// Returns the mounts in the sandbox's form, with the host folder `stage` at `/obj`.
     pub(crate) fn layout(&self, stage: &Path) -> Layout {
         let mount = |path: &[u8], mount: &Mount| {

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::settings::Settings;
 use crate::settings::external::Placement;
+use crate::settings::pins;
 
 /// [`Settings`] in the form that is stored. Its paths are absolute, so they lead to the same place from
 /// any folder.
@@ -50,14 +51,16 @@ impl SavedSettings {
         let paths = |paths: &[PathBuf]| paths.iter().map(|one| path(one)).collect();
         let file_or_target =
             |given: &PathBuf| if given.is_file() { path(given) } else { text(&given.into()) };
+        let pin_or_folder =
+            |given: &PathBuf| pins::pin_of(given).map_or_else(|| path(given), |pin| text(&pin.text().into()));
         Self {
             source: path(&settings.source),
             shadows: paths(&settings.shadows),
             config: settings.config.iter().map(file_or_target).collect(),
             targets: settings.targets.iter().map(text).collect(),
             variables: variables.to_vec(),
-            tools: paths(&settings.tools),
-            toolchain: settings.toolchain.as_deref().map(path),
+            tools: settings.tools.iter().map(pin_or_folder).collect(),
+            toolchain: settings.toolchain.as_ref().map(pin_or_folder),
             source_date_epoch: settings.source_date_epoch.as_ref().map(text),
             hidden: paths(&settings.hidden),
             store: path(store),

@@ -52,12 +52,8 @@ pub(crate) struct BuildSpec {
 }
 
 impl BuildSpec {
-    /// Checks `settings` for a build that uses the store in the folder `store`.
-    pub(crate) fn new(settings: &Settings, store: &Path, reporter: &dyn Reporter) -> Result<Self> {
-        Self::with_manner(settings, &Manner::default(), store, reporter)
-    }
-
-    pub(crate) fn with_manner(
+    /// Checks `settings` for a build that uses the store in the folder `store`. That must have the pinned toolchains.
+    pub(crate) fn new(
         settings: &Settings,
         manner: &Manner,
         store: &Path,
@@ -102,6 +98,7 @@ impl BuildSpec {
         let saved_settings = SavedSettings::new(settings, &variables, store, placement);
         own::remove(&mut variables, settings);
         let secrets = Secrets::read(settings)?;
+        let settings = &settings.unpacked_in(store);
         let mut mounts = Mounts::new(&sources, settings.toolchain.as_deref(), &settings.tools)?;
         mounts.add_secrets(&secrets);
         let epoch = settings.source_date_epoch.as_ref().map(|text| text.as_bytes());

@@ -88,6 +88,10 @@ impl<'a> Snapshot<'a> {
         self.mounts.inputs.iter().any(|input| path::within(path, input))
     }
 
+    pub(crate) fn is_of_toolchain(&self, path: &[u8]) -> bool {
+        self.mounts.is_of_root(path) || path::within(path, b"/tools")
+    }
+
     fn look(&self, path: &[u8]) -> (Node, OnHost) {
         let Some((parent, name)) = path::split(path) else { return (Node::Folder, None) };
         // No system call takes a longer path, and one from a damaged record must not make this recurse

@@ -2,7 +2,7 @@
 //! them.
 
 mod archive;
-mod provenance;
+pub(super) mod provenance;
 pub(crate) mod rebuild;
 
 use std::collections::BTreeMap;
@@ -31,7 +31,6 @@ use crate::model::report::Reporter;
 use crate::objtree::ledger;
 use crate::session::Session;
 use crate::settings::secrets::{Secrets, passphrase};
-use crate::settings::spec::BuildSpec;
 use crate::settings::{self, Settings, canonical};
 use crate::trace::taint;
 
@@ -50,7 +49,7 @@ pub(crate) fn release(
     reporter: &dyn Reporter,
 ) -> Result<MakeOutcome<Vec<String>>> {
     check_free(folder)?;
-    let (spec, folder) = (BuildSpec::new(settings, session.store.path(), reporter)?, canonical(folder));
+    let (spec, folder) = (session.spec(settings, reporter)?, canonical(folder));
     let parent = folder.parent().unwrap_or(&folder);
     build::enter(session, &spec, reporter, |build| {
         let kernel = Kernel::current(build)?;

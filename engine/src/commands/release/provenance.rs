@@ -131,7 +131,7 @@ pub(super) fn unescape(text: &str) -> BString {
     percent_encoding::percent_decode_str(text).collect()
 }
 
-pub(super) fn sha256(mut content: impl Read) -> io::Result<String> {
+pub(crate) fn sha256(mut content: impl Read) -> io::Result<String> {
     let (mut hasher, mut buffer) = (Sha256::new(), vec![0; 64 << 10]);
     while let count @ 1.. = content.read(&mut buffer)? {
         hasher.update(&buffer[..count]);

@@ -22,7 +22,6 @@ use crate::model::report::Reporter;
 use crate::session::Session;
 use crate::settings::Settings;
 use crate::settings::installation::Installation;
-use crate::settings::spec::BuildSpec;
 
 /// How a rebuild differs from a release.
 #[derive(Debug, Default, Serialize)]
@@ -86,7 +85,7 @@ pub(crate) fn verify_release(
         .error
         .filter(|error| outcome.actions.is_empty() || matches!(error, Error::Interrupted))
         .map_or(Ok(()), Err)?;
-    let spec = BuildSpec::new(&settings, session.store.path(), reporter)?;
+    let spec = session.spec(&settings, reporter)?;
     build::enter(session, &spec, reporter, |build| {
         let draft = build.out().draft_folder()?;
         let rebuilt = match outcome.ok {

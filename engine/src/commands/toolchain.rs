@@ -1,0 +1,154 @@
+//! `kbh toolchain`: fetches a pinned toolchain by itself, and packs the files of a toolchain that a kernel has needed.
+
+use std::collections::BTreeSet;
+use std::ffi::OsStr;
+use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use kbh_rules::kbuild;
+use kbh_store::Digest;
+use serde::Serialize;
+use tar::{EntryType, Header};
+
+use crate::build::kernel::{self, Kernel};
+use crate::build::{self, Build};
+use crate::cache::servers::open_store;
+use crate::commands::install;
+use crate::commands::release::provenance::sha256;
+use crate::model::error::{Error, MakeOutcome, Result};
+use crate::model::fact::{Fact, Node, Observation};
+use crate::model::graph::Head;
+use crate::model::path::{self, ViewPath};
+use crate::model::report::Reporter;
+use crate::objtree::ledger::{self, Ledger};
+use crate::session::Session;
+use crate::settings::{Settings, pins};
+
+pub use kbh_store::toolchains::Pin;
+pub use pins::parse;
+
+/// What `kbh toolchain pack` has written.
+#[derive(Debug, Serialize)]
+#[non_exhaustive]
+pub struct Packed {
+    pub files: usize,
+    pub bytes: usize,
+    pub sha256: String,
+}
+
+/// Makes sure that the store in the folder `store` has the toolchain of `pin`, and returns the pin with its digest.
+pub fn fetch(store: &Path, pin: &Pin, reporter: &dyn Reporter) -> Result<Pin> {
+    pins::fetch(&open_store(store)?, pin, reporter, &|| true)
+}
+
+/// Does all of [`Session::pack_toolchain`].
+pub(crate) fn pack(
+    session: &Session,
+    settings: &Settings,
+    file: &Path,
+    reporter: &dyn Reporter,
+) -> Result<MakeOutcome<Packed>> {
+    let refuse = |why, help| Error::input(format_args!("cannot pack into {}", file.display()), why, help);
+    let is_compressed = match file.extension().and_then(OsStr::to_str) {
+        _ if file.symlink_metadata().is_ok() => return Err(refuse("it exists", "name a new file")),
+        Some("zst") => true,
+        Some("tar") => false,
+        _ => return Err(refuse("its name does not tell the format", "end it in .tar.zst or .tar")),
+    };
+    build::enter(session, &session.spec(settings, reporter)?, reporter, |build| {
+        let MakeOutcome::Succeeded(heads) = passes(build)? else { return Ok(MakeOutcome::Failed) };
+        let (tar, files) = archive(build, &needed(build, &heads), file)?;
+        let write = || {
+            let bytes = if is_compressed { kbh_store::compress(&tar)? } else { tar };
+            let mut new =
+                tempfile::NamedTempFile::new_in(std::path::absolute(file)?.parent().unwrap_or(file))?;
+            new.write_all(&bytes)?;
+            new.as_file().set_permissions(std::fs::Permissions::from_mode(0o644))?;
+            new.persist_noclobber(file)?;
+            Ok::<_, io::Error>(Packed { files, bytes: bytes.len(), sha256: sha256(&bytes[..])? })
+        };
+        write().map(MakeOutcome::Succeeded).map_err(Error::writing(file))
+    })
+}
+
+/// Returns the graphs of all that it takes to configure, build, install and release the object tree's kernel.
+fn passes(build: &Build<'_>) -> Result<MakeOutcome<Vec<Head>>> {
+    let (kernel, root) = (Kernel::current(build)?, build.spec().root());
+    let mut graphs = Ledger::read(root)?.kernel.map(|run| run.earlier_graphs).unwrap_or_default();
+    if kbuild::is_kbuild(build.spec().sources()) {
+        // A release is rebuilt from its `.config`, which goes through `olddefconfig` first.
+        for goal in ["image_name", "olddefconfig"] {
+            build.reporter().hold_stdout();
+            let MakeOutcome::Succeeded(made) = kernel.ask_make(build, goal)? else {
+                return Ok(MakeOutcome::Failed);
+            };
+            graphs.push(made.graph);
+        }
+        if kernel.has_modules(build)? {
+            let MakeOutcome::Succeeded((made, staged)) = install::stage_modules(build, &kernel, &[])? else {
+                return Ok(MakeOutcome::Failed);
+            };
+            let _ = std::fs::remove_dir_all(staged);
+            graphs.push(made.graph);
+        }
+    }
+    let heads = graphs
+        .iter()
+        .map(|graph| Head::load(build.store(), graph).ok_or_else(|| ledger::lacks_records(root)));
+    Ok(MakeOutcome::Succeeded(heads.chain([Ok(kernel.head)]).collect::<Result<_>>()?))
+}
+
+/// Lists the paths of the root file system that the passes looked at, with the folders above them. A folder that was
+/// listed keeps all its names, so that the archive gives the same keys as the toolchain that it was made from.
+fn needed(build: &Build<'_>, heads: &[Head]) -> BTreeSet<ViewPath> {
+    let (snapshot, mut paths) = (build.view().snapshot(), BTreeSet::new());
+    let inputs = heads.iter().flat_map(|head| &head.inputs);
+    for Observation(path, fact) in inputs.filter(|seen| build.spec().mounts.is_of_root(&seen.0)) {
+        let known = snapshot.get(path);
+        if matches!(fact, Fact::Listing(_)) {
+            paths.extend(snapshot.names(&known).into_iter().flatten().map(|(name, _)| path.join(&name)));
+        }
+        // A lookup that fails inside a folder depends on that folder too.
+        let folders = std::iter::successors(Some(&path[..]), |path| Some(path::split(path)?.0));
+        paths.extend(folders.filter(|path| !path.is_empty()).map(ViewPath::new));
+    }
+    paths
+}
+
+/// Returns a tar archive of those of `paths` that exist, without times or owners, and how many files it has.
+fn archive(build: &Build<'_>, paths: &BTreeSet<ViewPath>, file: &Path) -> Result<(Vec<u8>, usize)> {
+    let (snapshot, mut builder, mut files) = (build.view().snapshot(), tar::Builder::new(Vec::new()), 0);
+    for path in paths {
+        let (known, name, mut header) =
+            (snapshot.get(path), OsStr::from_bytes(&path[1..]), Header::new_gnu());
+        header.set_mode(known.attributes().map_or(0o755, |attributes| attributes.mode & 0o755));
+        header.set_size(0);
+        header.set_mtime(0);
+        header.set_uid(0);
+        header.set_gid(0);
+        let appended = match &known.node {
+            Node::Folder => {
+                header.set_entry_type(EntryType::Directory);
+                builder.append_data(&mut header, name, io::empty())
+            }
+            Node::Link(target) => {
+                header.set_entry_type(EntryType::Symlink);
+                builder.append_link(&mut header, name, OsStr::from_bytes(target))
+            }
+            Node::File { .. } => {
+                let Some(content) = snapshot.read(&known, u64::MAX) else { continue };
+                if snapshot.digest(&known) != Some(Digest::of(&content)) {
+                    return Err(kernel::has_changed(build, path));
+                }
+                files += 1;
+                header.set_size(content.len() as u64);
+                builder.append_data(&mut header, name, &content[..])
+            }
+            Node::Absent | Node::Opaque | Node::BeyondLink => continue,
+        };
+        appended.map_err(Error::writing(file))?;
+    }
+    Ok((builder.into_inner().map_err(Error::writing(file))?, files))
+}
