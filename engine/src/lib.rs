@@ -141,7 +141,20 @@ impl Session {
         folder: &Path,
         reporter: &dyn Reporter,
     ) -> Result<Option<Vec<String>>> {
-        release::release(self, settings, variables, folder, reporter).map(MakeOutcome::into_option)
+        self.release_with(settings, variables, folder, &Default::default(), reporter)
+    }
+
+    /// Like [`Self::release`], with the commit and the signing key of `attestation`.
+    pub fn release_with(
+        &self,
+        settings: &Settings,
+        variables: &[OsString],
+        folder: &Path,
+        attestation: &release::Attestation,
+        reporter: &dyn Reporter,
+    ) -> Result<Option<Vec<String>>> {
+        release::release(self, settings, variables, folder, attestation, reporter)
+            .map(MakeOutcome::into_option)
     }
 
     /// Builds the release in `folder` again, and compares. `own` gives the trees, the toolchain, the secrets and
@@ -152,7 +165,18 @@ impl Session {
         own: &Settings,
         reporter: &dyn Reporter,
     ) -> Result<release::Report> {
-        release::rebuild::verify_release(self, folder, own, reporter)
+        self.verify_release_with(folder, own, &Default::default(), reporter)
+    }
+
+    /// Like [`Self::verify_release`], and checks the release against the commit and the trusted keys of `attestation`.
+    pub fn verify_release_with(
+        &self,
+        folder: &Path,
+        own: &Settings,
+        attestation: &release::Attestation,
+        reporter: &dyn Reporter,
+    ) -> Result<release::Report> {
+        release::rebuild::verify_release(self, folder, own, attestation, reporter)
     }
 
     /// Writes what the kernel that was built with `settings` needs of its toolchain into the new archive `file`. Returns

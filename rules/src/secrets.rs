@@ -51,6 +51,24 @@ pub fn draws(program: &[u8]) -> bool {
     !programs::is_casually_random(program)
 }
 
+/// Whether `program`, which has opened the random source, is a compiler that puts the numbers into its output. GCC
+/// before version 8 opens it for every file, and then uses it only for plugins and LTO.
+pub fn draws_constants(program: &[u8], arguments: impl FnOnce() -> Vec<Vec<u8>>) -> bool {
+    let uses_them = |word: &Vec<u8>| word.starts_with(b"-fplugin=") || word.starts_with(b"-flto");
+    program.starts_with(b"cc1") && arguments().iter().any(uses_them)
+}
+
+/// Whether the program at `path` may put random numbers into its output without being seen to. It may take them from
+/// `getrandom`, as the C library does for every program.
+pub fn may_draw_unseen(path: &[u8]) -> bool {
+    let name = programs::name(path);
+    ["perl", "python", "ruby"].iter().any(|start| name.starts_with(start.as_bytes()))
+        || matches!(
+            name,
+            b"shuf" | b"mktemp" | b"uuidgen" | b"openssl" | b"mcookie" | b"gawk" | b"mawk" | b"bash"
+        )
+}
+
 /// Whether a file's name says that it is a program's source or part of Kbuild. A tree has too many of those to search
 /// them all for a private key.
 pub fn is_code(path: &[u8]) -> bool {

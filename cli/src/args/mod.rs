@@ -425,6 +425,9 @@ pub(crate) struct Verify {
     /// Rebuild this release from your own sources, in a new store and object tree unless they are named
     #[arg(long, value_name = "DIR", conflicts_with_all = ["sample", "config", "stamp"], value_hint = ValueHint::DirPath)]
     pub(crate) release: Option<PathBuf>,
+    /// Require that one of these public keys has signed the release
+    #[arg(long, value_name = "KEY | FILE", requires = "release")]
+    pub(crate) trusted_key: Vec<OsString>,
     /// Run only this many actions, chosen at random
     #[arg(long, value_name = "N")]
     pub(crate) sample: Option<NonZeroUsize>,
@@ -458,6 +461,9 @@ pub(crate) struct Release {
     /// make's variables; INSTALL_MOD_STRIP and KBUILD_SIGN_PIN go to modules_install alone
     #[arg(value_name = "VAR=VALUE")]
     pub(crate) words: Vec<OsString>,
+    /// Sign the provenance with this key, as a DSSE envelope
+    #[arg(long, value_name = "FILE")]
+    pub(crate) signing_key: Option<PathBuf>,
     #[command(flatten)]
     pub(crate) inputs: Inputs,
 }

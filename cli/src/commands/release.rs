@@ -7,12 +7,14 @@ use kbh_engine::{LastBuild, release};
 
 use crate::args::{Inputs, Release};
 use crate::config::settings::{Exports, Wishes};
-use crate::config::{environment, settings};
+use crate::config::{environment, keys, settings, stamp};
 use crate::output::exit;
 use crate::output::terminal::{Terminal, print_error};
 use crate::session;
 
-pub(crate) fn run(Release { folder, words, inputs }: &Release) -> Result<u8> {
+pub(crate) fn run(Release { folder, words, signing_key, inputs }: &Release) -> Result<u8> {
+    let mut attestation = release::Attestation::default();
+    attestation.signing = signing_key.as_deref().map(keys::secret).transpose()?;
     settings::only_variables(words)?;
     release::check_free(folder)?;
     let (late, early): (Vec<_>, Vec<_>) =
@@ -26,13 +28,14 @@ pub(crate) fn run(Release { folder, words, inputs }: &Release) -> Result<u8> {
         let last = LastBuild::of_kernel(&settings.out)?;
         (settings, options.store) = (last.settings, inputs.trees.place.store.clone().unwrap_or(last.store));
     }
+    attestation.commit = stamp::commit(&settings.source);
     let (session, terminal) = (session::open(options, inputs.sandbox)?, Terminal::quiet());
     let release = || {
         let outcome = builds.then(|| session.build(&settings, &terminal));
         match outcome.map(|outcome| (outcome.ok, outcome.error)) {
             Some((_, Some(error))) => Err(error),
             Some((false, None)) => Ok(None),
-            _ => session.release(&settings, &late, folder, &terminal),
+            _ => session.release_with(&settings, &late, folder, &attestation, &terminal),
         }
     };
     let names = release();

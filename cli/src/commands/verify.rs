@@ -4,13 +4,13 @@ use std::io::{self, Write};
 use std::path::Path;
 
 use anyhow::Result;
-use kbh_engine::release::{Change, Report};
+use kbh_engine::release::{Attestation, Change, Report, Taken};
 use kbh_engine::{Finding, Settings, Verdict};
 use serde_json::json;
 
 use crate::args::Verify;
-use crate::config::settings;
 use crate::config::settings::{Exports, Wishes};
+use crate::config::{keys, settings, stamp};
 use crate::output::exit;
 use crate::output::terminal::{Terminal, count};
 use crate::session;
@@ -94,12 +94,30 @@ fn of_release(arguments: &Verify, folder: &Path, terminal: &Terminal) -> Result<
     )?;
     let own = Settings { out: place.out.clone().unwrap_or_else(|| scratch.path().join("out")), ..own };
     let store = place.store.clone().unwrap_or_else(|| scratch.path().join("store"));
-    let report = session::open(session::options(store, inputs.jobs), inputs.sandbox)?
-        .verify_release(folder, &own, terminal)?;
-    let Report { damaged, built, inputs, symbols, outputs, irreproducible, .. } = &report;
+    let mut attestation = Attestation::default();
+    attestation.commit = stamp::commit(&own.source);
+    for key in &arguments.trusted_key {
+        attestation.trusted.extend(keys::public(key, Path::new(""))?);
+    }
+    let report = session::open(session::options(store, inputs.jobs), inputs.sandbox)?.verify_release_with(
+        folder,
+        &own,
+        &attestation,
+        terminal,
+    )?;
+    let Report { damaged, unchecked, built, inputs, symbols, outputs, irreproducible, .. } = &report;
+    if damaged.is_empty() && !arguments.json {
+        terminal.line(describe_taken(&report, &attestation, folder));
+    }
     let mut lines = Vec::new();
-    for (kind, changes) in [("release", damaged), ("input", inputs), ("symbol", symbols), ("output", outputs)]
-    {
+    let lists = [
+        ("release", damaged),
+        ("unchecked", unchecked),
+        ("input", inputs),
+        ("symbol", symbols),
+        ("output", outputs),
+    ];
+    for (kind, changes) in lists {
         lines.extend(
             changes.iter().take(SHOWN).map(|Change { name, text, .. }| format!("{kind}: {name} {text}")),
         );
@@ -108,10 +126,14 @@ fn of_release(arguments: &Verify, folder: &Path, terminal: &Terminal) -> Result<
                 .then(|| format!("{kind}: and {} more, which --json lists", changes.len() - SHOWN)),
         );
     }
-    lines.extend(irreproducible.iter().filter(|_| !outputs.is_empty()).map(|draw| format!("cause: {draw}")));
+    let causes = irreproducible.iter().filter(|_| !outputs.is_empty()).take(SHOWN);
+    lines.extend(causes.map(|draw| format!("cause: {}", draw.replace(char::is_control, "?"))));
     lines.push(match () {
         () if report.is_identical() => "identical".into(),
         () if !damaged.is_empty() => "different: the release is damaged".into(),
+        () if !unchecked.is_empty() && inputs.is_empty() && outputs.is_empty() => {
+            "different: the release holds something that was not checked".into()
+        }
         () if !built => "different: the rebuild failed".into(),
         () if outputs.is_empty() => "different: the outputs are the same, but not all of the inputs".into(),
         () if inputs.is_empty() && irreproducible.is_empty() => {
@@ -121,4 +143,44 @@ fn of_release(arguments: &Verify, folder: &Path, terminal: &Terminal) -> Result<
         () => format!("different: {} and {}", count(inputs.len(), "input"), count(outputs.len(), "output")),
     });
     Ok((report.is_identical(), json!(report), lines))
+}
+
+/// Lists all that the answer takes the release's word for.
+fn describe_taken(report: &Report, attestation: &Attestation, folder: &Path) -> String {
+    let Taken {
+        targets,
+        variables,
+        install_variables,
+        config,
+        toolchains,
+        source_date_epoch,
+        commit,
+        builder,
+        ..
+    } = &report.taken;
+    // The symbols whose values are text may name files and options, so they are shown.
+    let with_text = config.iter().filter(|line| line.ends_with('"') && !line.ends_with("=\"\""));
+    let summary = format!("{}, with {}", folder.join(".config").display(), count(config.len(), "value"));
+    let unchecked_commit = if attestation.commit.is_none() {
+        " (your tree is no checkout, so only its files were compared)"
+    } else {
+        ""
+    };
+    let untrusted_key =
+        if attestation.trusted.is_empty() { " (require a key with --trusted-key)" } else { "" };
+    let rows: [(_, Vec<String>); 9] = [
+        ("target", targets.clone()),
+        ("variable", [&variables[..], install_variables].concat()),
+        ("config", [summary].into_iter().chain(with_text.cloned()).collect()),
+        ("toolchain", toolchains.clone()),
+        ("epoch", source_date_epoch.iter().cloned().collect()),
+        ("commit", commit.iter().map(|commit| format!("{commit}{unchecked_commit}")).collect()),
+        ("builder", vec![builder.clone()]),
+        ("signed by", report.signers.iter().map(|key| format!("{key}{untrusted_key}")).collect()),
+        ("ignored", report.ignored.clone()),
+    ];
+    let lines = rows
+        .iter()
+        .flat_map(|(name, values)| values.iter().map(move |value| format!("\n  {name:10} {value}")));
+    format!("kbh: taken from the release:{}", String::from_iter(lines))
 }

@@ -1,23 +1,32 @@
-//! `--stamp`: a version and a timestamp from git, which the sandbox never sees.
+//! What git says of the base tree: the commit for a release, and for `--stamp` a version and a timestamp. It is a program that the sandbox never sees.
 
 use std::path::Path;
 use std::process::{Command, Stdio};
 
+use kbh_engine::release::Commit;
 use kbh_engine::{Problem, Settings};
 
 const VARIABLE: &str = "LOCALVERSION=";
 
-/// Adds `-g` and the revision to `LOCALVERSION`, with `-dirty` if a tracked file has changed.
-pub(crate) fn apply(settings: &mut Settings) -> Result<(), Problem> {
-    let source = &settings.source;
+/// Returns the commit that `source` is a checkout of, if it is one.
+pub(crate) fn commit(source: &Path) -> Option<Commit> {
+    Some(commit_and_date(source).ok()?.0)
+}
+
+fn commit_and_date(source: &Path) -> Result<(Commit, String), Problem> {
     if git(source, &["ls-tree", "HEAD", "."])?.is_empty() {
         return Err(unstamped(source, "the repository around it does not track it"));
     }
     let commit = git(source, &["log", "-1", "--no-show-signature", "--format=%H %ct"])?;
-    let (revision, date) =
-        commit.trim().split_once(' ').ok_or_else(|| unstamped(source, "it has no commit"))?;
-    let is_clean = git(source, &["status", "--porcelain", "--untracked-files=no", "."])?.is_empty();
-    let stamp = format!("-g{revision:.12}{}", if is_clean { "" } else { "-dirty" });
+    let (id, date) = commit.trim().split_once(' ').ok_or_else(|| unstamped(source, "it has no commit"))?;
+    let is_dirty = !git(source, &["status", "--porcelain", "--untracked-files=no", "."])?.is_empty();
+    Ok((Commit { id: id.into(), is_dirty }, date.into()))
+}
+
+/// Adds `-g` and the revision to `LOCALVERSION`, with `-dirty` if a tracked file has changed.
+pub(crate) fn apply(settings: &mut Settings) -> Result<(), Problem> {
+    let (Commit { id, is_dirty }, date) = commit_and_date(&settings.source)?;
+    let stamp = format!("-g{id:.12}{}", if is_dirty { "-dirty" } else { "" });
     let own =
         settings.variables.iter().rfind(|word| word.as_encoded_bytes().starts_with(VARIABLE.as_bytes()));
     let mut variable = own.cloned().unwrap_or_else(|| VARIABLE.into());

@@ -240,7 +240,8 @@ fn keep(
         }
         _ => {}
     }
-    if let Some(draw) = summary.draw {
+    // Hundreds of compiles may draw constants, so the build names those in one line at its end.
+    if let Some(draw) = summary.draw.filter(|draw| draw.is_secret()) {
         executor.reporter().warning(&format!("{} {}", summary.label(), draw.advice()));
     }
     Ok(())

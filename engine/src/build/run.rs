@@ -1,6 +1,9 @@
 //! `kbh build`: from settings, through the passes that its targets need, to an object tree and its ledger.
 
+use std::collections::BTreeSet;
+
 use bstr::{BString, ByteSlice};
+use kbh_rules::command::Kind;
 use kbh_rules::goals::{self, Goals};
 use kbh_rules::{Problem, kbuild};
 use kbh_sandbox::Stream;
@@ -9,6 +12,7 @@ use kbh_store::Digest;
 use crate::action::resolver::ExecuteAll;
 use crate::build::deliver::{self, Extent};
 use crate::build::{Build, clean, configure, enter, headers, module, package};
+use crate::model::draw::Draw;
 use crate::model::error::{self, Error, MakeOutcome, Result};
 use crate::model::fact::Tree;
 use crate::model::path::{self, OBJECTS, ViewPath};
@@ -126,6 +130,7 @@ fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<()> {
     });
     let actions = build.actions().summarize(actions.unwrap_or_default());
     build.session().servers.note_served(&actions);
+    warn_of_constants(build, &actions);
     outcome.planned = passes.iter().any(|result| result.planned.is_some());
     outcome.actions = actions.iter().map(ActionSummary::public).collect();
     result?;
@@ -180,6 +185,20 @@ fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<()> {
         }
         None => Ok(()),
     }
+}
+
+/// Warns if the compiler has drawn random numbers for some of `actions` that are new to this store.
+fn warn_of_constants(build: &Build<'_>, actions: &[ActionSummary]) {
+    let is_new = |action: &&ActionSummary| action.status == Status::Executed || action.is_remote;
+    let drawn =
+        actions.iter().filter(|action| action.draw == Some(Draw::Constants) && action.kind != Kind::Probe);
+    let labels = BTreeSet::from_iter(drawn.filter(is_new).map(ActionSummary::label));
+    let Some(first) = labels.first() else { return };
+    let others = match labels.len() - 1 {
+        0 => String::new(),
+        count => format!(", like {count} more that a release would name,"),
+    };
+    build.reporter().warning(&format!("{first}{others} {}", Draw::Constants.advice()));
 }
 
 /// Runs the passes, and stops at the first that fails. If the store loses a file that is in use, it starts

@@ -8,7 +8,6 @@ use std::path::Path;
 use std::time::Duration;
 
 use kbh_rules::command::Kind;
-use kbh_rules::secrets::Draw;
 use kbh_sandbox::Stream;
 use kbh_store::{Digest, Store};
 use parking_lot::Mutex;
@@ -18,10 +17,11 @@ use serde::Serialize;
 
 use crate::action::resolver::{PendingAction, Policy, Resolver};
 use crate::build::run::{self, Progress};
-use crate::build::{self, kernel};
+use crate::build::{self, Build, kernel};
 use crate::cache::result::ActionResult;
 use crate::commands::binary_diff::{self, BinaryDiff};
 use crate::exec::executor::Attempt;
+use crate::model::draw::Draw;
 use crate::model::error::{Error, MakeOutcome, Result};
 use crate::model::fact::{self, Change, Entry, Fact, Observation, Tree};
 use crate::model::graph::Head;
@@ -103,15 +103,8 @@ pub(crate) fn verify(
         }
         let actions = if ledger.last(root)?.graph == run.graph { &ledger.actions } else { &head.actions };
         reporter.expect(actions.len());
-        let audit = Audit::new(&session.store, actions, sample);
-
-        // If this ran within the same second as the build, an action that reads the clock would not show.
-        std::thread::sleep(Duration::from_secs(1));
-        let mut progress = Progress::default();
-        let failure = build.with_resolver(&audit, |build| {
-            run::run(build, &mut progress)?;
-            Ok(build.failure())
-        })?;
+        let audit = Audit::new(&session.store, actions, sample, |_| true);
+        let (progress, failure) = audit.run(build)?;
         let Comparisons { followers, checked, findings } = std::mem::take(&mut *audit.comparisons.lock());
         let made = progress.passes.last().filter(|made| made.ok);
         if made.is_none() && findings.is_empty() {
@@ -124,6 +117,22 @@ pub(crate) fn verify(
         let edited = edited.iter().map(|path| short(path)).collect();
         Ok(MakeOutcome::Succeeded(Verdict { checked: checked.len(), differences, edited, evicted }))
     })
+}
+
+/// Runs those of a current build's `actions` again whose record `is_chosen` accepts, and returns the differences. The store
+/// keeps its results.
+pub(crate) fn repeat(
+    build: &Build<'_>,
+    actions: &[ActionSummary],
+    is_chosen: impl Fn(&Record) -> bool + Sync,
+) -> Result<Vec<Finding>> {
+    let audit = Audit::new(build.store(), actions, None, is_chosen);
+    if !audit.chosen.is_empty() {
+        build.reporter().hold_stdout();
+        let _ = audit.run::<()>(build)?;
+        build.reporter().release_stdout();
+    }
+    Ok(audit.comparisons.into_inner().findings.into_iter().map(|(.., finding)| finding).collect())
 }
 
 /// Chooses the build to verify: the last one, or if that cannot be repeated from the ledger, the kernel
@@ -143,18 +152,36 @@ fn subject<'l>(ledger: &'l Ledger, root: &Path) -> Result<&'l BuildEntry> {
 }
 
 impl Audit {
-    fn new(store: &Store, actions: &[ActionSummary], sample: Option<usize>) -> Self {
+    /// Chooses a `sample` of the `actions` whose record `is_eligible` accepts, or all of those.
+    fn new(
+        store: &Store,
+        actions: &[ActionSummary],
+        sample: Option<usize>,
+        is_eligible: impl Fn(&Record) -> bool + Sync,
+    ) -> Self {
         let with_command = |action: &ActionSummary| {
-            Some((Record::load(store, &action.record?)?.command, action.record?, action.clone()))
+            let record = Record::load(store, &action.record?)?;
+            Some((record.command, action.record?, is_eligible(&record).then(|| action.clone())))
         };
-        let mut known: Vec<_> = actions.par_iter().filter_map(with_command).collect();
+        let known: Vec<_> = actions.par_iter().filter_map(with_command).collect();
         let mut records = FxHashMap::<_, Vec<_>>::default();
         known.iter().for_each(|&(command, blob, _)| records.entry(command).or_default().push(blob));
+        let mut chosen =
+            Vec::from_iter(known.into_iter().filter_map(|(_, blob, action)| Some((blob, action?))));
         let chance = RandomState::new();
-        known.sort_by_key(|(_, blob, action)| (action.kind == Kind::Probe, chance.hash_one(blob)));
-        let chosen =
-            known.into_iter().take(sample.unwrap_or(usize::MAX)).map(|(_, blob, action)| (blob, action));
-        Self { records, chosen: chosen.collect(), comparisons: Mutex::default() }
+        chosen.sort_by_key(|(blob, action)| (action.kind == Kind::Probe, chance.hash_one(blob)));
+        chosen.truncate(sample.unwrap_or(usize::MAX));
+        Self { records, chosen: chosen.into_iter().collect(), comparisons: Mutex::default() }
+    }
+
+    /// Runs the build's passes. Returns how far they came, and the answer to give if that is not far enough.
+    fn run<T>(&self, build: &Build<'_>) -> Result<(Progress, Result<MakeOutcome<T>>)> {
+        // If this ran within the same second as the build, an action that reads the clock would not show.
+        std::thread::sleep(Duration::from_secs(1));
+        let mut progress = Progress::default();
+        let failure =
+            build.with_resolver(self, |build| run::run(build, &mut progress).map(|()| build.failure()))?;
+        Ok((progress, failure))
     }
 }
 
@@ -230,7 +257,7 @@ fn compare(store: &Store, task: Task<'_>, old: &Record, new: &ActionResult) -> O
     };
     let (cause, help) = match new.record.draw {
         Some(Draw::Key) => ("generated key", Draw::Key.advice()),
-        Some(Draw::Seed) => ("random source", Draw::Seed.advice()),
+        Some(draw) => ("random source", draw.advice()),
         None if is_time || ran("/date") => ("clock", "reads the clock; have it use $KBUILD_BUILD_TIMESTAMP"),
         None if ran("/pahole") => (
             "threads",

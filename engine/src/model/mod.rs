@@ -2,6 +2,7 @@
 
 pub(crate) mod body;
 pub(crate) mod codec;
+pub(crate) mod draw;
 pub(crate) mod error;
 pub(crate) mod fact;
 pub(crate) mod graph;

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use kbh_rules::make::Environment;
-use kbh_rules::secrets::Draw;
 use kbh_store::{Digest, Store};
 use serde::{Deserialize, Serialize};
 
 use crate::model::codec;
+use crate::model::draw::Draw;
 use crate::model::fact::{self, Change, Observation};
 use crate::model::log::Log;
 use crate::model::privacy::Privacy;
@@ -34,7 +34,7 @@ pub(crate) struct Record {
     pub(crate) given: Vec<u8>,
     #[serde(default)]
     pub(crate) privacy: Privacy,
-    /// The kind of secret that the command generated, if it generated one.
+    /// What the command was seen to draw from the random source for its output, if anything.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) draw: Option<Draw>,
     /// The [`REVISION`](codec::REVISION) of the rules under which the command was recorded.

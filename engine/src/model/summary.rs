@@ -2,10 +2,10 @@
 
 use bstr::BString;
 use kbh_rules::command::Kind;
-use kbh_rules::secrets::Draw;
 use kbh_store::Digest;
 use serde::{Deserialize, Serialize};
 
+use crate::model::draw::Draw;
 use crate::model::path::ViewPath;
 use crate::model::privacy::Privacy;
 use crate::model::report::{Action, Status};

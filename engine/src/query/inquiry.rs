@@ -133,7 +133,8 @@ impl Inquiry {
                 let given =
                     settings.secrets().into_values().flat_map(|file| limits::read(&file, limits::SECRET));
                 given.for_each(|content| all.learn(&content));
-                let has_drawn = self.ledger.actions.iter().any(|action| action.draw.is_some());
+                let has_drawn =
+                    self.ledger.actions.iter().any(|action| action.draw.is_some_and(|draw| draw.is_secret()));
                 if let Some((head, store)) = self.head(run.graph.filter(|_| has_drawn)).zip(self.store().ok())
                 {
                     all.learn_files(store, head.files());

@@ -237,7 +237,7 @@ impl<'a> Recorder<'a> {
     fn record(&mut self, path: &[u8], kind: Use, caller: &dyn Witness) {
         if !path::within(path, OBJECTS) {
             if matches!(kind, Use::Read | Use::Execute) {
-                self.taint.read(self.view, path, || caller.program());
+                self.taint.read(self.view, path, caller);
             }
             return self.access_outside(path, kind);
         }

@@ -1,11 +1,13 @@
 //! Follows secrets through one running command: those that it has read, and those that it has generated.
 
-use kbh_rules::limits;
-use kbh_rules::secrets::{self, Draw};
+use kbh_rules::{limits, secrets};
+
+use crate::model::draw::Draw;
 
 use crate::model::fact::{Change, Entry, Fact, File, Node, Observation};
 use crate::model::path;
 use crate::model::privacy::Privacy;
+use crate::trace::witness::Witness;
 use crate::view::View;
 
 /// Every output up to this size, and every source that is not code, is searched for a private key. No key is larger.
@@ -33,14 +35,15 @@ impl Taint {
         self.has_read_secret |= input == Privacy::Secret;
     }
 
-    /// Notes that the command has read `path`, which lies outside `/obj`. `program` names the process that
-    /// did.
-    pub(crate) fn read(&mut self, view: &View<'_>, path: &[u8], program: impl FnOnce() -> Vec<u8>) {
+    /// Notes that the process `caller` of the command has read `path`, which lies outside `/obj`.
+    pub(crate) fn read(&mut self, view: &View<'_>, path: &[u8], caller: &dyn Witness) {
         if secrets::is_random_source(path) {
             self.is_random = true;
-            if secrets::draws(&program()) {
-                self.draw.get_or_insert(Draw::Seed);
+            if secrets::draws(&caller.program()) {
+                self.draw = self.draw.filter(|draw| draw.is_secret()).or(Some(Draw::Seed));
                 self.raise(Privacy::Secret);
+            } else if secrets::draws_constants(&caller.program(), || caller.arguments()) {
+                self.draw.get_or_insert(Draw::Constants);
             }
         } else if is_secret_input(view, path) {
             self.raise(Privacy::Secret);
@@ -58,7 +61,7 @@ impl Taint {
             .collect();
         if keys.contains(&true) {
             // A command that has read a secret has more likely copied this key than generated it.
-            if !self.has_read_secret || self.draw.is_some() {
+            if !self.has_read_secret || self.draw.is_some_and(Draw::is_secret) {
                 self.draw = Some(Draw::Key);
             }
             self.raise(Privacy::Secret);

@@ -1,4 +1,4 @@
-//! The ed25519 keys that sign what is uploaded. Each is one line: a label, a colon, and 64 hex digits.
+//! The ed25519 keys that sign uploads and releases. Each is one line: a label, a colon, and 64 hex digits.
 
 use std::fmt;
 use std::io::{self, Read};
@@ -25,8 +25,13 @@ impl PublicKey {
     }
 
     pub(super) fn has_signed(&self, message: &Digest, signature: &[u8]) -> bool {
+        self.verifies(message.as_bytes(), signature)
+    }
+
+    /// Says whether `signature` is this key's signature of `message`.
+    pub fn verifies(&self, message: &[u8], signature: &[u8]) -> bool {
         Signature::from_slice(signature)
-            .and_then(|signature| self.0.verify_strict(message.as_bytes(), &signature))
+            .and_then(|signature| self.0.verify_strict(message, &signature))
             .is_ok()
     }
 }
@@ -58,6 +63,11 @@ impl SecretKey {
     }
 
     pub(super) fn sign(&self, message: &Digest) -> Vec<u8> {
-        self.0.sign(message.as_bytes()).to_bytes().into()
+        self.sign_bytes(message.as_bytes())
+    }
+
+    /// Signs a `message`. An offer's is 32 bytes long, so a longer one cannot pass for that.
+    pub fn sign_bytes(&self, message: &[u8]) -> Vec<u8> {
+        self.0.sign(message).to_bytes().into()
     }
 }

@@ -2,8 +2,12 @@
 //! them.
 
 mod archive;
+mod envelope;
+mod folder;
 pub(super) mod provenance;
 pub(crate) mod rebuild;
+mod report;
+mod unread;
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -13,39 +17,58 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use bstr::{BString, ByteSlice};
+use kbh_rules::command::Kind;
 use kbh_rules::{Problem, goals, secrets};
 use kbh_sandbox::Mount;
-use kbh_store::Digest;
+use kbh_store::remote::{PublicKey, SecretKey};
+use kbh_store::{Digest, ResultOrigin};
 use rayon::prelude::*;
 
 use crate::build::kernel::{self, Kernel};
 use crate::build::{self, Build};
-use crate::commands::install;
-use crate::commands::release::provenance::{Provenance, sha256};
+use crate::commands::release::provenance::{Pinned, Provenance, sha256};
+use crate::commands::{install, verify};
+use crate::model::draw::Draw;
 use crate::model::error::{Error, MakeOutcome, Result};
 use crate::model::fact::{Entry, Fact, Node, Observation};
 use crate::model::graph::Head;
 use crate::model::path::{self, CONFIG, OBJECTS, SOURCES, ViewPath};
 use crate::model::privacy::Privacy;
+use crate::model::record::Record;
 use crate::model::report::Reporter;
-use crate::objtree::ledger;
+use crate::objtree::ledger::{self, Ledger};
 use crate::session::Session;
 use crate::settings::secrets::{Secrets, passphrase};
-use crate::settings::{self, Settings, canonical};
+use crate::settings::{self, Settings, canonical, pins};
 use crate::trace::taint;
 
-pub use rebuild::{Change, Report};
+pub use provenance::Commit;
+pub use report::{Change, Report, Taken};
 
 const MODULES: &str = "modules.tar";
 const PROVENANCE: &str = "provenance.intoto.json";
+const ENVELOPE: &str = "provenance.dsse.json";
 const SUMS: &str = "SHA256SUMS";
 
-/// Does all of [`Session::release`].
+/// What the caller knows of a release, beyond the build's settings.
+#[derive(Default)]
+#[non_exhaustive]
+pub struct Attestation {
+    /// The commit of the base tree, if that is a checkout.
+    pub commit: Option<Commit>,
+    /// The key that signs a new release.
+    pub signing: Option<SecretKey>,
+    /// The keys of which one must have signed a release that is verified. With none, it need not be signed.
+    pub trusted: Vec<PublicKey>,
+}
+
+/// Does all of [`Session::release_with`].
 pub(crate) fn release(
     session: &Session,
     settings: &Settings,
     variables: &[OsString],
     folder: &Path,
+    attestation: &Attestation,
     reporter: &dyn Reporter,
 ) -> Result<MakeOutcome<Vec<String>>> {
     check_free(folder)?;
@@ -56,17 +79,22 @@ pub(crate) fn release(
         // The draft is made in the object tree, because a new folder beside the sources might count as a
         // change to them.
         let draft = build.out().draft_folder()?;
-        let MakeOutcome::Succeeded(provenance) = assemble(build, &kernel, settings, variables, draft.path())?
+        let MakeOutcome::Succeeded(mut provenance) =
+            assemble(build, &kernel, settings, variables, draft.path())?
         else {
             return Ok(MakeOutcome::Failed);
         };
-        provenance.draws.iter().for_each(|draw| reporter.warning(draw));
+        provenance.commit.clone_from(&attestation.commit);
+        warn(&provenance, reporter);
         let (statement, mut sums) = (provenance.encode(), provenance.subjects);
-        sums.insert(PROVENANCE.into(), sha256(&statement[..]).map_err(Error::writing(&folder))?);
+        let signed = attestation.signing.as_ref().map(|key| (ENVELOPE, envelope::seal(&statement, key)));
+        for (name, content) in [(PROVENANCE, statement)].into_iter().chain(signed) {
+            let sum = fs::write(draft.path().join(name), &content).and_then(|()| sha256(&content[..]));
+            sums.insert(name.into(), sum.map_err(Error::writing(&folder))?);
+        }
         let list: String = sums.iter().map(|(name, sum)| format!("{sum}  {name}\n")).collect();
         let names: Vec<_> = sums.into_keys().chain([SUMS.into()]).collect();
         let write = || {
-            fs::write(draft.path().join(PROVENANCE), statement)?;
             fs::write(draft.path().join(SUMS), list)?;
             fs::create_dir_all(parent)?;
             publish(draft.path(), &names, &folder)
@@ -74,6 +102,23 @@ pub(crate) fn release(
         write().map_err(Error::writing(&folder))?;
         Ok(MakeOutcome::Succeeded(names))
     })
+}
+
+/// Tells the user what stands in the way of reproducing or trusting the release.
+fn warn(provenance: &Provenance, reporter: &dyn Reporter) {
+    let is_of_compiler = |draw: &&String| draw.ends_with(Draw::Constants.advice());
+    let (of_compiler, others): (Vec<_>, Vec<_>) = provenance.draws.iter().partition(is_of_compiler);
+    others.iter().chain(of_compiler.first()).for_each(|draw| reporter.warning(draw));
+    if of_compiler.len() > 1 {
+        reporter
+            .warning(&format!("so do {} more actions, which the provenance names", of_compiler.len() - 1));
+    }
+    if provenance.origin == ResultOrigin::UnsignedCache {
+        reporter.warning(
+            "this release rests on results from a shared cache whose signatures nobody checked, and its provenance says so; \
+             build with --trusted-key, or with a new --store",
+        );
+    }
 }
 
 /// Says whether a variable is for `modules_install` alone, and so no part of the kernel's build.
@@ -114,6 +159,7 @@ fn assemble(
     let MakeOutcome::Succeeded(image) = kernel.image_name(build)? else { return Ok(MakeOutcome::Failed) };
     let originals = [&image[..], b"vmlinux", b"System.map", CONFIG.as_bytes()];
     let originals = originals.map(|name| ViewPath::new(&path::absolute(OBJECTS, name)));
+    let draws = draws(build, kernel)?;
     let secrets = secrets_of(build, kernel, variables, &originals)?;
     let mut names = vec![MODULES.to_owned()];
     for path in &originals {
@@ -145,13 +191,11 @@ fn assemble(
     };
     let public =
         |words: &[BString]| words.iter().filter(|word| passphrase(word).is_none()).cloned().collect();
-    let mut draws: Vec<_> = kernel
-        .head
-        .actions
-        .iter()
-        .filter_map(|action| Some(format!("{} {}", action.label(), action.draw?.advice())))
-        .collect();
-    draws.sort_unstable();
+    let saved = spec.saved_settings.open(spec.root()).settings;
+    let mut tools = Vec::from_iter(saved.tools.iter().map(|tools| pinned(tools)));
+    if tools.iter().all(Option::is_none) {
+        tools.clear();
+    }
     Ok(MakeOutcome::Succeeded(Provenance {
         subjects: names.into_par_iter().map(sum).collect::<Result<_>>()?,
         inputs: inputs(build, [&kernel.head].into_iter().chain(&installed))?,
@@ -167,7 +211,44 @@ fn assemble(
             .map(|(name, content)| (provenance::escape(name), certificate_sum(content)))
             .collect(),
         draws,
+        commit: None,
+        toolchain: saved.toolchain.as_deref().and_then(pinned),
+        tools,
+        origin: origin(build)?,
+        version: env!("CARGO_PKG_VERSION").into(),
     }))
+}
+
+fn pinned(toolchain: &Path) -> Option<Pinned> {
+    let pin = pins::pin_of(toolchain)?;
+    Some(Pinned { address: pin.address(), sha256: pin.sha256()?.into() })
+}
+
+/// Returns the least trusted origin among the passes that made the kernel, and those that `build` has run since.
+fn origin(build: &Build<'_>) -> Result<ResultOrigin> {
+    let run = Ledger::read(build.spec().root())?.kernel;
+    let graphs = run.iter().flat_map(|run| run.graph.iter().chain(&run.earlier_graphs));
+    Ok(graphs.map(|graph| build.store().origin(graph)).fold(build.cache().origin(), Ord::max))
+}
+
+/// Returns a sentence for each action of the kernel's that has drawn random numbers for its output. Some were seen to. Those
+/// that ran a program which can do so unseen are run again.
+fn draws(build: &Build<'_>, kernel: &Kernel) -> Result<Vec<String>> {
+    let actions = &kernel.head.actions;
+    let seen = actions.iter().filter_map(|action| Some((action, action.draw?)));
+    let seen = seen.filter(|(action, draw)| draw.is_secret() || action.kind != Kind::Probe);
+    let may_draw = |Observation(path, fact): &Observation| {
+        matches!(fact, Fact::Content(_, true)) && secrets::may_draw_unseen(path)
+    };
+    let is_suspect = |record: &Record| {
+        record.draw.is_none() && !record.changes.is_empty() && record.observations.iter().any(may_draw)
+    };
+    let unseen = verify::repeat(build, actions, is_suspect)?.into_iter().filter_map(|finding| {
+        let advice = finding.help.unwrap_or("gives another output each time; give it a fixed seed");
+        Some(format!("{} {advice}", finding.action?))
+    });
+    let all = seen.map(|(action, draw)| format!("{} {}", action.label(), draw.advice())).chain(unseen);
+    Ok(std::collections::BTreeSet::from_iter(all).into_iter().collect())
 }
 
 /// Returns the digest of the certificates beside a key. It tells two keys apart, and reveals nothing of

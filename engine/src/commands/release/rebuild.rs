@@ -1,85 +1,49 @@
 //! `kbh verify --release`: builds a release again from other copies of its inputs, and compares.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::fs;
 use std::os::unix::ffi::OsStringExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use bstr::{BString, ByteSlice};
+use bstr::BString;
 use kbh_rules::{config, limits};
 use rayon::prelude::*;
-use serde::Serialize;
 
 use crate::build::kernel::Kernel;
 use crate::build::{self, Build, run};
 use crate::commands::binary_diff;
-use crate::commands::release::provenance::{Provenance, sha256, unescape};
-use crate::commands::release::{PROVENANCE, SUMS, assemble, certificate_sum, content_of, is_for_modules};
+use crate::commands::release::folder::{self, refusal};
+use crate::commands::release::provenance::{Pinned, Provenance, escape, sha256, unescape};
+use crate::commands::release::report::{Change, Report};
+use crate::commands::release::{Attestation, assemble, certificate_sum, content_of, is_for_modules};
 use crate::model::error::{Error, Result};
 use crate::model::path::{self, CONFIG};
 use crate::model::report::Reporter;
 use crate::session::Session;
-use crate::settings::Settings;
 use crate::settings::installation::Installation;
+use crate::settings::{Settings, pins};
 
-/// How a rebuild differs from a release.
-#[derive(Debug, Default, Serialize)]
-#[non_exhaustive]
-pub struct Report {
-    /// The files of the release that are not what its provenance says. If there are any, nothing was
-    /// built.
-    pub damaged: Vec<Change>,
-    /// The rebuild ran to its end.
-    pub built: bool,
-    /// The sources, tools and secrets that differ.
-    pub inputs: Vec<Change>,
-    pub symbols: Vec<Change>,
-    pub outputs: Vec<Change>,
-    /// The generated keys and seeds that the release itself names, which no other store can repeat.
-    pub irreproducible: Vec<String>,
-}
-
-#[derive(Debug, Serialize)]
-#[non_exhaustive]
-pub struct Change {
-    pub name: String,
-    /// The rest of a sentence that begins with the name.
-    pub text: String,
-}
-
-impl Report {
-    pub fn is_identical(&self) -> bool {
-        self.built && [&self.inputs, &self.symbols, &self.outputs].iter().all(|list| list.is_empty())
-    }
-}
-
-impl Change {
-    fn new(name: impl ToString, text: impl ToString) -> Self {
-        Self { name: name.to_string(), text: text.to_string() }
-    }
-}
-
-/// Does all of [`Session::verify_release`].
+/// Does all of [`Session::verify_release_with`].
 pub(crate) fn verify_release(
     session: &Session,
     folder: &Path,
     own: &Settings,
+    attestation: &Attestation,
     reporter: &dyn Reporter,
 ) -> Result<Report> {
-    let file = folder.join(PROVENANCE);
-    let statement = limits::read(&file, limits::PROVENANCE)?;
-    let refuse = |why| {
-        let what =
-            format_args!("{} is not the provenance of a release that this kbh can rebuild", file.display());
-        Error::input(what, why, "check the folder; a newer kbh may be needed")
-    };
-    let release = Provenance::decode(&statement).map_err(refuse)?;
-    let damaged = damage(folder, &release, &statement);
-    if !damaged.is_empty() {
-        return Ok(Report { damaged, ..Report::default() });
+    let (release, report) = folder::examine(folder, &attestation.trusted)?;
+    if !(report.damaged.is_empty() && report.unchecked.is_empty()) {
+        return Ok(report);
     }
-    let (settings, variables) = settings_of(folder, &release, own).map_err(refuse)?;
+    let (mut settings, variables) = settings_of(folder, &release, own).map_err(|why| refusal(folder, why))?;
+    if own.toolchain.is_none() && release.toolchain.is_some() {
+        settings.toolchain = Some(fetchable(release.toolchain.as_ref(), "--toolchain")?);
+    }
+    if own.tools.is_empty() {
+        settings.tools =
+            release.tools.iter().map(|tools| fetchable(tools.as_ref(), "--tools")).collect::<Result<_>>()?;
+    }
     let outcome = run::build(session, &settings, &Default::default(), reporter);
     outcome
         .error
@@ -96,39 +60,79 @@ pub(crate) fn verify_release(
         };
         let [old, new] = [folder, spec.root()].map(|root| limits::read(&root.join(CONFIG), limits::TEXT));
         let symbols = old.and_then(|old| Ok(config::changes(&old, &new?))).unwrap_or_default().into_iter();
-        Ok(Report {
-            damaged,
-            built: rebuilt.is_some(),
-            inputs: inputs(build, &release, rebuilt.as_ref()),
-            symbols: symbols
-                .map(|(name, old, new)| Change::new(name, format!("is {old} in the release, and {new} here")))
-                .collect(),
-            outputs: rebuilt
-                .map_or(Vec::new(), |rebuilt| outputs([(folder, &release), (draft.path(), &rebuilt)])),
-            irreproducible: release.draws.clone(),
-        })
+        let mut inputs = inputs(build, &release, rebuilt.as_ref());
+        if let Some((theirs, ours)) =
+            release.commit.as_ref().zip(attestation.commit.as_ref()).filter(|(a, b)| a.id != b.id)
+        {
+            inputs.push(Change::new(
+                "the commit",
+                format_args!("is {} in the release, and {} here", theirs.id, ours.id),
+            ));
+        }
+        let built = rebuilt.is_some();
+        let mut report = Report { built, inputs, irreproducible: release.draws.clone(), ..report };
+        report.symbols.extend(
+            symbols.map(|(name, old, new)| {
+                Change::new(name, format!("is {old} in the release, and {new} here"))
+            }),
+        );
+        if let Some(rebuilt) = rebuilt {
+            report.inputs.extend(settings_that_differ(&release, &rebuilt));
+            report.outputs = outputs([(folder, &release), (draft.path(), &rebuilt)]);
+            // Another kbh may word its advice otherwise, so only the actions are compared.
+            let has = |draws: &[String], draw: &str| {
+                draws.iter().any(|own| own.split(' ').next() == draw.split(' ').next())
+            };
+            let unfounded = release.draws.iter().filter(|draw| !has(&rebuilt.draws, draw));
+            report.unchecked.extend(
+                unfounded
+                    .map(|draw| Change::new(format_args!("{draw:?}"), "is claimed, and was not so here")),
+            );
+            report
+                .irreproducible
+                .extend(rebuilt.draws.iter().filter(|draw| !has(&release.draws, draw)).cloned());
+        }
+        Ok(report)
     })
 }
 
-fn damage(folder: &Path, release: &Provenance, statement: &[u8]) -> Vec<Change> {
-    let check = |(name, sum): (&String, &String)| {
-        let file = folder.join(name);
-        match file.is_file().then(|| fs::File::open(file).and_then(sha256)) {
-            Some(Ok(found)) => {
-                (found != *sum).then(|| Change::new(name, "is not the file that the provenance describes"))
-            }
-            _ => Some(Change::new(name, "is missing from the release, or cannot be read")),
-        }
+/// Returns the text by which a toolchain of the release is fetched. A release may name none of this machine's files.
+fn fetchable(pinned: Option<&Pinned>, option: &str) -> Result<PathBuf> {
+    let text = pinned.map(|pinned| PathBuf::from(pinned.text()));
+    text.filter(|text| pins::pin_of(text).is_some_and(|pin| pin.address().is_some())).ok_or_else(|| {
+        let why = pinned.map_or("one was a folder".into(), |pinned| {
+            format!("it was a local file with the SHA-256 {}", pinned.sha256)
+        });
+        Error::input(
+            "kbh cannot get the release's toolchain by itself",
+            why,
+            format_args!("name your copy with {option}"),
+        )
+    })
+}
+
+/// Compares the pins and the environment. A pin's address may differ, since its digest says what it is.
+fn settings_that_differ(release: &Provenance, rebuilt: &Provenance) -> Vec<Change> {
+    let digests = |side: &Provenance| {
+        let all = [&side.toolchain].into_iter().chain(&side.tools);
+        Vec::from_iter(all.map(|pin| pin.as_ref().map(|pin| pin.sha256.clone())))
     };
-    let mut damaged: Vec<_> = release.subjects.par_iter().filter_map(check).collect();
-    let mut sums = release.subjects.clone();
-    sums.insert(PROVENANCE.into(), sha256(statement).unwrap_or_default());
-    let listed = limits::read(&folder.join(SUMS), limits::TEXT).unwrap_or_default();
-    let listed = listed.lines().filter_map(|line| line.to_str().ok()?.split_once("  "));
-    if listed.map(|(sum, name)| (name.to_owned(), sum.to_owned())).collect::<BTreeMap<_, _>>() != sums {
-        damaged.push(Change::new(SUMS, "does not agree with the provenance"));
-    }
-    damaged
+    let (theirs, ours) = (digests(release), digests(rebuilt));
+    let other_pins = theirs.iter().enumerate().filter_map(|(at, sha256)| {
+        let sha256 =
+            sha256.as_ref().filter(|&sha256| ours.get(at).and_then(Option::as_ref) != Some(sha256))?;
+        Some(Change::new(
+            format_args!("the toolchain sha256:{sha256}"),
+            "was the release's, and is not used here",
+        ))
+    });
+    let [old, new] = [release, rebuilt].map(|side| &side.environment);
+    let names =
+        BTreeSet::from_iter(old.keys().chain(new.keys()).filter(|name| old.get(*name) != new.get(*name)));
+    let variables = names
+        .into_iter()
+        .map(|name| Change::new(format_args!("the environment's {}", escape(name)), "differs"));
+    other_pins.chain(variables).collect()
 }
 
 /// Returns the settings for the rebuild, and the variables for `modules_install`. A release comes from
@@ -201,7 +205,7 @@ fn inputs(build: &Build<'_>, release: &Provenance, rebuilt: Option<&Provenance>)
 
 fn outputs(sides: [(&Path, &Provenance); 2]) -> Vec<Change> {
     let [old, new] = sides.map(|(_, provenance)| &provenance.subjects);
-    let names: std::collections::BTreeSet<_> =
+    let names: BTreeSet<_> =
         old.keys().chain(new.keys()).filter(|name| old.get(*name) != new.get(*name)).collect();
     let describe = |name: &String| {
         let [Ok(old), Ok(new)] = sides.map(|(folder, _)| fs::read(folder.join(name))) else {

@@ -1,0 +1,32 @@
+//! The ways in which an action is seen to put random numbers into its output.
+
+use kbh_rules::secrets;
+use serde::{Deserialize, Serialize};
+
+/// What an action has drawn. No other store has the same.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Draw {
+    Key,
+    Seed,
+    /// The compiler made up numbers, as the plugin for latent entropy has it do. Unlike the others, they are no secret.
+    Constants,
+}
+
+impl Draw {
+    /// What the action does, and how to have it do the same every time.
+    pub(crate) fn advice(self) -> &'static str {
+        match self {
+            Self::Key => secrets::Draw::Key.advice(),
+            Self::Seed => secrets::Draw::Seed.advice(),
+            Self::Constants => {
+                "has the compiler draw random numbers, so another store gives another kernel; to pin them, add \
+                 KCFLAGS=-frandom-seed=NUMBER"
+            }
+        }
+    }
+
+    pub(crate) fn is_secret(self) -> bool {
+        self != Self::Constants
+    }
+}
