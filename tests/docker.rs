@@ -45,9 +45,9 @@ impl<'a> Image<'a> {
     }
 
     /// Each of `volumes` is a folder of the space with the path at which the container has it.
-    fn command(&self, user: u32, volumes: &[(&str, &str)]) -> Command {
+    fn command(&self, user: u32, options: &[&str], volumes: &[(&str, &str)]) -> Command {
         let mut command = self.space.command("docker");
-        command.args(["run", "--rm", &format!("--user={user}:{user}")]);
+        command.args(["run", "--rm", &format!("--user={user}:{user}")]).args(options);
         for (folder, path) in volumes {
             command.arg(format!("--volume={}:{path}", self.space.path(folder).display()));
         }
@@ -57,14 +57,19 @@ impl<'a> Image<'a> {
 
     /// A script for `user`, who starts in the space's folder.
     pub(crate) fn script(&self, user: u32, script: &str) -> Command {
-        let mut command = self.command(user, &[("", "/work")]);
+        self.script_with(&[], user, script)
+    }
+
+    /// The same, with these `options` of `docker run`.
+    pub(crate) fn script_with(&self, options: &[&str], user: u32, script: &str) -> Command {
+        let mut command = self.command(user, options, &[("", "/work")]);
         command.args(["sh", "-ec", &format!("cd /work; {script}")]);
         command
     }
 
     /// Plain make on the space's `src`, with the paths and the variables that `tests/plain-make` gives it.
     pub(crate) fn make(&self, user: u32, out: &str, words: &[&str]) -> Command {
-        let mut command = self.command(user, &[("src", "/src:ro"), (out, "/obj")]);
+        let mut command = self.command(user, &[], &[("src", "/src:ro"), (out, "/obj")]);
         command.args(["env", "-i", "PATH=/usr/bin:/bin:/usr/sbin:/sbin", "LC_ALL=C", "TZ=UTC"]);
         command.args(["KBUILD_BUILD_USER=kbh", "KBUILD_BUILD_HOST=kbh", "KBUILD_BUILD_VERSION=1"]);
         command

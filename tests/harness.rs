@@ -81,11 +81,24 @@ impl Space {
     pub(crate) fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new(program);
         // With `KBH_SANDBOX`, the same tests run in the other kind of sandbox.
-        let is_users = |name: &OsStr| name.as_encoded_bytes().starts_with(b"KBH_") && name != "KBH_SANDBOX";
+        let is_users = |name: &OsStr| {
+            [b"KBH_", b"AWS_"].iter().any(|start| name.as_encoded_bytes().starts_with(*start))
+                && name != "KBH_SANDBOX"
+        };
         for (name, _) in std::env::vars_os().filter(|(name, _)| is_users(name)) {
             command.env_remove(name);
         }
         command.current_dir(self.path("")).env("KBH_STORE", self.path("store")).stdin(Stdio::null());
+        // No test may use the credentials of whoever runs it, or ask the machine's metadata service for any.
+        let files = [
+            ("XDG_CONFIG_HOME", "settings"),
+            ("NETRC", "netrc"),
+            ("AWS_CONFIG_FILE", "aws-config"),
+            ("AWS_SHARED_CREDENTIALS_FILE", "aws-credentials"),
+        ];
+        command
+            .envs(files.map(|(name, file)| (name, self.path(file))))
+            .env("AWS_EC2_METADATA_DISABLED", "true");
         for name in ["SOURCE_DATE_EPOCH", "KBUILD_OBJTREE", "ARCH", "CROSS_COMPILE", "MAKEFLAGS", "MAKELEVEL"]
         {
             command.env_remove(name);

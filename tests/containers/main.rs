@@ -10,6 +10,11 @@ mod fixture;
 #[path = "../harness.rs"]
 mod harness;
 #[cfg(feature = "full")]
+#[path = "../servers.rs"]
+mod servers;
+#[cfg(feature = "full")]
+mod team;
+#[cfg(feature = "full")]
 #[path = "../kernel/workload.rs"]
 mod workload;
 

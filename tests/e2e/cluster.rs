@@ -1,8 +1,8 @@
 //! Compiles on the real server's workers.
 
-use crate::casd::Casd;
 use crate::fixture::tiny_kernel;
 use crate::harness::{NOTHING, Run, Space};
+use crate::servers::Server;
 use crate::sharing::warnings;
 
 fn remote(run: &Run) -> Vec<&str> {
@@ -10,7 +10,7 @@ fn remote(run: &Run) -> Vec<&str> {
 }
 
 /// kbh's arguments for the cluster, with a timeout so long that no idle core takes over a job.
-fn patiently<'a>(casd: &'a Casd, more: &[&'a str]) -> Vec<&'a str> {
+fn patiently<'a>(casd: &'a Server, more: &[&'a str]) -> Vec<&'a str> {
     [&["--remote-exec", &casd.url, "--remote-timeout", "600"], more].concat()
 }
 
@@ -18,7 +18,7 @@ fn patiently<'a>(casd: &'a Casd, more: &[&'a str]) -> Vec<&'a str> {
 fn compiles_run_remotely_with_the_keys_that_they_would_have_here() {
     let space = tiny_kernel();
     space.sh("mkdir src/first");
-    let casd = Casd::start(&space);
+    let casd = Server::casd(&space);
     let cluster = patiently(&casd, &["--remote-jobs", "2", "--remote-platform", "OSFamily=linux"]);
     let first = space.build(&cluster);
     assert_eq!((remote(&first), warnings(&first)), (vec!["driver.o", "lib/a.o", "main.o"], vec![]));
@@ -43,7 +43,7 @@ fn a_wrong_guess_is_never_accepted() {
         "#define NAME \"hidden.h\"\n#if __has_include(NAME)\n#include NAME\n#endif\n",
     );
     space.write("src/hidden.h", "int found;\n");
-    let casd = Casd::start(&space);
+    let casd = Server::casd(&space);
     assert_eq!(remote(&space.build(&patiently(&casd, &[]))), ["computed.o", "system.o"]);
     space.assert_matches_make("out", &[], &[]);
 
@@ -58,7 +58,7 @@ fn a_wrong_guess_is_never_accepted() {
 #[test]
 fn a_failure_is_the_local_compilers_and_is_not_kept() {
     let space = tiny_kernel();
-    let casd = Casd::start(&space);
+    let casd = Server::casd(&space);
     space.write("src/driver.c", "#error broken\n");
     space.try_build(&patiently(&casd, &[])).fails(1, &["src/driver.c:1:2: error: #error broken"]);
     space.write("src/driver.c", "#warning mended\n");
@@ -69,7 +69,7 @@ fn a_failure_is_the_local_compilers_and_is_not_kept() {
 #[test]
 fn a_cluster_without_such_workers_costs_one_warning() {
     let space = tiny_kernel();
-    let casd = Casd::start(&space);
+    let casd = Server::casd(&space);
     let run = space.build(&["--remote-exec", &casd.url, "--remote-platform", "ISA=sparc-v9"]);
     assert_eq!((warnings(&run).len(), remote(&run)), (1, vec![]), "{}", run.stderr);
     space.assert_matches_make("out", &[], &[]);

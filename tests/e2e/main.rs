@@ -1,16 +1,20 @@
 //! End-to-end tests on ten-line Makefiles, one file for each behaviour.
 
-#[path = "../casd.rs"]
-mod casd;
 #[path = "../harness.rs"]
 mod harness;
+#[path = "../relay.rs"]
+mod relay;
+#[path = "../servers.rs"]
+mod servers;
 #[path = "../tmux.rs"]
 mod tmux;
 
 mod attend;
 mod attributes;
+mod buildgrid;
 mod cluster;
 mod config;
+mod credentials;
 mod doctor;
 mod drivers;
 mod errors;
@@ -36,13 +40,16 @@ mod mock;
 mod mock_scheduler;
 mod narrowing;
 mod object_tree;
+mod origins;
 mod outside;
 mod packages;
 mod patches;
 mod patches_as_gnu;
+mod pins;
 mod portable;
 mod property;
 mod protocol;
+mod provenance;
 mod query;
 mod races;
 mod release;
@@ -62,5 +69,6 @@ mod upgrade;
 mod variants;
 mod verify;
 mod watch;
+mod web_caches;
 mod why;
 mod workers;

@@ -19,19 +19,28 @@ use bazel_remote_apis::google::bytestream::byte_stream_server::{ByteStream, Byte
 use bazel_remote_apis::google::bytestream::*;
 use bazel_remote_apis::google::rpc;
 use futures_util::stream::{self, Empty, Iter};
+use prost::Message;
 use tonic::transport::server::TcpIncoming;
 use tonic::transport::{Server, ServerTlsConfig};
 use tonic::{Request, Response, Status, Streaming, async_trait};
 
 pub(crate) const INSTANCE: &str = "team/main";
 const BATCH: usize = 20_000;
+const BUILDBARNS_BATCH: usize = 2 << 20;
 const ZSTD: i32 = compressor::Value::Zstd as i32;
 
 #[derive(Default)]
 pub(crate) struct State {
     pub(crate) blobs: HashMap<String, Vec<u8>>,
     results: HashMap<String, ActionResult>,
-    pub(crate) token: Option<&'static str>,
+    /// The name and the value of a header that it requires. Without one, it refuses any authorization.
+    pub(crate) header: Option<(&'static str, &'static str)>,
+    /// As Buildbarn does, it states no limit for a batch, and still has one.
+    pub(crate) hides_limit: bool,
+    /// It answers with an entry in the result itself, as the first release stored it.
+    pub(crate) inlines: bool,
+    /// The blobs that results have referred to.
+    pub(crate) referred: Vec<String>,
     pub(crate) is_read_only: bool,
     /// So many calls are refused as unavailable before one is served.
     pub(crate) flakiness: usize,
@@ -91,13 +100,17 @@ impl Service {
     ) -> Result<MutexGuard<'_, State>, Status> {
         let delay = self.0.lock().unwrap().delay;
         tokio::time::sleep(delay).await;
-        let (mut state, sent) = (
-            self.0.lock().unwrap(),
-            metadata.get("authorization").map(|value| value.to_str().unwrap().to_owned()),
-        );
-        if sent != state.token.map(|token| format!("Bearer {token}")) {
+        let mut state = self.0.lock().unwrap();
+        let sent = metadata
+            .get(state.header.map_or("authorization", |(name, _)| name))
+            .map(|value| value.to_str().unwrap());
+        if sent != state.header.map(|(_, value)| value) {
             return Err(Status::unauthenticated(format!("{sent:?} is wrong")));
         }
+        let about = metadata.get_bin("build.bazel.remote.execution.v2.requestmetadata-bin");
+        let about =
+            about.and_then(|value| RequestMetadata::decode(value.to_bytes().ok()?).ok()).unwrap_or_default();
+        require(about.tool_details.is_some_and(|tool| tool.tool_name == "kbh"), "the tool is not named")?;
         if state.flakiness > 0 {
             state.flakiness -= 1;
             return Err(Status::unavailable("come back later"));
@@ -108,6 +121,10 @@ impl Service {
 }
 
 impl State {
+    fn batch(&self) -> usize {
+        if self.hides_limit { BUILDBARNS_BATCH } else { BATCH }
+    }
+
     fn put(&mut self, hash: &str, frame: &[u8]) -> Result<(), Status> {
         let bytes = zstd::decode_all(frame)?;
         let sum = sha256(&bytes);
@@ -145,10 +162,10 @@ fn status_of<T>(result: &Result<T, Status>) -> Option<rpc::Status> {
 #[async_trait]
 impl Capabilities for Service {
     async fn get_capabilities(&self, request: Request<GetCapabilitiesRequest>) -> Answer<ServerCapabilities> {
-        drop(self.admit(request.metadata(), &request.get_ref().instance_name).await?);
+        let hides_limit = self.admit(request.metadata(), &request.get_ref().instance_name).await?.hides_limit;
         let cache = CacheCapabilities {
             digest_functions: vec![digest_function::Value::Sha256 as i32],
-            max_batch_total_size_bytes: BATCH as i64,
+            max_batch_total_size_bytes: if hides_limit { 0 } else { BATCH as i64 },
             supported_compressors: vec![ZSTD],
             supported_batch_update_compressors: vec![ZSTD],
             ..Default::default()
@@ -161,27 +178,41 @@ impl Capabilities for Service {
 impl ActionCache for Service {
     async fn get_action_result(&self, request: Request<GetActionResultRequest>) -> Answer<ActionResult> {
         let state = self.admit(request.metadata(), &request.get_ref().instance_name).await?;
-        state
-            .results
-            .get(&request.into_inner().action_digest.unwrap().hash)
-            .cloned()
-            .map(Response::new)
-            .ok_or(Status::not_found(""))
+        let result = state.results.get(&request.into_inner().action_digest.unwrap().hash);
+        let mut result = result.cloned().ok_or(Status::not_found(""))?;
+        if state.inlines {
+            result = ActionResult {
+                stdout_raw: state.blobs[&result.stdout_digest.unwrap().hash].clone(),
+                ..Default::default()
+            };
+        }
+        Ok(Response::new(result))
     }
 
-    /// As a server may, it moves the output into its storage.
     async fn update_action_result(
         &self,
         request: Request<UpdateActionResultRequest>,
     ) -> Answer<ActionResult> {
         let mut state = self.admit(request.metadata(), &request.get_ref().instance_name).await?;
         let UpdateActionResultRequest { action_digest, action_result, .. } = request.into_inner();
-        let (action, mut result) = (action_digest.unwrap().hash, action_result.unwrap());
+        let (action, result) = (action_digest.unwrap().hash, action_result.unwrap());
         require(state.blobs.contains_key(&action), "the action was not uploaded first")?;
-        let output = std::mem::take(&mut result.stdout_raw);
-        let hash = sha256(&output);
-        result.stdout_digest = Some(Digest { hash: hash.clone(), size_bytes: output.len() as i64 });
-        state.blobs.insert(hash, output);
+        require(result.stdout_raw.is_empty(), "a client must not inline an output")?;
+        let trees = result
+            .output_directories
+            .iter()
+            .map(|folder| &state.blobs[&folder.tree_digest.as_ref().unwrap().hash]);
+        let in_trees = trees
+            .flat_map(|tree| Tree::decode(&tree[..]).unwrap().root.unwrap().files)
+            .map(|file| file.digest);
+        let files = result.output_files.iter().map(|file| file.digest.clone()).chain(in_trees);
+        let referred =
+            Vec::from_iter(files.chain([result.stdout_digest.clone()]).map(|digest| digest.unwrap().hash));
+        require(
+            referred.iter().all(|hash| state.blobs.contains_key(hash)),
+            "an output was not uploaded first",
+        )?;
+        state.referred.extend(referred);
         state.results.insert(action, result.clone());
         Ok(Response::new(result))
     }
@@ -211,7 +242,10 @@ impl ContentAddressableStorage for Service {
     ) -> Answer<BatchUpdateBlobsResponse> {
         let mut state = self.admit(request.metadata(), &request.get_ref().instance_name).await?;
         let blobs = request.into_inner().requests;
-        require(blobs.iter().map(|blob| blob.data.len()).sum::<usize>() <= BATCH, "the batch is too large")?;
+        require(
+            blobs.iter().map(|blob| blob.data.len()).sum::<usize>() <= state.batch(),
+            "the batch is too large",
+        )?;
         state.compressed_batches += 1;
         let put = |blob: batch_update_blobs_request::Request| {
             let status = status_of(&state.put(&blob.digest.as_ref().unwrap().hash, &blob.data));
@@ -228,7 +262,7 @@ impl ContentAddressableStorage for Service {
         let BatchReadBlobsRequest { digests, acceptable_compressors, .. } = request.into_inner();
         let size: i64 = digests.iter().map(|digest| digest.size_bytes).sum();
         require(
-            size <= BATCH as i64 && acceptable_compressors == [ZSTD],
+            size <= state.batch() as i64 && acceptable_compressors == [ZSTD],
             "the batch is too large, or not compressed",
         )?;
         let get = |digest: Digest| {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use tonic::transport::{Certificate, Identity, ServerTlsConfig};
 
 use crate::harness::{NOTHING, Run, Space};
-use crate::mock::{INSTANCE, Mock};
+use crate::mock::{INSTANCE, Mock, sha256};
 use crate::sharing::{build_as, warnings};
 
 fn project() -> Space {
@@ -14,7 +14,7 @@ fn project() -> Space {
     )
 }
 
-fn build(space: &Space, mock: &Mock, more: &[&str]) -> Run {
+pub(crate) fn build(space: &Space, mock: &Mock, more: &[&str]) -> Run {
     build_as(space, "new", &[&["--remote-cache", &mock.url, "--remote-instance", INSTANCE], more].concat())
 }
 
@@ -31,6 +31,25 @@ fn instances_batch_limits_streams_compression_and_retries() {
             < space.path("new/big").metadata().unwrap().len() / 2
     );
     space.assert_matches_make("new", &[], &[]);
+}
+
+#[test]
+fn batches_suit_a_server_that_states_no_limit_and_entries_refer_to_their_blobs() {
+    let (space, mock) = (
+        Space::new("all: a b c ; seq 100 | split -l 1\na b c: ; yes $@ | head -c 1000000 > $@"),
+        Mock::start(None),
+    );
+    mock.state().hides_limit = true;
+    assert_eq!(warnings(&build(&space, &mock, &["--upload"])), NOTHING);
+    // The outputs of `all` are so many that they are listed in a tree.
+    for output in ["new/a", "new/xaa"] {
+        assert!(mock.state().referred.contains(&sha256(space.read(output).as_bytes())), "{output}");
+    }
+    for inlines in [false, true] {
+        mock.state().inlines = inlines;
+        let fetched = build(&space, &mock, &[]);
+        assert_eq!((fetched.executed(), warnings(&fetched)), (vec![], vec![]));
+    }
 }
 
 #[test]
@@ -85,13 +104,16 @@ fn a_slow_failing_or_read_only_server_costs_one_warning() {
         drop(state);
         let run = build(&space, &mock, &["--upload", "--remote-timeout", "3"]);
         assert!(matches!(warnings(&run)[..], [only] if only.contains(cause)), "{cause}: {}", run.stderr);
+        assert!(
+            run.summary["remote"]["lost_uploads"].as_u64().unwrap() > 0
+                && run.stderr.contains("lost (`kbh store push`")
+        );
         space.assert_matches_make("new", &[], &[]);
     }
 }
 
-#[test]
-fn tls_with_a_private_authority_a_client_certificate_and_a_token_that_is_never_shown() {
-    let space = project();
+/// Makes the authorities `ca.pem` and `other.pem`, and a certificate of the first for `server` and for `client`.
+pub(crate) fn make_certificates(space: &Space) {
     space.sh(
         "new='openssl req -new -x509 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256'
          $new -subj /CN=authority -keyout ca.key -out ca.pem; $new -subj /CN=stranger -keyout other.key -out other.pem
@@ -100,11 +122,17 @@ fn tls_with_a_private_authority_a_client_certificate_and_a_token_that_is_never_s
                  -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE
          done",
     );
+}
+
+#[test]
+fn tls_with_a_private_authority_a_client_certificate_and_a_token_that_is_never_shown() {
+    let space = project();
+    make_certificates(&space);
     let identity = Identity::from_pem(space.read("server.pem"), space.read("server.key"));
     let mock = Mock::start(Some(
         ServerTlsConfig::new().identity(identity).client_ca_root(Certificate::from_pem(space.read("ca.pem"))),
     ));
-    mock.state().token = Some("right-token");
+    mock.state().header = Some(("authorization", "Bearer right-token"));
     space.write("right", "right-token\r\n");
     space.write("wrong", "wrong-token\n");
     let client = ["--remote-client-cert", "client.pem", "--remote-client-key", "client.key"];

@@ -2,6 +2,8 @@
 
 use crate::fixture::tiny_kernel_with;
 use crate::harness::{Space, column};
+use crate::mock::sha256;
+use crate::sharing::folder_url;
 
 pub(crate) const GENERATE: &str = "openssl req -new -x509 -nodes -subj /CN=kbh -newkey rsa:1024";
 
@@ -130,4 +132,53 @@ fn a_key_is_known_for_generated_even_after_a_seed_and_a_copy_is_not() {
     ));
     let run = space.try_build(&[]).fails(0, &["seed draws a seed", "made.pem generates a key"]);
     assert!(!run.stderr.contains("copy.pem generates"));
+}
+
+#[test]
+fn nothing_is_uploaded_of_a_key_in_any_form_or_of_a_secret_in_a_name() {
+    let keys = ["signing", "linked.pem", "rsa", "pkcs8", "sealed", "curve", "container"];
+    let space = Space::new(&format!(
+        "all: $(addsuffix .out,{}) listed matched target open
+        %.out: % ; base64 $< > $@
+        folder: ; mkdir $@; touch $@/$$(rev /secrets/token)
+        listed: folder ; ls $< /src/signing > $@
+        matched: folder ; $(MAKE) -f /src/Makefile inner
+        inner: ; echo $(wildcard folder/*) > matched
+        link: ; ln -s $$(rev /secrets/token) $@
+        target: link data ; readlink $< | cat - /src/data > $@
+        open: certificate ; base64 $< > $@",
+        keys.join(" ")
+    ));
+    space.write("token", "correct-horse-battery\n");
+    space.kbh(&["key", "generate", "src/signing"]).ok();
+    space.sh(&format!(
+        "cd src; {GENERATE} -keyout text -out text; ln -s text linked.pem; der='-in text -outform DER -out'
+        openssl rsa -traditional $der rsa; openssl pkcs8 -topk8 -nocrypt $der pkcs8; openssl x509 $der certificate
+        openssl pkcs8 -topk8 -passout pass:word $der sealed; openssl pkcs12 -export -passout pass:word -in text -out container
+        openssl ecparam -genkey -noout -name prime256v1 -outform DER -out curve"
+    ));
+    let url = folder_url(&space);
+    let is_uploaded = |file: &str| {
+        let sum = sha256(space.read(&format!("out/{file}")).as_bytes());
+        space.exists(&format!("shared/kbh-1/cas/{}/{}", &sum[..2], &sum[2..]))
+    };
+    // In the second build, the link's name comes from the store.
+    for data in ["1", "2"] {
+        space.write("src/data", data);
+        space.build(&["--secret", "token", "--remote-cache", &url, "--upload", "-j1"]);
+        let private = keys
+            .map(|key| format!("{key}.out"))
+            .into_iter()
+            .chain(["listed", "matched", "target"].map(String::from));
+        assert_eq!(Vec::from_iter(private.filter(|file| is_uploaded(file))), [""; 0]);
+        assert!(is_uploaded("open"));
+    }
+}
+
+#[test]
+fn a_key_in_the_tree_is_masked_when_it_is_printed() {
+    let space = Space::new("a: ; cut -d : -f 2 /src/ci | tee $@");
+    space.kbh(&["key", "generate", "src/ci"]).ok();
+    let run = space.build(&[]).says(&["[secret]"]);
+    assert!(!run.stdout.contains(space.read("out/a").trim()));
 }

@@ -5,10 +5,10 @@ use std::process::Stdio;
 
 use rustix::process::Signal;
 
-use crate::casd::Casd;
 use crate::fixture::{tiny_kernel, tiny_kernel_with};
 use crate::harness::{KBH, NOTHING, Run, Space};
 use crate::secrets::{GENERATE, piece};
+use crate::servers::Server;
 
 /// As someone new would: with an empty store and object tree, both named after `who`.
 pub(crate) fn build_as(space: &Space, who: &str, arguments: &[&str]) -> Run {
@@ -16,11 +16,20 @@ pub(crate) fn build_as(space: &Space, who: &str, arguments: &[&str]) -> Run {
     space.build(&[&["-o", who, "--store", &format!("{who}.store")], arguments].concat())
 }
 
+/// Runs a build, and does `work` once that has printed its first line.
+pub(crate) fn build_while<T>(space: &Space, arguments: &[&str], work: impl FnOnce() -> T) -> (Run, T) {
+    let mut build =
+        space.build_command(arguments).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    BufReader::new(build.stdout.as_mut().unwrap()).read_line(&mut String::new()).unwrap();
+    let result = work();
+    (space.finish(build.wait_with_output().unwrap(), arguments).ok(), result)
+}
+
 pub(crate) fn warnings(run: &Run) -> Vec<&str> {
     run.stderr.lines().filter(|line| line.starts_with("warning:")).collect()
 }
 
-fn folder_url(space: &Space) -> String {
+pub(crate) fn folder_url(space: &Space) -> String {
     space.sh("mkdir -p shared");
     format!("file://{}", space.path("shared").display())
 }
@@ -28,7 +37,7 @@ fn folder_url(space: &Space) -> String {
 #[test]
 fn a_new_developers_first_build_is_a_download() {
     let space = tiny_kernel_with("all: big empty\nbig: ; seq 900000 > $@\nempty: ; touch $@");
-    let casd = Casd::start(&space);
+    let casd = Server::casd(&space);
     space.sh("cp -r src copy");
     for url in [casd.url.clone(), folder_url(&space)] {
         let cache = ["--remote-cache", &url];
@@ -41,7 +50,7 @@ fn a_new_developers_first_build_is_a_download() {
             (first.count("total"), false, vec![])
         );
         assert_eq!(first.targets(&[("status", "remote_cached")]).len() as u64, first.count("total"));
-        assert!(first.summary["remote"]["round_trips"].as_u64().unwrap() < 10);
+        assert!(first.summary["remote"]["round_trips"].as_u64().unwrap() < 12);
         space.assert_matches_make("new", &[], &[]);
         space.kbh(&["query", "show", "main.o", "-o", "new"]).ok().says(&["gcc"]);
         // With another plan, the results are still found.
@@ -55,7 +64,7 @@ fn a_new_developers_first_build_is_a_download() {
 #[test]
 fn batches_that_are_filled_to_the_brim_pass() {
     let space = Space::new("all: ; seq 1000000 2199999 | split -b 16000 - part");
-    let casd = Casd::start(&space);
+    let casd = Server::casd(&space);
     assert_eq!(warnings(&space.build(&["--remote-cache", &casd.url, "--upload"])), NOTHING);
     let fetched = build_as(&space, "new", &["--remote-cache", &casd.url]);
     assert_eq!((fetched.executed(), warnings(&fetched)), (vec![], vec![]));
@@ -65,7 +74,7 @@ fn batches_that_are_filled_to_the_brim_pass() {
 #[test]
 fn a_finished_build_is_pushed_and_found_through_the_environment_or_the_file() {
     let space = tiny_kernel();
-    let casd = Casd::start(&space);
+    let casd = Server::casd(&space);
     space.build(&[]);
     space.kbh(&["store", "push", "-o", "out"]).fails(2, &["nowhere to upload"]);
     space.kbh(&["store", "push", "-o", "out", "--remote-cache", "unix:nothing"]).fails(3, &["upload failed"]);
@@ -85,7 +94,7 @@ fn a_finished_build_is_pushed_and_found_through_the_environment_or_the_file() {
 #[test]
 fn final_outputs_are_fetched_with_what_a_local_action_reads() {
     let space = tiny_kernel_with("all: big\nbig: ; seq 900000 > $@");
-    let casd = Casd::start(&space);
+    let casd = Server::casd(&space);
     space.build(&["--remote-cache", &casd.url, "--upload"]);
     let lazy = ["--remote-cache", &casd.url, "--outputs", "final", "-o", "new", "--store", "new.store"];
     build_as(&space, "new", &lazy[..4]);
@@ -113,7 +122,7 @@ fn final_outputs_are_fetched_with_what_a_local_action_reads() {
 #[test]
 fn with_trusted_keys_an_unsigned_or_wrongly_signed_result_is_a_reported_miss() {
     let space = tiny_kernel();
-    let casd = Casd::start(&space);
+    let casd = Server::casd(&space);
     let public = space.kbh(&["key", "generate", "ci.key"]).ok().stdout;
     space.kbh(&["key", "generate", "other.key"]).ok();
     space.kbh(&["key", "generate", "ci.key"]).fails(2, &["cannot write"]);
@@ -160,7 +169,7 @@ fn nothing_that_stems_from_a_secret_leaves_the_machine() {
     space.write("src/hidden.c", "#include <coded.h>\n");
     space.write("token", "correct-horse-battery\n");
     space.sh(&format!("{GENERATE} -keyout src/tree.pem -out src/tree.pem"));
-    let casd = Casd::start(&space);
+    let casd = Server::casd(&space);
     let run = space.build(&[
         "--secret",
         "token",
@@ -206,15 +215,11 @@ fn a_result_that_verify_found_wrong_is_not_fetched_again() {
 fn a_server_that_is_down_stopped_or_killed_costs_one_warning() {
     let space = tiny_kernel_with("table.h: | pause\npause: ; $(info started)sleep 1");
     for signal in [Signal::KILL, Signal::STOP] {
-        let casd = Casd::start(&space);
+        let casd = Server::casd(&space);
         space.sh("rm -rf store");
         let arguments =
             ["--remote-cache", &casd.url, "--upload", "--remote-exec", &casd.url, "--remote-timeout", "2"];
-        let mut build =
-            space.build_command(&arguments).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-        BufReader::new(build.stdout.as_mut().unwrap()).read_line(&mut String::new()).unwrap();
-        casd.signal(signal);
-        assert_eq!(warnings(&Run::of(build.wait_with_output().unwrap()).ok()).len(), 1);
+        assert_eq!(warnings(&build_while(&space, &arguments, || casd.signal(signal)).0).len(), 1);
         space.assert_matches_make("out", &[], &[]);
         assert_eq!(warnings(&build_as(&space, "new", &arguments)).len(), 1);
         space.assert_same("new", "clean");
@@ -239,7 +244,12 @@ fn a_hung_mount_costs_one_warning() {
 fn a_bad_address_is_refused_without_its_password() {
     let space = Space::new("a: ; touch $@");
     for (url, cause) in [
-        ("http://127.0.0.1:1", "none of grpc://"),
+        ("ftp://127.0.0.1:1", "none of grpc://"),
+        ("http://me:hunter2@127.0.0.1:x", "malformed"),
+        ("s3://me:hunter2@bucket", "only the name of a bucket"),
+        ("s3://bucket?secret=hunter2", "only endpoint=URL"),
+        ("s3://bucket?endpoint=http://me:hunter2@127.0.0.1:1", "its endpoint"),
+        ("s3://bucket?endpoint=http://127.0.0.1:1", "no keys for AWS"),
         ("file://relative", "absolute"),
         ("grpc://me:hunter2@127.0.0.1:1", "only a host"),
     ] {

@@ -1,15 +1,20 @@
 //! Times kbh beside make and ccache, and prints each ratio with its spread. It asserts no time.
 
-#[path = "../casd.rs"]
-mod casd;
 #[path = "../docker.rs"]
 mod docker;
 #[path = "../harness.rs"]
 mod harness;
+#[path = "../relay.rs"]
+mod relay;
+#[path = "../servers.rs"]
+mod servers;
 mod timing;
 mod workload;
 
+use std::time::Duration;
+
 use harness::Space;
+use servers::Server;
 use timing::{JOBS, Sample, kbh, row, time};
 use workload::{linux, small};
 
@@ -216,7 +221,7 @@ fn defconfig() {
 fn shared() {
     let space = linux("6.12");
     let (race, casd) =
-        (Race { space: &space, shadows: &["--shadow", "hello"], goals: &[] }, casd::Casd::start(&space));
+        (Race { space: &space, shadows: &["--shadow", "hello"], goals: &[] }, Server::casd(&space));
     let traffic = |case: &str| {
         println!("{case}: {}", space.read("kbh.log").lines().rfind(|line| line.contains("servers:")).unwrap())
     };
@@ -236,7 +241,7 @@ fn shared() {
     traffic("first upload");
     space.sh("cp out/.config whole.config");
     race.ccache();
-    let download = |more: &[&str]| {
+    let download = |url: &str, more: &[&str]| {
         space.sh("rm -rf copy fresh empty; cp -al src copy; sync");
         let own = [
             "-C",
@@ -246,23 +251,47 @@ fn shared() {
             "--store",
             "empty",
             "--remote-cache",
-            &casd.url,
+            url,
             "--trusted-key",
             "kbh.key.pub",
         ];
-        kbh(&space, &small(&[&own[..], more].concat()))
+        let sample = kbh(&space, &small(&[&own[..], more].concat()));
+        assert!(space.read("kbh.log").contains(" 0 executed"), "{}", space.read("kbh.log"));
+        sample
     };
-    let rounds = Vec::from_iter((0..3).map(|_| (race.ccache(), download(&[]))));
-    traffic("download");
-    space.assert_same("out", "fresh");
-    row("empty store, shared cache", &rounds);
-    row(
-        "the same with --outputs final",
-        &Vec::from_iter(rounds.iter().map(|&(peer, _)| (peer, download(&["--outputs", "final"])))),
-    );
-    traffic("download of final outputs");
+    let (nginx, moto) = (Server::nginx(&space, servers::free_port(), ""), Server::moto(&space));
+    space.write("aws-credentials", "[default]\naws_access_key_id = KEY\naws_secret_access_key = secret\n");
+    for (name, url) in [("HTTP", &nginx.url), ("S3", &moto.url)] {
+        let pushed =
+            space.kbh(&["store", "push", "-o", "out", "--remote-cache", url, "--signing-key", "kbh.key"]);
+        print!("first upload, {name}: {}", pushed.ok().stdout);
+    }
+    let [far_nginx, far_moto] =
+        [&nginx, &moto].map(|server| relay::relay(server.port, Duration::from_millis(20), f64::INFINITY));
+    let cases: [(_, _, &[&str]); 6] = [
+        ("empty store, gRPC", casd.url.clone(), &[]),
+        ("the same with --outputs final", casd.url.clone(), &["--outputs", "final"]),
+        ("empty store, HTTP", nginx.url.clone(), &[]),
+        ("the same, 20 ms away", format!("http://127.0.0.1:{far_nginx}"), &[]),
+        ("empty store, S3", moto.url.clone(), &[]),
+        ("the same, 20 ms away", servers::bucket_url(far_moto), &[]),
+    ];
+    let mut rounds = cases.each_ref().map(|_| Vec::new());
+    for round in 0..LONG_ROUNDS {
+        let peer = race.ccache();
+        for ((case, url, more), samples) in cases.iter().zip(&mut rounds) {
+            samples.push((peer, download(url, more)));
+            if round == 0 {
+                traffic(case);
+            }
+            if round == 0 && more.is_empty() {
+                space.assert_same("out", "fresh");
+            }
+        }
+    }
+    cases.iter().zip(&rounds).for_each(|((case, ..), samples)| row(case, samples));
 
-    download(&[]);
+    download(&casd.url, &[]);
     space.append("src/lib/sort.c", "int bench = 1;\n");
     kbh(&space, &upload);
     traffic("upload after one edit");

@@ -1,10 +1,10 @@
 //! The long comparisons: whole object trees of real kernels against plain make's.
 
-#[path = "../casd.rs"]
-mod casd;
 #[path = "../harness.rs"]
 mod harness;
 mod programs;
+#[path = "../servers.rs"]
+mod servers;
 mod workload;
 
 use harness::{NOTHING, Run, Space};
@@ -292,7 +292,7 @@ fn a_generated_key_and_seed_are_named_and_can_be_pinned() {
 #[test]
 fn a_cluster_compiles_the_small_kernel_and_a_second_user_downloads_it() {
     let space = linux("6.12");
-    let casd = casd::Casd::start(&space);
+    let casd = servers::Server::casd(&space);
     let run = space.build(&small(&[
         "--remote-exec",
         &casd.url,

@@ -1,4 +1,5 @@
-//! What git says of the base tree: the commit for a release, and for `--stamp` a version and a timestamp. It is a program that the sandbox never sees.
+//! What git says of the base tree: its commit for a release, and for `--stamp` a version and a timestamp. git runs
+//! outside the sandbox.
 
 use std::path::Path;
 use std::process::{Command, Stdio};

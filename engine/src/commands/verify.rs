@@ -125,14 +125,16 @@ pub(crate) fn repeat(
     build: &Build<'_>,
     actions: &[ActionSummary],
     is_chosen: impl Fn(&Record) -> bool + Sync,
-) -> Result<Vec<Finding>> {
+) -> Result<MakeOutcome<Vec<Finding>>> {
     let audit = Audit::new(build.store(), actions, None, is_chosen);
     if !audit.chosen.is_empty() {
-        build.reporter().hold_stdout();
-        let _ = audit.run::<()>(build)?;
-        build.reporter().release_stdout();
+        let (progress, failure) = audit.run(build)?;
+        if !progress.passes.last().is_some_and(|made| made.ok) {
+            return failure;
+        }
     }
-    Ok(audit.comparisons.into_inner().findings.into_iter().map(|(.., finding)| finding).collect())
+    let findings = audit.comparisons.into_inner().findings;
+    Ok(MakeOutcome::Succeeded(findings.into_iter().map(|(.., finding)| finding).collect()))
 }
 
 /// Chooses the build to verify: the last one, or if that cannot be repeated from the ledger, the kernel

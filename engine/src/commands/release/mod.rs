@@ -2,6 +2,7 @@
 //! them.
 
 mod archive;
+mod draws;
 mod envelope;
 mod folder;
 pub(super) mod provenance;
@@ -17,7 +18,6 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use bstr::{BString, ByteSlice};
-use kbh_rules::command::Kind;
 use kbh_rules::{Problem, goals, secrets};
 use kbh_sandbox::Mount;
 use kbh_store::remote::{PublicKey, SecretKey};
@@ -26,15 +26,13 @@ use rayon::prelude::*;
 
 use crate::build::kernel::{self, Kernel};
 use crate::build::{self, Build};
+use crate::commands::install;
 use crate::commands::release::provenance::{Pinned, Provenance, sha256};
-use crate::commands::{install, verify};
-use crate::model::draw::Draw;
 use crate::model::error::{Error, MakeOutcome, Result};
 use crate::model::fact::{Entry, Fact, Node, Observation};
 use crate::model::graph::Head;
 use crate::model::path::{self, CONFIG, OBJECTS, SOURCES, ViewPath};
 use crate::model::privacy::Privacy;
-use crate::model::record::Record;
 use crate::model::report::Reporter;
 use crate::objtree::ledger::{self, Ledger};
 use crate::session::Session;
@@ -106,13 +104,7 @@ pub(crate) fn release(
 
 /// Tells the user what stands in the way of reproducing or trusting the release.
 fn warn(provenance: &Provenance, reporter: &dyn Reporter) {
-    let is_of_compiler = |draw: &&String| draw.ends_with(Draw::Constants.advice());
-    let (of_compiler, others): (Vec<_>, Vec<_>) = provenance.draws.iter().partition(is_of_compiler);
-    others.iter().chain(of_compiler.first()).for_each(|draw| reporter.warning(draw));
-    if of_compiler.len() > 1 {
-        reporter
-            .warning(&format!("so do {} more actions, which the provenance names", of_compiler.len() - 1));
-    }
+    draws::warn(&provenance.draws, reporter);
     if provenance.origin == ResultOrigin::UnsignedCache {
         reporter.warning(
             "this release rests on results from a shared cache whose signatures nobody checked, and its provenance says so; \
@@ -159,7 +151,7 @@ fn assemble(
     let MakeOutcome::Succeeded(image) = kernel.image_name(build)? else { return Ok(MakeOutcome::Failed) };
     let originals = [&image[..], b"vmlinux", b"System.map", CONFIG.as_bytes()];
     let originals = originals.map(|name| ViewPath::new(&path::absolute(OBJECTS, name)));
-    let draws = draws(build, kernel)?;
+    let MakeOutcome::Succeeded(draws) = draws::find(build, kernel)? else { return Ok(MakeOutcome::Failed) };
     let secrets = secrets_of(build, kernel, variables, &originals)?;
     let mut names = vec![MODULES.to_owned()];
     for path in &originals {
@@ -229,26 +221,6 @@ fn origin(build: &Build<'_>) -> Result<ResultOrigin> {
     let run = Ledger::read(build.spec().root())?.kernel;
     let graphs = run.iter().flat_map(|run| run.graph.iter().chain(&run.earlier_graphs));
     Ok(graphs.map(|graph| build.store().origin(graph)).fold(build.cache().origin(), Ord::max))
-}
-
-/// Returns a sentence for each action of the kernel's that has drawn random numbers for its output. Some were seen to. Those
-/// that ran a program which can do so unseen are run again.
-fn draws(build: &Build<'_>, kernel: &Kernel) -> Result<Vec<String>> {
-    let actions = &kernel.head.actions;
-    let seen = actions.iter().filter_map(|action| Some((action, action.draw?)));
-    let seen = seen.filter(|(action, draw)| draw.is_secret() || action.kind != Kind::Probe);
-    let may_draw = |Observation(path, fact): &Observation| {
-        matches!(fact, Fact::Content(_, true)) && secrets::may_draw_unseen(path)
-    };
-    let is_suspect = |record: &Record| {
-        record.draw.is_none() && !record.changes.is_empty() && record.observations.iter().any(may_draw)
-    };
-    let unseen = verify::repeat(build, actions, is_suspect)?.into_iter().filter_map(|finding| {
-        let advice = finding.help.unwrap_or("gives another output each time; give it a fixed seed");
-        Some(format!("{} {advice}", finding.action?))
-    });
-    let all = seen.map(|(action, draw)| format!("{} {}", action.label(), draw.advice())).chain(unseen);
-    Ok(std::collections::BTreeSet::from_iter(all).into_iter().collect())
 }
 
 /// Returns the digest of the certificates beside a key. It tells two keys apart, and reveals nothing of
