@@ -187,6 +187,6 @@ fn a_miss_that_another_toolchain_causes_names_the_file_once() {
     space.build(&[&arguments[..], &["--upload"]].concat());
     make_tools(&space, "two");
     let run =
-        build_as(&space, "new", &arguments).fails(0, &["another toolchain: \"/tools/1/bin/word\" differs"]);
+        build_as(&space, "new", &arguments).fails(0, &["another toolchain: /tools/1/bin/word differs"]);
     assert_eq!(run.stderr.matches("another toolchain").count(), 1);
 }

@@ -105,12 +105,6 @@ impl Kernel {
         Ok(made?.map(|_| name.into()))
     }
 
-    /// Runs make with `goal` on this kernel, and leaves the object tree as it is.
-    pub(crate) fn ask_make(&self, build: &Build<'_>, goal: &str) -> Result<MakeOutcome<PassResult>> {
-        let made = run::make(build, &[goal.into()], &self.head.tree, Delivery::Nothing)?;
-        if made.ok { Ok(MakeOutcome::Succeeded(made)) } else { build.failure() }
-    }
-
     pub(crate) fn has_modules(&self, build: &Build<'_>) -> Result<bool> {
         let lists_some = self.file(build, MODULE_LIST.as_bytes()).is_ok_and(|list| list.size > 1);
         Ok(lists_some || self.text(build, CONFIG)?.lines().any(|line| line == b"CONFIG_MODULES=y"))

@@ -63,7 +63,15 @@ pub(crate) fn result(
             return Ok(Some(ActionResult::stored(record, offer.blob())));
         }
     }
-    other_tool.inspect(|path| cache.note_other_toolchain(path));
+    if cache.may_note_other_toolchain() {
+        // Most records come in bulk, before they are asked for.
+        let fetched =
+            known.iter().filter(|blob| cache.has_fetched(blob)).filter_map(|blob| Record::load(store, blob));
+        let mut tools = other_tool
+            .into_iter()
+            .chain(fetched.filter_map(|record| differing_tool(view, &record.observations)));
+        tools.next().inspect(|path| cache.note_other_toolchain(path));
+    }
     Ok(None)
 }
 

@@ -7,6 +7,8 @@ pub(crate) mod result;
 pub(crate) mod servers;
 pub(crate) mod upload;
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use kbh_store::{Digest, KeyHasher, ResultOrigin, Store};
 use parking_lot::Mutex;
 use rustc_hash::FxHashSet;
@@ -150,9 +152,13 @@ impl<'a> Cache<'a> {
         self.fetched.lock().contains(blob)
     }
 
+    pub(crate) fn may_note_other_toolchain(&self) -> bool {
+        self.servers.has_cache && !self.servers.has_named_toolchain.load(Relaxed)
+    }
+
     /// Tells the user, once, that the shared cache has a result for a toolchain in which `path` differs.
     pub(crate) fn note_other_toolchain(&self, path: &ViewPath) {
-        if !self.servers.has_named_toolchain.swap(true, std::sync::atomic::Ordering::Relaxed) {
+        if !self.servers.has_named_toolchain.swap(true, Relaxed) {
             self.reporter.note(&format!(
                 "the shared cache misses, because its results are for another toolchain: {path:?} differs; pin one with --toolchain"
             ));

@@ -78,14 +78,13 @@ fn passes(build: &Build<'_>) -> Result<MakeOutcome<Vec<Head>>> {
     let (kernel, root) = (Kernel::current(build)?, build.spec().root());
     let mut graphs = Ledger::read(root)?.kernel.map(|run| run.earlier_graphs).unwrap_or_default();
     if kbuild::is_kbuild(build.spec().sources()) {
-        // A release is rebuilt from its `.config`, which goes through `olddefconfig` first.
-        for goal in ["image_name", "olddefconfig"] {
-            build.reporter().hold_stdout();
-            let MakeOutcome::Succeeded(made) = kernel.ask_make(build, goal)? else {
-                return Ok(MakeOutcome::Failed);
-            };
-            graphs.push(made.graph);
-        }
+        build.reporter().hold_stdout();
+        let MakeOutcome::Succeeded(named) =
+            kernel.run_make(build, &["image_name".into()], &kernel.head.tree)?
+        else {
+            return Ok(MakeOutcome::Failed);
+        };
+        graphs.push(named.graph);
         if kernel.has_modules(build)? {
             let MakeOutcome::Succeeded((made, staged)) = install::stage_modules(build, &kernel, &[])? else {
                 return Ok(MakeOutcome::Failed);

@@ -196,7 +196,17 @@ impl Resolver for Audit {
         let (task, view, cache) =
             (action.task, action.context.executor.view(), action.context.executor.cache());
         let candidates = self.records.get(&task.digest).map_or(&[][..], Vec::as_slice);
+        // Python lists its working folder, whose names depend on which jobs have ended. It is still the same action.
+        let is_same = |seen: &Observation| {
+            matches!(seen.1, Fact::Listing(_)) && path::within(&seen.0, OBJECTS) || view.holds(seen)
+        };
+        let apart_from_listings = |&blob: &Digest| {
+            let record =
+                Record::load(cache.store(), &blob).filter(|record| record.observations.iter().all(is_same));
+            Some(ActionResult::stored(record?, blob))
+        };
         let recorded = cache.valid_results(view, task, candidates.iter().copied()).next();
+        let recorded = recorded.or_else(|| candidates.iter().find_map(apart_from_listings));
         let is_due = |old: &ActionResult| {
             self.chosen.contains_key(&old.blob) && self.comparisons.lock().checked.insert(old.blob)
         };
