@@ -18,7 +18,7 @@ use crate::model::owned::Owned;
 use crate::model::path::{self, ViewPath};
 use crate::model::privacy::Privacy;
 use crate::model::record::Record;
-use crate::model::report::Reporter;
+use crate::model::report::Unheard;
 use crate::model::summary::ActionSummary;
 use crate::objtree::ObjectTree;
 use crate::objtree::digests::Digests;
@@ -30,16 +30,6 @@ use crate::view::stage::Stage;
 pub(crate) use mutate::mutants;
 
 const FIXTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/format-1");
-
-pub(crate) struct Silent;
-
-impl Reporter for Silent {
-    fn output(&self, _: Stream, _: &[u8]) {}
-    fn warning(&self, _: &str) {}
-    fn expect(&self, _: usize) {}
-    fn executing(&self, _: &[u8]) {}
-    fn finished(&self, _: usize) {}
-}
 
 /// A copy of the store that the first release wrote, with its blobs.
 pub(crate) fn first_store() -> (tempfile::TempDir, Store, Vec<Digest>) {
@@ -101,7 +91,7 @@ fn no_sequence_of_forged_changes_writes_through_a_link() {
     fs::create_dir(&outside).unwrap();
     fs::write(outside.join("a"), "mine").unwrap();
     let store = Store::open(&folder.path().join("store")).unwrap();
-    let (out, secrets) = (ObjectTree::open(&root, &|| Ok(()), &Silent).unwrap(), Secrets::default());
+    let (out, secrets) = (ObjectTree::open(&root, &|| Ok(()), &Unheard).unwrap(), Secrets::default());
     let stage = Stage::new(&store, &out, &secrets);
     let file = File {
         digest: store.put(b"forged").unwrap(),

@@ -25,4 +25,6 @@ services:
     depends_on:
       grid:
         condition: service_healthy
+    # Each job's input root is made here. On a container's own file system that can cost more than the compile.
+    volumes: [/tmp]
     scale: 2

@@ -48,7 +48,7 @@ impl<'a> Grid<'a> {
 
 impl Drop for Grid<'_> {
     fn drop(&mut self) {
-        let _ = self.command(&["down", "--rmi=local", "--timeout=0"]).output();
+        let _ = self.command(&["down", "--rmi=local", "--volumes", "--timeout=0"]).output();
     }
 }
 

@@ -60,3 +60,16 @@ fn a_project_sends_a_credential_only_where_the_user_has_allowed_it() {
     space.try_build(&["--upload", "--remote-header", "X-Key=secret"]).fails(2, &[" header:x-key\n"]);
     space.kbh(&["allow", &mock.url, "hunter2"]).fails(2, &["not the name of a credential"]);
 }
+
+#[test]
+fn a_project_cannot_show_its_cluster_a_folder_of_the_users() {
+    let space = Space::new("a: ; touch $@");
+    space.write("home/secret", "");
+    space.sh("ln -s ../home src/tools; tar cf home.tar home");
+    for tools in ["../home", "tools", "../home.tar"] {
+        space.write("src/kbh.toml", format!("tools = [{tools:?}]\n[remote]\nexec = 'unix:nothing'"));
+        space
+            .try_build(&["--project", "src/kbh.toml"])
+            .fails(2, &["kbh.toml:1", "both a cluster and a toolchain"]);
+    }
+}

@@ -186,7 +186,6 @@ fn a_miss_that_another_toolchain_causes_names_the_file_once() {
     let arguments = ["--remote-cache", &url, "--tools", "tools.tar"];
     space.build(&[&arguments[..], &["--upload"]].concat());
     make_tools(&space, "two");
-    let run =
-        build_as(&space, "new", &arguments).fails(0, &["another toolchain: /tools/1/bin/word differs"]);
+    let run = build_as(&space, "new", &arguments).fails(0, &["another toolchain: /tools/1/bin/word differs"]);
     assert_eq!(run.stderr.matches("another toolchain").count(), 1);
 }

@@ -8,7 +8,8 @@ use kbh_engine::doctor::{self, Verdict};
 
 use crate::args::Doctor;
 use crate::config::exported::Exported;
-use crate::config::{environment, settings};
+use crate::config::lock::Lock;
+use crate::config::{environment, project, settings};
 use crate::output::exit;
 
 pub(crate) fn run(arguments: &Doctor) -> Result<u8> {
@@ -18,13 +19,15 @@ pub(crate) fn run(arguments: &Doctor) -> Result<u8> {
         return Ok(0);
     }
     settings::only_variables(&arguments.words)?;
-    let settings = Settings {
+    let mut settings = Settings {
         variables: [Exported::find(&[], &arguments.words).take(false), arguments.words.clone()].concat(),
         tools: arguments.tools.tools.clone(),
         toolchain: arguments.tools.toolchain.clone(),
         ..Settings::default()
     };
     let store = environment::store(arguments.store.as_deref())?;
+    project::add_toolchains(project::NAME.as_ref(), &mut settings)?;
+    Lock::beside(project::NAME.as_ref()).pin(&mut settings, &store)?;
     let checks = doctor::examine_with(&settings, &store, environment::sandbox(arguments.sandbox)?)?;
     let ok = checks.iter().all(|check| check.verdict != Verdict::Failed);
     if arguments.json {

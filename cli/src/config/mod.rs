@@ -6,7 +6,7 @@ pub(crate) mod environment;
 pub(crate) mod exported;
 pub(crate) mod keys;
 pub(crate) mod lock;
-mod project;
+pub(crate) mod project;
 pub(crate) mod remote;
 pub(crate) mod search_path;
 pub(crate) mod settings;

@@ -13,6 +13,8 @@ use toml::Spanned;
 use crate::args::Outputs;
 use crate::config::variant::{DEFAULT_OUT, Variant};
 
+pub(crate) const NAME: &str = "kbh.toml";
+
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct Project {
@@ -107,6 +109,23 @@ pub(crate) fn add_toolchains(file: &Path, settings: &mut Settings) -> Result<(),
         lines.iter().take_while(|line| !line.starts_with(b"[")).any(|line| line.starts_with(b"tool"))
     })?;
     let source = Source { file, text: &text };
+    // A plain build would otherwise let a checkout send any folder of the user's to a cluster of its choice.
+    let folder = kbh_engine::canonical(file.parent().unwrap_or(Path::new("")).join(".").as_ref());
+    for text in project.toolchain.iter().chain(&project.tools).filter(|_| project.remote.exec.is_some()) {
+        let is_outside = |path: PathBuf| !kbh_engine::canonical(&path).starts_with(&folder);
+        let is_users = match Pin::parse(text.get_ref(), &folder) {
+            Ok(Some(pin)) => pin.sha256().is_none() && pin.address().is_none(),
+            _ => is_outside(folder.join(text.get_ref())),
+        };
+        if is_users {
+            let why = "it names both a cluster and a toolchain on this machine that has no digest";
+            return Err(source.problem(
+                text.span(),
+                why,
+                "pin that toolchain, or give it with --toolchain or --tools",
+            ));
+        }
+    }
     if settings.toolchain.is_none() {
         settings.toolchain = project.toolchain.map(|text| source.toolchain(&text)).transpose()?;
     }

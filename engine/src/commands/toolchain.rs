@@ -10,12 +10,13 @@ use std::path::Path;
 use kbh_rules::kbuild;
 use kbh_store::Digest;
 use serde::Serialize;
-use tar::{EntryType, Header};
+use tar::EntryType;
 
 use crate::build::kernel::{self, Kernel};
 use crate::build::{self, Build};
 use crate::cache::servers::open_store;
 use crate::commands::install;
+use crate::commands::release::archive::plain_header;
 use crate::commands::release::provenance::sha256;
 use crate::model::error::{Error, MakeOutcome, Result};
 use crate::model::fact::{Fact, Node, Observation};
@@ -120,13 +121,9 @@ fn needed(build: &Build<'_>, heads: &[Head]) -> BTreeSet<ViewPath> {
 fn archive(build: &Build<'_>, paths: &BTreeSet<ViewPath>, file: &Path) -> Result<(Vec<u8>, usize)> {
     let (snapshot, mut builder, mut files) = (build.view().snapshot(), tar::Builder::new(Vec::new()), 0);
     for path in paths {
-        let (known, name, mut header) =
-            (snapshot.get(path), OsStr::from_bytes(&path[1..]), Header::new_gnu());
-        header.set_mode(known.attributes().map_or(0o755, |attributes| attributes.mode & 0o755));
-        header.set_size(0);
-        header.set_mtime(0);
-        header.set_uid(0);
-        header.set_gid(0);
+        let (known, name) = (snapshot.get(path), OsStr::from_bytes(&path[1..]));
+        let mut header =
+            plain_header(known.attributes().map_or(0o755, |attributes| attributes.mode & 0o755), 0);
         let appended = match &known.node {
             Node::Folder => {
                 header.set_entry_type(EntryType::Directory);

@@ -15,8 +15,10 @@ mod grpc;
 mod keys;
 mod link;
 mod objects;
+mod offer;
 mod s3;
 mod server;
+mod share;
 mod web;
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -28,12 +30,14 @@ use crate::Digest;
 
 pub use access::Access;
 pub(crate) use cache::Cache;
-pub use cache::{Offer, Parcel, Trust};
+pub use cache::Trust;
 pub use cluster::{Cluster, Input, Job};
 pub use execution::Ticket;
 pub use keys::{PublicKey, SecretKey};
 pub use link::Traffic;
+pub use offer::Offer;
 pub use server::Server;
+pub use share::Parcel;
 
 /// How many requests one transfer has in flight.
 const LANES: usize = 16;

@@ -26,13 +26,20 @@ pub(super) fn write(root: Option<&Path>, to: &Path, check: impl Fn(&Path, &str) 
     archive.into_inner().and_then(|mut file| file.flush()).map_err(Error::writing(to))
 }
 
-fn append(archive: &mut tar::Builder<impl Write>, entry: &walkdir::DirEntry, name: &Path) -> io::Result<()> {
-    let (meta, mut header) = (entry.metadata()?, Header::new_gnu());
-    header.set_mode(if meta.is_file() { 0o644 } else { 0o755 });
-    header.set_size(if meta.is_file() { meta.len() } else { 0 });
+/// Makes the header of a member that has no time and no owner.
+pub(crate) fn plain_header(mode: u32, size: u64) -> Header {
+    let mut header = Header::new_gnu();
+    header.set_mode(mode);
+    header.set_size(size);
     header.set_mtime(0);
     header.set_uid(0);
     header.set_gid(0);
+    header
+}
+
+fn append(archive: &mut tar::Builder<impl Write>, entry: &walkdir::DirEntry, name: &Path) -> io::Result<()> {
+    let meta = entry.metadata()?;
+    let mut header = if meta.is_file() { plain_header(0o644, meta.len()) } else { plain_header(0o755, 0) };
     if meta.is_file() {
         archive.append_data(&mut header, name, fs::File::open(entry.path())?)
     } else if meta.is_symlink() {

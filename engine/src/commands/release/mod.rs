@@ -1,7 +1,7 @@
 //! `kbh release`: writes a kernel's files with their provenance, and gives the same bytes whoever builds
 //! them.
 
-mod archive;
+pub(super) mod archive;
 mod draws;
 mod envelope;
 mod folder;

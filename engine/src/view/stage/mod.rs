@@ -489,7 +489,7 @@ mod tests {
         let (store, server) = connect(&ours, format!("unix:{}", socket.display()));
 
         let out =
-            ObjectTree::open(&folder.path().join("out"), &|| Ok(()), &crate::properties::Silent).unwrap();
+            ObjectTree::open(&folder.path().join("out"), &|| Ok(()), &crate::model::report::Unheard).unwrap();
         let secrets = Secrets::default();
         let (stage, path) = (Stage::new(&store, &out, &secrets), ViewPath::in_objects("a.o"));
         let entry =
