@@ -5,7 +5,7 @@ use std::process::Stdio;
 
 use rustix::process::{Pid, Signal};
 
-use crate::harness::{KBH, NOTHING, Run, Space};
+use crate::harness::{KBH, Run, Space};
 
 /// Kbuild's `cc-option`, in short. `CC` is the compiler that is asked.
 const RULES: &str = "CC = gcc
@@ -71,10 +71,11 @@ fn a_probe_whose_compiler_lacks_memory_stops_every_build() {
 }
 
 #[test]
-fn a_refusal_and_a_signal_that_the_command_sends_itself_are_stored() {
-    let space = Space::new(&format!("all: flags\n> sleep 9 & kill $$!; wait; yes | head -1 > done\n{RULES}"));
+fn a_refusal_and_a_broken_pipe_are_stored_and_a_kill_by_the_command_is_no_error() {
+    let space = Space::new(&format!(
+        "all: flags killed ; yes | head -1 > done\nkilled: ; sh -c 'kill $$$$'; touch $@\n{RULES}"
+    ));
     space.build(&[]);
-    let again = space.build(&["--replan"]);
-    assert_eq!(again.executed(), NOTHING);
+    assert_eq!(space.build(&["--replan"]).executed(), ["killed"]);
     space.assert_matches_make("out", &[], &[]);
 }
