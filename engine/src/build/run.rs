@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 
 use bstr::{BString, ByteSlice};
-use kbh_rules::command::Kind;
 use kbh_rules::goals::{self, Goals};
 use kbh_rules::{Problem, kbuild};
 use kbh_sandbox::Stream;
@@ -190,8 +189,7 @@ fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<()> {
 /// Warns if the compiler has drawn random numbers for some of `actions` that are new to this store.
 fn warn_of_constants(build: &Build<'_>, actions: &[ActionSummary]) {
     let is_new = |action: &&ActionSummary| action.status == Status::Executed || action.is_remote;
-    let drawn =
-        actions.iter().filter(|action| action.draw == Some(Draw::Constants) && action.kind != Kind::Probe);
+    let drawn = actions.iter().filter(|action| action.lasting_draw() == Some(Draw::Constants));
     let labels = BTreeSet::from_iter(drawn.filter(is_new).map(ActionSummary::label));
     let Some(first) = labels.first() else { return };
     let others = match labels.len() - 1 {

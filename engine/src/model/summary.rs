@@ -51,6 +51,12 @@ impl ActionSummary {
         label(&self.target.to_string(), self.kind, &self.id.to_string())
     }
 
+    /// Returns what the action has drawn that can reach the kernel. A probe that tries out a plugin throws the compiler's
+    /// output away.
+    pub(crate) fn lasting_draw(&self) -> Option<Draw> {
+        self.draw.filter(|draw| draw.is_secret() || self.kind != Kind::Probe)
+    }
+
     /// Converts to the type that the engine's users see.
     pub(crate) fn public(&self) -> Action {
         let Self { id, kind, status, milliseconds, .. } = *self;

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 
-use kbh_rules::command::Kind;
 use kbh_rules::secrets;
 
 use crate::build::Build;
@@ -18,11 +17,9 @@ use crate::model::report::Reporter;
 /// program which can do so unseen are run again.
 pub(super) fn find(build: &Build<'_>, kernel: &Kernel) -> Result<MakeOutcome<Vec<String>>> {
     let actions = &kernel.head.actions;
-    let seen = actions.iter().filter_map(|action| {
-        // A probe that tries out a plugin throws the compiler's output away.
-        let draw = action.draw.filter(|draw| draw.is_secret() || action.kind != Kind::Probe)?;
-        Some(format!("{} {}", action.label(), draw.advice()))
-    });
+    let seen = actions
+        .iter()
+        .filter_map(|action| Some(format!("{} {}", action.label(), action.lasting_draw()?.advice())));
     let describe = |finding: Finding| {
         let advice = finding.help.unwrap_or("gives another output each time; give it a fixed seed");
         Some(format!("{} {advice}", finding.action?))
