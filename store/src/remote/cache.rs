@@ -166,3 +166,35 @@ impl Store {
 fn rejected_key() -> Digest {
     KeyHasher::new("rejected").finish()
 }
+
+#[cfg(test)]
+mod tests {
+    use std::path::Path;
+
+    use super::*;
+    use crate::remote::Access;
+
+    #[test]
+    fn all_that_the_first_release_shared_is_trusted_and_fetched() {
+        let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/format-1");
+        let (folder, url) = (tempfile::tempdir().unwrap(), format!("file://{}/shared", fixture.display()));
+        let mut store = Store::open(folder.path()).unwrap();
+        let trusted = vec![PublicKey::parse(&std::fs::read(fixture.join("shared.pub")).unwrap()).unwrap()];
+        let server = Server::new(url.as_ref(), Access::default(), Arc::default()).unwrap();
+        store.attach(Arc::new(server), Trust { trusted, signing: None });
+
+        let (mut entries, mut parts) = (0, Vec::new());
+        for file in walkdir::WalkDir::new(fixture.join("shared/kbh-1/ac")).min_depth(2) {
+            let path = file.unwrap().path().to_string_lossy().replace('/', "");
+            let key = Digest::from(*blake3::Hash::from_hex(&path[path.len() - 64..]).unwrap().as_bytes());
+            let [offer] = &store.offers(&key)[..] else { panic!("{path} has no trusted offer") };
+            assert!(store.inspect(offer).is_some() && store.adopt(offer, 1).is_some());
+            let manifest: Manifest =
+                serde_cbor_2::from_slice(&store.get(&offer.manifest.0).unwrap()).unwrap();
+            parts.extend(manifest.parts.iter().map(|part| store.get(&part.0).unwrap()));
+            entries += 1;
+        }
+        assert_eq!(entries, 7);
+        assert!(parts.contains(&b"kernel\n".to_vec()));
+    }
+}
