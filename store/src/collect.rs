@@ -44,7 +44,7 @@ impl Store {
         let (blobs, rows) = (store.blobs(), store.index.rows()?);
         let mut scale = store.scale();
         blobs.iter().for_each(|blob| scale.add(blob));
-        scale.bytes += store.toolchains().iter().map(|toolchain| toolchain.bytes).sum::<u64>();
+        scale.bytes += store.all_unpacked().iter().map(|folder| folder.bytes).sum::<u64>();
         let keys = rows.iter().map(|row| row.key).collect::<FxHashSet<_>>().len();
         Ok(Stats { bytes: scale.bytes, blobs: blobs.len(), entries: rows.len(), keys })
     }
@@ -72,19 +72,19 @@ impl Store {
         blobs.sort_unstable_by_key(|blob| std::cmp::Reverse((blob.used, filed.contains(&blob.digest))));
         let mut left: FxHashMap<_, _> = blobs.iter().map(|blob| (blob.digest, blob)).collect();
         let mut scale = self.scale();
-        let (mut toolchains, mut unfit) = (self.toolchains(), Vec::new());
-        toolchains.sort_unstable_by_key(|toolchain| toolchain.used);
-        // A toolchain has its turn among the blobs. If it does not fit, older blobs still may.
-        let mut weigh_toolchains = |used_since: SystemTime, scale: &mut Scale| {
-            while let Some(toolchain) = toolchains.pop_if(|toolchain| toolchain.used >= used_since) {
-                match toolchain.used < in_use && scale.bytes + toolchain.bytes > limit {
-                    true => unfit.push(toolchain),
-                    false => scale.bytes += toolchain.bytes,
+        let (mut unpacked, mut unfit) = (self.all_unpacked(), Vec::new());
+        unpacked.sort_unstable_by_key(|folder| folder.used);
+        // An unpacked folder has its turn among the blobs. If it does not fit, older blobs still may.
+        let mut weigh_unpacked = |used_since: SystemTime, scale: &mut Scale| {
+            while let Some(folder) = unpacked.pop_if(|folder| folder.used >= used_since) {
+                match folder.used < in_use && scale.bytes + folder.bytes > limit {
+                    true => unfit.push(folder),
+                    false => scale.bytes += folder.bytes,
                 }
             }
         };
         'keeping: for root in &blobs {
-            weigh_toolchains(root.used, &mut scale);
+            weigh_unpacked(root.used, &mut scale);
             let needs = |blob: &Digest| {
                 if filed.contains(blob) && left.contains_key(blob) { references(blob) } else { Vec::new() }
             };
@@ -101,9 +101,9 @@ impl Store {
                 left.remove(digest);
             }
         }
-        weigh_toolchains(SystemTime::UNIX_EPOCH, &mut scale);
-        unfit.retain(|toolchain| toolchain.remove_if_unused_since(in_use));
-        self.remove_toolchain_drafts();
+        weigh_unpacked(SystemTime::UNIX_EPOCH, &mut scale);
+        unfit.retain(|folder| folder.remove_if_unused_since(in_use));
+        self.remove_unpacked_drafts();
         let is_idle = |blob: &Blob| self.blob(blob.digest).is_some_and(|now| now.used < in_use);
         let removed: Vec<_> =
             left.into_values().filter(|blob| is_idle(blob) && self.remove(&blob.digest)).collect();
@@ -122,7 +122,7 @@ impl Store {
             removed_bytes: removed
                 .iter()
                 .map(|blob| blob.bytes)
-                .chain(unfit.iter().map(|toolchain| toolchain.bytes))
+                .chain(unfit.iter().map(|folder| folder.bytes))
                 .sum(),
             bytes,
         })

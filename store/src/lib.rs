@@ -5,10 +5,11 @@
 //! blobs/ab/cd…   one zstd frame, named by the BLAKE3 digest of what it expands to
 //! tmp/           blobs being written, and a locked file for each process that has the store open
 //! toolchains/    unpacked archives and images
+//! revisions/     the trees of git commits
 //! index.sqlite   key -> candidate blobs, most recent first
 //! ```
 //!
-//! Nothing is synced to disk. Every read checks its digest instead, so a torn write is a miss. A
+//! No blob is synced to disk. Every read checks its digest instead, so a torn write is a miss. A
 //! blob's modification time is that of its last use.
 
 mod blobs;
@@ -23,7 +24,9 @@ mod mutate;
 mod origin;
 mod presence;
 pub mod remote;
+pub mod revisions;
 pub mod toolchains;
+mod unpacked;
 
 use std::io::{self, ErrorKind::PermissionDenied, ErrorKind::ReadOnlyFilesystem};
 use std::path::{Path, PathBuf};
