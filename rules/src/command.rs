@@ -177,6 +177,11 @@ impl Command {
         }
     }
 
+    /// Says whether the command starts a compiler, be it only to preprocess.
+    pub fn runs_compiler(&self) -> bool {
+        self.find(|name| programs::is_compiler(name) || is_rustc(name) || name == b"bindgen").is_some()
+    }
+
     fn compiler_kind(&self, words: &[Word], target: &[u8]) -> Option<Kind> {
         let has = |flag: &str| words.iter().any(|word| word.text == flag.as_bytes());
         let has_source = |suffix: &str| {

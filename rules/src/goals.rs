@@ -228,6 +228,24 @@ pub fn check(tree: &Merged, targets: &[BString], variables: &[BString]) -> Resul
     Ok(())
 }
 
+/// Returns the words with which make compiles every folder of the kernel and its modules, and links nothing. They are
+/// targets, and then variables.
+pub fn objects_only(tree: &Merged) -> Result<[Vec<BString>; 2], Problem> {
+    let makefile = tree.read("Makefile".as_ref())?.unwrap_or_default().0;
+    // The top Makefile has one rule that all links wait for. Linux 6.1 has renamed it.
+    let rules = [("$(build-dir):", "."), ("descend:", "descend")];
+    let found = rules.iter().find(|(rule, _)| makefile.lines().any(|line| line.starts_with_str(rule)));
+    let (_, target) = found.ok_or_else(|| {
+        let why = "its Makefile has no target that stops before linking, as Linux has since 5.4";
+        Problem::new(
+            "--objects cannot be used on this tree",
+            why,
+            "drop --objects, and name the folders or objects as targets",
+        )
+    })?;
+    Ok([vec![(*target).into()], vec!["KBUILD_MODULES=1".into()]])
+}
+
 /// Whether a variable changes only what Kbuild prints, and with that the text of every recipe.
 pub fn is_verbosity(variable: &[u8]) -> bool {
     variable.starts_with(b"V=") || variable.starts_with(b"KBUILD_VERBOSE=")

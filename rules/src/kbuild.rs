@@ -10,6 +10,7 @@ use crate::{Merged, Problem};
 
 /// The folder in an object tree that holds kbh's own files.
 pub const STATE_FOLDER: &str = ".kbh";
+const OWN_RULES: &str = "scripts/Makefile.build";
 
 /// Says whether a host folder belongs to version control, or is an object tree or a store of kbh's.
 pub(crate) fn is_not_source(path: &Path) -> bool {
@@ -26,7 +27,7 @@ fn is_kernel(tree: &Merged) -> bool {
 /// Says whether the tree has Kbuild's targets and variables, and does not merely honour `O=`.
 pub fn is_kbuild(tree: &Merged) -> bool {
     let makefile = || tree.read(Path::new("Makefile")).ok().flatten().unwrap_or_default().0;
-    tree.exists("scripts/Makefile.build") || makefile().contains_str("KBUILD_VERBOSE")
+    has_own_rules(tree) || makefile().contains_str("KBUILD_VERBOSE")
 }
 
 /// Says whether a host folder is the top of a tree that Kbuild builds.
@@ -39,7 +40,12 @@ pub fn is_kbuild_folder(folder: &Path) -> bool {
 
 /// Says whether the tree in `folder` has Kbuild's own rules, which write every recipe differently under `make -s`.
 pub fn rewrites_recipes(folder: &Path) -> bool {
-    folder.join("scripts/Makefile.build").exists()
+    folder.join(OWN_RULES).exists()
+}
+
+/// Like [`rewrites_recipes`], for a merged tree.
+pub fn has_own_rules(tree: &Merged) -> bool {
+    tree.exists(OWN_RULES)
 }
 
 /// Says whether a host folder holds a kernel's sources, its object tree or its headers.
@@ -75,6 +81,10 @@ pub const OBJECT_TREE_MARKS: [&str; 3] = ["Makefile", "source", ".gitignore"];
 pub const SHADOW_WARNING: &str = "$(if $(sub_make_done),,$(warning kbh built this kernel with shadows or patches, \
                                   which plain make does not see; use `kbh make`))\n";
 
+/// The same for a kernel that was built from a git revision, which need not be the one that is checked out.
+pub const REVISION_WARNING: &str = "$(if $(sub_make_done),,$(warning kbh built this kernel from a git revision, \
+                                    and plain make sees only the checkout; use `kbh build`))\n";
+
 /// Says whether a line on standard output is one that Kbuild or make leaves out under `make -s`.
 pub fn is_silenced(line: &[u8]) -> bool {
     let notices =
@@ -93,7 +103,7 @@ pub(crate) fn has_makefile(tree: &Merged) -> bool {
 
 /// Refuses a tree that `make O=` could not build.
 pub fn check_source(tree: &Merged) -> Result<(), Problem> {
-    let base = tree.base().display();
+    let base = tree.source().display();
     if !has_makefile(tree) {
         return Err(Problem::new(
             format_args!("{base} is not a source tree"),

@@ -1,11 +1,13 @@
 //! All that kbh knows about make and Kbuild. It runs nothing, and holds no table of kernel
 //! versions, architectures or compiler flags.
 
+mod base;
 pub mod command;
 mod compressed;
 pub mod config;
 mod declarative;
 mod der;
+pub mod diagnostics;
 pub mod exported;
 pub mod external;
 mod flatten;
@@ -22,6 +24,7 @@ mod merged;
 pub mod named;
 pub mod needs;
 pub mod options;
+pub mod outputs;
 mod patch;
 mod piped;
 mod problem;
@@ -31,11 +34,14 @@ pub mod project;
 mod properties;
 mod script;
 pub mod secrets;
+pub mod series;
 mod shadow;
 pub mod stamps;
 pub mod symbols;
 mod text;
+pub mod warnings;
 
-pub use merged::{Merged, Node, Role};
+pub use base::{Base, Node};
+pub use merged::{Merged, Role};
 pub use problem::{Problem, suggest};
 pub use text::read_text;

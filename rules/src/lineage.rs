@@ -74,6 +74,11 @@ enum Before {
     },
 }
 
+/// Returns the number that `line` of `new` has in `old`, unless it is not there.
+pub(crate) fn line_before(old: &[u8], new: &[u8], line: usize) -> Option<usize> {
+    if let Before::Line(line) = before_change(old, new, line) { Some(line) } else { None }
+}
+
 /// Finds out what `line` of `new` was in `old`.
 fn before_change(old: &[u8], new: &[u8], line: usize) -> Before {
     let difference = diffy::create_patch_bytes(old, new);

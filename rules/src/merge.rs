@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use crate::patch::queue::{self, Folder, Queued};
-use crate::{Merged, Problem, kbuild, limits, patch, shadow};
+use crate::{Base, Merged, Problem, kbuild, limits, patch, shadow};
 
 impl Merged {
     /// Lays `shadows` over `base`, with later ones on top. The folders `hidden`, which must be canonical, are
@@ -20,6 +20,11 @@ impl Merged {
         hidden: &[PathBuf],
         fuzz: usize,
     ) -> Result<Self, Problem> {
+        Self::over(Base::of_folder(base)?, shadows, hidden, fuzz)
+    }
+
+    /// Like [`Self::with_fuzz`], over any kind of `base`.
+    pub fn over(base: Base, shadows: &[PathBuf], hidden: &[PathBuf], fuzz: usize) -> Result<Self, Problem> {
         if shadows.len() > limits::SHADOWS {
             return Err(Problem::new(
                 format_args!("{} shadow trees and patches are too many", shadows.len()),
@@ -30,9 +35,9 @@ impl Merged {
         let missing = |what, path: &Path, error| {
             Problem::new(format_args!("no {what} at {}", path.display()), error, "check the path")
         };
-        let canonical = base.canonicalize().map_err(|error| missing("source tree", base, error))?;
-        let top = fs::read_dir(&canonical).map_err(|error| missing("source tree", base, error))?;
-        let mut merged = Self::of_base(canonical);
+        let top =
+            fs::read_dir(&base.tree.folder).map_err(|error| missing("source tree", &base.source, error))?;
+        let mut merged = Self::of_base(base);
         let top = top.flatten().map(|entry| entry.path()).filter(|path| kbuild::is_not_source(path));
         top.chain(hidden.iter().cloned()).for_each(|host| merged.hide(&host));
         for given in shadows {

@@ -6,22 +6,8 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use crate::Problem;
+use crate::base::{Base, Node, Overlay};
 use crate::lineage::Lineage;
-
-/// What the merged tree has at one path.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Node {
-    /// A folder. It also has the entries of the base's folder, if the base has one.
-    Folder,
-    Link(PathBuf),
-    /// A file that is the same as this host file.
-    Copy(PathBuf),
-    Text {
-        content: Vec<u8>,
-        executable: bool,
-    },
-    Hidden,
-}
 
 /// What one tree does to a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
@@ -36,9 +22,9 @@ pub enum Role {
 
 #[derive(Debug)]
 pub struct Merged {
-    base: PathBuf,
-    /// The differences by their relative paths. Every parent of a path is here too, as a `Folder`.
-    nodes: BTreeMap<PathBuf, Node>,
+    pub(crate) base: Base,
+    /// The base with all that is laid over it.
+    pub(crate) tree: Overlay,
     /// The `.prepend` and `.append` files of each path, from the lowest tree up. They are applied last,
     /// because they extend the topmost copy.
     extensions: BTreeMap<PathBuf, Vec<(Role, PathBuf)>>,
@@ -60,25 +46,25 @@ struct Generated {
 }
 
 impl Merged {
-    /// Makes the tree that is nothing but the canonical folder `base`.
-    pub(crate) fn of_base(base: PathBuf) -> Self {
+    /// Makes the tree that is nothing but `base`.
+    pub(crate) fn of_base(base: Base) -> Self {
         Self {
-            roots: vec![base.clone()],
+            roots: vec![base.source.clone()],
+            tree: base.tree.clone(),
+            warnings: base.warnings.clone(),
             base,
-            nodes: BTreeMap::new(),
             extensions: BTreeMap::new(),
             history: BTreeMap::new(),
             lineages: BTreeMap::new(),
-            warnings: Vec::new(),
             generated: None,
         }
     }
 
     /// Leaves the canonical host path `host` out of the tree, if it lies in the base.
     pub(crate) fn hide(&mut self, host: &Path) {
-        if let Ok(relative) = host.strip_prefix(&self.base)
+        if let Ok(relative) = host.strip_prefix(self.base())
             && relative.file_name().is_some()
-            && !relative.ancestors().any(|above| self.nodes.get(above) == Some(&Node::Hidden))
+            && !relative.ancestors().any(|above| self.tree.nodes.get(above) == Some(&Node::Hidden))
         {
             self.put(relative, Node::Hidden);
         }
@@ -91,13 +77,24 @@ impl Merged {
         Ok(())
     }
 
+    /// Returns the host folder that [`Self::nodes`] are laid over.
     pub fn base(&self) -> &Path {
-        &self.base
+        &self.tree.folder
     }
 
-    /// The differences from the base, each folder before what it holds.
+    /// Returns the folder that the user has named as the source. For a git revision, that is not [`Self::base`].
+    pub fn source(&self) -> &Path {
+        &self.base.source
+    }
+
+    /// Says whether a plain make in [`Self::source`] would see other files than this tree has.
+    pub fn differs_from_source(&self) -> bool {
+        !self.history.is_empty() || !self.base.is_checkout()
+    }
+
+    /// The differences from [`Self::base`], each folder before what it holds.
     pub fn nodes(&self) -> impl Iterator<Item = (&Path, &Node)> {
-        self.nodes.iter().map(|(path, node)| (path.as_path(), node))
+        self.tree.nodes.iter().map(|(path, node)| (path.as_path(), node))
     }
 
     /// Each file that a shadow touches, with the trees that have a part in it, bottom up.
@@ -113,6 +110,11 @@ impl Merged {
         self.node(path.as_ref()).is_some()
     }
 
+    /// Says whether `path` is a file, or a link to one.
+    pub fn is_file(&self, path: &Path) -> bool {
+        matches!(self.tree.behind_links(path), Some(Node::Copy(_) | Node::Text { .. }))
+    }
+
     /// The canonical folders of the trees, top down.
     pub fn roots(&self) -> impl Iterator<Item = &Path> {
         self.roots.iter().rev().map(PathBuf::as_path)
@@ -122,20 +124,21 @@ impl Merged {
     /// nothing at all, it is the path in the highest tree that has one, or else in the base.
     pub fn real_path(&self, path: &Path) -> PathBuf {
         let in_trees = || self.roots().map(|root| root.join(path)).find(|host| host.exists());
-        let found = match self.nodes.get(path) {
-            Some(Node::Copy(host)) => Some(host.clone()),
-            Some(Node::Text { .. }) => {
-                self.lineages.get(path).and_then(Lineage::main_file).map(Path::to_owned)
-            }
-            Some(_) => in_trees(),
-            None => None,
-        };
-        found.unwrap_or_else(|| self.base.join(path))
+        let found =
+            match self.tree.nodes.get(path).filter(|node| self.base.tree.nodes.get(path) != Some(node)) {
+                Some(Node::Copy(host)) => Some(host.clone()),
+                Some(Node::Text { .. }) => {
+                    self.lineages.get(path).and_then(Lineage::main_file).map(Path::to_owned)
+                }
+                Some(_) => in_trees(),
+                None => None,
+            };
+        found.unwrap_or_else(|| self.source().join(path))
     }
 
     /// The trees and patches that `path` is made of, top down.
     pub fn contributors(&self, path: &Path) -> Vec<PathBuf> {
-        let Some(parts) = self.history.get(path) else { return vec![self.base.clone()] };
+        let Some(parts) = self.history.get(path) else { return vec![self.source().into()] };
         let mut has_copy = false;
         let parts = parts.iter().rev().take_while(|(role, _)| *role != Role::Deletes).filter(|(role, _)| {
             let counts = !has_copy || matches!(role, Role::Prepends | Role::Appends);
@@ -152,7 +155,7 @@ impl Merged {
         {
             return self.real_line(&generated.sources[source], line);
         }
-        let is_text = matches!(self.nodes.get(path), Some(Node::Text { .. }));
+        let is_text = matches!(self.tree.nodes.get(path), Some(Node::Text { .. }));
         let found =
             self.lineages.get(path).filter(|_| is_text).and_then(|lineage| lineage.locate(path, line));
         found.map_or_else(|| (self.real_path(path), line), |(file, line)| (file.to_owned(), line))
@@ -161,57 +164,27 @@ impl Merged {
     /// Takes the lineage of the file at `path`, for a caller who is about to replace the file with a text
     /// made from it.
     pub(crate) fn take_lineage(&mut self, path: &Path) -> Lineage {
-        let is_text = matches!(self.nodes.get(path), Some(Node::Text { .. }));
+        let is_text = matches!(self.tree.nodes.get(path), Some(Node::Text { .. }));
         self.lineages.remove(path).filter(|_| is_text).unwrap_or_else(|| Lineage::File(self.real_path(path)))
     }
 
     /// Returns what the merged tree has at `path`. A hidden path gives `None`.
     pub(crate) fn node(&self, path: &Path) -> Option<Node> {
-        let blocked = |parent| self.nodes.get(parent).is_some_and(|node| *node != Node::Folder);
-        match self.nodes.get(path) {
-            Some(Node::Hidden) => None,
-            Some(node) => Some(node.clone()),
-            None if path.ancestors().any(blocked) => None,
-            None => self.base_node(path),
-        }
+        self.tree.node(path)
     }
 
     pub(crate) fn base_node(&self, path: &Path) -> Option<Node> {
-        let kind = |path: &Path| fs::symlink_metadata(self.base.join(path)).ok().map(|meta| meta.file_type());
-        if !path.ancestors().skip(1).all(|parent| kind(parent).is_some_and(|kind| kind.is_dir())) {
-            return None;
-        }
-        match kind(path)? {
-            kind if kind.is_dir() => Some(Node::Folder),
-            kind if kind.is_symlink() => fs::read_link(self.base.join(path)).ok().map(Node::Link),
-            _ => Some(Node::Copy(self.base.join(path))),
-        }
+        self.base.tree.node(path)
     }
 
     /// The paths that the base has in a folder.
     pub(crate) fn base_children(&self, path: &Path) -> Vec<PathBuf> {
-        let entries =
-            (self.base_node(path) == Some(Node::Folder)).then(|| fs::read_dir(self.base.join(path)));
-        entries.into_iter().flatten().flatten().flatten().map(|entry| path.join(entry.file_name())).collect()
+        self.base.tree.children(path).into_keys().collect()
     }
 
     /// The paths in a folder, sorted, each with whether it is a folder.
     pub(crate) fn children(&self, path: &Path) -> BTreeMap<PathBuf, bool> {
-        let has_base = self.nodes.get(path).is_none_or(|node| *node == Node::Folder)
-            && self.base_node(path) == Some(Node::Folder);
-        let entries =
-            has_base.then(|| fs::read_dir(self.base.join(path))).into_iter().flatten().flatten().flatten();
-        let mut all: BTreeMap<_, _> = entries
-            .map(|entry| (path.join(entry.file_name()), entry.file_type().is_ok_and(|kind| kind.is_dir())))
-            .collect();
-        let below = self.nodes.range(path.to_owned()..).take_while(|(other, _)| other.starts_with(path));
-        for (child, node) in below.filter(|(other, _)| other.parent() == Some(path)) {
-            match node {
-                Node::Hidden => all.remove(child),
-                _ => all.insert(child.clone(), *node == Node::Folder),
-            };
-        }
-        all
+        self.tree.children(path)
     }
 
     /// Lists the folders in `path`, except those whose names begin with a dot.
@@ -243,40 +216,22 @@ impl Merged {
 
     /// Returns a file's content and whether it is executable, or `None` if there is no such file.
     pub(crate) fn read(&self, path: &Path) -> Result<Option<(Vec<u8>, bool)>, Problem> {
-        match self.node(path) {
+        match self.tree.behind_links(path) {
             Some(Node::Text { content, executable }) => Ok(Some((content, executable))),
             Some(Node::Copy(host)) => read_host(&host).map(Some),
-            Some(Node::Link(_)) if !self.nodes.contains_key(path) => {
-                Ok(read_host(&self.base.join(path)).ok())
-            }
             _ => Ok(None),
         }
     }
 
     /// Notes that `tree` has a part in `path`. Call it before the change is made.
     pub(crate) fn credit(&mut self, path: &Path, role: Role, tree: &Path) {
-        let from_base = self.base_node(path).map(|_| (Role::Provides, self.base.clone()));
+        let from_base = self.base_node(path).map(|_| (Role::Provides, self.source().to_owned()));
         let parts = self.history.entry(path.to_owned()).or_insert_with(|| Vec::from_iter(from_base));
         parts.push((role, tree.to_owned()));
     }
 
     pub(crate) fn put(&mut self, path: &Path, node: Node) {
-        if let Some(parent) = path.parent().filter(|parent| !parent.as_os_str().is_empty())
-            && self.nodes.get(parent) != Some(&Node::Folder)
-        {
-            self.put(parent, Node::Folder);
-        }
-        let is_folder = node == Node::Folder;
-        match self.nodes.insert(path.to_owned(), node) {
-            Some(Node::Folder) if !is_folder => {
-                self.nodes.retain(|other, _| !other.starts_with(path) || other == path)
-            }
-            // What was hidden must not come back with the new folder.
-            Some(old) if is_folder && old != Node::Folder => {
-                self.nodes.extend(self.base_children(path).into_iter().map(|child| (child, Node::Hidden)));
-            }
-            _ => {}
-        }
+        self.tree.put(path, node);
     }
 
     /// Hides `path` with what lower trees added to it. Says whether there was anything to hide.

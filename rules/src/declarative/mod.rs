@@ -37,7 +37,8 @@ impl Merged {
         translation.run()?;
         let Translation { files, lines, uncovered, warnings, .. } = translation;
         for path in uncovered {
-            self.put(&Path::new(macros::UNCOVERED).join(&path), Node::Copy(self.base().join(path)));
+            let below = self.base.tree.behind_links(&path).unwrap_or(Node::Hidden);
+            self.put(&Path::new(macros::UNCOVERED).join(&path), below);
         }
         let content = lines.iter().flat_map(|(line, _)| [line, &b"\n"[..]]).flatten().copied().collect();
         self.generate(

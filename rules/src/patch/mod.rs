@@ -26,8 +26,18 @@ const LINK_MODE: &[u8] = b"120000";
 
 /// Applies one patch. Up to `fuzz` lines of context at each end of a hunk may differ from the file.
 pub(crate) fn apply(merged: &mut Merged, queued: &Queued, fuzz: usize) -> Result<(), Problem> {
-    let (text, name) = (compressed::read(&queued.file, limits::PATCH)?, queued.file.display());
-    let mut sections = parse::parse(&text).map_err(|fault| {
+    apply_text(merged, queued, &compressed::read(&queued.file, limits::PATCH)?, fuzz)
+}
+
+/// Like [`apply`], for a `text` that has been read from the file already.
+pub(crate) fn apply_text(
+    merged: &mut Merged,
+    queued: &Queued,
+    text: &[u8],
+    fuzz: usize,
+) -> Result<(), Problem> {
+    let name = queued.file.display();
+    let mut sections = parse::parse(text).map_err(|fault| {
         Problem::new(format_args!("{name}:{} is not valid in a patch", fault.line), fault.why, fault.help)
     })?;
     let has_hunk =
@@ -101,7 +111,7 @@ impl Patch<'_> {
         }
         let is_taken_anew = self.before.contains_key(&from);
         let below = existed.then(|| match is_moved && is_taken_anew {
-            true => Lineage::File(self.merged.base().join(&from)),
+            true => Lineage::File(self.merged.source().join(&from)),
             false => self.merged.take_lineage(&from),
         });
         if new_side.is_missing || section.relation == Relation::Rename && is_moved && !is_taken_anew {
@@ -212,7 +222,7 @@ impl Patch<'_> {
         Problem::new(
             format_args!("{} does not apply to {}", self.queued.file.display(), path.display()),
             why,
-            "refresh the patch against this tree, or check the order of the shadows",
+            "refresh the patch against this tree, or check the order of the shadows and patches",
         )
     }
 }

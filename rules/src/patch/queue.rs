@@ -11,7 +11,7 @@ use crate::{Problem, compressed};
 const SERIES: &str = "series";
 
 /// One patch, and how to apply it.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Queued {
     pub(crate) file: PathBuf,
     /// How many folders to drop from each name, as in `patch -p`. Without it, 1 is tried and then 0.
@@ -47,7 +47,8 @@ fn name(path: &Path) -> &[u8] {
     path.file_name().unwrap_or_default().as_bytes()
 }
 
-fn is_patch(path: &Path) -> bool {
+/// Says whether `path` is a file that is named like a patch or a mailbox.
+pub(crate) fn is_patch(path: &Path) -> bool {
     let unpacked = compressed::SUFFIXES.iter().find_map(|suffix| name(path).strip_suffix(suffix.as_bytes()));
     let name = unpacked.unwrap_or(name(path));
     let has_suffix =

@@ -1,0 +1,61 @@
+//! The patches of a series, which are applied one at a time so that the tree after each can be built.
+
+use std::path::{Path, PathBuf};
+
+use bstr::ByteSlice;
+
+use crate::patch::queue::{self, Folder, Queued};
+use crate::{Base, Merged, Problem, compressed, limits, patch};
+
+/// A file of a series, or one mail in such a file.
+pub struct Patch {
+    queued: Queued,
+    pub text: Vec<u8>,
+}
+
+/// Says whether `path` is a file that is named like a patch or a mailbox.
+pub fn is_patch(path: &Path) -> bool {
+    queue::is_patch(path)
+}
+
+/// Reads the file `path`, or the patches of the folder `path` in their order.
+pub fn read(path: &Path) -> Result<Vec<Patch>, Problem> {
+    let lone = || Ok(Folder::Queue(vec![Queued { file: path.into(), ..Queued::default() }]));
+    let Folder::Queue(files) = if path.is_dir() { queue::examine(path) } else { lone() }? else {
+        return Err(Problem::new(
+            format_args!("{} is not a folder of patches", path.display()),
+            "it holds none, or it holds other files too",
+            "name the patches themselves, or list them in a file named series",
+        ));
+    };
+    let read = |queued: Queued| Ok(Patch { text: compressed::read(&queued.file, limits::PATCH)?, queued });
+    files.into_iter().map(read).collect()
+}
+
+impl Patch {
+    pub fn file(&self) -> &Path {
+        &self.queued.file
+    }
+
+    /// Says whether the text begins with the headers of a mail, as that of a mailbox does.
+    pub fn is_mail(&self) -> bool {
+        let mut headers = self.text.lines().take_while(|line| !line.is_empty());
+        let is_header =
+            |line: &[u8]| line.fields().next().is_some_and(|word| word == b"From" || word.ends_with(b":"));
+        headers.clone().next().is_some_and(is_header)
+            && headers.any(|line| line.get(..8).is_some_and(|start| start.eq_ignore_ascii_case(b"Subject:")))
+    }
+
+    /// Returns the patch that one mail of this file has, given its decoded `text`. A cover letter or a reply has none.
+    pub fn part(&self, text: Vec<u8>) -> Self {
+        Self { queued: Queued { may_be_empty: true, ..self.queued.clone() }, text }
+    }
+
+    /// Returns the base that this patch makes of `base`, with the paths that it touches.
+    pub fn apply(&self, base: &Base, fuzz: usize) -> Result<(Base, Vec<PathBuf>), Problem> {
+        let mut merged = Merged::of_base(base.clone());
+        patch::apply_text(&mut merged, &self.queued, &self.text, fuzz)?;
+        let touched = merged.history().map(|(path, _)| path.to_owned()).collect();
+        Ok((Base { tree: merged.tree, ..merged.base }, touched))
+    }
+}
