@@ -43,7 +43,7 @@ pub use build::clean::clean;
 pub use build::module::clean_module;
 pub use build::run::Outcome;
 pub use commands::verify::{Finding, Verdict};
-pub use commands::{doctor, release, store as upkeep, toolchain};
+pub use commands::{check, doctor, release, store as upkeep, toolchain};
 pub use kbh_rules::command::Kind;
 pub use kbh_rules::kbuild::unwrapped;
 pub use kbh_rules::{Merged, Problem, Role, exported, goals, kbuild, limits, needs, read_text};
@@ -92,6 +92,11 @@ impl Session {
     /// Like [`Self::build`], in the given `manner`.
     pub fn build_with(&self, settings: &Settings, manner: &Manner, reporter: &dyn Reporter) -> Outcome {
         build::run::build(self, settings, manner, reporter)
+    }
+
+    /// Builds the base of a series and each of its commits, for every variant, and says what each commit does.
+    pub fn check(&self, request: &check::Request, watcher: &dyn check::Watcher) -> Result<check::Report> {
+        check::check(self, request, watcher)
     }
 
     /// Runs a target such as `menuconfig` on the user's terminal, and keeps the `.config` that it saves.

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use kbh_rules::Base;
 use kbh_sandbox::Sandbox;
 use kbh_store::{Digest, Store};
 use parking_lot::{Condvar, Mutex};
@@ -17,6 +18,7 @@ use crate::model::error::{Error, Result};
 use crate::model::report::{Action, Counts, Reporter};
 use crate::sandboxes::{SandboxKind, SandboxPlan, Sandboxes};
 use crate::settings::manner::Manner;
+use crate::settings::revision::Exporter;
 use crate::settings::spec::BuildSpec;
 use crate::settings::{Settings, pins};
 use crate::throttle::Throttle;
@@ -118,16 +120,37 @@ impl Session {
         if self.interrupted.load(SeqCst) { Err(Error::Interrupted) } else { Ok(()) }
     }
 
-    /// Fetches the toolchains that `settings` pin, and checks the settings for a build in this `manner`.
+    /// Gets the git revision and the toolchains that `settings` name, and checks the settings for a build in this `manner`.
     pub(crate) fn spec_with(
         &self,
         settings: &Settings,
         manner: &Manner,
         reporter: &dyn Reporter,
     ) -> Result<BuildSpec> {
+        let base = self.with_exporter(reporter, |exporter| exporter.base_of(settings))?;
+        self.spec_over(base, settings, manner, reporter)
+    }
+
+    /// Like [`Self::spec_with`], with `base` in place of the base tree of `settings`.
+    pub(crate) fn spec_over(
+        &self,
+        base: Base,
+        settings: &Settings,
+        manner: &Manner,
+        reporter: &dyn Reporter,
+    ) -> Result<BuildSpec> {
         let goes_on = || self.check_interrupt().is_ok();
         let settings = settings.with_digests(|pin| pins::fetch(&self.store, pin, reporter, &goes_on))?;
-        BuildSpec::new(&settings, manner, self.store.path(), reporter)
+        BuildSpec::new(&settings, base, manner, self.store.path(), reporter)
+    }
+
+    /// Does `work`, which puts the trees of commits in the store until it is interrupted.
+    pub(crate) fn with_exporter<T>(
+        &self,
+        reporter: &dyn Reporter,
+        work: impl FnOnce(&Exporter<'_>) -> T,
+    ) -> T {
+        work(&Exporter { store: &self.store, reporter, goes_on: &|| self.check_interrupt().is_ok() })
     }
 
     pub(crate) fn spec(&self, settings: &Settings, reporter: &dyn Reporter) -> Result<BuildSpec> {

@@ -114,6 +114,13 @@ impl<'a> Actions<'a> {
         }
     }
 
+    /// Says whether a failure of this build may have a cause outside its inputs, or comes with advice that no graph keeps.
+    pub(crate) fn has_outside_cause(&self) -> bool {
+        self.executor.has_chance_failure()
+            || self.likely_cause.lock().is_some()
+            || self.hidden_file.lock().is_some()
+    }
+
     /// Takes the advice about a file that a failed command could not see, if there is any.
     pub(crate) fn take_hidden_file(&self) -> Option<Problem> {
         self.hidden_file.lock().take()

@@ -1,4 +1,4 @@
-//! Gives an installed kernel headers of its own if it was built with shadows or patches.
+//! Gives an installed kernel headers of its own if it was built with shadows or patches, or from a git revision.
 //!
 //! DKMS builds a module with plain make in `/lib/modules/RELEASE/build`. Kbuild makes that a link to the object
 //! tree, which leads on to the base tree, and so to headers that the kernel was not built with.
@@ -20,7 +20,7 @@ pub(crate) const FOLDER: &str = "headers";
 /// Adds the headers of the kernel in `tree` to the modules that wait to be installed, and has `build` lead there.
 pub(crate) fn add_to_installed(build: &Build<'_>, tree: &Tree) -> Result<()> {
     let (spec, sources) = (build.spec(), build.spec().sources());
-    if sources.history().next().is_none() {
+    if !sources.differs_from_source() {
         return Ok(());
     }
     let releases =

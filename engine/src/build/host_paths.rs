@@ -56,7 +56,7 @@ pub(super) fn rewrite(build: &Build<'_>, tree: &mut Tree) -> Result<()> {
     for (path, entry) in tree {
         match (entry, kind_of(spec, path)) {
             (Entry::Link(target), _) => {
-                let roots = [(SOURCES, spec.sources().base()), (OBJECTS, spec.root())];
+                let roots = [(SOURCES, spec.sources().source()), (OBJECTS, spec.root())];
                 if let Some((from, to)) = roots.into_iter().find(|(from, _)| path::within(target, from)) {
                     *target = [to.as_os_str().as_bytes(), &target[from.len()..]].concat().into();
                 }
@@ -77,10 +77,14 @@ fn rewritten(spec: &BuildSpec, kind: Kind, text: &[u8]) -> Option<Vec<u8>> {
     match kind {
         Kind::Stub => {
             let stub = kbuild::stub_makefile_in(
-                &kbuild::stub_makefile_for(text, spec.sources().base())?,
+                &kbuild::stub_makefile_for(text, spec.sources().source())?,
                 spec.root(),
             );
-            let warning = if spec.sources().history().next().is_some() { kbuild::SHADOW_WARNING } else { "" };
+            let warning = match spec.sources() {
+                sources if sources.source() != sources.base() => kbuild::REVISION_WARNING,
+                sources if sources.differs_from_source() => kbuild::SHADOW_WARNING,
+                _ => "",
+            };
             Some([&stub, warning.as_bytes()].concat())
         }
         Kind::Index(Format::Json) => {

@@ -23,7 +23,7 @@ use crate::settings::external::External;
 
 /// Adds to `seed` those of kbh's outputs in the object tree that a module's build may read.
 pub(super) fn seed_with_kernel(build: &Build<'_>, seed: &mut Tree) -> Result<()> {
-    let (out, base) = (build.out(), build.spec().sources().base());
+    let (out, base) = (build.out(), build.spec().sources().source());
     let is_read = |path: &Path| {
         // BTF for a module is made against the kernel's, and installing signs a module with the kernel's key.
         let is_of_kernel = path == "vmlinux"

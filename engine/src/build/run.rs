@@ -170,20 +170,26 @@ fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<()> {
     if outcome.ok {
         return Ok(());
     }
-    if let Some(problem) = build.actions().take_hidden_file() {
-        build.reporter().output(Stream::Stderr, format!("error: {problem}\n").as_bytes());
-    }
     let lacks_config = |result: &PassResult| result.make_printed(".config] Error");
-    let refusal = |result: &PassResult| {
-        spec.locator.sources.refusal(&result.planned.as_ref()?.log.text(Stream::Stderr))
-    };
-    match build.actions().take_likely_cause().or_else(|| passes.iter().find_map(refusal).map(Error::Input)) {
+    match cause_of_failure(build, &passes) {
         Some(cause) => Err(cause),
         None if !had_config && passes.iter().any(lacks_config) => {
             Err(error::no_config(spec.root(), spec.manner.as_make))
         }
         None => Ok(()),
     }
+}
+
+/// Returns the error that explains a failed build better than make's output does, if one is known. Advice that is no
+/// error is printed.
+pub(crate) fn cause_of_failure(build: &Build<'_>, passes: &[PassResult]) -> Option<Error> {
+    if let Some(problem) = build.actions().take_hidden_file() {
+        build.reporter().output(Stream::Stderr, format!("error: {problem}\n").as_bytes());
+    }
+    let refusal = |result: &PassResult| {
+        build.spec().sources().refusal(&result.planned.as_ref()?.log.text(Stream::Stderr))
+    };
+    build.actions().take_likely_cause().or_else(|| passes.iter().find_map(refusal).map(Error::Input))
 }
 
 /// Warns if the compiler has drawn random numbers for some of `actions` that are new to this store.
@@ -302,8 +308,8 @@ fn goals_of(spec: &BuildSpec, config: &[u8]) -> Goals {
 fn make_package(build: &Build<'_>, progress: &mut Progress, words: &[BString], mut seed: Tree) -> Result<()> {
     let spec = build.spec();
     // The package would have them made in any case, and this way they come from the store. User-mode Linux has none.
-    let has_headers = kbuild::rewrites_recipes(spec.sources().base())
-        && !spec.variables.iter().any(|word| word == "ARCH=um");
+    let has_headers =
+        kbuild::has_own_rules(spec.sources()) && !spec.variables.iter().any(|word| word == "ARCH=um");
     if has_headers
         && spec.targets.iter().any(|target| goals::packs_headers(target))
         && !progress.step(build, &["headers".into()], &mut seed)?

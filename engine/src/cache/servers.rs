@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
-use std::io::ErrorKind::{QuotaExceeded, StorageFull};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -13,7 +12,7 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashSet;
 
 use crate::cache::upload::Uploader;
-use crate::model::error::{Error, Result};
+use crate::model::error::{Error, Result, open_store};
 use crate::model::report::{Action, Counts, Status};
 use crate::model::summary::ActionSummary;
 
@@ -135,21 +134,5 @@ pub fn server(url: &OsStr, access: Access, traffic: &Arc<Traffic>) -> Result<Arc
             why,
             "write grpc://HOST:PORT, grpcs://HOST:PORT, unix:PATH, https://HOST/PATH, s3://BUCKET/PATH or file:///FOLDER",
         )
-    })
-}
-
-pub(crate) fn open_store(path: &Path) -> Result<Store> {
-    Store::open(path).map_err(|error| {
-        let what = format_args!("cannot use {} as a store", path.display());
-        match error {
-            kbh_store::Error::Newer(_) => {
-                Error::input(what, error, "upgrade kbh, or name another folder with --store")
-            }
-            kbh_store::Error::Index(_) => Error::writing(path)(error),
-            kbh_store::Error::Io(ref cause) if matches!(cause.kind(), StorageFull | QuotaExceeded) => {
-                Error::writing(path)(error)
-            }
-            _ => Error::input(what, error, "name another folder with --store or KBH_STORE"),
-        }
     })
 }

@@ -8,9 +8,8 @@ use kbh_rules::{Merged, Problem, make, needs};
 use kbh_sandbox::{Access, Caller, Command, Flow, Mount, Sandbox, Stream, Watcher};
 use serde::Serialize;
 
-use crate::cache::servers::open_store;
 use crate::commands::toolchain;
-use crate::model::error::{Error, Result};
+use crate::model::error::{Error, Result, open_store};
 use crate::model::report::Unheard;
 use crate::sandboxes::{SandboxKind, SandboxPlan};
 use crate::settings::mounts::Mounts;

@@ -6,9 +6,8 @@ use std::path::Path;
 use kbh_store::{Digest, Store};
 use serde::Deserialize;
 
-use crate::cache::servers::open_store;
 use crate::model::codec;
-use crate::model::error::{Error, Result};
+use crate::model::error::{Error, Result, open_store};
 use crate::model::fact::{self, Change, Entry, Tree};
 use crate::model::summary::ActionSummary;
 

@@ -14,11 +14,10 @@ use tar::EntryType;
 
 use crate::build::kernel::{self, Kernel};
 use crate::build::{self, Build};
-use crate::cache::servers::open_store;
 use crate::commands::install;
 use crate::commands::release::archive::plain_header;
 use crate::commands::release::provenance::sha256;
-use crate::model::error::{Error, MakeOutcome, Result};
+use crate::model::error::{Error, MakeOutcome, Result, open_store};
 use crate::model::fact::{Fact, Node, Observation};
 use crate::model::graph::Head;
 use crate::model::path::{self, ViewPath};

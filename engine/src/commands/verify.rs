@@ -333,7 +333,7 @@ fn evict(
     let is_wrong = |key: &Digest, blob: &Digest| match commands.contains(key) {
         true => Record::load(store, blob)
             .is_some_and(|record| ids.contains(&fact::key(key, &record.observations))),
-        false if graph == Some(*blob) => Head::load(store, blob).is_some_and(|head| head.key == *key),
+        false if graph == Some(*blob) => true,
         false => Head::load(store, blob)
             .is_some_and(|head| head.actions.iter().any(|action| ids.contains(&action.id))),
     };

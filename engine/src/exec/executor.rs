@@ -2,6 +2,8 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use kbh_rules::command::Command;
@@ -38,6 +40,8 @@ pub(crate) struct Executor<'a> {
     /// Why the sandbox was stopped. That says more than the errors which the other jobs then get.
     fatal: Mutex<Option<Error>>,
     hints: InputHints,
+    /// A command has failed that might succeed on the same inputs: it was killed, disturbed, or not traced in full.
+    has_chance_failure: AtomicBool,
 }
 
 /// Holds an executor's sandbox. That is started when something first has to run, so a build with nothing to do has
@@ -95,7 +99,7 @@ impl<'a> Executor<'a> {
         reporter: &'a dyn Reporter,
         reuses_probes: bool,
     ) -> Self {
-        let (sandbox, fatal, hints) = Default::default();
+        let (sandbox, fatal, hints, has_chance_failure) = Default::default();
         Self {
             session,
             spec,
@@ -107,6 +111,7 @@ impl<'a> Executor<'a> {
             sandbox,
             fatal,
             hints,
+            has_chance_failure,
         }
     }
 
@@ -117,8 +122,16 @@ impl<'a> Executor<'a> {
         reporter: &'a dyn Reporter,
         sandbox: Arc<SandboxSlot>,
     ) -> Self {
-        let (fatal, hints) = Default::default();
-        Self { view, reporter, sandbox, fatal, hints, ..*self }
+        let (fatal, hints, has_chance_failure) = Default::default();
+        Self { view, reporter, sandbox, fatal, hints, has_chance_failure, ..*self }
+    }
+
+    pub(crate) fn note_chance_failure(&self) {
+        self.has_chance_failure.store(true, Relaxed);
+    }
+
+    pub(crate) fn has_chance_failure(&self) -> bool {
+        self.has_chance_failure.load(Relaxed)
     }
 
     pub(crate) fn session(&self) -> &'a Session {

@@ -63,6 +63,11 @@ pub(super) fn make_record(
         ),
         false => task.request.describe(task.command).1.to_string(),
     };
+    if task.has_failed(status)
+        && (trouble.is_some() || trace.uncacheable.is_some() || trace.race.is_some() || is_remote)
+    {
+        executor.note_chance_failure();
+    }
     let trouble = match trouble {
         // A failed recipe stops the build by itself. Anything else would go on with an answer that may be wrong.
         Some(Trouble::Machine(what)) if is_probe || status == 0 => {

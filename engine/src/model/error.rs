@@ -2,9 +2,11 @@
 //! code.
 
 use std::fmt::Display;
+use std::io::ErrorKind::{QuotaExceeded, StorageFull};
 use std::path::{Path, PathBuf};
 
 use kbh_rules::{Problem, kbuild};
+use kbh_store::Store;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
@@ -60,6 +62,23 @@ impl From<kbh_sandbox::Error> for Error {
         };
         Self::Machine(Problem::new("cannot run the sandbox", error, help))
     }
+}
+
+/// Opens the store, and says whose fault it is if that fails.
+pub(crate) fn open_store(path: &Path) -> Result<Store> {
+    Store::open(path).map_err(|error| {
+        let what = format_args!("cannot use {} as a store", path.display());
+        match error {
+            kbh_store::Error::Newer(_) => {
+                Error::input(what, error, "upgrade kbh, or name another folder with --store")
+            }
+            kbh_store::Error::Index(_) => Error::writing(path)(error),
+            kbh_store::Error::Io(ref cause) if matches!(cause.kind(), StorageFull | QuotaExceeded) => {
+                Error::writing(path)(error)
+            }
+            _ => Error::input(what, error, "name another folder with --store or KBH_STORE"),
+        }
+    })
 }
 
 /// Reports a program that the view lacks. `outside` is where the host has it, if it does.

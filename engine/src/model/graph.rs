@@ -54,6 +54,9 @@ pub(crate) struct Head {
     /// The [`REVISION`](codec::REVISION) of the rules under which the pass was recorded.
     #[serde(default)]
     pub(crate) revision: u32,
+    /// make failed, for a cause that lies in the inputs. Only a series looks such a graph up.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) has_failed: bool,
 }
 
 /// The steps of a pass and what make itself observed. Its ids refer to the pass's [`Tables`].
@@ -270,6 +273,7 @@ impl Plan {
             bulk_key: None,
             private_names: Vec::new(),
             revision: codec::REVISION,
+            has_failed: false,
             privacy: privacies.chain(of_seed).fold(self.privacy, Ord::max),
         }
     }

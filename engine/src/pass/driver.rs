@@ -59,6 +59,12 @@ impl DriverRun {
         let by_make = || untraced.map(|why| format!("make could not be traced: {why}"));
         by_step.or_else(by_make).or_else(|| (self.status != 0).then(|| "make failed".into()))
     }
+
+    /// Says whether all that make and its steps did, failures included, follows from what they observed.
+    pub(super) fn is_explained(&self) -> bool {
+        let steps = self.recorded.steps.iter().map(|step| &step.uncacheable);
+        steps.chain([&self.trace.uncacheable, &self.recorded.uncacheable]).all(Option::is_none)
+    }
 }
 
 /// What a driver does about a recipe that only starts make.
@@ -193,6 +199,9 @@ fn follow(
     });
     let state = std::mem::take(&mut *handler.state.lock());
     let status = handler.role.recording.error().map_or_else(|| Ok(status?), Err)?;
+    if trouble.is_some() && status != 0 {
+        executor.note_chance_failure();
+    }
     match trouble.filter(|_| status == 0 || request.origin == Origin::Probe) {
         Some(Trouble::Machine(what)) => {
             return Err(error::machine_trouble("make, or a recipe that starts it,", &what));

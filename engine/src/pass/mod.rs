@@ -41,7 +41,7 @@ use crate::pass::affected::StoredGraph;
 use crate::pass::driver::{DriverRun, SubMakes};
 use crate::pass::earlier::EarlierPlan;
 use crate::pass::replay::Replayed;
-use crate::pass::select::{KEPT_GRAPHS, Selection};
+use crate::pass::select::{KEPT_FOR_CHANGE, KEPT_GRAPHS, Selection};
 use crate::settings::spec::BuildSpec;
 use crate::view::View;
 
@@ -81,6 +81,8 @@ pub(crate) enum Purpose {
 enum GraphUse {
     /// It only lets `kbh query` answer for this build.
     Query,
+    /// It tells a later check of a series that this change still fails, if no input has changed.
+    Failure,
     /// It answers for a later build in which no input has changed.
     Unchanged,
     Replay,
@@ -98,6 +100,7 @@ struct Pass<'a> {
     seed: &'a Tree,
     key: Digest,
     bulk_key: Digest,
+    change_key: Option<Digest>,
 }
 
 /// Gets the result of make with the targets and variables `words` on the object tree `seed`, and hands it to
@@ -112,7 +115,17 @@ pub(crate) fn run(
     let executor = actions.executor();
     let arguments = arguments(executor.spec(), words);
     let key = select::graph_key(&arguments, &executor.spec().environment, seed);
-    let pass = Pass { actions, executor, purpose, words, seed, key, bulk_key: fetch::bulk_key(&arguments) };
+    let change_key = executor.spec().manner.change.map(|change| select::change_key(&key, &change));
+    let pass = Pass {
+        actions,
+        executor,
+        purpose,
+        words,
+        seed,
+        key,
+        bulk_key: fetch::bulk_key(&arguments),
+        change_key,
+    };
     let _span = tracing::info_span!("pass", key = %format_args!("{:.12}", key.to_string())).entered();
     let mut finish = |result: PassResult| {
         finish(&result)?;
@@ -162,7 +175,13 @@ pub(crate) fn make_request(view: &View<'_>, spec: &BuildSpec, words: &[BString])
 
 impl Pass<'_> {
     fn select(&self) -> Selection {
-        select::select(self.executor.cache(), self.executor.view(), self.executor.spec().root(), &self.key)
+        select::select(
+            self.executor.cache(),
+            self.executor.view(),
+            self.executor.spec().root(),
+            &self.key,
+            self.change_key.as_ref(),
+        )
     }
 
     /// Gets the result without make, if a stored graph allows.
@@ -171,7 +190,7 @@ impl Pass<'_> {
         if !self.actions.policy().takes_shortcuts {
             let is_building = self.actions.policy().keeps_results;
             return Ok(Err(if is_building { PlanReason::AlwaysMake } else { PlanReason::Verifying }));
-        } else if self.executor.session().options.replan {
+        } else if self.executor.session().options.replan || self.executor.spec().manner.replans {
             return Ok(Err(PlanReason::Requested));
         }
         view.stage().reset(&Tree::new())?;
@@ -182,7 +201,8 @@ impl Pass<'_> {
                 self.executor.spec().secrets.learn_graph(cache.store(), &head);
                 let (_, shown) = head.log.clone().split([self.purpose == Purpose::Configure, false]);
                 shown.show(self.executor.reporter());
-                Ok(Ok(PassResult::new(head, blob, true, None)))
+                let ok = !head.has_failed;
+                Ok(Ok(PassResult::new(head, blob, ok, None)))
             }
             Selection::Replayable(head, stale) => self.replay(head, &stale),
             Selection::Unusable(reason) => Ok(Err(self.why_last_was_not_stored().unwrap_or(reason))),
@@ -251,7 +271,16 @@ impl Pass<'_> {
         };
         let run = Preloader::beside(cache.store(), view, &tables, expected, drive)?;
         let (ok, why_not_stored) = (run.status == 0, run.why_not_cacheable());
+        let is_lasting_failure = || {
+            let is_stopped = self.executor.session().check_interrupt().is_err();
+            !ok && run.is_explained() && !self.actions.has_outside_cause() && !is_stopped
+        };
         let usable = match &why_not_stored {
+            Some(_)
+                if self.purpose == Purpose::Build && self.change_key.is_some() && is_lasting_failure() =>
+            {
+                GraphUse::Failure
+            }
             Some(_) => GraphUse::Query,
             None if !self.actions.policy().keeps_results => GraphUse::Query,
             None if run.only_planned => GraphUse::Replay,
@@ -263,7 +292,7 @@ impl Pass<'_> {
         let log = run.recorded.log.clone();
         let mut plan = plan_of(run, &tables);
         let mut head = plan.make_head(self.key, &tables, self.seed, view.stage().tree());
-        head.bulk_key = Some(self.bulk_key);
+        (head.bulk_key, head.has_failed) = (Some(self.bulk_key), usable == GraphUse::Failure);
         if usable == GraphUse::Replay {
             body::save(cache.store(), plan, &tables, &mut head)
                 .map_err(Error::writing(cache.store().path()))?;
@@ -311,8 +340,11 @@ impl Pass<'_> {
         head.private_names = self.executor.spec().secrets.private_names_in(&head.tree);
         let cache = self.executor.cache();
         let blob = cache.put_result(&codec::encode(head), cache.origin())?;
-        if usable != GraphUse::Query {
+        if matches!(usable, GraphUse::Unchanged | GraphUse::Replay) {
             cache.index(&self.key, &blob, KEPT_GRAPHS)?;
+        }
+        if let Some(key) = self.change_key.filter(|_| usable != GraphUse::Query) {
+            cache.index(&key, &blob, KEPT_FOR_CHANGE)?;
         }
         Ok(blob)
     }

@@ -20,6 +20,8 @@ use crate::view::View;
 
 /// How many graphs the index keeps for one command line and configuration.
 pub(super) const KEPT_GRAPHS: u32 = 16;
+/// How many of them it keeps for one change in a series. They differ in what the series is based on.
+pub(super) const KEPT_FOR_CHANGE: u32 = 4;
 
 /// The best that the stored graphs offer.
 pub(super) enum Selection {
@@ -58,9 +60,26 @@ pub(super) fn graph_key(arguments: &[BString], environment: &Environment, seed: 
     key.finish()
 }
 
-/// Tries the local graphs under `key`, newest first, and then those of the shared cache. `root` is the object tree.
-pub(super) fn select(cache: &Cache<'_>, view: &View<'_>, root: &Path, key: &Digest) -> Selection {
-    let (store, own, mut outdated) = (cache.store(), cache.candidates(key), OutdatedGraphs::read(root));
+/// Returns the key under which the index lists those graphs under `key` that were for one `change` of a series.
+pub(super) fn change_key(key: &Digest, change: &Digest) -> Digest {
+    KeyHasher::new("change").digest(key).digest(change).finish()
+}
+
+/// Tries the graphs under `change_key`, then the other local ones under `key`, newest first, and then those of the shared
+/// cache. `root` is the object tree.
+pub(super) fn select(
+    cache: &Cache<'_>,
+    view: &View<'_>,
+    root: &Path,
+    key: &Digest,
+    change_key: Option<&Digest>,
+) -> Selection {
+    let (store, mut outdated) = (cache.store(), OutdatedGraphs::read(root));
+    let (of_change, of_pass) =
+        (change_key.map_or(Vec::new(), |key| cache.candidates(key)), cache.candidates(key));
+    let own = Vec::from_iter(
+        of_change.iter().chain(of_pass.iter().filter(|blob| !of_change.contains(blob))).copied(),
+    );
     let offers = std::iter::once_with(|| fetch::offers(cache, key, &own)).flatten();
     let graphs = own.iter().map(|&blob| (blob, None)).chain(offers.map(|offer| (offer.blob(), Some(offer))));
     let is_at_hand = |found: &Candidate| {
@@ -79,15 +98,20 @@ pub(super) fn select(cache: &Cache<'_>, view: &View<'_>, root: &Path, key: &Dige
             Some(offer) => store.inspect(offer).and_then(|bytes| Head::decode(&bytes)),
             None => Head::load(store, &blob),
         };
-        let head = head.filter(|head| head.key == *key).ok_or(PlanReason::Lost);
+        let head = head
+            .filter(|head| head.key == *key && (!head.has_failed || of_change.contains(&blob)))
+            .ok_or(PlanReason::Lost);
         let note = |input: &Observation, is_of_make| {
             outdated.add(ChangedInput { graph: blob, input: input.clone(), is_of_make });
         };
         let refusal = match head.and_then(|head| examine(cache, view, head, blob, offer, note)) {
             Ok(found) if found.stale.len() == 0 && is_at_hand(&found) => {
-                if own.first() != Some(&blob) {
-                    // This only keeps the index from forgetting the graph, so a failure does no harm.
+                // This only keeps the index from forgetting the graph, so a failure does no harm.
+                if of_pass.first() != Some(&blob) && !found.head.has_failed {
                     let _ = cache.index(key, &blob, KEPT_GRAPHS);
+                }
+                if let Some(key) = change_key.filter(|_| of_change.first() != Some(&blob)) {
+                    let _ = cache.index(key, &blob, KEPT_FOR_CHANGE);
                 }
                 store.touch(&blob);
                 return Selection::Current(found.head, blob);

@@ -10,8 +10,7 @@ use kbh_store::{Digest, Store};
 use rayon::prelude::*;
 use serde::Serialize;
 
-use crate::cache::servers::open_store;
-use crate::model::error::{Error, Result};
+use crate::model::error::{Error, Result, open_store};
 use crate::model::graph::Head;
 use crate::model::path::{self, OBJECTS};
 use crate::model::record::Record;

@@ -134,7 +134,7 @@ impl Locator {
         let relative = is_relative.then(|| Path::new(OsStr::from_bytes(word)))?;
         // Kconfig and make name sources from the top of the tree; compilers run in the object tree.
         if !word.starts_with(b".") && self.sources.exists(relative) {
-            return self.sources.real_path(relative).is_file().then(|| path::absolute(SOURCES, word));
+            return self.sources.is_file(relative).then(|| path::absolute(SOURCES, word));
         }
         let folder = relative.parent().filter(|folder| !folder.as_os_str().is_empty())?;
         (word.starts_with(b"./") || self.sources.exists(folder)).then(|| path::absolute(OBJECTS, word))

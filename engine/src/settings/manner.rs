@@ -2,6 +2,8 @@
 
 use std::ffi::OsString;
 
+use kbh_store::Digest;
+
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Manner {
@@ -18,4 +20,9 @@ pub struct Manner {
     pub options: Vec<OsString>,
     /// The user's environment. A module's build gets those of these variables that its Makefiles name.
     pub exported: Vec<(OsString, OsString)>,
+    /// In a series, this stands for the change that led to the source tree. The index lists the build's graphs under it
+    /// too, since a long series has more of them than are kept for one command line. A failure is remembered only so.
+    pub(crate) change: Option<Digest>,
+    /// make is started even where a graph could be replayed.
+    pub(crate) replans: bool,
 }

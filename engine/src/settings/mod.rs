@@ -3,6 +3,7 @@
 pub(crate) mod configuration;
 pub(crate) mod copies;
 pub(crate) mod external;
+pub(crate) mod git;
 pub(crate) mod inputs;
 pub(crate) mod installation;
 pub(crate) mod loader_cache;
@@ -12,6 +13,7 @@ pub(crate) mod mounts;
 pub(crate) mod own;
 pub(crate) mod pins;
 pub(crate) mod reporter;
+pub(crate) mod revision;
 pub(crate) mod saved;
 pub(crate) mod secrets;
 pub(crate) mod spec;
@@ -21,8 +23,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use bstr::BString;
-use kbh_rules::Merged;
 use kbh_rules::kbuild::STATE_FOLDER;
+use kbh_rules::{Base, Merged};
 
 use crate::model::error::Result;
 use crate::model::owned::Owned;
@@ -57,9 +59,8 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// Returns the merged source tree. The object tree and `store` are left out if they lie in it, and so is all
-    /// that `kbh make` has built in the base tree itself.
-    pub fn sources(&self, store: &Path) -> Result<Merged> {
+    /// Like [`Self::sources`], with `tree` as the base.
+    pub(crate) fn sources_over(&self, tree: Base, store: &Path) -> Result<Merged> {
         let (base, mut hidden) = (canonical(&self.source), self.not_sources(store));
         if base.join(STATE_FOLDER).is_dir() {
             let owned = Owned::read(&base)?.paths;
@@ -67,8 +68,7 @@ impl Settings {
             hidden.extend([STATE_FOLDER, CONFIG, FORMER_CONFIG].map(|name| base.join(name)));
             hidden.extend(made.filter(|host| host.symlink_metadata().is_ok()));
         }
-        let fuzz = self.variable(FUZZ).and_then(|text| str::from_utf8(text).ok()?.parse().ok());
-        Ok(Merged::with_fuzz(&self.source, &self.shadows, &hidden, fuzz.unwrap_or(0))?)
+        Ok(Merged::over(tree, &self.shadows, &hidden, self.fuzz())?)
     }
 
     /// Returns the file that holds the configuration: the object tree's `.config`, or what `KCONFIG_CONFIG` names.

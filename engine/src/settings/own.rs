@@ -12,6 +12,7 @@ use crate::settings::{CONFIG_VARIABLE, FUZZ, Settings, path_in};
 pub(super) const SECRET: &str = "KBH_SECRET";
 const INPUT: &str = "KBH_INPUT";
 const VERSION_SUFFIX: &str = "KBH_VERSION_SUFFIX";
+const REVISION: &str = "KBH_REV";
 
 impl Settings {
     /// Shows the host's file or folder `path` to the build, read-only and under the same path.
@@ -27,6 +28,20 @@ impl Settings {
     /// Has the kernel's version end in `suffix`, after any `LOCALVERSION`.
     pub fn set_version_suffix(&mut self, suffix: &OsStr) {
         self.add(VERSION_SUFFIX, suffix);
+    }
+
+    /// Makes the tree of this git commit the base, or with `None`, the source folder as it is.
+    pub fn set_revision(&mut self, revision: Option<&OsStr>) {
+        self.variables.retain(|word| word.as_bytes().split_str("=").next() != Some(REVISION.as_bytes()));
+        revision.into_iter().for_each(|revision| self.add(REVISION, revision));
+    }
+
+    pub fn revision(&self) -> Option<&OsStr> {
+        self.variable(REVISION).map(OsStr::from_bytes)
+    }
+
+    pub(crate) fn fuzz(&self) -> usize {
+        self.variable(FUZZ).and_then(|text| str::from_utf8(text).ok()?.parse().ok()).unwrap_or(0)
     }
 
     /// Takes the shadows of an earlier build, and the fuzz that they were applied with, unless these settings have
@@ -55,7 +70,9 @@ impl Settings {
 /// Takes all that is not for make out of `variables`, which are those of `settings`.
 pub(super) fn remove(variables: &mut Vec<BString>, settings: &Settings) {
     let is_own = |name: &[u8]| {
-        [SECRET, INPUT, FUZZ, VERSION_SUFFIX, CONFIG_VARIABLE].iter().any(|own| own.as_bytes() == name)
+        [SECRET, INPUT, FUZZ, VERSION_SUFFIX, REVISION, CONFIG_VARIABLE]
+            .iter()
+            .any(|own| own.as_bytes() == name)
     };
     variables.retain(|variable| !variable.split_str("=").next().is_some_and(is_own));
     if let Some(suffix) = settings.variable(VERSION_SUFFIX).filter(|suffix| !suffix.is_empty()) {

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use bstr::{BString, ByteSlice};
 use kbh_rules::make::{self, Environment};
-use kbh_rules::{Merged, goals, kbuild, limits};
+use kbh_rules::{Base, Merged, goals, kbuild, limits};
 
 use crate::model::error::{Error, Result};
 use crate::model::report::Reporter;
@@ -52,21 +52,33 @@ pub(crate) struct BuildSpec {
 }
 
 impl BuildSpec {
-    /// Checks `settings` for a build that uses the store in the folder `store`. That must have the pinned toolchains.
+    /// Checks `settings` for a build of `tree` that uses the store in the folder `store`. That must have the pinned
+    /// toolchains.
     pub(crate) fn new(
         settings: &Settings,
+        tree: Base,
         manner: &Manner,
         store: &Path,
         reporter: &dyn Reporter,
     ) -> Result<Self> {
         let (root, base) = (canonical(&settings.out), canonical(&settings.source));
         let is_in_tree = root == base && root.join(kbuild::STATE_FOLDER).is_dir();
+        let has_revision = settings.revision().is_some();
+        if is_in_tree && has_revision && !manner.keeps_nothing {
+            return Err(Error::input(
+                format_args!("a git revision cannot be built in {}", root.display()),
+                "that is the work tree, which --rev leaves untouched",
+                "name an object tree with -o DIR, or for make with O=DIR",
+            ));
+        }
         let trees = settings.shadows.iter().map(|tree| canonical(tree));
         let mut protected: Vec<_> = trees.chain((!is_in_tree).then(|| base.clone())).collect();
         check_apart(&root, &protected, store)?;
-        let prepared_kernel = Some(base)
-            .filter(|base| settings.external_module().is_some() && !is_in_tree && kbuild::is_prepared(base));
-        let sources = checked_sources(settings, prepared_kernel.as_deref(), store)?;
+        let prepared_kernel = Some(base).filter(|base| {
+            settings.external_module().is_some() && !is_in_tree && !has_revision && kbuild::is_prepared(base)
+        });
+        let sources =
+            checked_sources(settings, settings.sources_over(tree, store)?, prepared_kernel.as_deref())?;
         sources.warnings().iter().for_each(|warning| reporter.warning(warning));
         let (targets, mut variables) = (words(&settings.targets), words(&settings.variables));
         goals::check(&sources, &targets, &variables)?;
@@ -128,7 +140,7 @@ impl BuildSpec {
     fn take_manner(&mut self) {
         // Under `-s` Kbuild writes other recipes, which would have other keys. So make never gets that option, and
         // the reporter drops Kbuild's own lines. Only the recipes that make itself would print need this.
-        let prints_recipes = !kbuild::rewrites_recipes(self.sources().base())
+        let prints_recipes = !kbuild::has_own_rules(self.sources())
             || self.targets.iter().any(|target| goals::is_report(target));
         if self.manner.is_silent && prints_recipes {
             self.mounts.add_file(make::PRELUDE_PATH, [".SILENT:\n", make::PRELUDE].concat());
@@ -200,8 +212,11 @@ impl BuildSpec {
 }
 
 /// Returns the merged source tree, if make could build it.
-fn checked_sources(settings: &Settings, prepared_kernel: Option<&Path>, store: &Path) -> Result<Merged> {
-    let mut sources = settings.sources(store)?;
+fn checked_sources(
+    settings: &Settings,
+    mut sources: Merged,
+    prepared_kernel: Option<&Path>,
+) -> Result<Merged> {
     match prepared_kernel {
         Some(folder) if !(settings.shadows.is_empty() && settings.config.is_empty()) => Err(Error::input(
             format_args!("the kernel in {} cannot be given shadows or a configuration", folder.display()),

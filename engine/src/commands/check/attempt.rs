@@ -1,0 +1,174 @@
+//! Builds one commit for one variant, and keeps what the build printed and made. Nothing reaches the object tree.
+
+use std::os::unix::ffi::OsStrExt;
+
+use bstr::{BString, ByteSlice};
+use kbh_rules::diagnostics::{self, Diagnostic, Severity};
+use kbh_rules::{Problem, goals, kbuild};
+use kbh_sandbox::Stream;
+use kbh_store::KeyHasher;
+use parking_lot::Mutex;
+
+use crate::build::run::{self, Progress};
+use crate::build::{Build, enter};
+use crate::commands::check::series::Step;
+use crate::model::error::{self, Result};
+use crate::model::fact::Tree;
+use crate::model::report::Reporter;
+use crate::model::summary::ActionSummary;
+use crate::session::Session;
+use crate::settings::Settings;
+use crate::settings::manner::Manner;
+use crate::settings::spec::BuildSpec;
+
+/// A failure that no tool has put in a known form is given by this many lines from the end of the output.
+const LAST_LINES: usize = 20;
+
+/// How the commits of one variant are built.
+#[derive(Clone, Copy)]
+pub(super) struct Builder<'a> {
+    pub(super) session: &'a Session,
+    pub(super) settings: &'a Settings,
+    pub(super) objects_only: bool,
+    pub(super) replans: bool,
+    pub(super) reporter: &'a dyn Reporter,
+}
+
+#[derive(Default)]
+pub(super) struct Built {
+    pub(super) ok: bool,
+    pub(super) tree: Tree,
+    pub(super) actions: Vec<ActionSummary>,
+    pub(super) errors: Vec<Diagnostic>,
+    pub(super) warnings: Vec<Diagnostic>,
+}
+
+impl Builder<'_> {
+    pub(super) fn build(&self, step: &Step) -> Result<Built> {
+        let capture = Capture { user: self.reporter, streams: Mutex::default() };
+        let spec = self.spec(step, &capture)?;
+        let mut built = enter(self.session, &spec, &capture, build)?;
+        let [stdout, stderr] = capture.streams.into_inner().map(|text| {
+            without_folder(
+                &diagnostics::without_colours(&text),
+                spec.sources().source().as_os_str().as_bytes(),
+            )
+        });
+        // sparse calls some of its findings errors, and the build goes on.
+        let all = [&stderr, &stdout].into_iter().flat_map(|text| diagnostics::find(text));
+        (built.errors, built.warnings) = all.partition(|one| !built.ok && one.severity == Severity::Error);
+        if !built.ok && built.errors.is_empty() {
+            let lines = Vec::from_iter(stderr.lines());
+            built.errors.push(plain_error(&lines[lines.len().saturating_sub(LAST_LINES)..].join(&b'\n')));
+        }
+        Ok(built)
+    }
+
+    fn spec(&self, step: &Step, reporter: &dyn Reporter) -> Result<BuildSpec> {
+        // What a failed build prints depends on whether it goes on.
+        let change = KeyHasher::new("step")
+            .digest(&step.change)
+            .number(self.session.options.keep_going.into())
+            .finish();
+        let manner =
+            Manner { keeps_nothing: true, change: Some(change), replans: self.replans, ..Manner::default() };
+        let mut spec = self.session.spec_over(step.base.clone(), self.settings, &manner, reporter)?;
+        if !spec.has_config() && kbuild::needs_config(spec.sources(), false) {
+            return Err(error::no_config(&self.settings.out, false));
+        }
+        if self.objects_only {
+            let [targets, variables] = goals::objects_only(spec.sources())?;
+            spec.targets = targets;
+            spec.last_variables.extend(variables);
+        }
+        Ok(spec)
+    }
+}
+
+fn build(build: &Build<'_>) -> Result<Built> {
+    let mut progress = Progress::default();
+    run::run(build, &mut progress)?;
+    let ok = progress.passes.iter().all(|pass| pass.ok);
+    if let Some(cause) = (!ok).then(|| run::cause_of_failure(build, &progress.passes)).flatten() {
+        return Err(cause);
+    }
+    let actions = progress.passes.iter_mut().flat_map(|pass| std::mem::take(&mut pass.actions)).collect();
+    let actions = build.actions().summarize(actions);
+    build.session().servers.note_served(&actions);
+    Ok(Built {
+        ok,
+        tree: progress.passes.pop().map(|pass| pass.tree).unwrap_or_default(),
+        actions,
+        ..Built::default()
+    })
+}
+
+impl Built {
+    /// Describes a commit that kbh itself refuses to build.
+    pub(super) fn refused(problem: &Problem) -> Self {
+        Self { errors: vec![plain_error(problem.to_string().as_bytes())], ..Self::default() }
+    }
+}
+
+fn plain_error(text: &[u8]) -> Diagnostic {
+    let message = text.lines().next().map_or("make failed".into(), BString::from);
+    Diagnostic { severity: Severity::Error, place: None, message, text: text.into() }
+}
+
+/// Makes each path in `text` that lies in `folder` relative to it.
+fn without_folder(text: &[u8], folder: &[u8]) -> Vec<u8> {
+    let start = [folder, b"/"].concat();
+    let mut pieces = text.split_str(&start);
+    let mut relative = pieces.next().unwrap_or_default().to_vec();
+    for piece in pieces {
+        if relative.last().is_some_and(|last| last.is_ascii_alphanumeric() || b"/._-".contains(last)) {
+            relative.extend(&start);
+        }
+        relative.extend(piece);
+    }
+    relative
+}
+
+/// Keeps what a build prints, and passes all else on.
+struct Capture<'a> {
+    user: &'a dyn Reporter,
+    streams: Mutex<[Vec<u8>; 2]>,
+}
+
+impl Reporter for Capture<'_> {
+    fn output(&self, stream: Stream, text: &[u8]) {
+        let kept = &mut self.streams.lock()[stream as usize];
+        kept.extend(text);
+        kept.extend(text.last().filter(|last| **last != b'\n').map(|_| b'\n'));
+    }
+
+    fn warning(&self, text: &str) {
+        self.user.warning(text);
+    }
+
+    fn expect(&self, _: usize) {}
+
+    fn executing(&self, command: &[u8]) {
+        self.user.executing(command);
+    }
+
+    fn finished(&self, actions: usize) {
+        self.user.finished(actions);
+    }
+
+    fn explain(&self, text: &str) {
+        self.user.explain(text);
+    }
+
+    fn note(&self, text: &str) {
+        self.user.note(text);
+    }
+
+    fn fetching(&self, bytes: u64, total: Option<u64>) {
+        self.user.fetching(bytes, total);
+    }
+
+    fn fetched(&self) {
+        self.user.fetched();
+    }
+}

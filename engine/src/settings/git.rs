@@ -1,0 +1,164 @@
+//! Runs git on the user's repository, outside the sandbox. It only reads, and never sees the index.
+
+use std::ffi::OsStr;
+use std::io::{BufRead, BufReader, Read, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, ChildStdout, Command, Stdio};
+
+use bstr::ByteSlice;
+use kbh_rules::Problem;
+use parking_lot::Mutex;
+
+use crate::model::error::{Error, Result};
+
+/// The variables by which a hook, `git bisect run` or `git rebase --exec` would point git at another repository.
+const REDIRECTING: [&str; 4] = ["GIT_DIR", "GIT_WORK_TREE", "GIT_COMMON_DIR", "GIT_PREFIX"];
+
+/// What git printed on standard output if it succeeded, or else its own words for the failure.
+pub(crate) type Answer = std::result::Result<Vec<u8>, String>;
+
+/// Prepares git to run in `folder`.
+pub(crate) fn command(folder: &Path) -> Command {
+    let mut git = Command::new("git");
+    // An id must stand for the same content in every repository, so replacement objects do not count.
+    git.arg("--no-replace-objects").arg("-C").arg(folder).stdin(Stdio::null());
+    REDIRECTING.iter().for_each(|name| _ = git.env_remove(name));
+    git.env("GIT_INDEX_FILE", "/nonexistent/index");
+    git
+}
+
+pub(crate) fn run(git: &mut Command) -> Result<Answer> {
+    let output = git.output().map_err(|error| {
+        Error::Machine(Problem::new("cannot run git", error, "install it (on Debian: apt install git)"))
+    })?;
+    let why = || output.stderr.trim().to_str_lossy().trim_start_matches("fatal: ").replace('\n', "\n  ");
+    Ok(if output.status.success() { Ok(output.stdout) } else { Err(why()) })
+}
+
+/// A git repository, as seen from the folder that the user has named as the source.
+pub(crate) struct Repository {
+    /// This path is canonical.
+    pub(crate) source: PathBuf,
+    /// The path of that folder from the top of the work tree. It is empty for a bare repository.
+    prefix: PathBuf,
+    pub(crate) is_shallow: bool,
+    /// The `git cat-file` processes that no thread is using.
+    readers: Mutex<Vec<Reader>>,
+}
+
+struct Reader(Child, BufReader<ChildStdout>);
+
+impl Repository {
+    pub(crate) fn around(source: &Path) -> Result<Self> {
+        let refuse = |why: String| {
+            let help = "run kbh in a clone, a worktree or a bare repository, or name one with -C DIR";
+            Error::input(
+                format_args!("{} is not in a git repository that can be read", source.display()),
+                why,
+                help,
+            )
+        };
+        let source = source.canonicalize().map_err(|error| refuse(error.to_string()))?;
+        let answer = run(command(&source).args(["rev-parse", "--is-shallow-repository", "--show-prefix"]))?
+            .map_err(refuse)?;
+        let (is_shallow, prefix) = answer.split_once_str("\n").unwrap_or_default();
+        let prefix = OsStr::from_bytes(prefix.strip_suffix(b"\n").unwrap_or(prefix)).into();
+        Ok(Self { source, prefix, is_shallow: is_shallow == b"true", readers: Mutex::default() })
+    }
+
+    pub(crate) fn ask<W: AsRef<OsStr>>(&self, words: impl IntoIterator<Item = W>) -> Result<Answer> {
+        run(command(&self.source).args(words))
+    }
+
+    /// Returns the id of the object that `name` stands for, or git's words if there is none.
+    fn find(&self, name: &OsStr) -> Result<std::result::Result<String, String>> {
+        if name.as_bytes().starts_with(b"-") {
+            return Ok(Err("no revision begins with a dash".into()));
+        }
+        let answer = self.ask(["rev-parse".as_ref(), "--verify".as_ref(), "--quiet".as_ref(), name])?;
+        let id = answer.map(|id| id.trim().to_str_lossy().into_owned());
+        Ok(id.and_then(|id| {
+            if id.bytes().all(|byte| byte.is_ascii_hexdigit()) { Ok(id) } else { Err(String::new()) }
+        }))
+    }
+
+    /// Returns the full id of the commit that `revision` names.
+    pub(crate) fn commit(&self, revision: &OsStr) -> Result<String> {
+        let found = match self.find(revision)? {
+            // The suffix cannot be put after every kind of name.
+            Ok(id) => self.find(format!("{id}^{{commit}}").as_ref())?,
+            unknown => unknown,
+        };
+        found.map_err(|why| self.unknown(revision, &why))
+    }
+
+    /// Returns the id of the tree that the commit with the id `commit` has for the source folder.
+    pub(crate) fn tree(&self, commit: &str) -> Result<String> {
+        let name = [commit.as_bytes(), b":", self.prefix.as_os_str().as_bytes()].concat();
+        self.find(OsStr::from_bytes(&name))?.map_err(|_| {
+            Error::input(
+                format_args!("commit {commit:.12} has no files for {}", self.source.display()),
+                format_args!(
+                    "that folder is {:?} in its repository, and the commit has nothing there",
+                    self.prefix
+                ),
+                "name a folder that the commit has with -C DIR",
+            )
+        })
+    }
+
+    /// Reports a revision or a range that git does not know. `why` has git's own words, if it gave any.
+    pub(crate) fn unknown(&self, name: &OsStr, why: &str) -> Error {
+        let why = why.lines().next().unwrap_or("the repository has no commit of that name");
+        let what = format_args!("git cannot find {name:?} in {}", self.source.display());
+        match self.is_shallow {
+            true => Error::input(what, format_args!("{why}\n  this is a shallow clone"), DEEPEN),
+            false => Error::input(what, why, "check the spelling, or fetch the branch that has it"),
+        }
+    }
+
+    /// Returns the content of the object `id`, or why it cannot be read.
+    pub(crate) fn object(&self, id: &str) -> std::result::Result<Vec<u8>, String> {
+        let idle = self.readers.lock().pop();
+        let read = || {
+            let mut reader = idle.map_or_else(|| Reader::start(&self.source), Some)?;
+            let content = reader.read(id)?;
+            self.readers.lock().push(reader);
+            Some(content)
+        };
+        read().ok_or_else(|| format!("git cannot read the object {id}"))
+    }
+}
+
+/// The remedy for a shallow clone.
+pub(crate) const DEEPEN: &str =
+    "run `git fetch --unshallow` or `git fetch --deepen=N`; in CI, set fetch-depth or GIT_DEPTH to 0";
+
+impl Reader {
+    fn start(folder: &Path) -> Option<Self> {
+        let mut git = command(folder);
+        git.args(["cat-file", "--batch"]).stdin(Stdio::piped()).stdout(Stdio::piped());
+        let mut child = git.spawn().ok()?;
+        let output = BufReader::with_capacity(1 << 16, child.stdout.take()?);
+        Some(Self(child, output))
+    }
+
+    fn read(&mut self, id: &str) -> Option<Vec<u8>> {
+        self.0.stdin.as_ref()?.write_all(format!("{id}\n").as_bytes()).ok()?;
+        // The answer is a line `ID KIND SIZE`, the content, and a newline.
+        let (mut header, mut content) = (String::new(), Vec::new());
+        self.1.read_line(&mut header).ok()?;
+        let size: u64 = header.split_whitespace().nth(2)?.parse().ok()?;
+        let read = self.1.by_ref().take(size.checked_add(1)?).read_to_end(&mut content).ok()?;
+        (read as u64 > size && content.pop() == Some(b'\n')).then_some(content)
+    }
+}
+
+impl Drop for Reader {
+    fn drop(&mut self) {
+        // Both fail only if the process is gone already.
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
