@@ -1,5 +1,6 @@
 //! The command line, as typed. Help, the manual page and completions all come from here.
 
+mod check;
 pub(crate) mod make;
 mod servers;
 
@@ -11,6 +12,7 @@ use clap::builder::PossibleValuesParser;
 use clap::{Args, Parser, Subcommand, ValueHint};
 use kbh_engine::Kind;
 
+pub(crate) use check::Check;
 pub(crate) use servers::{Allow, Connection, Outputs, Sharing};
 
 /// Builds a Linux kernel hermetically, with every step cached: the bytes that a clean make gives, sooner.
@@ -22,6 +24,7 @@ pub(crate) use servers::{Allow, Connection, Outputs, Sharing};
 Examples:
   kbh make -j8 defconfig all
   kbh build -C linux --config defconfig
+  kbh check origin/master..HEAD
   kbh query why vmlinux
   kbh menuconfig
   sudo kbh install --prefix /
@@ -43,6 +46,7 @@ Examples:
   kbh build --shadow my-driver --config tinyconfig --config my.config bzImage
   kbh build -o arm --config defconfig ARCH=arm64 CROSS_COMPILE=aarch64-linux-gnu-
   kbh build -C linux lib/sort.o W=1
+  kbh build -C linux.git --rev v6.12 --config defconfig
   kbh build M=../my-module
   kbh build --remote-cache grpcs://cache:8980 --trusted-key ci.key.pub
   kbh build --all")]
@@ -50,6 +54,15 @@ Examples:
     /// Build, and build again whenever a source or the configuration is saved
     #[command(after_help = "Examples:\n  kbh watch\n  kbh watch --shadow my-driver drivers/misc/ W=1")]
     Watch(Box<Build>),
+    /// Build each commit or patch of a series, and report its errors, warnings and sizes
+    #[command(after_help = "\
+It exits with 1 if a commit does not build. Neither the work tree nor the outputs in the object tree are touched.
+
+Examples:
+  kbh check origin/master..HEAD --config defconfig
+  kbh check HEAD~10.. --variant x86 --variant arm64 --objects --deny-warnings W=1 C=1
+  kbh check series.mbx -C linux.git --rev v6.12 --junit results.xml --html results.html")]
+    Check(Box<Check>),
     /// Stand in for GNU make, with its command line and its exit codes
     #[command(after_help = "\
 It takes make's options, targets and variables, and also the long options of `kbh build`, such as --store, --shadow,
@@ -166,6 +179,9 @@ pub(crate) struct Trees {
     /// The base source tree [default: $KBUILD_SRCTREE_000, else the current folder]
     #[arg(short = 'C', long, value_name = "DIR")]
     pub(crate) source: Option<PathBuf>,
+    /// Take the base tree from this git commit of the source's repository, and leave the checkout alone
+    #[arg(long, value_name = "REV")]
+    pub(crate) rev: Option<OsString>,
     /// A shadow tree, a patch, or a folder of patches; later ones win
     #[arg(long, value_name = "PATH")]
     pub(crate) shadow: Vec<PathBuf>,
@@ -371,7 +387,7 @@ pub(crate) struct Verify {
 /// release knows its configuration.
 fn for_release_only(option: clap::Arg) -> clap::Arg {
     match option.get_id().as_str() {
-        "source" | "shadow" | "fuzz" | "input" | "tools" | "toolchain" | "secret" | "words" => {
+        "source" | "rev" | "shadow" | "fuzz" | "input" | "tools" | "toolchain" | "secret" | "words" => {
             option.requires("release")
         }
         "config" | "stamp" | "pure" => option.requires("release").hide(true),

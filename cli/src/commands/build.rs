@@ -21,7 +21,7 @@ use crate::config::settings::{Exports, Wishes};
 use crate::config::variant::Variant;
 use crate::config::{environment, remote, settings};
 use crate::output::terminal::{self, Shorten, Terminal, print_error};
-use crate::output::{exit, traffic};
+use crate::output::{exit, file, traffic};
 use crate::session;
 
 /// Returns the exit code. With several variants, that is the highest of theirs.
@@ -175,10 +175,7 @@ fn summary(outcomes: &[Outcome], counts: Counts) -> serde_json::Value {
 
 fn write_summary(arguments: &Build, summary: &serde_json::Value) -> Result<(), Problem> {
     let Some(path) = &arguments.summary else { return Ok(()) };
-    let folder = path.parent().map_or(Ok(()), std::fs::create_dir_all);
-    folder.and_then(|()| std::fs::write(path, format!("{summary}\n"))).map_err(|error| {
-        Problem::new(format_args!("cannot write the summary {}", path.display()), error, "check its folder")
-    })
+    file::write("the summary", path, &format!("{summary}\n"))
 }
 
 /// Counts, for each variant, the actions that another variant has too.

@@ -2,6 +2,7 @@
 
 pub(crate) mod allow;
 pub(crate) mod build;
+pub(crate) mod check;
 pub(crate) mod doctor;
 pub(crate) mod install;
 pub(crate) mod interactive;

@@ -28,7 +28,7 @@ pub(crate) fn run(Release { folder, words, signing_key, inputs }: &Release) -> R
         let last = LastBuild::of_kernel(&settings.out)?;
         (settings, options.store) = (last.settings, inputs.trees.place.store.clone().unwrap_or(last.store));
     }
-    attestation.commit = stamp::commit(&settings.source);
+    attestation.commit = stamp::commit(&settings);
     let (session, terminal) = (session::open(options, inputs.sandbox)?, Terminal::quiet());
     let release = || {
         let outcome = builds.then(|| session.build(&settings, &terminal));
@@ -54,6 +54,7 @@ fn describes_a_build(inputs: &Inputs, variables: &[OsString]) -> bool {
         || has_variables
         || *stamp
         || trees.source.is_some()
+        || trees.rev.is_some()
         || tools.toolchain.is_some()
         || !trees.place.variant.is_empty()
 }

@@ -95,7 +95,7 @@ fn of_release(arguments: &Verify, folder: &Path, terminal: &Terminal) -> Result<
     let own = Settings { out: place.out.clone().unwrap_or_else(|| scratch.path().join("out")), ..own };
     let store = place.store.clone().unwrap_or_else(|| scratch.path().join("store"));
     let mut attestation = Attestation::default();
-    attestation.commit = stamp::commit(&own.source);
+    attestation.commit = stamp::commit(&own);
     for key in &arguments.trusted_key {
         attestation.trusted.extend(keys::public(key, Path::new(""))?);
     }

@@ -50,6 +50,7 @@ struct Exclusion {
 #[serde(default, deny_unknown_fields)]
 struct Part {
     source: Option<PathBuf>,
+    rev: Option<String>,
     shadows: Vec<PathBuf>,
     fuzz: Option<u8>,
     inputs: Vec<PathBuf>,
@@ -101,6 +102,12 @@ fn read_if(file: &Path, is_wanted: impl Fn(&[&[u8]]) -> bool) -> Result<(Project
 pub(crate) fn remote(file: &Path) -> Result<RemoteTable, Problem> {
     let names_it = |line: &&[u8]| line.strip_prefix(b"[").unwrap_or(line).trim_ascii().starts_with(b"remote");
     Ok(read_if(file, |lines| lines.iter().any(names_it))?.0.remote)
+}
+
+/// Says whether `file` is there and names a variant.
+pub(crate) fn has_variants(file: &Path) -> Result<bool, Problem> {
+    let Project { variant, matrix, .. } = read_if(file, |lines| lines.iter().any(|line| !line.is_empty()))?.0;
+    Ok([variant, matrix.arch, matrix.shadows].iter().any(|parts| !parts.is_empty()))
 }
 
 /// Gives `settings` the `toolchain` and the `tools` at the top of `file`, where it has none.
@@ -240,6 +247,7 @@ impl Source<'_> {
             let beside = |path: &PathBuf| folder.join(path);
             let is_file = |path: &&PathBuf| beside(path).is_file() || path.components().count() > 1;
             settings.source = part.source.as_ref().map_or(settings.source, beside);
+            part.rev.iter().for_each(|revision| settings.set_revision(Some(revision.as_ref())));
             settings.out =
                 part.out.as_ref().map_or(settings.out, |out| folder.join(out.replace("{name}", name)));
             let toolchain = |text| self.toolchain(text);

@@ -14,6 +14,7 @@ use crate::config::exported::{Exported, OUTPUT};
 use crate::config::lock::Lock;
 use crate::config::variant::{DEFAULT_OUT, Variant};
 use crate::config::{project, stamp};
+use crate::output::terminal::{WARNING, say_once};
 
 const TREE_VARIABLE: &str = "KBUILD_SRCTREE_";
 
@@ -29,6 +30,8 @@ pub(crate) struct Wishes {
     pub(crate) all: bool,
     pub(crate) inherits: Inherits,
     pub(crate) exported: Exports,
+    /// The command builds several commits and compares them, so none may go on from an earlier build or be stamped.
+    pub(crate) is_series: bool,
 }
 
 /// When the settings that are not given are taken from the object tree's last build.
@@ -107,7 +110,9 @@ pub(crate) fn for_build(
             || is_object_tree
             || settings.external_module().is_some()
             || targets.iter().any(works_on_kernel);
-        if let Some(last) = goes_on.then(|| LastBuild::of_kernel(&settings.out).ok()).flatten() {
+        if let Some(last) =
+            (goes_on && !wishes.is_series).then(|| LastBuild::of_kernel(&settings.out).ok()).flatten()
+        {
             let is_same_source =
                 settings.source.canonicalize().ok() == last.settings.source.canonicalize().ok();
             if is_same_source && wishes.inherits == Inherits::Shadows {
@@ -117,11 +122,16 @@ pub(crate) fn for_build(
                 inherit(settings, last.settings, name.is_some());
             }
         }
+        settings.pin_revision()?;
         if wishes.exported != Exports::Unread {
             project::add_toolchains(&inputs.trees.place.project, settings)?;
         }
-        if inputs.stamp || *stamp {
-            stamp::apply(settings)?;
+        match inputs.stamp || *stamp {
+            true if wishes.is_series => say_once(format_args!(
+                "{WARNING}: the commits are not stamped, since no two would give the same binary"
+            )),
+            true => stamp::apply(settings)?,
+            false => {}
         }
     }
     let (store, lock) =
@@ -132,10 +142,13 @@ pub(crate) fn for_build(
 
 /// Fills in what `settings` lacks from the `last` build's. The `--config` list is not inherited, because
 /// the object tree's `.config` is its result.
-fn inherit(settings: &mut Settings, last: Settings, is_variant: bool) {
-    settings.source_date_epoch = settings.source_date_epoch.take().or(last.source_date_epoch);
+fn inherit(settings: &mut Settings, mut last: Settings, is_variant: bool) {
+    settings.source_date_epoch = settings.source_date_epoch.take().or(last.source_date_epoch.take());
     if is_variant {
         return;
+    }
+    if settings.revision().is_some() {
+        last.set_revision(None);
     }
     settings.source = last.source;
     settings.hidden.extend(last.hidden);
@@ -265,6 +278,9 @@ impl<'a> Given<'a> {
             self.trees.and_then(|trees| trees.fuzz).into_iter().for_each(|lines| settings.set_fuzz(lines));
             if let Some(source) = &source {
                 settings.source.clone_from(source);
+            }
+            if let Some(revision) = self.trees.and_then(|trees| trees.rev.as_deref()) {
+                settings.set_revision(Some(revision));
             }
             if let Some(out) = &out {
                 settings.out = name.as_ref().filter(|_| is_many).map_or(out.clone(), |name| out.join(name));

@@ -1,6 +1,7 @@
 //! What git says of the base tree: its commit for a release, and for `--stamp` a version and a timestamp. git runs
 //! outside the sandbox.
 
+use std::ffi::OsStr;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
@@ -9,24 +10,28 @@ use kbh_engine::{Problem, Settings};
 
 const VARIABLE: &str = "LOCALVERSION=";
 
-/// Returns the commit that `source` is a checkout of, if it is one.
-pub(crate) fn commit(source: &Path) -> Option<Commit> {
-    Some(commit_and_date(source).ok()?.0)
+/// Returns the commit that `settings` name, or that their source is a checkout of, if there is one.
+pub(crate) fn commit(settings: &Settings) -> Option<Commit> {
+    Some(commit_and_date(settings).ok()?.0)
 }
 
-fn commit_and_date(source: &Path) -> Result<(Commit, String), Problem> {
-    if git(source, &["ls-tree", "HEAD", "."])?.is_empty() {
+/// The revision of `settings` must be pinned.
+fn commit_and_date(settings: &Settings) -> Result<(Commit, String), Problem> {
+    let (source, revision) = (&settings.source, settings.revision().map(OsStr::to_string_lossy));
+    if revision.is_none() && git(source, &["ls-tree", "HEAD", "."])?.is_empty() {
         return Err(unstamped(source, "the repository around it does not track it"));
     }
-    let commit = git(source, &["log", "-1", "--no-show-signature", "--format=%H %ct"])?;
+    let commit = revision.as_deref().unwrap_or("HEAD");
+    let commit = git(source, &["log", "-1", "--no-show-signature", "--format=%H %ct", commit, "--"])?;
     let (id, date) = commit.trim().split_once(' ').ok_or_else(|| unstamped(source, "it has no commit"))?;
-    let is_dirty = !git(source, &["status", "--porcelain", "--untracked-files=no", "."])?.is_empty();
+    let is_dirty = revision.is_none()
+        && !git(source, &["status", "--porcelain", "--untracked-files=no", "."])?.is_empty();
     Ok((Commit { id: id.into(), is_dirty }, date.into()))
 }
 
 /// Adds `-g` and the revision to `LOCALVERSION`, with `-dirty` if a tracked file has changed.
 pub(crate) fn apply(settings: &mut Settings) -> Result<(), Problem> {
-    let (Commit { id, is_dirty }, date) = commit_and_date(&settings.source)?;
+    let (Commit { id, is_dirty }, date) = commit_and_date(settings)?;
     let stamp = format!("-g{id:.12}{}", if is_dirty { "-dirty" } else { "" });
     let own =
         settings.variables.iter().rfind(|word| word.as_encoded_bytes().starts_with(VARIABLE.as_bytes()));

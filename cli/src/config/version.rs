@@ -12,11 +12,16 @@ use std::process::{Command, Stdio};
 
 use kbh_engine::{Problem, Settings};
 
+use crate::output::terminal::say_once;
+
 const SCRIPT: &str = "scripts/setlocalversion";
 
 /// Adds git's suffix to `settings`, if their source tree is the top of a checkout.
 pub(crate) fn add_git_suffix(settings: &mut Settings) -> Result<(), Problem> {
-    if !(settings.source.join(".git").exists() && settings.source.join(SCRIPT).is_file()) {
+    if settings.revision().is_some() {
+        say_once("kbh: with --rev, the version lacks git's suffix; --stamp adds the commit");
+        return Ok(());
+    } else if !(settings.source.join(".git").exists() && settings.source.join(SCRIPT).is_file()) {
         return Ok(());
     }
     let suffix = suffix(settings).map_err(|error| {

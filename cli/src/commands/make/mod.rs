@@ -57,9 +57,17 @@ pub(crate) fn run(words: &[OsString], is_disguised: bool) -> Result<u8> {
 
 fn build(line: &MakeLine, own: &Build, is_disguised: bool) -> Result<u8> {
     let store = own.inputs.trees.place.store.as_deref();
-    let Some(trees) = Trees::find(line, own.inputs.pure, !is_disguised) else {
-        return real::hand_over(line, store, true);
-    };
+    let trees = Trees::find(line, &own.inputs, !is_disguised);
+    if own.inputs.trees.rev.is_some() && trees.as_ref().is_none_or(Trees::is_in_tree) {
+        let why = "that would build in the work tree, or hand the checkout to plain make";
+        return Err(Problem::new(
+            "--rev needs an object tree",
+            why,
+            "name the repository with -C DIR, and add O=DIR",
+        )
+        .into());
+    }
+    let Some(trees) = trees else { return real::hand_over(line, store, true) };
     if trees.module.is_none() && trees.has_outputs_of_make(&environment::store(store)?) {
         let is_harmless =
             |goal: &OsString| matches!(goals::purpose(goal.as_bytes()), Purpose::Clean | Purpose::Question);

@@ -133,9 +133,9 @@ impl Step<'_> {
         let words = Vec::from_iter(variables.chain(module).chain(self.goals.iter().cloned()));
         let is_silent = self.line.is_silent || install::is_first_step();
         let wishes = Wishes {
-            all: false,
             inherits: if goes_on { Inherits::Always } else { Inherits::Shadows },
             exported: if is_silent { Exports::Silent } else { Exports::Named },
+            ..Wishes::default()
         };
         let (variants, store) = settings::for_build(&self.arguments.inputs, &words, wishes)?;
         let mut settings = settings::only(variants)?;
@@ -189,9 +189,10 @@ impl Step<'_> {
     /// Has the real make take a step that needs more than a sandbox has.
     fn on_host(&self, settings: &Settings, need: &str) -> Result<u8> {
         let goal = self.goals[0].display();
-        if !settings.shadows.is_empty() {
+        if !settings.shadows.is_empty() || settings.revision().is_some() {
+            let unseen = if settings.shadows.is_empty() { "the revision" } else { "the shadows" };
             let why =
-                format_args!("it needs {need}, so plain make must run it, and that does not see the shadows");
+                format_args!("it needs {need}, so plain make must run it, and that does not see {unseen}");
             return Err(Problem::new(
                 format_args!("{goal} cannot be made here"),
                 why,

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use kbh_engine::{LastBuild, Problem, Settings, canonical, kbuild};
 
+use crate::args::Inputs;
 use crate::args::make::MakeLine;
 use crate::config::environment;
 
@@ -21,7 +22,7 @@ pub(super) struct Trees {
 
 impl Trees {
     /// Returns `None` if the Makefile is not Kbuild's. With `takes_any`, one that is given `O=` counts too.
-    pub(super) fn find(line: &MakeLine, is_pure: bool, takes_any: bool) -> Option<Self> {
+    pub(super) fn find(line: &MakeLine, inputs: &Inputs, takes_any: bool) -> Option<Self> {
         let start = line.folder.as_deref().unwrap_or(Path::new(".")).canonicalize().ok()?;
         let home = match &line.makefiles[..] {
             [] if !start.join("GNUmakefile").exists() => start.clone(),
@@ -30,13 +31,15 @@ impl Trees {
         };
         let folder = |word: &str, exported: &str| {
             let given = line.variable(word).or(line.variable(exported)).map(OsString::from);
-            let given = given.or_else(|| environment::variable(exported).filter(|_| !is_pure));
+            let given = given.or_else(|| environment::variable(exported).filter(|_| !inputs.pure));
             given.filter(|value| !value.is_empty()).map(|value| start.join(with_home(&value)))
         };
         let out = folder("O", "KBUILD_OUTPUT");
         let source = match kbuild::source_behind(&home) {
             _ if kbuild::is_kbuild_folder(&home) => home.clone(),
             Some(source) => source,
+            // The Makefile is the commit's, and the folder may be a bare repository.
+            None if inputs.trees.rev.is_some() => home.clone(),
             None if takes_any && line.variable("O").is_some() && may_honour_out(&home) => home.clone(),
             None => LastBuild::of_any(&home).ok()?.settings.source,
         };

@@ -94,7 +94,9 @@ fn saves_for(arguments: &Build) -> Result<Saves> {
         watched.extend(settings.config.is_empty().then(|| settings.config_file()));
         watched.extend(settings.config.iter().filter(|item| item.is_file()).cloned());
         watched.extend(settings.external_module());
-        watched.extend(settings.shadows.into_iter().chain([settings.source]));
+        // A commit's files never change.
+        watched.extend(settings.revision().is_none().then_some(settings.source));
+        watched.extend(settings.shadows);
         ignored.extend(settings.hidden.into_iter().chain([settings.out]));
     }
     let [watched, ignored] =

@@ -1,0 +1,166 @@
+//! `kbh check`: works out the series and the variants, shows the progress, and writes the report in each format.
+
+mod html;
+mod junit;
+mod table;
+mod wording;
+
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use anyhow::Result;
+use indicatif::ProgressBar;
+use kbh_engine::check::{self, Build, Report, Request, Series, Watcher};
+use kbh_engine::{Options, Problem, Reporter};
+
+use crate::args::Check;
+use crate::config::settings::{Exports, Wishes};
+use crate::config::variant::Variant;
+use crate::config::{environment, project, remote, settings};
+use crate::output::terminal::{self, Terminal, WARNING, print_error};
+use crate::output::{exit, file};
+use crate::session;
+use wording::Wording;
+
+/// The name of the one variant that a command line describes by itself.
+const UNNAMED: &str = "build";
+
+pub(crate) fn run(arguments: &Check) -> Result<u8> {
+    let (start, limit, place) = (Instant::now(), environment::store_limit()?, &arguments.inputs.trees.place);
+    // A bad path is then reported early, and an old report cannot outlive a failed start.
+    arguments.junit.iter().chain(&arguments.html).try_for_each(|path| file::write("the report", path, ""))?;
+    let (series, words) = series_of(arguments)?;
+    let all = arguments.all || place.variant.is_empty() && project::has_variants(&place.project)?;
+    let exported = if arguments.silent { Exports::Silent } else { Exports::Named };
+    let (variants, store) = settings::for_build(
+        &arguments.inputs,
+        words,
+        Wishes { all, exported, is_series: true, ..Wishes::default() },
+    )?;
+    if arguments.objects && variants.iter().any(|variant| !variant.settings.targets.is_empty()) {
+        print_error(format_args!(
+            "{WARNING}: --objects compiles the whole kernel in place of the targets that are given"
+        ));
+    }
+    let named = |variant: Variant| (variant.name.unwrap_or(UNNAMED.into()), variant.settings);
+    let mut request = Request::new(series, variants.into_iter().map(named).collect());
+    request.objects_only = arguments.objects;
+
+    let options = Options {
+        keep_going: arguments.keep_going,
+        replan: arguments.replan,
+        ..session::options(store, arguments.inputs.jobs)
+    };
+    let (remote, _) = remote::resolve(&arguments.connection, &arguments.sharing, &place.project)?;
+    let session = session::open_with(options, arguments.inputs.sandbox, remote)?;
+    let wording = Wording {
+        objects_only: arguments.objects,
+        denies_warnings: arguments.deny_warnings,
+        is_whole: arguments.verbose,
+    };
+    let progress = Progress::new(&request, wording, arguments.silent);
+    let report = session.check(&request, &progress);
+    progress.bar.finish_and_clear();
+    session.finish().iter().for_each(|warning| Terminal::plain().warning(warning));
+    let report = report?;
+    session::keep_below(&session, limit);
+
+    let ok = !report.commits.iter().flat_map(|commit| &commit.builds).any(|build| wording.fails(build));
+    write_reports(arguments, &report, wording, ok)?;
+    if !arguments.silent {
+        let builds = report.commits.iter().chain([&report.base]).flat_map(|commit| &commit.builds);
+        let executed: usize =
+            builds.map(|build| build.actions.executed + build.actions.remote_executed).sum();
+        let (result, seconds) = (if ok { "passed" } else { "failed" }, start.elapsed().as_secs_f64());
+        print_error(format_args!(
+            "kbh: {result} in {seconds:.2} s: {}; {executed} executed",
+            wording::summary(&report)
+        ));
+    }
+    Ok(if ok { 0 } else { exit::FAILED })
+}
+
+/// Returns the series that the command line names, and the words after it that are for make.
+fn series_of(arguments: &Check) -> Result<(Series, &[OsString]), Problem> {
+    let (given, words) = (Path::new(&arguments.series), &arguments.words[..]);
+    let first = if given == "-" { Path::new("/dev/stdin") } else { given };
+    let is_path = ["/", "./", "../"]
+        .iter()
+        .any(|start| first.as_os_str().as_encoded_bytes().starts_with(start.as_bytes()));
+    let is_named_as_patch = first
+        .extension()
+        .is_some_and(|suffix| ["patch", "diff", "mbox", "mbx"].iter().any(|known| suffix == *known));
+    if first.exists() && first != ".." || is_path || is_named_as_patch {
+        let (more, words) =
+            words.split_at(words.iter().take_while(|word| check::is_patch(word.as_ref())).count());
+        return Ok((
+            Series::Patches([first.into()].into_iter().chain(more.iter().map(PathBuf::from)).collect()),
+            words,
+        ));
+    }
+    match arguments.inputs.trees.rev {
+        Some(_) => Err(Problem::new(
+            "--rev cannot be given with a range",
+            "the range has its own base",
+            "drop --rev; it names the base for patches",
+        )),
+        None => Ok((Series::Range(arguments.series.clone()), words)),
+    }
+}
+
+fn write_reports(arguments: &Check, report: &Report, wording: Wording, ok: bool) -> Result<()> {
+    let whole = Wording { is_whole: true, ..wording };
+    arguments
+        .junit
+        .iter()
+        .try_for_each(|path| file::write("the report", path, &junit::document(report, whole)))?;
+    arguments.html.iter().try_for_each(|path| file::write("the report", path, &html::page(report, whole)))?;
+    let text = if arguments.json {
+        let mut value = serde_json::to_value(report)?;
+        value["ok"] = ok.into();
+        format!("{value}\n")
+    } else {
+        table::text(report, wording)
+    };
+    // The exit code is the answer, so it must not change if the reader has closed the pipe.
+    let _ = io::stdout().write_all(text.as_bytes());
+    Ok(())
+}
+
+/// Shows a progress bar, and a line for each build that had work to do.
+struct Progress {
+    bar: ProgressBar,
+    terminals: Vec<Terminal>,
+    wording: Wording,
+    is_silent: bool,
+}
+
+impl Progress {
+    fn new(request: &Request, wording: Wording, is_silent: bool) -> Self {
+        let bar = if is_silent { ProgressBar::hidden() } else { terminal::progress_bar() };
+        let prefix = |name| if request.variants.len() > 1 { format!("[{name}] ") } else { String::new() };
+        let terminal = |(name, _): &(String, _)| Terminal {
+            bar: bar.clone(),
+            prefix: prefix(name.clone()),
+            ..Terminal::plain()
+        };
+        Self { terminals: request.variants.iter().map(terminal).collect(), bar, wording, is_silent }
+    }
+}
+
+impl Watcher for Progress {
+    fn reporter(&self, variant: usize) -> &dyn Reporter {
+        &self.terminals[variant]
+    }
+
+    fn built(&self, position: usize, count: usize, subject: &str, build: &Build) {
+        if !self.is_silent && build.actions.total > build.actions.cached + build.actions.failed {
+            let (variant, verdict) = (&build.variant, self.wording.verdict(position, build));
+            let line =
+                wording::printable(&format!("kbh: {position}/{count} {variant}: {verdict}: {subject}"));
+            self.bar.suspend(|| print_error(line));
+        }
+    }
+}
