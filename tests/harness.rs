@@ -99,6 +99,12 @@ impl Space {
         command
             .envs(files.map(|(name, file)| (name, self.path(file))))
             .env("AWS_EC2_METADATA_DISABLED", "true");
+        for role in ["AUTHOR", "COMMITTER"] {
+            command
+                .env(format!("GIT_{role}_NAME"), "test")
+                .env(format!("GIT_{role}_EMAIL"), "test@example.com");
+        }
+        command.env("GIT_CONFIG_GLOBAL", "/dev/null");
         for name in ["SOURCE_DATE_EPOCH", "KBUILD_OBJTREE", "ARCH", "CROSS_COMPILE", "MAKEFLAGS", "MAKELEVEL"]
         {
             command.env_remove(name);

@@ -119,5 +119,42 @@ pub(crate) fn portable_kernel(more: &str) -> Space {
 
 /// Makes `folder` a git checkout with one commit.
 pub(crate) fn commit_all(space: &Space, folder: &str) {
-    space.sh(&format!("cd {folder}; git init -q; git add .; git -c user.name=test -c user.email=test@example.com commit -qm all"));
+    space.sh(&format!("cd {folder}; git init -q; git add .; git commit -qm all"));
+}
+
+/// Runs `script` in the checkout `src`, and commits what it has changed.
+pub(crate) fn commit(space: &Space, subject: &str, script: &str) {
+    space.write("subject", subject);
+    space.sh(&format!("cd src; {script}\ngit add -A; git commit -q --allow-empty -F ../subject"));
+}
+
+const FOR_SERIES: &str = r#"
+    # KBUILD_VERBOSE: by this word kbh knows a tree that has Kbuild's targets.
+    include /src/lib/Makefile
+    FLAGS = -nostdinc -O1 -Wall $(if $(W),-Wextra) -DARCH_$(ARCH) -I/src/include
+    vmlinux: main.o $(obj-y) ; ld -r -o $@ $^ && sed -n 's/^#SYMVER \(.*\) \(.*\)/\2\t\1/p' $(foreach o,$^,$(dir $o).$(notdir $o).cmd) > Module.symvers
+    descend: main.o $(obj-y)
+    %.o: %.c
+    > @mkdir -p $(@D); gcc $(FLAGS) -c -o $@ $< && sed -n 's|^// export|#SYMVER|p' $< > $(@D)/.$(@F).cmd
+    > @$(if $(C),sparse $(FLAGS) $<)
+    olddefconfig: ; @touch .config
+"#;
+
+/// A checkout with the tag `base`, and a `kbh.toml` with the variants `one` and `two`. No build compiles `drivers/`.
+pub(crate) fn series_base() -> Space {
+    let space = Space::new(FOR_SERIES);
+    space.write("src/lib/Makefile", "obj-y += lib/a.o\n");
+    space.write("src/main.c", "#include <a.h>\nint main_value = A;\n");
+    space.write("src/lib/a.c", "int f(void);\nint f(void)\n{\n\tint old;\n\treturn 1;\n}\n// export f 0x1\n");
+    space.write("src/include/a.h", "#define A 1\nextern int main_value;\n");
+    space.write("src/drivers/unbuilt.c", "int unbuilt;\n");
+    space.write("base.config", "CONFIG_A=y\n");
+    space.write(
+        "kbh.toml",
+        "[defaults]\nsource = 'src'\nconfig = ['base.config']\n\
+         [variant.one]\nvariables = { ARCH = 'one' }\n[variant.two]\nvariables = { ARCH = 'two' }\n",
+    );
+    commit_all(&space, "src");
+    space.sh("git -C src tag base");
+    space
 }
