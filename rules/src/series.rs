@@ -37,13 +37,11 @@ impl Patch {
         &self.queued.file
     }
 
-    /// Says whether the text begins with the headers of a mail, as that of a mailbox does.
+    /// Says whether the text holds a mail, be it after some other lines. No line of a hunk begins like a header.
     pub fn is_mail(&self) -> bool {
-        let mut headers = self.text.lines().take_while(|line| !line.is_empty());
-        let is_header =
-            |line: &[u8]| line.fields().next().is_some_and(|word| word == b"From" || word.ends_with(b":"));
-        headers.clone().next().is_some_and(is_header)
-            && headers.any(|line| line.get(..8).is_some_and(|start| start.eq_ignore_ascii_case(b"Subject:")))
+        self.text
+            .lines()
+            .any(|line| line.get(..8).is_some_and(|start| start.eq_ignore_ascii_case(b"Subject:")))
     }
 
     /// Returns the patch that one mail of this file has, given its decoded `text`. A cover letter or a reply has none.

@@ -47,10 +47,18 @@ fn patches_and_mailboxes_give_the_findings_of_their_commits() {
     let space = three_commits();
     let expected = findings(&space, "base..");
     space.sh("cd src; git format-patch -q --cover-letter -o ../patches base; git format-patch --stdout base > ../all.mbx
-        git format-patch --attach --stdout base > ../attached.mbox; git clone -q --bare . ../bare.git");
-    for words in
-        ["patches", "patches/000[123]*", "all.mbx", "attached.mbox", "- < all.mbx", "all.mbx -C bare.git"]
-    {
+        git format-patch --attach --stdout base > ../attached.mbox; sed 1d ../all.mbx > ../cut.mbx
+        (echo Saved from the list; echo; cat ../all.mbx) > ../titled.mbx; git clone -q --bare . ../bare.git");
+    for words in [
+        "patches",
+        "patches/000[123]*",
+        "all.mbx",
+        "attached.mbox",
+        "cut.mbx",
+        "titled.mbx",
+        "- < all.mbx",
+        "all.mbx -C bare.git",
+    ] {
         assert_eq!(findings(&space, &format!("{words} --rev base")), expected, "{words}");
     }
     space.sh("git -C src checkout -q base; rm -rf src/.git");

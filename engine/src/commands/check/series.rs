@@ -16,6 +16,9 @@ use crate::settings::Settings;
 use crate::settings::git::{self, DEEPEN, Repository};
 use crate::settings::revision::Exporter;
 
+/// The line that begins each mail of a mailbox.
+const SEPARATOR: &[u8] = b"From nobody Thu Jan  1 00:00:00 1970\n";
+
 /// The base of a series, or the tree after one of its commits.
 pub(super) struct Step {
     pub(super) base: Base,
@@ -204,10 +207,12 @@ fn split(file: Patch) -> Result<Vec<(String, Patch)>> {
     }
     let scratch = tempfile::tempdir().map_err(Error::writing(&std::env::temp_dir()))?;
     let (folder, unreadable) = (scratch.path(), |why| Error::Input(Problem::unreadable(file.file(), why)));
-    fs::write(folder.join("mailbox"), &file.text).map_err(Error::writing(folder))?;
-    let count =
-        git::run(git::command(folder).args(["mailsplit", "-b", "--keep-cr", "-d9", "-o.", "mailbox"]))?
-            .map_err(unreadable)?;
+    let cut = |start: &[u8]| {
+        fs::write(folder.join("mailbox"), [start, &file.text].concat()).map_err(Error::writing(folder))?;
+        git::run(git::command(folder).args(["mailsplit", "--keep-cr", "-d9", "-o.", "mailbox"]))
+    };
+    // If git were let take a file that lacks the first separator, it would ignore the later ones too.
+    let count = cut(b"")?.map_or_else(|_| cut(SEPARATOR), |count| Ok(Ok(count)))?.map_err(unreadable)?;
     let decode = |number: usize| {
         let mail = File::open(folder.join(format!("{number:09}"))).map_err(Error::writing(folder))?;
         let headers =
