@@ -155,6 +155,8 @@ fn objects_stops_before_linking() {
     let space = series_base();
     commit(&space, "twice defined", "echo 'int main_value = 2;' >> lib/a.c");
     assert_eq!(check(&space, 0, &["--objects"])[0]["builds"][0]["vmlinux"], Value::Null);
+    commit(&space, "nothing", "true");
+    space.kbh(&["check", "base..", "--objects"]).ok().says(&["same objects"]);
     space.kbh(&["check", "base.."]).fails(1, &[]).says(&["multiple definition of `main_value'"]);
 }
 

@@ -12,7 +12,7 @@ pub(super) fn page(report: &Report, wording: Wording) -> String {
     for (position, commit) in wording::numbered(report) {
         let (title, details) = (escape(wording::title(position, commit)), details(position, commit, wording));
         let cell = |build: &Build| {
-            format!("<td class=\"{}\">{}", class(build), escape(wording.verdict(position, build)))
+            format!("<td class=\"{}\">{}", class(build), escape(wording::verdict(position, build)))
         };
         let cells: String = commit.builds.iter().map(cell).collect();
         let link = if details.is_empty() {
@@ -56,7 +56,7 @@ fn details(position: usize, commit: &Commit, wording: Wording) -> String {
         let open = if ["failed", "warned"].contains(&class(build)) { " open" } else { "" };
         Some(format!(
             "<details{open}><summary>{name}: {}</summary>{lines}</details>\n",
-            escape(wording.verdict(position, build))
+            escape(wording::verdict(position, build))
         ))
     };
     block(wording.not_compiled(commit)).into_iter().chain(commit.builds.iter().filter_map(of_build)).collect()

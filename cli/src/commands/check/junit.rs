@@ -28,7 +28,7 @@ pub(super) fn document(report: &Report, wording: Wording) -> String {
 fn case(suite: &str, position: usize, commit: &Commit, build: &Build, wording: Wording) -> String {
     // The position keeps the names apart, since a server takes two cases with one name for the same.
     let name = escape(format!("{position} {}", wording::title(position, commit)));
-    let verdict = escape(wording.verdict(position, build));
+    let verdict = escape(wording::verdict(position, build));
     let details =
         escape([wording.details(position, build), wording.not_compiled(commit)].concat().join("\n"));
     let body = match wording.fails(build) {

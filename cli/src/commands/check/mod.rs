@@ -55,12 +55,8 @@ pub(crate) fn run(arguments: &Check) -> Result<u8> {
     };
     let (remote, _) = remote::resolve(&arguments.connection, &arguments.sharing, &place.project)?;
     let session = session::open_with(options, arguments.inputs.sandbox, remote)?;
-    let wording = Wording {
-        objects_only: arguments.objects,
-        denies_warnings: arguments.deny_warnings,
-        is_whole: arguments.verbose,
-    };
-    let progress = Progress::new(&request, wording, arguments.silent);
+    let wording = Wording { denies_warnings: arguments.deny_warnings, is_whole: arguments.verbose };
+    let progress = Progress::new(&request, arguments.silent);
     let report = session.check(&request, &progress);
     progress.bar.finish_and_clear();
     session.finish().iter().for_each(|warning| Terminal::plain().warning(warning));
@@ -133,12 +129,11 @@ fn write_reports(arguments: &Check, report: &Report, wording: Wording, ok: bool)
 struct Progress {
     bar: ProgressBar,
     terminals: Vec<Terminal>,
-    wording: Wording,
     is_silent: bool,
 }
 
 impl Progress {
-    fn new(request: &Request, wording: Wording, is_silent: bool) -> Self {
+    fn new(request: &Request, is_silent: bool) -> Self {
         let bar = if is_silent { ProgressBar::hidden() } else { terminal::progress_bar() };
         let prefix = |name| if request.variants.len() > 1 { format!("[{name}] ") } else { String::new() };
         let terminal = |(name, _): &(String, _)| Terminal {
@@ -146,7 +141,7 @@ impl Progress {
             prefix: prefix(name.clone()),
             ..Terminal::plain()
         };
-        Self { terminals: request.variants.iter().map(terminal).collect(), bar, wording, is_silent }
+        Self { terminals: request.variants.iter().map(terminal).collect(), bar, is_silent }
     }
 }
 
@@ -157,7 +152,7 @@ impl Watcher for Progress {
 
     fn built(&self, position: usize, count: usize, subject: &str, build: &Build) {
         if !self.is_silent && build.actions.total > build.actions.cached + build.actions.failed {
-            let (variant, verdict) = (&build.variant, self.wording.verdict(position, build));
+            let (variant, verdict) = (&build.variant, wording::verdict(position, build));
             let line =
                 wording::printable(&format!("kbh: {position}/{count} {variant}: {verdict}: {subject}"));
             self.bar.suspend(|| print_error(line));

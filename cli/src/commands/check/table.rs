@@ -17,7 +17,7 @@ pub(super) fn text(report: &Report, wording: Wording) -> String {
     let names = report.variants.iter().map(|name| wording::printable(name));
     let mut rows = vec![Vec::from_iter(["#".into()].into_iter().chain(names).chain(["commit".into()]))];
     for (position, commit) in wording::numbered(report) {
-        let verdicts = commit.builds.iter().map(|build| wording.verdict(position, build));
+        let verdicts = commit.builds.iter().map(|build| wording::verdict(position, build));
         let untested = Some(commit.not_compiled.len()).filter(|files| *files > 0);
         let untested = untested.map(|files| format!(" [{} not compiled]", count(files, "file")));
         let title = wording::title(position, commit) + &untested.unwrap_or_default();

@@ -9,7 +9,6 @@ const SHOWN: usize = 5;
 
 #[derive(Clone, Copy)]
 pub(super) struct Wording {
-    pub(super) objects_only: bool,
     pub(super) denies_warnings: bool,
     /// No list is cut short, and each message comes with all that its tool printed.
     pub(super) is_whole: bool,
@@ -19,29 +18,6 @@ impl Wording {
     /// Says whether the build of a commit makes the check fail.
     pub(super) fn fails(self, build: &Build) -> bool {
         !build.ok || self.denies_warnings && !build.new_warnings.is_empty()
-    }
-
-    /// Sums up, in a few words, the build of the commit at `position`. The base is at 0.
-    pub(super) fn verdict(self, position: usize, build: &Build) -> String {
-        let mut parts = Vec::from_iter((!build.ok).then(|| "BROKEN".to_owned()));
-        let counted = |number: usize, noun, rest: &str| (number > 0).then(|| count(number, noun) + rest);
-        parts.extend(counted(build.new_warnings.len(), "new warning", ""));
-        parts.extend(counted(build.gone_warnings.len(), "warning", " gone"));
-        parts.extend(counted(build.exports.len(), "export", " changed"));
-        let same = if self.objects_only { "same objects" } else { "same binary" };
-        match build.compared_with {
-            _ if !build.ok => {}
-            None => {
-                parts.extend(["builds".to_owned()].into_iter().chain(counted(build.warnings, "warning", "")))
-            }
-            Some(other) if build.same_binary && other + 1 < position => {
-                parts.push(format!("{same} as {other}"))
-            }
-            Some(_) if build.same_binary => parts.push(same.into()),
-            Some(_) if !build.unmeasured.is_empty() => parts.push("builds".into()),
-            Some(_) => parts.push(size(build.size)),
-        }
-        parts.join(", ")
     }
 
     /// Lists all that there is to say about the build at `position`. The lines of one item after its first are indented.
@@ -100,6 +76,25 @@ impl Wording {
             .map(|line| format!("    {line}"));
         [format!("{place}{label}: {message}")].into_iter().chain(printed).collect()
     }
+}
+
+/// Sums up, in a few words, the build of the commit at `position`. The base is at 0.
+pub(super) fn verdict(position: usize, build: &Build) -> String {
+    let mut parts = Vec::from_iter((!build.ok).then(|| "BROKEN".to_owned()));
+    let counted = |number: usize, noun, rest: &str| (number > 0).then(|| count(number, noun) + rest);
+    parts.extend(counted(build.new_warnings.len(), "new warning", ""));
+    parts.extend(counted(build.gone_warnings.len(), "warning", " gone"));
+    parts.extend(counted(build.exports.len(), "export", " changed"));
+    let same = if build.vmlinux.is_some() { "same binary" } else { "same objects" };
+    match build.compared_with {
+        _ if !build.ok => {}
+        None => parts.extend(["builds".to_owned()].into_iter().chain(counted(build.warnings, "warning", ""))),
+        Some(other) if build.same_binary && other + 1 < position => parts.push(format!("{same} as {other}")),
+        Some(_) if build.same_binary => parts.push(same.into()),
+        Some(_) if !build.unmeasured.is_empty() => parts.push("builds".into()),
+        Some(_) => parts.push(size(build.size)),
+    }
+    parts.join(", ")
 }
 
 fn size(size: Size) -> String {
