@@ -6,6 +6,7 @@ mod docker;
 mod harness;
 #[path = "../relay.rs"]
 mod relay;
+mod series;
 #[path = "../servers.rs"]
 mod servers;
 mod timing;
@@ -24,12 +25,13 @@ const LONG_ROUNDS: usize = 3;
 
 fn main() {
     let names: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    let parts: [(&str, fn()); 8] = [
+    let parts: [(&str, fn()); 9] = [
         ("small", small_rows),
         ("ccache", beside_ccache),
         ("distro", distro),
         ("defconfig", defconfig),
         ("shared", shared),
+        ("series", beside_rebase),
         ("scale", scale),
         ("container", || container(0)),
         ("container-user", || container(1000)),
@@ -297,6 +299,65 @@ fn shared() {
     traffic("upload after one edit");
     kbh(&space, &small(&["-C", "src", "-o", "fresh", "--store", "empty", "--remote-cache", &casd.url]));
     traffic("download of that edit");
+}
+
+/// `kbh check` beside `git rebase --exec make`, with one object tree for each architecture. Each round has a new series,
+/// and begins with the base in the store, in the object trees and in ccache.
+fn beside_rebase() {
+    let space = series::linux_in_git();
+    // An empty LOCALVERSION spares make the calls of git, and gives it the version that kbh has.
+    let make = |(name, variables): (&str, &[&str])| {
+        let prefix =
+            variables.iter().find_map(|word| word.strip_prefix("CROSS_COMPILE=")).unwrap_or_default();
+        let (make, variables) = (harness::repository("tests/plain-make"), variables.join(" "));
+        format!(
+            "if '{make}' -C src -o {name} --ccache ccache -- -s {JOBS} {variables} 'CC=ccache {prefix}gcc' LOCALVERSION= \"$@\"
+            then ln -f {name}/vmlinux \"{name}.$(git -C src rev-list --count base..)\" || true; fi\n"
+        )
+    };
+    space.script("make-both", &format!("cd \"${{0%/*}}\"\n{}", series::VARIANTS.map(make).concat()));
+    space.sh("git -C src checkout -q -b empty; git -C src commit -q --allow-empty -m empty");
+    space.kbh(&["build", "--all", "outputmakefile"]).ok();
+    series::VARIANTS
+        .iter()
+        .for_each(|(name, _)| drop(space.sh(&format!("mkdir {name}; cp kbh-out/{name}/.config {name}"))));
+    for more in [&[][..], &["--objects"]] {
+        space.kbh(&[&["check", "base.."], more].concat()).ok();
+    }
+    let script = |text: &str| {
+        let mut command = space.command("sh");
+        command.args(["-ec", text]);
+        time(command)
+    };
+    let rebase = || {
+        let set_up = script("./make-both --version").min(script("./make-both --version"));
+        script("cd src; git rebase -q --exec ../make-both base") - 10.0 * set_up
+    };
+    let check =
+        |more: &[&str]| timing::run(&space, &[&["check", JOBS, "base..", "--json", "-s"], more].concat(), 1);
+    let (mut first, mut objects, mut reworded) = (Vec::new(), Vec::new(), Vec::new());
+    for round in 0..LONG_ROUNDS {
+        space.sh("git -C src checkout -q base; ./make-both; sync");
+        series::commit_series(&space, 2 * round);
+        let objects_only = check(&["--objects"]);
+        series::commit_series(&space, 2 * round + 1);
+        let (peer, whole) = (rebase(), check(&[]));
+        let report: serde_json::Value = serde_json::from_str(&space.read("kbh.log")).unwrap();
+        for (at, commit) in (1..).zip(report["commits"].as_array().unwrap()) {
+            for build in commit["builds"].as_array().unwrap().iter().filter(|build| build["ok"] == true) {
+                let made = format!("{}.{at}", build["variant"].as_str().unwrap());
+                assert_eq!(build["vmlinux"], series::digest_of(&space, &made), "{made}");
+            }
+        }
+        first.push((peer, whole));
+        objects.push((peer, objects_only));
+        space.sh("cd src; GIT_SEQUENCE_EDITOR='sed -i 1s/pick/reword/' GIT_EDITOR='sed -i 1s/$/!/' git rebase -qi base");
+        reworded.push((rebase(), check(&[])));
+        [&first, &objects, &reworded].into_iter().for_each(|samples| timing::progress(&samples[round]));
+    }
+    row("a new series of ten commits", &first);
+    row("the same with --objects", &objects);
+    row("after rewording the first commit", &reworded);
 }
 
 /// Both tools run under `docker run` with no options, so kbh uses the portable sandbox.

@@ -3,6 +3,7 @@
 #[path = "../harness.rs"]
 mod harness;
 mod programs;
+mod series;
 #[path = "../servers.rs"]
 mod servers;
 mod workload;
@@ -324,4 +325,46 @@ fn a_cluster_compiles_the_small_kernel_and_a_second_user_downloads_it() {
     make_small(&space, &[], &[]);
     space.assert_same("out", "clean");
     space.assert_same("second/out", "clean");
+}
+
+#[test]
+fn a_series_of_ten_commits_on_two_architectures() {
+    let space = series::linux_in_git();
+    series::commit_series(&space, 1);
+    let check =
+        |more: &[&str]| space.kbh(&[&["check", "base..", "--json"], more].concat()).fails(1, &[]).json();
+    let whole = check(&[]);
+    for report in [&whole, &check(&["--objects"])] {
+        // Lists each build that passes `test`, by the commit's number and the variant.
+        let having = |test: fn(&serde_json::Value) -> bool| {
+            let commits = report["commits"].as_array().unwrap().iter().zip(1..);
+            let builds = commits.flat_map(|(commit, at)| {
+                commit["builds"].as_array().unwrap().iter().map(move |build| (at, build))
+            });
+            let found = builds.filter(|(_, build)| test(build));
+            Vec::from_iter(found.map(|(at, build)| format!("{at} {}", build["variant"].as_str().unwrap())))
+                .join(", ")
+        };
+        assert_eq!(having(|build| build["ok"] == false), "3 arm64");
+        assert_eq!(having(|build| build["new_warnings"][0]["file"] == "fs/pipe.c"), "5 arm64, 5 x86_64");
+        assert_eq!(having(|build| !build["new_warnings"][0].is_null()), "5 arm64, 5 x86_64");
+        assert_eq!(having(|build| build["exports"][0]["symbol"] == "crc16"), "7 arm64, 7 x86_64");
+        assert_eq!(having(|build| build["size"]["bss"] == 4096), "10 arm64, 10 x86_64");
+        let same = ["2", "5", "6", "8"].map(|at| format!("{at} arm64, {at} x86_64"));
+        assert_eq!(having(|build| build["same_binary"] == true), same.join(", "));
+        assert_eq!(report["commits"][2]["builds"][0]["errors"][0]["file"], "lib/kfifo.c");
+        let untested = report["commits"].as_array().unwrap().iter().map(|commit| &commit["not_compiled"][0]);
+        let untested =
+            Vec::from_iter((1..).zip(untested).filter_map(|(at, path)| Some((at, path.as_str()?))));
+        assert_eq!(untested, [(6, "drivers/net/dummy.c")]);
+    }
+    // `tests/bench series` compares each with plain make's as well.
+    for commit in whole["commits"].as_array().unwrap() {
+        space.sh(&format!("git -C src checkout -q {}", commit["id"].as_str().unwrap()));
+        for build in commit["builds"].as_array().unwrap().iter().filter(|build| build["ok"] == true) {
+            let variant = build["variant"].as_str().unwrap();
+            space.kbh(&["build", "--variant", variant]).fails(0, &[" 0 executed"]);
+            assert_eq!(build["vmlinux"], series::digest_of(&space, &format!("kbh-out/{variant}/vmlinux")));
+        }
+    }
 }

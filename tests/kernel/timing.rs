@@ -33,15 +33,21 @@ pub(crate) fn time(mut command: Command) -> f64 {
     start.elapsed().as_secs_f64()
 }
 
+/// Times a build.
 pub(crate) fn kbh(space: &Space, arguments: &[&str]) -> Sample {
+    run(space, &[&["build", JOBS], arguments].concat(), 0)
+}
+
+/// Times any command of kbh's, which must exit with `code`. All that it prints goes to `kbh.log`.
+pub(crate) fn run(space: &Space, arguments: &[&str], code: i32) -> Sample {
     let log = fs::File::create(space.path("kbh.log")).unwrap();
     let mut command = space.command(KBH);
-    command.args(["build", JOBS]).args(arguments).stdout(log.try_clone().unwrap()).stderr(log);
+    command.args(arguments).stdout(log.try_clone().unwrap()).stderr(log);
     let (before, start) = (machine_seconds(), Instant::now());
     let mut child = command.spawn().unwrap();
     let process = child.id();
     let watcher = std::thread::spawn(move || watch(process));
-    assert!(child.wait().unwrap().success(), "{}", space.read("kbh.log"));
+    assert_eq!(child.wait().unwrap().code(), Some(code), "{}", space.read("kbh.log"));
     let (seconds, machine) = (start.elapsed().as_secs_f64(), machine_seconds() - before);
     let (megabytes, busiest_thread) = watcher.join().unwrap();
     Sample { seconds, megabytes, busiest_thread, machine }
