@@ -236,6 +236,11 @@ fn replan_says_if_make_asks_for_something_else() {
     let space = Space::new("all: ; echo $(word 22,$(file </proc/self/stat)) > $@; sleep 0.1");
     space.build(&[]);
     space.try_build(&["--replan"]).fails(0, &["plan differs from the stored one, first for all"]);
+
+    // The kernel's tools have a recipe for a folder only if no other job has made that yet.
+    space.makefile("all: ; mkdir -p folder; echo $(word 22,$(file </proc/self/stat)); sleep 0.1");
+    space.build(&[]);
+    assert!(!space.build(&["--replan"]).stderr.contains("plan differs"));
 }
 
 #[test]

@@ -27,12 +27,13 @@ use crate::exec::executor::Executor;
 use crate::model::body::{self, Body};
 use crate::model::codec;
 use crate::model::error::{self, Error, Result};
-use crate::model::fact::Tree;
+use crate::model::fact::{Entry, Tree};
 use crate::model::graph::{Head, Plan};
 use crate::model::id_set::IdSet;
 use crate::model::log::Log;
 use crate::model::path::ViewPath;
 use crate::model::plan_reason::{PlanReason, Planning};
+use crate::model::record::Record;
 use crate::model::request::{Origin, Request};
 use crate::model::summary::ActionSummary;
 use crate::model::tables::{InputId, Tables};
@@ -307,12 +308,23 @@ impl Pass<'_> {
 
     /// Warns if make has just asked for other recipes than the `stored` ones, which a build would have relied on.
     fn compare_plans(&self, stored: &[ActionSummary], planned: &[ActionSummary]) {
-        // Which folders a Makefile has a probe make depends on the order of parallel jobs.
-        let [stored, planned] = [stored, planned].map(|actions| {
-            let recipes = actions.iter().filter(|action| action.kind != Kind::Probe);
-            BTreeSet::from_iter(recipes.map(|action| (&action.target, action.command_hash)))
+        // A Makefile may ask for a folder only while it is missing, and that depends on the order of parallel jobs.
+        let writes_file = |action: &&ActionSummary| {
+            let record = action.record.and_then(|blob| Record::load(self.executor.cache().store(), &blob));
+            record.is_none_or(|record| {
+                record.changes.iter().any(|(_, entry)| !matches!(entry, Some(Entry::Folder)))
+            })
+        };
+        let commands = [stored, planned].map(|actions| {
+            BTreeSet::from_iter(actions.iter().map(|action| (&action.target, action.command_hash)))
         });
-        if let Some((target, _)) = stored.symmetric_difference(&planned).next() {
+        let is_unmatched = |action: &&ActionSummary| {
+            action.kind != Kind::Probe
+                && !commands.iter().all(|plan| plan.contains(&(&action.target, action.command_hash)))
+        };
+        if let Some(ActionSummary { target, .. }) =
+            stored.iter().chain(planned).filter(is_unmatched).find(writes_file)
+        {
             self.executor.reporter().warning(&format!(
                 "make's plan differs from the stored one, first for {target}: a Makefile depends on the order of parallel jobs or on something that kbh does not see"
             ));
