@@ -12,6 +12,15 @@ int line = __LINE__;
 int entry(int x) { char a[16]; a[x] = 1; return shift(a[1]); }
 ";
 
+/// The native ones come first. The others serve for x86 and arm64, whichever the machine is not, and for MIPS.
+const COMPILERS: [&str; 5] = [
+    "gcc",
+    "clang",
+    "aarch64-linux-gnu-gcc",
+    "clang --target=x86_64-linux-gnu",
+    "clang --target=mips-linux-gnu",
+];
+
 /// These are for other machines than any that the tests have a compiler for, or for older versions of Clang.
 const FOREIGN: [&str; 5] = [
     "-G0",
@@ -41,7 +50,7 @@ fn every_safe_option_gives_one_output_under_two_configurations() {
             option += " -fsanitize=kernel-address";
         }
         let mut is_tried = false;
-        for compiler in ["gcc", "clang", "aarch64-linux-gnu-gcc", "clang --target=mips-linux-gnu"] {
+        for compiler in COMPILERS {
             // The cross compilers are only asked about what the native ones refuse.
             if is_tried && compiler != "clang" {
                 continue;
