@@ -126,7 +126,13 @@ fn a_stamp_reaches_the_version_and_nothing_else() {
     space.build(&["--stamp"]);
     let revision = commit("1700000000");
     assert_eq!(space.build(&["--stamp"]).executed(), ["version"]);
-    assert_eq!(space.read("out/version"), format!("1.0-g{revision:.12} Tue Nov 14 22:13:20 UTC 2023\n"));
+    let stamped = format!("1.0-g{revision:.12} Tue Nov 14 22:13:20 UTC 2023\n");
+    assert_eq!(space.read("out/version"), stamped);
+    // A hook of another repository's worktree runs with these.
+    let variables =
+        "GIT_DIR=$PWD/other/.git GIT_COMMON_DIR=$PWD/other/.git GIT_INDEX_FILE=$PWD/other/.git/index";
+    space.try_sh(&format!("git init -q other; {variables} kbh build -C src -o out --stamp")).ok();
+    assert_eq!(space.read("out/version"), stamped);
 
     space.kbh(&["release", "one", "-o", "out"]).ok();
     space.sh("cp -r src copy; rm -rf copy/.git");

@@ -7,7 +7,7 @@ use kbh_engine::{LastBuild, release};
 
 use crate::args::{Inputs, Release};
 use crate::config::settings::{Exports, Wishes};
-use crate::config::{environment, keys, settings, stamp};
+use crate::config::{environment, keys, settings};
 use crate::output::exit;
 use crate::output::terminal::{Terminal, print_error};
 use crate::session;
@@ -28,7 +28,7 @@ pub(crate) fn run(Release { folder, words, signing_key, inputs }: &Release) -> R
         let last = LastBuild::of_kernel(&settings.out)?;
         (settings, options.store) = (last.settings, inputs.trees.place.store.clone().unwrap_or(last.store));
     }
-    attestation.commit = stamp::commit(&settings);
+    attestation.commit = release::Commit::of(&settings);
     let (session, terminal) = (session::open(options, inputs.sandbox)?, Terminal::quiet());
     let release = || {
         let outcome = builds.then(|| session.build(&settings, &terminal));

@@ -4,13 +4,13 @@ use std::io::{self, Write};
 use std::path::Path;
 
 use anyhow::Result;
-use kbh_engine::release::{Attestation, Change, Report, Taken};
+use kbh_engine::release::{Attestation, Change, Commit, Report, Taken};
 use kbh_engine::{Finding, Settings, Verdict};
 use serde_json::json;
 
 use crate::args::Verify;
 use crate::config::settings::{Exports, Wishes};
-use crate::config::{keys, settings, stamp};
+use crate::config::{keys, settings};
 use crate::output::exit;
 use crate::output::terminal::{Terminal, count};
 use crate::session;
@@ -95,7 +95,7 @@ fn of_release(arguments: &Verify, folder: &Path, terminal: &Terminal) -> Result<
     let own = Settings { out: place.out.clone().unwrap_or_else(|| scratch.path().join("out")), ..own };
     let store = place.store.clone().unwrap_or_else(|| scratch.path().join("store"));
     let mut attestation = Attestation::default();
-    attestation.commit = stamp::commit(&own);
+    attestation.commit = Commit::of(&own);
     for key in &arguments.trusted_key {
         attestation.trusted.extend(keys::public(key, Path::new(""))?);
     }

@@ -1,4 +1,4 @@
-//! Runs git on the user's repository, outside the sandbox. It only reads, and never sees the index.
+//! Runs git on the user's repository, outside the sandbox. It only reads.
 
 use std::ffi::OsStr;
 use std::io::{BufRead, BufReader, Read, Write};
@@ -13,18 +13,25 @@ use parking_lot::Mutex;
 use crate::model::error::{Error, Result};
 
 /// The variables by which a hook, `git bisect run` or `git rebase --exec` would point git at another repository.
-const REDIRECTING: [&str; 4] = ["GIT_DIR", "GIT_WORK_TREE", "GIT_COMMON_DIR", "GIT_PREFIX"];
+const REDIRECTING: [&str; 5] = ["GIT_DIR", "GIT_WORK_TREE", "GIT_COMMON_DIR", "GIT_PREFIX", "GIT_INDEX_FILE"];
 
 /// What git printed on standard output if it succeeded, or else its own words for the failure.
 pub(crate) type Answer = std::result::Result<Vec<u8>, String>;
 
-/// Prepares git to run in `folder`.
+/// Prepares git to run in `folder`, where it sees only what is committed.
 pub(crate) fn command(folder: &Path) -> Command {
-    let mut git = Command::new("git");
-    // An id must stand for the same content in every repository, so replacement objects do not count.
-    git.arg("--no-replace-objects").arg("-C").arg(folder).stdin(Stdio::null());
-    REDIRECTING.iter().for_each(|name| _ = git.env_remove(name));
+    let mut git = command_with_index(folder);
     git.env("GIT_INDEX_FILE", "/nonexistent/index");
+    git
+}
+
+/// Like [`command`], for a question about the checkout.
+pub(crate) fn command_with_index(folder: &Path) -> Command {
+    let mut git = Command::new("git");
+    // An id must stand for the same content in every repository, so replacement objects do not count. With its optional
+    // locks, git would refresh the index.
+    git.args(["--no-replace-objects", "--no-optional-locks", "-C"]).arg(folder).stdin(Stdio::null());
+    REDIRECTING.iter().for_each(|name| _ = git.env_remove(name));
     git
 }
 

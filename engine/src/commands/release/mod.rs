@@ -2,6 +2,7 @@
 //! them.
 
 pub(super) mod archive;
+mod commit;
 mod draws;
 mod envelope;
 mod folder;
@@ -40,7 +41,7 @@ use crate::settings::secrets::{Secrets, passphrase};
 use crate::settings::{self, Settings, canonical, pins};
 use crate::trace::taint;
 
-pub use provenance::Commit;
+pub use commit::Commit;
 pub use report::{Change, Report, Taken};
 
 const MODULES: &str = "modules.tar";

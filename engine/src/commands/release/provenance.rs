@@ -11,6 +11,7 @@ use kbh_store::ResultOrigin;
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
+use crate::commands::release::commit::Commit;
 use crate::commands::release::unread::{Unread, is_unset};
 use crate::model::path::CONFIG;
 
@@ -27,20 +28,6 @@ const BUILDERS: [(ResultOrigin, &str); 4] = [
 ];
 /// A toolchain that is only a folder has this for a name, and no digest.
 const UNPINNED: &str = "unpinned";
-
-/// The git commit that a base tree is a checkout of.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Commit {
-    pub id: String,
-    /// A tracked file has been changed since.
-    pub is_dirty: bool,
-}
-
-impl std::fmt::Display for Commit {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{}{}", self.id, if self.is_dirty { ", with uncommitted changes" } else { "" })
-    }
-}
 
 /// A pinned toolchain. One that was a file of the releasing machine's has no address.
 #[derive(Clone, Debug, PartialEq, Eq)]
