@@ -7,15 +7,12 @@ use bstr::ByteSlice;
 use crate::patch::queue::{self, Folder, Queued};
 use crate::{Base, Merged, Problem, compressed, limits, patch};
 
+pub use crate::patch::queue::{is_named_as_patch, is_patch};
+
 /// A file of a series, or one mail in such a file.
 pub struct Patch {
     queued: Queued,
     pub text: Vec<u8>,
-}
-
-/// Says whether `path` is a file that is named like a patch or a mailbox.
-pub fn is_patch(path: &Path) -> bool {
-    queue::is_patch(path)
 }
 
 /// Reads the file `path`, or the patches of the folder `path` in their order.

@@ -48,12 +48,17 @@ fn name(path: &Path) -> &[u8] {
 }
 
 /// Says whether `path` is a file that is named like a patch or a mailbox.
-pub(crate) fn is_patch(path: &Path) -> bool {
+pub fn is_patch(path: &Path) -> bool {
+    is_named_as_patch(path) && path.is_file()
+}
+
+/// Like [`is_patch`], whether or not the file exists.
+pub fn is_named_as_patch(path: &Path) -> bool {
     let unpacked = compressed::SUFFIXES.iter().find_map(|suffix| name(path).strip_suffix(suffix.as_bytes()));
     let name = unpacked.unwrap_or(name(path));
     let has_suffix =
         [".patch", ".diff", ".mbox", ".mbx", ".eml"].iter().any(|suffix| name.ends_with_str(suffix));
-    has_suffix && !name.starts_with(b".") && path.is_file()
+    has_suffix && !name.starts_with(b".")
 }
 
 /// Says whether a file lies beside patches without making their folder a source tree.

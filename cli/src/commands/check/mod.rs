@@ -85,10 +85,7 @@ fn series_of(arguments: &Check) -> Result<(Series, &[OsString]), Problem> {
     let is_path = ["/", "./", "../"]
         .iter()
         .any(|start| first.as_os_str().as_encoded_bytes().starts_with(start.as_bytes()));
-    let is_named_as_patch = first
-        .extension()
-        .is_some_and(|suffix| ["patch", "diff", "mbox", "mbx"].iter().any(|known| suffix == *known));
-    if first.exists() && first != ".." || is_path || is_named_as_patch {
+    if first.exists() && first != ".." || is_path || check::is_named_as_patch(first) {
         let (more, words) =
             words.split_at(words.iter().take_while(|word| check::is_patch(word.as_ref())).count());
         return Ok((

@@ -29,7 +29,7 @@ use attempt::Builder;
 use series::Step;
 use variant::Finding;
 
-pub use kbh_rules::series::is_patch;
+pub use kbh_rules::series::{is_named_as_patch, is_patch};
 pub use report::{Build, Commit, ExportChange, Message, ObjectChange, Report, Size, SymbolChange};
 
 pub enum Series {
