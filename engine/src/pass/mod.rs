@@ -308,7 +308,8 @@ impl Pass<'_> {
 
     /// Warns if make has just asked for other recipes than the `stored` ones, which a build would have relied on.
     fn compare_plans(&self, stored: &[ActionSummary], planned: &[ActionSummary]) {
-        // A Makefile may ask for a folder only while it is missing, and that depends on the order of parallel jobs.
+        // A Makefile may ask for a folder only while it is missing, and that depends on the order of parallel jobs. Such a
+        // rule may print `MKDIR` by a recipe line of its own, so nothing counts that writes no file.
         let writes_file = |action: &&ActionSummary| {
             let record = action.record.and_then(|blob| Record::load(self.executor.cache().store(), &blob));
             record.is_none_or(|record| {
