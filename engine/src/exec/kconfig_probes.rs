@@ -43,11 +43,11 @@ pub(super) fn serve(context: ExecContext<'_>, recorder: &mut Recorder<'_>, call:
                 call.exit(record.status);
             };
             if let Err(error) = std::thread::Builder::new().spawn(reply) {
-                recorder.failure.get_or_insert(kbh_sandbox::Error::from(error).into());
+                recorder.preparer.failure.get_or_insert(kbh_sandbox::Error::from(error).into());
             }
         }
         Ok(ProbeAnswer::RunInside | ProbeAnswer::NeedsAllVariables) => call.run_real(),
-        Err(error) => drop(recorder.failure.get_or_insert(error)),
+        Err(error) => drop(recorder.preparer.failure.get_or_insert(error)),
     }
 }
 

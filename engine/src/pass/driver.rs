@@ -273,7 +273,7 @@ impl Watcher for DriverWatcher<'_, '_> {
                 self.handler.state.lock().ran_more_than_make = true;
             }
         }
-        self.recorder.failure.iter().for_each(|error| self.handler.fail(error.clone()));
+        self.recorder.preparer.failure.iter().for_each(|error| self.handler.fail(error.clone()));
         Flow::Continue
     }
 
@@ -288,7 +288,7 @@ impl Watcher for DriverWatcher<'_, '_> {
     }
 
     fn intercepts(&mut self, path: &[u8], caller: &Caller<'_>) -> bool {
-        self.recorder.expose_program(path);
+        self.recorder.preparer.expose_program(path);
         make::is_make(&caller.executable())
     }
 

@@ -2,6 +2,7 @@
 
 pub(crate) mod calls;
 mod escape;
+pub(crate) mod prepare;
 pub(crate) mod race;
 pub(crate) mod recorder;
 mod seen;

@@ -4,7 +4,6 @@
 //! command. So the order of its own reads and writes never matters.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io;
 
 use bstr::ByteSlice;
 use kbh_rules::programs::{self, Sight};
@@ -12,7 +11,7 @@ use kbh_rules::{command, symbols};
 use kbh_sandbox::{Access, Use};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::model::error::{Error, Result};
+use crate::model::error::Result;
 use crate::model::fact::{self, Change, Depth, Entry, Fact, Node, Observation};
 use crate::model::path::{self, OBJECTS, PathStep, ViewPath, is_sandbox_own};
 use crate::model::privacy::Privacy;
@@ -20,6 +19,7 @@ use crate::model::record::Record;
 use crate::model::request::{Given, Task};
 use crate::objtree::fingerprint::Fingerprint;
 use crate::trace::escape::{EscapeWatch, Resolved};
+use crate::trace::prepare::Preparer;
 use crate::trace::race::{self, Race, Undo};
 use crate::trace::seen::{self, Seen};
 use crate::trace::taint::{self, Taint};
@@ -68,9 +68,7 @@ pub(crate) struct Recorder<'a> {
     /// Why the result must not be reused, if there is a reason.
     uncacheable: Option<String>,
     pub(crate) taint: Taint,
-    /// The error of a file that the command wanted and that could not be fetched. Nothing that the command
-    /// does then counts.
-    pub(crate) failure: Option<Error>,
+    pub(crate) preparer: Preparer<'a>,
 }
 
 /// What a command did.
@@ -115,7 +113,7 @@ impl<'a> Recorder<'a> {
             only_preprocessed: true,
             uncacheable: None,
             taint: Taint::new(privacy),
-            failure: None,
+            preparer: Preparer::new(view),
         };
         recorder.see(folder, Depth::Size);
         Ok(recorder)
@@ -145,25 +143,6 @@ impl<'a> Recorder<'a> {
         self.view.stage().is_incomplete() || !self.ignores_link_counts && self.view.stage().may_borrow()
     }
 
-    /// Makes sure that the program at `path` is in the stage's folder, without observing it.
-    pub(crate) fn expose_program(&mut self, path: &[u8]) {
-        if self.view.stage().is_sparse() {
-            path::resolve(path, true, |step| {
-                let PathStep::Enter(path) = step else { return None };
-                self.expose(path, false);
-                self.view.link(path)
-            });
-        }
-    }
-
-    fn expose(&mut self, path: &[u8], is_listed: bool) {
-        if path::within(path, OBJECTS)
-            && let Err(error) = self.view.stage().expose(path, is_listed)
-        {
-            self.failure.get_or_insert(error);
-        }
-    }
-
     pub(crate) fn has_escaped(&self) -> bool {
         self.escape.has_escaped()
     }
@@ -173,7 +152,7 @@ impl<'a> Recorder<'a> {
         self.mark_uncacheable(reason);
         self.escape.lose_sight();
         if !std::mem::replace(&mut self.is_untraced, true) {
-            self.failure = self.failure.take().or(self.view.stage().admit_untraced_writer().err());
+            self.preparer.admit_untraced_writer();
         }
     }
 
@@ -280,17 +259,7 @@ impl<'a> Recorder<'a> {
                 self.see(path, Depth::Content);
             }
         } else if programs::may_count_links(&caller.program()) {
-            self.correct_link_count(path);
-        }
-    }
-
-    /// Gives `path` as many links as it would have under make.
-    fn correct_link_count(&mut self, path: &[u8]) {
-        if self.view.stage().is_borrowed(path) {
-            self.check_copy(path, self.view.stage().unshare(path));
-        } else if self.view.stage().is_sparse() && self.view.node(path) == Node::Folder {
-            // A folder's count of links tells how many subfolders it has.
-            self.expose(path, true);
+            self.preparer.correct_link_count(path);
         }
     }
 
@@ -303,15 +272,6 @@ impl<'a> Recorder<'a> {
         {
             seen.sight = sight;
             seen.attributes = seen.attributes.or_else(|| self.view.attributes(path));
-        }
-    }
-
-    fn check_copy(&mut self, path: &[u8], copied: io::Result<()>) {
-        if let Err(error) = copied {
-            self.failure.get_or_insert(Error::writing(self.view.stage().folder())(format_args!(
-                "{}: {error}",
-                path.as_bstr()
-            )));
         }
     }
 
@@ -397,7 +357,7 @@ impl<'a> Recorder<'a> {
             return Some(shown);
         }
         let target = if self.relinked && (path::within(path, OBJECTS) || path::within(path, b"/tmp")) {
-            self.expose(path, false);
+            self.preparer.expose(path, false);
             caller.read_link(self.view, path)?
         } else if is_sandbox_own(path) {
             return None;
@@ -414,7 +374,7 @@ impl<'a> Recorder<'a> {
             seen.depth = seen.depth.max(depth);
         } else if !is_sandbox_own(path) {
             let (path, node, entry) = if path::within(path, OBJECTS) {
-                self.expose(path, false);
+                self.preparer.expose(path, false);
                 let entry = self.view.stage().entry(path);
                 (ViewPath::new(path), entry.as_ref().map_or_else(|| self.view.node(path), Entry::node), entry)
             } else {
@@ -431,17 +391,11 @@ impl<'a> Recorder<'a> {
     /// Notes that the command read a file in `/obj`.
     fn read(&mut self, path: &[u8]) {
         self.see(path, Depth::Content);
-        self.fill(path);
+        self.preparer.fill(path);
         // The privacy is that of the file as it is now. A driver's actions may have written it since the
         // driver first looked.
         if let (_, Some(now)) = self.view.stage().node(path) {
             self.taint.raise(now.privacy);
-        }
-    }
-
-    fn fill(&mut self, path: &[u8]) {
-        if let Err(error) = self.view.stage().fill(path) {
-            self.failure.get_or_insert(error);
         }
     }
 
@@ -453,7 +407,7 @@ impl<'a> Recorder<'a> {
         if self.seen.get(path).is_none_or(|seen| seen.listing.is_some()) {
             return;
         }
-        self.expose(path, true);
+        self.preparer.expose(path, true);
         let made_here = |child: &[u8]| self.seen.get(child).is_some_and(|seen| seen.ensured == Some(true));
         let listing = match path::within(path, OBJECTS) {
             true => Some(self.view.stage().listing(path, made_here)),
@@ -470,7 +424,7 @@ impl<'a> Recorder<'a> {
         }
         let Some((parent, _)) = path::split(path).filter(|_| path != OBJECTS) else { return false };
         self.ensure(parent);
-        self.expose(path, false);
+        self.preparer.expose(path, false);
         let path = ViewPath::new(path);
         let Some(made) = self.view.stage().ensure_folder(self.writer, &path) else { return false };
         let seen = Seen { ensured: Some(made), ..Seen::new(Node::Folder, Some(Entry::Folder), Depth::Size) };
@@ -487,7 +441,7 @@ impl<'a> Recorder<'a> {
         self.see(parent, Depth::Size);
         if kind == Use::Remove {
             // The removal may fail and leave the file to be stored, so the file must not be hollow.
-            self.fill(path);
+            self.preparer.fill(path);
             self.see(path, Depth::Size);
         } else {
             self.read(path);
@@ -502,7 +456,7 @@ impl<'a> Recorder<'a> {
         }
         self.relinked |= kind == Use::MakeLink;
         let path = ViewPath::new(path);
-        self.check_copy(&path, self.view.stage().claim(self.writer, &path, kind != Use::Remove));
+        self.preparer.claim(self.writer, &path, kind != Use::Remove);
         if kind == Use::Write && !self.written.contains_key(&path) {
             self.opened_to_write
                 .extend(self.view.stage().intact(&path).map(|(_, print)| (path.clone(), print)));
@@ -548,7 +502,7 @@ impl<'a> Recorder<'a> {
     /// Stores the outputs, and returns what the command did. A file that it did not read is observed no
     /// more closely than `limit`.
     pub(crate) fn finish(mut self, drivers: &[WriterId], limit: Depth) -> Result<Trace> {
-        self.failure.take().map_or(Ok(()), Err)?;
+        self.preparer.failure.take().map_or(Ok(()), Err)?;
         // A program may open a file for writing and only read it, as U-Boot's relocate-rela does.
         for (path, then) in std::mem::take(&mut self.opened_to_write) {
             if self.view.stage().intact(&path).is_some_and(|(_, now)| now == then) {

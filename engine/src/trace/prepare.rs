@@ -1,0 +1,81 @@
+//! Gets the stage's folder ready for an access that a running command is about to make.
+//!
+//! The stage puts a file in its folder only when one is wanted, and may borrow it as a hard link. The command must notice neither.
+
+use std::io;
+
+use bstr::ByteSlice;
+
+use crate::model::error::Error;
+use crate::model::fact::Node;
+use crate::model::path::{self, OBJECTS, PathStep, ViewPath};
+use crate::view::View;
+use crate::view::journal::WriterId;
+
+/// Prepares the stage for one command. The command cannot be told of an error, so the first one is kept for its end.
+pub(crate) struct Preparer<'a> {
+    view: &'a View<'a>,
+    /// The error of a file that the command wanted and that could not be fetched. Nothing that the command
+    /// does then counts.
+    pub(crate) failure: Option<Error>,
+}
+
+impl<'a> Preparer<'a> {
+    pub(super) fn new(view: &'a View<'a>) -> Self {
+        Self { view, failure: None }
+    }
+
+    /// Makes sure that `path` is in the stage's folder, and if it `is_listed`, all that it holds.
+    pub(super) fn expose(&mut self, path: &[u8], is_listed: bool) {
+        if path::within(path, OBJECTS) {
+            self.check(self.view.stage().expose(path, is_listed));
+        }
+    }
+
+    /// Makes sure that the program at `path` is in the stage's folder, with the links that lead to it.
+    pub(crate) fn expose_program(&mut self, path: &[u8]) {
+        if self.view.stage().is_sparse() {
+            path::resolve(path, true, |step| {
+                let PathStep::Enter(path) = step else { return None };
+                self.expose(path, false);
+                self.view.link(path)
+            });
+        }
+    }
+
+    /// Makes sure that the file at `path` has its content.
+    pub(super) fn fill(&mut self, path: &[u8]) {
+        self.check(self.view.stage().fill(path));
+    }
+
+    /// Gives `path` as many links as it would have under make.
+    pub(super) fn correct_link_count(&mut self, path: &[u8]) {
+        if self.view.stage().is_borrowed(path) {
+            self.check_copy(path, self.view.stage().unshare(path));
+        } else if self.view.stage().is_sparse() && self.view.node(path) == Node::Folder {
+            // A folder's count of links tells how many subfolders it has.
+            self.expose(path, true);
+        }
+    }
+
+    /// Lets `writer` change `path`. A file that it changes `in_place` becomes a copy of its own.
+    pub(super) fn claim(&mut self, writer: WriterId, path: &ViewPath, in_place: bool) {
+        self.check_copy(path, self.view.stage().claim(writer, path, in_place));
+    }
+
+    /// Lets the command write anywhere in `/obj` without notice.
+    pub(super) fn admit_untraced_writer(&mut self) {
+        self.check(self.view.stage().admit_untraced_writer());
+    }
+
+    fn check<T>(&mut self, result: Result<T, Error>) {
+        self.failure = self.failure.take().or(result.err());
+    }
+
+    fn check_copy(&mut self, path: &[u8], copied: io::Result<()>) {
+        let folder = self.view.stage().folder();
+        self.check(
+            copied.map_err(|error| Error::writing(folder)(format_args!("{}: {error}", path.as_bstr()))),
+        );
+    }
+}
