@@ -124,7 +124,7 @@ fn files_that_no_variant_compiles_are_named() {
         "echo 'int more;' >> drivers/unbuilt.c; echo > include/unused.h; echo >> include/a.h; echo > README",
     );
     commit(&space, "only two", only_two);
-    commit(&space, "remove", "rm drivers/unbuilt.c");
+    commit(&space, "remove, and change a mode alone", "rm drivers/unbuilt.c; chmod +x main.c");
     let untested = |more| {
         Value::from_iter(
             check(&space, 0, more).as_array().unwrap().iter().map(|commit| commit["not_compiled"].clone()),
@@ -132,6 +132,9 @@ fn files_that_no_variant_compiles_are_named() {
     };
     assert_eq!(untested(&[]), json!([["drivers/unbuilt.c", "include/unused.h"], [], []]));
     assert_eq!(untested(&["--variant", "one"])[1], json!(["lib/b.c"]));
+    space.sh("git -C src format-patch --stdout -1 > last.patch");
+    let report = space.kbh(&["check", "last.patch", "--rev", "HEAD^", "--json"]).ok().json();
+    assert_eq!(report["commits"][0]["not_compiled"], json!([]));
 }
 
 #[test]

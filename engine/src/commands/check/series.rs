@@ -25,7 +25,7 @@ pub(super) struct Step {
     pub(super) id: Option<String>,
     pub(super) patch: Option<PathBuf>,
     pub(super) subject: String,
-    /// The files that the commit changes, adds or removes.
+    /// The files that the commit adds, removes or gives other content.
     pub(super) touched: Vec<PathBuf>,
     /// This stands for what the commit does, and stays the same when it is reworded or rebased.
     pub(super) change: Digest,
@@ -67,9 +67,11 @@ pub(super) fn of_range(exporter: &Exporter<'_>, source: &Path, range: &OsStr) ->
             &commit.id,
         ];
         let raw = repository.ask(words)?.map_err(|why| repository.unknown(commit.id.as_ref(), &why))?;
-        // Each file has two fields: its modes and ids, and its path.
-        let paths = raw.split_str("\0").skip(1).step_by(2).map(|path| OsStr::from_bytes(path).into());
-        step(commit, &raw, paths.collect())
+        // Each file has two fields: `:MODE MODE ID ID STATUS`, and its path.
+        let fields = Vec::from_iter(raw.split_str("\0"));
+        let edited =
+            fields.as_chunks().0.iter().filter(|[ids, _]| ids.fields().nth(2) != ids.fields().nth(3));
+        step(commit, &raw, edited.map(|[_, path]| OsStr::from_bytes(path).into()).collect())
     };
     // The base comes first, so that it is the one to be written out whole.
     let base = list(&repository, &["--max-count=1".as_ref(), parent.as_ref()])?;
@@ -162,12 +164,12 @@ pub(super) fn of_patches(
         change,
     }];
     for (subject, patch) in patches.into_iter().flatten() {
-        let (base, touched) =
-            patch.apply(&steps[steps.len() - 1].base, settings.fuzz()).map_err(|problem| Problem {
-                why: format!("{}\n  the patch is {subject:?}", problem.why),
-                help: format!("{}\n  --rev REV names the commit that the series is based on", problem.help),
-                ..problem
-            })?;
+        let before = &steps[steps.len() - 1].base;
+        let (base, mut touched) = patch.apply(before, settings.fuzz()).map_err(|problem| Problem {
+            why: format!("{}\n  the patch is {subject:?}", problem.why),
+            help: format!("{}\n  --rev REV names the commit that the series is based on", problem.help),
+            ..problem
+        })?;
         let mut change = KeyHasher::new("patch");
         for path in &touched {
             change
@@ -175,6 +177,7 @@ pub(super) fn of_patches(
                 .digest(&Digest::of(&base.text(path).unwrap_or_default()));
         }
         if !touched.is_empty() {
+            touched.retain(|path| base.text(path).is_none_or(|text| Some(text) != before.text(path)));
             steps.push(Step {
                 base,
                 id: None,
