@@ -87,6 +87,8 @@ fn a_folder_of_patches_needs_no_series_and_a_series_may_have_options() {
     );
     space.build(&["--shadow", "queue"]);
     assert!(space.read("out/all").ends_with("dir/b:three\n"));
+    space.write("queue/series", "# in order\r0001-first.patch\r");
+    space.try_build(&["--shadow", "queue"]).fails(2, &["queue/series", "a carriage return alone"]);
     space.write("queue/series", "empty -x\n");
     space.try_build(&["--shadow", "queue"]).fails(2, &["queue/series:1 has an option"]);
 }
