@@ -59,7 +59,12 @@ fn a_disturbed_action_is_taken_back_and_runs_again_so_that_the_graph_stays() {
     );
     space.write("src/source", "1");
     let (run, repeated) = build_and_watch(&space);
-    assert_eq!((repeated, run.stderr.contains("not stored")), (vec!["looker".into()], false));
+    assert_eq!(
+        (repeated, run.stderr.contains("not stored")),
+        (vec!["looker".into()], false),
+        "{}",
+        run.stderr
+    );
     space.assert_matches_make("out", &[], &["-j2"]);
     space.write("src/source", "2");
     let run = space.build(&["-j2"]);
