@@ -114,3 +114,19 @@ fn read(clock: ClockId) -> i64 {
 fn nanoseconds(seconds: i64, rest: i64) -> i64 {
     seconds.wrapping_mul(SECOND).wrapping_add(rest)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_time_in_whole_seconds_may_have_been_rounded_down_by_two() {
+        let predates = |changed, tick| {
+            Fingerprint { device: 1, inode: 1, size: 1, modified: 0, changed }.predates(Tick(tick))
+        };
+        assert!(!predates(10 * SECOND + 1, 10 * SECOND + 1));
+        assert!(predates(10 * SECOND + 1, 10 * SECOND + 2));
+        assert!(!predates(10 * SECOND, 12 * SECOND));
+        assert!(predates(10 * SECOND, 12 * SECOND + 1));
+    }
+}
