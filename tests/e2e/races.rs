@@ -1,6 +1,6 @@
 //! Recipes that run at the same time and touch the same file.
 
-use crate::harness::{NOTHING, Run, Space};
+use crate::harness::{NOTHING, Run, Space, column};
 
 #[test]
 fn a_stored_append_does_not_replace_the_file_under_a_running_one() {
@@ -59,12 +59,8 @@ fn a_disturbed_action_is_taken_back_and_runs_again_so_that_the_graph_stays() {
     );
     space.write("src/source", "1");
     let (run, repeated) = build_and_watch(&space);
-    assert_eq!(
-        (repeated, run.stderr.contains("not stored")),
-        (vec!["looker".into()], false),
-        "{}",
-        run.stderr
-    );
+    assert_eq!(repeated, ["looker"], "{}", run.stderr);
+    assert_eq!(column(&run.actions.into(), "not_stored"), NOTHING);
     space.assert_matches_make("out", &[], &["-j2"]);
     space.write("src/source", "2");
     let run = space.build(&["-j2"]);
