@@ -109,8 +109,26 @@ fn diff_names_where_two_variants_part() {
     let symbol = diff["partings"].as_array().unwrap().iter().find(|parting| parting["name"] == "CONFIG_A");
     assert_eq!(symbol.unwrap()["first"]["target"], "include/generated/autoconf.h");
     assert_eq!(symbol.unwrap()["actions"], 4, "the header, a.o, the archive and the link");
+    assert_eq!(diff["alike"], 0);
     assert!(column(&diff["only_first"], "target").contains(&"driver.ko"));
     assert_eq!(column(&diff["only_second"], "target"), ["lib/b.o"]);
     let same = space.kbh(&["query", "diff", "one", "one"]).ok().stdout;
     assert!(same.ends_with(" shared, 0 differ, 0 only in one, 0 only in one\n"), "{same}");
+}
+
+#[test]
+fn the_name_of_a_temporary_file_leaves_no_difference_unexplained() {
+    let space = Space::new("all: ; rm $$(mktemp -p .); touch $@\nbad: ; rm $$(mktemp -p .); false\n");
+    for _ in 0..2 {
+        space.try_build(&["bad"]).fails(1, &["bad"]);
+    }
+    assert_eq!(column(&space.query(&["why", "bad"])["roots"], "cause"), ["failed"]);
+
+    let build = |out, store| space.build(&["-o", out, "--store", store]);
+    build("one", "store-one");
+    build("two", "store-two");
+    let diff = space.query(&["diff", "one", "two"]);
+    assert_eq!([&diff["differing"], &diff["alike"], &diff["partings"]], [&json!(1), &json!(1), &json!([])]);
+    assert!(space.kbh(&["query", "diff", "one", "two"]).ok().stdout.contains("a temporary file's name"));
+    assert_eq!(build("three", "store-one").count("executed"), 0);
 }

@@ -61,7 +61,7 @@ pub enum Cause {
     New,
     /// The action failed the time before, and a failure is never stored.
     Failed,
-    /// Its key is the same, but the result was not stored, or has been evicted or damaged since.
+    /// Its inputs are the same, but the result was not stored, or has been evicted or damaged since.
     NotInStore,
 }
 
@@ -73,7 +73,8 @@ pub(super) struct Side<'a> {
 }
 
 /// Lists the causes of the difference between two records. A cause that is about a file comes with the new
-/// observation of that file.
+/// observation of that file. Records with different keys may have none, since a key also holds the names of
+/// temporary files.
 pub(super) fn compare<'a>(old: Side<'_>, new: Side<'a>) -> Result<Vec<(Cause, Option<&'a Observation>)>> {
     let mut causes = Vec::new();
     if old.record.command != new.record.command {
@@ -107,9 +108,6 @@ pub(super) fn compare<'a>(old: Side<'_>, new: Side<'a>) -> Result<Vec<(Cause, Op
         if used.is_empty() && !follows {
             causes.push((Cause::of_file(new.inquiry, before, now)?, Some(now)));
         }
-    }
-    if causes.is_empty() && old.record.observations == new.record.observations {
-        causes.push((if old.record.status == 0 { Cause::NotInStore } else { Cause::Failed }, None));
     }
     Ok(causes)
 }
@@ -170,6 +168,11 @@ fn only_in<S: AsRef<str>>(words: &[S], others: &[S]) -> Vec<String> {
 }
 
 impl Cause {
+    /// Says whether this names something that differs, and not merely the lack of a result.
+    pub(super) fn is_change(&self) -> bool {
+        !matches!(self, Self::New | Self::Failed | Self::NotInStore)
+    }
+
     pub(super) fn of_symbol((name, from, to): (String, String, String)) -> Self {
         Self::Symbol { name, from, to }
     }

@@ -51,6 +51,8 @@ pub struct Comparison {
     pub shared: usize,
     /// How many actions both builds have, but with different keys.
     pub differing: usize,
+    /// How many of those have the same command, and agree on every path that both looked at.
+    pub alike: usize,
     pub only_first: Vec<Row>,
     pub only_second: Vec<Row>,
     /// What differs among make's own inputs.
@@ -131,9 +133,15 @@ impl Inquiry {
             old => old.and_then(|old| old.record).map_or(Counterpart::Missing, Counterpart::Record),
         };
         let trace = second.trace(self, counterpart)?;
-        let mut partings = IndexMap::<usize, Parting>::new();
-        for (at, roots) in trace.roots.iter().enumerate().filter(|(at, _)| pairs[*at].is_some()) {
-            for &root in roots.keys().filter(|&&root| trace.causes[root] != Cause::New) {
+        let (mut partings, mut alike) = (IndexMap::<usize, Parting>::new(), 0);
+        for (at, roots) in trace.roots.iter().enumerate() {
+            if !matches!(counterpart(at), Counterpart::Record(_)) {
+                continue;
+            }
+            let is_only_rerun =
+                |&root: &usize| matches!(trace.causes[root], Cause::Failed | Cause::NotInStore);
+            alike += usize::from(roots.keys().all(is_only_rerun));
+            for &root in roots.keys().filter(|&&root| trace.causes[root].is_change()) {
                 let cause = &trace.causes[root];
                 let first = || Parting {
                     cause: cause.clone(),
@@ -150,6 +158,7 @@ impl Inquiry {
         Ok(Comparison {
             shared,
             differing: pairs.iter().flatten().count() - shared,
+            alike,
             only_first: (0..old.len()).filter(|&at| !is_paired[at]).map(|at| self.row(at)).collect(),
             only_second: (0..new.len()).filter(|&at| pairs[at].is_none()).map(|at| second.row(at)).collect(),
             plan: second.plan_changes(self, self.ledger.last(&self.root)?)?,
@@ -181,6 +190,9 @@ impl Inquiry {
             let now = self.record(at)?;
             let causes =
                 cause::compare(Side { inquiry: old, record: &before }, Side { inquiry: self, record: &now })?;
+            if causes.is_empty() && self.action(at).status != Status::Cached {
+                return Ok(vec![(if before.status == 0 { Cause::NotInStore } else { Cause::Failed }, None)]);
+            }
             Ok(causes
                 .into_iter()
                 .map(|(cause, seen)| (cause, seen.and_then(|seen| dependencies.writer(at, seen))))
@@ -194,9 +206,7 @@ impl Inquiry {
             for (cause, writer) in causes {
                 // If the writer is merely new, or merely ran again, the file that it wrote is the more
                 // telling cause.
-                let tells = |root: usize| {
-                    !matches!(trace.causes[root], Cause::New | Cause::Failed | Cause::NotInStore)
-                };
+                let tells = |root: usize| trace.causes[root].is_change();
                 let passed = writer.iter().flat_map(|&at| &trace.roots[at]).filter(|&(&root, _)| tells(root));
                 let mut chains: Vec<_> =
                     passed.map(|(&root, &(length, _))| (root, (length + 1, writer))).collect();

@@ -110,7 +110,7 @@ pub(super) fn comparison(
     comparison: &Comparison,
     [first, second]: [&PathBuf; 2],
 ) -> Result<()> {
-    let Comparison { shared, differing, only_first, only_second, plan, partings, .. } = comparison;
+    let Comparison { shared, differing, alike, only_first, only_second, plan, partings, .. } = comparison;
     let (first, second) = (first.display(), second.display());
     let (own, other) = (only_first.len(), only_second.len());
     writeln!(
@@ -118,6 +118,13 @@ pub(super) fn comparison(
         "{} shared, {differing} differ, {own} only in {first}, {other} only in {second}",
         count(*shared, "action")
     )?;
+    if *alike > 0 {
+        writeln!(
+            out,
+            "for {alike} of those that differ, the command is the same, and so is every path that both looked at; \
+             the usual cause is a temporary file's name, which does not keep them from sharing"
+        )?;
+    }
     changes(out, &format!("from {first} to {second}, of make's own inputs"), plan)?;
     if let Some(parting) = partings.first() {
         writeln!(out, "they first part at {}, where {}", parting.first.label(), parting.text)?;
