@@ -18,9 +18,9 @@ fn neighbours_are_reached_by_dots_links_and_pwd() {
     let source = "#include \"near.h\"\n#include \"own.h\"\n#include \"far.h\"\n#include \"linked/linked.h\"\n#include \"../direct.h\"\n";
     let space = with_module("project/kernel/src", kbuild, source);
     let headers =
-        ["kernel/include/near", "kernel/src/own/own", "common/far", "shared/linked", "kernel/direct"];
+        ["kernel/include/near", "kernel/src/own/own", "common/far", "vendor/linked", "kernel/direct"];
     headers.iter().for_each(|name| space.write(format!("project/{name}.h"), ""));
-    space.sh("ln -s ../../shared project/kernel/src/linked");
+    space.sh("ln -s ../../vendor project/kernel/src/linked");
     for (number, name) in headers.iter().enumerate() {
         space.write(format!("project/{name}.h"), format!("int changed_{number};\n"));
         space.kbh(&["build", "-o", "out", "M=project/kernel/src"]).ok();
