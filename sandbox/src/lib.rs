@@ -16,6 +16,7 @@ mod init;
 mod interpreter;
 mod launch;
 mod layout;
+mod memory_file;
 mod mounts;
 mod portable;
 mod process;
@@ -48,7 +49,7 @@ pub use run::Sandbox;
 pub use stream::Stream;
 pub use temporaries::Temporaries;
 pub use trouble::Trouble;
-pub use watcher::{Caller, Flow, Watcher};
+pub use watcher::{CPUINFO, Caller, Flow, Watcher};
 
 /// Folders that the sandbox fills itself. Nothing in them comes from the [`Layout`].
 pub const OWN_PATHS: [&str; 5] = ["/tmp", "/dev", "/proc", "/kbh", mounts::PRELOAD];

@@ -1,7 +1,7 @@
 //! The outer side of a sandbox: starting it, and following a command to its end.
 
 use std::fs::File;
-use std::io::{Seek, Write};
+use std::io::Write;
 use std::net::Shutdown;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
@@ -20,7 +20,7 @@ use crate::portable::skeleton::Skeleton;
 use crate::root::Root;
 use crate::terminal::Terminal;
 use crate::tracer::Tracer;
-use crate::{Access, Caller, Command, Error, Flow, Layout, Stream, Watcher, channel};
+use crate::{Access, Caller, Command, Error, Flow, Layout, Stream, Watcher, channel, memory_file};
 
 /// How long processes that a command left in the background may take to end by themselves.
 const GRACE: Duration = Duration::from_secs(5);
@@ -297,11 +297,5 @@ fn translate_until(end: BorrowedFd<'_>, started: Started, no_log: OwnedFd) -> Re
 }
 
 fn input(bytes: &[u8]) -> std::io::Result<File> {
-    if bytes.is_empty() {
-        return File::open("/dev/null");
-    }
-    let mut file = File::from(rustix::fs::memfd_create("stdin", rustix::fs::MemfdFlags::CLOEXEC)?);
-    file.write_all(bytes)?;
-    file.rewind()?;
-    Ok(file)
+    if bytes.is_empty() { File::open("/dev/null") } else { memory_file::new(bytes) }
 }

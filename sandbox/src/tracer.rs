@@ -3,7 +3,7 @@
 use std::cell::OnceCell;
 use std::collections::HashMap;
 use std::ffi::OsString;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
@@ -19,8 +19,8 @@ use crate::protocol::{ASK, LOG_FOLLOW, LOG_HEADER, LOG_READ};
 use crate::root::Root;
 use crate::syscalls::{self, ARCHITECTURE, Meaning, Place};
 use crate::trouble::Health;
-use crate::watcher::Identity;
-use crate::{Access, Call, Caller, Error, Flow, Use, Watcher, procfs, redirect};
+use crate::watcher::{CPUINFO, Identity};
+use crate::{Access, Call, Caller, Error, Flow, Use, Watcher, memory_file, procfs, redirect};
 
 pub(crate) struct Tracer<'a> {
     pub(crate) listener: Arc<Listener>,
@@ -133,6 +133,9 @@ impl<'a> Tracer<'a> {
         } else if number == libc::SYS_execve && self.intercept(&process, &stopped) {
             return Flow::Continue;
         } else if let Some(&(_, known)) = syscalls::all().find(|(known, _)| *known == number) {
+            if self.serve_cpuinfo(&process, &stopped, known) {
+                return Flow::Continue;
+            }
             if self.report(&process, known) == Flow::Stop {
                 return Flow::Stop;
             }
@@ -186,6 +189,29 @@ impl<'a> Tracer<'a> {
         self.health.executes(family.process, &path, self.pipes[0]);
         self.intercepted.insert(family.process, Intercepted { family, spelled, program });
         true
+    }
+
+    /// Answers a call that opens `/proc/cpuinfo`, if the watcher has a content for that. Returns whether it did.
+    ///
+    /// The file cannot be mounted, since `/proc` has no such name, and since it is meant for some commands only.
+    fn serve_cpuinfo(
+        &mut self,
+        process: &Process<'_>,
+        stopped: &libc::seccomp_notif,
+        meaning: Meaning,
+    ) -> bool {
+        let (Some(content), Meaning::Opens(place, at)) = (self.watcher.cpuinfo(), meaning) else {
+            return false;
+        };
+        if !process.spelled(place).1.is_ok_and(|path| path == CPUINFO.as_bytes()) {
+            return false;
+        }
+        let closes_on_exec = process.arguments[at] as i32 & libc::O_CLOEXEC != 0;
+        let served = memory_file::new(content)
+            .and_then(|file| self.listener.answer_with_descriptor(stopped.id, file.as_fd(), closes_on_exec));
+        served
+            .inspect_err(|error| self.watcher.doubt(format!("it could not be given {CPUINFO}: {error}")))
+            .is_ok()
     }
 
     fn report(&mut self, process: &Process<'_>, meaning: Meaning) -> Flow {

@@ -6,6 +6,9 @@ use std::os::fd::BorrowedFd;
 use crate::root::Root;
 use crate::{Access, Call, Stream, Temporaries, Trouble};
 
+/// The view lacks this file, but a command can open it while [`Watcher::cpuinfo`] has a content for it.
+pub const CPUINFO: &str = "/proc/cpuinfo";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Flow {
     Continue,
@@ -26,6 +29,10 @@ pub trait Watcher {
     /// logger off, and is slower.
     fn is_ahead_of_lookups(&self) -> bool {
         false
+    }
+    /// Returns what the command is to read in [`CPUINFO`], if it may. Opening that file is then not reported.
+    fn cpuinfo(&self) -> Option<&[u8]> {
+        None
     }
     /// Reports that the command has ended, and how much memory the largest of its processes had resident.
     fn peak_memory(&mut self, _kilobytes: u64) {}

@@ -138,3 +138,22 @@ fn only_a_compile_for_this_processor_depends_on_it() {
     assert_eq!([names_it("native.o"), names_it("generic.o")], [true, false]);
     assert_eq!(space.build(&["--replan"]).executed(), NOTHING);
 }
+
+#[test]
+fn a_compile_for_this_processor_can_find_out_which_it_is() {
+    let space = Space::new(
+        "all: macros tuning.ll probed scripted features
+        macros: ; gcc -march=native -dM -E -xc /dev/null > $@
+        tuning.ll: a.c ; clang -mtune=native -S -emit-llvm -o $@ $<
+        probed: ; echo '$(shell gcc -march=native -Q --help=target | grep -e -march=)' > $@
+        scripted: ; sh /src/script > $@
+        features: ; grep -m 1 -E '^(flags|Features)' /proc/cpuinfo > $@ # for -march=native
+        other: ; cat /proc/cpuinfo",
+    );
+    space.write("src/a.c", "int a(void) { return 1; }\n");
+    space.write("src/script", "gcc -march=native -dM -E -xc /dev/null\n");
+    space.build(&[]);
+    space.assert_matches_make("out", &[], &[]);
+    // The key of any other command does not have the processor, so it must not see it.
+    space.try_build(&["other"]).fails(1, &["/proc/cpuinfo: No such file"]);
+}

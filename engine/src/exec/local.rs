@@ -157,6 +157,10 @@ impl Watcher for ActionWatcher<'_, '_> {
         self.recorder.must_precede_lookups()
     }
 
+    fn cpuinfo(&self) -> Option<&[u8]> {
+        self.recorder.cpuinfo()
+    }
+
     fn doubt(&mut self, reason: String) {
         self.recorder.mark_untraced(reason);
     }

@@ -283,6 +283,10 @@ impl Watcher for DriverWatcher<'_, '_> {
         if self.handler.is_recipe { self.recorder.must_precede_lookups() } else { stage.is_incomplete() }
     }
 
+    fn cpuinfo(&self) -> Option<&[u8]> {
+        self.recorder.cpuinfo()
+    }
+
     fn may_intercept(&self) -> bool {
         true
     }

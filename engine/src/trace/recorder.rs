@@ -143,6 +143,11 @@ impl<'a> Recorder<'a> {
         self.view.stage().is_incomplete() || !self.ignores_link_counts && self.view.stage().may_borrow()
     }
 
+    /// Returns the description of the processor, if that is among the command's inputs.
+    pub(crate) fn cpuinfo(&self) -> Option<&'static [u8]> {
+        self.is_native.then(processor::description)
+    }
+
     pub(crate) fn has_escaped(&self) -> bool {
         self.escape.has_escaped()
     }

@@ -5,20 +5,18 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File, Permissions};
-use std::io::{self, Write};
+use std::io;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
-
-use rustix::fs::{MemfdFlags, SealFlags};
 
 use crate::mounts::{self, DEVICE_LINKS, DEVICES, LOGGER, PRELOAD, SHOWN_TMP};
 use crate::portable::calls::Machine;
 use crate::portable::memory;
 use crate::portable::routes::{Kind, Route, Routes, below};
 use crate::scratch::Scratch;
-use crate::{Error, Layout, Mount};
+use crate::{Error, Layout, Mount, memory_file};
 
 /// All that the commands of one portable sandbox share.
 pub(crate) struct Skeleton {
@@ -97,7 +95,8 @@ impl Skeleton {
             }
             Mount::File { content, executable: false } if !is_in_overlay && self.machine.has_proc => {
                 File::create(file)?;
-                (route.mount, route.kind) = (self.routes.new_mount(), Kind::Memory(in_memory(content)?));
+                (route.mount, route.kind) =
+                    (self.routes.new_mount(), Kind::Memory(memory_file::new(content)?));
             }
             Mount::File { content, executable } => mounts::write(file, content, *executable)?,
             Mount::Link(target) => symlink(target, file)?,
@@ -185,13 +184,4 @@ fn placeholder(path: &Path, kind: fs::FileType) -> io::Result<()> {
     } else {
         File::create(path).map(drop)
     }
-}
-
-fn in_memory(content: &[u8]) -> io::Result<File> {
-    let mut file =
-        File::from(rustix::fs::memfd_create("kbh", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?);
-    file.write_all(content)?;
-    file.set_permissions(Permissions::from_mode(0o644))?;
-    rustix::fs::fcntl_add_seals(&file, SealFlags::WRITE | SealFlags::GROW | SealFlags::SHRINK)?;
-    Ok(file)
 }
