@@ -1,9 +1,14 @@
 //! Toolchains that are archives and images: fetched once, checked, locked, collected, packed and released.
 
+use serde_json::{Value, json};
+
 use crate::fixture::tiny_kernel;
 use crate::harness::{NOTHING, Run, Space};
 use crate::servers::{Server, free_port};
 use crate::sharing::{build_as, folder_url};
+
+/// The annotation that holds the tag of an image in a layout.
+const TAG: &str = "org.opencontainers.image.ref.name";
 
 /// Its build writes what the tool `word` prints.
 fn project() -> Space {
@@ -91,7 +96,7 @@ fn a_toolchain_is_counted_collected_and_unpacked_again() {
 }
 
 #[test]
-fn served_a_bare_url_is_locked_and_a_change_behind_it_is_an_error() {
+fn a_bare_url_is_locked_and_a_change_behind_it_is_an_error() {
     let space = project();
     let nginx = Server::nginx(&space, free_port(), "");
     space.sh("cp tools.tar nginx");
@@ -117,7 +122,7 @@ fn served_a_bare_url_is_locked_and_a_change_behind_it_is_an_error() {
 }
 
 #[test]
-fn served_an_image_comes_from_a_layout_a_saved_archive_or_a_registry() {
+fn an_image_comes_from_a_layout_a_saved_archive_or_a_registry() {
     let space = project();
     make_image(&space, "layout", "oci:images:first");
     assert_eq!(said(&space, &["--tools", "images"]), "layout");
@@ -151,7 +156,44 @@ fn served_an_image_comes_from_a_layout_a_saved_archive_or_a_registry() {
 }
 
 #[test]
-fn served_a_packed_toolchain_shares_the_hosts_results_and_rebuilds_a_release_by_itself() {
+fn an_index_of_images_gives_the_one_for_this_processor() {
+    let space = project();
+    let all = ["s390x", "amd64", "arm64", "riscv64"];
+    all.iter()
+        .for_each(|architecture| make_image(&space, architecture, &format!("oci:images:{architecture}")));
+    let mut layout: Value = serde_json::from_str(&space.read("images/index.json")).unwrap();
+    let mut images = layout["manifests"].as_array().unwrap().clone();
+    for image in &mut images {
+        image["platform"] = json!({ "os": "linux", "architecture": image["annotations"][TAG] });
+    }
+    let mut add_index = |tag: &str, images: &[Value]| {
+        let kind = "application/vnd.oci.image.index.v1+json";
+        let index = json!({ "schemaVersion": 2, "mediaType": kind, "manifests": images }).to_string();
+        space.write("index", &index);
+        let sha256 = sha256(&space, "index");
+        space.write(format!("images/blobs/sha256/{sha256}"), &index);
+        layout["manifests"].as_array_mut().unwrap().push(json!({
+            "mediaType": kind, "digest": format!("sha256:{sha256}"), "size": index.len(), "annotations": { TAG: tag }
+        }));
+    };
+    add_index("all", &images);
+    add_index("others", &images[..1]);
+    space.write("images/index.json", layout.to_string());
+
+    let own = if cfg!(target_arch = "x86_64") { "amd64" } else { "arm64" };
+    assert_eq!(said(&space, &["--tools", "oci:images:all"]), own);
+    space.try_build(&["--tools", "oci:images:others"]).fails(2, &[&format!("no image for linux/{own}")]);
+
+    let registry = Server::registry(&space, "");
+    let image = format!("{}/team/tools:1", registry.url);
+    space.sh(&format!(
+        "skopeo --insecure-policy copy -q --all --dest-tls-verify=false oci:images:all {image}"
+    ));
+    assert_eq!(said(&space, &["--tools", &image, "--store", "new"]), own);
+}
+
+#[test]
+fn a_packed_toolchain_shares_the_hosts_results_and_rebuilds_a_release_by_itself() {
     let space = tiny_kernel();
     space.build(&[]);
     let pin = space.kbh(&["toolchain", "pack", "packed.tar.zst", "-o", "out"]).ok().stdout;
