@@ -50,6 +50,11 @@ impl Format {
     }
 }
 
+/// Says whether `file` is a program, but no 64-bit one for this processor.
+pub fn is_foreign_program(file: File) -> bool {
+    matches!(Format::of(file), Some(Format::Program { is_native: false, .. }))
+}
+
 fn script(line: &[u8]) -> Option<Format> {
     let is_blank = |byte: &u8| b" \t".contains(byte);
     let trim = |text: &[u8]| {

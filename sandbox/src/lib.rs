@@ -42,6 +42,7 @@ pub use access::{Access, Use};
 pub use call::Call;
 pub use error::Error;
 pub use init::serve_if_asked;
+pub use interpreter::is_foreign_program;
 pub use layout::{Command, Layout, Mount};
 pub use mounts::{PRELOAD, SHOWN_TMP};
 pub use protocol::TOKEN_PIPE;

@@ -54,6 +54,23 @@ fn a_root_file_system_takes_the_place_of_the_hosts() {
 }
 
 #[test]
+fn a_toolchain_for_another_processor_is_the_machines_fault_and_is_named() {
+    let space = Space::new("direct: ; tool\nshell: ; true && tool\nreads: ; cmp /tools/1/bin/tool /dev/null");
+    // No machine has an emulator set up for the processor with the number 0xfeed.
+    space.sh("mkdir -p tools/bin root/bin; cp /usr/bin/true tools/bin/tool
+        printf '\\355\\376' | dd of=tools/bin/tool bs=1 seek=18 conv=notrunc
+        cp tools/bin/tool root/bin/make; cp tools/bin/tool root/bin/sh");
+    for sandbox in ["namespaces", "portable"] {
+        let build = |words: &[&str]| space.try_build(&[&["--sandbox", sandbox], words].concat());
+        build(&["--toolchain", "root"]).fails(3, &["needs /bin/make", "runs on this processor"]);
+        for target in ["direct", "shell"] {
+            build(&["--tools", "tools", target]).fails(3, &["needs /tools/1/bin/tool", "cannot run it"]);
+        }
+        build(&["--tools", "tools", "reads"]).fails(1, &["cmp: EOF"]);
+    }
+}
+
+#[test]
 fn ccache_works_and_is_said_to_be_needless() {
     let space = Space::new(COMPILE);
     space.write("src/a.c", "int a;\n");

@@ -1,6 +1,7 @@
-//! Recognizes a command that failed because the view lacks a program or a file, and says how to provide that.
+//! Recognizes a command that failed because the view lacks a file or a usable program, and says how to provide that.
 
 use std::ffi::OsStr;
+use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -50,6 +51,29 @@ pub(super) fn missing_program(
         (is_absent && (is_chosen || kbuild::package_of(name).is_some())).then_some(word)
     })?;
     Some(error::missing_program(&missing.to_str_lossy(), on_host(Path::new(OsStr::from_bytes(missing)))))
+}
+
+/// Returns an error that names a program of the toolchain, if the failed command could not start it on this processor.
+pub(super) fn foreign_program(spec: &BuildSpec, log: &Log, observations: &[Observation]) -> Option<Error> {
+    // These come from Linux, from the portable sandbox, and from bash and dash when they take the program for a script.
+    // Without any of them, an emulator may have run it.
+    let marks = ["Exec format error", "program for this processor", "cannot execute binary", "Syntax error"];
+    let errors = log.text(Stream::Stderr);
+    marks.iter().find(|mark| errors.contains_str(mark))?;
+    let foreign = observations.iter().filter(|Observation(path, fact)| {
+        // A cross compiler's libraries are executable too.
+        matches!(fact, Fact::Content(_, true))
+            && path::is_in_toolchain(path)
+            && !path.contains_str(".so")
+            && File::open(spec.locator.host(path)).is_ok_and(kbh_sandbox::is_foreign_program)
+    });
+    let Observation(program, _) =
+        foreign.max_by_key(|Observation(path, _)| errors.contains_str(&path[..]))?;
+    Some(Error::Machine(Problem::new(
+        format_args!("the build needs {}, and this machine cannot run it", program.as_bstr()),
+        format_args!("the toolchain has it, but not as a 64-bit program for {}", std::env::consts::ARCH),
+        "use a toolchain that runs on this processor; one with 32-bit programs needs the sandbox with namespaces",
+    )))
 }
 
 /// Names a file of the host's, if the failed command looked for it in vain and said so.

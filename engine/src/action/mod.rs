@@ -107,7 +107,9 @@ impl<'a> Actions<'a> {
     /// Looks for the reason why a command, or make itself, has failed with this `log` and these `observations`.
     pub(crate) fn diagnose(&self, request: &Request, log: &Log, observations: &[Observation]) {
         let (view, spec) = (self.executor.view(), self.executor.spec());
-        if let Some(cause) = diagnose::missing_program(view, spec, request, log, observations) {
+        let unusable = diagnose::foreign_program(spec, log, observations)
+            .or_else(|| diagnose::missing_program(view, spec, request, log, observations));
+        if let Some(cause) = unusable {
             self.likely_cause.lock().get_or_insert(cause);
         } else if let Some(problem) = diagnose::hidden_file(spec, request, log, observations) {
             self.hidden_file.lock().get_or_insert(problem);
