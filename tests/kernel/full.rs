@@ -2,6 +2,7 @@
 
 #[path = "../harness.rs"]
 mod harness;
+mod hosts;
 mod programs;
 mod series;
 #[path = "../servers.rs"]
