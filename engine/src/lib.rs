@@ -5,6 +5,8 @@
 
 mod model;
 
+mod disk;
+
 mod settings;
 
 mod objtree;
@@ -39,8 +41,7 @@ mod properties;
 use std::ffi::{OsStr, OsString};
 use std::path::Path;
 
-pub use build::clean::clean;
-pub use build::module::clean_module;
+pub use build::clean::{clean, clean_module, clean_with, forget};
 pub use build::run::Outcome;
 pub use commands::verify::{Finding, Verdict};
 pub use commands::{check, doctor, release, store as upkeep, toolchain};
@@ -60,7 +61,7 @@ pub use throttle::Throttle;
 
 use model::error::{MakeOutcome, Result};
 use model::summary::ActionSummary;
-use objtree::ledger::Ledger;
+use objtree::ledger::{Builds, Ledger};
 
 /// A session's use of servers: a shared cache to read and upload to, and a cluster to compile on.
 pub mod remote {
@@ -218,6 +219,11 @@ impl LastBuild {
     /// Reads the settings of the last build in `root`, whatever its targets were.
     pub fn of_any(root: &Path) -> Result<Self> {
         Ok(Ledger::read(root)?.last(root)?.saved_settings.open(root))
+    }
+
+    /// Says whether the last build in `root` was the kernel's, and has failed.
+    pub fn has_failed(root: &Path) -> bool {
+        Builds::find(root).last.is_some_and(|last| !last.ok && last.saved_settings.external().is_none())
     }
 
     /// Reads the settings of the last build of a whole kernel in `root`, or else of the last build of any kind.

@@ -10,18 +10,18 @@ use kbh_sandbox::Stream;
 use kbh_store::{Digest, Store};
 
 use crate::commands::binary_diff;
+use crate::disk::digests::Digests;
+use crate::disk::owned::{Content, Owned, Written};
 use crate::model::codec;
 use crate::model::fact::{self, Change, Entry, File, Tree};
 use crate::model::graph::Head;
-use crate::model::notes::read_note;
-use crate::model::owned::Owned;
+use crate::model::notes::{read_note, write_note};
 use crate::model::path::{self, ViewPath};
 use crate::model::privacy::Privacy;
 use crate::model::record::Record;
 use crate::model::report::Unheard;
 use crate::model::summary::ActionSummary;
 use crate::objtree::ObjectTree;
-use crate::objtree::digests::Digests;
 use crate::settings::locate::Locator;
 use crate::settings::secrets::Secrets;
 use crate::settings::{Settings, loader_cache};
@@ -91,7 +91,10 @@ fn no_sequence_of_forged_changes_writes_through_a_link() {
     fs::create_dir(&outside).unwrap();
     fs::write(outside.join("a"), "mine").unwrap();
     let store = Store::open(&folder.path().join("store")).unwrap();
-    let (out, secrets) = (ObjectTree::open(&root, &|| Ok(()), &Unheard).unwrap(), Secrets::default());
+    let (out, secrets) = (
+        ObjectTree::open(&root, None, Digests::of_object_tree(&root), &|| Ok(()), &Unheard).unwrap(),
+        Secrets::default(),
+    );
     let stage = Stage::new(&store, &out, &secrets);
     let file = File {
         digest: store.put(b"forged").unwrap(),
@@ -139,17 +142,20 @@ fn no_sequence_of_forged_changes_writes_through_a_link() {
 fn damaged_notes_are_absent_or_whole() {
     let folder = tempfile::tempdir().unwrap();
     let (file, source) = (folder.path().join("note"), std::path::Path::new("/etc/passwd"));
-    let samples = ["owned", "actions"].map(|name| fs::read(format!("{FIXTURE}/out/notes/{name}")).unwrap());
+    let notes = ["out/notes/owned", "out/notes/actions", "../format-2/out/notes/owned"];
+    let mut samples = Vec::from(notes.map(|name| fs::read(format!("{FIXTURE}/{name}")).unwrap()));
+    let mut owned = Owned::default();
+    owned.outputs.insert("a.o".into(), Written { content: Content::Directory, former: None, goal: Some(1) });
+    write_note(&file, &owned).unwrap();
+    samples.push(fs::read(&file).unwrap());
     for bytes in mutants(&samples, 2000) {
         fs::write(&file, bytes).unwrap();
         let _ = read_note::<Vec<ActionSummary>>(&file);
-        let paths = read_note::<Owned>(&file).ok().flatten().unwrap_or_default().paths;
+        let paths = read_note::<Owned>(&file).ok().flatten().unwrap_or_default().old_paths;
         assert!(paths.iter().all(|path| path::absolute(b"", path) == path[..]));
     }
-    let (print, right) = (
-        crate::objtree::fingerprint::Fingerprint::at(source).unwrap(),
-        Digest::of(&fs::read(source).unwrap()),
-    );
+    let (print, right) =
+        (crate::disk::fingerprint::Fingerprint::at(source).unwrap(), Digest::of(&fs::read(source).unwrap()));
     let digests = Digests::new(file.clone());
     digests.of(source, &print);
     digests.save().unwrap();

@@ -153,8 +153,10 @@ impl Session {
         work(&Exporter { store: &self.store, reporter, goes_on: &|| self.check_interrupt().is_ok() })
     }
 
+    /// Like [`Self::spec_with`], for a command that goes on from the object tree's last build.
     pub(crate) fn spec(&self, settings: &Settings, reporter: &dyn Reporter) -> Result<BuildSpec> {
-        self.spec_with(settings, &Manner::default(), reporter)
+        let mut spec = self.spec_with(settings, &Manner::default(), reporter)?;
+        spec.show_needed_files(self.store.path()).map(|()| spec)
     }
 
     /// Starts a sandbox, which an interrupt will stop.

@@ -2,9 +2,10 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Component, Path, PathBuf};
+use std::path::Path;
 
-use crate::{Node, Problem, shadow};
+use crate::Problem;
+pub use crate::compat::{is_product, noted_outputs, sources};
 
 /// The folder of the object tree in which external modules are built. Kbuild writes beside their
 /// sources, so it is given copies.
@@ -16,15 +17,6 @@ pub fn name(folder: &Path) -> String {
     let plain =
         |&byte: &u8| if byte.is_ascii_alphanumeric() || b"-.".contains(&byte) { byte.into() } else { '_' };
     given.iter().map(plain).collect()
-}
-
-/// Lists what the canonical `folder` holds. It leaves out `hidden`, and the products of a plain make
-/// there, which make would take to be up to date.
-pub fn sources(folder: &Path, hidden: &[PathBuf]) -> Result<Vec<(PathBuf, Node)>, Problem> {
-    check_folder(folder)?;
-    let mut found = shadow::walk(folder, hidden)?;
-    found.retain(|(path, _)| !is_product(&folder.join(path)));
-    Ok(found)
 }
 
 pub(crate) fn check_folder(folder: &Path) -> Result<(), Problem> {
@@ -41,17 +33,9 @@ pub(crate) fn check_folder(folder: &Path) -> Result<(), Problem> {
 /// The file in which modpost lists the symbols that a kernel or a module exports.
 pub const SYMBOL_LIST: &str = "Module.symvers";
 
-/// The file in a module's folder that lists what `kbh make` has written there, each path ending in a NUL. It is
+/// The file in a module's folder that notes what `kbh make` has written there. It is
 /// named like one of Kbuild's command files, so that `make clean` and `.gitignore` know it.
 pub const OUTPUT_NOTE: &str = ".kbh-outputs.cmd";
-
-/// Lists the files that `kbh make` has written into a module's `folder`.
-pub fn noted_outputs(folder: &Path) -> Vec<PathBuf> {
-    let note = std::fs::read(folder.join(OUTPUT_NOTE)).unwrap_or_default();
-    let paths = note.split(|&byte| byte == 0).map(|name| Path::new(OsStr::from_bytes(name)));
-    let is_inside = |path: &&Path| path.components().all(|part| matches!(part, Component::Normal(_)));
-    paths.filter(|path| path.file_name().is_some()).filter(is_inside).map(|path| folder.join(path)).collect()
-}
 
 /// Says whether a file of a source tree, or of its object tree, is one of those that make up a kernel's headers:
 /// what a module's build reads, apart from the kernel itself and its signing key.
@@ -71,15 +55,4 @@ pub fn is_of_headers(path: &Path) -> bool {
         [b"rust", _] => has_suffix(&[".rmeta", ".so"]),
         _ => false,
     }
-}
-
-/// Whether Kbuild made this host file.
-pub fn is_product(file: &Path) -> bool {
-    // A shipped object has an empty command file, or none.
-    let is_written = |file: &Path| file.metadata().is_ok_and(|meta| meta.len() > 0);
-    let name = file.file_name().unwrap_or_default().as_bytes();
-    let own = file.with_file_name(OsStr::from_bytes(&[b".", name, b".cmd"].concat()));
-    let is_command_file = name.starts_with(b".") && name.ends_with(b".cmd") && is_written(file);
-    let endings = [".ko", ".mod", ".mod.c", "modules.order", SYMBOL_LIST];
-    is_command_file || is_written(&own) || endings.iter().any(|ending| name.ends_with(ending.as_bytes()))
 }

@@ -3,6 +3,7 @@
 
 mod base;
 pub mod command;
+mod compat;
 mod compressed;
 pub mod config;
 mod declarative;

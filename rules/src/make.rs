@@ -132,6 +132,18 @@ pub fn is_chatter(line: &[u8]) -> bool {
     line.starts_with(b"make") && marks.iter().any(|mark| line.contains_str(mark))
 }
 
+/// Says whether a line that make has printed on standard error tells of a failure.
+pub fn is_complaint(line: &[u8]) -> bool {
+    line.contains_str(" *** ") || line.ends_with(b": No such file or directory\n")
+}
+
+/// Lists the files that make has missed and has no rule for, given what it printed on standard error.
+pub fn files_without_rule(errors: &[u8]) -> impl Iterator<Item = &[u8]> {
+    errors
+        .lines()
+        .filter_map(|line| line.split_once_str("No rule to make target ")?.1.get(1..)?.split_str("'").next())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

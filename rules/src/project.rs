@@ -13,8 +13,7 @@ use std::path::{Component, Path, PathBuf};
 use bstr::ByteSlice;
 use walkdir::WalkDir;
 
-use crate::external::{self, is_product};
-use crate::{Node, Problem, kbuild, limits, named};
+use crate::{Node, Problem, external, kbuild, limits, named};
 
 /// The most files that the neighbours of a module may add. More suggests a `..` that leads to a home folder.
 const MOST_NEIGHBOURS: usize = 20_000;
@@ -35,12 +34,16 @@ pub struct Project {
 }
 
 impl Project {
-    /// Reads the module in the canonical `folder`. The paths `wanted` are taken in as well, and `hidden` never.
-    pub fn scan(folder: &Path, wanted: &[PathBuf], hidden: &[PathBuf]) -> Result<Self, Problem> {
+    /// Reads the module in the canonical `folder`. The paths `wanted` are taken in as well, and none of which
+    /// `is_hidden` is true.
+    pub fn scan_without(
+        folder: &Path,
+        wanted: &[PathBuf],
+        is_hidden: &dyn Fn(&Path) -> bool,
+    ) -> Result<Self, Problem> {
         external::check_folder(folder)?;
         let mut project = Self { folder: folder.to_owned(), ..Self::default() };
-        let hidden = [hidden, &external::noted_outputs(folder)].concat();
-        let mut queue = project.take_in(folder, &hidden, usize::MAX)?;
+        let mut queue = project.take_in(folder, is_hidden, usize::MAX)?;
         queue.extend_from_slice(wanted);
         if project.mentions(b"git") {
             project.work_tree =
@@ -55,7 +58,7 @@ impl Project {
                 && tried.insert(next.clone())
                 && (wanted.contains(&next) || !kbuild::is_kernel_folder(&next))
             {
-                queue.extend(project.take_in(&next, &hidden, limit)?);
+                queue.extend(project.take_in(&next, is_hidden, limit)?);
             }
         }
         if let Some(top) = project.work_tree.take_if(|top| !project.files.contains_key(top)) {
@@ -80,17 +83,15 @@ impl Project {
 
     /// Adds `top` with all below it, unless the project would then have more than `limit` files. Returns the
     /// paths that the new files name.
-    fn take_in(&mut self, top: &Path, hidden: &[PathBuf], limit: usize) -> Result<Vec<PathBuf>, Problem> {
+    fn take_in(
+        &mut self,
+        top: &Path,
+        is_hidden: &dyn Fn(&Path) -> bool,
+        limit: usize,
+    ) -> Result<Vec<PathBuf>, Problem> {
         let is_source = |path: &Path| {
-            // Another module's symbols are its product, and an input of this one.
-            let is_symbols = path.ends_with(external::SYMBOL_LIST) && !path.starts_with(&self.folder);
             let is_apart = kbuild::is_not_source(path) || path.is_dir() && kbuild::is_kernel_folder(path);
-            path == top
-                || is_symbols
-                || !(self.files.contains_key(path)
-                    || hidden.iter().any(|own| own == path)
-                    || is_apart
-                    || is_product(path))
+            path == top || !(self.files.contains_key(path) || is_apart || is_hidden(path))
         };
         let (walk, room) =
             (WalkDir::new(top).follow_root_links(false), limit.saturating_sub(self.files.len()));

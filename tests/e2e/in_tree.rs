@@ -45,13 +45,13 @@ fn a_question_leaves_a_checkout_untouched() {
 }
 
 #[test]
-fn a_tree_that_plain_make_has_built_stays_with_plain_make_until_it_is_clean() {
+fn a_tree_that_plain_make_has_built_is_taken_over_without_litter() {
     let space = portable_kernel("");
-    space.sh("cd src; make defconfig; make");
+    space.sh("cp -r src pristine; cd src; make defconfig; make");
     space.append("src/main.c", "int more;\n");
-    space.try_sh("cd src; kbh make").fails(0, &["warning: plain make has built in", "make mrproper"]);
-    assert!(space.read("src/System.map").contains("more") && !space.exists("src/.kbh"));
-    space.try_sh("cd src; kbh make mrproper; kbh make defconfig all").fails(0, &["kbh: done"]);
+    assert!(!space.try_sh("cd src; kbh make").fails(0, &["kbh: done"]).stderr.contains("warning"));
+    assert!(space.read("src/System.map").contains("more"));
+    space.try_sh("cp src/main.c pristine; kbh make -C src mrproper; diff -r src pristine").ok();
 }
 
 #[test]

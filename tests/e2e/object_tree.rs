@@ -31,7 +31,8 @@ fn editing_an_output_reaches_neither_the_store_nor_the_next_build() {
     assert_eq!(space.build(&["-o", "other"]).executed(), NOTHING);
     space.assert_matches_make("other", &[], &[]);
     space.write("src/data", "more");
-    space.build(&[]);
+    space.build(&[]).fails(0, &["a.saved"]);
+    assert_eq!(space.sh("cat out/a.saved; rm out/a.saved"), "wrong\n");
     space.assert_matches_make("out", &[], &[]);
 }
 

@@ -61,8 +61,9 @@ impl Job<'_> {
 }
 
 pub(crate) fn clean(place: &Place) -> Result<()> {
+    let store = environment::store(place.store.as_deref()).ok();
     for Variant { settings, .. } in settings::several(place)? {
-        let count = kbh_engine::clean(&settings.out, &Terminal::plain())?;
+        let count = kbh_engine::clean_with(&settings.out, store.as_deref(), &Terminal::plain())?;
         print_error(format_args!("kbh: removed {count} files and folders from {}", settings.out.display()));
     }
     Ok(())

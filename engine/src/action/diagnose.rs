@@ -6,14 +6,13 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use bstr::ByteSlice;
-use kbh_rules::external::{SYMBOL_LIST, is_product};
 use kbh_rules::{Problem, kbuild};
 use kbh_sandbox::Stream;
 
+use crate::disk::directory::Owner;
 use crate::model::error::{self, Error};
 use crate::model::fact::{Fact, Observation};
 use crate::model::log::Log;
-use crate::model::owned::Owned;
 use crate::model::path::{self, SOURCES};
 use crate::model::request::Request;
 use crate::settings::spec::BuildSpec;
@@ -78,6 +77,7 @@ pub(super) fn foreign_program(spec: &BuildSpec, log: &Log, observations: &[Obser
 
 /// Names a file of the host's, if the failed command looked for it in vain and said so.
 pub(super) fn hidden_file(
+    view: &View<'_>,
     spec: &BuildSpec,
     request: &Request,
     log: &Log,
@@ -107,16 +107,19 @@ pub(super) fn hidden_file(
         let is_hidden = *fact == Fact::Absent && !path::within(path, SOURCES) && !path::within(path, b"/sys");
         let host =
             is_hidden.then(|| spec.locator.in_project(path).unwrap_or_else(|| spec.locator.host(path)))?;
-        let is_output = || match path.object() {
-            Some(_) if spec.locator.in_project(path).is_some() => {
-                is_product(&host) && !host.ends_with(SYMBOL_LIST)
+        // What the build would get by looking for it, or makes itself, needs no `--input`.
+        let is_provided_for = || match (path.relative(), &spec.external) {
+            (None, _) => false,
+            (Some(_), Some(external)) if spec.locator.in_project(path).is_some() => {
+                external.copies.contains(path) || external.is_own(&host)
             }
-            Some(_) => {
-                spec.is_in_tree() || Owned::read(spec.root()).is_ok_and(|owned| owned.paths.contains(path))
+            (Some(relative), _) => {
+                spec.manner.as_make
+                    || spec.is_in_tree()
+                    || view.object_tree().files.owner(relative) == Owner::Kbh
             }
-            None => false,
         };
-        Some(host.clone()).filter(|host| host.exists() && is_named(host) && !is_output())
+        Some(host.clone()).filter(|host| host.exists() && is_named(host) && !is_provided_for())
     };
     let host = observations.iter().filter(|_| !complaints.is_empty()).filter_map(on_host).next_back()?;
     Some(Problem::new(

@@ -33,8 +33,7 @@ use crate::view::narrow;
 pub(crate) struct Actions<'a> {
     executor: &'a Executor<'a>,
     resolver: &'a dyn Resolver,
-    /// The actions that this build executed, by their ids.
-    executed: Arc<Mutex<FxHashMap<Digest, Execution>>>,
+    executed: Executed,
     /// The records of the commands that failed in a replay, by the commands' digests.
     replay_failures: Mutex<FxHashMap<Digest, Digest>>,
     /// An error that explains the build's failure better than make's output does, should the build fail.
@@ -44,6 +43,10 @@ pub(crate) struct Actions<'a> {
     /// The actions whose output a replay has shown, in case make asks for them again.
     shown: Mutex<FxHashSet<Digest>>,
 }
+
+/// The actions that a build has executed, by their ids. All its tries and executors share one.
+#[derive(Clone, Default)]
+pub(crate) struct Executed(Arc<Mutex<FxHashMap<Digest, Execution>>>);
 
 /// What the ledger is told about an action that this build executed.
 #[derive(Clone, Copy)]
@@ -85,15 +88,19 @@ impl<'a> Scope<'a> {
 }
 
 impl<'a> Actions<'a> {
-    pub(crate) fn new(executor: &'a Executor<'a>, resolver: &'a dyn Resolver) -> Self {
-        let (executed, replay_failures, likely_cause, hidden_file, shown) = Default::default();
+    pub(crate) fn new(executor: &'a Executor<'a>, resolver: &'a dyn Resolver, executed: Executed) -> Self {
+        let (replay_failures, likely_cause, hidden_file, shown) = Default::default();
         Self { executor, resolver, executed, replay_failures, likely_cause, hidden_file, shown }
     }
 
     /// Returns the actions of another `executor` of the same build. What it executes counts as this build's work,
     /// but its failures do not.
     pub(crate) fn beside(&self, executor: &'a Executor<'a>) -> Self {
-        Self { executed: self.executed.clone(), ..Self::new(executor, self.resolver) }
+        Self::new(executor, self.resolver, self.executed())
+    }
+
+    pub(crate) fn executed(&self) -> Executed {
+        self.executed.clone()
     }
 
     pub(crate) fn executor(&self) -> &'a Executor<'a> {
@@ -111,7 +118,7 @@ impl<'a> Actions<'a> {
             .or_else(|| diagnose::missing_program(view, spec, request, log, observations));
         if let Some(cause) = unusable {
             self.likely_cause.lock().get_or_insert(cause);
-        } else if let Some(problem) = diagnose::hidden_file(spec, request, log, observations) {
+        } else if let Some(problem) = diagnose::hidden_file(view, spec, request, log, observations) {
             self.hidden_file.lock().get_or_insert(problem);
         }
     }
@@ -141,6 +148,9 @@ impl<'a> Actions<'a> {
             [action] => self.shown.lock().remove(&action.id),
             _ => false,
         };
+        if reply.step.actions.iter().any(|action| action.status == Status::Failed) {
+            self.executor.reporter().failing();
+        }
         if !was_shown {
             reply.printed.show(self.executor.reporter());
         }
@@ -149,7 +159,7 @@ impl<'a> Actions<'a> {
     /// Returns each distinct one of `actions` once, with what this build did about it. A graph has every
     /// action as cached, since it serves other builds too.
     pub(crate) fn summarize(&self, mut actions: Vec<ActionSummary>) -> Vec<ActionSummary> {
-        let (mut ids, executed) = (FxHashSet::default(), self.executed.lock());
+        let (mut ids, executed) = (FxHashSet::default(), self.executed.0.lock());
         ids.reserve(actions.len());
         actions.retain(|action| ids.insert(action.id));
         let in_this_build = |action: ActionSummary| match executed.get(&action.id) {
@@ -212,7 +222,7 @@ fn perform_task(scope: Scope<'_>, task: Task<'_>) -> Result<Attempt<Reply>> {
         if let Some(run) = &result.run {
             tracing::debug!(action = summary.label(), %id, status = result.record.status, run.not_stored, "executed");
             let (started, previous_record) = (run.started, candidates.first().copied());
-            actions.executed.lock().insert(id, Execution { started, previous_record, is_remote: run.is_remote });
+            actions.executed.0.lock().insert(id, Execution { started, previous_record, is_remote: run.is_remote });
             if actions.policy().keeps_results {
                 keep(scope, task, result.blob, run, &summary)?;
             }

@@ -9,7 +9,7 @@ use kbh_store::Digest;
 
 use crate::build::Build;
 use crate::model::error::{Error, Result};
-use crate::model::path::{CONFIG, FORMER_CONFIG, ViewPath};
+use crate::model::path::{CONFIG, FORMER_CONFIG};
 use crate::model::report::Reporter;
 use crate::objtree::ledger::Builds;
 use crate::objtree::{free_name_beside, move_aside};
@@ -31,7 +31,7 @@ pub(super) fn deliver(build: &Build<'_>, text: &[u8]) -> Result<()> {
             "{fragment} is laid over Kconfig's defaults, and not over {file}; to merge the two, give --config {file} before it"
         ));
     }
-    let is_kbhs = found.is_some_and(|found| Some(Digest::of(&found)) == out.owned.read().config);
+    let is_kbhs = found.is_some_and(|found| Some(Digest::of(&found)) == out.files.owned.read().config);
     // What kbh wrote can be made again, so it does not add to a row of files that the user saved.
     let is_saved_already = || free_name_beside(file) != file.with_added_extension("saved");
     if spec.manner.as_make
@@ -44,8 +44,8 @@ pub(super) fn deliver(build: &Build<'_>, text: &[u8]) -> Result<()> {
         move_aside(file, build.reporter())?;
     }
     write(file, text)?;
-    out.owned.write().config = Some(Digest::of(text));
-    out.save_owned()
+    out.files.owned.write().config = Some(Digest::of(text));
+    out.files.save()
 }
 
 /// Says whether the object tree's last build had a `--config` list that began with `fragment` too.
@@ -65,11 +65,11 @@ pub(crate) fn keep_as_users(build: &Build<'_>, text: &[u8]) -> Result<bool> {
         return Ok(false);
     }
     if *file == out.root.join(CONFIG) {
-        let mut owned = out.owned.write();
+        let mut owned = out.files.owned.write();
         owned.config = None;
-        owned.paths.remove(&ViewPath::in_objects(FORMER_CONFIG));
+        owned.outputs.remove(bstr::BStr::new(FORMER_CONFIG));
         drop(owned);
-        out.save_owned()?;
+        out.files.save()?;
     }
     if build
         .spec()

@@ -5,9 +5,9 @@
 
 use kbh_rules::{config, limits};
 
-use crate::build::Build;
+use crate::build::{Build, seed};
 use crate::model::error::{Error, MakeOutcome, Result};
-use crate::model::fact::{Entry, Tree};
+use crate::model::fact::Entry;
 use crate::model::path::{CONFIG, ViewPath};
 use crate::model::report::Reporter;
 use crate::pass::{self, PassResult, Purpose};
@@ -39,7 +39,7 @@ pub(crate) fn resolve(build: &Build<'_>, passes: &mut Vec<PassResult>) -> Result
                 config::COMPLETE.into()
             }
         };
-        let (targets, seed) = (std::slice::from_ref(&target), seed(build, text.as_deref())?);
+        let (targets, seed) = (std::slice::from_ref(&target), seed::with_config(build, text.as_deref())?);
         let result = pass::run(build.actions(), Purpose::Configure, targets, &seed, |result| {
             let file = result.tree.get(&ViewPath::in_objects(CONFIG)).and_then(Entry::file);
             text = file.map(|file| build.store().get(&file.digest).ok_or(Error::Lost)).transpose()?;
@@ -57,14 +57,4 @@ pub(crate) fn resolve(build: &Build<'_>, passes: &mut Vec<PassResult>) -> Result
     let warnings = config::unmet_requests(&fragments, text.as_deref().unwrap_or_default());
     warnings.iter().for_each(|warning| build.reporter().warning(warning));
     Ok(MakeOutcome::Succeeded(text))
-}
-
-/// Returns the object tree that holds only this `.config`, and the user's files there that a setting names.
-pub(crate) fn seed(build: &Build<'_>, config: Option<&[u8]>) -> Result<Tree> {
-    let mut tree = Tree::new();
-    build.spec().copies.seed(&mut tree, |content, mode| build.cache().put_file(content, mode))?;
-    if let Some(text) = config {
-        tree.insert(ViewPath::in_objects(CONFIG), Entry::File(build.cache().put_file(text, 0o644)?));
-    }
-    Ok(tree)
 }

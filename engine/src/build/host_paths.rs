@@ -12,6 +12,7 @@ use rustc_hash::FxHashMap;
 use serde_json::Value;
 
 use crate::build::Build;
+use crate::disk::owned::Written;
 use crate::model::error::{Error, Result};
 use crate::model::fact::{Entry, Tree};
 use crate::model::path::{self, OBJECTS, SOURCES, ViewPath};
@@ -156,12 +157,20 @@ pub(super) fn has_cscope_list(spec: &BuildSpec, tree: &Tree) -> bool {
 
 /// Has the host's cscope make its database from the list of files that is now in the object tree.
 pub(super) fn index_with_cscope(build: &Build<'_>) -> Result<()> {
-    let (out, root) = (build.out(), build.spec().root());
-    out.owned.write().paths.extend(CSCOPE_DATABASE.map(ViewPath::in_objects));
-    out.save_owned()?;
+    let (files, root) = (&build.out().files, build.spec().root());
     let why =
         match Command::new("cscope").args(CSCOPE_ARGUMENTS).current_dir(root).stdin(Stdio::null()).output() {
-            Ok(output) if output.status.success() => return Ok(()),
+            Ok(output) if output.status.success() => {
+                for name in CSCOPE_DATABASE {
+                    let written = files.content(name.as_bytes()).map(|content| Written {
+                        content,
+                        former: None,
+                        goal: None,
+                    });
+                    files.owned.write().outputs.extend(written.map(|written| (name.into(), written)));
+                }
+                return files.save();
+            }
             Ok(output) => output.stderr.trim().as_bstr().to_string(),
             Err(error) => error.to_string(),
         };

@@ -9,10 +9,10 @@ use kbh_rules::make::Environment;
 use kbh_sandbox::Mount;
 
 use crate::build::Build;
+use crate::disk::fingerprint::Tick;
 use crate::model::error::{MakeOutcome, Result};
 use crate::model::fact::Tree;
 use crate::model::path::ViewPath;
-use crate::objtree::fingerprint::Tick;
 use crate::pass;
 use crate::sandboxes::SandboxPlan;
 use crate::settings::installation::{ABOVE, stand_in};

@@ -8,9 +8,12 @@ use kbh_rules::{Problem, kbuild};
 use kbh_sandbox::Stream;
 use kbh_store::Digest;
 
+use crate::action::Executed;
 use crate::action::resolver::ExecuteAll;
 use crate::build::deliver::{self, Extent};
-use crate::build::{Build, clean, configure, enter, headers, module, package};
+use crate::build::trial::Retry;
+use crate::build::trial_reporter::{PrintedLines, TrialReporter};
+use crate::build::{self, Build, clean, configure, headers, missed, package, seed, survey, trial};
 use crate::model::draw::Draw;
 use crate::model::error::{self, Error, MakeOutcome, Result};
 use crate::model::fact::Tree;
@@ -43,30 +46,65 @@ pub(crate) fn build(
     reporter: &dyn Reporter,
 ) -> Outcome {
     let mut outcome = Outcome::default();
-    let mut attempt = |is_last: bool| {
-        let spec = session.spec_with(settings, manner, reporter)?;
-        let has_targets =
-            !spec.targets.is_empty() && spec.external.is_none() || spec.prepared_kernel.is_some();
-        if !spec.has_config() && kbuild::needs_config(spec.sources(), has_targets) {
-            return Err(error::no_config(&settings.out, manner.as_make));
-        }
-        enter(session, &spec, reporter, |build| match () {
-            () if !is_last && shows_outputs_as_sources(build) => Ok(false),
-            () if manner.executes_all => {
-                build.with_resolver(&ExecuteAll, |build| run_and_note(build, &mut outcome)).map(|()| true)
-            }
-            () => run_and_note(build, &mut outcome).map(|()| true),
-        })
-    };
-    let result = attempt(false).and_then(|has_run| if has_run { Ok(true) } else { attempt(true) });
+    let result = try_until_settled(session, settings, manner, reporter, &mut outcome);
     Outcome { ok: outcome.ok && result.is_ok(), error: result.err(), ..outcome }
 }
 
-/// Says whether another build has written into the source tree while this one waited for the lock.
-fn shows_outputs_as_sources(build: &Build<'_>) -> bool {
-    let is_source =
-        |path: &ViewPath| path.object().is_some_and(|relative| build.spec().sources().exists(relative));
-    build.spec().is_in_tree() && build.out().owned.read().paths.iter().any(is_source)
+/// Builds, and tries again until the build has seen all the user's files that it needs and none of its own leftovers.
+fn try_until_settled(
+    session: &Session,
+    settings: &Settings,
+    manner: &Manner,
+    reporter: &dyn Reporter,
+    outcome: &mut Outcome,
+) -> Result<()> {
+    let mut spec = session.spec_with(settings, manner, reporter)?;
+    let has_targets = !spec.targets.is_empty() && spec.external.is_none()
+        || spec.prepared_kernel.is_some()
+        || cleans_as_make(&spec);
+    if !spec.has_config() && kbuild::needs_config(spec.sources(), has_targets) {
+        return Err(error::no_config(&settings.out, manner.as_make));
+    }
+    let out = build::lock(session, &spec, reporter)?;
+    // Another build may have written into the source tree while this one waited for the lock.
+    if spec.source_tree.as_ref().is_some_and(|tree| tree.files.is_outdated()) {
+        spec = session.spec_with(settings, manner, reporter)?;
+    }
+    spec.is_on_trial = !manner.keeps_nothing;
+    let cleans_module = spec.external.is_some() && cleans_as_make(&spec);
+    if spec.is_on_trial && (spec.is_in_tree() || spec.external.is_some()) && !cleans_module {
+        spec.first_leftovers =
+            build::work_in(session, &spec, &out, reporter, Executed::default(), survey::leftovers)?;
+        spec.withhold(spec.first_leftovers.clone());
+    }
+    let (executed, mut printed) = (Executed::default(), PrintedLines::default());
+    loop {
+        // With `-k`, a kernel's errors would be held back for all the rest of its build.
+        let may_wait = spec.external.is_some() || !session.options.keep_going;
+        let holds_failure = || spec.is_on_trial && may_wait && missed::is_possible(&spec, &out);
+        let reporter = TrialReporter::new(reporter, printed, &holds_failure);
+        let result = build::work_in(session, &spec, &out, &reporter, executed.clone(), |build| match manner
+            .executes_all
+        {
+            true => build.with_resolver(&ExecuteAll, |build| run_and_note(build, outcome)),
+            false => run_and_note(build, outcome),
+        });
+        let Ok(Some(Retry { leftovers, replans })) = result else {
+            reporter.release();
+            return result.map(drop);
+        };
+        printed = reporter.discard();
+        spec.manner.replans = replans;
+        spec.withhold(leftovers);
+    }
+}
+
+fn are_all(spec: &BuildSpec, purpose: goals::Purpose) -> bool {
+    !spec.targets.is_empty() && spec.targets.iter().all(|target| goals::purpose(target) == purpose)
+}
+
+fn cleans_as_make(spec: &BuildSpec) -> bool {
+    spec.manner.as_make && !spec.manner.keeps_nothing && are_all(spec, goals::Purpose::Clean)
 }
 
 /// How far a build came.
@@ -82,6 +120,8 @@ pub(crate) struct Progress {
     is_whole: bool,
     /// A command failed that is no pass.
     has_failed: bool,
+    /// The last pass ran with the wrong files, and counts as failed.
+    retry: Option<Retry>,
 }
 
 /// What a pass does to the object tree.
@@ -95,12 +135,28 @@ pub(crate) enum Delivery {
 }
 
 impl Progress {
+    /// Runs a pass, and delivers its result unless that calls for another try.
+    fn make(
+        &mut self,
+        build: &Build<'_>,
+        words: &[BString],
+        seed: &Tree,
+        delivery: Delivery,
+    ) -> Result<PassResult> {
+        let result = pass::run(build.actions(), Purpose::Build, words, seed, |result| {
+            build.session().check_interrupt()?;
+            self.retry = build.spec().is_on_trial.then(|| trial::review(build, seed, result)).flatten();
+            if self.retry.is_none() { deliver_pass(build, words, result, delivery) } else { Ok(()) }
+        })?;
+        Ok(PassResult { ok: result.ok && self.retry.is_none(), ..result })
+    }
+
     /// Runs a pass that leads up to the last one, and leaves its result in `tree`. Returns whether it
     /// succeeded.
     fn step(&mut self, build: &Build<'_>, words: &[BString], tree: &mut Tree) -> Result<bool> {
         // Outputs in the source tree would show in the view of the passes that follow. The last one has them too.
         let delivery = if build.spec().is_in_tree() { Delivery::Nothing } else { Delivery::Part };
-        let mut result = make(build, words, tree, delivery)?;
+        let mut result = self.make(build, words, tree, delivery)?;
         let ok = result.ok;
         *tree = std::mem::take(&mut result.tree);
         self.passes.push(result);
@@ -108,20 +164,24 @@ impl Progress {
     }
 }
 
-/// Runs the build, and adds it to the object tree's ledger.
-fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<()> {
+/// Runs the build, and adds it to the object tree's ledger unless it must be tried again.
+fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<Option<Retry>> {
     let (spec, had_config) = (build.spec(), build.spec().has_config());
     let mut progress = Progress::default();
     let (ledger, result) = std::thread::scope(|threads| {
         let reader = threads.spawn(|| {
-            build.out().digests.load();
+            build.out().files.digests.load();
             let ledger = Ledger::find(spec.root()).map(Option::unwrap_or_default);
             ledger.inspect(|ledger| build.reporter().expect(ledger.actions.len()))
         });
         let result = run(build, &mut progress);
         (reader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), result)
     });
-    let Progress { mut passes, config, kernel, is_kernel_below, is_whole, has_failed } = progress;
+    let Progress { mut passes, config, kernel, is_kernel_below, is_whole, has_failed, retry } = progress;
+    outcome.planned |= passes.iter().any(|result| result.planned.is_some());
+    if retry.is_some() {
+        return result.map(|()| retry);
+    }
     let of_passes = passes.iter_mut().map(|result| std::mem::take(&mut result.actions));
     let actions = of_passes.reduce(|mut all, more| {
         all.extend(more);
@@ -130,10 +190,12 @@ fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<()> {
     let actions = build.actions().summarize(actions.unwrap_or_default());
     build.session().servers.note_served(&actions);
     warn_of_constants(build, &actions);
-    outcome.planned = passes.iter().any(|result| result.planned.is_some());
     outcome.actions = actions.iter().map(ActionSummary::public).collect();
     result?;
     outcome.ok = !has_failed && passes.iter().all(|result| result.ok);
+    if outcome.ok && spec.is_on_trial && !cleans_as_make(spec) {
+        trial::note_needed_files(build, kernel.is_some())?;
+    }
 
     let (graph, is_partly_noted) =
         (passes.last().map(|result| result.graph), !spec.last_variables.is_empty());
@@ -168,7 +230,7 @@ fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<()> {
         ledger.then(last, kernel, actions, is_whole && outcome.ok).save(spec.root())?;
     }
     if outcome.ok {
-        return Ok(());
+        return Ok(None);
     }
     let lacks_config = |result: &PassResult| result.make_printed(".config] Error");
     match cause_of_failure(build, &passes) {
@@ -176,7 +238,7 @@ fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<()> {
         None if !had_config && passes.iter().any(lacks_config) => {
             Err(error::no_config(spec.root(), spec.manner.as_make))
         }
-        None => Ok(()),
+        None => Ok(None),
     }
 }
 
@@ -221,10 +283,7 @@ pub(crate) fn run(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
 
 fn attempt(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
     let spec = build.spec();
-    let are_all = |purpose| {
-        !spec.targets.is_empty() && spec.targets.iter().all(|target| goals::purpose(target) == purpose)
-    };
-    if spec.manner.as_make && !spec.manner.keeps_nothing && are_all(goals::Purpose::Clean) {
+    if cleans_as_make(spec) {
         return clean::as_make_would(build).map(|result| progress.passes.push(result));
     }
     // Under `make -s`, Kconfig and its scripts print nothing at all.
@@ -235,7 +294,7 @@ fn attempt(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
     let MakeOutcome::Succeeded(config) = configure::resolve(build, &mut progress.passes)? else {
         return Ok(());
     };
-    let mut seed = configure::seed(build, config.as_deref())?;
+    let mut seed = seed::with_config(build, config.as_deref())?;
     progress.config = config.as_deref().map(Digest::of);
     let config = config.unwrap_or_default();
     let goals = goals_of(spec, &config);
@@ -248,14 +307,14 @@ fn attempt(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
         progress.kernel = progress.passes.last().filter(|_| first.is_empty()).map(|result| result.graph);
         progress.is_kernel_below = true;
     }
-    if !(is_silent && are_all(goals::Purpose::Configure)) {
+    if !(is_silent && are_all(spec, goals::Purpose::Configure)) {
         build.reporter().release_stdout();
     }
     if let Some(external) = &spec.external {
-        if spec.manner.as_make && spec.prepared_kernel.is_none() {
-            module::seed_with_kernel(build, &mut seed)?;
+        if spec.takes_kernel_as_it_is() {
+            seed::add_kernel(build, &mut seed)?;
         }
-        external.copies.seed(&mut seed, |content, mode| build.cache().put_file(content, mode))?;
+        seed::add_module(build, external, &mut seed)?;
         if goals.builds_module && !progress.step(build, &external.variables(), &mut seed)? {
             return Ok(());
         }
@@ -271,7 +330,7 @@ fn attempt(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
     spec.installation.seed(&mut seed);
     // make leaves the outputs of other targets, such as `tags`, where they are.
     let delivery = if goals.is_whole && !spec.manner.as_make { Delivery::Whole } else { Delivery::Part };
-    let result = make(build, &words, &seed, delivery)?;
+    let result = progress.make(build, &words, &seed, delivery)?;
     if result.ok && spec.external.is_none() {
         headers::add_to_installed(build, &result.tree)?;
     }
@@ -333,24 +392,26 @@ pub(crate) fn make(
     seed: &Tree,
     delivery: Delivery,
 ) -> Result<PassResult> {
-    pass::run(build.actions(), Purpose::Build, words, seed, |result| {
-        build.session().check_interrupt()?;
-        if !build.actions().policy().keeps_results
-            || build.spec().manner.keeps_nothing
-            || delivery == Delivery::Nothing
-        {
-            return Ok(());
-        }
-        let failed = result.actions.iter().filter(|action| action.status == Status::Failed);
-        let mut covered: Vec<_> =
-            failed.map(|action| ViewPath::new(&path::absolute(OBJECTS, &action.target))).collect();
-        covered.retain(|path| path.object().is_some());
-        if words.iter().any(|word| word == "clean") {
-            covered.extend(build.spec().external.iter().map(|external| external.placement.place()));
-        }
-        let extent = if delivery == Delivery::Whole { Extent::Whole } else { Extent::part(words, covered) };
-        deliver::deliver(build, &result.tree, &extent)
-    })
+    Progress::default().make(build, words, seed, delivery)
+}
+
+fn deliver_pass(build: &Build<'_>, words: &[BString], result: &PassResult, delivery: Delivery) -> Result<()> {
+    let spec = build.spec();
+    if !build.actions().policy().keeps_results || spec.manner.keeps_nothing || delivery == Delivery::Nothing {
+        return Ok(());
+    }
+    let failed = result.actions.iter().filter(|action| action.status == Status::Failed);
+    let mut covered: Vec<_> =
+        failed.map(|action| ViewPath::new(&path::absolute(OBJECTS, &action.target))).collect();
+    if words.iter().any(|word| word == "clean") {
+        covered.extend(spec.external.iter().map(|external| external.placement.place()));
+    }
+    let extent = match delivery {
+        _ if spec.manner.as_make && !result.ok => Extent::nothing(words),
+        Delivery::Whole => Extent::Whole,
+        _ => Extent::part(words, covered),
+    };
+    deliver::deliver(build, &result.tree, &extent)
 }
 
 fn not_a_module(module: &BString) -> Problem {

@@ -9,7 +9,7 @@ use bstr::BString;
 use kbh_rules::goals;
 use kbh_rules::make::Environment;
 
-use crate::build::{self, Build, config_file, configure};
+use crate::build::{self, Build, config_file, configure, seed};
 use crate::model::error::{self, Error, MakeOutcome, Result};
 use crate::model::fact::{Entry, Node, Tree};
 use crate::model::path::{CONFIG, ViewPath};
@@ -39,7 +39,7 @@ pub(crate) fn edit_config(
         let MakeOutcome::Succeeded(config) = configure::resolve(build, &mut Vec::new())? else {
             return build.failure();
         };
-        let (seed, stage) = (configure::seed(build, config.as_deref())?, build.view().stage());
+        let (seed, stage) = (seed::with_config(build, config.as_deref())?, build.view().stage());
         if let Some(program) = goals::dialogue_program(spec.sources(), target) {
             let hand_over = |made: &PassResult| stage.hand_over(&made.tree);
             if !pass::run(build.actions(), Purpose::Configure, &[program.into()], &seed, hand_over)?.ok {

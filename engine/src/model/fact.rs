@@ -199,6 +199,12 @@ pub(crate) fn is_well_formed(tree: &Tree) -> bool {
     })
 }
 
+/// Puts `entry` into `tree`, together with the folders on the way there.
+pub(crate) fn insert(tree: &mut Tree, path: ViewPath, entry: Entry) {
+    tree.extend(path.folders_above().map(|folder| (folder, Entry::Folder)));
+    tree.insert(path, entry);
+}
+
 /// Lists the files that `changes` write.
 pub(crate) fn files(changes: &[Change]) -> impl Iterator<Item = (&ViewPath, &File)> {
     changes.iter().filter_map(|(path, entry)| Some((path, entry.as_ref()?.file()?)))

@@ -17,6 +17,7 @@ use crate::model::path::ViewPath;
 use crate::model::privacy::Privacy;
 use crate::model::record::Record;
 use crate::model::request::Request;
+use crate::model::sought::Sought;
 use crate::model::sub_make::{NamedSymbols, SubMake};
 use crate::model::summary::ActionSummary;
 use crate::model::tables::{FactId, Footprint, InputId, MakeId, PathId, Renumbering, Tables};
@@ -57,6 +58,9 @@ pub(crate) struct Head {
     /// make failed, for a cause that lies in the inputs. Only a series looks such a graph up.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) has_failed: bool,
+    /// The graphs of the first two releases lack this.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) sought: Option<Sought>,
 }
 
 /// The steps of a pass and what make itself observed. Its ids refer to the pass's [`Tables`].
@@ -274,6 +278,7 @@ impl Plan {
             private_names: Vec::new(),
             revision: codec::REVISION,
             has_failed: false,
+            sought: None,
             privacy: privacies.chain(of_seed).fold(self.privacy, Ord::max),
         }
     }

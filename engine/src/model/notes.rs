@@ -1,6 +1,7 @@
-//! Reads and writes kbh's notes in an object tree. Each note is CBOR, and begins with its format's number.
+//! Reads and writes kbh's notes on the directories that it builds in. Each note is CBOR, and begins with its format's number.
 
 use std::fs;
+use std::io::Write;
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
@@ -8,8 +9,9 @@ use serde::{Deserialize, Serialize};
 use crate::model::codec;
 use crate::model::error::{Error, Result};
 
-/// Format 2 has its long lists [packed](codec::packed). The same types read both.
-const FORMAT: u32 = 2;
+/// Format 2 has its long lists [packed](codec::packed), and format 3 has the digests of kbh's outputs. The same types
+/// read all three.
+const FORMAT: u32 = 3;
 
 /// The outside of a note in every format, so that the format's number can be read before the rest.
 #[derive(Serialize, Deserialize)]
@@ -20,6 +22,25 @@ struct Versioned<T> {
 
 pub(crate) fn write_note(path: &Path, content: &impl Serialize) -> Result<()> {
     codec::write_atomically(path, &codec::encode(&Versioned { format: FORMAT, content }))
+}
+
+/// Like [`write_note`], for a note that must be on the disk before the files that it speaks of are.
+pub(crate) fn write_lasting_note(path: &Path, content: &impl Serialize) -> Result<()> {
+    let bytes = codec::encode(&Versioned { format: FORMAT, content });
+    if fs::read(path).is_ok_and(|old| old == bytes) {
+        return Ok(());
+    }
+    // With this suffix, `make clean` removes what a kill may leave in a module's directory.
+    let temporary = path.with_added_extension("tmp");
+    let write = || {
+        let mut file = fs::File::create(&temporary)?;
+        file.write_all(&bytes).and_then(|()| file.sync_data())?;
+        fs::rename(&temporary, path)?;
+        // Not every file system can sync a directory, and the old note would only have kbh keep more files.
+        let _ = fs::File::open(path.with_file_name("")).and_then(|directory| directory.sync_all());
+        Ok::<_, std::io::Error>(())
+    };
+    write().map_err(Error::writing(path))
 }
 
 /// Returns `None` if the note is missing or damaged, and an error if a newer kbh wrote it.

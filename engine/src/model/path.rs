@@ -32,8 +32,8 @@ impl ViewPath {
         Self(bytes.into())
     }
 
-    pub(crate) fn in_objects(relative: &str) -> Self {
-        Self::new(OBJECTS).join(relative.as_bytes())
+    pub(crate) fn in_objects(relative: impl AsRef<[u8]>) -> Self {
+        Self::new(&[OBJECTS, relative.as_ref()].join(&b'/'))
     }
 
     pub(crate) fn join(&self, relative: &[u8]) -> Self {
@@ -43,6 +43,11 @@ impl ViewPath {
     /// Returns the path relative to `/obj`, if it lies below that.
     pub(crate) fn object(&self) -> Option<&Path> {
         self.strip_prefix(b"/obj/").map(|relative| Path::new(OsStr::from_bytes(relative)))
+    }
+
+    /// Like [`Self::object`], as bytes.
+    pub(crate) fn relative(&self) -> Option<&[u8]> {
+        self.strip_prefix(b"/obj/")
     }
 
     /// Lists the folders of `/obj` that this path lies in, from the top down and without `/obj` itself.
@@ -199,6 +204,17 @@ impl<'de> Deserialize<'de> for ViewPath {
 pub(crate) fn short(path: &[u8]) -> String {
     let relative = path.strip_prefix(b"/src/").or_else(|| path.strip_prefix(b"/obj/"));
     relative.unwrap_or(if path.is_empty() { b"/" } else { path }).to_str_lossy().into_owned()
+}
+
+/// Names some host files in a message. Returns `None` if there are none.
+pub(crate) fn first_and_count(hosts: &[std::path::PathBuf]) -> Option<String> {
+    const NAMED: usize = 3;
+    let named = Vec::from_iter(hosts.iter().take(NAMED).map(|host| host.display().to_string())).join(", ");
+    match hosts.len() {
+        0 => None,
+        ..=NAMED => Some(named),
+        count => Some(format!("{named} and {} more", count - NAMED)),
+    }
 }
 
 /// Says whether the sandbox itself provides `path`, as it does `/tmp` and `/proc`. Such a path is not an

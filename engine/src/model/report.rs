@@ -21,6 +21,8 @@ pub trait Reporter: Sync {
     fn explain(&self, _text: &str) {}
     /// Receives a sentence about a choice that kbh has made by itself, and that the user should know of.
     fn note(&self, _text: &str) {}
+    /// Announces that the output which comes next tells of a failure.
+    fn failing(&self) {}
     /// Announces how many bytes of a toolchain's file have been fetched or unpacked, and of how many if that is known.
     fn fetching(&self, _bytes: u64, _total: Option<u64>) {}
     /// Announces that the fetching of a toolchain has ended.

@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! .kbh/lock      held while a build runs, with its process id
-//! .kbh/owned     the paths that kbh made, and so may replace or delete
+//! .kbh/owned     what kbh has written, and so may replace or delete
 //! .kbh/build     the ledger
 //! .kbh/install/  what waits to be installed
 //! .kbh/digests   digests of host files, by fingerprint
@@ -11,43 +11,52 @@
 //! .kbh/sandbox/  the portable sandbox's own files; empty between builds
 //! ```
 
-pub(crate) mod digests;
-pub(crate) mod fingerprint;
 pub(crate) mod ledger;
 pub(crate) mod outdated;
 
 use std::fs::{self, Permissions, TryLockError};
-use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use kbh_rules::kbuild::STATE_FOLDER;
+use bstr::{BString, ByteSlice};
+use kbh_rules::kbuild::{self, STATE_FOLDER};
 use kbh_store::Store;
-use parking_lot::RwLock;
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+use std::sync::Arc;
 
+use crate::disk::digests::Digests;
+use crate::disk::directory::OutputDirectory;
+use crate::disk::fingerprint::{self, Fingerprint};
+use crate::disk::owned::Content;
 use crate::model::error::{Error, Result};
 use crate::model::fact::{File, MODE_BITS};
-use crate::model::owned::Owned;
 use crate::model::path::ViewPath;
 use crate::model::report::Reporter;
-use crate::objtree::digests::Digests;
-use crate::objtree::fingerprint::Fingerprint;
 
 /// An object tree that this process has locked.
 pub(crate) struct ObjectTree {
     pub(crate) root: PathBuf,
     state: PathBuf,
-    pub(crate) digests: Digests,
-    pub(crate) owned: RwLock<Owned>,
+    pub(crate) files: OutputDirectory,
+    /// The time that each command file had before it was lent, since the stage gives its files new times.
+    times_before_lending: Mutex<FxHashMap<BString, i64>>,
     temporaries: AtomicU64,
     _lock: fs::File,
 }
 
 impl ObjectTree {
     /// Makes the folder if it is missing, and locks it. While another build holds the lock it waits, until
-    /// `go_on` returns an error.
-    pub(crate) fn open(root: &Path, go_on: &dyn Fn() -> Result<()>, reporter: &dyn Reporter) -> Result<Self> {
+    /// `go_on` returns an error. `store` serves only to upgrade old notes.
+    pub(crate) fn open(
+        root: &Path,
+        store: Option<&Path>,
+        digests: Arc<Digests>,
+        go_on: &dyn Fn() -> Result<()>,
+        reporter: &dyn Reporter,
+    ) -> Result<Self> {
         let state = root.join(STATE_FOLDER);
         let prepare = || {
             fs::create_dir_all(state.join("stage"))?;
@@ -86,8 +95,12 @@ impl ObjectTree {
         let _ = empty(&state.join("sandbox"));
         Ok(Self {
             root: root.to_owned(),
-            digests: Digests::new(state.join("digests")),
-            owned: RwLock::new(Owned::read(root)?),
+            files: OutputDirectory::of_object_tree(
+                &root.canonicalize().unwrap_or(root.into()),
+                store,
+                digests,
+            )?,
+            times_before_lending: Mutex::default(),
             state,
             temporaries: AtomicU64::new(0),
             _lock: lock,
@@ -141,34 +154,40 @@ impl ObjectTree {
     /// Returns the fingerprint of the user's copy of `path`, if that has the content and the mode of
     /// `file`.
     pub(crate) fn holds(&self, path: &ViewPath, file: &File) -> Option<Fingerprint> {
-        let host = self.host(path);
-        let meta = host.symlink_metadata().ok()?;
-        let print = Fingerprint::of(&meta);
-        let has_attributes = meta.mode() & MODE_BITS == file.mode & MODE_BITS
-            && file.time.is_none_or(|time| time == print.modified);
-        let fits = meta.is_file() && meta.len() == file.size && has_attributes;
-        (fits && self.digests.of(&host, &print)? == file.digest).then_some(print)
+        self.files.holds(path.relative()?, file)
     }
 
     /// Says whether the user's copy of `path` has the content of `file`. Its mode does not matter, and it
     /// may be a link.
     pub(crate) fn has_content(&self, path: &ViewPath, file: &File) -> bool {
         let host = self.host(path);
-        host.metadata().is_ok_and(|meta| self.digests.of(&host, &Fingerprint::of(&meta)) == Some(file.digest))
+        host.metadata()
+            .is_ok_and(|meta| self.files.digests.of(&host, &Fingerprint::of(&meta)) == Some(file.digest))
     }
 
     /// Makes a temporary hard link to the user's copy of `path`, if kbh made that copy and it equals
     /// `file`.
     pub(crate) fn lend(&self, path: &ViewPath, file: &File) -> Option<PathBuf> {
-        self.owned.read().paths.contains(path).then_some(())?;
+        let relative = path.relative()?;
+        if !self.files.owned.read().outputs.get(relative.as_bstr())?.has(Content::File(file.digest)) {
+            return None;
+        }
         let (print, link) = (self.holds(path, file)?, self.temporary());
+        if kbuild::target_of_command_file(relative).is_some() {
+            self.times_before_lending.lock().entry(relative.into()).or_insert(print.modified);
+        }
         fs::hard_link(self.host(path), &link).ok()?;
         Fingerprint::at(&link)?.same_but_for_links(&print).then_some(link)
     }
 
+    /// Returns the modification time that the command file `relative` had when this build began, if it has been lent.
+    pub(crate) fn time_before_lending(&self, relative: &[u8]) -> Option<i64> {
+        self.times_before_lending.lock().get(relative.as_bstr()).copied()
+    }
+
     /// Says whether kbh has made any file here, which the stage could borrow.
     pub(crate) fn may_lend(&self) -> bool {
-        !self.owned.read().paths.is_empty()
+        !self.files.owned.read().outputs.is_empty()
     }
 
     /// Makes a temporary file with the content of `file`, from the store.
@@ -194,10 +213,6 @@ impl ObjectTree {
         };
         fs::File::create_new(&path).and_then(make).map_err(Error::writing(&self.root))?;
         Ok(path)
-    }
-
-    pub(crate) fn save_owned(&self) -> Result<()> {
-        self.owned.read().save(&self.root)
     }
 }
 

@@ -21,14 +21,17 @@ use parking_lot::Mutex;
 use crate::action::{self, Scope};
 use crate::exec::executor::{Attempt, ExecContext};
 use crate::model::error::{self, Error, Result};
-use crate::model::fact::Depth;
+use crate::model::fact::{Depth, Fact, Tree};
 use crate::model::graph::{Reply, Step};
+use crate::model::id_set::IdSet;
 use crate::model::log::Log;
+use crate::model::path;
 use crate::model::plan_reason::Divergence;
 use crate::model::privacy::Privacy;
 use crate::model::request::{Origin, Request};
+use crate::model::sought::Sought;
 use crate::model::sub_make::SubMake;
-use crate::model::tables::MakeId;
+use crate::model::tables::{MakeId, Tables};
 use crate::pass::earlier::{self, EarlierPlan, Refusal};
 use crate::pass::idle::IdleThreads;
 use crate::pass::lull;
@@ -58,6 +61,25 @@ impl DriverRun {
         let untraced = self.trace.uncacheable.as_ref().or(self.recorded.uncacheable.as_ref());
         let by_make = || untraced.map(|why| format!("make could not be traced: {why}"));
         by_step.or_else(by_make).or_else(|| (self.status != 0).then(|| "make failed".into()))
+    }
+
+    /// Works out what make and its steps looked for in `/obj`, and that the final `tree` lacks.
+    pub(super) fn sought(&self, tables: &Tables, tree: &Tree) -> Sought {
+        let (steps, makes) = (&self.recorded.steps, &self.recorded.makes);
+        let (facts, paths, mut sought) = (tables.facts.values(), tables.paths.values(), Sought::default());
+        // A step from an earlier plan has only its facts whole, and a driver only the paths that it touches.
+        let of_steps =
+            IdSet::union(steps.iter().map(|step| &step.facts).chain(makes.iter().map(|make| &make.facts)));
+        let touched = IdSet::union(steps.iter().map(|step| &step.touches));
+        let observed =
+            of_steps.iter().map(|id| &facts[id]).chain(&self.trace.observations).map(|seen| &seen.0);
+        sought.add(observed.chain(touched.iter().map(|id| &paths[id])), tree);
+
+        let by_top = self.trace.observations.iter().filter(|seen| matches!(seen.1, Fact::Listing(_)));
+        let by_makes = makes.iter().flat_map(|make| &make.listings).map(|(directory, _)| directory);
+        let by_steps = steps.iter().flat_map(|step| &step.lists);
+        sought.add_listed(by_top.map(|seen| &seen.0).chain(by_makes).chain(by_steps));
+        sought
     }
 
     /// Says whether all that make and its steps did, failures included, follows from what they observed.
@@ -100,6 +122,14 @@ pub(super) fn dispatch(scope: Scope<'_>, request: &Request, command: &Command) -
     step.uncacheable = run.trace.uncacheable;
     step.absorb(request, run.recorded.steps, |path| scope.context.executor.view().stage().entry(path));
     Ok(Reply::new(step, run.status, captured, Log::default()))
+}
+
+/// Says whether `request` is part of the recipe for a private key that the user has given the build. No recipe could
+/// make that key again, so it counts as up to date, as with `make --assume-old`.
+fn would_replace_key(scope: Scope<'_>, request: &Request) -> bool {
+    let (executor, target) = (scope.context.executor, path::absolute(&request.folder, &request.target));
+    executor.spec().is_copied(&target)
+        && executor.view().stage().node(&target).1.is_some_and(|file| file.privacy == Privacy::Secret)
 }
 
 /// Lists the programs that become actions of their own when this command starts them.
@@ -254,7 +284,11 @@ impl DriverWatcher<'_, '_> {
                 self.log.push(stream, line);
                 self.handler.role.recording.print(stream, line);
                 if !is_captured {
-                    self.handler.scope.context.executor.reporter().output(stream, line);
+                    let reporter = self.handler.scope.context.executor.reporter();
+                    if stream == Stream::Stderr && make::is_complaint(line) {
+                        reporter.failing();
+                    }
+                    reporter.output(stream, line);
                 }
             }
         }
@@ -403,6 +437,7 @@ impl CallHandler<'_> {
         let scope = Scope { context, ..self.scope };
         match (request.origin, command.shape()) {
             (Origin::Recipe | Origin::Probe, Shape::Nothing) => return call.exit(0),
+            (Origin::Recipe, _) if would_replace_key(scope, &request) => return call.exit(0),
             (Origin::Recipe, Shape::SubMake) => {
                 return match self.sub_make(scope, &call, &request) {
                     Ok(Some(status)) => call.exit(status),

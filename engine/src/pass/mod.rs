@@ -27,7 +27,7 @@ use crate::exec::executor::Executor;
 use crate::model::body::{self, Body};
 use crate::model::codec;
 use crate::model::error::{self, Error, Result};
-use crate::model::fact::{Entry, Tree};
+use crate::model::fact::{Entry, Observation, Tree};
 use crate::model::graph::{Head, Plan};
 use crate::model::id_set::IdSet;
 use crate::model::log::Log;
@@ -35,6 +35,7 @@ use crate::model::path::ViewPath;
 use crate::model::plan_reason::{PlanReason, Planning};
 use crate::model::record::Record;
 use crate::model::request::{Origin, Request};
+use crate::model::sought::Sought;
 use crate::model::summary::ActionSummary;
 use crate::model::tables::{InputId, Tables};
 use crate::objtree::ledger::{Builds, Ledger};
@@ -59,6 +60,12 @@ pub(crate) struct PassResult {
     pub(crate) graph: Digest,
     /// It is present if make was started.
     pub(crate) planned: Option<MakeRun>,
+    /// What make and its steps printed, without Kbuild's progress lines.
+    pub(crate) log: Log,
+    /// What the pass observed outside `/obj`.
+    pub(crate) inputs: Vec<Observation>,
+    /// It is `None` if the result comes from a graph that is too old to tell.
+    pub(crate) sought: Option<Sought>,
 }
 
 /// Facts about a pass for which make was started.
@@ -115,7 +122,7 @@ pub(crate) fn run(
 ) -> Result<PassResult> {
     let executor = actions.executor();
     let arguments = arguments(executor.spec(), words);
-    let key = select::graph_key(&arguments, &executor.spec().environment, seed);
+    let key = select::graph_key(&arguments, &executor.spec().environment, seed, &executor.spec().ages(seed));
     let change_key = executor.spec().manner.change.map(|change| select::change_key(&key, &change));
     let pass = Pass {
         actions,
@@ -230,6 +237,10 @@ impl Pass<'_> {
             return Ok(Err(reason));
         }
         let tree = self.executor.view().stage().tree();
+        if let Some(sought) = &mut head.sought {
+            // A replay starts with no facts in its tables, so these are those of the steps that have run again.
+            sought.add(tables.facts.values().iter().map(|seen| &seen.0), &tree);
+        }
         let Some(()) = body.save(&tables, &mut head, tree).map_err(Error::writing(store.path()))? else {
             return Ok(Err(PlanReason::Lost));
         };
@@ -258,11 +269,12 @@ impl Pass<'_> {
             None => (None, Tables::default()),
         };
         // Most of the files that come from an earlier plan, or from a kernel that is built already, are never opened.
-        match size.max(self.seed.len()) {
-            size if may_reuse && size >= MANY_FILES => {
-                view.stage().reset_sparse(self.seed, &[], Vec::new(), size)?
-            }
-            _ => view.stage().reset(self.seed)?,
+        // A sparse stage is also the one that can give its files times in a chosen order.
+        let (size, ages) = (size.max(self.seed.len()), self.executor.spec().ages(self.seed));
+        if may_reuse && size >= MANY_FILES || !ages.is_empty() {
+            view.stage().reset_sparse(self.seed, &[], ages, size)?;
+        } else {
+            view.stage().reset(self.seed)?;
         }
         let expected =
             || earlier.as_ref().map_or_else(|| self.expected_records(), EarlierPlan::expected_records);
@@ -291,8 +303,11 @@ impl Pass<'_> {
             self.explain(&format!("the next build will plan again, because this graph is not stored: {why}"));
         }
         let log = run.recorded.log.clone();
+        let tree = view.stage().tree();
+        let sought = run.sought(&tables, &tree);
         let mut plan = plan_of(run, &tables);
-        let mut head = plan.make_head(self.key, &tables, self.seed, view.stage().tree());
+        let mut head = plan.make_head(self.key, &tables, self.seed, tree);
+        head.sought = Some(sought);
         (head.bulk_key, head.has_failed) = (Some(self.bulk_key), usable == GraphUse::Failure);
         if usable == GraphUse::Replay {
             body::save(cache.store(), plan, &tables, &mut head)
@@ -380,7 +395,8 @@ fn plan_of(DriverRun { trace, recorded, .. }: DriverRun, tables: &Tables) -> Pla
 
 impl PassResult {
     fn new(head: Head, graph: Digest, ok: bool, planned: Option<MakeRun>) -> Self {
-        Self { ok, tree: head.tree, actions: head.actions, graph, planned }
+        let Head { tree, actions, log, inputs, sought, .. } = head;
+        Self { ok, tree, actions, graph, planned, log, inputs, sought }
     }
 
     /// Says whether make was started and itself printed `needle`.

@@ -12,6 +12,7 @@ use crate::model::codec::{EDITION, GRAPH_LAYOUT, REVISION};
 use crate::model::fact::{Entry, Observation, Tree};
 use crate::model::graph::Head;
 use crate::model::id_set::IdSet;
+use crate::model::path::ViewPath;
 use crate::model::plan_reason::PlanReason;
 use crate::model::privacy::Privacy;
 use crate::model::tables::InputId;
@@ -41,8 +42,14 @@ struct Candidate {
     offer: Option<Offer>,
 }
 
-/// Returns the key under which the index lists the graphs of make, run with `arguments` on the tree `seed`.
-pub(super) fn graph_key(arguments: &[BString], environment: &Environment, seed: &Tree) -> Digest {
+/// Returns the key under which the index lists the graphs of make, run with `arguments` on the tree `seed`. make
+/// compares the times of files, so the `ages` of those in `seed` count too.
+pub(super) fn graph_key(
+    arguments: &[BString],
+    environment: &Environment,
+    seed: &Tree,
+    ages: &[(ViewPath, usize)],
+) -> Digest {
     let mut key = KeyHasher::new("graph");
     key.number(EDITION).number(REVISION.into()).number(GRAPH_LAYOUT);
     key.number(arguments.len() as u64).number(seed.len() as u64);
@@ -56,7 +63,15 @@ pub(super) fn graph_key(arguments: &[BString], environment: &Environment, seed: 
             Entry::Link(target) => key.bytes(b"link").bytes(path).bytes(target),
             Entry::Folder => key.bytes(b"folder").bytes(path),
         };
+        if let Some(time) = entry.file().and_then(|file| file.time) {
+            key.bytes(b"time").number(time as u64);
+        }
+        // The graphs of earlier releases may have made such a key anew.
+        if entry.file().is_some_and(|file| file.privacy == Privacy::Secret) {
+            key.bytes(b"kept");
+        }
     }
+    ages.iter().for_each(|&(_, age)| _ = key.number(age as u64));
     key.finish()
 }
 

@@ -10,7 +10,7 @@ use kbh_rules::{Node, Problem};
 use walkdir::WalkDir;
 
 use crate::model::error::Result;
-use crate::model::fact::{Entry, File, MODE_BITS, Tree};
+use crate::model::fact::{self, Entry, File, MODE_BITS, Tree};
 use crate::model::path::ViewPath;
 
 #[derive(Default)]
@@ -30,8 +30,13 @@ impl Copies {
         self.nodes.insert(path, node);
     }
 
-    /// Adds the host's file or folder `top` with all that it holds.
-    pub(super) fn add_all(&mut self, path: &ViewPath, top: &Path) -> Result<()> {
+    /// Adds the host's file or folder `top` with all that it holds, except the paths of which `is_output` is true.
+    pub(super) fn add_all(
+        &mut self,
+        path: &ViewPath,
+        top: &Path,
+        is_output: impl Fn(&ViewPath) -> bool,
+    ) -> Result<()> {
         for entry in WalkDir::new(top) {
             let entry = entry.map_err(|error| Problem::unreadable(error.path().unwrap_or(top), &error))?;
             let node = match fs::read_link(entry.path()) {
@@ -41,22 +46,38 @@ impl Copies {
                 _ => return Err(Problem::unreadable(entry.path(), "it is no file, folder or link").into()),
             };
             let rest = entry.path().strip_prefix(top).unwrap_or(entry.path()).as_os_str().as_bytes();
-            self.add(if rest.is_empty() { path.clone() } else { path.join(rest) }, node);
+            let path = if rest.is_empty() { path.clone() } else { path.join(rest) };
+            if !is_output(&path) {
+                self.add(path, node);
+            }
         }
         Ok(())
     }
 
-    pub(crate) fn contains(&self, path: &ViewPath) -> bool {
+    pub(crate) fn contains(&self, path: &[u8]) -> bool {
         self.nodes.contains_key(path)
     }
 
-    /// Adds the copies to `tree`. `store_file` puts a file's content and mode in the store.
+    pub(crate) fn is_directory(&self, path: &[u8]) -> bool {
+        self.nodes.get(path) == Some(&Node::Folder)
+    }
+
+    /// Lists the copies of files, each with the host file that it is made from.
+    pub(crate) fn host_files(&self) -> impl Iterator<Item = (&ViewPath, &Path)> {
+        self.nodes.iter().filter_map(|(path, node)| match node {
+            Node::Copy(host) => Some((path, host.as_path())),
+            _ => None,
+        })
+    }
+
+    /// Adds the copies of which `is_wanted` is true to `tree`. `store_file` puts a file's content and mode in the store.
     pub(crate) fn seed(
         &self,
         tree: &mut Tree,
+        is_wanted: impl Fn(&ViewPath) -> bool,
         store_file: impl Fn(&[u8], u32) -> Result<File>,
     ) -> Result<()> {
-        for (path, node) in &self.nodes {
+        for (path, node) in self.nodes.iter().filter(|(path, _)| is_wanted(path)) {
             let entry = match node {
                 Node::Copy(host) => {
                     let (content, mode) =
@@ -67,17 +88,9 @@ impl Copies {
                 Node::Link(target) => Entry::Link(target.as_os_str().as_bytes().into()),
                 Node::Folder | Node::Hidden => Entry::Folder,
             };
-            tree.extend(path.folders_above().map(|folder| (folder, Entry::Folder)));
-            tree.insert(path.clone(), entry);
+            fact::insert(tree, path.clone(), entry);
         }
         Ok(())
-    }
-
-    /// Takes the copied files out of a result. In the user's object tree, someone might edit them by mistake.
-    pub(crate) fn remove_from(&self, tree: &mut Tree) {
-        for (path, _) in self.nodes.iter().filter(|(_, node)| **node != Node::Folder) {
-            tree.remove(path);
-        }
     }
 
     fn read(&self, host: &Path) -> io::Result<(Vec<u8>, u32)> {

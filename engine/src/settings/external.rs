@@ -1,14 +1,19 @@
 //! `M=DIR`: a module from outside the kernel tree. Kbuild writes beside its sources, so it is built from
 //! copies in `/obj`.
 
+use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use bstr::{BString, ByteSlice};
 use kbh_rules::project::Project;
 use kbh_rules::{Node, external};
 
+use crate::disk::digests::Digests;
+use crate::disk::directory::OutputDirectory;
+use crate::disk::fingerprint::Fingerprint;
 use crate::model::error::Result;
 use crate::model::path::{self, OBJECTS, ViewPath};
 use crate::settings::copies::Copies;
@@ -76,6 +81,16 @@ pub(crate) struct External {
     pub(crate) copies: Copies,
     /// The folder for the module's outputs, if they are to go where make would put them.
     pub(crate) output_folder: Option<PathBuf>,
+    /// The directory whose note lists the module's outputs. In a kernel that is built in its source tree, that is the
+    /// object tree.
+    pub(crate) files: Arc<OutputDirectory>,
+    /// The files of the project that are kbh's by that note. The build gets no copies of them.
+    own: BTreeSet<PathBuf>,
+    /// The files of the project that kbh has made for other modules.
+    pub(crate) of_other_builds: BTreeSet<PathBuf>,
+    /// The modification time of each file that is copied.
+    pub(super) times: Vec<(ViewPath, i64)>,
+    has_own_note: bool,
     pub(super) project: Project,
     /// The host folder to show at [`REPOSITORY`].
     pub(super) repository: Option<PathBuf>,
@@ -94,7 +109,14 @@ impl Settings {
 }
 
 impl External {
-    pub(crate) fn new(settings: &Settings, manner: &Manner, store: &Path) -> Result<Option<Self>> {
+    /// `kernel` is the object tree, if that is the kernel's source tree too.
+    pub(crate) fn new(
+        settings: &Settings,
+        manner: &Manner,
+        store: &Path,
+        kernel: Option<&Arc<OutputDirectory>>,
+        digests: &Arc<Digests>,
+    ) -> Result<Option<Self>> {
         let Some(folder) = settings.external_module().map(|given| canonical(&given)) else { return Ok(None) };
         let output_folder = manner
             .as_make
@@ -104,18 +126,42 @@ impl External {
         let mut wanted = Vec::from_iter(settings.inputs().iter().map(|input| canonical(input)));
         wanted.retain(|input| reach.is_some_and(|reach| input.starts_with(reach)));
         let hidden = [settings.not_sources(store), Vec::from_iter(output_folder.clone())].concat();
-        let project = Project::scan(&folder, &wanted, &hidden)?;
+        let outputs_at = output_folder.as_ref().unwrap_or(&folder);
+        let kernel = kernel.filter(|kernel| outputs_at.starts_with(&kernel.root));
+        let files = match kernel {
+            Some(kernel) => kernel.clone(),
+            None => Arc::new(OutputDirectory::of_module(outputs_at, digests.clone())?),
+        };
+        let own = BTreeSet::from_iter(files.real_paths(&files.own_files()));
+        let is_hidden = |path: &Path| {
+            let is_neighbours_symbols = path.ends_with(external::SYMBOL_LIST) && !path.starts_with(&folder);
+            own.contains(path) && !is_neighbours_symbols || hidden.iter().any(|hidden| hidden == path)
+        };
+        let project = Project::scan_without(&folder, &wanted, &is_hidden)?;
         let (placement, mut copies) = (Placement::new(&folder, project.root()), Copies::default());
+        let mut of_other_builds = BTreeSet::new();
         for (host, node) in &project.files {
-            let path = placement.in_view(host);
-            // `kbh build` has left the symbols of a neighbouring module in the object tree, and not beside it.
-            if *node == Node::Folder && !host.starts_with(&folder) {
-                let list = path.join(external::SYMBOL_LIST.as_bytes());
-                let built =
-                    list.object().map(|relative| settings.out.join(relative)).filter(|file| file.is_file());
-                built.into_iter().for_each(|file| copies.add(list.clone(), Node::Copy(file)));
+            match host.parent().filter(|_| host.ends_with(external::OUTPUT_NOTE)) {
+                Some(directory) if directory == files.root => {}
+                Some(directory) => {
+                    let other = OutputDirectory::of_module(directory, digests.clone())?;
+                    of_other_builds.extend(other.real_paths(&other.own_files()));
+                }
+                None => copies.add(placement.in_view(host), node.clone()),
             }
-            copies.add(path, node.clone());
+        }
+        // A neighbour's symbols are what this module is most likely to want of it.
+        of_other_builds.retain(|host| !host.ends_with(external::SYMBOL_LIST) || host.starts_with(&folder));
+        for (host, _) in
+            project.files.iter().filter(|(host, node)| **node == Node::Folder && !host.starts_with(&folder))
+        {
+            // `kbh build` leaves a module's symbols in the object tree, and make leaves them beside the sources.
+            let list = placement.in_view(host).join(external::SYMBOL_LIST.as_bytes());
+            let built =
+                list.object().map(|relative| settings.out.join(relative)).filter(|file| file.is_file());
+            if let Some(built) = built.filter(|_| !(manner.as_make && copies.contains(&list))) {
+                copies.add(list, Node::Copy(built));
+            }
         }
         let mut symbol_lists = Vec::new();
         for (number, list) in settings.variable(SYMBOLS).unwrap_or_default().fields().enumerate() {
@@ -130,7 +176,47 @@ impl External {
             copies.add(placement.in_view(&top.join(".git")), Node::Text { content, executable: false });
             common
         });
-        Ok(Some(Self { placement, copies, output_folder, project, repository, symbol_lists }))
+        let time = |(path, host): (&ViewPath, &Path)| {
+            Some((path.clone(), Fingerprint::of(&host.metadata().ok()?).modified))
+        };
+        let (times, has_own_note) = (copies.host_files().filter_map(time).collect(), kernel.is_none());
+        Ok(Some(Self {
+            placement,
+            copies,
+            output_folder,
+            files,
+            own,
+            of_other_builds,
+            times,
+            has_own_note,
+            project,
+            repository,
+            symbol_lists,
+        }))
+    }
+
+    pub(crate) fn is_own(&self, host: &Path) -> bool {
+        self.own.contains(host)
+    }
+
+    /// Says whether the note of the module's outputs lies among them.
+    pub(crate) fn has_own_note(&self) -> bool {
+        self.has_own_note
+    }
+
+    /// Returns where make would put the output that is made at `path`, if that lies in the copy of the project.
+    pub(crate) fn output_host(&self, path: &[u8]) -> Option<PathBuf> {
+        let [(place, folder), (top, root)] = self.placement.folders();
+        let folder = self.output_folder.clone().unwrap_or(folder);
+        let (view, host) =
+            [(place, folder), (top, root)].into_iter().find(|(view, _)| path::within(path, view))?;
+        Some(host.iter().chain(Path::new(OsStr::from_bytes(&path[view.len()..])).iter().skip(1)).collect())
+    }
+
+    /// The reverse of [`Self::output_host`], for the module's own outputs.
+    pub(crate) fn output_in_view(&self, host: &Path) -> Option<ViewPath> {
+        let rest = host.strip_prefix(self.output_folder.as_ref()?).ok()?;
+        Some(ViewPath::new(&path::absolute(&self.placement.place(), rest.as_os_str().as_bytes())))
     }
 
     /// Removes the variables that name host paths from `variables`, and returns them with the view's

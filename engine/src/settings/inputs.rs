@@ -7,13 +7,14 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use bstr::{BString, ByteSlice};
-use kbh_rules::external::is_product;
 use kbh_rules::{Problem, kbuild, limits, named};
 
+use crate::disk::digests::Digests;
+use crate::disk::directory::{OutputDirectory, Owner};
 use crate::model::error::{Error, Result};
-use crate::model::owned::Owned;
 use crate::model::path::{self, OBJECTS, ViewPath};
 use crate::settings::canonical;
 use crate::settings::copies::Copies;
@@ -26,14 +27,16 @@ const LOADED_MODULES: &str = "/etc/lsmod";
 pub(super) struct Inputs<'a> {
     /// The canonical object tree, where make's relative paths start.
     out: &'a Path,
+    store: &'a Path,
+    digests: &'a Arc<Digests>,
     /// Each path of the view, with the host path that it is to show and whether the user insists on that.
     shown: Vec<(ViewPath, PathBuf, bool)>,
     copies: Copies,
 }
 
 impl<'a> Inputs<'a> {
-    pub(super) fn new(out: &'a Path) -> Self {
-        Self { out, shown: Vec::new(), copies: Copies::with_modes() }
+    pub(super) fn new(out: &'a Path, store: &'a Path, digests: &'a Arc<Digests>) -> Self {
+        Self { out, store, digests, shown: Vec::new(), copies: Copies::with_modes() }
     }
 
     /// Adds a path that was given with `--input`.
@@ -96,8 +99,14 @@ impl<'a> Inputs<'a> {
         }
         if word.is_absolute() || path.object().is_none() {
             self.shown.push((path, host, false));
-        } else if !is_product(&host) && !Owned::read(self.out)?.paths.contains(&path) {
-            self.copies.add_all(&path, &host)?;
+        } else {
+            let files = OutputDirectory::of_object_tree(self.out, Some(self.store), self.digests.clone())?;
+            let is_output = |path: &ViewPath| {
+                let Some(path) = path.relative() else { return false };
+                // A directory that kbh has made comes with the user's files in it, if there are any.
+                files.owner(path) == Owner::Kbh || files.has_made_directory(path)
+            };
+            self.copies.add_all(&path, &host, is_output)?;
         }
         Ok(())
     }

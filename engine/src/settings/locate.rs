@@ -6,7 +6,6 @@ use std::path::{Path, PathBuf};
 
 use bstr::ByteSlice;
 use kbh_rules::Merged;
-use kbh_rules::external::is_product;
 use kbh_sandbox::Stream;
 
 use crate::model::path::{self, OBJECTS, SOURCES, ViewPath};
@@ -50,7 +49,9 @@ impl Locator {
             return self.sources.real_path(relative);
         }
         let join = |(view, host): &(ViewPath, PathBuf)| Some(host.join(below(path, view)?));
-        let is_there = |host: &PathBuf| self.has_outputs_beside_module || host.is_file() && !is_product(host);
+        // The object tree gets no copy of a module's sources, so what it has is an output.
+        let is_output = || below(path, OBJECTS).is_some_and(|relative| self.out.join(relative).exists());
+        let is_there = |host: &PathBuf| self.has_outputs_beside_module || host.is_file() && !is_output();
         let source = self.in_project(path).filter(is_there);
         let found = source.or_else(|| self.installed.iter().find_map(join));
         let found = found.or_else(|| Some(self.out.join(below(path, OBJECTS)?)));

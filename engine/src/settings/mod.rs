@@ -3,9 +3,9 @@
 pub(crate) mod configuration;
 pub(crate) mod copies;
 pub(crate) mod external;
-pub(crate) mod git;
 pub(crate) mod inputs;
 pub(crate) mod installation;
+pub(crate) mod leftovers;
 pub(crate) mod loader_cache;
 pub(crate) mod locate;
 pub(crate) mod manner;
@@ -16,6 +16,7 @@ pub(crate) mod reporter;
 pub(crate) mod revision;
 pub(crate) mod saved;
 pub(crate) mod secrets;
+pub(crate) mod source_tree;
 pub(crate) mod spec;
 
 use std::ffi::OsString;
@@ -23,12 +24,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use bstr::BString;
-use kbh_rules::kbuild::STATE_FOLDER;
 use kbh_rules::{Base, Merged};
 
 use crate::model::error::Result;
-use crate::model::owned::Owned;
-use crate::model::path::{CONFIG, FORMER_CONFIG};
+use crate::model::path::CONFIG;
+use crate::settings::source_tree::BuiltSourceTree;
 
 /// make never gets this variable. The view has the file that it names at `/obj/.config`.
 const CONFIG_VARIABLE: &str = "KCONFIG_CONFIG";
@@ -59,15 +59,15 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// Like [`Self::sources`], with `tree` as the base.
-    pub(crate) fn sources_over(&self, tree: Base, store: &Path) -> Result<Merged> {
-        let (base, mut hidden) = (canonical(&self.source), self.not_sources(store));
-        if base.join(STATE_FOLDER).is_dir() {
-            let owned = Owned::read(&base)?.paths;
-            let made = owned.iter().filter_map(|path| path.object()).map(|path| base.join(path));
-            hidden.extend([STATE_FOLDER, CONFIG, FORMER_CONFIG].map(|name| base.join(name)));
-            hidden.extend(made.filter(|host| host.symlink_metadata().is_ok()));
-        }
+    /// Like [`Self::sources`], with `tree` as the base. `built` is the source folder, if kbh has built there.
+    pub(crate) fn sources_over(
+        &self,
+        tree: Base,
+        built: Option<&BuiltSourceTree>,
+        store: &Path,
+    ) -> Result<Merged> {
+        let mut hidden = self.not_sources(store);
+        hidden.extend(built.into_iter().flat_map(BuiltSourceTree::hidden));
         Ok(Merged::over(tree, &self.shadows, &hidden, self.fuzz())?)
     }
 

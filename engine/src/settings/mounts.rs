@@ -115,6 +115,24 @@ impl Mounts {
         }
     }
 
+    /// Hides what the base tree has at `path`, unless a shadow has something there or below.
+    pub(super) fn hide_source(&mut self, path: &ViewPath) {
+        let ends = path.iter().enumerate().filter(|&(at, byte)| *byte == b'/' && at > SOURCES.len());
+        let above = Vec::from_iter(ends.map(|(end, _)| ViewPath::new(&path[..end])));
+        let is_directory = |path: &ViewPath| matches!(self.by_path.get(path), None | Some(Mount::Folder));
+        let below = Vec::from_iter(self.by_path.range(path::below(path)).map(|(path, _)| path.clone()));
+        let is_of_base = |path: &ViewPath| is_directory(path) || self.is_hidden(path);
+        if above.iter().chain([path]).all(is_directory) && below.iter().all(is_of_base) {
+            below.iter().for_each(|path| drop(self.by_path.remove(path)));
+            self.by_path.extend(above.into_iter().map(|path| (path, Mount::Folder)));
+            self.by_path.insert(path.clone(), Mount::Hidden);
+        }
+    }
+
+    pub(super) fn is_hidden(&self, path: &[u8]) -> bool {
+        matches!(self.by_path.get(path), Some(Mount::Hidden))
+    }
+
     /// Says whether `path` is taken from the toolchain's root file system.
     pub(crate) fn is_of_root(&self, path: &[u8]) -> bool {
         let is_within =

@@ -69,6 +69,10 @@ impl Reporter for BuildReporter<'_> {
         self.user.explain(text);
     }
 
+    fn failing(&self) {
+        self.user.failing();
+    }
+
     fn note(&self, text: &str) {
         if !self.spec.manner.is_silent {
             self.user.note(text);

@@ -8,10 +8,12 @@ use kbh_rules::{Base, Merged, Node};
 use kbh_store::Store;
 use kbh_store::revisions::{self, Change, Objects};
 
+use crate::disk::digests::Digests;
+use crate::disk::git::Repository;
 use crate::model::error::{Error, Result, open_store};
 use crate::model::report::{Reporter, Unheard};
-use crate::settings::Settings;
-use crate::settings::git::Repository;
+use crate::settings::source_tree::BuiltSourceTree;
+use crate::settings::{Settings, canonical};
 
 /// The attributes with which git would give a checkout other bytes than the commit has.
 const CONVERSIONS: [&str; 4] = ["eol=crlf", "ident", "filter=", "working-tree-encoding="];
@@ -99,7 +101,9 @@ impl Settings {
                 .base_of(self)?,
             None => Base::of_folder(&self.source)?,
         };
-        self.sources_over(base, store)
+        let (source, out) = (canonical(&self.source), canonical(&self.out));
+        let built = BuiltSourceTree::find(&source, &out, store, &Digests::of_object_tree(&out))?;
+        self.sources_over(base, built.as_ref(), store)
     }
 
     /// Puts the commit's id in the place of a revision such as `HEAD`, so that later commands go on from the same commit.

@@ -11,13 +11,13 @@ use kbh_rules::{command, symbols};
 use kbh_sandbox::{Access, Use};
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use crate::disk::fingerprint::Fingerprint;
 use crate::model::error::Result;
 use crate::model::fact::{self, Change, Depth, Entry, Fact, Node, Observation};
 use crate::model::path::{self, OBJECTS, PathStep, ViewPath, is_sandbox_own};
 use crate::model::privacy::Privacy;
 use crate::model::record::Record;
 use crate::model::request::{Given, Task};
-use crate::objtree::fingerprint::Fingerprint;
 use crate::trace::escape::{EscapeWatch, Resolved};
 use crate::trace::prepare::Preparer;
 use crate::trace::race::{self, Race, Undo};

@@ -27,6 +27,7 @@ use crate::view::stage::Stage;
 /// Answers questions about the file system that commands see, without mounting it.
 pub(crate) struct View<'a> {
     store: &'a Store,
+    out: &'a ObjectTree,
     snapshot: Arc<Snapshot<'a>>,
     stage: Stage<'a>,
     content: ContentCache<'a>,
@@ -37,7 +38,8 @@ impl<'a> View<'a> {
     pub(crate) fn new(store: &'a Store, spec: &'a BuildSpec, out: &'a ObjectTree) -> Self {
         Self {
             store,
-            snapshot: Snapshot::new(&spec.mounts, &out.digests).into(),
+            out,
+            snapshot: Snapshot::new(&spec.mounts, &out.files.digests).into(),
             stage: Stage::new(store, out, &spec.secrets),
             content: ContentCache::new(store),
             secrets: &spec.secrets,
@@ -49,11 +51,16 @@ impl<'a> View<'a> {
         let (store, snapshot) = (self.store, self.snapshot.clone());
         Ok(Self {
             store,
+            out: self.out,
             snapshot,
             stage: self.stage.side_stage()?,
             content: ContentCache::new(store),
             secrets: self.secrets,
         })
+    }
+
+    pub(crate) fn object_tree(&self) -> &'a ObjectTree {
+        self.out
     }
 
     /// Returns the part of the view outside `/obj`.

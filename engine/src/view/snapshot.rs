@@ -16,10 +16,10 @@ use kbh_store::Digest;
 use parking_lot::RwLock;
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use crate::disk::digests::Digests;
+use crate::disk::fingerprint::{Fingerprint, Tick};
 use crate::model::fact::{self, Attributes, FOLDER_MODE, MODE_BITS, Node};
 use crate::model::path::{self, SOURCES, ViewPath};
-use crate::objtree::digests::Digests;
-use crate::objtree::fingerprint::{Fingerprint, Tick};
 use crate::settings::mounts::Mounts;
 
 pub(crate) struct Snapshot<'a> {

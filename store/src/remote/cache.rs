@@ -169,32 +169,71 @@ fn rejected_key() -> Digest {
 
 #[cfg(test)]
 mod tests {
-    use std::path::Path;
+    use std::io::{BufRead, BufReader, Write};
+    use std::path::{Path, PathBuf};
 
     use super::*;
     use crate::remote::Access;
 
-    #[test]
-    fn all_that_the_first_release_shared_is_trusted_and_fetched() {
-        let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/format-1");
-        let (folder, url) = (tempfile::tempdir().unwrap(), format!("file://{}/shared", fixture.display()));
+    /// Fetches the one offer under the key that ends each of `entries`, and returns the blobs that those need.
+    fn fetch_all(url: &str, trusted: Vec<PublicKey>, entries: &[PathBuf]) -> Vec<Vec<u8>> {
+        let folder = tempfile::tempdir().unwrap();
         let mut store = Store::open(folder.path()).unwrap();
-        let trusted = vec![PublicKey::parse(&std::fs::read(fixture.join("shared.pub")).unwrap()).unwrap()];
         let server = Server::new(url.as_ref(), Access::default(), Arc::default()).unwrap();
         store.attach(Arc::new(server), Trust { trusted, signing: None });
-
-        let (mut entries, mut parts) = (0, Vec::new());
-        for file in walkdir::WalkDir::new(fixture.join("shared/kbh-1/ac")).min_depth(2) {
-            let path = file.unwrap().path().to_string_lossy().replace('/', "");
+        let mut parts = Vec::new();
+        for entry in entries {
+            let path = entry.to_string_lossy().replace('/', "");
             let key = Digest::from(*blake3::Hash::from_hex(&path[path.len() - 64..]).unwrap().as_bytes());
             let [offer] = &store.offers(&key)[..] else { panic!("{path} has no trusted offer") };
             assert!(store.inspect(offer).is_some() && store.adopt(offer, 1).is_some());
             let manifest: Manifest =
                 serde_cbor_2::from_slice(&store.get(&offer.manifest.0).unwrap()).unwrap();
             parts.extend(manifest.parts.iter().map(|part| store.get(&part.0).unwrap()));
-            entries += 1;
         }
-        assert_eq!(entries, 7);
+        parts
+    }
+
+    fn files_in(folder: &Path) -> impl Iterator<Item = PathBuf> {
+        walkdir::WalkDir::new(folder)
+            .into_iter()
+            .map(|entry| entry.unwrap().into_path())
+            .filter(|path| path.is_file())
+    }
+
+    #[test]
+    fn all_that_the_first_release_shared_is_trusted_and_fetched() {
+        let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/format-1");
+        let trusted = vec![PublicKey::parse(&std::fs::read(fixture.join("shared.pub")).unwrap()).unwrap()];
+        let entries = Vec::from_iter(files_in(&fixture.join("shared/kbh-1/ac")));
+        assert_eq!(entries.len(), 7);
+        let parts = fetch_all(&format!("file://{}/shared", fixture.display()), trusted, &entries);
         assert!(parts.contains(&b"kernel\n".to_vec()));
+    }
+
+    #[test]
+    fn all_that_the_second_release_put_on_a_web_server_is_fetched() {
+        let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/format-2/web");
+        let entries =
+            Vec::from_iter(files_in(&fixture).filter(|path| path.to_string_lossy().contains("kbh-1-entry-")));
+        assert_eq!(entries.len(), 7);
+        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        std::thread::spawn(move || {
+            for mut client in listener.incoming().flatten() {
+                let request = Vec::from_iter(
+                    BufReader::new(&client).lines().map_while(Result::ok).take_while(|line| !line.is_empty()),
+                );
+                let name = request.first().and_then(|line| line.split([' ', '/']).nth(2)).unwrap_or_default();
+                let (status, body) =
+                    std::fs::read(fixture.join(name)).map_or((404, Vec::new()), |body| (200, body));
+                let head = format!(
+                    "HTTP/1.1 {status} -\r\nConnection: close\r\nContent-Length: {}\r\n\r\n",
+                    body.len()
+                );
+                let _ = client.write_all(&[head.as_bytes(), &body].concat());
+            }
+        });
+        assert!(fetch_all(&url, Vec::new(), &entries).contains(&b"kept\n".to_vec()));
     }
 }

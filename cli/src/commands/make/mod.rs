@@ -14,7 +14,6 @@ use std::path::Path;
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser};
-use kbh_engine::goals::{self, Purpose};
 use kbh_engine::{Problem, kbuild};
 
 use crate::args::make::{Inquiry, MakeLine};
@@ -22,9 +21,7 @@ use crate::args::{Arguments, Build, Command};
 use crate::commands::install;
 use crate::commands::make::step::Step;
 use crate::commands::make::trees::Trees;
-use crate::config::environment;
 use crate::output::exit;
-use crate::output::terminal::{WARNING, print_error};
 
 /// The options of `kbh build` that make has other words for.
 const NOT_TAKEN: [&str; 4] = ["source", "out", "all", "variant"];
@@ -68,17 +65,6 @@ fn build(line: &MakeLine, own: &Build, is_disguised: bool) -> Result<u8> {
         .into());
     }
     let Some(trees) = trees else { return real::hand_over(line, store, true) };
-    if trees.module.is_none() && trees.has_outputs_of_make(&environment::store(store)?) {
-        let is_harmless =
-            |goal: &OsString| matches!(goals::purpose(goal.as_bytes()), Purpose::Clean | Purpose::Question);
-        if line.goals.is_empty() || !line.goals.iter().all(is_harmless) {
-            print_error(format_args!(
-                "{WARNING}: plain make has built in {}, so it goes on without kbh; to change that, save .config and run `make mrproper`",
-                trees.source.display()
-            ));
-        }
-        return real::hand_over(line, store, false);
-    }
     if let Some((option, why)) = line.refused.first() {
         let help = "leave it out, or run the real make with `command make`";
         return Err(Problem::new(format_args!("kbh make cannot take {option}"), why, help).into());

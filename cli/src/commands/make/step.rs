@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use kbh_engine::goals::{self, Purpose};
-use kbh_engine::{Manner, Problem, Settings, kbuild};
+use kbh_engine::{LastBuild, Manner, Problem, Settings, kbuild};
 
 use crate::args::Build;
 use crate::args::make::{MakeLine, split_at_equals};
@@ -49,12 +49,17 @@ impl Step<'_> {
         let goal = self.goals.first().map_or(&[][..], |goal| goal.as_bytes());
         let purpose = if line.is_dry_run { Purpose::Build } else { goals::purpose(goal) };
         match (purpose, &trees.module) {
-            (Purpose::Clean, Some(module)) => {
-                let output = line.variable("MO").filter(|folder| !folder.is_empty());
-                return Ok(kbh_engine::clean_module(output.map_or(module, Path::new)).map(|()| 0)?);
-            }
             (Purpose::Clean, None) if !trees.state_folder().exists() => return real::run(line, self.goals),
             _ if goals::installs_kernel(goal) && !line.is_dry_run && self.needs_installkernel() => {
+                if LastBuild::has_failed(&trees.out) {
+                    let what = format_args!("the build in {} failed", trees.out.display());
+                    return Err(Problem::new(
+                        what,
+                        "the kernel there is an older one",
+                        "build again, and then install",
+                    )
+                    .into());
+                }
                 return real::run(line, self.goals);
             }
             _ => {}
@@ -90,9 +95,8 @@ impl Step<'_> {
             (vec![Variant { name: None, settings, stamp: false }], self.manner(keeps_nothing));
         let command = [&["make".into()][..], &line.own, &line.typed, self.goals].concat();
         let code = Job { arguments: &self.arguments, variants, store, manner, throttle }.run(&command)?;
-        if code == 0 && purpose == Purpose::Clean && goal != b"clean" {
-            // Nothing that the notes describe is left, and the tree is to be as if it had never been built.
-            std::fs::remove_dir_all(trees.state_folder())?;
+        if code == 0 && purpose == Purpose::Clean && goal != b"clean" && trees.module.is_none() {
+            kbh_engine::forget(&trees.out, &Terminal::plain())?;
         }
         drop(scratch);
         Ok(code)

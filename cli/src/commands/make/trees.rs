@@ -4,7 +4,7 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use kbh_engine::{LastBuild, Problem, Settings, canonical, kbuild};
+use kbh_engine::{LastBuild, Problem, canonical, kbuild};
 
 use crate::args::Inputs;
 use crate::args::make::MakeLine;
@@ -59,14 +59,6 @@ impl Trees {
     /// Says whether kbh has built in the object tree, as this user.
     pub(super) fn is_kbhs(&self) -> bool {
         self.state_folder().metadata().is_ok_and(|meta| meta.uid() == rustix::process::geteuid().as_raw())
-    }
-
-    /// Says whether a plain make has left its outputs among the sources, where nothing tells them apart.
-    pub(super) fn has_outputs_of_make(&self, store: &Path) -> bool {
-        let settings = Settings { source: self.source.clone(), out: self.out.clone(), ..Settings::default() };
-        self.is_in_tree()
-            && kbuild::has_been_built(&self.source)
-            && settings.sources(store).is_ok_and(|sources| sources.exists("include/config"))
     }
 
     /// Marks the source tree as an object tree, if it is to be one. The engine refuses to write there otherwise.

@@ -11,9 +11,9 @@ use kbh_rules::{Base, Problem};
 use kbh_store::{Digest, KeyHasher};
 use rayon::prelude::*;
 
+use crate::disk::git::{self, DEEPEN, Repository};
 use crate::model::error::{Error, Result};
 use crate::settings::Settings;
-use crate::settings::git::{self, DEEPEN, Repository};
 use crate::settings::revision::Exporter;
 
 /// The line that begins each mail of a mailbox.

@@ -6,7 +6,8 @@ use std::process::Command;
 use bstr::ByteSlice;
 use kbh_rules::Problem;
 
-use crate::settings::{Settings, git};
+use crate::disk::git;
+use crate::settings::Settings;
 
 /// The git commit that a base tree is a checkout of.
 #[derive(Clone, Debug, PartialEq, Eq)]

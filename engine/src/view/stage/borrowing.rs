@@ -5,7 +5,7 @@
 
 use std::{fs, io};
 
-use crate::objtree::fingerprint::{Fingerprint, set_time};
+use crate::disk::fingerprint::{Fingerprint, set_time};
 use crate::view::stage::Stage;
 use crate::view::stage::state::StageState;
 

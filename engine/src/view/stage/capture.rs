@@ -9,11 +9,11 @@ use std::path::Path;
 
 use kbh_store::Digest;
 
+use crate::disk::fingerprint::Fingerprint;
 use crate::model::error::{Error, Result};
 use crate::model::fact::{Attributes, Change, Entry, File, MODE_BITS, Node};
 use crate::model::path::{self, ViewPath};
 use crate::model::privacy::Privacy;
-use crate::objtree::fingerprint::Fingerprint;
 use crate::view::journal::WriterId;
 use crate::view::snapshot::node_of;
 use crate::view::stage::Stage;

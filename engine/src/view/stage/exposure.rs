@@ -2,9 +2,9 @@
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use crate::disk::fingerprint::Fingerprint;
 use crate::model::fact::{self, Change};
 use crate::model::path::{self, ViewPath};
-use crate::objtree::fingerprint::Fingerprint;
 
 #[derive(Default)]
 pub(super) struct Exposure {

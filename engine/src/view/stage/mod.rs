@@ -24,11 +24,11 @@ use kbh_store::{Digest, Store};
 use parking_lot::{Mutex, MutexGuard};
 use rustc_hash::FxHashMap;
 
+use crate::disk::fingerprint::{Fingerprint, Tick, set_time};
 use crate::model::error::{Error, Result};
 use crate::model::fact::{self, Attributes, Change, Entry, FOLDER_MODE, File, Node, Tree};
 use crate::model::path::{self, OBJECTS, ViewPath};
 use crate::objtree::ObjectTree;
-use crate::objtree::fingerprint::{Fingerprint, Tick, set_time};
 use crate::settings::secrets::Secrets;
 use crate::view::journal::{JournalEntry, JournalMark, WriterId};
 use crate::view::stage::state::{StageState, without_superseded_files};
@@ -294,11 +294,6 @@ impl<'a> Stage<'a> {
         (Fingerprint::at(&host)? == print).then_some((host, print))
     }
 
-    /// Lists the files of the tree that have been put in the folder.
-    pub(crate) fn files_in_folder(&self) -> Vec<ViewPath> {
-        self.state.lock().on_disk.keys().cloned().collect()
-    }
-
     fn learn_secrets(&self, changes: &[Change]) {
         self.secrets.learn_files(self.store, fact::files(changes).map(|(_, file)| file));
     }
@@ -488,8 +483,14 @@ mod tests {
         let listener = UnixListener::bind(&socket).unwrap();
         let (store, server) = connect(&ours, format!("unix:{}", socket.display()));
 
-        let out =
-            ObjectTree::open(&folder.path().join("out"), &|| Ok(()), &crate::model::report::Unheard).unwrap();
+        let out = ObjectTree::open(
+            &folder.path().join("out"),
+            None,
+            crate::disk::digests::Digests::of_object_tree(folder.path()),
+            &|| Ok(()),
+            &crate::model::report::Unheard,
+        )
+        .unwrap();
         let secrets = Secrets::default();
         let (stage, path) = (Stage::new(&store, &out, &secrets), ViewPath::in_objects("a.o"));
         let entry =

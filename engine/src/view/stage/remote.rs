@@ -10,9 +10,9 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 
+use crate::disk::fingerprint::Fingerprint;
 use crate::model::error::{Error, Result};
 use crate::model::path::ViewPath;
-use crate::objtree::fingerprint::Fingerprint;
 use crate::view::stage::{Stage, make_folder, remove};
 
 impl Stage<'_> {

@@ -4,9 +4,9 @@ use std::ops::Bound;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use crate::disk::fingerprint::Fingerprint;
 use crate::model::fact::{self, Attributes, Change, Entry, File, Tree};
 use crate::model::path::{self, OBJECTS, ViewPath};
-use crate::objtree::fingerprint::Fingerprint;
 use crate::view::journal::{Journal, JournalEntry, WriterId};
 use crate::view::stage::exposure::Exposure;
 

@@ -6,10 +6,10 @@ use std::os::unix::ffi::OsStrExt;
 
 use walkdir::WalkDir;
 
+use crate::disk::fingerprint::Fingerprint;
 use crate::model::error::{Error, Result};
 use crate::model::fact::Entry;
 use crate::model::path::{OBJECTS, ViewPath};
-use crate::objtree::fingerprint::Fingerprint;
 use crate::view::snapshot::node_of;
 use crate::view::stage::Stage;
 

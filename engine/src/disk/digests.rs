@@ -5,17 +5,19 @@
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 
+use kbh_rules::kbuild::STATE_FOLDER;
 use kbh_store::Digest;
 use parking_lot::RwLock;
 use rustc_hash::FxHashMap;
 
+use crate::disk::fingerprint::{Fingerprint, Tick};
 use crate::model::error::Result;
-use crate::objtree::fingerprint::{Fingerprint, Tick};
 
+pub(crate) const NOTE: &str = "digests";
 const RECORD: usize = 5 * 8 + 32;
 
 /// The digest for each fingerprint, with a flag that says whether this build has asked for it.
@@ -30,6 +32,11 @@ pub(crate) struct Digests {
 impl Digests {
     pub(crate) fn new(file: PathBuf) -> Self {
         Self { file, known: OnceLock::new(), grew: AtomicBool::new(false) }
+    }
+
+    /// Returns the digests that the object tree `root` remembers.
+    pub(crate) fn of_object_tree(root: &Path) -> Arc<Self> {
+        Arc::new(Self::new(root.join(STATE_FOLDER).join(NOTE)))
     }
 
     /// Reads the file, if that has not been done. The first lookup would do it, but an idle thread can do

@@ -83,6 +83,10 @@ impl Tick {
         Self(read(ClockId::RealtimeCoarse))
     }
 
+    pub(crate) fn nanoseconds(self) -> i64 {
+        self.0
+    }
+
     /// Waits, a few milliseconds at most, for a tick that is later than the time of every file written so
     /// far.
     pub(crate) fn next() -> Self {

@@ -1,0 +1,127 @@
+//! Decides what becomes of a file that is not kbh's, when make would replace or remove it.
+//!
+//! Plain make leaves thousands of files that nobody wants to keep, and only times tell those from an edit. So a file that
+//! merely seems to be plain make's is moved into the store's `replaced/`, where it is out of the way and not lost.
+
+use std::fs;
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, symlink};
+use std::path::{Path, PathBuf};
+
+use bstr::ByteSlice;
+use kbh_rules::kbuild;
+use rayon::prelude::*;
+
+use crate::build::Build;
+use crate::disk::directory::{self, OutputDirectory};
+use crate::disk::fingerprint::{Fingerprint, Tick};
+use crate::model::path;
+use crate::model::report::Reporter;
+
+/// Nobody edits a larger output by hand, and a kernel's intermediate links would fill the store.
+const LARGEST_ARCHIVED_OUTPUT: u64 = 1 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Fate {
+    /// It is plain make's, or it is empty.
+    Discard,
+    /// It seems to be plain make's.
+    Archive,
+    /// It seems to be plain make's if the tree's `clean` or `mrproper` would remove it, and is otherwise to be kept.
+    ArchiveIfRemovable,
+    /// It may be the user's work.
+    Keep,
+}
+
+/// What is known of plain make's work in one directory.
+pub(super) struct PlainMake<'a> {
+    build: &'a Build<'a>,
+    files: &'a OutputDirectory,
+    /// Some of its command files are there now.
+    has_run: bool,
+}
+
+impl<'a> PlainMake<'a> {
+    /// Looks for command files among the paths `others`, which are not kbh's, and notes the time of the newest.
+    pub(super) fn find(build: &'a Build<'a>, files: &'a OutputDirectory, others: &[&[u8]]) -> Self {
+        let newest = others.par_iter().filter_map(|path| time_of_command_file(files, path)).max();
+        let mut owned = files.owned.write();
+        owned.plain_make_until = owned.plain_make_until.max(newest);
+        Self { build, files, has_run: newest.is_some() }
+    }
+
+    /// With `is_output`, this build makes `path`.
+    pub(super) fn fate(&self, path: &[u8], is_output: bool) -> Fate {
+        let (host, owned) = (self.files.host(path), self.files.owned.read());
+        let Some(meta) = host.symlink_metadata().ok().filter(|meta| !meta.is_dir()) else {
+            return Fate::Keep;
+        };
+        let (time, start) = (Fingerprint::of(&meta).modified, directory::start_of(&host));
+        let is_large = is_output && meta.len() > LARGEST_ARCHIVED_OUTPUT;
+        if owned.needed.contains_key(path.as_bstr()) {
+            return Fate::Keep;
+        } else if meta.len() == 0 || time_of_command_file(self.files, path).is_some() {
+            return Fate::Discard;
+        }
+        // Kbuild writes a command file right after its target, so an edit makes the target the newer one.
+        let command_file = kbuild::command_file_of(path);
+        let noted = time_of_command_file(self.files, &command_file).filter(|_| self.has_run);
+        let noted = noted.map(|now| self.build.out().time_before_lending(&command_file).unwrap_or(now));
+        if noted.is_some_and(|noted| time <= noted) {
+            return if is_large || directory::is_binary(&start) { Fate::Discard } else { Fate::Archive };
+        }
+        let spec = self.build.spec();
+        let has_sources = spec.is_in_tree() || self.files.root != spec.root();
+        match owned.plain_make_until {
+            Some(until) if time > until => Fate::Keep,
+            // Kbuild's `mrproper` forgets some of the programs that it has built.
+            Some(_) if has_sources && !start.starts_with(b"\x7fELF") && !is_large => Fate::ArchiveIfRemovable,
+            Some(_) if is_large => Fate::Discard,
+            Some(_) => Fate::Archive,
+            None if spec.manner.as_make && time <= owned.since => Fate::ArchiveIfRemovable,
+            None => Fate::Keep,
+        }
+    }
+}
+
+/// Returns the modification time of `path`, if Kbuild has noted a command in it.
+fn time_of_command_file(files: &OutputDirectory, path: &[u8]) -> Option<i64> {
+    kbuild::target_of_command_file(path)?;
+    let host = files.host(path);
+    Fingerprint::at(&host)
+        .filter(|_| kbuild::notes_command(&directory::start_of(&host)))
+        .map(|print| print.modified)
+}
+
+/// Moves the files at the canonical `hosts` into the store, and says so. Returns those that could not be moved.
+pub(super) fn archive(build: &Build<'_>, hosts: Vec<PathBuf>) -> Vec<PathBuf> {
+    let name = format!("replaced/{}-{}", Tick::now().nanoseconds(), std::process::id());
+    let archive = build.store().path().join(name);
+    let (moved, left): (Vec<_>, Vec<_>) =
+        hosts.into_iter().partition(|host| move_into(&archive, host).is_ok());
+    if let Some(named) = path::first_and_count(&moved) {
+        build
+            .reporter()
+            .note(&format!("make would not keep {named}; the old content is in {}", archive.display()));
+    }
+    left
+}
+
+fn move_into(archive: &Path, host: &Path) -> io::Result<()> {
+    let to =
+        archive.join(crate::settings::canonical(&host.with_file_name("")).strip_prefix("/").unwrap_or(host));
+    // Others may share the store, but not these files.
+    fs::create_dir_all(archive.with_file_name(""))?;
+    fs::DirBuilder::new().recursive(true).mode(0o700).create(&to)?;
+    let to = to.join(host.file_name().unwrap_or_default());
+    if to.symlink_metadata().is_ok() {
+        return Err(io::ErrorKind::AlreadyExists.into());
+    }
+    fs::rename(host, &to).or_else(|_| {
+        match host.read_link() {
+            Ok(target) => symlink(target, &to)?,
+            Err(_) => fs::copy(host, &to).and_then(|_| fs::File::open(&to)?.sync_all())?,
+        }
+        fs::remove_file(host)
+    })
+}

@@ -1,0 +1,262 @@
+//! Writes outputs into a directory of the user's, be that an object tree, a source tree or a module's.
+//!
+//! Only kbh's own files are simply replaced. `foreign.rs` decides about any other, and one that git tracks stays.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::symlink;
+use std::path::PathBuf;
+
+use bstr::{BString, ByteSlice};
+use kbh_store::Digest;
+use rayon::prelude::*;
+
+use crate::build::foreign::{self, Fate, PlainMake};
+use crate::build::{Build, stand_ins, trial};
+use crate::disk::directory::{OutputDirectory, Owner};
+use crate::disk::fingerprint::{Fingerprint, Tick};
+use crate::disk::owned::{Content, Written};
+use crate::model::error::{Error, Result};
+use crate::model::fact::{Entry, Tree};
+use crate::model::path::{self, ViewPath};
+use crate::objtree::move_aside;
+use crate::settings::leftovers::Standing;
+
+pub(super) struct Output<'a> {
+    pub(super) path: &'a ViewPath,
+    /// Where it goes, from the top of the user's directory.
+    pub(super) relative: &'a [u8],
+    pub(super) entry: &'a Entry,
+}
+
+/// A file that is now in its place, with the fingerprint that it had just before and its digest.
+type Placed<'a> = (&'a [u8], Fingerprint, Digest);
+
+/// Writes `outputs`, in which each directory comes before what it holds, into `files`. They are noted as made by `goal`.
+pub(super) fn write(
+    build: &Build<'_>,
+    files: &OutputDirectory,
+    outputs: Vec<Output<'_>>,
+    goal: Option<u32>,
+) -> Result<()> {
+    let writer = Writer { build, files, is_object_tree: std::ptr::eq(files, &build.out().files) };
+    let (directories, mut leaves): (Vec<_>, Vec<_>) =
+        outputs.iter().partition(|output| *output.entry == Entry::Folder);
+    let mut sources = Vec::new();
+    let missing = writer.clear_way(&directories, &mut sources)?;
+    leaves.retain(|output| !sources.iter().any(|source| path::within(output.relative, source)));
+    let (right, mut wrong): (Vec<_>, Vec<_>) =
+        leaves.into_par_iter().partition(|output| writer.is_right(output));
+
+    let mut owners: Vec<_> = wrong.par_iter().map(|output| files.owner(output.relative)).collect();
+    let is_noted = |output: &Output<'_>| {
+        let written = files.owned.read().outputs.get(output.relative.as_bstr()).copied();
+        written.is_some_and(|written| written.has(Content::of(output.entry)))
+    };
+    let (noted, mut adopted): (Vec<&Output<'_>>, Vec<&Output<'_>>) =
+        right.par_iter().partition(|output| is_noted(output));
+    adopted.retain(|output| !files.is_tracked(output.relative));
+    let with_owner = |wanted| {
+        wrong.iter().zip(&owners).filter(move |(_, owner)| **owner == wanted).map(|(output, _)| *output)
+    };
+    let differing = with_owner(Owner::Git)
+        .filter(|output| files.content(output.relative) != Some(Content::of(output.entry)));
+    sources.extend(differing.map(|output| output.relative));
+    writer.make_room(&Vec::from_iter(with_owner(Owner::User)), &adopted)?;
+    trial::warn_of_kept_sources(build, sources.iter().map(|source| files.host(source)).collect());
+    let mut remaining = owners.iter();
+    wrong.retain(|_| remaining.next() != Some(&Owner::Git));
+    owners.retain(|owner| *owner != Owner::Git);
+
+    // All is noted before it is written. Otherwise a kill in between would leave files that count as the user's.
+    let former = |(output, owner): (&&Output<'_>, &Owner)| {
+        files.content(output.relative).filter(|_| *owner == Owner::Kbh)
+    };
+    let formers = Vec::from_iter(wrong.iter().zip(&owners).map(former));
+    let mut owned = files.owned.write();
+    for output in directories.iter().chain(&noted) {
+        if let Some(written) = owned.outputs.get_mut(output.relative.as_bstr()) {
+            let content = Content::of(output.entry);
+            *written =
+                Written { content, former: written.former.filter(|_| written.content == content), goal };
+        }
+    }
+    for (output, former) in
+        wrong.iter().zip(formers).chain(missing.iter().chain(&adopted).map(|output| (output, None)))
+    {
+        owned
+            .outputs
+            .insert(output.relative.into(), Written { content: Content::of(output.entry), former, goal });
+        owned.removable.remove(output.relative.as_bstr());
+        owned.needed.remove(output.relative.as_bstr());
+    }
+    drop(owned);
+    files.save()?;
+
+    for host in missing.iter().map(|output| files.host(output.relative)) {
+        fs::create_dir(&host).map_err(Error::writing(&host))?;
+    }
+    let lent = |output: &&Output<'_>| {
+        Some((output.relative.into(), writer.staged(output)?.1, output.entry.file()?.digest))
+    };
+    let lent: Vec<(BString, _, _)> = right.par_iter().filter_map(lent).collect();
+    let placed: Result<Vec<_>> = wrong.par_iter().map(|output| writer.place(output)).collect();
+    let lent = lent.iter().map(|(path, print, digest)| (&path[..], *print, *digest));
+    writer.learn(&Vec::from_iter(placed?.into_iter().flatten().chain(lent)))
+}
+
+struct Writer<'a> {
+    build: &'a Build<'a>,
+    files: &'a OutputDirectory,
+    /// The directory is the one that holds the stage, whose files can therefore be moved there.
+    is_object_tree: bool,
+}
+
+impl Writer<'_> {
+    /// Takes away whatever stands in the place of one of `directories`, and returns those that must be made. It goes from
+    /// the top down, so that nothing is reached through a link. A file that git tracks is added to `sources` instead.
+    fn clear_way<'o>(
+        &self,
+        directories: &[&'o Output<'o>],
+        sources: &mut Vec<&'o [u8]>,
+    ) -> Result<Vec<&'o Output<'o>>> {
+        if directories.par_iter().all(|output| self.is_right(output)) {
+            return Ok(Vec::new());
+        }
+        let mut missing = Vec::new();
+        for &output in directories {
+            if sources.iter().any(|source| path::within(output.relative, source)) || self.is_right(output) {
+                continue;
+            }
+            let host = self.files.host(output.relative);
+            match self.files.owner(output.relative) {
+                Owner::Nobody => {}
+                Owner::Kbh => fs::remove_file(&host).map_err(Error::writing(&host))?,
+                Owner::User => move_aside(&host, self.build.reporter())?,
+                Owner::Git => {
+                    sources.push(output.relative);
+                    continue;
+                }
+            }
+            missing.push(output);
+        }
+        Ok(missing)
+    }
+
+    /// Makes sure that the files in the places of `outputs`, which are not kbh's, may be replaced. `adopted` are the others
+    /// that kbh has not written.
+    fn make_room(&self, outputs: &[&Output<'_>], adopted: &[&Output<'_>]) -> Result<()> {
+        let (build, files) = (self.build, self.files);
+        let others = Vec::from_iter(outputs.iter().chain(adopted).map(|output| output.relative));
+        let plain_make = PlainMake::find(build, files, &others);
+        let fate = |output: &&Output<'_>| match files.content(output.relative) {
+            Some(now) if now == Content::of(output.entry) => Fate::Discard,
+            _ => plain_make.fate(output.relative, true),
+        };
+        let fates: Vec<_> = outputs.par_iter().map(fate).collect();
+        let with_fate = |wanted| {
+            outputs.iter().zip(&fates).filter(move |(_, fate)| **fate == wanted).map(|(output, _)| *output)
+        };
+        let (removable, others) = self.by_removability(with_fate(Fate::ArchiveIfRemovable).collect())?;
+        let host = |output: &Output<'_>| files.host(output.relative);
+        let not_archived =
+            foreign::archive(build, with_fate(Fate::Archive).chain(removable).map(host).collect());
+        for host in with_fate(Fate::Keep).chain(others).map(host).chain(not_archived) {
+            // An empty directory is nobody's work.
+            if fs::remove_dir(&host).is_err() {
+                move_aside(&host, build.reporter())?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Splits `outputs` into those at whose paths `clean` or `mrproper` would remove the user's file, and the others.
+    fn by_removability<'o>(
+        &self,
+        outputs: Vec<&'o Output<'o>>,
+    ) -> Result<(Vec<&'o Output<'o>>, Vec<&'o Output<'o>>)> {
+        let spec = self.build.spec();
+        if outputs.iter().all(|output| spec.is_among_sources(output.path)) {
+            let is_removable = |output: &&Output<'_>| {
+                spec.first_leftovers.standing(output.path) == Some(Standing::Removable)
+            };
+            return Ok(outputs.into_iter().partition(is_removable));
+        }
+        let answer =
+            stand_ins::ask_kernel(self.build, outputs.iter().map(|output| output.relative.into()).collect())?;
+        Ok(outputs.into_iter().partition(|output| answer.removed.contains(output.path)))
+    }
+
+    /// Returns the stage's copy of `output`, if that has the right content and may be moved.
+    fn staged(&self, output: &Output<'_>) -> Option<(PathBuf, Fingerprint)> {
+        let stage = self.is_object_tree.then(|| self.build.view().stage())?;
+        let has_content =
+            || stage.entry(output.path).as_ref() == Some(output.entry) && !stage.is_hollow(output.path);
+        stage.intact(output.path).filter(|_| has_content())
+    }
+
+    /// Says whether the directory has `output` already.
+    fn is_right(&self, output: &Output<'_>) -> bool {
+        let host = || self.files.host(output.relative);
+        let is_lent =
+            || self.staged(output).is_some_and(|(_, print)| Fingerprint::at(&host()) == Some(print));
+        match output.entry {
+            Entry::Folder => host().symlink_metadata().is_ok_and(|meta| meta.is_dir()),
+            Entry::Link(target) => {
+                fs::read_link(host()).is_ok_and(|found| found.as_os_str().as_bytes() == *target)
+            }
+            Entry::File(file) => is_lent() || self.files.holds(output.relative, file).is_some(),
+        }
+    }
+
+    /// Puts a file or link in place in one step.
+    fn place<'o>(&self, output: &Output<'o>) -> Result<Option<Placed<'o>>> {
+        let (out, host) = (self.build.out(), self.files.host(output.relative));
+        let from = match (output.entry, self.staged(output)) {
+            (Entry::File(_), Some((staged, _))) => staged,
+            (Entry::File(file), None) => out.extract(self.build.store(), file)?,
+            (Entry::Link(target), _) => {
+                let link = out.temporary();
+                symlink(OsStr::from_bytes(target), &link).map_err(Error::writing(&host))?;
+                link
+            }
+            (Entry::Folder, _) => return Ok(None),
+        };
+        if !self.is_object_tree {
+            return copy_into_place(&from, &host).map(|()| None).map_err(Error::writing(&host));
+        }
+        let print = Fingerprint::at(&from);
+        fs::rename(from, &host).map_err(Error::writing(&host))?;
+        Ok(print.zip(output.entry.file()).map(|(print, file)| (output.relative, print, file.digest)))
+    }
+
+    /// Remembers the digests of the files that were placed, so that the next build need not read them.
+    fn learn(&self, known: &[Placed<'_>]) -> Result<()> {
+        // Removing the stage's links moves the change times, so it must come first.
+        self.build.view().stage().reset(&Tree::new())?;
+        if !known.is_empty() {
+            let tick = Tick::next();
+            known.par_iter().for_each(|(path, then, digest)| {
+                if let Some(now) =
+                    Fingerprint::at(&self.files.host(path)).filter(|now| now.same_but_for_links(then))
+                {
+                    self.files.digests.learn(now, *digest, tick);
+                }
+            });
+        }
+        Ok(())
+    }
+}
+
+/// Replaces `to` with a copy of the file or link `from`, which may be on another file system.
+fn copy_into_place(from: &std::path::Path, to: &std::path::Path) -> io::Result<()> {
+    // With a name of this form, `make clean` removes what a kill may leave.
+    let copy = |new: &std::path::Path| match from.read_link() {
+        Ok(target) => symlink(target, new),
+        Err(_) => fs::File::create_new(new).and_then(|_| fs::copy(from, new)).map(drop),
+    };
+    let new = tempfile::Builder::new().prefix(".kbh-").suffix(".tmp").make_in(to.with_file_name(""), copy)?;
+    new.persist(to).map_err(|failure| failure.error)
+}

@@ -1,0 +1,51 @@
+//! Released functions that kbh itself no longer calls. They guess from names which files are outputs.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Component, Path, PathBuf};
+
+use crate::external::{OUTPUT_NOTE, SYMBOL_LIST, check_folder};
+use crate::project::Project;
+use crate::{Node, Problem, shadow};
+
+impl Project {
+    /// Like [`Self::scan_without`]. It leaves out `hidden`, and whatever looks like a product.
+    pub fn scan(folder: &Path, wanted: &[PathBuf], hidden: &[PathBuf]) -> Result<Self, Problem> {
+        let hidden = [hidden, &noted_outputs(folder)].concat();
+        Self::scan_without(folder, wanted, &|path| {
+            let is_neighbours_symbols = path.ends_with(SYMBOL_LIST) && !path.starts_with(folder);
+            !is_neighbours_symbols && (hidden.iter().any(|own| own == path) || is_product(path))
+        })
+    }
+}
+
+/// Lists what the canonical `folder` holds. It leaves out `hidden`, and the products of a plain make
+/// there, which make would take to be up to date.
+pub fn sources(folder: &Path, hidden: &[PathBuf]) -> Result<Vec<(PathBuf, Node)>, Problem> {
+    check_folder(folder)?;
+    let mut found = shadow::walk(folder, hidden)?;
+    found.retain(|(path, _)| !is_product(&folder.join(path)));
+    Ok(found)
+}
+
+/// Lists the files that the second release's `kbh make` has written into a module's `folder`. Its note has a NUL after
+/// each path, and no digests.
+pub fn noted_outputs(folder: &Path) -> Vec<PathBuf> {
+    let note = std::fs::read(folder.join(OUTPUT_NOTE)).unwrap_or_default();
+    // A later note is a CBOR map, whose first field has this name.
+    let note = if note.starts_with(b"\xa2fformat") { &[][..] } else { &note };
+    let paths = note.split(|&byte| byte == 0).map(|name| Path::new(OsStr::from_bytes(name)));
+    let is_inside = |path: &&Path| path.components().all(|part| matches!(part, Component::Normal(_)));
+    paths.filter(|path| path.file_name().is_some()).filter(is_inside).map(|path| folder.join(path)).collect()
+}
+
+/// Says whether a host file looks like one that Kbuild has made.
+pub fn is_product(file: &Path) -> bool {
+    // A shipped object has an empty command file, or none.
+    let is_written = |file: &Path| file.metadata().is_ok_and(|meta| meta.len() > 0);
+    let name = file.file_name().unwrap_or_default().as_bytes();
+    let own = file.with_file_name(OsStr::from_bytes(&[b".", name, b".cmd"].concat()));
+    let is_command_file = name.starts_with(b".") && name.ends_with(b".cmd") && is_written(file);
+    let endings = [".ko", ".mod", ".mod.c", "modules.order", SYMBOL_LIST];
+    is_command_file || is_written(&own) || endings.iter().any(|ending| name.ends_with(ending.as_bytes()))
+}
