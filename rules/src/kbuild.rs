@@ -49,6 +49,17 @@ pub fn notes_command(text: &[u8]) -> bool {
     })
 }
 
+/// Says whether `path` is named like the file in which the compiler lists what it has read, for fixdep.
+pub fn is_dependency_file(path: &[u8]) -> bool {
+    path.rsplit_str("/").next().is_some_and(|name| name.starts_with(b".") && name.ends_with(b".d"))
+}
+
+/// Says whether the object tree's `path`, of this `size`, is one of the files by whose times Kconfig tells make which
+/// symbols have changed. Command files look for those of all symbols, and a clean build has no use for any.
+pub fn is_symbol_stamp(path: &[u8], size: u64) -> bool {
+    path.starts_with(b"include/config/") && size == 0
+}
+
 /// Lists the paths in the source tree `top` by which Kbuild would find that it is not clean, and refuse `O=`.
 pub fn signs_of_build(top: &Path) -> Vec<PathBuf> {
     let architectures = std::fs::read_dir(top.join("arch")).into_iter().flatten().flatten();

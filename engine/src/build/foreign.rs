@@ -58,7 +58,9 @@ impl<'a> PlainMake<'a> {
         };
         let (time, start) = (Fingerprint::of(&meta).modified, directory::start_of(&host));
         let is_large = is_output && meta.len() > LARGEST_ARCHIVED_OUTPUT;
-        if owned.needed.contains_key(path.as_bstr()) {
+        // A command file shares the fate of its target.
+        let target = kbuild::target_of_command_file(path);
+        if owned.needed.contains_key(target.as_deref().unwrap_or(path).as_bstr()) {
             return Fate::Keep;
         } else if meta.len() == 0 || time_of_command_file(self.files, path).is_some() {
             return Fate::Discard;
@@ -74,6 +76,7 @@ impl<'a> PlainMake<'a> {
         let has_sources = spec.is_in_tree() || self.files.root != spec.root();
         match owned.plain_make_until {
             Some(until) if time > until => Fate::Keep,
+            Some(_) if kbuild::is_dependency_file(path) => Fate::Discard,
             // Kbuild's `mrproper` forgets some of the programs that it has built.
             Some(_) if has_sources && !start.starts_with(b"\x7fELF") && !is_large => Fate::ArchiveIfRemovable,
             Some(_) if is_large => Fate::Discard,
@@ -85,7 +88,7 @@ impl<'a> PlainMake<'a> {
 }
 
 /// Returns the modification time of `path`, if Kbuild has noted a command in it.
-fn time_of_command_file(files: &OutputDirectory, path: &[u8]) -> Option<i64> {
+pub(super) fn time_of_command_file(files: &OutputDirectory, path: &[u8]) -> Option<i64> {
     kbuild::target_of_command_file(path)?;
     let host = files.host(path);
     Fingerprint::at(&host)

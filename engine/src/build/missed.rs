@@ -4,6 +4,7 @@ use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::OnceLock;
 
+use kbh_rules::kbuild;
 use rayon::prelude::*;
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -107,7 +108,9 @@ impl Search<'_> {
         let (Some(relative), standing) = (path.relative(), spec.leftovers.standing(path)) else {
             return false;
         };
-        if spec.is_in_module(path) || standing.is_some() {
+        if files.host(relative).metadata().is_ok_and(|meta| kbuild::is_symbol_stamp(relative, meta.len())) {
+            return false;
+        } else if spec.is_in_module(path) || standing.is_some() {
             return matches!(
                 standing,
                 Some(Standing::Removable | Standing::InPlaceOfOutput | Standing::Shown)

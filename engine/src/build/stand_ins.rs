@@ -77,12 +77,12 @@ pub(super) fn ask_kernel(build: &Build<'_>, mut paths: Vec<BString>) -> Result<A
 }
 
 /// Asks what `make M=… clean` would remove of the files of `module`.
-pub(super) fn ask_module(build: &Build<'_>, module: &External) -> Result<Vec<ViewPath>> {
+pub(super) fn ask_module(build: &Build<'_>, module: &External) -> Result<Answer> {
     let config = std::fs::read(&build.spec().config_file).ok();
     let mut start = seed::with_config(build, config.as_deref())?;
     add_module(build, module, &mut start)?;
     let result = run(build, &[&module.variables()[..], &["clean".into()]].concat(), &start)?;
-    Ok(removed(&start, &result).collect())
+    Ok(Answer { removed: removed(&start, &result).collect(), is_whole: result.ok })
 }
 
 pub(super) fn removed<'a>(start: &'a Tree, result: &'a PassResult) -> impl Iterator<Item = ViewPath> + 'a {

@@ -2,11 +2,12 @@
 
 use std::collections::BTreeSet;
 use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
 use bstr::{BString, ByteSlice};
 use kbh_rules::kbuild;
 
-use crate::build::{Build, stand_ins};
+use crate::build::{Build, foreign, stand_ins};
 use crate::disk::directory::Owner;
 use crate::disk::fingerprint::{Fingerprint, Tick};
 use crate::model::error::Result;
@@ -78,11 +79,24 @@ fn add_those_of_module(build: &Build<'_>, module: &External, leftovers: &mut Lef
             leftovers.set(path.clone(), Standing::InPlaceOfOutput);
         }
     }
-    if !users.is_empty() {
-        let users = BTreeSet::from_iter(users.into_iter().map(|(path, _)| path));
-        let removed = stand_ins::ask_module(build, module)?.into_iter();
-        let removed = removed.filter(|path| users.contains(path) || module.copies.is_directory(path));
-        removed.for_each(|path| leftovers.set(path, Standing::Removable));
+    if users.is_empty() {
+        return Ok(());
     }
+    let answer = stand_ins::ask_module(build, module)?;
+    // Some Makefiles stop with an error under `clean`. What Kbuild has noted a command for is then the next best guess.
+    let is_noted = |host: &Path| {
+        let host = host.as_os_str().as_bytes();
+        [host, &kbuild::command_file_of(host)]
+            .iter()
+            .any(|path| foreign::time_of_command_file(files, path).is_some())
+    };
+    let files = users
+        .iter()
+        .filter(|(path, host)| answer.removed.contains(*path) || !answer.is_whole && is_noted(host));
+    let directories = answer.removed.iter().filter(|path| module.copies.is_directory(path));
+    files
+        .map(|&(path, _)| path)
+        .chain(directories)
+        .for_each(|path| leftovers.set(path.clone(), Standing::Removable));
     Ok(())
 }
