@@ -92,7 +92,7 @@ impl Session {
 
     /// Like [`Self::build`], in the given `manner`.
     pub fn build_with(&self, settings: &Settings, manner: &Manner, reporter: &dyn Reporter) -> Outcome {
-        build::run::build(self, settings, manner, reporter)
+        build::tries::build(self, settings, manner, reporter)
     }
 
     /// Builds the base of a series and each of its commits, for every variant, and says what each commit does.

@@ -141,7 +141,9 @@ impl Session {
     ) -> Result<BuildSpec> {
         let goes_on = || self.check_interrupt().is_ok();
         let settings = settings.with_digests(|pin| pins::fetch(&self.store, pin, reporter, &goes_on))?;
-        BuildSpec::new(&settings, base, manner, self.store.path(), reporter)
+        let mut spec = BuildSpec::new(&settings, base, manner, self.store.path(), reporter)?;
+        spec.withhold_noted();
+        Ok(spec)
     }
 
     /// Does `work`, which puts the trees of commits in the store until it is interrupted.

@@ -414,3 +414,37 @@ fn a_module_gets_the_symbols_and_the_headers_that_kbh_has_made_for_its_neighbour
     make(&space, "-C out M=$PWD/both/a; kbh make -C out M=$PWD/both/b");
     assert!(space.read("both/b/x.ko").ends_with("\ntwo\ngenerated-two\n"));
 }
+
+#[test]
+fn a_module_whose_makefile_cannot_clean_is_built_once_from_its_sources() {
+    let space = with_kernel();
+    space.append("drv/Kbuild", "$(if $(filter clean,$(MAKECMDGOALS)),$(error no configuration))\n");
+    space.sh(&format!("make {MODULE}"));
+    space.edit("drv/a.c", "new\n");
+    make_quietly(&space, MODULE).fails(0, &[" 2 executed"]);
+    assert!(space.read("drv/x.ko").starts_with("\0new\n"));
+}
+
+#[test]
+fn a_modules_links_and_its_neighbours_objects_are_where_make_puts_them() {
+    let space = with_kernel();
+    space.sh("mkdir -p 'top/my project' top/common; mv drv 'top/my project'; touch top/common/c.c 'top/my project/b.c'");
+    let rules = "obj-y := a.o ../b.o ../../common/c.o\nall: $(obj)link\n$(obj)link: ; ln -s $(src)/a.c $@\n";
+    space.write(
+        "top/my project/drv/Kbuild",
+        format!("{rules}# $(src)/../b.c\nnear := $(src)/../b.c $(src)/../../common\n"),
+    );
+    for _ in 0..2 {
+        make_quietly(&space, "-C out M=\"$PWD/top/my project/drv\"");
+        space.sh("cd top; test -f common/c.o -a -f 'my project/b.o' -a ! -e my_project; cmp my*/drv/link my*/drv/a.c");
+    }
+}
+
+#[test]
+fn a_stamp_of_an_earlier_configuration_is_no_input() {
+    let space = small_kbuild(true);
+    space.append("src/Kbuild", "stamps := $(wildcard include/config/OLD)\n");
+    space.sh("make -C src; touch src/include/config/OLD");
+    make_quietly(&space, "-C src all mrproper");
+    assert!(!space.exists("src/include/config"));
+}

@@ -72,8 +72,8 @@ pub(crate) fn deliver(build: &Build<'_>, made: &Tree, extent: &Extent) -> Result
     fetch(build, &mut tree);
     set_aside(build, &mut tree)?;
     if let Some(external) = &spec.external {
-        if external.output_folder.is_some() {
-            return module::deliver(build, external, &tree);
+        if let Some(directory) = &external.output_folder {
+            return module::deliver(build, external, directory, &tree);
         }
         if let Some((path, target)) =
             external.placement.shortcut().filter(|_| tree.contains_key(&external.placement.place()))

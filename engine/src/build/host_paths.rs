@@ -56,6 +56,10 @@ pub(super) fn rewrite(build: &Build<'_>, tree: &mut Tree) -> Result<()> {
     }
     for (path, entry) in tree {
         match (entry, kind_of(spec, path)) {
+            (Entry::Link(target), _) if spec.manner.as_make && spec.is_in_module(target) => {
+                let host = spec.host_of(&ViewPath::new(&path::absolute(b"", target)));
+                *target = host.into_os_string().into_encoded_bytes().into();
+            }
             (Entry::Link(target), _) => {
                 let roots = [(SOURCES, spec.sources().source()), (OBJECTS, spec.root())];
                 if let Some((from, to)) = roots.into_iter().find(|(from, _)| path::within(target, from)) {

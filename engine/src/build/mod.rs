@@ -18,6 +18,7 @@ mod stand_ins;
 mod survey;
 mod trial;
 mod trial_reporter;
+pub(crate) mod tries;
 
 use std::os::unix::ffi::OsStrExt;
 

@@ -7,9 +7,9 @@ use std::fs;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::symlink;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use bstr::{BString, ByteSlice};
+use bstr::ByteSlice;
 use kbh_store::Digest;
 use rayon::prelude::*;
 
@@ -35,10 +35,10 @@ pub(super) struct Output<'a> {
 type Placed<'a> = (&'a [u8], Fingerprint, Digest);
 
 /// Writes `outputs`, in which each directory comes before what it holds, into `files`. They are noted as made by `goal`.
-pub(super) fn write(
+pub(super) fn write<'o>(
     build: &Build<'_>,
     files: &OutputDirectory,
-    outputs: Vec<Output<'_>>,
+    outputs: Vec<Output<'o>>,
     goal: Option<u32>,
 ) -> Result<()> {
     let writer = Writer { build, files, is_object_tree: std::ptr::eq(files, &build.out().files) };
@@ -46,65 +46,50 @@ pub(super) fn write(
         outputs.iter().partition(|output| *output.entry == Entry::Folder);
     let mut sources = Vec::new();
     let missing = writer.clear_way(&directories, &mut sources)?;
-    leaves.retain(|output| !sources.iter().any(|source| path::within(output.relative, source)));
-    let (right, mut wrong): (Vec<_>, Vec<_>) =
-        leaves.into_par_iter().partition(|output| writer.is_right(output));
+    let is_blocked = |output: &Output<'_>| sources.iter().any(|source| path::within(output.relative, source));
+    leaves.retain(|output| !is_blocked(output));
+    let directories = Vec::from_iter(directories.into_iter().filter(|output| !is_blocked(output)));
+    let leaves: Vec<_> = leaves.into_par_iter().map(|output| (output, writer.find(output))).collect();
+    let those =
+        |wanted: Found| leaves.iter().filter(move |(_, found)| *found == wanted).map(|&(output, _)| output);
 
-    let mut owners: Vec<_> = wrong.par_iter().map(|output| files.owner(output.relative)).collect();
-    let is_noted = |output: &Output<'_>| {
-        let written = files.owned.read().outputs.get(output.relative.as_bstr()).copied();
-        written.is_some_and(|written| written.has(Content::of(output.entry)))
-    };
-    let (noted, mut adopted): (Vec<&Output<'_>>, Vec<&Output<'_>>) =
-        right.par_iter().partition(|output| is_noted(output));
-    adopted.retain(|output| !files.is_tracked(output.relative));
-    let with_owner = |wanted| {
-        wrong.iter().zip(&owners).filter(move |(_, owner)| **owner == wanted).map(|(output, _)| *output)
-    };
-    let differing = with_owner(Owner::Git)
-        .filter(|output| files.content(output.relative) != Some(Content::of(output.entry)));
-    sources.extend(differing.map(|output| output.relative));
-    writer.make_room(&Vec::from_iter(with_owner(Owner::User)), &adopted)?;
+    writer.make_room(&Vec::from_iter(those(Found::UsersFile)), those(Found::UsersCopy))?;
+    sources.extend(those(Found::Source).map(|output| output.relative));
     trial::warn_of_kept_sources(build, sources.iter().map(|source| files.host(source)).collect());
-    let mut remaining = owners.iter();
-    wrong.retain(|_| remaining.next() != Some(&Owner::Git));
-    owners.retain(|owner| *owner != Owner::Git);
-
     // All is noted before it is written. Otherwise a kill in between would leave files that count as the user's.
-    let former = |(output, owner): (&&Output<'_>, &Owner)| {
-        files.content(output.relative).filter(|_| *owner == Owner::Kbh)
-    };
-    let formers = Vec::from_iter(wrong.iter().zip(&owners).map(former));
-    let mut owned = files.owned.write();
-    for output in directories.iter().chain(&noted) {
-        if let Some(written) = owned.outputs.get_mut(output.relative.as_bstr()) {
-            let content = Content::of(output.entry);
-            *written =
-                Written { content, former: written.former.filter(|_| written.content == content), goal };
-        }
-    }
-    for (output, former) in
-        wrong.iter().zip(formers).chain(missing.iter().chain(&adopted).map(|output| (output, None)))
-    {
-        owned
-            .outputs
-            .insert(output.relative.into(), Written { content: Content::of(output.entry), former, goal });
-        owned.removable.remove(output.relative.as_bstr());
-        owned.needed.remove(output.relative.as_bstr());
-    }
-    drop(owned);
-    files.save()?;
+    writer.note(
+        directories.into_iter().map(|output| (output, Found::Output)).chain(leaves.iter().copied()),
+        goal,
+    )?;
 
     for host in missing.iter().map(|output| files.host(output.relative)) {
         fs::create_dir(&host).map_err(Error::writing(&host))?;
     }
-    let lent = |output: &&Output<'_>| {
-        Some((output.relative.into(), writer.staged(output)?.1, output.entry.file()?.digest))
+    let finish = |&(output, found): &(&Output<'o>, Found)| match found {
+        Found::Nothing | Found::OldOutput(_) | Found::UsersFile => writer.place(output),
+        Found::Output => {
+            let lent = writer.staged(output).zip(output.entry.file());
+            Ok(lent.map(|((_, print), file)| (output.relative, print, file.digest)))
+        }
+        Found::UsersCopy | Found::Source | Found::EqualSource => Ok(None),
     };
-    let lent: Vec<(BString, _, _)> = right.par_iter().filter_map(lent).collect();
-    let placed: Result<Vec<_>> = wrong.par_iter().map(|output| writer.place(output)).collect();
-    let lent = lent.iter().map(|(path, print, digest)| (&path[..], *print, *digest));
-    writer.learn(&Vec::from_iter(placed?.into_iter().flatten().chain(lent)))
+    let placed: Result<Vec<_>> = leaves.par_iter().map(finish).collect();
+    writer.learn(&Vec::from_iter(placed?.into_iter().flatten()))
+}
+
+/// What is in the place of an output.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Found {
+    Nothing,
+    /// kbh has written that very output there before.
+    Output,
+    OldOutput(Option<Content>),
+    /// Someone else has made that very output. It counts as kbh's from now on.
+    UsersCopy,
+    UsersFile,
+    /// git tracks a file there, with other content.
+    Source,
+    EqualSource,
 }
 
 struct Writer<'a> {
@@ -145,11 +130,60 @@ impl Writer<'_> {
         Ok(missing)
     }
 
-    /// Makes sure that the files in the places of `outputs`, which are not kbh's, may be replaced. `adopted` are the others
-    /// that kbh has not written.
-    fn make_room(&self, outputs: &[&Output<'_>], adopted: &[&Output<'_>]) -> Result<()> {
+    fn find(&self, output: &Output<'_>) -> Found {
+        let (files, content, is_right) = (self.files, Content::of(output.entry), self.is_right(output));
+        let written = files.owned.read().outputs.get(output.relative.as_bstr()).copied();
+        // A build with nothing to write need not ask git.
+        if is_right && written.is_some_and(|written| written.has(content)) {
+            return Found::Output;
+        }
+        match files.owner(output.relative) {
+            Owner::Nobody => Found::Nothing,
+            Owner::Kbh => Found::OldOutput(files.content(output.relative)),
+            Owner::Git if files.content(output.relative) == Some(content) => Found::EqualSource,
+            Owner::Git => Found::Source,
+            Owner::User if is_right => Found::UsersCopy,
+            Owner::User => Found::UsersFile,
+        }
+    }
+
+    /// Saves in the note that `outputs` are made by `goal`.
+    fn note<'o>(
+        &self,
+        outputs: impl Iterator<Item = (&'o Output<'o>, Found)>,
+        goal: Option<u32>,
+    ) -> Result<()> {
+        let mut owned = self.files.owned.write();
+        for (output, found) in
+            outputs.filter(|(_, found)| !matches!(found, Found::Source | Found::EqualSource))
+        {
+            let (path, content) = (output.relative.as_bstr(), Content::of(output.entry));
+            if let Some(written) = owned
+                .outputs
+                .get_mut(path)
+                .filter(|written| written.content == content && found == Found::Output)
+            {
+                written.goal = goal;
+                continue;
+            }
+            let former = if let Found::OldOutput(former) = found { former } else { None };
+            owned.outputs.insert(path.into(), Written { content, former, goal });
+            owned.removable.remove(path);
+            owned.needed.remove(path);
+        }
+        drop(owned);
+        self.files.save()
+    }
+
+    /// Makes sure that the user's files in the places of `outputs` may be replaced. `copies` are the other outputs that kbh
+    /// has not written.
+    fn make_room<'o>(
+        &self,
+        outputs: &[&'o Output<'o>],
+        copies: impl Iterator<Item = &'o Output<'o>>,
+    ) -> Result<()> {
         let (build, files) = (self.build, self.files);
-        let others = Vec::from_iter(outputs.iter().chain(adopted).map(|output| output.relative));
+        let others = Vec::from_iter(outputs.iter().copied().chain(copies).map(|output| output.relative));
         let plain_make = PlainMake::find(build, files, &others);
         let fate = |output: &&Output<'_>| match files.content(output.relative) {
             Some(now) if now == Content::of(output.entry) => Fate::Discard,
@@ -251,9 +285,9 @@ impl Writer<'_> {
 }
 
 /// Replaces `to` with a copy of the file or link `from`, which may be on another file system.
-fn copy_into_place(from: &std::path::Path, to: &std::path::Path) -> io::Result<()> {
+fn copy_into_place(from: &Path, to: &Path) -> io::Result<()> {
     // With a name of this form, `make clean` removes what a kill may leave.
-    let copy = |new: &std::path::Path| match from.read_link() {
+    let copy = |new: &Path| match from.read_link() {
         Ok(target) => symlink(target, new),
         Err(_) => fs::File::create_new(new).and_then(|_| fs::copy(from, new)).map(drop),
     };

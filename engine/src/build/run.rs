@@ -1,4 +1,4 @@
-//! `kbh build`: from settings, through the passes that its targets need, to an object tree and its ledger.
+//! One try of a build: through the passes that its targets need, to an object tree and its ledger.
 
 use std::collections::BTreeSet;
 
@@ -8,12 +8,9 @@ use kbh_rules::{Problem, kbuild};
 use kbh_sandbox::Stream;
 use kbh_store::Digest;
 
-use crate::action::Executed;
-use crate::action::resolver::ExecuteAll;
 use crate::build::deliver::{self, Extent};
 use crate::build::trial::Retry;
-use crate::build::trial_reporter::{PrintedLines, TrialReporter};
-use crate::build::{self, Build, clean, configure, headers, missed, package, seed, survey, trial};
+use crate::build::{Build, clean, configure, headers, package, seed, trial};
 use crate::model::draw::Draw;
 use crate::model::error::{self, Error, MakeOutcome, Result};
 use crate::model::fact::Tree;
@@ -22,10 +19,8 @@ use crate::model::report::{Action, Reporter, Status};
 use crate::model::summary::ActionSummary;
 use crate::objtree::ledger::{BuildEntry, Ledger};
 use crate::pass::{self, PassResult, Purpose};
-use crate::session::Session;
-use crate::settings::manner::Manner;
+use crate::settings;
 use crate::settings::spec::BuildSpec;
-use crate::settings::{self, Settings};
 
 /// How a build ended.
 #[derive(Debug, Default)]
@@ -38,72 +33,11 @@ pub struct Outcome {
     pub error: Option<Error>,
 }
 
-/// Does all of [`Session::build_with`].
-pub(crate) fn build(
-    session: &Session,
-    settings: &Settings,
-    manner: &Manner,
-    reporter: &dyn Reporter,
-) -> Outcome {
-    let mut outcome = Outcome::default();
-    let result = try_until_settled(session, settings, manner, reporter, &mut outcome);
-    Outcome { ok: outcome.ok && result.is_ok(), error: result.err(), ..outcome }
-}
-
-/// Builds, and tries again until the build has seen all the user's files that it needs and none of its own leftovers.
-fn try_until_settled(
-    session: &Session,
-    settings: &Settings,
-    manner: &Manner,
-    reporter: &dyn Reporter,
-    outcome: &mut Outcome,
-) -> Result<()> {
-    let mut spec = session.spec_with(settings, manner, reporter)?;
-    let has_targets = !spec.targets.is_empty() && spec.external.is_none()
-        || spec.prepared_kernel.is_some()
-        || cleans_as_make(&spec);
-    if !spec.has_config() && kbuild::needs_config(spec.sources(), has_targets) {
-        return Err(error::no_config(&settings.out, manner.as_make));
-    }
-    let out = build::lock(session, &spec, reporter)?;
-    // Another build may have written into the source tree while this one waited for the lock.
-    if spec.source_tree.as_ref().is_some_and(|tree| tree.files.is_outdated()) {
-        spec = session.spec_with(settings, manner, reporter)?;
-    }
-    spec.is_on_trial = !manner.keeps_nothing;
-    let cleans_module = spec.external.is_some() && cleans_as_make(&spec);
-    if spec.is_on_trial && (spec.is_in_tree() || spec.external.is_some()) && !cleans_module {
-        spec.first_leftovers =
-            build::work_in(session, &spec, &out, reporter, Executed::default(), survey::leftovers)?;
-        spec.withhold(spec.first_leftovers.clone());
-    }
-    let (executed, mut printed) = (Executed::default(), PrintedLines::default());
-    loop {
-        // With `-k`, a kernel's errors would be held back for all the rest of its build.
-        let may_wait = spec.external.is_some() || !session.options.keep_going;
-        let holds_failure = || spec.is_on_trial && may_wait && missed::is_possible(&spec, &out);
-        let reporter = TrialReporter::new(reporter, printed, &holds_failure);
-        let result = build::work_in(session, &spec, &out, &reporter, executed.clone(), |build| match manner
-            .executes_all
-        {
-            true => build.with_resolver(&ExecuteAll, |build| run_and_note(build, outcome)),
-            false => run_and_note(build, outcome),
-        });
-        let Ok(Some(Retry { leftovers, replans })) = result else {
-            reporter.release();
-            return result.map(drop);
-        };
-        printed = reporter.discard();
-        spec.manner.replans = replans;
-        spec.withhold(leftovers);
-    }
-}
-
 fn are_all(spec: &BuildSpec, purpose: goals::Purpose) -> bool {
     !spec.targets.is_empty() && spec.targets.iter().all(|target| goals::purpose(target) == purpose)
 }
 
-fn cleans_as_make(spec: &BuildSpec) -> bool {
+pub(super) fn cleans_as_make(spec: &BuildSpec) -> bool {
     spec.manner.as_make && !spec.manner.keeps_nothing && are_all(spec, goals::Purpose::Clean)
 }
 
@@ -165,7 +99,7 @@ impl Progress {
 }
 
 /// Runs the build, and adds it to the object tree's ledger unless it must be tried again.
-fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<Option<Retry>> {
+pub(super) fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<Option<Retry>> {
     let (spec, had_config) = (build.spec(), build.spec().has_config());
     let mut progress = Progress::default();
     let (ledger, result) = std::thread::scope(|threads| {

@@ -10,7 +10,7 @@ use rayon::prelude::*;
 
 use crate::build::Build;
 use crate::disk::fingerprint::Fingerprint;
-use crate::model::error::Result;
+use crate::model::error::{Error, Result};
 use crate::model::fact::{self, Entry, File, MODE_BITS, Tree};
 use crate::model::path::{self, CONFIG, SOURCES, ViewPath};
 use crate::model::privacy::Privacy;
@@ -28,7 +28,8 @@ pub(crate) fn with_config(build: &Build<'_>, config: Option<&[u8]>) -> Result<Tr
     )?;
     let found = spec.leftovers.needed().map(|(path, _)| path);
     let found = found.filter(|path| spec.leftovers.is_copied(path) && !tree.contains_key(*path));
-    for (path, entry) in entries_on_disk(build, found.cloned().collect())? {
+    for found in entries_on_disk(build, found.cloned().collect()) {
+        let (path, entry) = found?;
         fact::insert(&mut tree, path, entry);
     }
     make_shown_files_old(build, &mut tree);
@@ -80,14 +81,19 @@ pub(super) fn add_kernel(build: &Build<'_>, tree: &mut Tree) -> Result<()> {
     } else {
         paths.extend(build.files_in_object_tree(&is_read).iter().map(ViewPath::in_objects));
     }
-    for (path, entry) in entries_on_disk(build, paths)? {
-        fact::insert(tree, path, entry);
+    for found in entries_on_disk(build, paths) {
+        match found {
+            Ok((path, entry)) => fact::insert(tree, path, entry),
+            // A file that cannot be read, such as another user's key, matters only if the build looks for it.
+            Err(Error::Input(_)) => {}
+            Err(error) => return Err(error),
+        }
     }
     Ok(())
 }
 
 /// Reads those of `paths` that the object tree has into the store.
-fn entries_on_disk(build: &Build<'_>, paths: Vec<ViewPath>) -> Result<Vec<(ViewPath, Entry)>> {
+fn entries_on_disk(build: &Build<'_>, paths: Vec<ViewPath>) -> Vec<Result<(ViewPath, Entry)>> {
     let (out, base) = (build.out(), build.spec().sources().source());
     let examine = |path: ViewPath| {
         let host = out.host(&path);

@@ -2,6 +2,7 @@
 //! shown. Otherwise the build is tried again, and nothing of this pass is delivered.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
 
 use kbh_rules::{goals, kbuild, make};
 use kbh_sandbox::Stream;
@@ -77,18 +78,15 @@ fn show(build: &Build<'_>, next: &mut Leftovers, file: &Missed) {
 /// Makes a source of each hidden file that would be a leftover only if this pass had made it.
 fn settle_hidden(build: &Build<'_>, seed: &Tree, result: &PassResult, next: &mut Leftovers) {
     let spec = build.spec();
-    let has_module =
-        spec.external.as_ref().is_some_and(|module| seed.contains_key(&module.placement.place()));
-    for (path, standing) in spec.leftovers.hidden().filter(|(path, _)| has_module || !spec.is_in_module(path))
-    {
+    // A module's files are not among those of the kernel that is built before it.
+    if spec.external.as_ref().is_some_and(|module| !seed.contains_key(&module.placement.place())) {
+        return;
+    }
+    for (path, standing) in spec.leftovers.hidden() {
         let made = result.tree.get(path).map(Content::of);
         let is_source = match standing {
-            Standing::InPlaceOfOutput | Standing::Remade(None) => {
-                made.is_none() && (has_module == spec.external.is_some())
-            }
-            Standing::Remade(Some(content)) => {
-                made != Some(content) && (has_module == spec.external.is_some())
-            }
+            Standing::InPlaceOfOutput | Standing::Remade(None) => made.is_none(),
+            Standing::Remade(content) => made != content,
             _ => false,
         };
         if is_source {
@@ -104,6 +102,10 @@ fn look_for_cause(build: &Build<'_>, result: &PassResult, mut missed: Vec<Missed
     let spec = build.spec();
     let remade = spec.leftovers.hidden().filter(|(_, standing)| matches!(standing, Standing::Remade(_)));
     remade.for_each(|(path, _)| next.set(path.clone(), Standing::Source));
+    if *next != spec.leftovers {
+        // The build has succeeded with those files.
+        return;
+    }
 
     let failed = Vec::from_iter(result.actions.iter().filter(|action| action.status == Status::Failed));
     let targets = failed.iter().map(|action| path::absolute(OBJECTS, &action.target));
@@ -129,16 +131,15 @@ fn look_for_cause(build: &Build<'_>, result: &PassResult, mut missed: Vec<Missed
     let is_possible = |file: &Missed| {
         file.lookup == Lookup::ByName || spec.is_in_module(&file.path) || is_beside_missing(file)
     };
-    let rounds: [&dyn Fn(&Missed) -> bool; 3] =
-        [&|file| without_rule.contains(&file.path), &|file| of_commands.contains(&file.path), &|file| {
-            !spec.leftovers.has_shown_all && is_possible(file)
-        }];
-    if let Some(round) =
-        rounds.iter().position(|is_due| missed.iter().any(is_due)).filter(|_| *next == spec.leftovers)
-    {
-        missed.iter().filter(|file| rounds[round](file)).for_each(|file| show(build, next, file));
-        next.has_shown_all |= round == rounds.len() - 1;
+    let mut due = Vec::from_iter(missed.iter().filter(|file| without_rule.contains(&file.path)));
+    if due.is_empty() {
+        due.extend(missed.iter().filter(|file| of_commands.contains(&file.path)));
     }
+    if due.is_empty() && !next.has_shown_all {
+        due.extend(missed.iter().filter(|file| is_possible(file)));
+        next.has_shown_all = !due.is_empty();
+    }
+    due.into_iter().for_each(|file| show(build, next, file));
 }
 
 /// Says whether the build sees a file of the source tree at the path where it would deliver `path`.
@@ -190,7 +191,7 @@ fn may_be_leftover(build: &Build<'_>, seed: &Tree, path: &ViewPath) -> bool {
 }
 
 /// Tells the user of the sources at whose paths the build has made something else.
-pub(super) fn warn_of_kept_sources(build: &Build<'_>, sources: Vec<std::path::PathBuf>) {
+pub(super) fn warn_of_kept_sources(build: &Build<'_>, sources: Vec<PathBuf>) {
     if let Some(named) = path::first_and_count(&sources) {
         build.reporter().warning(&format!(
             "the build writes to {named}, but kbh changes no source; to have a file made anew, remove it, with `git rm` if git tracks it"

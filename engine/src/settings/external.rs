@@ -56,9 +56,10 @@ impl Placement {
         (usual != place).then(|| (usual, place.get(top.len() + 1..).unwrap_or(b".").into()))
     }
 
-    /// Lists the module's folder and the project's, each in the view and on the host.
-    pub(crate) fn folders(&self) -> [(ViewPath, PathBuf); 2] {
-        [(self.place(), self.folder.clone()), (ViewPath::in_objects(external::FOLDER), self.root.clone())]
+    /// Lists the module's folder and those above it up to the project's, each in the view and on the host.
+    pub(crate) fn folders(&self) -> impl Iterator<Item = (ViewPath, PathBuf)> {
+        let above = self.folder.ancestors().take_while(|above| above.starts_with(&self.root));
+        above.map(|host| (self.in_view(host), host.to_owned()))
     }
 
     /// Returns the path of the copy of `host`, which lies below the root.
@@ -206,10 +207,9 @@ impl External {
 
     /// Returns where make would put the output that is made at `path`, if that lies in the copy of the project.
     pub(crate) fn output_host(&self, path: &[u8]) -> Option<PathBuf> {
-        let [(place, folder), (top, root)] = self.placement.folders();
-        let folder = self.output_folder.clone().unwrap_or(folder);
+        let elsewhere = self.output_folder.iter().map(|folder| (self.placement.place(), folder.clone()));
         let (view, host) =
-            [(place, folder), (top, root)].into_iter().find(|(view, _)| path::within(path, view))?;
+            elsewhere.chain(self.placement.folders()).find(|(view, _)| path::within(path, view))?;
         Some(host.iter().chain(Path::new(OsStr::from_bytes(&path[view.len()..])).iter().skip(1)).collect())
     }
 

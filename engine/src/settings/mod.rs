@@ -18,6 +18,7 @@ pub(crate) mod saved;
 pub(crate) mod secrets;
 pub(crate) mod source_tree;
 pub(crate) mod spec;
+mod user_files;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;

@@ -11,7 +11,7 @@ use kbh_rules::{config, limits};
 use rayon::prelude::*;
 
 use crate::build::kernel::Kernel;
-use crate::build::{self, Build, run};
+use crate::build::{self, Build, tries};
 use crate::commands::binary_diff;
 use crate::commands::release::folder::{self, refusal};
 use crate::commands::release::provenance::{Pinned, Provenance, escape, sha256, unescape};
@@ -44,7 +44,7 @@ pub(crate) fn verify_release(
         settings.tools =
             release.tools.iter().map(|tools| fetchable(tools.as_ref(), "--tools")).collect::<Result<_>>()?;
     }
-    let outcome = run::build(session, &settings, &Default::default(), reporter);
+    let outcome = tries::build(session, &settings, &Default::default(), reporter);
     outcome
         .error
         .filter(|error| outcome.actions.is_empty() || matches!(error, Error::Interrupted))
