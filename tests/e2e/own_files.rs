@@ -448,3 +448,16 @@ fn a_stamp_of_an_earlier_configuration_is_no_input() {
     make_quietly(&space, "-C src all mrproper");
     assert!(!space.exists("src/include/config"));
 }
+
+#[test]
+fn an_edited_output_that_mrproper_has_left_is_no_source() {
+    for first_build in ["kbh make -C src", "make -C src"] {
+        let space = small_kbuild(true);
+        space.try_sh(&format!("{first_build}; kbh make -C src a.o")).ok();
+        let generated = space.read("src/table.h");
+        space.edit("src/table.h", "edited\n");
+        make(&space, "-C src mrproper");
+        make(&space, "-C src");
+        assert_eq!([space.read("src/table.h"), space.read("src/table.h.saved")], [&generated, "edited\n"]);
+    }
+}

@@ -53,15 +53,18 @@ pub fn clean_module(folder: &Path) -> Result<()> {
     remove_note(&folder)
 }
 
-/// Leaves the object tree `root` as if kbh had never built there, as far as `mrproper` has emptied it. If some of kbh's
-/// files are left, so is the note that says so.
+/// Leaves the object tree `root` as if kbh had never built there, as far as `mrproper` has emptied it. If a file is left
+/// where a build has written, so is the note. Without that, the next build would take an edited output for a source.
 pub fn forget(root: &Path, reporter: &dyn Reporter) -> Result<()> {
     let (out, state) = (
         ObjectTree::open(root, None, Digests::of_object_tree(root), &|| Ok(()), reporter)?,
         root.join(STATE_FOLDER),
     );
     out.files.remove_own(&out.files.made_directories());
-    if out.files.own_files().is_empty() {
+    let removable = out.files.owned.read().removable.clone();
+    let mut owners = (out.files.written_files().into_iter().map(|(_, owner)| owner))
+        .chain(removable.iter().map(|path| out.files.owner(path)));
+    if !owners.any(|owner| matches!(owner, Owner::Kbh | Owner::User)) {
         return fs::remove_dir_all(&state).map_err(Error::writing(&state));
     }
     out.files.save()?;
