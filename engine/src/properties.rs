@@ -22,9 +22,10 @@ use crate::model::record::Record;
 use crate::model::report::Unheard;
 use crate::model::summary::ActionSummary;
 use crate::objtree::ObjectTree;
+use crate::settings::invocation::Invocation;
+use crate::settings::loader_cache;
 use crate::settings::locate::Locator;
 use crate::settings::secrets::Secrets;
-use crate::settings::{Settings, loader_cache};
 use crate::view::stage::Stage;
 
 pub(crate) use mutate::mutants;
@@ -186,10 +187,12 @@ fn any_path_resolves_to_normal_form() {
 #[test]
 fn any_message_keeps_its_lines_and_loses_its_secrets() {
     let folder = tempfile::tempdir().unwrap();
-    let settings =
-        Settings { source: folder.path().into(), out: folder.path().join("out"), ..Settings::default() };
-    let (locator, secrets) =
-        (Locator::new(settings.sources(folder.path()).unwrap(), &settings, None), Secrets::default());
+    let invocation =
+        Invocation { source: folder.path().into(), out: folder.path().join("out"), ..Invocation::default() };
+    let (locator, secrets) = (
+        Locator::new(invocation.sources(folder.path()).unwrap(), &invocation, folder.path(), None),
+        Secrets::default(),
+    );
     secrets.learn(b"hunter2");
     let lines = |text: &[u8]| text.iter().filter(|&&byte| byte == b'\n').count();
     for text in

@@ -17,10 +17,10 @@ use crate::cache::upload::Uploader;
 use crate::model::error::{Error, Result};
 use crate::model::report::{Action, Counts, Reporter};
 use crate::sandboxes::{SandboxKind, SandboxPlan, Sandboxes};
-use crate::settings::manner::Manner;
+use crate::settings::invocation::Invocation;
 use crate::settings::revision::Exporter;
 use crate::settings::spec::BuildSpec;
-use crate::settings::{Settings, pins};
+use crate::settings::toolchain;
 use crate::throttle::Throttle;
 
 /// How the builds of a session are run.
@@ -120,28 +120,24 @@ impl Session {
         if self.interrupted.load(SeqCst) { Err(Error::Interrupted) } else { Ok(()) }
     }
 
-    /// Gets the git revision and the toolchains that `settings` name, and checks the settings for a build in this `manner`.
-    pub(crate) fn spec_with(
-        &self,
-        settings: &Settings,
-        manner: &Manner,
-        reporter: &dyn Reporter,
-    ) -> Result<BuildSpec> {
-        let base = self.with_exporter(reporter, |exporter| exporter.base_of(settings))?;
-        self.spec_over(base, settings, manner, reporter)
+    /// Gets the git revision and the toolchains that `invocation` names, and checks it for a build.
+    pub(crate) fn spec_with(&self, invocation: &Invocation, reporter: &dyn Reporter) -> Result<BuildSpec> {
+        let base = self.with_exporter(reporter, |exporter| exporter.base_of(invocation))?;
+        self.spec_over(base, invocation, reporter)
     }
 
-    /// Like [`Self::spec_with`], with `base` in place of the base tree of `settings`.
+    /// Like [`Self::spec_with`], with `base` in place of the base tree of `invocation`.
     pub(crate) fn spec_over(
         &self,
         base: Base,
-        settings: &Settings,
-        manner: &Manner,
+        invocation: &Invocation,
         reporter: &dyn Reporter,
     ) -> Result<BuildSpec> {
         let goes_on = || self.check_interrupt().is_ok();
-        let settings = settings.with_digests(|pin| pins::fetch(&self.store, pin, reporter, &goes_on))?;
-        let mut spec = BuildSpec::new(&settings, base, manner, self.store.path(), reporter)?;
+        let mut invocation = invocation.clone();
+        invocation.fetch_toolchains(|pin| toolchain::fetch(&self.store, pin, reporter, &goes_on))?;
+        invocation.apply_stamp()?;
+        let mut spec = BuildSpec::new(&invocation, base, self.store.path(), reporter)?;
         spec.withhold_noted();
         Ok(spec)
     }
@@ -156,8 +152,8 @@ impl Session {
     }
 
     /// Like [`Self::spec_with`], for a command that goes on from the object tree's last build.
-    pub(crate) fn spec(&self, settings: &Settings, reporter: &dyn Reporter) -> Result<BuildSpec> {
-        let mut spec = self.spec_with(settings, &Manner::default(), reporter)?;
+    pub(crate) fn spec(&self, invocation: &Invocation, reporter: &dyn Reporter) -> Result<BuildSpec> {
+        let mut spec = self.spec_with(invocation, reporter)?;
         spec.show_needed_files(self.store.path()).map(|()| spec)
     }
 

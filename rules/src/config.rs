@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use bstr::{BString, ByteSlice};
 
 use crate::text::plain_text;
-use crate::{Merged, Problem, compressed, limits};
+use crate::{Merged, Problem, compressed, goals, limits};
 
 /// The target that completes a configuration without asking.
 pub const COMPLETE: &str = "olddefconfig";
@@ -143,7 +143,8 @@ pub fn is_target(tree: &Merged, name: &Path) -> bool {
         folders.any(|folder| tree.exists(folder.join("configs").join(name)))
     };
     let text = name.as_os_str().as_encoded_bytes();
-    !text.contains(&b'/') && text.ends_with(b"config") && (!text.ends_with(b".config") || in_tree())
+    let may_be_users_file = text.contains(&b'/') || text.ends_with(b".config");
+    goals::is_named_as_config(text) && name.is_relative() && (!may_be_users_file || in_tree())
 }
 
 /// The files of an object tree that each hold the whole configuration.

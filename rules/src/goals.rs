@@ -3,7 +3,7 @@
 
 use bstr::{BString, ByteSlice};
 
-use crate::{Merged, Problem, kbuild};
+use crate::{Assignment, Merged, Problem, Variables, kbuild};
 
 /// Targets that copy what a whole build has made, and build none of it.
 const INSTALLERS: [&str; 6] =
@@ -60,12 +60,19 @@ pub fn purpose(target: &[u8]) -> Purpose {
         Purpose::Question
     } else if DIALOGUES.iter().any(|(name, _)| name.as_bytes() == target) {
         Purpose::Dialogue
-    } else if target.ends_with(b"config") && !target.contains(&b'/') && !is(&["savedefconfig", "testconfig"])
-    {
+    } else if is_named_as_config(target) && !is(&["savedefconfig", "testconfig"]) {
         Purpose::Configure
     } else {
         Purpose::Build
     }
+}
+
+/// Says whether a name has the form of a target that configures. One with a slash is a file below a `configs` directory,
+/// such as Android's `vendor/board_defconfig`.
+pub fn is_named_as_config(name: &[u8]) -> bool {
+    name.ends_with(b"defconfig")
+        || name.ends_with(b".config")
+        || name.ends_with(b"config") && !name.contains(&b'/')
 }
 
 /// Says whether a target is what Kbuild calls a single target: one file that is made from a source, or one folder.
@@ -103,8 +110,7 @@ pub fn works_on_kernel(target: &[u8]) -> bool {
 
 /// Says whether the kernel must be built before make is given `targets`, although they do not depend on it.
 pub fn reads_built_tree(targets: &[BString], variables: &[BString]) -> bool {
-    let lists_compiled =
-        variables.iter().any(|word| word.starts_with(b"COMPILED_SOURCE=") && !word.ends_with(b"="));
+    let lists_compiled = Variables::parse(variables).non_empty("COMPILED_SOURCE").is_some();
     targets.iter().any(|target| works_on_kernel(target) || lists_compiled && is_among(target, &INDEXERS))
 }
 
@@ -201,9 +207,9 @@ pub fn is_question(targets: &[BString]) -> bool {
 
 /// Whether only the targets that install read this variable.
 pub fn is_for_installing(variable: &[u8]) -> bool {
-    let names =
-        ["INSTALL_MOD_", "INSTALL_HDR_PATH=", "INSTALL_DTBS_PATH=", "INSTALL_PATH=", "MODLIB=", "DEPMOD="];
-    names.iter().any(|name| variable.starts_with(name.as_bytes()))
+    let names = ["INSTALL_HDR_PATH", "INSTALL_DTBS_PATH", "INSTALL_PATH", "MODLIB", "DEPMOD"];
+    Assignment::parse(variable)
+        .is_some_and(|given| given.name.starts_with(b"INSTALL_MOD_") || given.is_among(&names))
 }
 
 /// The target that builds the program behind the front end `name`, if the tree has one.
@@ -214,7 +220,7 @@ pub fn dialogue_program(tree: &Merged, name: &str) -> Option<&'static str> {
 
 /// Refuses the targets that cannot work in a build, and names the command that does their work.
 pub fn check(tree: &Merged, targets: &[BString], variables: &[BString]) -> Result<(), Problem> {
-    let has_place = variables.iter().any(|variable| variable.starts_with(b"INSTALL_PATH="));
+    let has_place = Variables::parse(variables).get("INSTALL_PATH").is_some();
     for target in targets.iter().filter(|_| kbuild::is_kbuild(tree)) {
         let (why, help) = match &target[..] {
             b"menuconfig" | b"nconfig" => ("it needs a terminal", format!("run `kbh {target}`")),
@@ -248,7 +254,7 @@ pub fn objects_only(tree: &Merged) -> Result<[Vec<BString>; 2], Problem> {
 
 /// Whether a variable changes only what Kbuild prints, and with that the text of every recipe.
 pub fn is_verbosity(variable: &[u8]) -> bool {
-    variable.starts_with(b"V=") || variable.starts_with(b"KBUILD_VERBOSE=")
+    Assignment::parse(variable).is_some_and(|given| given.is_among(&["V", "KBUILD_VERBOSE"]))
 }
 
 /// A build that writes this file has made every module that the configuration has.

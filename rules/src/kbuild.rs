@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use bstr::ByteSlice;
 
-use crate::{Merged, Problem};
+use crate::{Assignment, Merged, Problem, Variables};
 
 /// The folder in an object tree that holds kbh's own files.
 pub const STATE_FOLDER: &str = ".kbh";
@@ -89,6 +89,20 @@ pub fn is_kbuild_folder(folder: &Path) -> bool {
         || std::fs::read(folder.join("Makefile")).is_ok_and(|text| text.contains_str("KBUILD_VERBOSE"));
     // Buildroot borrows the word, and is known by the name of its top Kconfig file.
     rewrites_recipes(folder) || !folder.join("Config.in").exists() && has_word()
+}
+
+/// The variables that name an external module's directory. The first that is given counts.
+pub const MODULE_VARIABLES: [&str; 2] = ["M", "KBUILD_EXTMOD"];
+
+/// Turns `SUBDIRS=` into `M=`, if the top Makefile in `source` still takes that older spelling.
+pub fn respell_module_variable(variables: &mut Variables, source: &Path) {
+    let Some(directory) = variables.get("SUBDIRS") else { return };
+    if std::fs::read(source.join("Makefile")).is_ok_and(|text| text.contains_str("$(SUBDIRS)")) {
+        variables.take(|assignment| assignment.name == "SUBDIRS");
+        if MODULE_VARIABLES.iter().all(|name| variables.get(name).is_none()) {
+            variables.push(Assignment::new("M", directory));
+        }
+    }
 }
 
 /// Says whether the tree in `folder` has Kbuild's own rules, which write every recipe differently under `make -s`.

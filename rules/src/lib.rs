@@ -40,9 +40,11 @@ mod shadow;
 pub mod stamps;
 pub mod symbols;
 mod text;
+mod variables;
 pub mod warnings;
 
 pub use base::{Base, Node};
 pub use merged::{Merged, Role};
 pub use problem::{Problem, suggest};
 pub use text::read_text;
+pub use variables::{Assignment, Variables};

@@ -30,6 +30,7 @@ mod in_tree;
 mod indexes;
 mod inputs;
 mod install;
+mod invocation;
 mod kconfig;
 mod known_options;
 mod known_programs;

@@ -7,6 +7,7 @@ use rustix::process::{Pid, Signal};
 
 use crate::fixture::tiny_kernel;
 use crate::harness::{KBH, NOTHING, Space};
+use crate::small_kbuild::small_kbuild;
 
 struct Watch(Child, Lines<BufReader<ChildStderr>>);
 
@@ -76,4 +77,32 @@ fn a_newer_save_ends_the_build_but_its_own_outputs_and_a_swap_file_do_not() {
     space.sh(&format!("{await_start}; touch src/.seconds.swp src/seconds~"));
     let printed = watch.until_idle();
     assert!(!printed.contains("interrupted") && space.read("src/out/all") == "2\n", "{printed}");
+}
+
+#[test]
+fn in_a_source_tree_a_save_is_told_from_the_builds_own_outputs() {
+    let space = small_kbuild(true);
+    space.try_sh("kbh make -C src").ok();
+    let mut watch = Watch::start(&space, &[]);
+    watch.until_idle();
+    for text in ["two\n", "three\n"] {
+        space.write("saved", text);
+        space.sh("mv saved src/table.in");
+        let printed = watch.until_idle();
+        assert_eq!(printed.matches("kbh: ").count(), 1, "{printed}");
+        assert_eq!(space.read("src/vmlinux"), format!("\0src\ngenerated-{text}"));
+    }
+}
+
+#[test]
+fn an_input_of_a_variant_is_watched() {
+    let space = Space::empty();
+    space.makefile(&format!("all: ; cat {} > $@", space.path("outside/text").display()));
+    space.write("outside/text", "one\n");
+    space.write("kbh.toml", "[variant.mine]\nout = 'out'\ninputs = ['outside/text']\n");
+    let mut watch = Watch::start(&space, &["--variant", "mine"]);
+    watch.until_idle();
+    space.sh("echo two > saved; mv saved outside/text");
+    watch.until_idle();
+    assert_eq!(space.read("out/all"), "two\n");
 }

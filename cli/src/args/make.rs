@@ -6,6 +6,8 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::PathBuf;
 
+use kbh_engine::{Assignment, Variables};
+
 /// What follows an option.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Takes {
@@ -76,7 +78,7 @@ pub(crate) struct MakeLine {
     pub(crate) refused: Vec<(String, &'static str)>,
     /// The options of kbh's own, with their values.
     pub(crate) own: Vec<OsString>,
-    pub(crate) variables: Vec<OsString>,
+    pub(crate) variables: Variables,
     pub(crate) goals: Vec<OsString>,
     /// The words as they were typed, but for the goals and kbh's own options.
     pub(crate) typed: Vec<OsString>,
@@ -119,11 +121,13 @@ impl MakeLine {
                     }
                 }
                 [b'-', letters @ ..] if has_options => self.read_letters(letters, &mut rest),
-                bytes if bytes.contains(&b'=') => self.variables.push(word.clone()),
-                _ => {
-                    self.goals.push(word.clone());
-                    is_for_make = false;
-                }
+                bytes => match Assignment::parse(bytes) {
+                    Some(assignment) => self.variables.push(assignment),
+                    None => {
+                        self.goals.push(word.clone());
+                        is_for_make = false;
+                    }
+                },
             }
             self.typed.extend_from_slice(if is_for_make { &start[..start.len() - rest.len()] } else { &[] });
         }
@@ -196,12 +200,6 @@ impl MakeLine {
             }
         }
     }
-
-    /// Returns the last value that the line gives to the variable `name`.
-    pub(crate) fn variable(&self, name: &str) -> Option<&OsStr> {
-        let mut pairs = self.variables.iter().rev().map(|word| split_at_equals(word.as_bytes()));
-        pairs.find(|(own, _)| *own == name.as_bytes())?.1.map(OsStr::from_bytes)
-    }
 }
 
 const UNKNOWN: &str = "neither make nor `kbh build` has such an option";
@@ -259,8 +257,8 @@ mod tests {
         let line = parse(flags, "-S A2=1");
         assert!(line.is_silent && !line.keeps_going);
         assert_eq!(
-            (line.variable("A"), line.job_server.as_deref()),
-            (Some("a b$c".as_ref()), Some("3,4".as_ref()))
+            (line.variables.get("A"), line.job_server.as_deref()),
+            (Some("a b$c".into()), Some("3,4".as_ref()))
         );
         assert_eq!(parse(flags, "-j2").job_server, None);
     }

@@ -10,16 +10,14 @@ use std::time::Instant;
 
 use anyhow::Result;
 use indicatif::ProgressBar;
-use kbh_engine::{
-    Counts, Error, Installation, Manner, Options, Outcome, Problem, Reporter, Session, Throttle,
-};
+use kbh_engine::{Counts, Error, Installation, Options, Outcome, Problem, Reporter, Session, Throttle};
 use serde_json::json;
 
 use crate::args::{Build, Place};
 use crate::commands::install;
-use crate::config::settings::{Exports, Wishes};
+use crate::config::invocation::{Exports, MakeArguments, Policy};
 use crate::config::variant::Variant;
-use crate::config::{environment, remote, settings};
+use crate::config::{environment, invocation, remote};
 use crate::output::terminal::{self, Shorten, Terminal, print_error};
 use crate::output::{exit, file, traffic};
 use crate::session;
@@ -31,11 +29,11 @@ pub(crate) fn run(arguments: &Build) -> Result<u8> {
     write_summary(arguments, &summary(&[Outcome::default()], Counts::default()))?;
     let exported =
         if arguments.silent || install::is_first_step() { Exports::Silent } else { Exports::Named };
-    let wishes = Wishes { all: arguments.all, exported, ..Wishes::default() };
-    let (variants, store) = settings::for_build(&arguments.inputs, &arguments.words, wishes)?;
-    let mut manner = Manner::default();
-    manner.is_silent = arguments.silent;
-    Job { arguments, variants, store, manner, throttle: Throttle::default() }.run(&install::own_arguments())
+    let policy = Policy { all: arguments.all, exported, ..Policy::default() };
+    let (mut variants, store) =
+        invocation::resolve(&arguments.inputs, MakeArguments::parse(&arguments.words)?, policy)?;
+    variants.iter_mut().for_each(|variant| variant.invocation.mode.is_silent = arguments.silent);
+    Job { arguments, variants, store, throttle: Throttle::default() }.run(&install::own_arguments())
 }
 
 /// The builds that one command line asks for, with everything worked out.
@@ -43,7 +41,6 @@ pub(crate) struct Job<'a> {
     pub(crate) arguments: &'a Build,
     pub(crate) variants: Vec<Variant>,
     pub(crate) store: PathBuf,
-    pub(crate) manner: Manner,
     pub(crate) throttle: Throttle,
 }
 
@@ -52,24 +49,28 @@ impl Job<'_> {
     /// which another kbh would do this job.
     pub(crate) fn run(self, command: &[OsString]) -> Result<u8> {
         let installations: Vec<_> =
-            self.variants.iter().map(|variant| Installation::of(&variant.settings)).collect();
-        if self.manner.keeps_nothing || installations.iter().all(Installation::is_empty) {
+            self.variants.iter().map(|variant| variant.invocation.installation()).collect();
+        if self.variants[0].invocation.mode.keeps_nothing || installations.iter().all(Installation::is_empty)
+        {
             return build(self);
         }
-        install::in_two_steps(&self.variants[0].settings.out.clone(), &installations, command, || build(self))
+        install::in_two_steps(&self.variants[0].invocation.out.clone(), &installations, command, || {
+            build(self)
+        })
     }
 }
 
 pub(crate) fn clean(place: &Place) -> Result<()> {
     let store = environment::store(place.store.as_deref()).ok();
-    for Variant { settings, .. } in settings::several(place)? {
-        let count = kbh_engine::clean_with(&settings.out, store.as_deref(), &Terminal::plain())?;
-        print_error(format_args!("kbh: removed {count} files and folders from {}", settings.out.display()));
+    for Variant { invocation, .. } in invocation::several(place)? {
+        let count = kbh_engine::clean_with(&invocation.out, store.as_deref(), &Terminal::plain())?;
+        print_error(format_args!("kbh: removed {count} files and folders from {}", invocation.out.display()));
     }
     Ok(())
 }
 
-fn build(Job { arguments, variants, store, manner, throttle }: Job<'_>) -> Result<u8> {
+fn build(Job { arguments, variants, store, throttle }: Job<'_>) -> Result<u8> {
+    let mode = &variants[0].invocation.mode;
     let (start, limit) = (Instant::now(), environment::store_limit()?);
     let options = session::options(store, arguments.inputs.jobs);
     let jobs = options.jobs;
@@ -81,7 +82,7 @@ fn build(Job { arguments, variants, store, manner, throttle }: Job<'_>) -> Resul
         remote,
     )?;
     session.obey(throttle);
-    let outcomes = build_all(&session, &variants, &manner, jobs, arguments.verbose);
+    let outcomes = build_all(&session, &variants, jobs, arguments.verbose);
     session.finish().iter().for_each(|warning| Terminal::plain().warning(warning));
     if outcomes.iter().all(|outcome| outcome.error.is_none()) {
         session::keep_below(&session, limit);
@@ -105,7 +106,7 @@ fn build(Job { arguments, variants, store, manner, throttle }: Job<'_>) -> Resul
         total["variants"] = rows.collect();
     }
     write_summary(arguments, &total)?;
-    if !manner.is_silent && !manner.keeps_nothing && outcomes.iter().any(|outcome| outcome.error.is_none()) {
+    if !mode.is_silent && !mode.keeps_nothing && outcomes.iter().any(|outcome| outcome.error.is_none()) {
         if let Some(traffic) = traffic.filter(|traffic| traffic::is_any(traffic)) {
             let lost = match session.lost_uploads() {
                 0 => String::new(),
@@ -123,19 +124,13 @@ fn build(Job { arguments, variants, store, manner, throttle }: Job<'_>) -> Resul
     Ok(outcomes.iter().map(code).max().unwrap_or(0))
 }
 
-fn build_all(
-    session: &Session,
-    variants: &[Variant],
-    manner: &Manner,
-    jobs: usize,
-    verbose: bool,
-) -> Vec<Outcome> {
-    let is_many = variants.len() > 1;
+fn build_all(session: &Session, variants: &[Variant], jobs: usize, verbose: bool) -> Vec<Outcome> {
+    let (is_many, mode) = (variants.len() > 1, &variants[0].invocation.mode);
     // A folder that appeared in a source tree in mid-build would count as a change to it.
     for variant in variants.iter().filter(|_| is_many) {
-        let _ = std::fs::create_dir_all(&variant.settings.out);
+        let _ = std::fs::create_dir_all(&variant.invocation.out);
     }
-    let bar = if manner.is_silent { ProgressBar::hidden() } else { terminal::progress_bar() };
+    let bar = if mode.is_silent { ProgressBar::hidden() } else { terminal::progress_bar() };
     let (next, outcomes) = (AtomicUsize::new(0), Vec::from_iter(variants.iter().map(|_| OnceLock::new())));
     let work = || {
         while let Some((variant, result)) = variants.iter().zip(&outcomes).nth(next.fetch_add(1, Relaxed)) {
@@ -147,11 +142,11 @@ fn build_all(
                 .unwrap_or_default();
             let shorten: Option<Shorten> = match verbose {
                 true => Some(|whole| whole),
-                false => (variant.is_verbose() && !manner.is_silent).then_some(kbh_engine::unwrapped),
+                false => (variant.is_verbose() && !mode.is_silent).then_some(kbh_engine::unwrapped),
             };
             let terminal =
                 Terminal { bar: bar.clone(), prefix, verbose: shorten, explains: verbose, is_quiet: false };
-            let outcome = result.get_or_init(|| session.build_with(&variant.settings, manner, &terminal));
+            let outcome = result.get_or_init(|| variant.invocation.build(session, &terminal));
             match &outcome.error {
                 Some(Error::Interrupted) => terminal.line("kbh: interrupted"),
                 Some(error) => terminal.line(format_args!("{}: {error}", terminal::ERROR)),

@@ -3,13 +3,13 @@
 use std::io::{self, Write};
 
 use anyhow::Result;
-use kbh_engine::Settings;
+use kbh_engine::Invocation;
 use kbh_engine::doctor::{self, Verdict};
 
 use crate::args::Doctor;
 use crate::config::exported::Exported;
 use crate::config::lock::Lock;
-use crate::config::{environment, project, settings};
+use crate::config::{environment, invocation, project};
 use crate::output::exit;
 
 pub(crate) fn run(arguments: &Doctor) -> Result<u8> {
@@ -18,17 +18,13 @@ pub(crate) fn run(arguments: &Doctor) -> Result<u8> {
         out.write_all(profile(&std::env::current_exe()?.to_string_lossy()).as_bytes())?;
         return Ok(0);
     }
-    settings::only_variables(&arguments.words)?;
-    let mut settings = Settings {
-        variables: [Exported::find(&[], &arguments.words).take(false), arguments.words.clone()].concat(),
-        tools: arguments.tools.tools.clone(),
-        toolchain: arguments.tools.toolchain.clone(),
-        ..Settings::default()
-    };
+    let (typed, mut invocation) = (invocation::only_variables(&arguments.words)?, Invocation::default());
+    invocation.variables = Exported::find(&[], &typed).take(false).into_iter().chain(typed).collect();
+    invocation::apply_tools(&mut invocation, &arguments.tools)?;
     let store = environment::store(arguments.store.as_deref())?;
-    project::add_toolchains(project::NAME.as_ref(), &mut settings)?;
-    Lock::beside(project::NAME.as_ref()).pin(&mut settings, &store)?;
-    let checks = doctor::examine_with(&settings, &store, environment::sandbox(arguments.sandbox)?)?;
+    project::add_toolchains(project::NAME.as_ref(), &mut invocation)?;
+    Lock::beside(project::NAME.as_ref()).pin(&mut invocation, &store)?;
+    let checks = doctor::run(&invocation, &store, environment::sandbox(arguments.sandbox)?)?;
     let ok = checks.iter().all(|check| check.verdict != Verdict::Failed);
     if arguments.json {
         writeln!(out, "{}", serde_json::json!({ "ok": ok, "checks": checks }))?;

@@ -6,11 +6,11 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 
 use anyhow::Result;
-use kbh_engine::{Installation, LastBuild, Problem};
+use kbh_engine::{Installation, Problem, RecordedBuild};
 
 use crate::args::Install;
 use crate::config::exported::{Exported, into_this_machine};
-use crate::config::settings;
+use crate::config::invocation;
 use crate::output::exit;
 use crate::output::terminal::{Terminal, count, print_error};
 use crate::session;
@@ -20,10 +20,10 @@ use crate::session;
 const FIRST_STEP: &str = "KBH_PREPARE_ONLY";
 
 pub(crate) fn run(arguments: &Install) -> Result<u8> {
-    settings::only_variables(&arguments.words)?;
-    let out = settings::single(&arguments.place, None)?.out;
-    let last = LastBuild::of_kernel(&out)?;
-    let exported = Exported::find(&["modules_install".into()], &arguments.words);
+    let typed = invocation::only_variables(&arguments.words)?;
+    let out = invocation::single(&arguments.place, None)?.out;
+    let last = RecordedBuild::of_kernel(&out)?;
+    let exported = Exported::find(&["modules_install".into()], &typed);
     if exported.has("INSTALL_MOD_PATH")
         && arguments.prefix.canonicalize().is_ok_and(|prefix| prefix == Path::new("/"))
     {
@@ -37,11 +37,11 @@ pub(crate) fn run(arguments: &Install) -> Result<u8> {
     let is_for_modules = |name: &str| {
         name.starts_with("INSTALL_MOD_") && name != "INSTALL_MOD_PATH" || name == "KBUILD_SIGN_PIN"
     };
-    let words = [exported.only(is_for_modules).take(is_first_step()), arguments.words.clone()].concat();
+    let variables = exported.only(is_for_modules).take(is_first_step()).into_iter().chain(typed).collect();
     in_two_steps(&out, &[Installation::under(&out, &arguments.prefix)], &own_arguments(), || {
         let store = arguments.place.store.clone().unwrap_or(last.store);
         let session = session::open(session::options(store, None), arguments.sandbox)?;
-        let ok = session.prepare_install(&last.settings, &words, &Terminal::plain())?;
+        let ok = last.invocation.prepare_install(&session, &variables, &Terminal::plain())?;
         Ok(if ok { 0 } else { exit::FAILED })
     })
 }

@@ -1,36 +1,39 @@
 //! `kbh menuconfig`, `kbh nconfig`, `kbh oldconfig` and `kbh shell`.
 
 use anyhow::Result;
+use kbh_engine::Reporter;
 use kbh_engine::query::Inquiry;
-use kbh_engine::{Reporter, Settings};
 
 use crate::args::{Dialogue, Shell};
-use crate::config::settings::{self, Inherits, Wishes};
+use crate::config::invocation::{self, Inherits, MakeArguments, Policy};
 use crate::output::exit;
 use crate::output::terminal::{Terminal, print_error};
 use crate::session;
 
 pub(crate) fn edit_config(arguments: &Dialogue, target: &str) -> Result<u8> {
-    settings::only_variables(&arguments.words)?;
-    let words = [&arguments.words[..], &[target.into()]].concat();
-    let (variants, store) = settings::for_build(
+    let typed = MakeArguments {
+        targets: vec![target.into()],
+        variables: invocation::only_variables(&arguments.words)?,
+    };
+    let (variants, store) = invocation::resolve(
         &arguments.inputs,
-        &words,
-        Wishes { inherits: Inherits::Always, ..Wishes::default() },
+        typed,
+        Policy { inherits: Inherits::Everything, ..Policy::default() },
     )?;
-    let mut settings = Settings { targets: Vec::new(), ..settings::only(variants)? };
-    let file = settings.config_file();
-    let has_own_list = settings.config.len() > arguments.inputs.config.len();
+    let mut invocation = invocation::only(variants)?;
+    invocation.targets.clear();
+    let file = invocation.config_file();
+    let has_own_list = invocation.config.len() > arguments.inputs.config.len();
     // A variant's `config` list is not applied again, because it would undo what the user saved the last
     // time.
     if arguments.inputs.config.is_empty() && file.exists() {
-        settings.config.clear();
+        invocation.config.clear();
     }
     let (session, terminal) = (
         session::open(session::options(store, arguments.inputs.jobs), arguments.inputs.sandbox)?,
         Terminal::plain(),
     );
-    let Some(changed) = session.edit_config(&settings, target, &terminal)? else { return Ok(exit::FAILED) };
+    let Some(changed) = invocation.edit_config(&session, target, &terminal)? else { return Ok(exit::FAILED) };
     if !changed {
         print_error(format_args!("kbh: {} is unchanged", file.display()));
     } else if has_own_list {
@@ -45,8 +48,8 @@ pub(crate) fn edit_config(arguments: &Dialogue, target: &str) -> Result<u8> {
 }
 
 pub(crate) fn shell(arguments: &Shell) -> Result<u8> {
-    let out = settings::single(&arguments.place, None)?.out;
-    let store = settings::last_store(&arguments.place, &out)?;
+    let out = invocation::single(&arguments.place, None)?.out;
+    let store = invocation::last_store(&arguments.place, &out)?;
     let inquiry = Inquiry::open(&out, Some(&store))?;
     let action = inquiry.show(&arguments.name)?.action;
     print_error(format_args!(

@@ -1,13 +1,11 @@
 //! `kbh release`.
 
-use std::ffi::OsString;
-
 use anyhow::Result;
-use kbh_engine::{LastBuild, release};
+use kbh_engine::{RecordedBuild, Variables, release};
 
 use crate::args::{Inputs, Release};
-use crate::config::settings::{Exports, Wishes};
-use crate::config::{environment, keys, settings};
+use crate::config::invocation::{Exports, MakeArguments, Policy};
+use crate::config::{environment, invocation, keys};
 use crate::output::exit;
 use crate::output::terminal::{Terminal, print_error};
 use crate::session;
@@ -15,27 +13,31 @@ use crate::session;
 pub(crate) fn run(Release { folder, words, signing_key, inputs }: &Release) -> Result<u8> {
     let mut attestation = release::Attestation::default();
     attestation.signing = signing_key.as_deref().map(keys::secret).transpose()?;
-    settings::only_variables(words)?;
+    let mut early = invocation::only_variables(words)?;
     release::check_free(folder)?;
-    let (late, early): (Vec<_>, Vec<_>) =
-        words.iter().cloned().partition(|word| release::is_for_modules(word));
+    let late = release::take_for_modules(&mut early);
     let builds = describes_a_build(inputs, &early);
     let exported = if builds { Exports::Named } else { Exports::Unread };
-    let (variants, store) = settings::for_build(inputs, &early, Wishes { exported, ..Wishes::default() })?;
-    let (mut settings, limit) = (settings::only(variants)?, environment::store_limit()?);
+    let (variants, store) = invocation::resolve(
+        inputs,
+        MakeArguments { targets: Vec::new(), variables: early },
+        Policy { exported, ..Policy::default() },
+    )?;
+    let (mut invocation, limit) = (invocation::only(variants)?, environment::store_limit()?);
     let mut options = session::options(store, inputs.jobs);
     if !builds {
-        let last = LastBuild::of_kernel(&settings.out)?;
-        (settings, options.store) = (last.settings, inputs.trees.place.store.clone().unwrap_or(last.store));
+        let last = RecordedBuild::of_kernel(&invocation.out)?;
+        (invocation, options.store) =
+            (last.invocation, inputs.trees.place.store.clone().unwrap_or(last.store));
     }
-    attestation.commit = release::Commit::of(&settings);
+    attestation.commit = invocation.commit();
     let (session, terminal) = (session::open(options, inputs.sandbox)?, Terminal::quiet());
     let release = || {
-        let outcome = builds.then(|| session.build(&settings, &terminal));
+        let outcome = builds.then(|| invocation.build(&session, &terminal));
         match outcome.map(|outcome| (outcome.ok, outcome.error)) {
             Some((_, Some(error))) => Err(error),
             Some((false, None)) => Ok(None),
-            _ => session.release_with(&settings, &late, folder, &attestation, &terminal),
+            _ => invocation.release(&session, &late, folder, &attestation, &terminal),
         }
     };
     let names = release();
@@ -46,10 +48,10 @@ pub(crate) fn run(Release { folder, words, signing_key, inputs }: &Release) -> R
     Ok(0)
 }
 
-fn describes_a_build(inputs: &Inputs, variables: &[OsString]) -> bool {
+fn describes_a_build(inputs: &Inputs, variables: &Variables) -> bool {
     let Inputs { trees, config, tools, input, secret, stamp, .. } = inputs;
     let has_lists = [&trees.shadow, config, &tools.tools, input, secret].iter().any(|list| !list.is_empty());
-    let has_variables = variables.iter().any(|word| !word.as_encoded_bytes().starts_with(b"O="));
+    let has_variables = variables.iter().any(|assignment| assignment.name != "O");
     has_lists
         || has_variables
         || *stamp

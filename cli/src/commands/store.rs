@@ -10,7 +10,7 @@ use kbh_engine::{Error, Problem};
 use serde_json::json;
 
 use crate::args::{Chore, Place, Push, Sharing, Store};
-use crate::config::{environment, remote, settings};
+use crate::config::{environment, invocation, remote};
 use crate::output::terminal::count;
 use crate::output::{exit, traffic};
 use crate::session;
@@ -61,10 +61,10 @@ fn push(
     store: Option<PathBuf>,
 ) -> Result<(serde_json::Value, String, bool)> {
     let place = Place { out: out.clone(), variant: variant.clone(), project: project.clone(), store };
-    let out = settings::single(&place, None)?.out;
+    let out = invocation::single(&place, None)?.out;
     let sharing = Sharing { upload: true, remote_exec: Some("none".into()), ..Sharing::default() };
     let (remote, traffic) = remote::resolve(connection, &sharing, project)?;
-    let store = settings::last_store(&place, &out)?;
+    let store = invocation::last_store(&place, &out)?;
     let (session, traffic) = (
         session::open_with(session::options(store, None), Default::default(), remote)?,
         traffic.unwrap_or_default(),

@@ -5,11 +5,11 @@ use std::path::Path;
 
 use anyhow::Result;
 use indicatif::BinaryBytes;
-use kbh_engine::LastBuild;
+use kbh_engine::RecordedBuild;
 
 use crate::args::{Place, Sandbox, ToolchainChore};
 use crate::config::lock::Lock;
-use crate::config::{environment, settings};
+use crate::config::{environment, invocation};
 use crate::output::exit;
 use crate::output::terminal::{Terminal, count, print_error};
 use crate::session;
@@ -25,13 +25,13 @@ pub(crate) fn run(chore: &ToolchainChore) -> Result<u8> {
 }
 
 fn pack(file: &Path, place: &Place, sandbox: Sandbox) -> Result<u8> {
-    let last = LastBuild::of_kernel(&settings::single(place, None)?.out)?;
+    let last = RecordedBuild::of_kernel(&invocation::single(place, None)?.out)?;
     let session = session::open(session::options(place.store.clone().unwrap_or(last.store), None), sandbox)?;
     let terminal = Terminal::quiet();
-    let packed = session.pack_toolchain(&last.settings, file, &terminal);
+    let packed = last.invocation.pack_toolchain(&session, file, &terminal);
     terminal.bar.finish_and_clear();
     let Some(packed) = packed? else { return Ok(exit::FAILED) };
-    let tools = if last.settings.tools.is_empty() { "" } else { "; those of --tools are not among them" };
+    let tools = if last.invocation.tools.is_empty() { "" } else { "; those of --tools are not among them" };
     print_error(format_args!(
         "kbh: packed {} into {}{tools}",
         count(packed.files, "file"),

@@ -8,13 +8,13 @@ use kbh_engine::{Merged, Problem, Role};
 use serde_json::{Value, json};
 
 use crate::args::{Flatten, Shadows, Trees};
-use crate::config::{environment, settings};
+use crate::config::{environment, invocation};
 use crate::output::terminal;
 
 fn merge(trees: &Trees, hidden: Option<&PathBuf>) -> Result<Merged> {
-    let mut settings = settings::single(&trees.place, Some(trees))?;
-    settings.hidden.extend(hidden.cloned());
-    let merged = settings.sources(&environment::store(trees.place.store.as_deref())?)?;
+    let mut invocation = invocation::single(&trees.place, Some(trees))?;
+    invocation.hidden.extend(hidden.cloned());
+    let merged = invocation.sources(&environment::store(trees.place.store.as_deref())?)?;
     merged
         .warnings()
         .iter()

@@ -4,13 +4,13 @@ use std::io::{self, Write};
 use std::path::Path;
 
 use anyhow::Result;
-use kbh_engine::release::{Attestation, Change, Commit, Report, Taken};
-use kbh_engine::{Finding, Settings, Verdict};
+use kbh_engine::release::{Attestation, Change, Report, Taken};
+use kbh_engine::{Finding, Verdict};
 use serde_json::json;
 
 use crate::args::Verify;
-use crate::config::settings::{Exports, Wishes};
-use crate::config::{keys, settings};
+use crate::config::invocation::{Exports, MakeArguments, Policy};
+use crate::config::{invocation, keys};
 use crate::output::exit;
 use crate::output::terminal::{Terminal, count};
 use crate::session;
@@ -38,8 +38,8 @@ type Answer = (bool, serde_json::Value, Vec<String>);
 
 fn of_tree(arguments: &Verify, terminal: &Terminal) -> Result<Option<Answer>> {
     let place = &arguments.inputs.trees.place;
-    let out = settings::single(place, None)?.out;
-    let store = settings::last_store(place, &out)?;
+    let out = invocation::single(place, None)?.out;
+    let store = invocation::last_store(place, &out)?;
     let session = session::open(session::options(store, arguments.inputs.jobs), arguments.inputs.sandbox)?;
     let Some(verdict) = session.verify(&out, arguments.sample.map(usize::from), terminal)? else {
         return Ok(None);
@@ -81,30 +81,20 @@ fn describe(finding: &Finding) -> String {
 }
 
 fn of_release(arguments: &Verify, folder: &Path, terminal: &Terminal) -> Result<Answer> {
-    settings::only_variables(&arguments.words)?;
+    let typed =
+        MakeArguments { targets: Vec::new(), variables: invocation::only_variables(&arguments.words)? };
     let (inputs, scratch) = (&arguments.inputs, tempfile::tempdir()?);
-    let place = &inputs.trees.place;
-    let own = settings::only(
-        settings::for_build(
-            inputs,
-            &arguments.words,
-            Wishes { exported: Exports::Unread, ..Wishes::default() },
-        )?
-        .0,
-    )?;
-    let own = Settings { out: place.out.clone().unwrap_or_else(|| scratch.path().join("out")), ..own };
+    let (place, policy) = (&inputs.trees.place, Policy { exported: Exports::Unread, ..Policy::default() });
+    let mut own = invocation::only(invocation::resolve(inputs, typed, policy)?.0)?;
+    own.out = place.out.clone().unwrap_or_else(|| scratch.path().join("out"));
     let store = place.store.clone().unwrap_or_else(|| scratch.path().join("store"));
     let mut attestation = Attestation::default();
-    attestation.commit = Commit::of(&own);
+    attestation.commit = own.commit();
     for key in &arguments.trusted_key {
         attestation.trusted.extend(keys::public(key, Path::new(""))?);
     }
-    let report = session::open(session::options(store, inputs.jobs), inputs.sandbox)?.verify_release_with(
-        folder,
-        &own,
-        &attestation,
-        terminal,
-    )?;
+    let session = session::open(session::options(store, inputs.jobs), inputs.sandbox)?;
+    let report = own.verify_release(&session, folder, &attestation, terminal)?;
     let Report { damaged, unchecked, built, inputs, symbols, outputs, irreproducible, .. } = &report;
     if damaged.is_empty() && !arguments.json {
         terminal.line(describe_taken(&report, &attestation, folder));

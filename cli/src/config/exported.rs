@@ -4,39 +4,38 @@ use std::env;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 
-use kbh_engine::{Problem, exported};
+use kbh_engine::{Assignment, Problem, Variables, exported};
 
-use crate::args::make::split_at_equals;
 use crate::output::terminal::{WARNING, say_once};
 
-/// This one names the object tree, and `config/settings.rs` reads it for every command.
+/// This one names the object tree, and `config/trees.rs` reads it for every command.
 pub(super) const OUTPUT: &str = "KBUILD_OUTPUT";
 const MODULES: &str = "INSTALL_MOD_PATH";
 
-/// The exported variables that bear on one run of make, each as `NAME=value`.
-pub(crate) struct Exported(Vec<OsString>);
+/// The exported variables that bear on one run of make.
+pub(crate) struct Exported(Variables);
 
 impl Exported {
     /// Finds those that make would read for `targets`, and that none of the `given` variables outranks.
-    pub(crate) fn find(targets: &[OsString], given: &[OsString]) -> Self {
+    pub(crate) fn find(targets: &[OsString], given: &Variables) -> Self {
         let targets = Vec::from_iter(targets.iter().map(|target| target.as_bytes()));
-        let is_given =
-            |name: &OsString| given.iter().any(|word| split_at_equals(word.as_bytes()).0 == name.as_bytes());
         let counts = |(name, value): &(OsString, OsString)| {
-            exported::counts(name.as_bytes(), value.as_bytes(), &targets) && !is_given(name)
+            exported::counts(name.as_bytes(), value.as_bytes(), &targets) && !given.overrides(name.as_bytes())
         };
-        let word = |(name, value): (OsString, OsString)| OsString::from_iter([&*name, "=".as_ref(), &value]);
-        let mut words = Vec::from_iter(env::vars_os().filter(counts).map(word));
-        words.sort();
-        Self(words)
+        let found = env::vars_os()
+            .filter(counts)
+            .map(|(name, value)| Assignment::new(name.as_bytes(), value.as_bytes()));
+        let mut found = Vec::from_iter(found);
+        found.sort_by_key(Assignment::argument);
+        Self(found.into_iter().collect())
     }
 
-    /// Returns the variables as words for make. Unless `is_silent`, one line names them.
-    pub(crate) fn take(self, is_silent: bool) -> Vec<OsString> {
+    /// Returns the variables for make's command line. Unless `is_silent`, one line names them.
+    pub(crate) fn take(self, is_silent: bool) -> Variables {
         if !(is_silent || self.0.is_empty()) {
             say_once(format_args!("kbh: from the environment: {}", self.names()));
         }
-        self.0.into_iter().filter(|word| split_at_equals(word.as_bytes()).0 != OUTPUT.as_bytes()).collect()
+        self.0.into_iter().filter(|assignment| assignment.name != OUTPUT).collect()
     }
 
     /// Says that the variables are ignored, since the build is `what`. It is an error if modules would then be
@@ -56,18 +55,17 @@ impl Exported {
 
     /// Keeps those whose names pass the test.
     pub(crate) fn only(mut self, is_wanted: impl Fn(&str) -> bool) -> Self {
-        self.0.retain(|word| is_wanted(&String::from_utf8_lossy(split_at_equals(word.as_bytes()).0)));
+        self.0.take(|assignment| !is_wanted(&assignment.name.to_string()));
         self
     }
 
     pub(crate) fn has(&self, name: &str) -> bool {
-        self.0.iter().any(|word| split_at_equals(word.as_bytes()).0 == name.as_bytes())
+        self.0.get(name).is_some()
     }
 
     /// Lists only the names, since a value may be a passphrase.
     fn names(&self) -> String {
-        Vec::from_iter(self.0.iter().map(|word| String::from_utf8_lossy(split_at_equals(word.as_bytes()).0)))
-            .join(", ")
+        Vec::from_iter(self.0.iter().map(|assignment| assignment.name.to_string())).join(", ")
     }
 }
 

@@ -6,7 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use kbh_engine::toolchain::{self, Pin};
-use kbh_engine::{Error, Problem, Settings};
+use kbh_engine::{Error, Invocation, Problem, Toolchain};
 use serde::{Deserialize, Serialize};
 
 use crate::output::terminal::{Terminal, print_error};
@@ -28,16 +28,16 @@ impl Lock {
         Self(project.with_file_name(NAME))
     }
 
-    /// Gives a digest to each remote toolchain of `settings` that has none. One that the file lacks is fetched into `store`.
-    pub(crate) fn pin(&self, settings: &mut Settings, store: &Path) -> Result<(), Error> {
-        for text in settings.toolchains_mut() {
-            let pin = toolchain::parse(text, Path::new(""))?.filter(|pin| pin.sha256().is_none());
-            let Some(address) = pin.as_ref().and_then(Pin::address) else { continue };
+    /// Gives a digest to each remote toolchain of `invocation` that has none. One that the file lacks is fetched into `store`.
+    pub(crate) fn pin(&self, invocation: &mut Invocation, store: &Path) -> Result<(), Error> {
+        for toolchain in invocation.toolchains_mut() {
+            let pin = toolchain.pin().filter(|pin| pin.sha256().is_none());
+            let Some(address) = pin.and_then(Pin::address) else { continue };
             let sha256 = match self.read()?.toolchains.remove(&address) {
                 Some(sha256) => sha256,
                 None => self.renew(&address, store)?,
             };
-            *text = format!("{address}@sha256:{sha256}").into();
+            *toolchain = Toolchain::parse(format!("{address}@sha256:{sha256}").as_ref(), Path::new(""))?;
         }
         Ok(())
     }
@@ -59,10 +59,11 @@ impl Lock {
 
     /// Fetches `address`, writes its digest into the file, and returns the digest.
     fn renew(&self, address: &str, store: &Path) -> Result<String, Error> {
-        let pin = toolchain::parse(address.as_ref(), Path::new(""))?.filter(|pin| pin.address().is_some());
+        let named = Toolchain::parse(address.as_ref(), Path::new(""))?;
+        let pin = named.pin().filter(|pin| pin.address().is_some());
         let pin = pin.ok_or_else(|| self.malformed(format_args!("{address:?} is no URL or image")))?;
         let terminal = Terminal::quiet();
-        let fetched = toolchain::fetch(store, &pin, &terminal);
+        let fetched = toolchain::fetch(store, pin, &terminal);
         terminal.bar.finish_and_clear();
         let sha256 = fetched?.sha256().unwrap_or_default().to_owned();
         let mut content = self.read()?;

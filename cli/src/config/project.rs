@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use kbh_engine::toolchain::Pin;
-use kbh_engine::{Problem, Settings};
+use kbh_engine::{Assignment, Invocation, Problem, Toolchain, Versioning, goals};
 use serde::Deserialize;
 use toml::Spanned;
 
@@ -110,8 +110,8 @@ pub(crate) fn has_variants(file: &Path) -> Result<bool, Problem> {
     Ok([variant, matrix.arch, matrix.shadows].iter().any(|parts| !parts.is_empty()))
 }
 
-/// Gives `settings` the `toolchain` and the `tools` at the top of `file`, where it has none.
-pub(crate) fn add_toolchains(file: &Path, settings: &mut Settings) -> Result<(), Problem> {
+/// Gives `invocation` the `toolchain` and the `tools` at the top of `file`, where it has none.
+pub(crate) fn add_toolchains(file: &Path, invocation: &mut Invocation) -> Result<(), Problem> {
     let (project, text) = read_if(file, |lines| {
         lines.iter().take_while(|line| !line.starts_with(b"[")).any(|line| line.starts_with(b"tool"))
     })?;
@@ -133,11 +133,12 @@ pub(crate) fn add_toolchains(file: &Path, settings: &mut Settings) -> Result<(),
             ));
         }
     }
-    if settings.toolchain.is_none() {
-        settings.toolchain = project.toolchain.map(|text| source.toolchain(&text)).transpose()?;
+    if invocation.toolchain.is_none() {
+        invocation.toolchain = project.toolchain.map(|text| source.toolchain(&text)).transpose()?;
     }
-    if settings.tools.is_empty() {
-        settings.tools = project.tools.iter().map(|text| source.toolchain(text)).collect::<Result<_, _>>()?;
+    if invocation.tools.is_empty() {
+        invocation.tools =
+            project.tools.iter().map(|text| source.toolchain(text)).collect::<Result<_, _>>()?;
     }
     Ok(())
 }
@@ -155,9 +156,9 @@ pub(crate) fn select(file: &Path, names: &[String]) -> Result<Vec<Variant>, Prob
             suggest(unknown, known.clone()),
         ));
     }
-    let outs: Vec<_> = variants.values().map(|variant| variant.settings.out.clone()).collect();
+    let outs: Vec<_> = variants.values().map(|variant| variant.invocation.out.clone()).collect();
     variants.retain(|name, _| names.is_empty() || names.contains(name));
-    variants.values_mut().for_each(|variant| variant.settings.hidden.clone_from(&outs));
+    variants.values_mut().for_each(|variant| variant.invocation.hidden.clone_from(&outs));
     Ok(variants.into_values().collect())
 }
 
@@ -211,7 +212,7 @@ impl Source<'_> {
             } else if variants.contains_key(&name) {
                 (format!("two variants are named {name}"), "rename one")
             } else if let Some((other, _)) =
-                variants.iter().find(|(_, other)| other.settings.out == variant.settings.out)
+                variants.iter().find(|(_, other)| other.invocation.out == variant.invocation.out)
             {
                 (
                     format!("{name} and {other} have the same object tree"),
@@ -237,49 +238,52 @@ impl Source<'_> {
     /// relative to the file.
     fn combine<'p>(&self, name: &str, parts: impl Iterator<Item = &'p Part>) -> Result<Variant, Problem> {
         let folder = self.file.parent().unwrap_or(Path::new(""));
-        let mut settings = Settings {
-            source: folder.join("."),
-            out: folder.join(DEFAULT_OUT).join(name),
-            ..Settings::default()
-        };
-        let (mut variables, mut stamp) = (BTreeMap::new(), false);
+        let (mut invocation, mut variables) = (Invocation::default(), BTreeMap::new());
+        (invocation.source, invocation.out) = (folder.join("."), folder.join(DEFAULT_OUT).join(name));
         for part in parts {
             let beside = |path: &PathBuf| folder.join(path);
-            let is_file = |path: &&PathBuf| beside(path).is_file() || path.components().count() > 1;
-            settings.source = part.source.as_ref().map_or(settings.source, beside);
-            part.rev.iter().for_each(|revision| settings.set_revision(Some(revision.as_ref())));
-            settings.out =
-                part.out.as_ref().map_or(settings.out, |out| folder.join(out.replace("{name}", name)));
+            let is_file = |path: &&PathBuf| {
+                beside(path).is_file()
+                    || !goals::is_named_as_config(path.as_os_str().as_encoded_bytes())
+                        && path.components().count() > 1
+            };
+            invocation.source = part.source.as_ref().map_or(invocation.source, beside);
+            invocation.revision = part.rev.as_ref().map(Into::into).or(invocation.revision);
+            invocation.out =
+                part.out.as_ref().map_or(invocation.out, |out| folder.join(out.replace("{name}", name)));
             let toolchain = |text| self.toolchain(text);
-            settings.toolchain = part.toolchain.as_ref().map(toolchain).transpose()?.or(settings.toolchain);
-            settings.shadows.extend(part.shadows.iter().map(beside));
-            settings.tools.splice(0..0, part.tools.iter().map(toolchain).collect::<Result<Vec<_>, _>>()?);
-            settings.config.extend(
+            invocation.toolchain =
+                part.toolchain.as_ref().map(toolchain).transpose()?.or(invocation.toolchain);
+            invocation.shadows.extend(part.shadows.iter().map(beside));
+            invocation.tools.splice(0..0, part.tools.iter().map(toolchain).collect::<Result<Vec<_>, _>>()?);
+            invocation.config.extend(
                 part.config.iter().map(|item| Some(item).filter(is_file).map_or(item.clone(), beside)),
             );
-            settings.targets.extend(part.targets.iter().map(Into::into));
+            invocation.targets.extend(part.targets.iter().map(Into::into));
             variables.extend(&part.variables);
-            part.secrets.iter().for_each(|file| settings.add_secret(&beside(file)));
-            part.inputs.iter().for_each(|path| settings.add_input(&beside(path)));
-            part.fuzz.into_iter().for_each(|lines| settings.set_fuzz(lines));
-            stamp = part.stamp.unwrap_or(stamp);
+            invocation.secrets.extend(part.secrets.iter().map(beside));
+            invocation.inputs.extend(part.inputs.iter().map(beside));
+            invocation.fuzz = part.fuzz.or(invocation.fuzz);
+            if let Some(stamp) = part.stamp {
+                invocation.versioning = if stamp { Versioning::Stamp } else { Versioning::Nothing };
+            }
         }
+        // A key such as "KCFLAGS+" makes another operator of the equals sign.
         let assignment = |(name, value): (_, &Value)| match value {
-            Value::Text(text) => std::ffi::OsString::from(format!("{name}={text}")),
-            Value::Number(number) => format!("{name}={number}").into(),
+            Value::Text(text) => Assignment::parse(format!("{name}={text}").as_bytes()),
+            Value::Number(number) => Assignment::parse(format!("{name}={number}").as_bytes()),
         };
-        settings.variables.extend(variables.into_iter().map(assignment));
-        Ok(Variant { name: Some(name.into()), settings, stamp })
+        invocation.variables.extend(variables.into_iter().filter_map(assignment));
+        Ok(Variant { name: Some(name.into()), invocation })
     }
 
-    /// Returns the text of a toolchain, with a path in it made relative to the file.
-    fn toolchain(&self, text: &Spanned<PathBuf>) -> Result<PathBuf, Problem> {
+    /// Reads a toolchain. A path in it is relative to the file.
+    fn toolchain(&self, text: &Spanned<PathBuf>) -> Result<Toolchain, Problem> {
         let folder = self.file.parent().unwrap_or(Path::new(""));
         let refuse = |why| {
             self.problem(text.span(), format_args!("that is no toolchain: {why}"), "see docs/toolchains.md")
         };
-        let pin = Pin::parse(text.get_ref(), folder).map_err(refuse)?;
-        Ok(pin.map_or_else(|| folder.join(text.get_ref()), |pin| pin.text()))
+        Toolchain::parse(text.get_ref(), folder).map_err(|problem| refuse(problem.why))
     }
 
     fn syntax_problem(&self, error: &toml::de::Error) -> Problem {

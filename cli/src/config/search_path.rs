@@ -2,17 +2,17 @@
 
 use std::path::{Path, PathBuf};
 
-use kbh_engine::{Settings, needs};
+use kbh_engine::{Invocation, Toolchain, canonical, needs};
 
 /// The folders that the build's own `PATH` has.
 const STANDARD: [&str; 4] = ["/usr/bin", "/bin", "/usr/sbin", "/sbin"];
 
-/// Adds to the tools of `settings` each toolchain that the user's `PATH` puts before the system's, and returns them.
-pub(crate) fn add_tools(settings: &mut Settings) -> Vec<PathBuf> {
-    if settings.toolchain.is_some() {
+/// Adds to the tools of `invocation` each toolchain that the user's `PATH` puts before the system's, and returns them.
+pub(crate) fn add_tools(invocation: &mut Invocation) -> Vec<PathBuf> {
+    if invocation.toolchain.is_some() {
         return Vec::new();
     }
-    let needed = needs::all(|name| Some(String::from_utf8_lossy(settings.variable(name)?).into_owned()));
+    let needed = needs::all(|name| Some(invocation.variables.get(name)?.to_string()));
     let chosen = needed
         .iter()
         .filter(|need| ["compiler", "linker"].contains(&&*need.name))
@@ -23,13 +23,13 @@ pub(crate) fn add_tools(settings: &mut Settings) -> Vec<PathBuf> {
         .filter(|word| !word.contains(['/', '=']) && !word.starts_with('-'));
     let mut added = Vec::new();
     for toolchain in programs.filter_map(toolchain_of) {
-        if !added.contains(&toolchain)
-            && !settings.tools.iter().any(|tools| tools.canonicalize().is_ok_and(|tools| tools == toolchain))
-        {
+        let is_it =
+            |given: &Toolchain| matches!(given, Toolchain::Directory(given) if canonical(given) == toolchain);
+        if !added.contains(&toolchain) && !invocation.tools.iter().any(is_it) {
             added.push(toolchain);
         }
     }
-    settings.tools.extend_from_slice(&added);
+    invocation.tools.extend(added.iter().cloned().map(Toolchain::Directory));
     added
 }
 

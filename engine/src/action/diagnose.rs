@@ -39,13 +39,12 @@ pub(super) fn missing_program(
         });
         let name = name.to_str().ok().filter(|_| was_sought)?;
         // Any other name is more likely a slip in a recipe, which is a plain failure.
-        let is_chosen = spec.variables.iter().filter_map(|variable| variable.split_once_str("=")).any(
-            |(variable, value)| {
-                value
-                    .fields()
-                    .any(|chosen| chosen == word || variable == b"CROSS_COMPILE" && word.starts_with(chosen))
-            },
-        );
+        let is_chosen = spec.variables.iter().any(|given| {
+            given
+                .value
+                .fields()
+                .any(|chosen| chosen == word || given.name == "CROSS_COMPILE" && word.starts_with(chosen))
+        });
         let is_absent = view.which(word, &request.folder, request.search_path()).is_none();
         (is_absent && (is_chosen || kbuild::package_of(name).is_some())).then_some(word)
     })?;
@@ -114,7 +113,7 @@ pub(super) fn hidden_file(
                 external.copies.contains(path) || external.is_own(&host)
             }
             (Some(relative), _) => {
-                spec.manner.as_make
+                spec.mode.as_make
                     || spec.is_in_tree()
                     || view.object_tree().files.owner(relative) == Owner::Kbh
             }

@@ -136,7 +136,7 @@ fn of_module(build: &Build<'_>, module: &External) -> Result<PassResult> {
     let outputs = Vec::from_iter(outputs.filter(|path| !start.contains_key(path)));
     stand_ins::add(build, &mut start, outputs)?;
 
-    let words = [&spec.last_variables[..], &spec.targets].concat();
+    let words = [&spec.last_variables.arguments()[..], &spec.targets].concat();
     let mut result = pass::run(build.actions(), Purpose::Build, &words, &start, |_| Ok(()))?;
     let has_no_rule = make::files_without_rule(&result.log.text(Stream::Stderr)).any(|name| name == b"clean");
     if has_no_rule {

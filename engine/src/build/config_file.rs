@@ -34,7 +34,7 @@ pub(super) fn deliver(build: &Build<'_>, text: &[u8]) -> Result<()> {
     let is_kbhs = found.is_some_and(|found| Some(Digest::of(&found)) == out.files.owned.read().config);
     // What kbh wrote can be made again, so it does not add to a row of files that the user saved.
     let is_saved_already = || free_name_beside(file) != file.with_added_extension("saved");
-    if spec.manner.as_make
+    if spec.mode.as_make
         || *file != out.root.join(CONFIG)
         || is_kbhs && discarding.is_some() && is_saved_already()
     {
@@ -52,7 +52,8 @@ pub(super) fn deliver(build: &Build<'_>, text: &[u8]) -> Result<()> {
 fn began_last_list(build: &Build<'_>, fragment: &Path) -> bool {
     let root = build.spec().root();
     Builds::find(root).last.is_some_and(|last| {
-        last.saved_settings.open(root).settings.config.first() == std::path::absolute(fragment).ok().as_ref()
+        last.saved_invocation.open(root).invocation.config.first()
+            == std::path::absolute(fragment).ok().as_ref()
     })
 }
 
@@ -71,12 +72,7 @@ pub(crate) fn keep_as_users(build: &Build<'_>, text: &[u8]) -> Result<bool> {
         drop(owned);
         out.files.save()?;
     }
-    if build
-        .spec()
-        .variables
-        .iter()
-        .any(|word| word.starts_with(b"KCONFIG_OVERWRITECONFIG=") && !word.ends_with(b"="))
-    {
+    if build.spec().variables.non_empty("KCONFIG_OVERWRITECONFIG").is_some() {
         // This keeps a link, which is what the variable is for.
         return fs::write(file, text).map(|()| true).map_err(Error::writing(file));
     }

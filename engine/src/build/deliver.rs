@@ -64,7 +64,7 @@ pub(crate) fn deliver(build: &Build<'_>, made: &Tree, extent: &Extent) -> Result
     check_unprotected(spec, made)?;
     host_paths::rewrite(build, &mut tree)?;
     let config = tree.remove(&ViewPath::in_objects(CONFIG));
-    if spec.manner.as_make || spec.config_file != spec.root().join(CONFIG) {
+    if spec.mode.as_make || spec.config_file != spec.root().join(CONFIG) {
         tree.remove(&ViewPath::in_objects(FORMER_CONFIG));
     }
     // In the user's object tree, someone might edit a copy by mistake.

@@ -81,7 +81,7 @@ impl<'a> PlainMake<'a> {
             Some(_) if has_sources && !start.starts_with(b"\x7fELF") && !is_large => Fate::ArchiveIfRemovable,
             Some(_) if is_large => Fate::Discard,
             Some(_) => Fate::Archive,
-            None if spec.manner.as_make && time <= owned.since => Fate::ArchiveIfRemovable,
+            None if spec.mode.as_make && time <= owned.since => Fate::ArchiveIfRemovable,
             None => Fate::Keep,
         }
     }

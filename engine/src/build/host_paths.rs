@@ -56,7 +56,7 @@ pub(super) fn rewrite(build: &Build<'_>, tree: &mut Tree) -> Result<()> {
     }
     for (path, entry) in tree {
         match (entry, kind_of(spec, path)) {
-            (Entry::Link(target), _) if spec.manner.as_make && spec.is_in_module(target) => {
+            (Entry::Link(target), _) if spec.mode.as_make && spec.is_in_module(target) => {
                 let host = spec.host_of(&ViewPath::new(&path::absolute(b"", target)));
                 *target = host.into_os_string().into_encoded_bytes().into();
             }

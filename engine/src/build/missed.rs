@@ -41,7 +41,7 @@ pub(super) fn is_possible(spec: &BuildSpec, out: &ObjectTree) -> bool {
     let has_other_files = || !build::files_in_object_tree(spec, out, &is_other_file).is_empty();
     spec.leftovers.hidden().next().is_some()
         || spec.takes_kernel_as_it_is()
-        || spec.manner.as_make && !spec.is_in_tree() && has_other_files()
+        || spec.mode.as_make && !spec.is_in_tree() && has_other_files()
 }
 
 pub(super) fn find(build: &Build<'_>, result: &PassResult) -> Vec<Missed> {

@@ -42,7 +42,7 @@ pub(super) fn run(build: &Build<'_>, words: &[BString], seed: &Tree) -> Result<M
 
     let options =
         [format!("-j{}", build.session().options.jobs), "--no-print-directory".into()].map(BString::from);
-    let silence = spec.manner.is_silent.then(|| "-s".into());
+    let silence = spec.mode.is_silent.then(|| "-s".into());
     let mut request =
         pass::make_request(build.view(), spec, &[&options[..], silence.as_slice(), words].concat())?;
     // The folder above `/obj` is the sandbox's root, which holds no file of its own.

@@ -38,7 +38,7 @@ fn are_all(spec: &BuildSpec, purpose: goals::Purpose) -> bool {
 }
 
 pub(super) fn cleans_as_make(spec: &BuildSpec) -> bool {
-    spec.manner.as_make && !spec.manner.keeps_nothing && are_all(spec, goals::Purpose::Clean)
+    spec.mode.as_make && !spec.mode.keeps_nothing && are_all(spec, goals::Purpose::Clean)
 }
 
 /// How far a build came.
@@ -135,13 +135,13 @@ pub(super) fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<O
         (passes.last().map(|result| result.graph), !spec.last_variables.is_empty());
     let earlier_graphs = passes.iter().rev().skip(1).map(|result| result.graph).collect();
     let make_runs = || passes.iter().filter_map(|result| result.planned.as_ref());
-    let (ledger, mut saved_settings) = (ledger?, spec.saved_settings.clone());
-    if let Some(before) = ledger.last.as_ref().filter(|_| spec.manner.as_make && spec.external.is_some()) {
+    let (ledger, mut saved_invocation) = (ledger?, spec.saved_invocation.clone());
+    if let Some(before) = ledger.last.as_ref().filter(|_| spec.mode.as_make && spec.external.is_some()) {
         // A module's variables are no business of the next command that goes on from this kernel.
-        saved_settings.variables.clone_from(&before.saved_settings.variables);
+        saved_invocation = saved_invocation.with_variables_of(&before.saved_invocation);
     }
     let last = BuildEntry {
-        saved_settings,
+        saved_invocation,
         ok: outcome.ok,
         graph,
         earlier_graphs,
@@ -153,14 +153,14 @@ pub(super) fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<O
     let kernel = kernel.map(|graph| BuildEntry { ok: true, graph: Some(graph), ..last.clone() }).map(|run| {
         match is_kernel_below {
             true => BuildEntry {
-                saved_settings: spec.saved_settings.of_kernel_below(),
+                saved_invocation: spec.saved_invocation.of_kernel_below(),
                 is_partly_noted: false,
                 ..run
             },
             false => run,
         }
     });
-    if !spec.manner.keeps_nothing {
+    if !spec.mode.keeps_nothing {
         ledger.then(last, kernel, actions, is_whole && outcome.ok).save(spec.root())?;
     }
     if outcome.ok {
@@ -170,7 +170,7 @@ pub(super) fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<O
     match cause_of_failure(build, &passes) {
         Some(cause) => Err(cause),
         None if !had_config && passes.iter().any(lacks_config) => {
-            Err(error::no_config(spec.root(), spec.manner.as_make))
+            Err(error::no_config(spec.root(), spec.mode.as_make))
         }
         None => Ok(None),
     }
@@ -221,7 +221,7 @@ fn attempt(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
         return clean::as_make_would(build).map(|result| progress.passes.push(result));
     }
     // Under `make -s`, Kconfig and its scripts print nothing at all.
-    let (is_question, is_silent) = (goals::is_question(&spec.targets), spec.manner.is_silent);
+    let (is_question, is_silent) = (goals::is_question(&spec.targets), spec.mode.is_silent);
     if is_question || is_silent {
         build.reporter().hold_stdout();
     }
@@ -231,6 +231,10 @@ fn attempt(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
     let mut seed = seed::with_config(build, config.as_deref())?;
     progress.config = config.as_deref().map(Digest::of);
     let config = config.unwrap_or_default();
+    progress.retry = spec.version.corrected_for(&config, &spec.variables)?.map(Retry::Version);
+    if progress.retry.is_some() {
+        return Ok(());
+    }
     let goals = goals_of(spec, &config);
     progress.is_whole = goals.is_whole;
 
@@ -249,21 +253,21 @@ fn attempt(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
             seed::add_kernel(build, &mut seed)?;
         }
         seed::add_module(build, external, &mut seed)?;
-        if goals.builds_module && !progress.step(build, &external.variables(), &mut seed)? {
+        if goals.builds_module && !progress.step(build, &external.variables().arguments(), &mut seed)? {
             return Ok(());
         }
     }
-    let options = settings::words(&spec.manner.options);
-    let words = [&options[..], &spec.last_variables, &goals.targets].concat();
+    let options = settings::words(&spec.mode.options);
+    let words = [&options[..], &spec.last_variables.arguments(), &goals.targets].concat();
     if goals.first.is_some()
-        && !spec.manner.keeps_nothing
+        && !spec.mode.keeps_nothing
         && goals.targets.iter().any(|target| goals::is_package(target))
     {
         return make_package(build, progress, &words, seed);
     }
     spec.installation.seed(&mut seed);
     // make leaves the outputs of other targets, such as `tags`, where they are.
-    let delivery = if goals.is_whole && !spec.manner.as_make { Delivery::Whole } else { Delivery::Part };
+    let delivery = if goals.is_whole && !spec.mode.as_make { Delivery::Whole } else { Delivery::Part };
     let result = progress.make(build, &words, &seed, delivery)?;
     if result.ok && spec.external.is_none() {
         headers::add_to_installed(build, &result.tree)?;
@@ -274,7 +278,7 @@ fn attempt(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
     if result.ok && is_kernel && goals.first.is_none() && spec.external.is_none() {
         progress.kernel = Some(result.graph);
     }
-    let missing = goals.modules.iter().find(|module| result.ok && !has(module) && !spec.manner.keeps_nothing);
+    let missing = goals.modules.iter().find(|module| result.ok && !has(module) && !spec.mode.keeps_nothing);
     progress.passes.push(result);
     missing.map_or(Ok(()), |module| Err(not_a_module(module).into()))
 }
@@ -282,15 +286,15 @@ fn attempt(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
 /// Works out the runs of make that the build's targets need, given the text of its configuration.
 fn goals_of(spec: &BuildSpec, config: &[u8]) -> Goals {
     let mut goals = Goals::new(spec.sources(), config, &spec.targets, spec.external.is_some());
-    if spec.external.is_some() && (spec.manner.as_make || spec.prepared_kernel.is_some()) {
+    if spec.external.is_some() && (spec.mode.as_make || spec.prepared_kernel.is_some()) {
         goals.first = None;
         goals.builds_module = spec.targets.iter().any(|target| goals::works_on_kernel(target));
     } else if kbuild::is_kbuild(spec.sources())
-        && goals::reads_built_tree(&spec.targets, &spec.last_variables)
+        && goals::reads_built_tree(&spec.targets, &spec.last_variables.arguments())
     {
         goals.first = Some(Vec::new());
     }
-    if spec.manner.keeps_nothing {
+    if spec.mode.keeps_nothing {
         // A dry run, or a question beside an installer, is no reason to build a kernel.
         goals.first.take_if(|first| first.is_empty());
     }
@@ -302,7 +306,7 @@ fn make_package(build: &Build<'_>, progress: &mut Progress, words: &[BString], m
     let spec = build.spec();
     // The package would have them made in any case, and this way they come from the store. User-mode Linux has none.
     let has_headers =
-        kbuild::has_own_rules(spec.sources()) && !spec.variables.iter().any(|word| word == "ARCH=um");
+        kbuild::has_own_rules(spec.sources()) && spec.variables.get("ARCH") != Some("um".into());
     if has_headers
         && spec.targets.iter().any(|target| goals::packs_headers(target))
         && !progress.step(build, &["headers".into()], &mut seed)?
@@ -331,7 +335,7 @@ pub(crate) fn make(
 
 fn deliver_pass(build: &Build<'_>, words: &[BString], result: &PassResult, delivery: Delivery) -> Result<()> {
     let spec = build.spec();
-    if !build.actions().policy().keeps_results || spec.manner.keeps_nothing || delivery == Delivery::Nothing {
+    if !build.actions().policy().keeps_results || spec.mode.keeps_nothing || delivery == Delivery::Nothing {
         return Ok(());
     }
     let failed = result.actions.iter().filter(|action| action.status == Status::Failed);
@@ -341,7 +345,7 @@ fn deliver_pass(build: &Build<'_>, words: &[BString], result: &PassResult, deliv
         covered.extend(spec.external.iter().map(|external| external.placement.place()));
     }
     let extent = match delivery {
-        _ if spec.manner.as_make && !result.ok => Extent::nothing(words),
+        _ if spec.mode.as_make && !result.ok => Extent::nothing(words),
         Delivery::Whole => Extent::Whole,
         _ => Extent::part(words, covered),
     };

@@ -81,7 +81,7 @@ pub(super) fn ask_module(build: &Build<'_>, module: &External) -> Result<Answer>
     let config = std::fs::read(&build.spec().config_file).ok();
     let mut start = seed::with_config(build, config.as_deref())?;
     add_module(build, module, &mut start)?;
-    let result = run(build, &[&module.variables()[..], &["clean".into()]].concat(), &start)?;
+    let result = run(build, &[&module.variables().arguments()[..], &["clean".into()]].concat(), &start)?;
     Ok(Answer { removed: removed(&start, &result).collect(), is_whole: result.ok })
 }
 

@@ -20,24 +20,29 @@ use crate::model::record::Record;
 use crate::model::report::{Reporter, Status};
 use crate::pass::PassResult;
 use crate::settings::leftovers::{Leftovers, Standing};
+use crate::settings::version::Version;
 
 /// How the next try differs from this one.
-pub(super) struct Retry {
-    pub(super) leftovers: Leftovers,
-    /// make must be started, even where a stored graph would do.
-    pub(super) replans: bool,
+pub(super) enum Retry {
+    Files {
+        leftovers: Leftovers,
+        /// make must be started, even where a stored graph would do.
+        replans: bool,
+    },
+    /// The configuration that the build has made gives the kernel another version.
+    Version(Version),
 }
 
 /// Returns what must change after the pass that went from `seed` to `result`, if anything must.
 pub(super) fn review(build: &Build<'_>, seed: &Tree, result: &PassResult) -> Option<Retry> {
     let (spec, mut next) = (build.spec(), build.spec().leftovers.clone());
     if result.sought.is_none() && missed::is_possible(spec, build.out()) {
-        return Some(Retry { leftovers: next, replans: true });
+        return Some(Retry::Files { leftovers: next, replans: true });
     }
     let (mut missed, mut kept_sources) = (missed::find(build, result), Vec::new());
     // `kbh build` is hermetic, and so takes nothing from an object tree that holds no sources.
     let withheld = Vec::from_iter(
-        missed.extract_if(.., |file| !spec.manner.as_make && !spec.is_among_sources(&file.path)),
+        missed.extract_if(.., |file| !spec.mode.as_make && !spec.is_among_sources(&file.path)),
     );
     if result.ok {
         missed.iter().for_each(|file| show(build, &mut next, file));
@@ -52,7 +57,7 @@ pub(super) fn review(build: &Build<'_>, seed: &Tree, result: &PassResult) -> Opt
         look_for_cause(build, result, missed, &mut next);
     }
     if next != spec.leftovers {
-        return Some(Retry { leftovers: next, replans: false });
+        return Some(Retry::Files { leftovers: next, replans: false });
     }
     if result.ok {
         warn_of_kept_sources(build, kept_sources.into_iter().map(|path| spec.host_of(path)).collect());
@@ -215,7 +220,7 @@ pub(super) fn note_needed_files(build: &Build<'_>, has_made_kernel: bool) -> Res
     let spec = build.spec();
     let files = match &spec.external {
         None if has_made_kernel => &build.out().files,
-        Some(module) if spec.manner.as_make && module.has_own_note() => &module.files,
+        Some(module) if spec.mode.as_make && module.has_own_note() => &module.files,
         _ => return Ok(()),
     };
     if spec.targets.iter().any(|target| goals::is_single(target)) {

@@ -12,8 +12,9 @@ use crate::commands::toolchain;
 use crate::model::error::{Error, Result, open_store};
 use crate::model::report::Unheard;
 use crate::sandboxes::{SandboxKind, SandboxPlan};
+use crate::settings::canonical;
+use crate::settings::invocation::Invocation;
 use crate::settings::mounts::Mounts;
-use crate::settings::{Settings, canonical};
 
 /// A kernel with debug information fills about this many bytes, in the store and the object tree together.
 const WANTED_SPACE: u64 = 5 << 30;
@@ -44,18 +45,14 @@ pub struct Check {
     pub remedy: Option<String>,
 }
 
-/// Runs every check. Of `settings`, only the toolchain and the variables that choose a compiler are used.
-pub fn examine(settings: &Settings, store: &Path) -> Result<Vec<Check>> {
-    examine_with(settings, store, None)
-}
-
-/// Like [`examine`]. If a kind of sandbox is `required`, the machine fails without that.
-pub fn examine_with(settings: &Settings, store: &Path, required: Option<SandboxKind>) -> Result<Vec<Check>> {
+/// Runs every check. Of `invocation`, only the toolchain and the variables that choose a compiler are used. If a kind of
+/// sandbox is `required`, the machine fails without that.
+pub fn run(invocation: &Invocation, store: &Path, required: Option<SandboxKind>) -> Result<Vec<Check>> {
     let scratch = tempfile::tempdir().map_err(Error::writing(&std::env::temp_dir()))?;
     let sources = Merged::new(scratch.path(), &[], &[])?;
-    let settings =
-        &settings.with_digests(|pin| toolchain::fetch(store, pin, &Unheard))?.unpacked_in(&canonical(store));
-    let mounts = Mounts::new(&sources, settings.toolchain.as_deref(), &settings.tools)?;
+    let mut invocation = invocation.clone();
+    invocation.fetch_toolchains(|pin| toolchain::fetch(store, pin, &Unheard))?;
+    let mounts = Mounts::new(&sources, &invocation, &canonical(store))?;
     let layout = mounts.layout(scratch.path());
     let mut checks = Checks(Vec::new());
     let sandbox = checks.sandbox(
@@ -72,7 +69,7 @@ pub fn examine_with(settings: &Settings, store: &Path, required: Option<SandboxK
             }
         }
     });
-    for need in needs::all(|name| settings.variable(name).map(|value| value.to_str_lossy().into_owned())) {
+    for need in needs::all(|name| invocation.variables.get(name).map(|value| value.to_string())) {
         checks.need(&need.name, shell.as_ref(), |shell| match shell.run(need.test, &need.arguments)? {
             (true, text) => Ok(((), text)),
             (false, text) => {

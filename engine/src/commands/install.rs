@@ -8,10 +8,10 @@ use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use bstr::{BString, ByteSlice};
-use kbh_rules::Problem;
+use bstr::ByteSlice;
 use kbh_rules::goals::MODULE_LIST;
 use kbh_rules::kbuild::STATE_FOLDER;
+use kbh_rules::{Assignment, Problem, Variables};
 use walkdir::WalkDir;
 
 use crate::build::deliver::set_aside;
@@ -24,31 +24,31 @@ use crate::model::report::Reporter;
 use crate::pass::PassResult;
 use crate::session::Session;
 use crate::settings::installation::{Installation, MODULES, WAITING, stand_in};
-use crate::settings::{self, Settings};
+use crate::settings::invocation::Invocation;
 
-/// Runs `modules_install` on `kernel` with `words`, and with depmod in the sandbox. Returns the pass, and
+/// Runs `modules_install` on `kernel` with `variables`, and with depmod in the sandbox. Returns the pass, and
 /// the folder in which `lib/` then waits.
 pub(crate) fn stage_modules(
     build: &Build<'_>,
     kernel: &Kernel,
-    words: &[BString],
+    variables: &Variables,
 ) -> Result<MakeOutcome<(PassResult, PathBuf)>> {
     let mut tree = kernel.head.tree.clone();
     Installation::under(build.spec().root(), Path::new("/")).seed(&mut tree);
-    let own = [format!("{MODULES}={:?}", stand_in(MODULES)).into(), "modules_install".into()];
+    let own = [Assignment::new(MODULES, stand_in(MODULES).as_bytes()).argument(), "modules_install".into()];
     build.reporter().hold_stdout();
-    let made = kernel.run_make(build, &[words, &own].concat(), &tree)?;
+    let made = kernel.run_make(build, &[&variables.arguments()[..], &own].concat(), &tree)?;
     Ok(made.map(|made| (made, build.spec().root().join(STATE_FOLDER).join(WAITING).join(MODULES))))
 }
 
-/// Does all of [`Session::prepare_install`].
+/// Does all of [`Invocation::prepare_install`].
 pub(crate) fn prepare_install(
     session: &Session,
-    settings: &Settings,
-    variables: &[OsString],
+    invocation: &Invocation,
+    variables: &Variables,
     reporter: &dyn Reporter,
 ) -> Result<bool> {
-    let spec = session.spec(settings, reporter)?;
+    let spec = session.spec(invocation, reporter)?;
     spec.secrets.learn_variables(variables);
     build::enter(session, &spec, reporter, |build| {
         let kernel = Kernel::current(build)?;
@@ -70,9 +70,9 @@ pub(crate) fn prepare_install(
         if !kernel.has_modules(build)? {
             return set_aside(build, &mut tree).map(|()| true);
         }
-        let mut words = settings::words(variables);
-        let placed = installation.take_variables(&mut words);
-        words.extend(placed.into_iter().chain(["modules_install".into()]));
+        let mut variables = variables.clone();
+        let placed = installation.take_variables(&mut variables);
+        let words = [variables.arguments(), placed.arguments(), vec!["modules_install".into()]].concat();
         // make's progress lines are held back, because they name the stand-in folder and not the real one.
         build.reporter().hold_stdout();
         let is_made = kernel.run_make(build, &words, &tree)?.into_option().is_some();

@@ -19,22 +19,22 @@ use crate::objtree::ledger;
 use crate::pass::{self, PassResult, Purpose};
 use crate::query::Inquiry;
 use crate::session::Session;
-use crate::settings::Settings;
+use crate::settings::invocation::Invocation;
 
 /// The folder in a shell's `/obj` that holds `run`, the script which runs the action, and the action's
 /// input.
 const HELPERS: &str = ".kbh";
 
-/// Does all of [`Session::edit_config`].
+/// Does all of [`Invocation::edit_config`].
 pub(crate) fn edit_config(
     session: &Session,
-    settings: &Settings,
+    invocation: &Invocation,
     target: &str,
     reporter: &dyn Reporter,
 ) -> Result<MakeOutcome<bool>> {
     // Only these have a part in the settings. A build refuses some of the others, for lack of a terminal.
     let targets = Vec::from_iter(goals::reads_loaded_modules(target.as_bytes()).then(|| target.into()));
-    let spec = session.spec(&Settings { targets, ..settings.clone() }, reporter)?;
+    let spec = session.spec(&Invocation { targets, ..invocation.clone() }, reporter)?;
     build::enter(session, &spec, reporter, |build| {
         let MakeOutcome::Succeeded(config) = configure::resolve(build, &mut Vec::new())? else {
             return build.failure();
@@ -48,7 +48,8 @@ pub(crate) fn edit_config(
         } else {
             stage.hand_over(&seed)?;
         }
-        let words = [&spec.last_variables[..], &["--no-print-directory".into(), target.into()]].concat();
+        let words =
+            [&spec.last_variables.arguments()[..], &["--no-print-directory".into(), target.into()]].concat();
         let request = pass::make_request(build.view(), &spec, &words)?;
         let status = run_on_terminal(build, &request);
         // If the user saved the configuration before make failed, that is kept too.
@@ -69,7 +70,7 @@ pub(crate) fn shell(
     name: &OsStr,
     reporter: &dyn Reporter,
 ) -> Result<u8> {
-    let spec = session.spec(&inquiry.settings()?, reporter)?;
+    let spec = session.spec(&inquiry.invocation()?, reporter)?;
     let (request, mut tree) = inquiry.scene(name.as_bytes())?;
     build::enter(session, &spec, reporter, |build| {
         let helpers = ViewPath::in_objects(HELPERS);

@@ -24,10 +24,10 @@ use crate::model::path::{self, ViewPath};
 use crate::model::report::Reporter;
 use crate::objtree::ledger::{self, Ledger};
 use crate::session::Session;
-use crate::settings::{Settings, pins};
+use crate::settings::invocation::Invocation;
+use crate::settings::toolchain;
 
 pub use kbh_store::toolchains::Pin;
-pub use pins::parse;
 
 /// What `kbh toolchain pack` has written.
 #[derive(Debug, Serialize)]
@@ -40,13 +40,13 @@ pub struct Packed {
 
 /// Makes sure that the store in the folder `store` has the toolchain of `pin`, and returns the pin with its digest.
 pub fn fetch(store: &Path, pin: &Pin, reporter: &dyn Reporter) -> Result<Pin> {
-    pins::fetch(&open_store(store)?, pin, reporter, &|| true)
+    toolchain::fetch(&open_store(store)?, pin, reporter, &|| true)
 }
 
-/// Does all of [`Session::pack_toolchain`].
+/// Does all of [`Invocation::pack_toolchain`].
 pub(crate) fn pack(
     session: &Session,
-    settings: &Settings,
+    invocation: &Invocation,
     file: &Path,
     reporter: &dyn Reporter,
 ) -> Result<MakeOutcome<Packed>> {
@@ -57,7 +57,7 @@ pub(crate) fn pack(
         Some("tar") => false,
         _ => return Err(refuse("its name does not tell the format", "end it in .tar.zst or .tar")),
     };
-    build::enter(session, &session.spec(settings, reporter)?, reporter, |build| {
+    build::enter(session, &session.spec(invocation, reporter)?, reporter, |build| {
         let MakeOutcome::Succeeded(heads) = passes(build)? else { return Ok(MakeOutcome::Failed) };
         let (tar, files) = archive(build, &needed(build, &heads), file)?;
         let write = || {
@@ -86,7 +86,9 @@ fn passes(build: &Build<'_>) -> Result<MakeOutcome<Vec<Head>>> {
         };
         graphs.push(named.graph);
         if kernel.has_modules(build)? {
-            let MakeOutcome::Succeeded((made, staged)) = install::stage_modules(build, &kernel, &[])? else {
+            let MakeOutcome::Succeeded((made, staged)) =
+                install::stage_modules(build, &kernel, &Default::default())?
+            else {
                 return Ok(MakeOutcome::Failed);
             };
             let _ = std::fs::remove_dir_all(staged);

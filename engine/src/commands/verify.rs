@@ -94,7 +94,7 @@ pub(crate) fn verify(
 ) -> Result<MakeOutcome<Verdict>> {
     let ledger = Ledger::read(root)?;
     let run = subject(&ledger, root)?;
-    let spec = session.spec(&run.saved_settings.open(root).settings, reporter)?;
+    let spec = session.spec(&run.saved_invocation.open(root).invocation, reporter)?;
     build::enter(session, &spec, reporter, |build| {
         let head = kernel::current_head(build, run)?;
         let edited = kernel::edited(build, &head);

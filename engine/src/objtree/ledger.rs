@@ -15,7 +15,7 @@ use crate::model::notes::{read_note, write_note};
 use crate::model::plan_reason::Planning;
 use crate::model::report::Status;
 use crate::model::summary::ActionSummary;
-use crate::settings::saved::SavedSettings;
+use crate::settings::saved::{RecordedBuild, SavedInvocation};
 
 pub(crate) const NOTE: &str = "build";
 /// The earliest object trees have only a list of actions, in a note of this name.
@@ -52,11 +52,37 @@ impl Builds {
     }
 }
 
+impl RecordedBuild {
+    /// Returns the last build in the object tree `root`, whatever its targets were.
+    pub fn last(root: &Path) -> Result<Self> {
+        Self::open(root, Builds::find(root).last)
+    }
+
+    /// Returns the last build of a whole kernel in `root`, or else the last build of any kind.
+    pub fn of_kernel(root: &Path) -> Result<Self> {
+        let Builds { last, kernel, .. } = Builds::find(root);
+        Self::open(root, kernel.or(last))
+    }
+
+    /// Says whether the last build in `root` was the kernel's, and has failed.
+    pub fn has_failed(root: &Path) -> bool {
+        Builds::find(root).last.is_some_and(|last| !last.ok && last.saved_invocation.external().is_none())
+    }
+
+    fn open(root: &Path, found: Option<BuildEntry>) -> Result<Self> {
+        match found {
+            Some(build) => Ok(build.saved_invocation.open(root)),
+            // Reading the whole ledger tells why there is none.
+            None => Ok(Ledger::read(root)?.last(root)?.saved_invocation.open(root)),
+        }
+    }
+}
+
 /// What the ledger knows of one build.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct BuildEntry {
     #[serde(rename = "setup")]
-    pub(crate) saved_settings: SavedSettings,
+    pub(crate) saved_invocation: SavedInvocation,
     pub(crate) ok: bool,
     /// The head of the last pass's graph. It is stored for queries even if no build may use it.
     pub(crate) graph: Option<Digest>,
@@ -65,7 +91,7 @@ pub(crate) struct BuildEntry {
     pub(crate) earlier_graphs: Vec<Digest>,
     /// The `.config` that the build started from.
     pub(crate) config: Option<Digest>,
-    /// The build had variables that `saved_settings` lacks, as `M=` and installing do, so it cannot be
+    /// The build had variables that `saved_invocation` lacks, as `M=` and installing do, so it cannot be
     /// repeated from this entry.
     #[serde(default)]
     pub(crate) is_partly_noted: bool,

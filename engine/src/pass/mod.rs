@@ -123,7 +123,7 @@ pub(crate) fn run(
     let executor = actions.executor();
     let arguments = arguments(executor.spec(), words);
     let key = select::graph_key(&arguments, &executor.spec().environment, seed, &executor.spec().ages(seed));
-    let change_key = executor.spec().manner.change.map(|change| select::change_key(&key, &change));
+    let change_key = executor.spec().mode.change.map(|change| select::change_key(&key, &change));
     let pass = Pass {
         actions,
         executor,
@@ -161,7 +161,7 @@ fn arguments(spec: &BuildSpec, words: &[BString]) -> Vec<BString> {
         Some(folder) => vec!["make".into(), "-C".into(), folder.as_os_str().as_encoded_bytes().into()],
         None => ["make", "-C", "/src", "O=/obj"].map(BString::from).to_vec(),
     };
-    [&start[..], &spec.variables, words].concat()
+    [&start[..], &spec.variables_for_make().arguments(), words].concat()
 }
 
 /// Returns the request that starts make with `words`.
@@ -198,7 +198,7 @@ impl Pass<'_> {
         if !self.actions.policy().takes_shortcuts {
             let is_building = self.actions.policy().keeps_results;
             return Ok(Err(if is_building { PlanReason::AlwaysMake } else { PlanReason::Verifying }));
-        } else if self.executor.session().options.replan || self.executor.spec().manner.replans {
+        } else if self.executor.session().options.replan || self.executor.spec().mode.replans {
             return Ok(Err(PlanReason::Requested));
         }
         view.stage().reset(&Tree::new())?;

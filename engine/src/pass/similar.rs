@@ -25,7 +25,7 @@ pub(super) fn find(
         let all = std::iter::once_with(|| [&builds.last, &builds.before, &builds.kernel]).flatten().flatten();
         let graphs = all.flat_map(|build| {
             // A kernel's head is not worth loading only to learn that it was for other targets.
-            let may_fit = words.is_empty() || build.saved_settings.targets == spec.targets;
+            let may_fit = words.is_empty() || build.saved_invocation.targets == spec.targets;
             build.graph.iter().filter(move |_| may_fit).chain(&build.earlier_graphs).copied()
         });
         let newest = cache.candidates(key).into_iter().take(1);
@@ -34,7 +34,9 @@ pub(super) fn find(
     // Kbuild exports other variables for single targets than for the kernel, so those share more with each other.
     let of_single_target = || {
         let recent = are_single(words).then(|| [&builds.last, &builds.before])?.into_iter().flatten();
-        recent.filter(|build| are_single(&build.saved_settings.targets)).find_map(|build| load(build.graph?))
+        recent
+            .filter(|build| are_single(&build.saved_invocation.targets))
+            .find_map(|build| load(build.graph?))
     };
     // Other passes, such as a question or a module's, are too small to be worth the loading of a kernel's plan.
     let of_kernel = || words.iter().all(is_part_of_kernel).then(|| load(builds.kernel.as_ref()?.graph?))?;

@@ -18,9 +18,10 @@ use crate::model::report::Status;
 use crate::model::summary::{self, ActionSummary};
 use crate::objtree::ledger::{self, Ledger};
 use crate::query::index::{Dependencies, ObjectUse};
+use crate::settings::canonical;
+use crate::settings::invocation::Invocation;
 use crate::settings::locate::Locator;
 use crate::settings::secrets::Secrets;
-use crate::settings::{Settings, canonical};
 
 /// A shorter name is not taken for an id, because it is more likely a mistyped target.
 const SHORTEST_ID: usize = 4;
@@ -69,7 +70,7 @@ impl Inquiry {
     /// used.
     pub fn open(root: &Path, store: Option<&Path>) -> Result<Self> {
         let ledger = Ledger::read(root)?;
-        let used = || Some(ledger.last.as_ref()?.saved_settings.open(root).store);
+        let used = || Some(ledger.last.as_ref()?.saved_invocation.open(root).store);
         let store_path = store.map(Path::to_owned).or_else(used);
         let (store, locator, dependencies, secrets) = Default::default();
         Ok(Self { root: root.to_owned(), ledger, store_path, store, locator, dependencies, secrets })
@@ -80,9 +81,9 @@ impl Inquiry {
         (0..self.ledger.actions.len()).map(|at| self.row(at)).collect()
     }
 
-    /// Returns the settings that the last build was given.
-    pub fn settings(&self) -> Result<Settings> {
-        Ok(self.ledger.last(&self.root)?.saved_settings.open(&self.root).settings)
+    /// Returns what the last build was given.
+    pub fn invocation(&self) -> Result<Invocation> {
+        Ok(self.ledger.last(&self.root)?.saved_invocation.open(&self.root).invocation)
     }
 
     pub(super) fn action(&self, at: usize) -> &ActionSummary {
@@ -111,12 +112,13 @@ impl Inquiry {
     /// Returns a locator for the source trees as they are now, since that is where an editor will look.
     pub(super) fn locator(&self) -> Result<&Locator> {
         let make = || {
-            let saved_settings = &self.ledger.last(&self.root)?.saved_settings;
-            let built = saved_settings.open(&self.root);
+            let saved_invocation = &self.ledger.last(&self.root)?.saved_invocation;
+            let built = saved_invocation.open(&self.root);
             Ok(Locator::new(
-                built.settings.sources(&built.store)?,
-                &built.settings.unpacked_in(&built.store),
-                saved_settings.external().as_ref(),
+                built.invocation.sources(&built.store)?,
+                &built.invocation,
+                &built.store,
+                saved_invocation.external().as_ref(),
             ))
         };
         self.locator.get_or_init(make).as_ref().map_err(Error::clone)
@@ -127,10 +129,12 @@ impl Inquiry {
         let secrets = self.secrets.get_or_init(|| {
             let all = Secrets::default();
             for run in self.ledger.last.iter().chain(&self.ledger.before) {
-                let settings = run.saved_settings.open(&self.root).settings;
-                all.learn_variables(&settings.variables);
-                let given =
-                    settings.secrets().into_values().flat_map(|file| limits::read(&file, limits::SECRET));
+                let invocation = run.saved_invocation.open(&self.root).invocation;
+                all.learn_variables(&invocation.variables);
+                let given = invocation
+                    .secrets_by_name()
+                    .into_values()
+                    .flat_map(|file| limits::read(file, limits::SECRET));
                 given.for_each(|content| all.learn(&content));
                 let has_drawn =
                     self.ledger.actions.iter().any(|action| action.draw.is_some_and(|draw| draw.is_secret()));

@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use bstr::ByteSlice;
+use bstr::BString;
 use indexmap::{IndexMap, IndexSet};
 use kbh_rules::config;
 use kbh_store::Digest;
@@ -18,6 +18,7 @@ use crate::model::report::Status;
 use crate::objtree::ledger::{self, BuildEntry};
 use crate::query::cause::{self, Cause, Side};
 use crate::query::inquiry::{Inquiry, Row};
+use crate::settings::version;
 
 /// Why an action ran. If `roots` is empty, it is the same action as in the build before.
 #[derive(Debug, Serialize)]
@@ -227,11 +228,11 @@ impl Inquiry {
     fn plan_changes(&self, old: &Self, before: &BuildEntry) -> Result<Vec<Cause>> {
         let now = self.ledger.last(&self.root)?;
         let [from, to] = [before, now].map(|run| {
-            let variables =
-                run.saved_settings.variables.iter().filter_map(|variable| variable.split_once_str("="));
-            variables
-                .map(|(name, value)| (name.as_bstr().to_string(), value.as_bstr().to_string()))
-                .collect::<IndexMap<_, _>>()
+            let given = run.saved_invocation.open(&self.root).invocation;
+            let variables = version::with_suffix(&given.variables, given.version_suffix.as_ref());
+            let with_value =
+                |name: &BString| (name.to_string(), variables.get(name).unwrap_or_default().to_string());
+            variables.iter().map(|assignment| with_value(&assignment.name)).collect::<IndexMap<_, _>>()
         });
         let names: IndexSet<_> =
             from.keys().chain(to.keys()).filter(|&name| from.get(name) != to.get(name)).collect();

@@ -8,8 +8,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bstr::{BString, ByteSlice};
+use kbh_rules::kbuild::MODULE_VARIABLES;
 use kbh_rules::project::Project;
-use kbh_rules::{Node, external};
+use kbh_rules::{Assignment, Node, Variables, external};
 
 use crate::disk::digests::Digests;
 use crate::disk::directory::OutputDirectory;
@@ -17,10 +18,9 @@ use crate::disk::fingerprint::Fingerprint;
 use crate::model::error::Result;
 use crate::model::path::{self, OBJECTS, ViewPath};
 use crate::settings::copies::Copies;
-use crate::settings::manner::Manner;
-use crate::settings::{Settings, canonical, path_in};
+use crate::settings::invocation::Invocation;
+use crate::settings::{canonical, path_in};
 
-const NAMES: [&str; 2] = ["M", "KBUILD_EXTMOD"];
 /// This variable names the `Module.symvers` files of other external modules.
 const SYMBOLS: &str = "KBUILD_EXTRA_SYMBOLS";
 /// Since Linux 6.13, this variable names a folder for the module's outputs.
@@ -98,35 +98,26 @@ pub(crate) struct External {
     symbol_lists: Vec<ViewPath>,
 }
 
-impl Settings {
-    /// Returns the folder that `M=` names, if it is given.
-    pub fn external_module(&self) -> Option<PathBuf> {
-        self.folder_in(&NAMES)
-    }
-
-    fn folder_in(&self, names: &[&str]) -> Option<PathBuf> {
-        names.iter().find_map(|name| self.variable(name)).filter(|value| !value.is_empty()).map(path_in)
-    }
-}
-
 impl External {
     /// `kernel` is the object tree, if that is the kernel's source tree too.
     pub(crate) fn new(
-        settings: &Settings,
-        manner: &Manner,
+        invocation: &Invocation,
         store: &Path,
         kernel: Option<&Arc<OutputDirectory>>,
         digests: &Arc<Digests>,
     ) -> Result<Option<Self>> {
-        let Some(folder) = settings.external_module().map(|given| canonical(&given)) else { return Ok(None) };
-        let output_folder = manner
+        let Some(folder) = invocation.external_module().map(|given| canonical(&given)) else {
+            return Ok(None);
+        };
+        let output_folder = invocation
+            .mode
             .as_make
-            .then(|| settings.folder_in(&OUTPUT).map_or(folder.clone(), |given| canonical(&given)));
+            .then(|| invocation.path_in_first_of(&OUTPUT).map_or(folder.clone(), |given| canonical(&given)));
         // An input that a `..` or two lead to may be wanted by a relative path.
         let reach = folder.ancestors().take(3).filter(|above| above.components().count() > 2).last();
-        let mut wanted = Vec::from_iter(settings.inputs().iter().map(|input| canonical(input)));
+        let mut wanted = Vec::from_iter(invocation.inputs.iter().map(|input| canonical(input)));
         wanted.retain(|input| reach.is_some_and(|reach| input.starts_with(reach)));
-        let hidden = [settings.not_sources(store), Vec::from_iter(output_folder.clone())].concat();
+        let hidden = [invocation.not_sources(store), Vec::from_iter(output_folder.clone())].concat();
         let outputs_at = output_folder.as_ref().unwrap_or(&folder);
         let kernel = kernel.filter(|kernel| outputs_at.starts_with(&kernel.root));
         let files = match kernel {
@@ -159,13 +150,13 @@ impl External {
             // `kbh build` leaves a module's symbols in the object tree, and make leaves them beside the sources.
             let list = placement.in_view(host).join(external::SYMBOL_LIST.as_bytes());
             let built =
-                list.object().map(|relative| settings.out.join(relative)).filter(|file| file.is_file());
-            if let Some(built) = built.filter(|_| !(manner.as_make && copies.contains(&list))) {
+                list.object().map(|relative| invocation.out.join(relative)).filter(|file| file.is_file());
+            if let Some(built) = built.filter(|_| !(invocation.mode.as_make && copies.contains(&list))) {
                 copies.add(list, Node::Copy(built));
             }
         }
         let mut symbol_lists = Vec::new();
-        for (number, list) in settings.variable(SYMBOLS).unwrap_or_default().fields().enumerate() {
+        for (number, list) in invocation.variables.get(SYMBOLS).unwrap_or_default().fields().enumerate() {
             symbol_lists.push(placement.place().join(format!(".extra-{number}.symvers").as_bytes()));
             copies.add(symbol_lists[number].clone(), Node::Copy(path_in(list)));
         }
@@ -221,35 +212,30 @@ impl External {
 
     /// Removes the variables that name host paths from `variables`, and returns them with the view's
     /// paths.
-    pub(crate) fn take_variables(&self, variables: &mut Vec<BString>) -> Vec<BString> {
-        let is_own = |name: &[u8]| NAMES.iter().chain([&SYMBOLS]).any(|own| own.as_bytes() == name);
-        variables.retain(|variable| !variable.split_str("=").next().is_some_and(is_own));
+    pub(crate) fn take_variables(&self, variables: &mut Variables) -> Variables {
+        variables.take(|assignment| assignment.is_among(&MODULE_VARIABLES) || assignment.name == SYMBOLS);
         self.variables()
     }
 
     /// Removes an `MO=` that names a host folder, which the build cannot reach. Returns a warning if the outputs do
     /// not go there afterwards either.
-    pub(crate) fn drop_output_folder(&self, variables: &mut Vec<BString>) -> Option<String> {
-        let names_host_folder = |variable: &mut BString| {
-            variable.split_once_str("=").is_some_and(|(name, value)| {
-                OUTPUT.iter().any(|own| own.as_bytes() == name)
-                    && !value.is_empty()
-                    && !path::within(value, OBJECTS)
-            })
+    pub(crate) fn drop_output_folder(&self, variables: &mut Variables) -> Option<String> {
+        let names_host_folder = |given: &Assignment| {
+            given.is_among(&OUTPUT) && !given.value.is_empty() && !path::within(&given.value, OBJECTS)
         };
         let dropped =
-            variables.extract_if(.., names_host_folder).last().filter(|_| self.output_folder.is_none())?;
+            variables.take(names_host_folder).into_iter().last().filter(|_| self.output_folder.is_none())?;
         let place = path::short(&self.placement.place());
         Some(format!(
             "{dropped} is left out: the module's outputs go to {place} in the object tree, which -o chooses"
         ))
     }
 
-    pub(crate) fn variables(&self) -> Vec<BString> {
-        let mut taken = vec![[b"M=", &self.placement.place()[..]].concat().into()];
+    pub(crate) fn variables(&self) -> Variables {
+        let mut taken = Variables::from_iter([Assignment::new("M", &self.placement.place()[..])]);
         if !self.symbol_lists.is_empty() {
             let lists = bstr::join(" ", self.symbol_lists.iter().map(|path| &path[..]));
-            taken.push([SYMBOLS.as_bytes(), b"=", &lists].concat().into());
+            taken.push(Assignment::new(SYMBOLS, lists));
         }
         if self.project.mentions(b"PWD") {
             // Under plain make it is the folder in which the user typed the command, all the way down.
@@ -257,7 +243,7 @@ impl External {
                 .ok()
                 .filter(|folder| self.project.files.contains_key(folder) || folder == self.project.root());
             let folder = self.placement.in_view(typed_in.as_ref().unwrap_or(&self.placement.folder));
-            taken.push([b"PWD=", &folder[..]].concat().into());
+            taken.push(Assignment::new("PWD", &folder[..]));
         }
         taken
     }
@@ -282,7 +268,7 @@ impl External {
     pub(super) fn reads(&self, name: &OsStr) -> bool {
         let describes_the_session =
             ["PWD", "HOME", "SHELL", "USER", "TERM", "TMPDIR", "MFLAGS", "M", "MO", "O", "V"];
-        let is_kbuilds = [&NAMES[..], &OUTPUT, &[SYMBOLS, "KBUILD_OUTPUT"]].concat();
+        let is_kbuilds = [&MODULE_VARIABLES[..], &OUTPUT, &[SYMBOLS, "KBUILD_OUTPUT"]].concat();
         self.project.mentions(name.as_bytes())
             && !name.as_bytes().starts_with(b"MAKE")
             // These hold the credentials for kbh's servers.

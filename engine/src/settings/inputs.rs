@@ -9,8 +9,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use bstr::{BString, ByteSlice};
-use kbh_rules::{Problem, kbuild, limits, named};
+use bstr::ByteSlice;
+use kbh_rules::{Assignment, Problem, Variables, kbuild, limits, named};
 
 use crate::disk::digests::Digests;
 use crate::disk::directory::{OutputDirectory, Owner};
@@ -59,8 +59,8 @@ impl<'a> Inputs<'a> {
         Ok(())
     }
 
-    pub(super) fn add_named_by_variables(&mut self, variables: &[BString]) -> Result<()> {
-        for (name, value) in variables.iter().filter_map(|variable| variable.split_once_str("=")) {
+    pub(super) fn add_named_by_variables(&mut self, variables: &Variables) -> Result<()> {
+        for Assignment { name, value, .. } in variables.iter() {
             for word in named::in_setting(name, value) {
                 let path = Path::new(OsStr::from_bytes(word));
                 // A compiler finds its parts from the folder above its own.
@@ -133,7 +133,7 @@ fn in_view(folder: &[u8], path: &Path) -> ViewPath {
 }
 
 /// Puts what `lsmod` would print into the view, and returns the variable that leads `localmodconfig` there.
-pub(super) fn add_loaded_modules(mounts: &mut Mounts) -> Result<BString> {
+pub(super) fn add_loaded_modules(mounts: &mut Mounts) -> Result<Assignment> {
     let list = std::fs::read("/proc/modules").map_err(|error| {
         let help = "name a file with the output of lsmod: LSMOD=FILE";
         Error::Machine(Problem::new("cannot list the loaded modules in /proc/modules", error, help))
@@ -142,5 +142,5 @@ pub(super) fn add_loaded_modules(mounts: &mut Mounts) -> Result<BString> {
     let mut names = Vec::from_iter(list.lines().filter_map(|line| line.fields().next()));
     names.sort_unstable();
     mounts.add_file(LOADED_MODULES, [&b"Module\n"[..], &bstr::join("\n", names), b"\n"].concat());
-    Ok(format!("LSMOD={LOADED_MODULES}").into())
+    Ok(Assignment::new("LSMOD", LOADED_MODULES))
 }

@@ -5,13 +5,13 @@
 
 use std::path::{Path, PathBuf};
 
-use bstr::BString;
-use kbh_rules::goals;
 use kbh_rules::kbuild::STATE_FOLDER;
+use kbh_rules::{Assignment, Variables, goals};
 
 use crate::model::fact::{Entry, Tree};
 use crate::model::path::{self, OBJECTS, ViewPath};
-use crate::settings::{Settings, canonical, path_in};
+use crate::settings::invocation::Invocation;
+use crate::settings::{canonical, path_in};
 
 /// The folder in `.kbh` in which installed files wait to be copied out.
 pub(crate) const WAITING: &str = "install";
@@ -30,26 +30,27 @@ pub struct Installation {
     places: Vec<(&'static str, PathBuf)>,
 }
 
-impl Installation {
-    /// Finds the folders outside the object tree that the variables of `settings` name.
-    pub fn of(settings: &Settings) -> Self {
-        let out = canonical(&settings.out);
-        let has_modules = settings.targets.iter().any(|target| target == "modules_install");
+impl Invocation {
+    /// Finds the directories outside the object tree that the variables name.
+    pub fn installation(&self) -> Installation {
+        let out = canonical(&self.out);
+        let has_modules = self.targets.iter().any(|target| target == "modules_install");
         let outside = |name: &'static str| {
-            let given = settings.variable(name).filter(|value| !value.is_empty());
-            let value = given.or((name == MODULES && has_modules).then_some(b"/"))?;
+            let given = self.variables.non_empty(name);
+            let value = given.or((name == MODULES && has_modules).then(|| "/".into()))?;
             let is_inside =
-                path::within(&path::absolute(OBJECTS, value), OBJECTS) && !value.starts_with(b"~");
+                path::within(&path::absolute(OBJECTS, &value), OBJECTS) && !value.starts_with(b"~");
             // make runs in the object tree, so that is where a relative path starts.
-            (!is_inside).then(|| (name, canonical(&out.join(path_in(value)))))
+            (!is_inside).then(|| (name, canonical(&out.join(path_in(&value)))))
         };
-        let writes_above =
-            settings.targets.iter().any(|target| goals::writes_above(target.as_encoded_bytes()));
+        let writes_above = self.targets.iter().any(|target| goals::writes_above(target.as_encoded_bytes()));
         let above = out.parent().filter(|_| writes_above).map(|folder| (ABOVE, folder.to_owned()));
-        Self { places: PLACES.into_iter().filter_map(outside).chain(above).collect(), out }
+        Installation { places: PLACES.into_iter().filter_map(outside).chain(above).collect(), out }
     }
+}
 
-    /// Describes the installation into `prefix` of what `Session::prepare_install` has left in the object
+impl Installation {
+    /// Describes the installation into `prefix` of what `Invocation::prepare_install` has left in the object
     /// tree `out`.
     pub fn under(out: &Path, prefix: &Path) -> Self {
         Self { out: canonical(out), places: vec![(MODULES, canonical(prefix))] }
@@ -71,19 +72,15 @@ impl Installation {
 
     /// Removes the variables that only installing reads from `variables`, and returns them with the view's
     /// paths.
-    pub(crate) fn take_variables(&self, variables: &mut Vec<BString>) -> Vec<BString> {
-        let is_placed = |variable: &BString| {
-            self.places.iter().any(|(name, _)| variable.starts_with(format!("{name}=").as_bytes()))
-        };
-        let mut taken: Vec<_> =
-            variables.extract_if(.., |variable| goals::is_for_installing(variable)).collect();
-        taken.retain(|variable| !is_placed(variable));
+    pub(crate) fn take_variables(&self, variables: &mut Variables) -> Variables {
+        let mut taken = variables.take(|assignment| goals::is_for_installing(&assignment.argument()));
+        taken.take(|assignment| self.places.iter().any(|(name, _)| assignment.name == *name));
         for (name, _) in self.places.iter().filter(|(name, _)| *name != ABOVE) {
-            taken.push(format!("{name}={:?}", stand_in(name)).into());
+            taken.push(Assignment::new(name, &stand_in(name)[..]));
             // depmod and installkernel would need to see the real folder, so both are turned off. kbh runs
             // depmod there afterwards.
-            taken.extend((*name == MODULES).then(|| "DEPMOD=true".into()));
-            taken.extend((*name == "INSTALL_PATH").then(|| "INSTALLKERNEL=none".into()));
+            taken.extend((*name == MODULES).then(|| Assignment::new("DEPMOD", "true")));
+            taken.extend((*name == "INSTALL_PATH").then(|| Assignment::new("INSTALLKERNEL", "none")));
         }
         taken
     }

@@ -9,9 +9,9 @@ use kbh_rules::Merged;
 use kbh_sandbox::Stream;
 
 use crate::model::path::{self, OBJECTS, SOURCES, ViewPath};
+use crate::settings::canonical;
 use crate::settings::external::Placement;
-use crate::settings::installation::Installation;
-use crate::settings::{Settings, canonical};
+use crate::settings::invocation::Invocation;
 
 /// Knows which host file stands behind each path of the view. All its host paths are canonical.
 pub(crate) struct Locator {
@@ -27,19 +27,25 @@ pub(crate) struct Locator {
 }
 
 impl Locator {
-    pub(crate) fn new(sources: Merged, settings: &Settings, external: Option<&Placement>) -> Self {
-        let tools = (1..).zip(&settings.tools).map(|(number, host)| (format!("/tools/{number}"), host));
-        let tmp = PathBuf::from("/tmp");
+    pub(crate) fn new(
+        sources: Merged,
+        invocation: &Invocation,
+        store: &Path,
+        external: Option<&Placement>,
+    ) -> Self {
+        let tools = (1..)
+            .zip(&invocation.tools)
+            .map(|(number, tools)| (format!("/tools/{number}"), tools.directory(store)));
         let moved = tools
-            .chain([(kbh_sandbox::SHOWN_TMP.into(), &tmp)])
-            .chain(settings.toolchain.iter().map(|root| (String::new(), root)));
+            .chain([(kbh_sandbox::SHOWN_TMP.into(), "/tmp".into())])
+            .chain(invocation.toolchain.iter().map(|root| (String::new(), root.directory(store))));
         Self {
             sources,
-            out: canonical(&settings.out),
+            out: canonical(&invocation.out),
             has_outputs_beside_module: false,
-            installed: Installation::of(settings).stand_ins(),
+            installed: invocation.installation().stand_ins(),
             external: external.into_iter().flat_map(Placement::folders).collect(),
-            moved: moved.map(|(view, host)| (ViewPath::new(view.as_bytes()), canonical(host))).collect(),
+            moved: moved.map(|(view, host)| (ViewPath::new(view.as_bytes()), canonical(&host))).collect(),
         }
     }
 

@@ -2,7 +2,7 @@
 //! it.
 
 use std::collections::BTreeMap;
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -12,6 +12,7 @@ use kbh_sandbox::{Layout, Mount};
 
 use crate::model::error::{Error, Result};
 use crate::model::path::{self, OBJECTS, SOURCES, ViewPath};
+use crate::settings::invocation::Invocation;
 use crate::settings::loader_cache;
 use crate::settings::secrets::Secrets;
 
@@ -48,14 +49,16 @@ pub(crate) struct Mounts {
 }
 
 impl Mounts {
-    /// `root` takes the place of the host's root, and each of `tools` is mounted at `/tools/<n>`.
-    pub(crate) fn new(sources: &Merged, root: Option<&Path>, tools: &[PathBuf]) -> Result<Self> {
-        let toolchain_root = root.map_or(Ok("/".into()), |root| folder("--toolchain", root))?;
+    /// The toolchain of `invocation` takes the place of the host's root, and each of its tools is mounted at `/tools/<n>`.
+    pub(crate) fn new(sources: &Merged, invocation: &Invocation, store: &Path) -> Result<Self> {
+        let root = invocation.toolchain.as_ref();
+        let toolchain_root =
+            root.map_or(Ok("/".into()), |root| folder("--toolchain", &root.directory(store)))?;
         let mut all =
             Self { by_path: BTreeMap::new(), search_path: String::new(), toolchain_root, inputs: Vec::new() };
         all.add_toolchain(&all.toolchain_root.clone(), if root.is_some() { &["opt"] } else { &[] });
-        for (number, tools) in (1..).zip(tools) {
-            let host = folder("--tools", tools)?;
+        for (number, tools) in (1..).zip(&invocation.tools) {
+            let host = folder("--tools", &tools.directory(store))?;
             let bin = ["/bin", "/usr/bin"]
                 .into_iter()
                 .find(|bin| host.join(&bin[1..]).is_dir())
@@ -101,8 +104,8 @@ impl Mounts {
         match along.find(|(end, mount)| !matches!(mount, Mount::Folder) || *end == path.len()) {
             _ if is_reserved || path.is_empty() || path::is_sandbox_own(path) => false,
             Some((end, Mount::ReadOnly(above))) => {
-                let rest = OsStr::from_bytes(path.get(end + 1..).unwrap_or_default());
-                Path::new(above).join(rest).canonicalize().is_ok_and(|shown| shown == host)
+                let shown = OsString::from_iter([above.as_ref(), OsStr::from_bytes(&path[end..])]);
+                Path::new(&shown).canonicalize().is_ok_and(|shown| shown == host)
             }
             // Such a link is one of the toolchain's, as `/lib` is.
             Some((_, Mount::Link(_))) => self.toolchain_root == Path::new("/"),

@@ -38,7 +38,7 @@ impl Reporter for BuildReporter<'_> {
             return held.extend_from_slice(text);
         }
         let mut text = self.spec.secrets.scrub(text);
-        if stream == Stream::Stdout && self.spec.manner.is_silent {
+        if stream == Stream::Stdout && self.spec.mode.is_silent {
             let lines = text.lines_with_terminator().filter(|line| !kbuild::is_silenced(line));
             text = lines.flatten().copied().collect();
         }
@@ -74,7 +74,7 @@ impl Reporter for BuildReporter<'_> {
     }
 
     fn note(&self, text: &str) {
-        if !self.spec.manner.is_silent {
+        if !self.spec.mode.is_silent {
             self.user.note(text);
         }
     }

@@ -1,6 +1,5 @@
 //! `--rev`: makes the tree of a git commit the base of a build, with no checkout.
 
-use std::ffi::OsStr;
 use std::path::Path;
 
 use bstr::ByteSlice;
@@ -12,8 +11,9 @@ use crate::disk::digests::Digests;
 use crate::disk::git::Repository;
 use crate::model::error::{Error, Result, open_store};
 use crate::model::report::{Reporter, Unheard};
+use crate::settings::canonical;
+use crate::settings::invocation::Invocation;
 use crate::settings::source_tree::BuiltSourceTree;
-use crate::settings::{Settings, canonical};
 
 /// The attributes with which git would give a checkout other bytes than the commit has.
 const CONVERSIONS: [&str; 4] = ["eol=crlf", "ident", "filter=", "working-tree-encoding="];
@@ -43,10 +43,10 @@ impl Objects for Export<'_> {
 }
 
 impl Exporter<'_> {
-    /// Returns the base tree of `settings`: the commit that they name, or else their source folder.
-    pub(crate) fn base_of(&self, settings: &Settings) -> Result<Base> {
-        let Some(revision) = settings.revision() else { return Ok(Base::of_folder(&settings.source)?) };
-        let repository = Repository::around(&settings.source)?;
+    /// Returns the base tree of `invocation`: the commit that they name, or else their source folder.
+    pub(crate) fn base_of(&self, invocation: &Invocation) -> Result<Base> {
+        let Some(revision) = &invocation.revision else { return Ok(Base::of_folder(&invocation.source)?) };
+        let repository = Repository::around(&invocation.source)?;
         self.base_at(&repository, &repository.commit(revision)?)
     }
 
@@ -92,11 +92,11 @@ fn conversion_in(attributes: &[u8]) -> Option<String> {
     given.find(converts).map(|word| word.to_str_lossy().into_owned())
 }
 
-impl Settings {
+impl Invocation {
     /// Returns the merged source tree. The object tree and `store` are left out if they lie in it, and so is all
     /// that `kbh make` has built in the base tree itself. The files of a git revision are put in `store`.
     pub fn sources(&self, store: &Path) -> Result<Merged> {
-        let base = match self.revision() {
+        let base = match self.revision {
             Some(_) => Exporter { store: &open_store(store)?, reporter: &Unheard, goes_on: &|| true }
                 .base_of(self)?,
             None => Base::of_folder(&self.source)?,
@@ -108,9 +108,8 @@ impl Settings {
 
     /// Puts the commit's id in the place of a revision such as `HEAD`, so that later commands go on from the same commit.
     pub fn pin_revision(&mut self) -> Result<()> {
-        let Some(revision) = self.revision() else { return Ok(()) };
-        let commit = Repository::around(&self.source)?.commit(revision)?;
-        self.set_revision(Some(OsStr::new(&commit)));
+        let Some(revision) = &self.revision else { return Ok(()) };
+        self.revision = Some(Repository::around(&self.source)?.commit(revision)?.into());
         Ok(())
     }
 }

@@ -2,14 +2,11 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeSet;
-use std::ffi::OsString;
 use std::io::Read;
-use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
 
 use aho_corasick::{AhoCorasick, MatchKind};
 use bstr::{BString, ByteSlice};
-use kbh_rules::{limits, secrets};
+use kbh_rules::{Assignment, Variables, limits, secrets};
 use kbh_store::Store;
 use parking_lot::RwLock;
 
@@ -19,29 +16,13 @@ use crate::model::graph::Head;
 use crate::model::log::Log;
 use crate::model::path::{self, ViewPath};
 use crate::model::privacy::Privacy;
-use crate::settings::own::SECRET;
-use crate::settings::{Settings, path_in};
+use crate::settings::invocation::Invocation;
 
 const MASK: &[u8] = b"[secret]";
 
-impl Settings {
-    /// Shows `file` to the build in `/secrets`, under its own file name.
-    pub fn add_secret(&mut self, file: &Path) {
-        self.add_path(SECRET, file);
-    }
-
-    /// Returns each secret's host path by its name. Of two with the same name, the later one counts.
-    pub(crate) fn secrets(&self) -> std::collections::BTreeMap<BString, PathBuf> {
-        self.values(SECRET)
-            .map(path_in)
-            .map(|file| (file.file_name().unwrap_or_default().as_bytes().into(), file))
-            .collect()
-    }
-}
-
-/// Returns the value of `variable`, if it is the passphrase of a signing key.
-pub(crate) fn passphrase(variable: &[u8]) -> Option<&[u8]> {
-    variable.strip_prefix(secrets::PASSPHRASE.as_bytes())?.strip_prefix(b"=")
+/// Says whether `assignment` gives the passphrase of a signing key.
+pub(crate) fn is_passphrase(assignment: &Assignment) -> bool {
+    assignment.name == secrets::PASSPHRASE
 }
 
 /// The secrets that a build was given, and those that it has made so far.
@@ -56,23 +37,26 @@ pub(crate) struct Secrets {
 }
 
 impl Secrets {
-    pub(crate) fn read(settings: &Settings) -> Result<Self> {
+    pub(crate) fn read(invocation: &Invocation) -> Result<Self> {
         let mut all = Self::default();
-        for (name, file) in settings.secrets() {
+        for (name, file) in invocation.secrets_by_name() {
             if name.is_empty() {
                 let what = format_args!("the secret {} is no file", file.display());
                 return Err(Error::input(what, "its path has no last part", "name one file with --secret"));
             }
-            let content = limits::read(&file, limits::SECRET)?;
+            let content = limits::read(file, limits::SECRET)?;
             all.learn(&content);
             all.given.push((name, content));
         }
-        all.learn_variables(&settings.variables);
+        all.learn_variables(&invocation.variables);
         Ok(all)
     }
 
-    pub(crate) fn learn_variables(&self, variables: &[OsString]) {
-        variables.iter().filter_map(|text| passphrase(text.as_bytes())).for_each(|text| self.learn(text));
+    pub(crate) fn learn_variables(&self, variables: &Variables) {
+        variables
+            .iter()
+            .filter(|assignment| is_passphrase(assignment))
+            .for_each(|assignment| self.learn(&assignment.value));
     }
 
     pub(crate) fn learn_files<'f>(&self, store: &Store, files: impl IntoIterator<Item = &'f File>) {

@@ -5,9 +5,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use bstr::{BString, ByteSlice};
+use bstr::BString;
 use kbh_rules::make::{self, Environment};
-use kbh_rules::{Base, Merged, goals, kbuild, limits};
+use kbh_rules::{Assignment, Base, Merged, Variables, goals, kbuild, limits};
 
 use crate::disk::digests::Digests;
 use crate::model::error::{Error, Result};
@@ -17,14 +17,16 @@ use crate::settings::copies::Copies;
 use crate::settings::external::{External, REPOSITORY};
 use crate::settings::inputs::{self, Inputs};
 use crate::settings::installation::Installation;
+use crate::settings::invocation::{CONFIG_VARIABLE, Invocation};
 use crate::settings::leftovers::Leftovers;
 use crate::settings::locate::Locator;
-use crate::settings::manner::Manner;
 use crate::settings::mounts::Mounts;
-use crate::settings::saved::SavedSettings;
+use crate::settings::run_mode::RunMode;
+use crate::settings::saved::SavedInvocation;
 use crate::settings::secrets::Secrets;
 use crate::settings::source_tree::BuiltSourceTree;
-use crate::settings::{Settings, canonical, own, words};
+use crate::settings::version::{self, Version};
+use crate::settings::{absolute, canonical, words};
 
 /// A build's checked settings, in the forms in which the other layers use them.
 pub(crate) struct BuildSpec {
@@ -35,15 +37,16 @@ pub(crate) struct BuildSpec {
     pub(crate) config_file: PathBuf,
     /// The user's files in the object tree that the configuration or a variable names.
     pub(crate) copies: Copies,
-    pub(crate) manner: Manner,
+    pub(crate) mode: RunMode,
     /// The environment in which make is started.
     pub(crate) environment: Environment,
     pub(crate) targets: Vec<BString>,
-    /// The variables that every pass is given.
-    pub(crate) variables: Vec<BString>,
+    /// The variables that every pass is given, but for the suffix of `version`.
+    pub(crate) variables: Variables,
+    pub(crate) version: Version,
     /// The variables, such as `M=` and `INSTALL_MOD_PATH=`, that only the last pass is given. The passes
     /// before it then find the kernel that is already built.
-    pub(crate) last_variables: Vec<BString>,
+    pub(crate) last_variables: Variables,
     pub(crate) external: Option<External>,
     /// The kernel that the external module is built against, if that is a package of headers or another tree that
     /// kbh has no part in. The view has it under its host path, and make is started there.
@@ -51,7 +54,7 @@ pub(crate) struct BuildSpec {
     pub(crate) installation: Installation,
     /// The source trees and the store. They must not be written, even if they lie in the object tree.
     pub(crate) protected: Vec<PathBuf>,
-    pub(crate) saved_settings: SavedSettings,
+    pub(crate) saved_invocation: SavedInvocation,
     pub(crate) secrets: Secrets,
     /// The digests that the object tree remembers.
     pub(crate) digests: Arc<Digests>,
@@ -66,55 +69,57 @@ pub(crate) struct BuildSpec {
 }
 
 impl BuildSpec {
-    /// Checks `settings` for a build of `tree` that uses the store in the folder `store`. That must have the pinned
+    /// Checks `invocation` for a build of `tree` that uses the store in the folder `store`. That must have the pinned
     /// toolchains.
     pub(crate) fn new(
-        settings: &Settings,
+        invocation: &Invocation,
         tree: Base,
-        manner: &Manner,
         store: &Path,
         reporter: &dyn Reporter,
     ) -> Result<Self> {
-        let (root, base) = (canonical(&settings.out), canonical(&settings.source));
+        let (root, base) = (canonical(&invocation.out), canonical(&invocation.source));
         let is_in_tree = root == base && root.join(kbuild::STATE_FOLDER).is_dir();
-        let has_revision = settings.revision().is_some();
-        if is_in_tree && has_revision && !manner.keeps_nothing {
+        let has_revision = invocation.revision.is_some();
+        if is_in_tree && has_revision && !invocation.mode.keeps_nothing {
             return Err(Error::input(
                 format_args!("a git revision cannot be built in {}", root.display()),
                 "that is the work tree, which --rev leaves untouched",
                 "name an object tree with -o DIR, or for make with O=DIR",
             ));
         }
-        let trees = settings.shadows.iter().map(|tree| canonical(tree));
+        let trees = invocation.shadows.iter().map(|tree| canonical(tree));
         let mut protected: Vec<_> = trees.chain((!is_in_tree).then(|| base.clone())).collect();
         check_apart(&root, &protected, store)?;
         let digests = Digests::of_object_tree(&root);
         let source_tree = BuiltSourceTree::find(&base, &root, store, &digests)?;
         let prepared_kernel = Some(base).filter(|base| {
-            settings.external_module().is_some() && !is_in_tree && !has_revision && kbuild::is_prepared(base)
+            invocation.external_module().is_some()
+                && !is_in_tree
+                && !has_revision
+                && kbuild::is_prepared(base)
         });
         let sources = checked_sources(
-            settings,
-            settings.sources_over(tree, source_tree.as_ref(), store)?,
+            invocation,
+            invocation.sources_over(tree, source_tree.as_ref(), store)?,
             prepared_kernel.as_deref(),
         )?;
         sources.warnings().iter().for_each(|warning| reporter.warning(warning));
-        let (targets, mut variables) = (words(&settings.targets), words(&settings.variables));
-        goals::check(&sources, &targets, &variables)?;
-        if variables.iter().any(|variable| variable.contains_str("CC=ccache ")) {
+        let (targets, mut variables) = (words(&invocation.targets), invocation.variables.clone());
+        goals::check(&sources, &targets, &variables.arguments())?;
+        if variables.iter().any(|given| given.name.ends_with(b"CC") && given.value.starts_with(b"ccache ")) {
             reporter
                 .warning("ccache saves nothing here: it starts empty in every action, and kbh is the cache");
         }
 
         let mut external = None;
         if kbuild::is_kbuild(&sources) || prepared_kernel.is_some() {
-            variables.retain(|variable| !goals::is_verbosity(variable));
+            variables.take(|assignment| goals::is_verbosity(&assignment.argument()));
             let kernel = source_tree.as_ref().filter(|_| is_in_tree).map(|tree| &tree.files);
-            external = External::new(settings, manner, store, kernel, &digests)?;
+            external = External::new(invocation, store, kernel, &digests)?;
         }
-        let installation = Installation::of(settings);
+        let installation = invocation.installation();
         let mut last_variables = installation.take_variables(&mut variables);
-        last_variables.extend(variables.extract_if(.., |variable| is_only_for(&targets, variable)));
+        last_variables.extend(variables.take(|assignment| is_only_for(&targets, &assignment.name)));
         if let Some(external) = &external {
             check_apart(&root, std::slice::from_ref(&external.placement.folder), store)?;
             last_variables.extend(external.take_variables(&mut variables));
@@ -127,22 +132,22 @@ impl BuildSpec {
         }
         protected.push(store.to_owned());
         let placement = external.as_ref().map(|external| &external.placement);
-        let saved_settings = SavedSettings::new(settings, &variables, store, placement);
-        own::remove(&mut variables, settings);
-        let secrets = Secrets::read(settings)?;
-        let settings = &settings.unpacked_in(store);
-        let mut mounts = Mounts::new(&sources, settings.toolchain.as_deref(), &settings.tools)?;
+        let saved_invocation = SavedInvocation::new(invocation, &variables, store, placement);
+        variables.take(|assignment| assignment.name == CONFIG_VARIABLE);
+        let secrets = Secrets::read(invocation)?;
+        let mut mounts = Mounts::new(&sources, invocation, store)?;
         mounts.add_secrets(&secrets);
-        let epoch = settings.source_date_epoch.as_ref().map(|text| text.as_bytes());
+        let epoch = invocation.source_date_epoch.as_ref().map(|text| text.as_bytes());
         let mut spec = Self {
-            configuration: Configuration::read(&settings.config, &sources)?,
-            config_file: Settings { out: root, ..settings.clone() }.config_file(),
+            configuration: Configuration::read(&invocation.config, &sources)?,
+            config_file: Invocation { out: root, ..invocation.clone() }.config_file(),
             copies: Copies::default(),
-            manner: manner.clone(),
+            mode: invocation.mode.clone(),
+            version: Version::default(),
             environment: make::environment(&mounts.search_path, epoch)?,
-            saved_settings,
+            saved_invocation,
             secrets,
-            locator: Locator::new(sources, settings, placement),
+            locator: Locator::new(sources, invocation, store, placement),
             mounts,
             targets,
             variables,
@@ -158,23 +163,34 @@ impl BuildSpec {
             is_on_trial: false,
             mounts_with_leftovers: None,
         };
-        spec.take_manner();
-        spec.add_inputs(settings, store)?;
+        spec.set_version(Version::of(invocation)?);
+        spec.apply_mode();
+        spec.add_inputs(invocation, store)?;
         Ok(spec)
     }
 
-    fn take_manner(&mut self) {
+    pub(crate) fn set_version(&mut self, version: Version) {
+        self.saved_invocation.version_suffix.clone_from(&version.suffix);
+        self.version = version;
+    }
+
+    /// Returns the variables that every pass is given.
+    pub(crate) fn variables_for_make(&self) -> Variables {
+        version::with_suffix(&self.variables, self.version.suffix.as_ref())
+    }
+
+    fn apply_mode(&mut self) {
         // Under `-s` Kbuild writes other recipes, which would have other keys. So make never gets that option, and
         // the reporter drops Kbuild's own lines. Only the recipes that make itself would print need this.
         let prints_recipes = !kbuild::has_own_rules(self.sources())
             || self.targets.iter().any(|target| goals::is_report(target));
-        if self.manner.is_silent && prints_recipes {
+        if self.mode.is_silent && prints_recipes {
             self.mounts.add_file(make::PRELUDE_PATH, [".SILENT:\n", make::PRELUDE].concat());
         }
-        let Some(external) = self.external.as_ref().filter(|_| self.manner.as_make) else { return };
+        let Some(external) = self.external.as_ref().filter(|_| self.mode.as_make) else { return };
         self.locator.has_outputs_beside_module = true;
-        self.variables.iter_mut().for_each(|variable| *variable = external.relocate(variable));
-        for (name, value) in self.manner.exported.iter().filter(|(name, _)| external.reads(name)) {
+        self.variables.rewrite_values(|value| external.relocate(value).into());
+        for (name, value) in self.mode.exported.iter().filter(|(name, _)| external.reads(name)) {
             self.environment
                 .entry(name.as_bytes().into())
                 .or_insert_with(|| external.relocate(value.as_bytes()));
@@ -182,9 +198,9 @@ impl BuildSpec {
     }
 
     /// Puts the files outside the trees that this build names into its view.
-    fn add_inputs(&mut self, settings: &Settings, store: &Path) -> Result<()> {
+    fn add_inputs(&mut self, invocation: &Invocation, store: &Path) -> Result<()> {
         let mut inputs = Inputs::new(&self.locator.out, store, &self.digests);
-        settings.inputs().iter().try_for_each(|given| inputs.add_given(given))?;
+        invocation.inputs.iter().try_for_each(|given| inputs.add_given(&absolute(given)))?;
         inputs.add_named_by_variables(&self.variables)?;
         inputs.add_named_by_variables(&self.last_variables)?;
         self.configuration
@@ -199,9 +215,9 @@ impl BuildSpec {
                 .environment
                 .iter()
                 .filter(|(name, _)| external.reads(OsStr::from_bytes(name)) && *name != "PATH");
-            inputs.add_named_by_variables(&Vec::from_iter(
-                exported.map(|(name, value)| [name, &value[..]].join(&b'=').into()),
-            ))?;
+            inputs.add_named_by_variables(
+                &exported.map(|(name, value)| Assignment::new(name, value)).collect(),
+            )?;
             external
                 .project
                 .absolute
@@ -210,9 +226,9 @@ impl BuildSpec {
             external.repository.iter().for_each(|folder| _ = self.mounts.show(REPOSITORY, folder));
         }
         self.copies = inputs.mount(&mut self.mounts)?;
-        let config_targets = settings.config.iter().map(|item| item.as_os_str().as_bytes());
+        let config_targets = invocation.config.iter().map(|item| item.as_os_str().as_bytes());
         let mut all_targets = self.targets.iter().map(|target| &target[..]).chain(config_targets);
-        if settings.variable("LSMOD").is_none() && all_targets.any(goals::reads_loaded_modules) {
+        if invocation.variables.get("LSMOD").is_none() && all_targets.any(goals::reads_loaded_modules) {
             self.variables.push(inputs::add_loaded_modules(&mut self.mounts)?);
         }
         Ok(())
@@ -239,19 +255,21 @@ impl BuildSpec {
 
 /// Returns the merged source tree, if make could build it.
 fn checked_sources(
-    settings: &Settings,
+    invocation: &Invocation,
     mut sources: Merged,
     prepared_kernel: Option<&Path>,
 ) -> Result<Merged> {
     match prepared_kernel {
-        Some(folder) if !(settings.shadows.is_empty() && settings.config.is_empty()) => Err(Error::input(
-            format_args!("the kernel in {} cannot be given shadows or a configuration", folder.display()),
-            "it is built already, and a module is built against it as it is",
-            "drop --shadow and --config, or name a clean source tree with -C",
-        )),
+        Some(folder) if !(invocation.shadows.is_empty() && invocation.config.is_empty()) => {
+            Err(Error::input(
+                format_args!("the kernel in {} cannot be given shadows or a configuration", folder.display()),
+                "it is built already, and a module is built against it as it is",
+                "drop --shadow and --config, or name a clean source tree with -C",
+            ))
+        }
         Some(_) => Ok(sources),
         None => {
-            sources.translate(settings.variable("ARCH"))?;
+            sources.translate(invocation.variables.get("ARCH").as_ref().map(|name| &name[..]))?;
             kbuild::check_source(&sources)?;
             Ok(sources)
         }
@@ -259,9 +277,8 @@ fn checked_sources(
 }
 
 /// Says whether a variable is read by some of `targets`, and not by the build of the kernel that they work on.
-fn is_only_for(targets: &[BString], variable: &[u8]) -> bool {
-    let readers = variable.split_str("=").next().and_then(goals::readers);
-    readers.is_some_and(|reads| targets.iter().any(|target| reads(target)))
+fn is_only_for(targets: &[BString], name: &[u8]) -> bool {
+    goals::readers(name).is_some_and(|reads| targets.iter().any(|target| reads(target)))
 }
 
 /// Refuses an object tree that is one of the source `trees`, or part of the store.

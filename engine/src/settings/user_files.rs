@@ -94,7 +94,7 @@ impl BuildSpec {
 
     /// Says whether a module is built against whatever the object tree holds.
     pub(crate) fn takes_kernel_as_it_is(&self) -> bool {
-        self.external.is_some() && self.manner.as_make && self.prepared_kernel.is_none()
+        self.external.is_some() && self.mode.as_make && self.prepared_kernel.is_none()
     }
 
     /// Numbers the files of `seed` from the oldest, if it has a module's. Those keep the order that they have on the host, so

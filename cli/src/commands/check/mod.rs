@@ -12,14 +12,14 @@ use std::time::Instant;
 
 use anyhow::Result;
 use indicatif::ProgressBar;
-use kbh_engine::check::{self, Build, Report, Request, Series, Watcher};
-use kbh_engine::{Options, Problem, Reporter};
+use kbh_engine::check::{self, Build, Report, Series, Watcher};
+use kbh_engine::{Invocation, Options, Problem, Reporter, Versioning};
 
 use crate::args::Check;
-use crate::config::settings::{Exports, Wishes};
+use crate::config::invocation::{Exports, Inherits, MakeArguments, Policy};
 use crate::config::variant::Variant;
-use crate::config::{environment, project, remote, settings};
-use crate::output::terminal::{self, Terminal, WARNING, print_error};
+use crate::config::{environment, invocation, project, remote};
+use crate::output::terminal::{self, Terminal, WARNING, print_error, say_once};
 use crate::output::{exit, file};
 use crate::session;
 use wording::Wording;
@@ -34,19 +34,26 @@ pub(crate) fn run(arguments: &Check) -> Result<u8> {
     let (series, words) = series_of(arguments)?;
     let all = arguments.all || place.variant.is_empty() && project::has_variants(&place.project)?;
     let exported = if arguments.silent { Exports::Silent } else { Exports::Named };
-    let (variants, store) = settings::for_build(
+    let (variants, store) = invocation::resolve(
         &arguments.inputs,
-        words,
-        Wishes { all, exported, is_series: true, ..Wishes::default() },
+        MakeArguments::parse(words)?,
+        Policy { all, exported, inherits: Inherits::Nothing },
     )?;
-    if arguments.objects && variants.iter().any(|variant| !variant.settings.targets.is_empty()) {
+    if arguments.objects && variants.iter().any(|variant| !variant.invocation.targets.is_empty()) {
         print_error(format_args!(
             "{WARNING}: --objects compiles the whole kernel in place of the targets that are given"
         ));
     }
-    let named = |variant: Variant| (variant.name.unwrap_or(UNNAMED.into()), variant.settings);
-    let mut request = Request::new(series, variants.into_iter().map(named).collect());
-    request.objects_only = arguments.objects;
+    let named = |variant: Variant| (variant.name.unwrap_or(UNNAMED.into()), variant.invocation);
+    let mut variants = Vec::from_iter(variants.into_iter().map(named));
+    for (_, invocation) in
+        variants.iter_mut().filter(|(_, invocation)| invocation.versioning == Versioning::Stamp)
+    {
+        say_once(format_args!(
+            "{WARNING}: the commits are not stamped, since no two would give the same binary"
+        ));
+        invocation.versioning = Versioning::Nothing;
+    }
 
     let options = Options {
         keep_going: arguments.keep_going,
@@ -56,8 +63,8 @@ pub(crate) fn run(arguments: &Check) -> Result<u8> {
     let (remote, _) = remote::resolve(&arguments.connection, &arguments.sharing, &place.project)?;
     let session = session::open_with(options, arguments.inputs.sandbox, remote)?;
     let wording = Wording { denies_warnings: arguments.deny_warnings, is_whole: arguments.verbose };
-    let progress = Progress::new(&request, arguments.silent);
-    let report = session.check(&request, &progress);
+    let progress = Progress::new(&variants, arguments.silent);
+    let report = check::run(&session, &series, &variants, arguments.objects, &progress);
     progress.bar.finish_and_clear();
     session.finish().iter().for_each(|warning| Terminal::plain().warning(warning));
     let report = report?;
@@ -130,15 +137,15 @@ struct Progress {
 }
 
 impl Progress {
-    fn new(request: &Request, is_silent: bool) -> Self {
+    fn new(variants: &[(String, Invocation)], is_silent: bool) -> Self {
         let bar = if is_silent { ProgressBar::hidden() } else { terminal::progress_bar() };
-        let prefix = |name| if request.variants.len() > 1 { format!("[{name}] ") } else { String::new() };
+        let prefix = |name| if variants.len() > 1 { format!("[{name}] ") } else { String::new() };
         let terminal = |(name, _): &(String, _)| Terminal {
             bar: bar.clone(),
             prefix: prefix(name.clone()),
             ..Terminal::plain()
         };
-        Self { terminals: request.variants.iter().map(terminal).collect(), bar, is_silent }
+        Self { terminals: variants.iter().map(terminal).collect(), bar, is_silent }
     }
 }
 

@@ -3,21 +3,18 @@
 //! The compiler sees the trees at `/src` and `/obj`. An option that names them by their paths on the host would
 //! have no effect there, and would give every new folder its own keys.
 
-use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use kbh_engine::canonical;
 
 use crate::args::make::split_at_equals;
 
-/// Returns `variable`, a word of the form `NAME=VALUE`, with its prefix maps naming the trees as commands see them.
-/// `source` and `out` are canonical.
-pub(super) fn for_sandbox(variable: &OsStr, source: &Path, out: &Path) -> OsString {
-    let (name, Some(value)) = split_at_equals(variable.as_bytes()) else { return variable.into() };
+/// Returns a variable's `value` with its prefix maps naming the trees as commands see them. `source` and `out` are canonical.
+pub(super) fn for_sandbox(value: &[u8], source: &Path, out: &Path) -> Vec<u8> {
     let rewrite = |word: &[u8]| moved(word, source, out).unwrap_or_else(|| word.into());
-    let words = Vec::from_iter(value.split(|&byte| byte == b' ').map(rewrite));
-    OsString::from_vec([name, b"=", &words.join(&b' ')].concat())
+    Vec::from_iter(value.split(|&byte| byte == b' ').map(rewrite)).join(&b' ')
 }
 
 /// Returns what replaces `word`, if that is a prefix map for a folder in one of the trees.
@@ -47,8 +44,7 @@ mod tests {
     #[test]
     fn a_map_follows_its_tree_into_the_sandbox() {
         let moved = |value: &str, out: &str| {
-            let variable = for_sandbox(format!("KCFLAGS={value}").as_ref(), "/k".as_ref(), out.as_ref());
-            variable.to_str().unwrap()["KCFLAGS=".len()..].to_owned()
+            String::from_utf8(for_sandbox(value.as_bytes(), "/k".as_ref(), out.as_ref())).unwrap()
         };
         assert_eq!(moved("-g  -ffile-prefix-map=/o/= -O1", "/o"), "-g  -ffile-prefix-map=/obj/= -O1");
         assert_eq!(moved("-fdebug-prefix-map=/k/fs=a=b", "/o"), "-fdebug-prefix-map=/src/fs=a=b");

@@ -6,18 +6,18 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use kbh_engine::goals::{self, Purpose};
-use kbh_engine::{LastBuild, Manner, Problem, Settings, kbuild};
+use kbh_engine::{Invocation, Problem, RecordedBuild, RunMode, Variables, Versioning, kbuild};
 
 use crate::args::Build;
-use crate::args::make::{MakeLine, split_at_equals};
+use crate::args::make::MakeLine;
 use crate::commands::build::Job;
 use crate::commands::install;
 use crate::commands::make::trees::Trees;
 use crate::commands::make::{jobs, prefix_maps, real};
 use crate::config::exported::Exported;
-use crate::config::settings::{self, Exports, Inherits, Wishes};
+use crate::config::invocation::{self, Exports, Inherits, MakeArguments, Policy};
+use crate::config::search_path;
 use crate::config::variant::Variant;
-use crate::config::{search_path, version};
 use crate::output::exit;
 use crate::output::terminal::{Terminal, say_once};
 use crate::session;
@@ -51,7 +51,7 @@ impl Step<'_> {
         match (purpose, &trees.module) {
             (Purpose::Clean, None) if !trees.state_folder().exists() => return real::run(line, self.goals),
             _ if goals::installs_kernel(goal) && !line.is_dry_run && self.needs_installkernel() => {
-                if LastBuild::has_failed(&trees.out) {
+                if RecordedBuild::has_failed(&trees.out) {
                     let what = format_args!("the build in {} failed", trees.out.display());
                     return Err(Problem::new(
                         what,
@@ -69,32 +69,39 @@ impl Step<'_> {
         let goes_on = purpose == Purpose::Question
             || trees.module.is_some()
             || goals::works_on_kernel(goal) && !goals::is_package(goal);
-        let (mut settings, store) = self.settings(goes_on)?;
-        if trees.module.is_none()
-            && !self.arguments.inputs.stamp
+        let (mut invocation, store) = self.invocation(goes_on)?;
+        if trees.module.is_some() {
+            // The kernel is taken as it is, and so is its version.
+            invocation.version_suffix = RecordedBuild::of_kernel(&invocation.out)
+                .ok()
+                .and_then(|kernel| kernel.invocation.version_suffix);
+        } else if invocation.versioning != Versioning::Stamp
             && (goal == b"kernelrelease" || purpose == Purpose::Build && !goes_on)
         {
-            version::add_git_suffix(&mut settings)?;
+            invocation.versioning = Versioning::AsMake;
+            if invocation.revision.is_some() {
+                say_once("kbh: with --rev, the version lacks git's suffix; --stamp adds the commit");
+            }
         }
-        self.start_from_user_files(&mut settings, purpose);
+        self.start_from_user_files(&mut invocation, purpose);
         let (jobs, throttle) = jobs::limits(line)?;
         self.arguments.inputs.jobs = jobs;
         match purpose {
-            Purpose::NeedsHost(need) => return self.on_host(&settings, need),
+            Purpose::NeedsHost(need) => return self.on_host(&invocation, need),
             Purpose::Dialogue => {
                 let (session, target) = (
                     session::open(session::options(store, jobs), self.arguments.inputs.sandbox)?,
                     String::from_utf8_lossy(goal),
                 );
                 let terminal = Terminal { is_quiet: line.is_silent, ..Terminal::plain() };
-                return Ok(session.edit_config(&settings, &target, &terminal)?.map_or(exit::FAILED, |_| 0));
+                return Ok(invocation.edit_config(&session, &target, &terminal)?.map_or(exit::FAILED, |_| 0));
             }
             _ => {}
         }
-        let (variants, manner) =
-            (vec![Variant { name: None, settings, stamp: false }], self.manner(keeps_nothing));
+        invocation.mode = self.mode(keeps_nothing);
+        let variants = vec![Variant { name: None, invocation }];
         let command = [&["make".into()][..], &line.own, &line.typed, self.goals].concat();
-        let code = Job { arguments: &self.arguments, variants, store, manner, throttle }.run(&command)?;
+        let code = Job { arguments: &self.arguments, variants, store, throttle }.run(&command)?;
         if code == 0 && purpose == Purpose::Clean && goal != b"clean" && trees.module.is_none() {
             kbh_engine::forget(&trees.out, &Terminal::plain())?;
         }
@@ -104,8 +111,8 @@ impl Step<'_> {
 
     /// Says whether `install` is to run the machine's own script, which makes an initramfs and tells the boot loader.
     fn needs_installkernel(&self) -> bool {
-        let exported = Exported::find(self.goals, &[]);
-        let is_given = |name| self.line.variable(name).is_some() || exported.has(name);
+        let exported = Exported::find(self.goals, &Variables::default());
+        let is_given = |name| self.line.variables.get(name).is_some() || exported.has(name);
         self.trees.module.is_none() && (is_given("INSTALLKERNEL") || !is_given("INSTALL_PATH"))
     }
 
@@ -127,46 +134,41 @@ impl Step<'_> {
     }
 
     /// Returns the step's settings and its store. With `goes_on`, the last build fills in what is not given.
-    fn settings(&self, goes_on: bool) -> Result<(Settings, PathBuf)> {
-        let names_tree = |word: &&OsString| {
-            matches!(split_at_equals(word.as_bytes()).0, b"O" | b"KBUILD_OUTPUT" | b"M" | b"KBUILD_EXTMOD")
-        };
-        let variables = self.line.variables.iter().filter(|word| !names_tree(word)).cloned();
-        let module =
-            self.trees.module.iter().map(|folder| OsString::from_iter(["M=".as_ref(), folder.as_os_str()]));
-        let words = Vec::from_iter(variables.chain(module).chain(self.goals.iter().cloned()));
+    fn invocation(&self, goes_on: bool) -> Result<(Invocation, PathBuf)> {
+        let typed =
+            MakeArguments { variables: self.trees.variables.clone(), ..MakeArguments::parse(self.goals)? };
         let is_silent = self.line.is_silent || install::is_first_step();
-        let wishes = Wishes {
-            inherits: if goes_on { Inherits::Always } else { Inherits::Shadows },
+        let policy = Policy {
+            inherits: if goes_on { Inherits::Everything } else { Inherits::Shadows },
             exported: if is_silent { Exports::Silent } else { Exports::Named },
-            ..Wishes::default()
+            ..Policy::default()
         };
-        let (variants, store) = settings::for_build(&self.arguments.inputs, &words, wishes)?;
-        let mut settings = settings::only(variants)?;
-        for variable in &mut settings.variables {
-            *variable = prefix_maps::for_sandbox(variable, &self.trees.source, &self.trees.out);
-        }
+        let (variants, store) = invocation::resolve(&self.arguments.inputs, typed, policy)?;
+        let mut invocation = invocation::only(variants)?;
+        invocation
+            .variables
+            .rewrite_values(|value| prefix_maps::for_sandbox(value, &self.trees.source, &self.trees.out));
         let added =
-            if self.arguments.inputs.pure { Vec::new() } else { search_path::add_tools(&mut settings) };
+            if self.arguments.inputs.pure { Vec::new() } else { search_path::add_tools(&mut invocation) };
         for folder in added.iter().filter(|_| !is_silent) {
             say_once(format_args!("kbh: from PATH: the toolchain in {}", folder.display()));
         }
-        Ok((settings, store))
+        Ok((invocation, store))
     }
 
     /// Has a goal that configures start from the files that are out of the sandbox's sight: a fragment of the user's
     /// own, or the running kernel's configuration if the tree has none yet.
-    fn start_from_user_files(&self, settings: &mut Settings, purpose: Purpose) {
+    fn start_from_user_files(&self, invocation: &mut Invocation, purpose: Purpose) {
         let ([goal], Purpose::Configure | Purpose::Dialogue) = (self.goals, purpose) else { return };
-        let (own, fragment) = (settings.config_file(), self.trees.start.join(goal));
+        let (own, fragment) = (invocation.config_file(), self.trees.start.join(goal));
         let reads_old = purpose == Purpose::Dialogue || goal == "olddefconfig";
-        if goal.as_bytes().ends_with(b".config") && fragment.is_file() && settings.config.is_empty() {
-            settings.config = [own, fragment].into_iter().filter(|file| file.exists()).collect();
-            settings.targets = vec!["olddefconfig".into()];
+        if goal.as_bytes().ends_with(b".config") && fragment.is_file() && invocation.config.is_empty() {
+            invocation.config = [own, fragment].into_iter().filter(|file| file.exists()).collect();
+            invocation.targets = vec!["olddefconfig".into()];
         } else if reads_old
             && !own.exists()
-            && settings.config.is_empty()
-            && settings.variable("ARCH").is_none()
+            && invocation.config.is_empty()
+            && invocation.variables.get("ARCH").is_none()
         {
             let release = rustix::system::uname().release().to_string_lossy().into_owned();
             let known = [
@@ -176,25 +178,25 @@ impl Step<'_> {
             ];
             if let Some(file) = known.into_iter().find(|file| Path::new(file).is_file()) {
                 say_once(format_args!("kbh: using the defaults found in {file}"));
-                settings.config.push(file.into());
+                invocation.config.push(file.into());
             }
         }
     }
 
-    fn manner(&self, keeps_nothing: bool) -> Manner {
-        let (line, mut manner) = (self.line, Manner::default());
-        (manner.as_make, manner.keeps_nothing) = (true, keeps_nothing);
-        (manner.is_silent, manner.executes_all) = (line.is_silent, line.makes_all);
-        manner.options = line.passed_on.iter().cloned().chain(line.is_dry_run.then(|| "-n".into())).collect();
-        manner.exported = std::env::vars_os().filter(|_| !self.arguments.inputs.pure).collect();
-        manner
+    fn mode(&self, keeps_nothing: bool) -> RunMode {
+        let (line, mut mode) = (self.line, RunMode::default());
+        (mode.as_make, mode.keeps_nothing) = (true, keeps_nothing);
+        (mode.is_silent, mode.executes_all) = (line.is_silent, line.makes_all);
+        mode.options = line.passed_on.iter().cloned().chain(line.is_dry_run.then(|| "-n".into())).collect();
+        mode.exported = std::env::vars_os().filter(|_| !self.arguments.inputs.pure).collect();
+        mode
     }
 
     /// Has the real make take a step that needs more than a sandbox has.
-    fn on_host(&self, settings: &Settings, need: &str) -> Result<u8> {
+    fn on_host(&self, invocation: &Invocation, need: &str) -> Result<u8> {
         let goal = self.goals[0].display();
-        if !settings.shadows.is_empty() || settings.revision().is_some() {
-            let unseen = if settings.shadows.is_empty() { "the revision" } else { "the shadows" };
+        if !invocation.shadows.is_empty() || invocation.revision.is_some() {
+            let unseen = if invocation.shadows.is_empty() { "the revision" } else { "the shadows" };
             let why =
                 format_args!("it needs {need}, so plain make must run it, and that does not see {unseen}");
             return Err(Problem::new(

@@ -1,14 +1,17 @@
 //! Works out from make's `-C`, `-f`, `O=` and `M=` which trees are meant, and whether kbh can build there.
 
 use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use kbh_engine::{LastBuild, Problem, canonical, kbuild};
+use kbh_engine::{Assignment, Problem, RecordedBuild, Variables, canonical, kbuild};
 
 use crate::args::Inputs;
 use crate::args::make::MakeLine;
 use crate::config::environment;
+
+const OUT_VARIABLES: [&str; 2] = ["O", "KBUILD_OUTPUT"];
 
 /// The canonical folders of a build. The object tree may not exist yet.
 pub(super) struct Trees {
@@ -18,6 +21,8 @@ pub(super) struct Trees {
     pub(super) out: PathBuf,
     /// The folder of `M=`.
     pub(super) module: Option<PathBuf>,
+    /// make's variables without `O=`, and with an absolute `M=`.
+    pub(super) variables: Variables,
 }
 
 impl Trees {
@@ -29,23 +34,29 @@ impl Trees {
             [file] if file.ends_with("Makefile") => start.join(file).parent()?.canonicalize().ok()?,
             _ => return None,
         };
-        let folder = |word: &str, exported: &str| {
-            let given = line.variable(word).or(line.variable(exported)).map(OsString::from);
+        let folder = |variables: &Variables, [name, exported]: [&str; 2]| {
+            let given =
+                variables.get(name).or(variables.get(exported)).map(|value| OsString::from_vec(value.into()));
             let given = given.or_else(|| environment::variable(exported).filter(|_| !inputs.pure));
             given.filter(|value| !value.is_empty()).map(|value| start.join(with_home(&value)))
         };
-        let out = folder("O", "KBUILD_OUTPUT");
+        let mut variables = line.variables.clone();
+        let out = folder(&variables, OUT_VARIABLES);
         let source = match kbuild::source_behind(&home) {
             _ if kbuild::is_kbuild_folder(&home) => home.clone(),
             Some(source) => source,
             // The Makefile is the commit's, and the folder may be a bare repository.
             None if inputs.trees.rev.is_some() => home.clone(),
-            None if takes_any && line.variable("O").is_some() && may_honour_out(&home) => home.clone(),
-            None => LastBuild::of_any(&home).ok()?.settings.source,
+            None if takes_any && variables.get("O").is_some() && may_honour_out(&home) => home.clone(),
+            None => RecordedBuild::last(&home).ok()?.invocation.source,
         };
         let out = out.unwrap_or_else(|| start.clone());
-        let module = folder("M", "KBUILD_EXTMOD");
-        Some(Self { start, source: source.canonicalize().ok()?, out: canonical(&out), module })
+        kbuild::respell_module_variable(&mut variables, &source);
+        let module = folder(&variables, kbuild::MODULE_VARIABLES);
+        variables.take(|given| given.is_among(&OUT_VARIABLES) || given.is_among(&kbuild::MODULE_VARIABLES));
+        variables
+            .extend(module.iter().map(|directory| Assignment::new("M", directory.as_os_str().as_bytes())));
+        Some(Self { start, source: source.canonicalize().ok()?, out: canonical(&out), module, variables })
     }
 
     pub(super) fn is_in_tree(&self) -> bool {

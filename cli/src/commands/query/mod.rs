@@ -12,7 +12,7 @@ use kbh_engine::query::{Inquiry, Row};
 use serde::Serialize;
 
 use crate::args::{Filter, Place, Query, Question};
-use crate::config::settings;
+use crate::config::invocation;
 
 pub(crate) fn run(Query { question, place, json }: &Query) -> Result<()> {
     let mut out = Printer { out: io::BufWriter::new(io::stdout().lock()), json: *json };
@@ -44,7 +44,7 @@ pub(crate) fn run(Query { question, place, json }: &Query) -> Result<()> {
 }
 
 fn open(place: &Place) -> Result<Inquiry> {
-    Ok(Inquiry::open(&settings::single(place, None)?.out, place.store.as_deref())?)
+    Ok(Inquiry::open(&invocation::single(place, None)?.out, place.store.as_deref())?)
 }
 
 /// `name` is an object tree if it is one, and otherwise a variant if there are any.

@@ -43,7 +43,7 @@ fn data(inquiry: &Inquiry) -> Result<Value> {
             action
         });
     Ok(json!({
-        "out": inquiry.settings()?.out.to_string_lossy(),
+        "out": inquiry.invocation()?.out.to_string_lossy(),
         "actions": Value::from_iter(actions),
         "causes": Value::from_iter(causes.iter().map(|cause| format!("{cause:#}"))),
     }))

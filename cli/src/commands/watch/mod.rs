@@ -11,14 +11,14 @@ use std::process::{Child, Command};
 use std::time::Duration;
 
 use anyhow::Result;
-use kbh_engine::{Problem, canonical};
+use kbh_engine::{canonical, kbuild};
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::process::{Pid, PidfdFlags, Signal};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::args::Build;
 use crate::commands::watch::saves::Saves;
-use crate::config::settings::{self, Exports, Wishes};
+use crate::config::invocation::{self, Exports, MakeArguments, Policy};
 use crate::config::variant::Variant;
 use crate::output::exit;
 use crate::output::terminal::print_error;
@@ -76,32 +76,28 @@ impl Drop for RunningBuild {
 
 /// Starts to watch the trees and the files that the builds of `arguments` are given.
 fn saves_for(arguments: &Build) -> Result<Saves> {
-    let wishes = Wishes { all: arguments.all, exported: Exports::Silent, ..Wishes::default() };
-    let (variants, store) = settings::for_build(&arguments.inputs, &arguments.words, wishes)?;
-    let mut watched = arguments.inputs.input.clone();
+    let policy = Policy { all: arguments.all, exported: Exports::Silent, ..Policy::default() };
+    let (variants, store) =
+        invocation::resolve(&arguments.inputs, MakeArguments::parse(&arguments.words)?, policy)?;
+    let (mut watched, mut shared) = (Vec::new(), Vec::new());
     let mut ignored = Vec::from_iter(arguments.summary.iter().cloned().chain([store]));
-    for Variant { settings, .. } in variants {
-        if canonical(&settings.out) == canonical(&settings.source) {
-            let what = format_args!("{} cannot be watched", settings.source.display());
-            return Err(Problem::new(
-                what,
-                "the build would write its outputs there",
-                "name an object tree with -o DIR",
-            )
-            .into());
-        }
+    for Variant { invocation, .. } in variants {
+        let out = canonical(&invocation.out);
+        let is_in_tree = out == canonical(&invocation.source);
         // With `--config`, the object tree's own configuration is an output.
-        watched.extend(settings.config.is_empty().then(|| settings.config_file()));
-        watched.extend(settings.config.iter().filter(|item| item.is_file()).cloned());
-        watched.extend(settings.external_module());
+        watched.extend(invocation.config.is_empty().then(|| invocation.config_file()));
+        watched.extend(invocation.config.iter().filter(|item| item.is_file()).cloned());
+        watched.extend(invocation.external_module());
         // A commit's files never change.
-        watched.extend(settings.revision().is_none().then_some(settings.source));
-        watched.extend(settings.shadows);
-        ignored.extend(settings.hidden.into_iter().chain([settings.out]));
+        watched.extend(invocation.revision.is_none().then_some(invocation.source));
+        watched.extend(invocation.shadows.into_iter().chain(invocation.inputs));
+        ignored.extend(invocation.hidden.into_iter().filter(|hidden| canonical(hidden) != out));
+        ignored.push(if is_in_tree { out.join(kbuild::STATE_FOLDER) } else { out.clone() });
+        shared.extend(is_in_tree.then_some(out));
     }
     let [watched, ignored] =
         [watched, ignored].map(|paths| paths.iter().map(|path| canonical(path)).collect());
-    Saves::new(watched, ignored)
+    Saves::new(watched, ignored, shared)
 }
 
 /// Waits for a save or a signal, for at most `limit`, and for no longer than the process behind `build` lives.

@@ -21,12 +21,15 @@ pub(super) struct Saves {
     watched: Vec<PathBuf>,
     /// What lies in those trees and is written by the build.
     ignored: Vec<PathBuf>,
+    /// The source trees that are built without `O=`. Only their notes tell an output from a source.
+    built_in: Vec<PathBuf>,
 }
 
 impl Saves {
-    pub(super) fn new(watched: Vec<PathBuf>, ignored: Vec<PathBuf>) -> Result<Self> {
+    pub(super) fn new(watched: Vec<PathBuf>, ignored: Vec<PathBuf>, built_in: Vec<PathBuf>) -> Result<Self> {
         let inotify = inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK).map_err(cannot_watch)?;
-        let mut saves = Self { inotify, folders: HashMap::new(), watched: watched.clone(), ignored };
+        let mut saves =
+            Self { inotify, folders: HashMap::new(), watched: watched.clone(), ignored, built_in };
         for path in &watched {
             match path.parent() {
                 // Many editors save by putting another file in its place, which only the folder is told of.
@@ -87,18 +90,19 @@ impl Saves {
             let path = self.folders.get(&event.wd()).zip(name).map(|(folder, name)| folder.join(name));
             events.extend(path.map(|path| (path, event.events())));
         }
-        for (path, flags) in events {
-            if self.is_watched_within(&path, Path::new("/"))
-                && !self.is_ignored(&path)
-                && !is_editors_own(&path)
-            {
-                has_saved = true;
-                if flags.contains(ReadFlags::ISDIR) {
-                    self.add_tree(&path)?;
-                }
+        events.retain(|(path, _)| {
+            self.is_watched_within(path, Path::new("/")) && !self.is_ignored(path) && !is_editors_own(path)
+        });
+        for (directory, _) in events.iter().filter(|(_, flags)| flags.contains(ReadFlags::ISDIR)) {
+            self.add_tree(directory)?;
+        }
+        let mut paths = Vec::from_iter(events.into_iter().map(|(path, _)| path));
+        for tree in self.built_in.iter() {
+            if !paths.is_empty() {
+                kbh_engine::retain_users_paths(tree, &mut paths)?;
             }
         }
-        Ok(has_saved)
+        Ok(has_saved || !paths.is_empty())
     }
 }
 

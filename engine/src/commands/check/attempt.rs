@@ -4,7 +4,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use bstr::{BString, ByteSlice};
 use kbh_rules::diagnostics::{self, Diagnostic, Severity};
-use kbh_rules::{Problem, goals, kbuild};
+use kbh_rules::{Problem, Variables, goals, kbuild};
 use kbh_sandbox::Stream;
 use kbh_store::KeyHasher;
 use parking_lot::Mutex;
@@ -17,8 +17,8 @@ use crate::model::fact::Tree;
 use crate::model::report::Reporter;
 use crate::model::summary::ActionSummary;
 use crate::session::Session;
-use crate::settings::Settings;
-use crate::settings::manner::Manner;
+use crate::settings::invocation::Invocation;
+use crate::settings::run_mode::RunMode;
 use crate::settings::spec::BuildSpec;
 
 /// A failure that no tool has put in a known form is given by this many lines from the end of the output.
@@ -28,7 +28,7 @@ const LAST_LINES: usize = 20;
 #[derive(Clone, Copy)]
 pub(super) struct Builder<'a> {
     pub(super) session: &'a Session,
-    pub(super) settings: &'a Settings,
+    pub(super) invocation: &'a Invocation,
     pub(super) objects_only: bool,
     pub(super) replans: bool,
     pub(super) reporter: &'a dyn Reporter,
@@ -70,16 +70,24 @@ impl Builder<'_> {
             .digest(&step.change)
             .number(self.session.options.keep_going.into())
             .finish();
-        let manner =
-            Manner { keeps_nothing: true, change: Some(change), replans: self.replans, ..Manner::default() };
-        let mut spec = self.session.spec_over(step.base.clone(), self.settings, &manner, reporter)?;
+        let mode = RunMode {
+            keeps_nothing: true,
+            change: Some(change),
+            replans: self.replans,
+            ..RunMode::default()
+        };
+        let mut spec = self.session.spec_over(
+            step.base.clone(),
+            &Invocation { mode, ..self.invocation.clone() },
+            reporter,
+        )?;
         if !spec.has_config() && kbuild::needs_config(spec.sources(), false) {
-            return Err(error::no_config(&self.settings.out, false));
+            return Err(error::no_config(&self.invocation.out, false));
         }
         if self.objects_only {
             let [targets, variables] = goals::objects_only(spec.sources())?;
             spec.targets = targets;
-            spec.last_variables.extend(variables);
+            spec.last_variables.extend(Variables::parse(variables));
         }
         Ok(spec)
     }

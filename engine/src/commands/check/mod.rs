@@ -24,7 +24,8 @@ use crate::model::error::{Error, Result};
 use crate::model::path::SOURCES;
 use crate::model::report::Reporter;
 use crate::session::Session;
-use crate::settings::{Settings, canonical};
+use crate::settings::canonical;
+use crate::settings::invocation::Invocation;
 use attempt::Builder;
 use series::Step;
 use variant::Finding;
@@ -39,21 +40,6 @@ pub enum Series {
     Patches(Vec<PathBuf>),
 }
 
-#[non_exhaustive]
-pub struct Request {
-    pub series: Series,
-    /// Each variant's name and settings. All must have the same source.
-    pub variants: Vec<(String, Settings)>,
-    /// The builds stop before linking.
-    pub objects_only: bool,
-}
-
-impl Request {
-    pub fn new(series: Series, variants: Vec<(String, Settings)>) -> Self {
-        Self { series, variants, objects_only: false }
-    }
-}
-
 /// Follows a check as it runs. It is called from many threads.
 pub trait Watcher: Sync {
     /// Returns the reporter for the variant at this position. It is not given what make and the commands print.
@@ -62,24 +48,29 @@ pub trait Watcher: Sync {
     fn built(&self, position: usize, count: usize, subject: &str, build: &Build);
 }
 
-/// Does all of [`Session::check`].
-pub(crate) fn check(session: &Session, request: &Request, watcher: &dyn Watcher) -> Result<Report> {
-    let first = check_request(request)?;
-    let steps = session.with_exporter(watcher.reporter(0), |exporter| match &request.series {
+/// Builds the base of `series` and each of its commits for every variant, and says what each commit does. The variants,
+/// each with its name, must have the same source. With `objects_only`, the builds stop before linking.
+pub fn run(
+    session: &Session,
+    series: &Series,
+    variants: &[(String, Invocation)],
+    objects_only: bool,
+    watcher: &dyn Watcher,
+) -> Result<Report> {
+    let first = check_variants(series, variants)?;
+    let steps = session.with_exporter(watcher.reporter(0), |exporter| match series {
         Series::Range(range) => series::of_range(exporter, &first.source, range),
         Series::Patches(paths) => series::of_patches(exporter, first, paths),
     })?;
     // A folder that appeared in a source tree in mid-build would count as a change to it.
-    request.variants.iter().for_each(|(_, settings)| _ = std::fs::create_dir_all(&settings.out));
-    let (next, results) =
-        (AtomicUsize::new(0), Vec::from_iter(request.variants.iter().map(|_| OnceLock::new())));
+    variants.iter().for_each(|(_, invocation)| _ = std::fs::create_dir_all(&invocation.out));
+    let (next, results) = (AtomicUsize::new(0), Vec::from_iter(variants.iter().map(|_| OnceLock::new())));
     let work = || {
-        while let Some((position, (name, settings))) =
-            request.variants.iter().enumerate().nth(next.fetch_add(1, Relaxed))
+        while let Some((position, (name, invocation))) =
+            variants.iter().enumerate().nth(next.fetch_add(1, Relaxed))
         {
-            let (settings, reporter) = (&for_series(settings, &steps[0]), watcher.reporter(position));
-            let builder =
-                Builder { session, settings, objects_only: request.objects_only, replans: false, reporter };
+            let (invocation, reporter) = (&for_series(invocation, &steps[0]), watcher.reporter(position));
+            let builder = Builder { session, invocation, objects_only, replans: false, reporter };
             let announce =
                 |at: usize, build: &Build| watcher.built(at, steps.len() - 1, &steps[at].subject, build);
             if results[position].get_or_init(|| variant::check(builder, name, &steps, &announce)).is_err() {
@@ -89,7 +80,7 @@ pub(crate) fn check(session: &Session, request: &Request, watcher: &dyn Watcher)
         }
     };
     // A variant that waits for another's action holds no job slot, so there is one more thread than there are slots.
-    let count = request.variants.len().min(session.options.jobs + 1);
+    let count = variants.len().min(session.options.jobs + 1);
     std::thread::scope(|threads| (0..count).for_each(|_| drop(threads.spawn(work))));
     let mut results = Vec::from_iter(results.into_iter().filter_map(OnceLock::into_inner));
     results.sort_by_key(|result| matches!(result, Err(Error::Interrupted)));
@@ -98,36 +89,36 @@ pub(crate) fn check(session: &Session, request: &Request, watcher: &dyn Watcher)
     let mut commits = Vec::from_iter(
         steps.iter().map(|step| commit(step, columns.iter_mut().filter_map(Iterator::next).collect())),
     );
-    let variants = request.variants.iter().map(|(name, _)| name.clone()).collect();
-    Ok(Report { variants, objects_only: request.objects_only, base: commits.remove(0), commits })
+    let variants = variants.iter().map(|(name, _)| name.clone()).collect();
+    Ok(Report { variants, objects_only, base: commits.remove(0), commits })
 }
 
-/// Refuses what a series cannot be checked with. Returns the settings that say where the sources are.
-fn check_request(request: &Request) -> Result<&Settings> {
+/// Refuses what a series cannot be checked with. Returns the invocation that says where the sources are.
+fn check_variants<'v>(series: &Series, variants: &'v [(String, Invocation)]) -> Result<&'v Invocation> {
     let refuse = |why: String, help: &str| Err(Error::input("the series cannot be checked", why, help));
-    let Some((first_name, first)) = request.variants.first() else {
+    let Some((first_name, first)) = variants.first() else {
         return refuse("there is no variant".into(), "name one");
     };
-    for (name, settings) in &request.variants {
+    for (name, invocation) in variants {
         let has_other_revision =
-            matches!(request.series, Series::Patches(_)) && settings.revision() != first.revision();
+            matches!(series, Series::Patches(_)) && invocation.revision != first.revision;
         let builds = |target: &&OsString| {
             let target = target.as_encoded_bytes();
             goals::purpose(target) == Purpose::Build
                 && goals::builds_kernel(target)
                 && !goals::works_on_kernel(target)
         };
-        if canonical(&settings.source) != canonical(&first.source) || has_other_revision {
+        if canonical(&invocation.source) != canonical(&first.source) || has_other_revision {
             return refuse(
                 format!("the variants {first_name} and {name} have different base trees"),
                 "choose some with --variant, or name one tree with -C and --rev",
             );
-        } else if settings.external_module().is_some() {
+        } else if invocation.external_module().is_some() {
             return refuse(
                 "M= names a module outside the tree that the series changes".into(),
                 "name a folder of the tree as a target, as in drivers/net/",
             );
-        } else if let Some(target) = settings.targets.iter().find(|target| !builds(target)) {
+        } else if let Some(target) = invocation.targets.iter().find(|target| !builds(target)) {
             return refuse(
                 format!("the target {target:?} builds no part of the kernel"),
                 "drop it; a configuration is given with --config",
@@ -137,14 +128,14 @@ fn check_request(request: &Request) -> Result<&Settings> {
     Ok(first)
 }
 
-/// Returns `settings` as they serve for every commit of a series that begins at `base`.
-fn for_series(settings: &Settings, base: &Step) -> Settings {
-    let mut settings = settings.clone();
-    settings.set_revision(base.id.as_deref().map(AsRef::as_ref));
+/// Returns `invocation` as they serve for every commit of a series that begins at `base`.
+fn for_series(invocation: &Invocation, base: &Step) -> Invocation {
+    let mut invocation = invocation.clone();
+    invocation.revision = base.id.clone().map(OsString::from);
     // As a part of the list it is completed by `olddefconfig`, so a commit may add symbols.
-    let own = settings.config.is_empty().then(|| settings.config_file()).filter(|file| file.exists());
-    settings.config.extend(own);
-    settings
+    let own = invocation.config.is_empty().then(|| invocation.config_file()).filter(|file| file.exists());
+    invocation.config.extend(own);
+    invocation
 }
 
 fn commit(step: &Step, findings: Vec<Finding>) -> Commit {

@@ -13,7 +13,7 @@ use rayon::prelude::*;
 
 use crate::disk::git::{self, DEEPEN, Repository};
 use crate::model::error::{Error, Result};
-use crate::settings::Settings;
+use crate::settings::invocation::Invocation;
 use crate::settings::revision::Exporter;
 
 /// The line that begins each mail of a mailbox.
@@ -144,19 +144,19 @@ fn first_parent<'a>(repository: &Repository, range: &OsStr, commits: &'a [Listed
     }
 }
 
-/// Returns the base tree of `settings`, and then the tree after each patch in `paths`.
+/// Returns the base tree of `invocation`, and then the tree after each patch in `paths`.
 pub(super) fn of_patches(
     exporter: &Exporter<'_>,
-    settings: &Settings,
+    invocation: &Invocation,
     paths: &[PathBuf],
 ) -> Result<Vec<Step>> {
     let files = paths.iter().map(|path| series::read(path)).collect::<std::result::Result<Vec<_>, _>>()?;
     let patches = files.into_par_iter().flatten().map(split).collect::<Result<Vec<_>>>()?;
-    let id = settings.revision().map(|id| id.to_string_lossy().into_owned());
+    let id = invocation.revision.as_ref().map(|id| id.to_string_lossy().into_owned());
     let (change, subject) =
-        (Digest::of(id.as_deref().unwrap_or_default().as_bytes()), settings.source.display().to_string());
+        (Digest::of(id.as_deref().unwrap_or_default().as_bytes()), invocation.source.display().to_string());
     let mut steps = vec![Step {
-        base: exporter.base_of(settings)?,
+        base: exporter.base_of(invocation)?,
         id,
         patch: None,
         subject,
@@ -165,11 +165,12 @@ pub(super) fn of_patches(
     }];
     for (subject, patch) in patches.into_iter().flatten() {
         let before = &steps[steps.len() - 1].base;
-        let (base, mut touched) = patch.apply(before, settings.fuzz()).map_err(|problem| Problem {
-            why: format!("{}\n  the patch is {subject:?}", problem.why),
-            help: format!("{}\n  --rev REV names the commit that the series is based on", problem.help),
-            ..problem
-        })?;
+        let (base, mut touched) =
+            patch.apply(before, invocation.fuzz.unwrap_or(0).into()).map_err(|problem| Problem {
+                why: format!("{}\n  the patch is {subject:?}", problem.why),
+                help: format!("{}\n  --rev REV names the commit that the series is based on", problem.help),
+                ..problem
+            })?;
         let mut change = KeyHasher::new("patch");
         for path in &touched {
             change

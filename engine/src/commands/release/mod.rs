@@ -2,7 +2,6 @@
 //! them.
 
 pub(super) mod archive;
-mod commit;
 mod draws;
 mod envelope;
 mod folder;
@@ -12,14 +11,13 @@ mod report;
 mod unread;
 
 use std::collections::BTreeMap;
-use std::ffi::OsString;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
-use bstr::{BString, ByteSlice};
-use kbh_rules::{Problem, goals, secrets};
+use bstr::ByteSlice;
+use kbh_rules::{Assignment, Problem, Variables, goals, secrets};
 use kbh_sandbox::Mount;
 use kbh_store::remote::{PublicKey, SecretKey};
 use kbh_store::{Digest, ResultOrigin};
@@ -37,11 +35,13 @@ use crate::model::privacy::Privacy;
 use crate::model::report::Reporter;
 use crate::objtree::ledger::{self, Ledger};
 use crate::session::Session;
-use crate::settings::secrets::{Secrets, passphrase};
-use crate::settings::{self, Settings, canonical, pins};
+use crate::settings::canonical;
+use crate::settings::invocation::Invocation;
+use crate::settings::secrets::{Secrets, is_passphrase};
+use crate::settings::toolchain::Toolchain;
 use crate::trace::taint;
 
-pub use commit::Commit;
+pub use crate::disk::commit::Commit;
 pub use report::{Change, Report, Taken};
 
 const MODULES: &str = "modules.tar";
@@ -61,25 +61,24 @@ pub struct Attestation {
     pub trusted: Vec<PublicKey>,
 }
 
-/// Does all of [`Session::release_with`].
+/// Does all of [`Invocation::release`].
 pub(crate) fn release(
     session: &Session,
-    settings: &Settings,
-    variables: &[OsString],
+    invocation: &Invocation,
+    variables: &Variables,
     folder: &Path,
     attestation: &Attestation,
     reporter: &dyn Reporter,
 ) -> Result<MakeOutcome<Vec<String>>> {
     check_free(folder)?;
-    let (spec, folder) = (session.spec(settings, reporter)?, canonical(folder));
+    let (spec, folder) = (session.spec(invocation, reporter)?, canonical(folder));
     let parent = folder.parent().unwrap_or(&folder);
     build::enter(session, &spec, reporter, |build| {
         let kernel = Kernel::current(build)?;
         // The draft is made in the object tree, because a new folder beside the sources might count as a
         // change to them.
         let draft = build.out().draft_folder()?;
-        let MakeOutcome::Succeeded(mut provenance) =
-            assemble(build, &kernel, settings, variables, draft.path())?
+        let MakeOutcome::Succeeded(mut provenance) = assemble(build, &kernel, variables, draft.path())?
         else {
             return Ok(MakeOutcome::Failed);
         };
@@ -114,9 +113,9 @@ fn warn(provenance: &Provenance, reporter: &dyn Reporter) {
     }
 }
 
-/// Says whether a variable is for `modules_install` alone, and so no part of the kernel's build.
-pub fn is_for_modules(variable: &std::ffi::OsStr) -> bool {
-    goals::is_for_installing(variable.as_bytes()) || passphrase(variable.as_bytes()).is_some()
+/// Removes and returns the variables that are for `modules_install` alone, and so no part of the kernel's build.
+pub fn take_for_modules(variables: &mut Variables) -> Variables {
+    variables.take(|assignment| goals::is_for_installing(&assignment.argument()) || is_passphrase(assignment))
 }
 
 /// Refuses a folder that holds anything.
@@ -144,11 +143,10 @@ fn publish(from: &Path, names: &[String], to: &Path) -> std::io::Result<()> {
 fn assemble(
     build: &Build<'_>,
     kernel: &Kernel,
-    settings: &Settings,
-    variables: &[OsString],
+    variables: &Variables,
     folder: &Path,
 ) -> Result<MakeOutcome<Provenance>> {
-    let (spec, words) = (build.spec(), settings::words(variables));
+    let spec = build.spec();
     let MakeOutcome::Succeeded(image) = kernel.image_name(build)? else { return Ok(MakeOutcome::Failed) };
     let originals = [&image[..], b"vmlinux", b"System.map", CONFIG.as_bytes()];
     let originals = originals.map(|name| ViewPath::new(&path::absolute(OBJECTS, name)));
@@ -166,7 +164,8 @@ fn assemble(
     }
     let (mut installed, mut staged) = (None, None);
     if kernel.has_modules(build)? {
-        let MakeOutcome::Succeeded((made, modules)) = install::stage_modules(build, kernel, &words)? else {
+        let MakeOutcome::Succeeded((made, modules)) = install::stage_modules(build, kernel, variables)?
+        else {
             return Ok(MakeOutcome::Failed);
         };
         let head = Head::load(build.store(), &made.graph);
@@ -182,10 +181,11 @@ fn assemble(
         let sum = fs::File::open(folder.join(&name)).and_then(sha256).map_err(Error::writing(folder))?;
         Ok((name, sum))
     };
-    let public =
-        |words: &[BString]| words.iter().filter(|word| passphrase(word).is_none()).cloned().collect();
-    let saved = spec.saved_settings.open(spec.root()).settings;
-    let mut tools = Vec::from_iter(saved.tools.iter().map(|tools| pinned(tools)));
+    let public = |variables: &Variables| {
+        variables.iter().filter(|assignment| !is_passphrase(assignment)).map(Assignment::argument).collect()
+    };
+    let saved = spec.saved_invocation.open(spec.root()).invocation;
+    let mut tools = Vec::from_iter(saved.tools.iter().map(pinned));
     if tools.iter().all(Option::is_none) {
         tools.clear();
     }
@@ -193,9 +193,9 @@ fn assemble(
         subjects: names.into_par_iter().map(sum).collect::<Result<_>>()?,
         inputs: inputs(build, [&kernel.head].into_iter().chain(&installed))?,
         targets: spec.targets.iter().filter(|target| goals::builds_kernel(target)).cloned().collect(),
-        variables: public(&spec.variables),
-        install_variables: public(&words),
-        source_date_epoch: settings.source_date_epoch.as_ref().map(|text| text.as_bytes().into()),
+        variables: public(&spec.variables_for_make()),
+        install_variables: public(variables),
+        source_date_epoch: saved.source_date_epoch.as_ref().map(|text| text.as_bytes().into()),
         environment: spec.environment.clone(),
         secrets: spec
             .secrets
@@ -205,15 +205,15 @@ fn assemble(
             .collect(),
         draws,
         commit: None,
-        toolchain: saved.toolchain.as_deref().and_then(pinned),
+        toolchain: saved.toolchain.as_ref().and_then(pinned),
         tools,
         origin: origin(build)?,
         version: env!("CARGO_PKG_VERSION").into(),
     }))
 }
 
-fn pinned(toolchain: &Path) -> Option<Pinned> {
-    let pin = pins::pin_of(toolchain)?;
+fn pinned(toolchain: &Toolchain) -> Option<Pinned> {
+    let pin = toolchain.pin()?;
     Some(Pinned { address: pin.address(), sha256: pin.sha256()?.into() })
 }
 
@@ -235,14 +235,14 @@ fn certificate_sum(secret: &[u8]) -> Option<String> {
 fn secrets_of(
     build: &Build<'_>,
     kernel: &Kernel,
-    variables: &[OsString],
+    variables: &Variables,
     released: &[ViewPath],
 ) -> Result<Secrets> {
     let all = Secrets::default();
     for secrets in [&all, &build.spec().secrets] {
         secrets.learn_variables(variables);
     }
-    build.spec().variables.iter().filter_map(|word| passphrase(word)).for_each(|text| all.learn(text));
+    all.learn_variables(&build.spec().variables);
     build.spec().secrets.given.iter().for_each(|(_, content)| all.learn(content));
     let read = kernel.head.inputs.iter().filter(|seen| matches!(seen.1, Fact::Content(..)));
     read.filter_map(|seen| taint::key_in(build.view(), &seen.0)).for_each(|key| all.learn(&key));

@@ -11,8 +11,8 @@ use kbh_store::ResultOrigin;
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
-use crate::commands::release::commit::Commit;
 use crate::commands::release::unread::{Unread, is_unset};
+use crate::disk::commit::Commit;
 use crate::model::path::CONFIG;
 
 const STATEMENT: &str = "https://in-toto.io/Statement/v1";

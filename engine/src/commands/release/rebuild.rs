@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::fs;
 use std::os::unix::ffi::OsStringExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use bstr::BString;
-use kbh_rules::{config, limits};
+use kbh_rules::{Variables, config, limits};
 use rayon::prelude::*;
 
 use crate::build::kernel::Kernel;
@@ -16,19 +16,20 @@ use crate::commands::binary_diff;
 use crate::commands::release::folder::{self, refusal};
 use crate::commands::release::provenance::{Pinned, Provenance, escape, sha256, unescape};
 use crate::commands::release::report::{Change, Report};
-use crate::commands::release::{Attestation, assemble, certificate_sum, content_of, is_for_modules};
+use crate::commands::release::{Attestation, assemble, certificate_sum, content_of, take_for_modules};
 use crate::model::error::{Error, Result};
 use crate::model::path::{self, CONFIG};
 use crate::model::report::Reporter;
 use crate::session::Session;
-use crate::settings::installation::Installation;
-use crate::settings::{Settings, pins};
+use crate::settings::invocation::Invocation;
+use crate::settings::saved::{INPUT, SECRET};
+use crate::settings::toolchain::Toolchain;
 
-/// Does all of [`Session::verify_release_with`].
+/// Does all of [`Invocation::verify_release`].
 pub(crate) fn verify_release(
     session: &Session,
     folder: &Path,
-    own: &Settings,
+    own: &Invocation,
     attestation: &Attestation,
     reporter: &dyn Reporter,
 ) -> Result<Report> {
@@ -36,26 +37,25 @@ pub(crate) fn verify_release(
     if !(report.damaged.is_empty() && report.unchecked.is_empty()) {
         return Ok(report);
     }
-    let (mut settings, variables) = settings_of(folder, &release, own).map_err(|why| refusal(folder, why))?;
+    let (mut invocation, variables) =
+        settings_of(folder, &release, own).map_err(|why| refusal(folder, why))?;
     if own.toolchain.is_none() && release.toolchain.is_some() {
-        settings.toolchain = Some(fetchable(release.toolchain.as_ref(), "--toolchain")?);
+        invocation.toolchain = Some(fetchable(release.toolchain.as_ref(), "--toolchain")?);
     }
     if own.tools.is_empty() {
-        settings.tools =
+        invocation.tools =
             release.tools.iter().map(|tools| fetchable(tools.as_ref(), "--tools")).collect::<Result<_>>()?;
     }
-    let outcome = tries::build(session, &settings, &Default::default(), reporter);
+    let outcome = tries::build(session, &invocation, reporter);
     outcome
         .error
         .filter(|error| outcome.actions.is_empty() || matches!(error, Error::Interrupted))
         .map_or(Ok(()), Err)?;
-    let spec = session.spec(&settings, reporter)?;
+    let spec = session.spec(&invocation, reporter)?;
     build::enter(session, &spec, reporter, |build| {
         let draft = build.out().draft_folder()?;
         let rebuilt = match outcome.ok {
-            true => {
-                assemble(build, &Kernel::current(build)?, &settings, &variables, draft.path())?.into_option()
-            }
+            true => assemble(build, &Kernel::current(build)?, &variables, draft.path())?.into_option(),
             false => None,
         };
         let [old, new] = [folder, spec.root()].map(|root| limits::read(&root.join(CONFIG), limits::TEXT));
@@ -96,19 +96,21 @@ pub(crate) fn verify_release(
     })
 }
 
-/// Returns the text by which a toolchain of the release is fetched. A release may name none of this machine's files.
-fn fetchable(pinned: Option<&Pinned>, option: &str) -> Result<PathBuf> {
-    let text = pinned.map(|pinned| PathBuf::from(pinned.text()));
-    text.filter(|text| pins::pin_of(text).is_some_and(|pin| pin.address().is_some())).ok_or_else(|| {
-        let why = pinned.map_or("one was a folder".into(), |pinned| {
-            format!("it was a local file with the SHA-256 {}", pinned.sha256)
-        });
-        Error::input(
-            "kbh cannot get the release's toolchain by itself",
-            why,
-            format_args!("name your copy with {option}"),
-        )
-    })
+/// Returns a toolchain of the release that can be fetched. A release may name none of this machine's files.
+fn fetchable(pinned: Option<&Pinned>, option: &str) -> Result<Toolchain> {
+    let toolchain = pinned.and_then(|pinned| Toolchain::parse(pinned.text().as_ref(), Path::new("")).ok());
+    toolchain.filter(|toolchain| toolchain.pin().is_some_and(|pin| pin.address().is_some())).ok_or_else(
+        || {
+            let why = pinned.map_or("one was a folder".into(), |pinned| {
+                format!("it was a local file with the SHA-256 {}", pinned.sha256)
+            });
+            Error::input(
+                "kbh cannot get the release's toolchain by itself",
+                why,
+                format_args!("name your copy with {option}"),
+            )
+        },
+    )
 }
 
 /// Compares the pins and the environment. A pin's address may differ, since its digest says what it is.
@@ -140,29 +142,29 @@ fn settings_that_differ(release: &Provenance, rebuilt: &Provenance) -> Vec<Chang
 fn settings_of(
     folder: &Path,
     release: &Provenance,
-    own: &Settings,
-) -> std::result::Result<(Settings, Vec<OsString>), String> {
+    own: &Invocation,
+) -> std::result::Result<(Invocation, Variables), String> {
     let texts =
         |words: &[BString]| Vec::from_iter(words.iter().map(|word| OsString::from_vec(word.to_vec())));
-    let mut settings = Settings {
+    let mut invocation = Invocation {
         config: vec![folder.join(CONFIG)],
         targets: texts(&release.targets),
-        variables: texts(&release.variables),
+        variables: Variables::parse(&release.variables),
         source_date_epoch: release.source_date_epoch.clone().map(|text| OsString::from_vec(text.into())),
         ..own.clone()
     };
     let mut words = [&release.targets, &release.variables, &release.install_variables].into_iter().flatten();
-    if words.any(|word| word.starts_with(b"-"))
-        || !(settings.secrets().is_empty()
-            && settings.external_module().is_none()
-            && Installation::of(&settings).is_empty())
-    {
+    // To the released `Settings`, a variable with one of kbh's own names would be a file to read.
+    let names_files = invocation.variables.iter().any(|assignment| assignment.is_among(&[SECRET, INPUT]))
+        || invocation.external_module().is_some()
+        || !invocation.installation().is_empty();
+    if names_files || words.any(|word| word.starts_with(b"-")) {
         return Err("it names files outside the build, or options of make".into());
     }
-    let (late, early): (Vec<_>, Vec<_>) =
-        own.variables.iter().cloned().partition(|word| is_for_modules(word));
-    settings.variables.extend(early);
-    Ok((settings, [texts(&release.install_variables), late].concat()))
+    let (mut early, mut late) = (own.variables.clone(), Variables::parse(&release.install_variables));
+    late.extend(take_for_modules(&mut early));
+    invocation.variables.extend(early);
+    Ok((invocation, late))
 }
 
 fn inputs(build: &Build<'_>, release: &Provenance, rebuilt: Option<&Provenance>) -> Vec<Change> {

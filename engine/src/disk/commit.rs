@@ -1,13 +1,13 @@
 //! Asks git which commit a base tree is, for a release's provenance and for `--stamp`.
 
 use std::ffi::OsStr;
+use std::path::Path;
 use std::process::Command;
 
 use bstr::ByteSlice;
 use kbh_rules::Problem;
 
 use crate::disk::git;
-use crate::settings::Settings;
 
 /// The git commit that a base tree is a checkout of.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -18,22 +18,16 @@ pub struct Commit {
 }
 
 impl Commit {
-    /// Returns the commit that `settings` name, or that their source is a checkout of, if there is one.
-    pub fn of(settings: &Settings) -> Option<Self> {
-        Some(Self::with_time(settings).ok()?.0)
-    }
-
-    /// Like [`Self::of`], with the commit's time in seconds since 1970, or with the reason why there is no commit.
-    pub fn with_time(settings: &Settings) -> Result<(Self, String), Problem> {
+    /// Returns the commit that `revision` names, or that `source` is a checkout of, with its time in seconds since 1970.
+    pub(crate) fn of_tree(source: &Path, revision: Option<&OsStr>) -> Result<(Self, String), Problem> {
         let refuse = |why: &str| {
-            let what = format_args!("there is no git revision for {}", settings.source.display());
+            let what = format_args!("there is no git revision for {}", source.display());
             Problem::new(what, why, "build from a git checkout")
         };
         let ask = |git: &mut Command| match git::run(git) {
             Ok(answer) => answer.map_err(|why| refuse(&why)),
             Err(error) => Err(refuse(&error.to_string())),
         };
-        let (source, revision) = (&settings.source, settings.revision());
         if revision.is_none() && ask(git::command(source).args(["ls-tree", "HEAD", "."]))?.is_empty() {
             return Err(refuse("the repository around it does not track it"));
         }

@@ -1,4 +1,4 @@
-//! How one run goes about a build. Unlike the settings, none of this is remembered for the next command.
+//! How one run goes about a build. Unlike the rest of an invocation, none of this is remembered for the next command.
 
 use std::ffi::OsString;
 
@@ -6,7 +6,7 @@ use kbh_store::Digest;
 
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
-pub struct Manner {
+pub struct RunMode {
     /// The run stands in for make. Outputs go where make puts them, and stay until `clean` removes them. With
     /// `M=`, the kernel is taken as it is.
     pub as_make: bool,
