@@ -461,3 +461,61 @@ fn an_edited_output_that_mrproper_has_left_is_no_source() {
         assert_eq!([space.read("src/table.h"), space.read("src/table.h.saved")], [&generated, "edited\n"]);
     }
 }
+
+#[test]
+fn neither_a_large_file_nor_one_that_is_moved_over_an_object_is_thrown_away() {
+    let space = with_kernel();
+    space.edit("drv/table.h", &"mine\n".repeat(300_000));
+    space.edit("vendor.bin", "\0vendor\n");
+    space.sh(&format!("make {MODULE}"));
+    space.next_tick();
+    space.sh("mv vendor.bin drv/a.o");
+    make(&space, MODULE);
+    assert_eq!(space.read("drv/x.ko").lines().nth(1), Some("generated-one"));
+    space.sh("grep -rqx mine store/replaced; grep -rq vendor store/replaced");
+}
+
+#[test]
+fn where_git_gives_no_answer_clean_removes_only_what_is_kbhs() {
+    let space = with_kernel();
+    commit_all(&space, "drv");
+    space.sh(&format!("make {MODULE}; echo damaged > drv/.git/index"));
+    make(&space, &format!("{MODULE} clean")).says(&["git cannot list"]);
+    assert!(space.exists("drv/a.o"));
+}
+
+#[test]
+fn what_a_modules_clean_leaves_is_judged_as_before() {
+    let space = with_kernel();
+    space.write("drv/Kbuild", "obj-y := a.o blob.o\nheaders := made.h\n$(obj)made.h: ; @echo $(TEXT) > $@\n");
+    space.edit("drv/blob.o", "\0blob\n");
+    for text in ["one", "two"] {
+        make_quietly(&space, &format!("{MODULE} TEXT={text}"));
+        assert!(space.read("drv/x.ko").contains(&format!("{text}\n\0blob\n")));
+        make(&space, &format!("{MODULE} clean; kbh make {MODULE} clean"));
+    }
+}
+
+#[test]
+fn a_wildcard_finds_a_modules_prebuilt_object_but_none_that_plain_make_has_left() {
+    let space = with_kernel();
+    space.write("drv/p1.c", "stale\n");
+    space.sh(&format!("make {MODULE} obj-y=p1.o; rm drv/p1.c"));
+    space.edit("drv/p2.o", "\0prebuilt\n");
+    space.append("drv/Kbuild", "obj-y += $(notdir $(wildcard $(src)/p*.o))\n");
+    make(&space, MODULE);
+    let module = space.read("drv/x.ko");
+    assert!(module.contains("prebuilt") && !module.contains("stale"), "{module}");
+}
+
+#[test]
+fn the_outputs_of_a_module_are_kbhs_for_the_builds_above_and_below_it() {
+    let space = with_kernel();
+    space.write("drv/sub/Kbuild", "obj-y := b.o\n");
+    space.append("drv/Kbuild", "obj-y += sub/b.o\n");
+    for (round, directory) in ["drv/sub", "drv", "drv/sub", "drv"].into_iter().enumerate() {
+        space.edit("drv/sub/b.c", &format!("{round}\n"));
+        make_quietly(&space, &format!("-C out M=$PWD/{directory}"));
+        assert_eq!(space.read("drv/sub/b.o"), format!("\0{round}\n"));
+    }
+}

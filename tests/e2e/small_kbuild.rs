@@ -47,6 +47,7 @@ all: Module.symvers
 cmd_modpost = cksum < $< > $@
 Module.symvers: vmlinux FORCE ; $(call if_changed,modpost)
 vmlinux: $(objects) FORCE | prepare ; $(call if_changed,ld)
+$(clean-files): | prepare
 prepare: stub ; @mkdir -p include/config include/generated arch/$(ARCH)/include/generated; \
     touch include/config/auto.conf include/generated/autoconf.h arch/$(ARCH)/include/generated/a.h
 stub: ; @[ . -ef $(srctree) ] || { [ ! -e $(srctree)/include/config ] && \

@@ -335,8 +335,12 @@ impl Day {
         let is_users =
             |entry: &walkdir::DirEntry| ![".git", ".kbh"].iter().any(|name| entry.file_name() == *name);
         let files = places.into_iter().flat_map(|walk| walk.into_iter().filter_entry(is_users).flatten());
+        // The link of a single object is a mere copy of it.
+        let is_linked = |file: &walkdir::DirEntry, content: &[u8]| {
+            content.starts_with(b"\0") && ["vmlinux", "x.ko"].iter().any(|name| file.file_name() == *name)
+        };
         files
-            .filter_map(|file| std::fs::read(file.path()).ok())
+            .filter_map(|file| std::fs::read(file.path()).ok().filter(|content| !is_linked(&file, content)))
             .filter(|content| self.written.contains(content))
             .collect()
     }

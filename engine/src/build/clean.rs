@@ -61,10 +61,7 @@ pub fn forget(root: &Path, reporter: &dyn Reporter) -> Result<()> {
         root.join(STATE_FOLDER),
     );
     out.files.remove_own(&out.files.made_directories());
-    let removable = out.files.owned.read().removable.clone();
-    let mut owners = (out.files.written_files().into_iter().map(|(_, owner)| owner))
-        .chain(removable.iter().map(|path| out.files.owner(path)));
-    if !owners.any(|owner| matches!(owner, Owner::Kbh | Owner::User)) {
+    if !out.files.needs_note() {
         return fs::remove_dir_all(&state).map_err(Error::writing(&state));
     }
     out.files.save()?;
@@ -152,7 +149,7 @@ fn of_module(build: &Build<'_>, module: &External) -> Result<PassResult> {
         let gone = gone.filter_map(|path| Some(files.relative(&module.output_host(path)?)));
         remove(build, files, gone.collect(), Vec::new())?;
         // make's `clean` would remove the note too, which is named like a command file.
-        if module.has_own_note() { remove_note(&files.root)? } else { files.save()? }
+        if module.has_own_note() && !files.needs_note() { remove_note(&files.root)? } else { files.save()? }
     }
     Ok(result)
 }

@@ -18,9 +18,6 @@ use crate::disk::fingerprint::{Fingerprint, Tick};
 use crate::model::path;
 use crate::model::report::Reporter;
 
-/// Nobody edits a larger output by hand, and a kernel's intermediate links would fill the store.
-const LARGEST_ARCHIVED_OUTPUT: u64 = 1 << 20;
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Fate {
     /// It is plain make's, or it is empty.
@@ -56,30 +53,40 @@ impl<'a> PlainMake<'a> {
         let Some(meta) = host.symlink_metadata().ok().filter(|meta| !meta.is_dir()) else {
             return Fate::Keep;
         };
-        let (time, start) = (Fingerprint::of(&meta).modified, directory::start_of(&host));
-        let is_large = is_output && meta.len() > LARGEST_ARCHIVED_OUTPUT;
+        let (print, start, spec) = (Fingerprint::of(&meta), directory::start_of(&host), self.build.spec());
+        let time = print.modified;
         // A command file shares the fate of its target.
         let target = kbuild::target_of_command_file(path);
         if owned.needed.contains_key(target.as_deref().unwrap_or(path).as_bstr()) {
             return Fate::Keep;
-        } else if meta.len() == 0 || time_of_command_file(self.files, path).is_some() {
+        } else if self.files.may_be_tracked(path) {
+            return if is_output { Fate::Archive } else { Fate::Keep };
+        } else if meta.len() == 0
+            || time_of_command_file(self.files, path).is_some()
+            || spec.external.as_ref().is_some_and(|module| module.of_other_builds.contains(&host))
+        {
             return Fate::Discard;
         }
-        // Kbuild writes a command file right after its target, so an edit makes the target the newer one.
+        // Kbuild writes a command file right after its target, so an edit makes the target the newer one. A file that is
+        // moved there keeps its modification time, but gets a new change time.
         let command_file = kbuild::command_file_of(path);
-        let noted = time_of_command_file(self.files, &command_file).filter(|_| self.has_run);
-        let noted = noted.map(|now| self.build.out().time_before_lending(&command_file).unwrap_or(now));
-        if noted.is_some_and(|noted| time <= noted) {
-            return if is_large || directory::is_binary(&start) { Fate::Discard } else { Fate::Archive };
+        if let Some(noted) = command_file_at(self.files, &command_file).filter(|_| self.has_run) {
+            let before_lending = self.build.out().time_before_lending(&command_file);
+            if time <= before_lending.unwrap_or(noted.modified) {
+                let is_untouched = print.changed <= before_lending.unwrap_or(noted.changed);
+                return if is_untouched && directory::is_binary(&start) {
+                    Fate::Discard
+                } else {
+                    Fate::Archive
+                };
+            }
         }
-        let spec = self.build.spec();
         let has_sources = spec.is_in_tree() || self.files.root != spec.root();
         match owned.plain_make_until {
             Some(until) if time > until => Fate::Keep,
             Some(_) if kbuild::is_dependency_file(path) => Fate::Discard,
             // Kbuild's `mrproper` forgets some of the programs that it has built.
-            Some(_) if has_sources && !start.starts_with(b"\x7fELF") && !is_large => Fate::ArchiveIfRemovable,
-            Some(_) if is_large => Fate::Discard,
+            Some(_) if has_sources && !start.starts_with(b"\x7fELF") => Fate::ArchiveIfRemovable,
             Some(_) => Fate::Archive,
             None if spec.mode.as_make && time <= owned.since => Fate::ArchiveIfRemovable,
             None => Fate::Keep,
@@ -89,11 +96,13 @@ impl<'a> PlainMake<'a> {
 
 /// Returns the modification time of `path`, if Kbuild has noted a command in it.
 pub(super) fn time_of_command_file(files: &OutputDirectory, path: &[u8]) -> Option<i64> {
+    command_file_at(files, path).map(|print| print.modified)
+}
+
+fn command_file_at(files: &OutputDirectory, path: &[u8]) -> Option<Fingerprint> {
     kbuild::target_of_command_file(path)?;
     let host = files.host(path);
-    Fingerprint::at(&host)
-        .filter(|_| kbuild::notes_command(&directory::start_of(&host)))
-        .map(|print| print.modified)
+    Fingerprint::at(&host).filter(|_| kbuild::notes_command(&directory::start_of(&host)))
 }
 
 /// Moves the files at the canonical `hosts` into the store, and says so. Returns those that could not be moved.

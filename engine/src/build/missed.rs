@@ -8,7 +8,7 @@ use kbh_rules::kbuild;
 use rayon::prelude::*;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::build::{self, Build};
+use crate::build::{self, Build, foreign};
 use crate::disk::directory::Owner;
 use crate::model::fact::{Fact, Observation};
 use crate::model::path::{self, OBJECTS, SOURCES, ViewPath};
@@ -31,7 +31,8 @@ pub(super) enum Lookup {
     ByName,
     /// The pass listed the file's directory and made nothing there, so it has probably expanded a wildcard.
     InIdleDirectory,
-    /// make lists every directory that it makes files in, so this says little. It counts only in a pass that has failed.
+    /// make lists every directory that it makes files in, so this says little. It counts in a pass that has failed,
+    /// and for a prebuilt file of a module.
     InBusyDirectory,
 }
 
@@ -88,17 +89,39 @@ impl Search<'_> {
         let listing = group.was_listed.then(|| self.listing_of(directory)).flatten();
         let as_missed = |entry: fs::DirEntry| {
             let (name, is_directory) = (entry.file_name(), entry.file_type().is_ok_and(|kind| kind.is_dir()));
-            let lookup = names
-                .contains(name.as_bytes())
-                .then_some(Lookup::ByName)
-                .or(listing.filter(|_| !is_directory))?;
             let path = directory.join(name.as_bytes());
+            let lookup = match listing {
+                _ if names.contains(name.as_bytes()) => Lookup::ByName,
+                _ if is_directory => return None,
+                Some(lookup) => lookup,
+                None if group.was_listed && self.is_prebuilt_in_module(&path) => Lookup::InBusyDirectory,
+                None => return None,
+            };
             let is_missed = !self.result.tree.contains_key(&path)
                 && !spec.is_copied(&path)
                 && self.could_show(&path, lookup, is_directory);
             is_missed.then_some(Missed { path, lookup, is_in_objects: true })
         };
         entries.flatten().filter_map(as_missed).collect()
+    }
+
+    /// Says whether `path` is a hidden file of the module's that a wildcard could match, and that no build is known to
+    /// have left. Kbuild names its by-products after an object, for which it notes a command.
+    fn is_prebuilt_in_module(&self, path: &ViewPath) -> bool {
+        let (spec, Some((directory, name))) = (self.build.spec(), path::split(path)) else { return false };
+        let Some(module) =
+            spec.external.as_ref().filter(|_| spec.is_in_module(path) && spec.leftovers.is_hidden(path))
+        else {
+            return false;
+        };
+        let stem = name.split(|&byte| byte == b'.').next().unwrap_or_default();
+        let has_command = |path: &ViewPath| {
+            let command_file = kbuild::command_file_of(spec.host_of(path).as_os_str().as_bytes());
+            foreign::time_of_command_file(&module.files, &command_file).is_some()
+        };
+        !stem.is_empty()
+            && !has_command(path)
+            && !has_command(&ViewPath::new(&[directory, b"/", stem, b".o"].concat()))
     }
 
     /// Says whether plain make would have used what the user has at `path`. kbh's own outputs count only for a module,

@@ -154,7 +154,12 @@ impl OutputDirectory {
     }
 
     pub(crate) fn is_tracked(&self, path: &[u8]) -> bool {
-        self.tracked.has(&self.host(path))
+        self.tracked.has(&self.host(path)) == Some(true)
+    }
+
+    /// Like [`Self::is_tracked`], but also true if git refuses to tell, as it does in another user's checkout.
+    pub(crate) fn may_be_tracked(&self, path: &[u8]) -> bool {
+        self.tracked.has(&self.host(path)) != Some(false)
     }
 
     /// Says whether `path` is a file or a link that holds what kbh wrote, whether or not git tracks it.
@@ -173,6 +178,17 @@ impl OutputDirectory {
     pub(crate) fn own_files(&self) -> Vec<BString> {
         let files = self.written_files().into_iter();
         files.filter(|(_, owner)| *owner == Owner::Kbh).map(|(path, _)| path).collect()
+    }
+
+    /// Says whether any file is left that a later build would misjudge without the note.
+    pub(crate) fn needs_note(&self) -> bool {
+        let owned = self.owned.read();
+        let others = Vec::from_iter(owned.removable.iter().chain(owned.needed.keys()).cloned());
+        drop(owned);
+        let written = self.written_files().into_iter().map(|(_, owner)| owner);
+        written
+            .chain(others.iter().map(|path| self.owner(path)))
+            .any(|owner| matches!(owner, Owner::Kbh | Owner::User))
     }
 
     pub(crate) fn has_made_directory(&self, path: &[u8]) -> bool {

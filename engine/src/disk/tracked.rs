@@ -26,22 +26,24 @@ struct State {
     warnings: Vec<String>,
 }
 
-type FileList = FxHashSet<Box<[u8]>>;
+/// It is `None` if git has failed.
+type FileList = Option<FxHashSet<Box<[u8]>>>;
 
 impl Tracked {
     pub(super) fn new(root: &Path) -> Self {
         Self { root: root.to_owned(), state: Mutex::default() }
     }
 
-    pub(super) fn has(&self, file: &Path) -> bool {
-        let Some((directory, name)) = file.parent().zip(file.file_name()) else { return false };
+    /// Returns `None` if `file` lies in a work tree about which git gives no answer.
+    pub(super) fn has(&self, file: &Path) -> Option<bool> {
+        let Some((directory, name)) = file.parent().zip(file.file_name()) else { return Some(false) };
         let mut state = self.state.lock();
         if !state.directories.contains_key(directory) {
             let found = self.list_for(&mut state, directory);
             state.directories.insert(directory.to_owned(), found);
         }
-        let Some((list, prefix)) = &state.directories[directory] else { return false };
-        list.contains(prefix.join(name).as_os_str().as_bytes())
+        let Some((list, prefix)) = &state.directories[directory] else { return Some(false) };
+        Some(list.as_ref().as_ref()?.contains(prefix.join(name).as_os_str().as_bytes()))
     }
 
     /// Returns what has gone wrong with git since the last call.
@@ -57,10 +59,10 @@ impl Tracked {
         let list = state.lists.entry(top.to_owned()).or_insert_with(|| {
             Arc::new(list(top).unwrap_or_else(|why| {
                 state.warnings.push(format!(
-                    "git cannot list the files that it tracks in {}, so kbh goes by their content alone: {why}",
+                    "git cannot list the files that it tracks in {}, so kbh removes only its own there: {why}",
                     top.display()
                 ));
-                FileList::default()
+                None
             }))
         });
         Some((list.clone(), directory.strip_prefix(top).ok()?.to_owned()))
@@ -72,5 +74,5 @@ fn list(directory: &Path) -> Result<FileList, String> {
     // A file system monitor is a program that the repository names, and a list of the index has no use for it.
     command.args(["-c", "core.fsmonitor=", "ls-files", "-z", "--cached"]);
     let names = git::run(&mut command).map_err(|_| "git is not installed")??;
-    Ok(names.split(|&byte| byte == 0).map(Box::from).collect())
+    Ok(Some(names.split(|&byte| byte == 0).map(Box::from).collect()))
 }

@@ -132,15 +132,18 @@ impl External {
         let project = Project::scan_without(&folder, &wanted, &is_hidden)?;
         let (placement, mut copies) = (Placement::new(&folder, project.root()), Copies::default());
         let mut of_other_builds = BTreeSet::new();
+        let mut with_notes = BTreeSet::from_iter(
+            folder.ancestors().filter(|above| above.join(external::OUTPUT_NOTE).exists()),
+        );
         for (host, node) in &project.files {
             match host.parent().filter(|_| host.ends_with(external::OUTPUT_NOTE)) {
-                Some(directory) if directory == files.root => {}
-                Some(directory) => {
-                    let other = OutputDirectory::of_module(directory, digests.clone())?;
-                    of_other_builds.extend(other.real_paths(&other.own_files()));
-                }
+                Some(directory) => _ = with_notes.insert(directory),
                 None => copies.add(placement.in_view(host), node.clone()),
             }
+        }
+        for directory in with_notes.into_iter().filter(|directory| *directory != files.root) {
+            let other = OutputDirectory::of_module(directory, digests.clone())?;
+            of_other_builds.extend(other.real_paths(&other.own_files()));
         }
         // A neighbour's symbols are what this module is most likely to want of it.
         of_other_builds.retain(|host| !host.ends_with(external::SYMBOL_LIST) || host.starts_with(&folder));
