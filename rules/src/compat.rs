@@ -1,12 +1,14 @@
-//! Released functions that kbh itself no longer calls. They guess from names which files are outputs.
+//! Released functions that kbh itself no longer calls. Most of them guess from names which files are outputs.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 
-use crate::external::{OUTPUT_NOTE, SYMBOL_LIST, check_folder};
-use crate::project::Project;
-use crate::{Node, Problem, shadow};
+use crate::gnu_make::make::{self, Environment};
+use crate::kernel::external::{OUTPUT_NOTE, SYMBOL_LIST, check_folder};
+use crate::kernel::project::Project;
+use crate::tree::shadow;
+use crate::{Node, Problem};
 
 impl Project {
     /// Like [`Self::scan_without`]. It leaves out `hidden`, and whatever looks like a product.
@@ -48,4 +50,9 @@ pub fn is_product(file: &Path) -> bool {
     let is_command_file = name.starts_with(b".") && name.ends_with(b".cmd") && is_written(file);
     let endings = [".ko", ".mod", ".mod.c", "modules.order", SYMBOL_LIST];
     is_command_file || is_written(&own) || endings.iter().any(|ending| name.ends_with(ending.as_bytes()))
+}
+
+/// Undoes [`make::remove_scheduling`], for a command that will start make with `jobs` jobs.
+pub fn add_scheduling(environment: &mut Environment, jobs: usize, keep_going: bool) {
+    make::add_flags(environment, &format!("-j{jobs}"), keep_going);
 }

@@ -1,50 +1,40 @@
 //! All that kbh knows about make and Kbuild. It runs nothing, and holds no table of kernel
 //! versions, architectures or compiler flags.
+//!
+//! The modules are layers: each imports only those that are declared before it.
 
-mod base;
-pub mod command;
+mod input;
+
+mod shell;
+
+mod compiler;
+
+mod gnu_make;
+
+mod tree;
+
+mod kernel;
+
+mod messages;
+
+pub mod secrets;
+
+mod makefile_in;
+
 mod compat;
-mod compressed;
-pub mod config;
-mod declarative;
-mod der;
-pub mod diagnostics;
-pub mod exported;
-pub mod external;
-mod flatten;
-pub mod goals;
-pub mod includes;
-pub mod indexes;
-pub mod kbuild;
-pub mod limits;
-mod lineage;
-pub mod make;
-pub mod make_symbols;
-mod merge;
-mod merged;
-pub mod named;
-pub mod needs;
-pub mod options;
-pub mod outputs;
-mod patch;
-mod piped;
-mod problem;
-pub mod programs;
-pub mod project;
+
 #[cfg(test)]
 mod properties;
-mod script;
-pub mod secrets;
-pub mod series;
-mod shadow;
-pub mod stamps;
-pub mod symbols;
-mod text;
-mod variables;
-pub mod warnings;
 
-pub use base::{Base, Node};
-pub use merged::{Merged, Role};
-pub use problem::{Problem, suggest};
-pub use text::read_text;
-pub use variables::{Assignment, Variables};
+pub use compiler::{includes, options, symbols};
+pub use gnu_make::variables::{Assignment, Variables};
+pub use gnu_make::{command, make, make_symbols};
+pub use input::limits;
+pub use input::problem::{Problem, suggest};
+pub use input::text::read_text;
+pub use kernel::{config, exported, external, goals, indexes, kbuild, named, needs, outputs, project};
+pub use messages::{diagnostics, warnings};
+pub use shell::{programs, stamps};
+pub use tree::base::{Base, Node};
+pub use tree::merged::{Merged, Role};
+pub use tree::series;

@@ -8,11 +8,12 @@ use std::path::Component;
 
 use bstr::ByteSlice;
 
-use crate::command::Command;
-use crate::config::{self, Fragment};
-use crate::make::{self, Environment};
-use crate::symbols::{self, Definitions};
-use crate::{Merged, kbuild, secrets};
+use crate::compiler::symbols::{self, Definitions};
+use crate::gnu_make::command::Command;
+use crate::gnu_make::make::{self, Environment};
+use crate::kernel::config::{self, Fragment};
+use crate::kernel::kbuild;
+use crate::{Merged, secrets};
 pub(crate) use mutate::mutants;
 
 #[test]

@@ -1,0 +1,249 @@
+//! Which `CONFIG_` symbols a run of the C preprocessor can depend on.
+//!
+//! An action is keyed here by less than it was given, so every doubt is resolved towards more symbols.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bstr::{BString, ByteSlice};
+
+use crate::shell::programs;
+use crate::shell::script::is_name_byte;
+
+/// The header that defines every symbol, in the object tree.
+pub const HEADER: &str = "include/generated/autoconf.h";
+
+pub(crate) const PREFIX: &[u8] = b"CONFIG_";
+
+/// Ends a name that stands for every symbol with that prefix.
+pub(crate) const ANY: u8 = b'*';
+
+/// Among the names, this one stands for the header's size and the offsets of the selected lines.
+pub const LAYOUT: &str = "#layout";
+
+/// The macros and directives that are known to paste nothing to a symbol but `_MODULE`.
+const WHOLE_NAME_TAKERS: [&[u8]; 8] =
+    [b"defined", b"IS_ENABLED", b"IS_BUILTIN", b"IS_MODULE", b"IS_REACHABLE", b"if", b"elif", b""];
+
+/// Names of symbols, without their `CONFIG_`. One that ends in `*` stands for every symbol with that
+/// prefix.
+pub type Names = BTreeSet<BString>;
+
+/// Whether `program`, reading the header, does so as a preprocessor.
+pub fn is_preprocessor(program: &[u8]) -> bool {
+    matches!(programs::name(program), b"cc1" | b"cc1plus" | b"clang" | b"clang++")
+}
+
+/// Says whether a program, given by its name or its path, is Clang.
+pub fn is_clang(program: &[u8]) -> bool {
+    programs::name(program).starts_with(b"clang")
+}
+
+/// The symbols that a command line names. Nothing in it is taken for a comment or a string.
+pub fn named_by_command(text: &[u8]) -> Names {
+    scan(text, false)
+}
+
+/// The symbols that C or assembly source names.
+pub fn named_by_source(text: &[u8]) -> Names {
+    let text = text.replace("\\\r\n", "").replace("\\\n", "");
+    // A raw string can hold what looks like the start of a comment.
+    let has_raw_string = text.find_iter("R\"").any(|at| text[at..].get(2) == Some(&b'('));
+    if text.contains_str("CONFIG") { scan(&text, !has_raw_string) } else { Names::new() }
+}
+
+/// Whether one of the space-separated `names` stands for `symbol`, which has its `CONFIG_`.
+pub fn is_named(names: &[u8], symbol: &str) -> bool {
+    let Some(symbol) = symbol.as_bytes().strip_prefix(PREFIX) else { return false };
+    let twin = [symbol, b"_MODULE"].concat();
+    names.split_str(" ").any(|name| match name.strip_suffix(&[ANY]) {
+        Some(prefix) => twin.starts_with(prefix),
+        None => name == symbol || name == twin,
+    })
+}
+
+/// Says whether a source may have the preprocessor's own process read a file as data, and not as source. That
+/// file could be the header. With `is_assembler`, the same process also assembles, as Clang's does.
+pub fn reads_data(text: &[u8], is_assembler: bool) -> bool {
+    let is_embed = |at: usize| text[..at].trim_ascii_end().ends_with(b"#") || text[..at].ends_with(b"__has_");
+    text.find_iter("embed").any(is_embed)
+        || is_assembler && [".incbin", ".include "].iter().any(|name| text.contains_str(name))
+}
+
+fn scan(text: &[u8], skip_prose: bool) -> Names {
+    let mut names = Names::new();
+    // This has the word before each parenthesis that is still open, which is the macro that gets the arguments.
+    let mut takers: Vec<&[u8]> = Vec::new();
+    let can_take = |token: &&[u8]| token.iter().all(|&byte| is_name_byte(byte) || byte == b')');
+    // Only five tokens are held at once. A list of them all would take twenty times the size of the source.
+    let mut window: [&[u8]; 5] = [b""; 5];
+    for token in tokens(text, skip_prose).chain([&b""[..]; 2]) {
+        window.rotate_left(1);
+        window[4] = token;
+        let [second_before, before, word, next, second_next] = window;
+        match word {
+            b"(" => takers.push(Some(before).filter(can_take).unwrap_or(b"")),
+            b")" => drop(takers.pop()),
+            _ => {}
+        }
+        // In a command the name follows `-D` with nothing between.
+        let start = if skip_prose { word.starts_with(b"CONFIG").then_some(0) } else { word.find("CONFIG") };
+        let Some(word) = start.map(|start| &word[start..]) else { continue };
+        let is_pasted = next == b"#" && second_next == b"#";
+        let is_argument = matches!(next, b"," | b")")
+            && takers.last().is_some_and(|taker| !WHOLE_NAME_TAKERS.contains(taker));
+        // In `#define ALIAS CONFIG_X`, a macro that is handed the alias may paste to what it expands to.
+        let is_alias = second_before == b"define";
+        let is_prefix = is_pasted || is_argument || is_alias || word.ends_with(b"_");
+        match word.strip_prefix(PREFIX) {
+            Some(name) if is_prefix => names.insert([name, &[ANY]].concat().into()),
+            Some(name) => names.insert(name.into()),
+            None => word == b"CONFIG" && is_prefix && names.insert([ANY].into()),
+        };
+    }
+    names
+}
+
+/// Splits `text` into words and single punctuation marks. With `skip_prose`, comments, strings and character
+/// constants are left out.
+fn tokens(text: &[u8], skip_prose: bool) -> impl Iterator<Item = &[u8]> {
+    let mut rest = text;
+    std::iter::from_fn(move || {
+        loop {
+            let first = *rest.first()?;
+            let prose = match rest {
+                _ if !skip_prose => None,
+                [b'/', b'*', after @ ..] => after.find("*/").map(|end| end + 4),
+                [b'/', b'/', ..] => Some(rest.find_byte(b'\n').unwrap_or(rest.len())),
+                [b'"' | b'\'', ..] => quoted_length(rest),
+                _ => None,
+            };
+            let length =
+                prose.unwrap_or_else(|| rest.iter().take_while(|&&byte| is_name_byte(byte)).count().max(1));
+            let token = rest.split_off(..length)?;
+            if prose.is_none() && !first.is_ascii_whitespace() {
+                return Some(token);
+            }
+        }
+    })
+}
+
+/// Returns the length of the string at the start of `text`, or `None` if it does not close on its line.
+fn quoted_length(text: &[u8]) -> Option<usize> {
+    let mut at = 1;
+    loop {
+        match *text.get(at)? {
+            b'\n' => return None,
+            b'\\' => at += 2,
+            // An apostrophe in an assembly comment must not swallow the code up to the next one.
+            _ if text[0] == b'\'' && at > 5 => return None,
+            byte if byte == text[0] => return Some(at + 1),
+            _ => at += 1,
+        }
+    }
+}
+
+/// The lines of `autoconf.h`, by the symbols that they define.
+pub struct Definitions {
+    /// Each line comes with its offset in the header.
+    lines: BTreeMap<BString, (BString, usize)>,
+    size: usize,
+    /// Every line that is neither a definition nor the opening comment.
+    other: BString,
+}
+
+impl Definitions {
+    pub fn parse(header: &[u8]) -> Self {
+        let comment = header.starts_with(b"/*").then(|| header.find("*/")).flatten();
+        let mut all = Self { lines: BTreeMap::new(), size: header.len(), other: BString::default() };
+        let mut end = comment.map_or(0, |end| end + 2);
+        for line in header[end..].lines_with_terminator() {
+            end += line.len();
+            match line.strip_prefix(b"#define CONFIG_").and_then(|rest| rest.split_once_str(" ")) {
+                Some((name, value))
+                    if is_literal(value.trim_ascii()) && name.iter().all(|&b| is_name_byte(b)) =>
+                {
+                    let (lines, offset) = all.lines.entry(name.into()).or_default();
+                    lines.extend_from_slice(line);
+                    *offset = end - line.len();
+                }
+                _ => all.other.extend_from_slice(line),
+            }
+        }
+        // Anything else may refer to any symbol, so it makes all of them count.
+        if !all.other.trim_ascii().is_empty() {
+            all.other = header.into();
+        }
+        all
+    }
+
+    /// Says whether [`Self::select`] may give something else for `other`, a different header, because of this name.
+    pub fn differs_in(&self, other: &Self, name: &[u8]) -> bool {
+        name == LAYOUT.as_bytes() || self.other != other.other || self.select([name]) != other.select([name])
+    }
+
+    /// Returns the part of the header that can affect a source which names just `names`.
+    pub fn select<'a>(&self, names: impl IntoIterator<Item = &'a [u8]>) -> Vec<u8> {
+        let mut selected = self.other.trim_ascii().to_vec();
+        let (mut layout, mut has_layout) = (self.size.to_le_bytes().to_vec(), false);
+        for name in names {
+            has_layout |= name == LAYOUT.as_bytes();
+            let (name, is_prefix) = name.strip_suffix(&[ANY]).map_or((name, false), |prefix| (prefix, true));
+            let bounds = (std::ops::Bound::Included(name.as_bstr()), std::ops::Bound::Unbounded);
+            let longer = self
+                .lines
+                .range::<bstr::BStr, _>(bounds)
+                .map_while(|(other, line)| Some((other.strip_prefix(name)?, line)));
+            let is_selected = |(rest, _): &(&[u8], _)| is_prefix || rest.is_empty() || *rest == b"_MODULE";
+            for (_, (line, offset)) in longer.filter(is_selected) {
+                selected.extend_from_slice(line);
+                layout.extend(offset.to_le_bytes());
+            }
+        }
+        selected.extend(layout.into_iter().filter(|_| has_layout));
+        selected
+    }
+}
+
+fn is_literal(value: &[u8]) -> bool {
+    match value {
+        [b'"', ..] => quoted_length(value) == Some(value.len()),
+        [b'-' | b'0'..=b'9', rest @ ..] => rest.iter().all(u8::is_ascii_alphanumeric),
+        _ => value.is_empty(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn named(source: &str) -> String {
+        String::from_utf8(bstr::join(" ", named_by_source(source.as_bytes()))).unwrap()
+    }
+
+    #[test]
+    fn names_and_prefixes() {
+        for (source, expected) in [
+            ("#ifdef CONFIG_A\n#if defined(CONFIG_B) || IS_ENABLED(CONFIG_C) && (1 + CONFIG_D)", "A B C D"),
+            ("/* CONFIG_ */ \"CONFIG_S\" // CONFIG_L\n '\"' CONFIG_A \"\\\"\" MY_CONFIG_X", "A"),
+            ("IS_ENABLED(CONFIG_DVB_ ## fe) CONFIG_X/**/##y", "DVB_* X*"),
+            ("PASTE(CONFIG_SERIAL, _MID) f(1, CONFIG_N + 1)", "N SERIAL*"),
+            ("PASTE(CONFIG, _X)", "*"),
+            ("#define STEM CONFIG_A\n#define CONFIG_B 1\nPICK(1)(CONFIG_C, _X)", "A* B C*"),
+            ("CONFIG_SPL\\\nIT", "SPLIT"),
+            ("# don't\n mov $CONFIG_A, x # isn't CONFIG_B 'c'", "A B"),
+        ] {
+            assert_eq!(named(source), expected, "{source}");
+        }
+        assert_eq!(named_by_command(b"gcc '-DX=CONFIG_A' -UCONFIG_B"), Names::from(["A".into(), "B".into()]));
+    }
+
+    #[test]
+    fn selection_takes_twins_and_prefixes_only() {
+        let header = b"/* v1 */\n#define CONFIG_A_MODULE 1\n#define CONFIG_A_B 1\n#define CONFIG_C_D \"x\"\n";
+        let select = |header: &[u8], name: &str| Definitions::parse(header).select([name.as_bytes()]);
+        assert_eq!(select(header, "A"), b"#define CONFIG_A_MODULE 1\n");
+        assert_eq!(select(header, "C_*"), b"#define CONFIG_C_D \"x\"\n");
+        assert_eq!(select(header, "C"), b"");
+        assert!(select(b"#define CONFIG_A CONFIG_B\n#define CONFIG_B 2\n", "A").contains_str("CONFIG_B 2"));
+    }
+}

@@ -1,0 +1,4 @@
+//! The compiler's messages.
+
+pub mod diagnostics;
+pub mod warnings;
