@@ -12,15 +12,16 @@ use std::time::{Duration, Instant};
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::pipe::PipeFlags;
 
-use crate::helper::Helper;
-use crate::init::{Order, Setup};
-use crate::launch::Report;
+use crate::linux::terminal::Terminal;
+use crate::linux::{channel, memory_file};
 use crate::portable::paths::Paths;
 use crate::portable::skeleton::Skeleton;
-use crate::root::Root;
-use crate::terminal::Terminal;
-use crate::tracer::Tracer;
-use crate::{Access, Caller, Command, Error, Flow, Layout, Stream, Watcher, channel, memory_file};
+use crate::start::helper::Helper;
+use crate::start::init::{Order, Setup};
+use crate::start::launch::Report;
+use crate::trace::tracer::Tracer;
+use crate::watch::root::Root;
+use crate::{Access, Caller, Command, Error, Flow, Layout, Stream, Watcher};
 
 /// How long processes that a command left in the background may take to end by themselves.
 const GRACE: Duration = Duration::from_secs(5);

@@ -3,10 +3,12 @@
 use libc::c_long;
 use serde::{Deserialize, Serialize};
 
-use crate::syscalls::FinalLink::Follow;
-use crate::syscalls::Meaning::{self, Uses};
-use crate::syscalls::Place::Descriptor;
-use crate::{Use, procfs, syscalls};
+use crate::Use;
+use crate::linux::procfs;
+use crate::linux::syscalls;
+use crate::linux::syscalls::FinalLink::Follow;
+use crate::linux::syscalls::Meaning::{self, Uses};
+use crate::linux::syscalls::Place::Descriptor;
 
 /// What the portable sandbox has to make up for on this machine.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -78,13 +80,13 @@ pub(crate) fn unreported_meaning(machine: Machine, number: c_long, arguments: &[
     known.find(|(known, _)| *known == number).map(|&(_, meaning)| meaning)
 }
 
-pub(super) fn has_empty_path_flag(number: c_long, arguments: &[u64; 6]) -> bool {
+pub(crate) fn has_empty_path_flag(number: c_long, arguments: &[u64; 6]) -> bool {
     syscalls::fstat_flags(number).is_some_and(|at| arguments[at] as i32 & libc::AT_EMPTY_PATH != 0)
 }
 
 /// How a call that uses paths is carried out. A number is the position of an argument.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Service {
+pub(crate) enum Service {
     Stat {
         to: usize,
     },
@@ -114,7 +116,7 @@ pub(super) enum Service {
     Plain,
 }
 
-pub(super) fn service(number: c_long) -> Service {
+pub(crate) fn service(number: c_long) -> Service {
     match number {
         libc::SYS_fstat => Service::Stat { to: 1 },
         libc::SYS_newfstatat => Service::Stat { to: 2 },

@@ -6,7 +6,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::Path;
 
-use crate::procfs;
+use crate::linux::procfs;
 use crate::resident::{
     ARGUMENTS, ORDER, OWNER, PRIVATE_SIZE, RETURNED, ROUTES, SHARED_SIZE, STUB, STUB_SIZE,
 };
@@ -44,13 +44,13 @@ unsafe extern "C" {
 }
 
 /// How long the table of routes may be, without the zero that ends it.
-pub(super) const ROUTES_SPACE: usize = STUB + SHARED_SIZE - ROUTES - 1;
+pub(crate) const ROUTES_SPACE: usize = STUB + SHARED_SIZE - ROUTES - 1;
 
 const LOADER: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/loader"));
 const _: () = assert!(LOADER.len() <= SHARED_SIZE, "the shared part would overwrite the loader");
 
 /// Writes the loader to `path`, followed by the part of memory that all processes share.
-pub(super) fn write_loader(path: &Path, owner: [u32; 2], routes: &[u8]) -> io::Result<()> {
+pub(crate) fn write_loader(path: &Path, owner: [u32; 2], routes: &[u8]) -> io::Result<()> {
     let file = File::create(path)?;
     file.set_len(2 * SHARED_SIZE as u64)?;
     file.write_all_at(LOADER, 0)?;

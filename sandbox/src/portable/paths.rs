@@ -10,13 +10,13 @@ use rustix::fs::{FileType, Mode, OFlags};
 use rustix::io::Errno;
 
 use crate::Temporaries;
-use crate::mounts::SHOWN_TMP;
+use crate::linux::procfs::{self, proc_link};
+use crate::linux::scratch::Scratch;
+use crate::model::own_paths::SHOWN_TMP;
 use crate::portable::calls::Machine;
 use crate::portable::memory;
 use crate::portable::routes::{Location, below};
 use crate::portable::skeleton::{Skeleton, as_path};
-use crate::procfs::{self, proc_link};
-use crate::scratch::Scratch;
 
 const MOST_LINKS: usize = 40;
 const TMP_MOUNT: usize = usize::MAX;
@@ -35,7 +35,7 @@ pub(crate) enum Last {
 pub(crate) struct Found {
     /// The path in the view, without links. The root is the empty string.
     pub(crate) view: Vec<u8>,
-    pub(super) location: Location,
+    pub(crate) location: Location,
     /// Its type and permissions, if it exists.
     mode: Option<u32>,
     /// The `/` or `/.` at the end of the path, which Linux gives a meaning.
@@ -43,7 +43,7 @@ pub(crate) struct Found {
 }
 
 impl Found {
-    pub(super) fn kind(&self) -> Option<FileType> {
+    pub(crate) fn kind(&self) -> Option<FileType> {
         self.mode.map(FileType::from_raw_mode)
     }
 
@@ -54,12 +54,12 @@ impl Found {
     }
 
     /// Says whether the path ends in `.` or `..`. Linux neither removes nor renames such a path.
-    pub(super) fn ends_in_dots(&self) -> bool {
+    pub(crate) fn ends_in_dots(&self) -> bool {
         self.ending == b"/."
     }
 
     /// Returns the path to give to the kernel.
-    pub(super) fn host(&self) -> Vec<u8> {
+    pub(crate) fn host(&self) -> Vec<u8> {
         [as_path(&self.location.host).as_os_str().as_bytes(), self.ending].concat()
     }
 
@@ -70,7 +70,7 @@ impl Found {
 }
 
 /// What a link says.
-pub(super) enum Target {
+pub(crate) enum Target {
     Path(Vec<u8>),
     /// The link is in `/proc`, and this names something that the view has no path for, such as a pipe.
     Elsewhere(Vec<u8>),
@@ -78,7 +78,7 @@ pub(super) enum Target {
 
 /// The view of one command.
 pub(crate) struct Paths {
-    pub(super) skeleton: Arc<Skeleton>,
+    pub(crate) skeleton: Arc<Skeleton>,
     tmp: Arc<Scratch>,
     /// The sandbox's first process, from which all of its others descend.
     ancestor: u32,
@@ -208,7 +208,7 @@ impl Paths {
     }
 
     /// Reads the `link` for `thread`.
-    pub(super) fn target(&self, thread: Option<u32>, link: &Found) -> Result<Target, Errno> {
+    pub(crate) fn target(&self, thread: Option<u32>, link: &Found) -> Result<Target, Errno> {
         let read = || rustix::fs::readlink(link.host(), Vec::new()).map(|target| target.into_bytes());
         let names = in_proc(&link.view);
         let of_process = |read: &dyn Fn(u32) -> io::Result<Vec<u8>>| {
@@ -232,7 +232,7 @@ impl Paths {
     }
 
     /// Says whether the process `pid` is in the sandbox, as `thread` is.
-    pub(super) fn is_member(&self, thread: u32, pid: u32) -> bool {
+    pub(crate) fn is_member(&self, thread: u32, pid: u32) -> bool {
         let parent = |pid: &u32| procfs::family(*pid).map(|family| family.parent);
         procfs::session_of(pid).is_some_and(|theirs| Some(theirs) == procfs::session_of(thread))
             || std::iter::successors(parent(&pid), parent).any(|above| above == self.ancestor)
@@ -244,7 +244,7 @@ impl Paths {
 
     /// Notes that a process opens the `folder`, or with `is_working` that it makes that its working folder. Returns
     /// false if the tracer can then no longer be sure where a relative path leads.
-    pub(super) fn enter(&self, folder: &Found, is_working: bool) -> bool {
+    pub(crate) fn enter(&self, folder: &Found, is_working: bool) -> bool {
         let (mut entered, view) = (self.entered(), &folder.view);
         let mut former = [entered.folders.insert(folder.location.host.clone(), view.clone()), None];
         if is_working && !self.machine().has_proc {
@@ -254,7 +254,7 @@ impl Paths {
     }
 
     /// Notes that a process opens `file` for writing, after which it may set the mode through the descriptor.
-    pub(super) fn open_to_write(&self, file: &Found) {
+    pub(crate) fn open_to_write(&self, file: &Found) {
         if !self.machine().has_proc {
             self.entered().files.insert(file.location.host.clone(), file.view.clone());
         }

@@ -11,15 +11,15 @@ use std::sync::OnceLock;
 use crate::resident::{BOTH_WAYS, ITSELF_TO_TRACER, ROUTE_HEADER, TO_HOST, TO_TRACER};
 
 /// Says where a path is, and all below it that has no route of its own.
-pub(super) struct Route {
-    pub(super) host: Vec<u8>,
+pub(crate) struct Route {
+    pub(crate) host: Vec<u8>,
     /// Routes with the same number belong to one file system, within which files can be renamed and linked.
-    pub(super) mount: usize,
-    pub(super) is_writable: bool,
-    pub(super) kind: Kind,
+    pub(crate) mount: usize,
+    pub(crate) is_writable: bool,
+    pub(crate) kind: Kind,
 }
 
-pub(super) enum Kind {
+pub(crate) enum Kind {
     /// A file or folder of the host's.
     Host,
     /// It is in the skeleton, or it is hidden by not being there.
@@ -34,25 +34,25 @@ pub(super) enum Kind {
 }
 
 /// Where one path is.
-pub(super) struct Location {
-    pub(super) host: Vec<u8>,
-    pub(super) mount: usize,
-    pub(super) is_writable: bool,
+pub(crate) struct Location {
+    pub(crate) host: Vec<u8>,
+    pub(crate) mount: usize,
+    pub(crate) is_writable: bool,
     /// It cannot be removed or replaced, whether or not it is writable.
-    pub(super) is_mount_point: bool,
+    pub(crate) is_mount_point: bool,
     /// `host` is a link in `/proc` that only the kernel can follow.
-    pub(super) is_behind_link: bool,
+    pub(crate) is_behind_link: bool,
 }
 
-pub(super) struct Routes {
+pub(crate) struct Routes {
     /// The host folder that stands for `/`.
-    pub(super) skeleton: Vec<u8>,
+    pub(crate) skeleton: Vec<u8>,
     by_view: HashMap<Vec<u8>, Route>,
     by_host: HashMap<Vec<u8>, Vec<u8>>,
 }
 
 /// Returns the rest of `path`, if that is `folder` or lies below it.
-pub(super) fn below<'a>(path: &'a [u8], folder: &[u8]) -> Option<&'a [u8]> {
+pub(crate) fn below<'a>(path: &'a [u8], folder: &[u8]) -> Option<&'a [u8]> {
     path.strip_prefix(folder).filter(|rest| rest.first().is_none_or(|&byte| byte == b'/'))
 }
 
@@ -63,34 +63,34 @@ fn nearest<'m, 'p, T>(map: &'m HashMap<Vec<u8>, T>, path: &'p [u8]) -> Option<(&
 }
 
 impl Routes {
-    pub(super) fn new(skeleton: Vec<u8>, is_writable: bool) -> Self {
+    pub(crate) fn new(skeleton: Vec<u8>, is_writable: bool) -> Self {
         let mut routes =
             Self { skeleton: skeleton.clone(), by_view: HashMap::new(), by_host: HashMap::new() };
         routes.add(b"", Route { host: skeleton, mount: 0, is_writable, kind: Kind::Own });
         routes
     }
 
-    pub(super) fn add(&mut self, view: &[u8], route: Route) {
+    pub(crate) fn add(&mut self, view: &[u8], route: Route) {
         self.by_host.entry(route.host.clone()).or_insert_with(|| view.to_vec());
         self.by_view.insert(view.to_vec(), route);
     }
 
     /// Returns a number that no mount has yet.
-    pub(super) fn new_mount(&self) -> usize {
+    pub(crate) fn new_mount(&self) -> usize {
         self.by_view.len()
     }
 
     /// Returns the route of exactly this path, if it has one.
-    pub(super) fn exact(&self, view: &[u8]) -> Option<&Route> {
+    pub(crate) fn exact(&self, view: &[u8]) -> Option<&Route> {
         self.by_view.get(view)
     }
 
     /// Returns the route that covers the path `view`, and the rest of the path.
-    pub(super) fn covering<'p>(&self, view: &'p [u8]) -> (&Route, &'p [u8]) {
+    pub(crate) fn covering<'p>(&self, view: &'p [u8]) -> (&Route, &'p [u8]) {
         nearest(&self.by_view, view).unwrap_or_else(|| (&self.by_view[&[][..]], view))
     }
 
-    pub(super) fn locate(&self, view: &[u8]) -> Location {
+    pub(crate) fn locate(&self, view: &[u8]) -> Location {
         let (route, rest) = self.covering(view);
         let mut location = Location {
             host: [&route.host, rest].concat(),
@@ -112,13 +112,13 @@ impl Routes {
     }
 
     /// Returns a path by which the view shows the host's `path`, if it does.
-    pub(super) fn to_view(&self, host: &[u8]) -> Option<Vec<u8>> {
+    pub(crate) fn to_view(&self, host: &[u8]) -> Option<Vec<u8>> {
         nearest(&self.by_host, host).map(|(view, rest)| [view, rest].concat())
     }
 
     /// Writes the routes in the logger's form, in at most `space` bytes. If there are too many, overlays are left out, and
     /// the logger leaves their paths to the tracer.
-    pub(super) fn for_logger(&self, space: usize) -> Vec<u8> {
+    pub(crate) fn for_logger(&self, space: usize) -> Vec<u8> {
         let mut all = Vec::from_iter(self.by_view.iter().filter(|(view, _)| !view.is_empty()));
         // In this order, a path comes before the folders that it lies in.
         all.sort_unstable_by_key(|&(view, _)| std::cmp::Reverse(view));

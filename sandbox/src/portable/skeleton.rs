@@ -11,24 +11,26 @@ use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
-use crate::mounts::{self, DEVICE_LINKS, DEVICES, LOGGER, PRELOAD, SHOWN_TMP};
+use crate::linux::memory_file;
+use crate::linux::scratch::Scratch;
+use crate::model::own_paths::{DEVICE_LINKS, DEVICES, LOGGER, PRELOAD, SHOWN_TMP};
+use crate::namespaces::mounts;
 use crate::portable::calls::Machine;
 use crate::portable::memory;
 use crate::portable::routes::{Kind, Route, Routes, below};
-use crate::scratch::Scratch;
-use crate::{Error, Layout, Mount, memory_file};
+use crate::{Error, Layout, Mount};
 
 /// All that the commands of one portable sandbox share.
 pub(crate) struct Skeleton {
-    pub(super) routes: Routes,
+    pub(crate) routes: Routes,
     pub(crate) machine: Machine,
     /// The names in [`SHOWN_TMP`].
-    pub(super) shown: Vec<OsString>,
+    pub(crate) shown: Vec<OsString>,
     /// It holds the skeleton, the loader, and each command's `/tmp`.
     scratch: Scratch,
 }
 
-pub(super) fn as_path(bytes: &[u8]) -> &Path {
+pub(crate) fn as_path(bytes: &[u8]) -> &Path {
     Path::new(OsStr::from_bytes(if bytes.is_empty() { b"/" } else { bytes }))
 }
 
@@ -124,7 +126,7 @@ impl Skeleton {
     }
 
     /// Makes a host folder to stand for one command's `/tmp`.
-    pub(super) fn new_tmp(&self) -> io::Result<Scratch> {
+    pub(crate) fn new_tmp(&self) -> io::Result<Scratch> {
         let (tmp, shown) = (Scratch::new(self.folder(), 0o755)?, self.own(SHOWN_TMP.as_bytes()));
         for name in &self.shown {
             placeholder(&tmp.path().join(name), as_path(&shown).join(name).symlink_metadata()?.file_type())?;
@@ -134,7 +136,7 @@ impl Skeleton {
 
     /// If the folder `path` has a host's folder under it, gives it a placeholder for each entry of that. It is put off
     /// until a command looks, since few such folders are ever listed.
-    pub(super) fn complete(&self, path: &[u8]) -> Result<(), &io::Error> {
+    pub(crate) fn complete(&self, path: &[u8]) -> Result<(), &io::Error> {
         let Some(Route { host, kind: Kind::Merged(done), .. }) = self.routes.exact(path) else {
             return Ok(());
         };

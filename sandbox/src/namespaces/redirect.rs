@@ -4,11 +4,11 @@
 
 use std::io;
 
-use crate::filter::Listener;
-use crate::mounts::SHIM;
-use crate::procfs;
+use crate::linux::listener::Listener;
+use crate::linux::procfs;
+use crate::linux::ptrace::{self, CALL_LENGTH};
+use crate::model::own_paths::SHIM;
 use crate::protocol::LOGGED;
-use crate::ptrace::{self, CALL_LENGTH};
 
 /// The path is written this far below the stack pointer, which is beyond x86-64's red zone.
 const BELOW_STACK: u64 = 256;

@@ -7,10 +7,10 @@ use std::sync::Arc;
 
 use rustix::event::{PollFd, PollFlags, Timespec};
 
-use crate::filter::Listener;
-use crate::procfs::{self, Family, strings};
+use crate::linux::listener::Listener;
+use crate::linux::procfs::{self, Family, strings};
 use crate::protocol::{PATH_SPACE, RUN_REAL};
-use crate::root::Root;
+use crate::watch::root::Root;
 use crate::{Stream, Temporaries};
 
 /// A process that was made to execute the shim, and the program that it meant to execute.

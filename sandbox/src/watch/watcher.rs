@@ -3,7 +3,7 @@
 use std::cell::OnceCell;
 use std::os::fd::BorrowedFd;
 
-use crate::root::Root;
+use crate::watch::root::Root;
 use crate::{Access, Call, Stream, Temporaries, Trouble};
 
 /// The view lacks this file, but a command can open it while [`Watcher::cpuinfo`] has a content for it.

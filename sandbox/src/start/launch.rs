@@ -10,9 +10,12 @@ use std::os::unix::net::UnixStream;
 use rustix::thread::UnshareFlags;
 use serde::{Deserialize, Serialize};
 
+use crate::linux::channel;
+use crate::namespaces::mounts;
 use crate::portable::calls::Machine;
 use crate::protocol::{LOG_FD, TOKEN_PIPE};
-use crate::{Command, Error, channel, filter, mounts};
+use crate::start::filter;
+use crate::{Command, Error};
 
 /// `CAP_CHOWN`, `CAP_DAC_OVERRIDE`, `CAP_DAC_READ_SEARCH` and `CAP_FOWNER` stay, so that files behave
 /// as they do for root. The rest go: with them a command could make a mount writable.

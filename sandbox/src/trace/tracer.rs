@@ -9,18 +9,20 @@ use std::sync::Arc;
 
 use rustix::net::RecvFlags;
 
-use crate::call::Intercepted;
-use crate::filter::Listener;
-use crate::interpreter::{self, Format};
-use crate::mounts::PRELOAD;
-use crate::portable::translator::Translator;
-use crate::process::Process;
+use crate::linux::interpreter::{self, Format};
+use crate::linux::listener::Listener;
+use crate::linux::syscalls::{self, ARCHITECTURE, Meaning, Place};
+use crate::linux::{memory_file, procfs};
+use crate::model::own_paths::PRELOAD;
+use crate::namespaces::redirect;
 use crate::protocol::{ASK, LOG_FOLLOW, LOG_HEADER, LOG_READ};
-use crate::root::Root;
-use crate::syscalls::{self, ARCHITECTURE, Meaning, Place};
-use crate::trouble::Health;
-use crate::watcher::{CPUINFO, Identity};
-use crate::{Access, Call, Caller, Error, Flow, Use, Watcher, memory_file, procfs, redirect};
+use crate::trace::translate::translator::Translator;
+use crate::watch::call::Intercepted;
+use crate::watch::process::Process;
+use crate::watch::root::Root;
+use crate::watch::trouble::Health;
+use crate::watch::watcher::{CPUINFO, Identity};
+use crate::{Access, Call, Caller, Error, Flow, Use, Watcher};
 
 pub(crate) struct Tracer<'a> {
     pub(crate) listener: Arc<Listener>,

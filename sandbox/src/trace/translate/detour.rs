@@ -7,10 +7,10 @@ use std::io;
 
 use libc::c_long;
 
-use crate::filter::Listener;
-use crate::procfs;
+use crate::linux::listener::Listener;
+use crate::linux::procfs;
+use crate::linux::ptrace::{self, Registers};
 use crate::protocol::PATH_SPACE;
-use crate::ptrace::{self, Registers};
 use crate::resident::{SLOT_COUNT, SLOT_SIZE, SLOTS, STUB};
 
 /// A system call for a process to make.

@@ -11,8 +11,8 @@ use std::sync::Arc;
 use rustix::fs::{FileType, Mode, OFlags, ResolveFlags};
 
 use crate::Temporaries;
+use crate::linux::procfs::{self, proc_link};
 use crate::portable::paths::{Last, Paths};
-use crate::procfs::{self, proc_link};
 
 pub(crate) enum Root {
     /// The view is mounted, and this is the command's `/`.

@@ -5,7 +5,7 @@
 
 use std::io;
 
-use crate::filter::Listener;
+use crate::linux::listener::Listener;
 
 /// The length of the instruction that makes a system call.
 pub(crate) const CALL_LENGTH: u64 = if cfg!(target_arch = "x86_64") { 2 } else { 4 };

@@ -8,15 +8,16 @@ use libc::c_long;
 use rustix::fs::{AtFlags, CWD, FileType, OFlags};
 use rustix::io::Errno;
 
+use crate::linux::procfs;
+use crate::linux::syscalls::{FinalLink, Meaning, Place};
 use crate::portable::calls::{self, Service};
-use crate::portable::detour::Detour;
-use crate::portable::exec::{self, Refusal, Start};
 use crate::portable::paths::{Found, Last, Paths, Target};
-use crate::process::Process;
 use crate::protocol::PATH_SPACE;
 use crate::resident::shown_id;
-use crate::syscalls::{FinalLink, Meaning, Place};
-use crate::{Stream, Use, Watcher, procfs};
+use crate::trace::translate::detour::Detour;
+use crate::trace::translate::exec::{self, Refusal, Start};
+use crate::watch::process::Process;
+use crate::{Stream, Use, Watcher};
 
 pub(super) enum Reply {
     /// The call has no path, and goes on as it is.

@@ -3,9 +3,9 @@
 use rustix::fs::OFlags;
 use rustix::io::Errno;
 
-use crate::interpreter::{self, Format};
+use crate::linux::interpreter::{self, Format};
 use crate::portable::paths::{Found, Last, Paths};
-use crate::process::Process;
+use crate::watch::process::Process;
 
 /// How to start one program.
 pub(super) struct Start {

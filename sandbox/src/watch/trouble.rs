@@ -9,7 +9,7 @@ use std::os::fd::{AsRawFd, OwnedFd};
 
 use rustix::process::{Pid, PidfdFlags};
 
-use crate::procfs;
+use crate::linux::procfs;
 
 /// Something that happened to a process and may not happen the next time.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]

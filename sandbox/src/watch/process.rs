@@ -1,8 +1,8 @@
 //! A process that stands still in a system call, and the paths and other data that its arguments lead to.
 
-use crate::procfs;
-use crate::root::Root;
-use crate::syscalls::Place;
+use crate::linux::procfs;
+use crate::linux::syscalls::Place;
+use crate::watch::root::Root;
 
 pub(crate) struct Process<'a> {
     pub(crate) pid: u32,

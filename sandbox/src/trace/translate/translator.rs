@@ -9,17 +9,18 @@ use std::sync::Arc;
 
 use rustix::io::Errno;
 
-use crate::filter::Listener;
+use crate::Watcher;
+use crate::linux::listener::Listener;
+use crate::linux::syscalls::Meaning;
+use crate::linux::{channel, procfs};
 use crate::portable::calls;
-use crate::portable::detour::{Detour, Detours};
-use crate::portable::emulate::{Emulator, Reply, errno};
-use crate::portable::exec::Start;
 use crate::portable::paths::Paths;
-use crate::process::Process;
 use crate::protocol::ASK;
 use crate::resident::{HAND_OVER, HANDED, LOAD, NUMBER, ORDER, PREPEND, RETURNED};
-use crate::syscalls::Meaning;
-use crate::{Watcher, channel, procfs};
+use crate::trace::translate::detour::{Detour, Detours};
+use crate::trace::translate::emulate::{Emulator, Reply, errno};
+use crate::trace::translate::exec::Start;
+use crate::watch::process::Process;
 
 /// What a loader is told when it next asks.
 enum Order {

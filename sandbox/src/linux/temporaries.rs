@@ -10,8 +10,8 @@ use std::sync::Arc;
 
 use rustix::fs::{Mode, OFlags};
 
-use crate::mounts::SHOWN_TMP;
-use crate::scratch::Scratch;
+use crate::linux::scratch::Scratch;
+use crate::model::own_paths::SHOWN_TMP;
 
 /// A command's `/tmp`. It stays readable for as long as this lives, even after the command has ended.
 pub struct Temporaries {

@@ -15,11 +15,13 @@ use rustix::process::{Pid, Signal, WaitOptions};
 use rustix::thread::UnshareFlags;
 use serde::{Deserialize, Serialize};
 
-use crate::launch::Confinement;
+use crate::linux::{channel, procfs, scratch};
+use crate::namespaces::mounts;
 use crate::portable::calls::Machine;
 use crate::portable::memory;
 use crate::protocol::LOG_FD;
-use crate::{Error, Layout, channel, launch, mounts, procfs, scratch};
+use crate::start::launch::{self, Confinement};
+use crate::{Error, Layout};
 
 /// When kbh is started under this name, it becomes a sandbox.
 pub(crate) const NAME: &str = "kbh-sandbox";

@@ -10,8 +10,9 @@ use std::sync::{Mutex, PoisonError};
 use rustix::process::{Pid, WaitOptions};
 use serde::Serialize;
 
-use crate::init::{self, Setup};
-use crate::{Error, Layout, channel};
+use crate::linux::channel;
+use crate::start::init::{self, Setup};
+use crate::{Error, Layout};
 
 /// Dropping it ends the process, and with that every command.
 pub(crate) struct Helper {

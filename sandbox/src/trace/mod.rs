@@ -1,0 +1,4 @@
+//! Serves the system calls that the filter has stopped.
+
+pub(crate) mod tracer;
+pub(crate) mod translate;
