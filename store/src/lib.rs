@@ -11,198 +11,30 @@
 //!
 //! No blob is synced to disk. Every read checks its digest instead, so a torn write is a miss. A
 //! blob's modification time is that of its last use.
+//!
+//! The modules are layers: each imports only those that are declared before it.
 
-mod blobs;
-mod check;
-mod collect;
 mod digest;
+mod error;
+mod frames;
 mod http;
-mod index;
+
+pub mod remote;
+
+mod local;
+
+mod cluster;
+pub mod revisions;
+pub mod toolchains;
+
 #[cfg(test)]
 #[path = "../../tests/mutate.rs"]
 mod mutate;
-mod origin;
-mod presence;
-pub mod remote;
-pub mod revisions;
-pub mod toolchains;
-mod unpacked;
 
-use std::io::{self, ErrorKind::PermissionDenied, ErrorKind::ReadOnlyFilesystem};
-use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-
-use cap_std::fs::Dir;
-use rayon::prelude::*;
-
-pub use blobs::{compress, expand};
-pub use check::Damage;
-pub use collect::{Collected, References, Stats};
 pub use digest::{Digest, KeyHasher};
-pub use origin::ResultOrigin;
-
-use index::Index;
-use presence::Presence;
-
-const FORMAT: u32 = 1;
-const FORMAT_FILE: &str = "format";
-const FORMAT_PREFIX: &str = "kbh store ";
-
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error("it has format {0}, and this kbh reads up to format {FORMAT}")]
-    Newer(u32),
-    #[error("the folder holds other files and is not a kbh store")]
-    Foreign,
-    #[error(transparent)]
-    Io(#[from] io::Error),
-    #[error("its index failed: {0}")]
-    Index(#[from] rusqlite::Error),
-}
-
-/// A local store. Any number of threads and processes may share one.
-pub struct Store {
-    path: PathBuf,
-    dir: Dir,
-    index: Index,
-    /// Bytes of new blobs that the index's tally lacks.
-    untallied: AtomicU64,
-    /// A damaged blob has been found. From then on, a blob that exists is no longer assumed to be whole.
-    is_suspect: AtomicBool,
-    presence: Option<Presence>,
-    cache: Option<remote::Cache>,
-    /// If the user's store is read-only, this is that store, together with the scratch folder in which
-    /// this one stands in for it.
-    below: Option<(Box<Store>, tempfile::TempDir)>,
-}
-
-impl Store {
-    /// Opens the store at `path`, making it if the folder is missing or empty. If it is read-only,
-    /// what is put in it lasts until it is dropped.
-    pub fn open(path: &Path) -> Result<Self, Error> {
-        std::fs::create_dir_all(path)?;
-        let path = path.canonicalize()?;
-        let dir = Dir::open_ambient_dir(&path, cap_std::ambient_authority())?;
-        // Two first builds must not both set the folder up.
-        let setup = std::fs::File::open(&path)?;
-        setup.lock()?;
-        claim(&dir)?;
-        let index = path.join(index::FILE);
-        match dir.create_dir_all(blobs::TEMPORARY).and_then(|()| Presence::announce(&path)) {
-            Ok(presence) => Ok(Self::of(path, dir, Index::open(&index)?, Some(presence))),
-            Err(error) if matches!(error.kind(), PermissionDenied | ReadOnlyFilesystem) => {
-                let below = Self::of(path.clone(), dir, Index::open_to_read(&index)?, None);
-                let scratch = tempfile::tempdir()?;
-                Ok(Self { path, ..Self::open(scratch.path())? }.over(below, scratch))
-            }
-            Err(error) => Err(error.into()),
-        }
-    }
-
-    fn of(path: PathBuf, dir: Dir, index: Index, presence: Option<Presence>) -> Self {
-        let (untallied, is_suspect) = Default::default();
-        Self { path, dir, index, untallied, is_suspect, presence, cache: None, below: None }
-    }
-
-    fn over(self, below: Self, scratch: tempfile::TempDir) -> Self {
-        Self { below: Some((Box::new(below), scratch)), ..self }
-    }
-
-    pub fn path(&self) -> &Path {
-        &self.path
-    }
-
-    pub fn is_read_only(&self) -> bool {
-        self.below.is_some()
-    }
-
-    /// Returns the store that is really at [`Self::path`], and not the scratch store that may stand in for
-    /// it.
-    fn lasting(&self) -> &Self {
-        self.below.as_ref().map_or(self, |(below, _)| below)
-    }
-
-    fn writable(&self) -> io::Result<&Self> {
-        if self.is_read_only() { Err(ReadOnlyFilesystem.into()) } else { Ok(self) }
-    }
-
-    /// The blobs filed under `key`, most recently filed first.
-    pub fn candidates(&self, key: &Digest) -> Result<Vec<Digest>, Error> {
-        let mut found = self.index.candidates(key)?;
-        if let Some((below, _)) = &self.below {
-            found.extend(below.candidates(key).unwrap_or_default());
-        }
-        Ok(found)
-    }
-
-    /// Makes `blob` the first candidate of `key`, and forgets all but the first `keep`.
-    pub fn file_under(&self, key: &Digest, blob: &Digest, keep: u32) -> Result<(), Error> {
-        Ok(self.index.insert(&[(*key, *blob)], keep, self.untallied.swap(0, Relaxed))?)
-    }
-
-    /// Takes each blob that `is_wrong` from the candidates of its key. Returns how many those were.
-    pub fn forget(&self, is_wrong: impl Fn(&Digest, &Digest) -> bool + Sync) -> Result<usize, Error> {
-        let rows = self.writable()?.index.rows()?;
-        let wrong: Vec<_> = rows.into_par_iter().filter(|row| is_wrong(&row.key, &row.blob)).collect();
-        self.index.remove(&wrong)?;
-        Ok(wrong.len())
-    }
-}
-
-/// Checks the format of an existing store, or marks a new one.
-fn claim(dir: &Dir) -> Result<(), Error> {
-    let text = match dir.read(FORMAT_FILE) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
-        other => other?,
-    };
-    let text = String::from_utf8_lossy(&text);
-    match text.strip_prefix(FORMAT_PREFIX).and_then(|number| number.trim().parse().ok()) {
-        Some(FORMAT) => return Ok(()),
-        Some(newer) if newer > FORMAT => return Err(Error::Newer(newer)),
-        _ => {}
-    }
-    let is_damaged_store = dir.exists(index::FILE);
-    for entry in dir.entries()? {
-        let name = entry?.file_name();
-        let is_torn_mark = name == FORMAT_FILE && text.is_empty();
-        if !(is_damaged_store || is_torn_mark || name == "lost+found") {
-            return Err(Error::Foreign);
-        }
-    }
-    Ok(dir.write(FORMAT_FILE, format!("{FORMAT_PREFIX}{FORMAT}\n"))?)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn refuses_a_newer_format_and_a_foreign_folder() {
-        let dir = tempfile::tempdir().unwrap();
-        std::fs::write(dir.path().join("notes"), "mine").unwrap();
-        assert!(matches!(Store::open(dir.path()), Err(Error::Foreign)));
-        std::fs::write(dir.path().join("format"), "kbh store 2\n").unwrap();
-        assert!(matches!(Store::open(dir.path()), Err(Error::Newer(2))));
-    }
-
-    #[test]
-    fn candidates_are_recent_first_and_bounded() {
-        let dir = tempfile::tempdir().unwrap();
-        let store = Store::open(dir.path()).unwrap();
-        let [key, a, b, c] = [b"k", b"a", b"b", b"c"].map(|bytes| Digest::of(bytes));
-        for blob in [a, b, a, c] {
-            store.file_under(&key, &blob, 2).unwrap();
-        }
-        assert_eq!(store.candidates(&key).unwrap(), [c, a]);
-        assert_eq!(store.candidates(&a).unwrap(), []);
-    }
-
-    #[test]
-    fn a_damaged_index_starts_again_empty() {
-        let dir = tempfile::tempdir().unwrap();
-        drop(Store::open(dir.path()).unwrap());
-        std::fs::write(dir.path().join(index::FILE), [7; 8192]).unwrap();
-        let store = Store::open(dir.path()).unwrap();
-        assert_eq!(store.candidates(&Digest::of(b"k")).unwrap(), []);
-    }
-}
+pub use error::Error;
+pub use frames::{compress, expand};
+pub use local::Store;
+pub use local::check::Damage;
+pub use local::collect::{Collected, References, Stats};
+pub use local::origin::ResultOrigin;

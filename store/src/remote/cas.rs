@@ -9,10 +9,10 @@ use parking_lot::Mutex;
 use tonic::transport::Channel;
 use tonic::{Code, Status};
 
-use super::grpc::api::content_addressable_storage_client::ContentAddressableStorageClient;
-use super::grpc::{Grpc, LARGEST_ANSWER, SHA256, ZSTD, api, new_uuid};
-use super::{Fault, Name, Read, Take, in_lanes};
-use crate::blobs::MEMORY_LIMIT;
+use crate::frames::MEMORY_LIMIT;
+use crate::remote::grpc::api::content_addressable_storage_client::ContentAddressableStorageClient;
+use crate::remote::grpc::{Grpc, LARGEST_ANSWER, SHA256, ZSTD, api, new_uuid};
+use crate::remote::{Fault, Name, Read, Take, in_lanes};
 
 /// How many bytes a blob adds to a batch, beside its own.
 const OVERHEAD: u64 = 128;
@@ -28,7 +28,7 @@ impl From<Name> for api::Digest {
 }
 
 impl Name {
-    pub(super) fn from_api(digest: &api::Digest) -> Option<Self> {
+    pub(crate) fn from_api(digest: &api::Digest) -> Option<Self> {
         let sha256 = *blake3::Hash::from_hex(&digest.hash).ok()?.as_bytes();
         Some(Self {
             sha256,
@@ -82,7 +82,7 @@ fn packed(bytes: Vec<u8>, compress: bool) -> Result<Vec<u8>, Fault> {
 }
 
 impl Grpc {
-    pub(super) fn find_missing(&self, names: &[Name]) -> Result<Vec<Name>, Fault> {
+    pub(crate) fn find_missing(&self, names: &[Name]) -> Result<Vec<Name>, Fault> {
         self.abilities()?;
         let mut missing = Vec::new();
         for names in Vec::from_iter(names.iter().filter(|name| name.size > 0)).chunks(QUESTIONS) {
@@ -102,7 +102,7 @@ impl Grpc {
         Ok(missing)
     }
 
-    pub(super) fn write_blobs(&self, names: &[Name], read: Read<'_>) -> Result<(), Fault> {
+    pub(crate) fn write_blobs(&self, names: &[Name], read: Read<'_>) -> Result<(), Fault> {
         let abilities = self.abilities()?;
         in_lanes(&loads(names, abilities.batch), |load| match load {
             Load::Stream(name) => {
@@ -167,7 +167,7 @@ impl Grpc {
     }
 
     /// Each blob is checked against its name before `take` gets it.
-    pub(super) fn read_blobs(&self, names: &[Name], take: Take<'_>) -> Result<(), Fault> {
+    pub(crate) fn read_blobs(&self, names: &[Name], take: Take<'_>) -> Result<(), Fault> {
         let abilities = self.abilities()?;
         in_lanes(&loads(names, abilities.batch), |load| match load {
             Load::Batch(names) => self.read_batch(names, abilities.zstd, take),
@@ -225,7 +225,7 @@ impl Grpc {
 
     /// Returns an output that a result holds either in itself or by its digest, or `None` if it has been
     /// evicted.
-    pub(super) fn inlined(
+    pub(crate) fn inlined(
         &self,
         raw: Vec<u8>,
         digest: Option<&api::Digest>,

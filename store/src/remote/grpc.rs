@@ -3,7 +3,7 @@
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-pub(super) use bazel_remote_apis::build::bazel::remote::execution::v2 as api;
+pub(crate) use bazel_remote_apis::build::bazel::remote::execution::v2 as api;
 use prost::Message;
 use tonic::metadata::{MetadataMap, MetadataValue};
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
@@ -12,41 +12,41 @@ use tonic::{Code, Request, Status};
 use super::link::Link;
 use super::{Access, Fault, Name};
 
-pub(super) const SHA256: i32 = api::digest_function::Value::Sha256 as i32;
-pub(super) const ZSTD: i32 = api::compressor::Value::Zstd as i32;
+pub(crate) const SHA256: i32 = api::digest_function::Value::Sha256 as i32;
+pub(crate) const ZSTD: i32 = api::compressor::Value::Zstd as i32;
 
 /// The size of a batch for a server that states no limit. Buildbarn is one, and refuses more than 2 MiB.
 const DEFAULT_BATCH: u64 = 1 << 20;
 /// gRPC's usual limit on a message, less what servers keep of it for themselves. buildbox-casd keeps 64 KiB.
 const LARGEST_BATCH: u64 = (4 << 20) - (256 << 10);
-pub(super) const LARGEST_ANSWER: usize = 16 << 20;
+pub(crate) const LARGEST_ANSWER: usize = 16 << 20;
 /// The server's deadline allows for this many bytes a second, which is far less than the client's does.
 const SERVERS_RATE: u64 = 1 << 10;
 const REQUEST_METADATA: &str = "build.bazel.remote.execution.v2.requestmetadata-bin";
 
-pub(super) struct Grpc {
+pub(crate) struct Grpc {
     endpoint: Endpoint,
-    pub(super) instance: String,
+    pub(crate) instance: String,
     headers: MetadataMap,
     channel: OnceLock<Channel>,
     abilities: OnceLock<Abilities>,
-    pub(super) link: Arc<Link>,
+    pub(crate) link: Arc<Link>,
 }
 
-pub(super) struct Abilities {
+pub(crate) struct Abilities {
     /// How many bytes one batch may hold.
-    pub(super) batch: u64,
+    pub(crate) batch: u64,
     /// The server compresses streams, and the batches that are read. The next field says the same of
     /// batches that are written.
-    pub(super) zstd: bool,
-    pub(super) zstd_in_batches: bool,
-    pub(super) can_update: bool,
+    pub(crate) zstd: bool,
+    pub(crate) zstd_in_batches: bool,
+    pub(crate) can_update: bool,
     can_execute: bool,
     can_store: bool,
 }
 
 impl Grpc {
-    pub(super) fn new(url: &str, access: Access, link: Arc<Link>) -> Result<Self, String> {
+    pub(crate) fn new(url: &str, access: Access, link: Arc<Link>) -> Result<Self, String> {
         let endpoint = endpoint(url, &access)?
             .connect_timeout(2 * access.timeout)
             .initial_connection_window_size(64 << 20)
@@ -67,18 +67,18 @@ impl Grpc {
     }
 
     /// Returns what the server offers as a cache, or an error if it is none.
-    pub(super) fn abilities(&self) -> Result<&Abilities, Fault> {
+    pub(crate) fn abilities(&self) -> Result<&Abilities, Fault> {
         let abilities = Some(self.any_abilities()?).filter(|abilities| abilities.can_store);
         abilities.ok_or_else(|| "it offers no cache with SHA-256 digests".into())
     }
 
-    pub(super) fn can_execute(&self) -> Result<bool, Fault> {
+    pub(crate) fn can_execute(&self) -> Result<bool, Fault> {
         Ok(self.any_abilities()?.can_execute)
     }
 
     /// Says whether the server holds blobs. A scheduler may pass on the capabilities of a storage that is elsewhere, so
     /// it is also tried.
-    pub(super) fn has_storage(&self) -> Result<bool, Fault> {
+    pub(crate) fn has_storage(&self) -> Result<bool, Fault> {
         use api::content_addressable_storage_client::ContentAddressableStorageClient as Client;
         if !self.any_abilities()?.can_store {
             return Ok(false);
@@ -126,23 +126,23 @@ impl Grpc {
     }
 
     /// Makes a request with the headers and without a deadline.
-    pub(super) fn open_request<T>(&self, message: T) -> Request<T> {
+    pub(crate) fn open_request<T>(&self, message: T) -> Request<T> {
         Request::from_parts(self.headers.clone(), Default::default(), message)
     }
 
-    pub(super) fn sized_request<T>(&self, message: T, bytes: u64) -> Request<T> {
+    pub(crate) fn sized_request<T>(&self, message: T, bytes: u64) -> Request<T> {
         let mut request = self.open_request(message);
         // The server's deadline is later than the client's, so that the client is the one to see it pass.
         request.set_timeout(self.link.timeout + Duration::from_secs(1 + bytes / SERVERS_RATE));
         request
     }
 
-    pub(super) fn request<T>(&self, message: T) -> Request<T> {
+    pub(crate) fn request<T>(&self, message: T) -> Request<T> {
         self.sized_request(message, 0)
     }
 
     /// Makes a call that moves `bytes`. Returns `None` if the server says "not found".
-    pub(super) fn call<T>(
+    pub(crate) fn call<T>(
         &self,
         bytes: u64,
         call: impl AsyncFn(Channel) -> Result<T, Status>,
@@ -151,7 +151,7 @@ impl Grpc {
     }
 
     /// Like [`Self::call`], for a call that may take as long as `patience`.
-    pub(super) fn call_within<T>(
+    pub(crate) fn call_within<T>(
         &self,
         patience: Duration,
         bytes: u64,
@@ -175,7 +175,7 @@ impl From<&Status> for Fault {
 }
 
 /// Returns a random UUID of version 4.
-pub(super) fn new_uuid() -> String {
+pub(crate) fn new_uuid() -> String {
     let bits = |count: u32| fastrand::u64(..1 << count);
     format!("{:08x}-{:04x}-4{:03x}-8{:03x}-{:012x}", bits(32), bits(16), bits(12), bits(12), bits(48))
 }

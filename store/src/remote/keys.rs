@@ -24,7 +24,7 @@ impl PublicKey {
         VerifyingKey::from_bytes(&parse(text, PUBLIC)?).ok().map(Self)
     }
 
-    pub(super) fn has_signed(&self, message: &Digest, signature: &[u8]) -> bool {
+    pub(crate) fn has_signed(&self, message: &Digest, signature: &[u8]) -> bool {
         self.verifies(message.as_bytes(), signature)
     }
 
@@ -62,7 +62,7 @@ impl SecretKey {
         PublicKey(self.0.verifying_key())
     }
 
-    pub(super) fn sign(&self, message: &Digest) -> Vec<u8> {
+    pub(crate) fn sign(&self, message: &Digest) -> Vec<u8> {
         self.sign_bytes(message.as_bytes())
     }
 

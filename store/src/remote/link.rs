@@ -15,7 +15,7 @@ const SLOWEST_RATE: f64 = (256 << 10) as f64;
 /// A request that moves fewer bytes than this gets no time for them.
 const SMALL_REQUEST: u64 = 64 << 10;
 /// How often a deadline is checked.
-pub(super) const GLANCE: Duration = Duration::from_millis(50);
+pub(crate) const GLANCE: Duration = Duration::from_millis(50);
 const ATTEMPTS: u32 = 4;
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 
@@ -29,9 +29,9 @@ pub struct Traffic {
     pub untrusted: AtomicU64,
 }
 
-pub(super) struct Link {
-    pub(super) timeout: Duration,
-    pub(super) traffic: Arc<Traffic>,
+pub(crate) struct Link {
+    pub(crate) timeout: Duration,
+    pub(crate) traffic: Arc<Traffic>,
     secrets: Vec<String>,
     /// How many requests that are not small are in flight.
     transfers: AtomicU32,
@@ -41,7 +41,7 @@ pub(super) struct Link {
 }
 
 /// The time that one request has: first what its bytes need at its share of the slowest link, and then its patience.
-pub(super) struct Deadline<'a> {
+pub(crate) struct Deadline<'a> {
     /// It is present if the request counts among the link's transfers.
     transfers: Option<&'a AtomicU32>,
     bytes_left: f64,
@@ -52,44 +52,44 @@ pub(super) struct Deadline<'a> {
 }
 
 impl Link {
-    pub(super) fn new(access: &Access, traffic: Arc<Traffic>) -> Self {
+    pub(crate) fn new(access: &Access, traffic: Arc<Traffic>) -> Self {
         let (transfers, has_answered, stopped, runtime) = Default::default();
         let (timeout, secrets) = (access.timeout, access.secrets());
         Self { timeout, traffic, secrets, transfers, has_answered, stopped, runtime }
     }
 
     /// Ends the requests in flight, and makes all later ones fail.
-    pub(super) fn stop(&self) {
+    pub(crate) fn stop(&self) {
         self.stopped.send_replace(true);
     }
 
-    pub(super) fn is_stopped(&self) -> bool {
+    pub(crate) fn is_stopped(&self) -> bool {
         *self.stopped.borrow()
     }
 
     /// Says whether a small request has the link to itself, so that its time tells of the server.
-    pub(super) fn is_idle(&self) -> bool {
+    pub(crate) fn is_idle(&self) -> bool {
         self.transfers.load(Relaxed) == 0
     }
 
-    pub(super) fn has_answered(&self) -> bool {
+    pub(crate) fn has_answered(&self) -> bool {
         self.has_answered.load(Relaxed)
     }
 
     /// Removes the credentials from a server's message, since a server may quote what it was sent.
-    pub(super) fn without_secrets(&self, text: &str) -> String {
+    pub(crate) fn without_secrets(&self, text: &str) -> String {
         self.secrets.iter().fold(text.into(), |text, secret| text.replace(secret, "[secret]"))
     }
 
     /// Starts the clock for a request that moves `bytes`.
-    pub(super) fn deadline(&self, patience: Duration, bytes: u64) -> Deadline<'_> {
+    pub(crate) fn deadline(&self, patience: Duration, bytes: u64) -> Deadline<'_> {
         let (transfers, start) = ((bytes >= SMALL_REQUEST).then_some(&self.transfers), Instant::now());
         transfers.inspect(|count| _ = count.fetch_add(1, Relaxed));
         Deadline { transfers, bytes_left: bytes as f64, start, counted: start, patience }
     }
 
     /// Makes a request that moves `bytes`, and again after a pause if its failure may pass.
-    pub(super) fn call<T>(
+    pub(crate) fn call<T>(
         &self,
         patience: Duration,
         bytes: u64,
@@ -121,7 +121,7 @@ impl Link {
 
     /// Waits for the next piece of a long download, which has at most `bytes`. That notices a dead server sooner than the
     /// deadline for the whole would.
-    pub(super) async fn unless_stalled<T>(
+    pub(crate) async fn unless_stalled<T>(
         &self,
         bytes: u64,
         piece: impl Future<Output = T>,
@@ -147,7 +147,7 @@ impl Drop for Link {
 
 impl Deadline<'_> {
     /// Returns an error once the time is up. It must be called every [`GLANCE`], because the request's share of the link changes.
-    pub(super) fn check(&mut self) -> Result<(), Fault> {
+    pub(crate) fn check(&mut self) -> Result<(), Fault> {
         if let Some(transfers) = self.transfers.filter(|_| self.bytes_left > 0.0) {
             let seconds = std::mem::replace(&mut self.counted, Instant::now()).elapsed().as_secs_f64();
             self.bytes_left -= seconds * SLOWEST_RATE / f64::from(transfers.load(Relaxed));

@@ -6,19 +6,16 @@
 mod access;
 mod action_cache;
 mod bundle;
-mod cache;
+pub(crate) mod cache;
 mod cas;
-mod cluster;
-mod execution;
 mod folder;
-mod grpc;
+pub(crate) mod grpc;
 mod keys;
 mod link;
 mod objects;
-mod offer;
+pub(crate) mod offer;
 mod s3;
 mod server;
-mod share;
 mod web;
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -27,17 +24,17 @@ use serde::{Deserialize, Serialize};
 use sha2::Sha256;
 
 use crate::Digest;
+pub use crate::cluster::execution::Ticket;
+pub use crate::cluster::{Cluster, Input, Job};
+pub use crate::local::share::Parcel;
 
 pub use access::Access;
 pub(crate) use cache::Cache;
 pub use cache::Trust;
-pub use cluster::{Cluster, Input, Job};
-pub use execution::Ticket;
 pub use keys::{PublicKey, SecretKey};
 pub use link::Traffic;
 pub use offer::Offer;
 pub use server::Server;
-pub use share::Parcel;
 
 /// How many requests one transfer has in flight.
 const LANES: usize = 16;
@@ -57,11 +54,11 @@ pub(crate) struct Name {
 pub(crate) struct Alias(pub(crate) Digest, pub(crate) Name);
 
 impl Name {
-    fn of(bytes: &[u8]) -> Self {
+    pub(crate) fn of(bytes: &[u8]) -> Self {
         Self { sha256: <Sha256 as sha2::Digest>::digest(bytes).into(), size: bytes.len() as u64 }
     }
 
-    fn hex(&self) -> String {
+    pub(crate) fn hex(&self) -> String {
         Digest::from(self.sha256).to_string()
     }
 
@@ -82,9 +79,9 @@ impl Name {
 /// Why a request has failed.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{text}")]
-struct Fault {
+pub(crate) struct Fault {
     /// It is part of a sentence about the server.
-    text: String,
+    pub(crate) text: String,
     /// The same request may succeed later, as it does once a server has restarted.
     may_pass: bool,
 }
@@ -108,18 +105,18 @@ impl From<std::io::Error> for Fault {
 }
 
 /// What is to be stored under a key.
-struct Entry {
+pub(crate) struct Entry {
     key: Digest,
     value: Vec<u8>,
     /// The blobs that its new offers need. A server that knows of them keeps them as long as the entry.
     blobs: Vec<Name>,
 }
 
-type Read<'a> = &'a (dyn Fn(&Name) -> Option<Vec<u8>> + Sync);
-type Take<'a> = &'a (dyn Fn(&Name, Vec<u8>) -> Result<(), Fault> + Sync);
+pub(crate) type Read<'a> = &'a (dyn Fn(&Name) -> Option<Vec<u8>> + Sync);
+pub(crate) type Take<'a> = &'a (dyn Fn(&Name, Vec<u8>) -> Result<(), Fault> + Sync);
 
 /// What a cache does, whether it is a server or a folder. Nothing that it returns is checked yet.
-trait Backend: Send + Sync {
+pub(crate) trait Backend: Send + Sync {
     fn entry(&self, key: &Digest) -> Result<Option<Vec<u8>>, Fault>;
     fn set_entries(&self, entries: &[Entry]) -> Result<(), Fault>;
     fn missing(&self, names: &[Name]) -> Result<Vec<Name>, Fault>;

@@ -10,21 +10,21 @@ use super::{Alias, Name};
 use crate::{Digest, KeyHasher};
 
 /// How many offers an entry keeps.
-pub(super) const OFFERS: usize = 8;
+pub(crate) const OFFERS: usize = 8;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Offer {
-    pub(super) root: Alias,
-    pub(super) manifest: Alias,
+    pub(crate) root: Alias,
+    pub(crate) manifest: Alias,
     #[serde(with = "serde_bytes")]
-    pub(super) signature: Vec<u8>,
+    pub(crate) signature: Vec<u8>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
-pub(super) struct Manifest {
-    pub(super) parts: Vec<Alias>,
+pub(crate) struct Manifest {
+    pub(crate) parts: Vec<Alias>,
     /// The parts that are results themselves, each as a pair of its key and its blob.
-    pub(super) filed: Vec<(Digest, Digest)>,
+    pub(crate) filed: Vec<(Digest, Digest)>,
 }
 
 impl Offer {
@@ -33,21 +33,21 @@ impl Offer {
     }
 
     /// Returns what is signed. That includes the key, so that an offer cannot be moved under another key.
-    pub(super) fn message(&self, key: &Digest) -> Digest {
+    pub(crate) fn message(&self, key: &Digest) -> Digest {
         KeyHasher::new("offer").digest(key).digest(&self.root.0).digest(&self.manifest.0).finish()
     }
 }
 
 impl Manifest {
     /// Divides the parts into the records and the files, since some readers want only the former.
-    pub(super) fn groups(&self) -> [Vec<Name>; 2] {
+    pub(crate) fn groups(&self) -> [Vec<Name>; 2] {
         let records = FxHashSet::from_iter(self.filed.iter().map(|&(_, blob)| blob));
         let (records, files) = self.parts.iter().partition(|part| records.contains(&part.0));
         [records, files].map(|group: Vec<&Alias>| group.iter().map(|part| part.1).collect())
     }
 }
 
-pub(super) fn encode(value: &impl Serialize) -> Vec<u8> {
+pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
     serde_cbor_2::to_vec(value).expect("it is plain data")
 }
 

@@ -25,7 +25,7 @@ pub struct Server {
     /// The address, without any credential in it.
     url: String,
     transport: Transport,
-    pub(super) link: Arc<Link>,
+    pub(crate) link: Arc<Link>,
     /// If the server is down, when it was last found so, and how long it is left alone from then.
     outage: Mutex<Option<(Instant, Duration)>>,
     has_warned: AtomicBool,
@@ -101,7 +101,7 @@ impl Server {
         self.link.stop();
     }
 
-    pub(super) fn backend(&self) -> &dyn Backend {
+    pub(crate) fn backend(&self) -> &dyn Backend {
         match &self.transport {
             Transport::Grpc(grpc) => &**grpc,
             Transport::Web(objects) | Transport::S3 { objects, .. } => objects,
@@ -109,12 +109,12 @@ impl Server {
         }
     }
 
-    pub(super) fn grpc(&self) -> Option<&Grpc> {
+    pub(crate) fn grpc(&self) -> Option<&Grpc> {
         if let Transport::Grpc(grpc) = &self.transport { Some(grpc) } else { None }
     }
 
     /// Does `work` with the server. Returns `None` if the server is down or has been given up, now or before.
-    pub(super) fn ask<T>(&self, work: impl FnOnce(&dyn Backend) -> Result<T, Fault>) -> Option<T> {
+    pub(crate) fn ask<T>(&self, work: impl FnOnce(&dyn Backend) -> Result<T, Fault>) -> Option<T> {
         let answer = self.is_up().then(|| work(self.backend()))?;
         self.note_outcome(answer)
             .map_err(|fault| (self.complain(&fault.text, "going on without it"), self.stop()))
@@ -122,7 +122,7 @@ impl Server {
     }
 
     /// Notes from the `answer` to some work whether the server is down or back. An error is a fault that will not pass.
-    pub(super) fn note_outcome<T>(&self, answer: Result<T, Fault>) -> Result<Option<T>, Fault> {
+    pub(crate) fn note_outcome<T>(&self, answer: Result<T, Fault>) -> Result<Option<T>, Fault> {
         let mut outage = self.outage.lock();
         match answer {
             Err(fault) if fault.may_pass => {
@@ -139,7 +139,7 @@ impl Server {
     }
 
     /// Gives up a server that stays within each deadline, and is still too slow to be of use.
-    pub(super) fn timed<T>(&self, lookup: impl FnOnce() -> Result<T, Fault>) -> Result<T, Fault> {
+    pub(crate) fn timed<T>(&self, lookup: impl FnOnce() -> Result<T, Fault>) -> Result<T, Fault> {
         let (start, was_idle) = (Instant::now(), self.link.is_idle());
         let answer = lookup()?;
         if !(was_idle && self.link.is_idle()) {
@@ -154,13 +154,13 @@ impl Server {
     }
 
     /// Adds a warning. Only the first fault is reported, since the rest mostly follow from it.
-    pub(super) fn complain(&self, fault: &str, consequence: &str) {
+    pub(crate) fn complain(&self, fault: &str, consequence: &str) {
         if !self.has_warned.swap(true, Relaxed) {
             self.warn(&format!("{fault}; {consequence}"));
         }
     }
 
-    pub(super) fn warn(&self, text: &str) {
+    pub(crate) fn warn(&self, text: &str) {
         // Part of it is the server's own text, which must not reach the terminal's controls.
         let text = self.link.without_secrets(text);
         let text: String = text.chars().map(|c| if c.is_control() { ' ' } else { c }).take(1000).collect();

@@ -11,12 +11,13 @@
 //! revisions/TREE/changed/ID.MODE  each file that a tree near it has in place of the anchor's
 //! ```
 
+mod error;
 mod tree;
 
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File, Permissions};
-use std::io::{self, Write};
+use std::io::Write;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
@@ -24,8 +25,9 @@ use std::path::{Path, PathBuf};
 use rayon::prelude::*;
 
 use crate::Store;
-use crate::blobs::BLOCK;
-use crate::unpacked::{self, REVISIONS, ROOT, ShelfLock};
+use crate::local::blobs::BLOCK;
+use crate::local::unpacked::{self, REVISIONS, ROOT, ShelfLock};
+pub use error::Error;
 use tree::{Difference, Entry, Kind};
 
 const FOLDERS: &str = "folders";
@@ -35,18 +37,6 @@ const CHANGED: &str = "changed";
 const MOST_CHANGES: usize = 5_000;
 /// A tree with more paths is refused. A few objects can describe billions.
 const MOST_PATHS: usize = 5_000_000;
-
-/// Why a tree cannot be had. Each text is part of a sentence about it.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum Error {
-    #[error("{0}")]
-    Unreadable(String),
-    #[error(transparent)]
-    Writing(#[from] io::Error),
-    #[error("it was interrupted")]
-    Interrupted,
-}
 
 /// Where git's objects come from, and who waits for them.
 pub trait Objects: Sync {

@@ -8,9 +8,9 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use sha2::{Digest, Sha256};
 
+use super::Error;
 use super::download::{self, Content, Spool};
 use super::unpack::{self, Kind};
-use super::{Error, pin};
 
 /// A folder in OCI's layout has a file of this name.
 pub(super) const LAYOUT_MARK: &str = "oci-layout";
@@ -58,7 +58,7 @@ struct Saved {
 
 impl Descriptor {
     fn sha256(&self) -> Result<&str, Error> {
-        let sha256 = self.digest.strip_prefix("sha256:").filter(|digits| pin::is_sha256(digits));
+        let sha256 = self.digest.strip_prefix("sha256:").filter(|digits| is_sha256(digits));
         sha256.ok_or_else(|| {
             Error::Unusable(format!("it has the digest {:?}, which is no SHA-256", self.digest))
         })
@@ -183,4 +183,8 @@ impl Source for Layout<'_> {
     fn layer(&self, sha256: &str) -> Result<Content, Error> {
         self.open(&format!("blobs/sha256/{sha256}"))
     }
+}
+
+pub(super) fn is_sha256(text: &str) -> bool {
+    text.len() == 64 && text.bytes().all(|byte| byte.is_ascii_hexdigit())
 }

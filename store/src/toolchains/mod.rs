@@ -4,49 +4,29 @@
 //! what every unpacked folder has, it holds an empty file `from-…` for each local archive that is known to have this digest.
 
 mod download;
+mod error;
 mod image;
 mod pin;
 mod registry;
 mod unpack;
 
 use std::fs::{self, File};
-use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-use crate::unpacked::{self, ROOT, ShelfLock, TOOLCHAINS, Unpacked};
+use crate::local::unpacked::{self, ROOT, ShelfLock, TOOLCHAINS, Unpacked};
 use crate::{KeyHasher, Store};
 use download::Spool;
 use image::Layout;
 use pin::Location;
 use registry::Registry;
 
+pub use error::{Error, Progress};
 pub use pin::Pin;
 
 /// A file that has changed within this time may change again without its times moving.
 const SETTLING: Duration = Duration::from_secs(2);
-
-/// Why a toolchain cannot be had. Each text is part of a sentence about it.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum Error {
-    #[error("its SHA-256 is {found}, and not {expected}")]
-    Mismatch { expected: String, found: String },
-    /// It is not there, or is no usable archive or image.
-    #[error("{0}")]
-    Unusable(String),
-    /// Its server did not give it.
-    #[error("{0}")]
-    Unreachable(String),
-    #[error(transparent)]
-    Writing(#[from] io::Error),
-    #[error("it was interrupted")]
-    Interrupted,
-}
-
-/// Is told how many bytes of a file have been read, and of how many if that is known. Returns whether to go on.
-pub type Progress<'a> = &'a dyn Fn(u64, Option<u64>) -> bool;
 
 impl Pin {
     /// Returns the folder in which the store at `store` keeps the files, if the digest is known.

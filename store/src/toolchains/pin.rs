@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use reqwest::Url;
 
-use super::image::LAYOUT_MARK;
+use super::image::{LAYOUT_MARK, is_sha256};
 use super::registry::Reference;
 
 /// Either may stand before the digest. The first is how images are pinned, and the second how pip pins a URL.
@@ -105,10 +105,6 @@ impl Pin {
     pub(super) fn local_archive(&self) -> Option<&Path> {
         if let Location::File(path) = &self.location { Some(path) } else { None }
     }
-}
-
-pub(super) fn is_sha256(text: &str) -> bool {
-    text.len() == 64 && text.bytes().all(|byte| byte.is_ascii_hexdigit())
 }
 
 fn split_digest(text: &[u8]) -> Result<(&[u8], Option<String>), String> {

@@ -11,19 +11,12 @@ use cap_std::fs::{MetadataExt, OpenOptions};
 use rustix::fs::{AtFlags, OFlags, Timespec, Timestamps, UTIME_NOW};
 use zstd::zstd_safe::{DCtx, ResetDirective};
 
+use crate::frames::{LEVEL, MEMORY_LIMIT, compress};
+use crate::local::presence::TEMPORARY;
 use crate::{Digest, Store};
-
-pub(crate) const TEMPORARY: &str = "tmp";
 
 /// How many bytes a small file or folder takes on most file systems.
 pub(crate) const BLOCK: u64 = 4096;
-
-/// The level of compression. Object files shrink little more at higher levels, and every action waits for
-/// it.
-const LEVEL: i32 = 1;
-
-/// The most that `get` holds in memory. Larger content goes through `put_file` and `copy_to`.
-pub(crate) const MEMORY_LIMIT: u64 = 1 << 30;
 
 /// Files up to this size are read once, into memory.
 const SMALL_FILE: u64 = 8 << 20;
@@ -190,18 +183,6 @@ impl Store {
         }
         Ok(())
     }
-}
-
-/// Compresses `bytes` into one zstd frame, which is how blobs are stored.
-pub fn compress(bytes: &[u8]) -> io::Result<Vec<u8>> {
-    zstd::bulk::compress(bytes, LEVEL)
-}
-
-/// `None` if the frame is damaged, or holds more than `limit` bytes.
-pub fn expand(frame: &[u8], limit: u64) -> Option<Vec<u8>> {
-    let mut bytes = Vec::new();
-    let count = zstd::Decoder::with_buffer(frame).ok()?.take(limit + 1).read_to_end(&mut bytes).ok()?;
-    (count as u64 <= limit).then_some(bytes)
 }
 
 fn blob_path(digest: &Digest) -> String {

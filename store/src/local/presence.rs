@@ -7,7 +7,8 @@ use std::time::SystemTime;
 
 use tempfile::NamedTempFile;
 
-use crate::blobs::TEMPORARY;
+/// The directory of the store that holds unfinished blobs, and the file of each process.
+pub(crate) const TEMPORARY: &str = "tmp";
 
 const PREFIX: &str = "open-";
 

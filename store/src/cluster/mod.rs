@@ -1,5 +1,7 @@
 //! Runs one command on a cluster: sends its input tree, waits, and fetches the one file that it writes.
 
+pub(crate) mod execution;
+
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
@@ -10,10 +12,10 @@ use prost::Message;
 use rustc_hash::{FxHashMap, FxHashSet};
 use tonic::{Code, Status};
 
-use super::execution::{self, Ending, PATIENCE, Ticket};
-use super::grpc::{Grpc, api};
-use super::{Fault, Name, Server};
+use crate::remote::grpc::{Grpc, api};
+use crate::remote::{Fault, Name, Server};
 use crate::{Digest, Store};
+use execution::{Ending, PATIENCE, Ticket};
 
 /// The cluster is given up when this many jobs in a row have failed. A worker that is lost takes all of its own with it.
 const MOST_FAILURES: u32 = 64;
@@ -217,7 +219,7 @@ impl Cluster {
     }
 
     /// Sends those of the blobs `names` that the server lacks.
-    fn upload(&self, storage: &Grpc, names: &[Name], read: super::Read<'_>) -> Result<(), Fault> {
+    fn upload(&self, storage: &Grpc, names: &[Name], read: crate::remote::Read<'_>) -> Result<(), Fault> {
         let (batch, mut present) = (storage.abilities()?.batch, self.present.lock());
         let unknown = Vec::from_iter(names.iter().copied().filter(|name| !present.contains(name)));
         let send = || storage.write_blobs(&storage.find_missing(&unknown)?, read);

@@ -10,8 +10,9 @@ use rayon::prelude::*;
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde::Serialize;
 
-use crate::blobs::{BLOCK, Blob};
-use crate::{Digest, Error, Store, index};
+use crate::local::blobs::{BLOCK, Blob};
+use crate::local::index;
+use crate::{Digest, Error, Store};
 
 /// Lists the blobs that an indexed record or graph needs. The store itself cannot read records, so its
 /// user provides this.

@@ -11,11 +11,11 @@ use tokio::sync::watch;
 use tonic::transport::Channel;
 use tonic::{Code, Status};
 
-use super::Fault;
-use super::grpc::api::capabilities_client::CapabilitiesClient;
-use super::grpc::api::execution_client::ExecutionClient;
-use super::grpc::api::execution_stage::Value as Stage;
-use super::grpc::{Grpc, LARGEST_ANSWER, SHA256, api};
+use crate::remote::Fault;
+use crate::remote::grpc::api::capabilities_client::CapabilitiesClient;
+use crate::remote::grpc::api::execution_client::ExecutionClient;
+use crate::remote::grpc::api::execution_stage::Value as Stage;
+use crate::remote::grpc::{Grpc, LARGEST_ANSWER, SHA256, api};
 
 /// A job may wait and run for this many times the timeout, as long as the server shows that it is alive.
 pub(super) const PATIENCE: u32 = 40;

@@ -3,13 +3,12 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use rayon::prelude::*;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::cache::{Cache, Trust};
-use super::offer::{Manifest, OFFERS, Offer, encode};
-use super::{Alias, Backend, Entry, Fault, Name, in_lanes};
+use crate::remote::cache::{Cache, NewOffers, Trust};
+use crate::remote::offer::{Manifest, Offer, encode};
+use crate::remote::{Alias, Backend, Fault, Name};
 use crate::{Digest, Store};
 
 /// Blobs to be offered, with all that goes with them.
@@ -24,7 +23,7 @@ pub struct Parcel {
 
 impl Store {
     /// The names of those of `digests` whose content `read` has. Each is worked out once, and remembered.
-    pub(super) fn names(
+    pub(crate) fn names(
         &self,
         digests: &[Digest],
         read: impl Fn(&Digest) -> Option<Vec<u8>> + Sync,
@@ -104,37 +103,12 @@ impl Store {
     }
 }
 
-impl Cache {
-    /// Puts the `new` offers before those that each key has. Two uploaders may race here, and the one that loses costs
-    /// someone a miss.
-    fn add_offers(&self, backend: &dyn Backend, new: &[(Digest, NewOffers)]) -> Result<(), Fault> {
-        let changed = Mutex::new(Vec::new());
-        in_lanes(new, |(key, new)| {
-            let (old, mut offers) = (self.entry(backend, key)?, new.offers.clone());
-            offers.extend(old.iter().filter(|offer| !new.offers.contains(offer)).cloned());
-            offers.truncate(OFFERS);
-            if offers != old {
-                changed.lock().push(Entry { key: *key, value: encode(&offers), blobs: new.blobs.clone() });
-            }
-            Ok(())
-        })?;
-        backend.set_entries(&changed.into_inner())
-    }
-}
-
 /// What is made of some parcels for their upload.
 #[derive(Default)]
 struct Shipment {
     manifests: FxHashMap<Name, Vec<u8>>,
     groups: Vec<Vec<Name>>,
     offers: FxHashMap<Digest, NewOffers>,
-}
-
-/// The offers to add under one key, and the blobs that they need.
-#[derive(Default)]
-struct NewOffers {
-    offers: Vec<Offer>,
-    blobs: Vec<Name>,
 }
 
 impl Shipment {
