@@ -61,7 +61,7 @@ pub fn forget(root: &Path, reporter: &dyn Reporter) -> Result<()> {
         root.join(STATE_FOLDER),
     );
     out.files.remove_own(&out.files.made_directories());
-    if !out.files.needs_note() {
+    if !out.files.needs_note(|_| true) {
         return fs::remove_dir_all(&state).map_err(Error::writing(&state));
     }
     out.files.save()?;
@@ -146,10 +146,14 @@ fn of_module(build: &Build<'_>, module: &External) -> Result<PassResult> {
         let gone = start.keys().filter(|path| {
             if has_no_rule { !module.copies.contains(path) } else { !result.tree.contains_key(*path) }
         });
-        let gone = gone.filter_map(|path| Some(files.relative(&module.output_host(path)?)));
-        remove(build, files, gone.collect(), Vec::new())?;
+        let gone = Vec::from_iter(gone.filter_map(|path| Some(files.relative(&module.output_host(path)?))));
+        remove(build, files, gone.clone(), Vec::new())?;
         // make's `clean` would remove the note too, which is named like a command file.
-        if module.has_own_note() && !files.needs_note() { remove_note(&files.root)? } else { files.save()? }
+        if module.has_own_note() && !files.needs_note(|path| gone.contains(path)) {
+            remove_note(&files.root)?
+        } else {
+            files.save()?
+        }
     }
     Ok(result)
 }

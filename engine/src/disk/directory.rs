@@ -180,15 +180,15 @@ impl OutputDirectory {
         files.filter(|(_, owner)| *owner == Owner::Kbh).map(|(path, _)| path).collect()
     }
 
-    /// Says whether any file is left that a later build would misjudge without the note.
-    pub(crate) fn needs_note(&self) -> bool {
+    /// Says whether any file is left that a later build would misjudge without the note. That is so for one that has turned
+    /// out to be an input only if `clean` would remove it, as `is_removable` says.
+    pub(crate) fn needs_note(&self, is_removable: impl Fn(&BString) -> bool) -> bool {
+        let mut paths = self.written_paths(|content| content != Content::Directory);
         let owned = self.owned.read();
-        let others = Vec::from_iter(owned.removable.iter().chain(owned.needed.keys()).cloned());
+        paths.extend(owned.removable.iter().chain(owned.needed.keys()).cloned());
+        paths.retain(|path| !owned.needed.contains_key(path) || is_removable(path));
         drop(owned);
-        let written = self.written_files().into_iter().map(|(_, owner)| owner);
-        written
-            .chain(others.iter().map(|path| self.owner(path)))
-            .any(|owner| matches!(owner, Owner::Kbh | Owner::User))
+        paths.iter().any(|path| matches!(self.owner(path), Owner::Kbh | Owner::User))
     }
 
     pub(crate) fn has_made_directory(&self, path: &[u8]) -> bool {
