@@ -9,12 +9,12 @@ use kbh_sandbox::Stream;
 use kbh_store::Digest;
 
 use crate::build::deliver::{self, Extent};
-use crate::build::trial::Retry;
-use crate::build::{Build, clean, configure, headers, package, seed, trial};
-use crate::model::draw::Draw;
+use crate::build::trial::{self, Retry};
+use crate::build::{Build, clean, configure, headers, package, seed};
 use crate::model::error::{self, Error, MakeOutcome, Result};
 use crate::model::fact::Tree;
 use crate::model::path::{self, OBJECTS, ViewPath};
+use crate::model::randomness::Randomness;
 use crate::model::report::{Action, Reporter, Status};
 use crate::model::summary::ActionSummary;
 use crate::objtree::ledger::{BuildEntry, Ledger};
@@ -191,14 +191,14 @@ pub(crate) fn cause_of_failure(build: &Build<'_>, passes: &[PassResult]) -> Opti
 /// Warns if the compiler has drawn random numbers for some of `actions` that are new to this store.
 fn warn_of_constants(build: &Build<'_>, actions: &[ActionSummary]) {
     let is_new = |action: &&ActionSummary| action.status == Status::Executed || action.is_remote;
-    let drawn = actions.iter().filter(|action| action.lasting_draw() == Some(Draw::Constants));
+    let drawn = actions.iter().filter(|action| action.lasting_randomness() == Some(Randomness::Constants));
     let labels = BTreeSet::from_iter(drawn.filter(is_new).map(ActionSummary::label));
     let Some(first) = labels.first() else { return };
     let others = match labels.len() - 1 {
         0 => String::new(),
         count => format!(", like {count} more that a release would name,"),
     };
-    build.reporter().warning(&format!("{first}{others} {}", Draw::Constants.advice()));
+    build.reporter().warning(&format!("{first}{others} {}", Randomness::Constants.advice()));
 }
 
 /// Runs the passes, and stops at the first that fails. If the store loses a file that is in use, it starts

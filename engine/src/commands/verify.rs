@@ -21,11 +21,11 @@ use crate::build::{self, Build, kernel};
 use crate::cache::result::ActionResult;
 use crate::commands::binary_diff::{self, BinaryDiff};
 use crate::exec::executor::Attempt;
-use crate::model::draw::Draw;
 use crate::model::error::{Error, MakeOutcome, Result};
 use crate::model::fact::{self, Change, Entry, Fact, Observation, Tree};
 use crate::model::graph::Head;
 use crate::model::path::{self, CONFIG, OBJECTS, ViewPath, short};
+use crate::model::randomness::Randomness;
 use crate::model::record::Record;
 use crate::model::report::Reporter;
 use crate::model::request::Task;
@@ -268,7 +268,7 @@ fn compare(store: &Store, task: Task<'_>, old: &Record, new: &ActionResult) -> O
             .any(|seen| matches!(seen.1, Fact::Content(_, true)) && seen.0.ends_with(name.as_bytes()))
     };
     let (cause, help) = match new.record.draw {
-        Some(Draw::Key) => ("generated key", Draw::Key.advice()),
+        Some(Randomness::Key) => ("generated key", Randomness::Key.advice()),
         Some(draw) => ("random source", draw.advice()),
         None if is_time || ran("/date") => ("clock", "reads the clock; have it use $KBUILD_BUILD_TIMESTAMP"),
         None if ran("/pahole") => (

@@ -2,7 +2,6 @@
 
 pub(crate) mod body;
 pub(crate) mod codec;
-pub(crate) mod draw;
 pub(crate) mod error;
 pub(crate) mod fact;
 pub(crate) mod graph;
@@ -13,6 +12,7 @@ pub(crate) mod page;
 pub(crate) mod path;
 pub(crate) mod plan_reason;
 pub(crate) mod privacy;
+pub(crate) mod randomness;
 pub(crate) mod record;
 pub(crate) mod report;
 pub(crate) mod request;

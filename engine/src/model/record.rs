@@ -7,10 +7,10 @@ use kbh_store::{Digest, Store};
 use serde::{Deserialize, Serialize};
 
 use crate::model::codec;
-use crate::model::draw::Draw;
 use crate::model::fact::{self, Change, Observation};
 use crate::model::log::Log;
 use crate::model::privacy::Privacy;
+use crate::model::randomness::Randomness;
 use crate::model::request::Request;
 
 /// What a command did, given what it observed. The earliest records lack the fields that have a default.
@@ -36,7 +36,7 @@ pub(crate) struct Record {
     pub(crate) privacy: Privacy,
     /// What the command was seen to draw from the random source for its output, if anything.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(crate) draw: Option<Draw>,
+    pub(crate) draw: Option<Randomness>,
     /// The [`REVISION`](codec::REVISION) of the rules under which the command was recorded.
     #[serde(default)]
     pub(crate) revision: u32,

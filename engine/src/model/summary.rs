@@ -5,9 +5,9 @@ use kbh_rules::command::Kind;
 use kbh_store::Digest;
 use serde::{Deserialize, Serialize};
 
-use crate::model::draw::Draw;
 use crate::model::path::ViewPath;
 use crate::model::privacy::Privacy;
+use crate::model::randomness::Randomness;
 use crate::model::report::{Action, Status};
 
 /// One action of a pass. The earliest graphs and ledgers lack the fields that have a default.
@@ -40,7 +40,7 @@ pub(crate) struct ActionSummary {
     #[serde(default, rename = "p")]
     pub(crate) privacy: Privacy,
     #[serde(default)]
-    pub(crate) draw: Option<Draw>,
+    pub(crate) draw: Option<Randomness>,
     /// This build had the action executed by a cluster, or got its result from a shared cache.
     #[serde(default)]
     pub(crate) is_remote: bool,
@@ -53,7 +53,7 @@ impl ActionSummary {
 
     /// Returns what the action has drawn that can reach the kernel. A probe that tries out a plugin throws the compiler's
     /// output away.
-    pub(crate) fn lasting_draw(&self) -> Option<Draw> {
+    pub(crate) fn lasting_randomness(&self) -> Option<Randomness> {
         self.draw.filter(|draw| draw.is_secret() || self.kind != Kind::Probe)
     }
 

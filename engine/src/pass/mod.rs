@@ -1,16 +1,8 @@
 //! One run of make on a given `/obj`. Its result is taken from a stored graph, replayed from one, or planned.
 
-mod affected;
-mod driver;
-mod earlier;
-mod early;
-mod idle;
-mod jobs;
-mod lull;
-mod recording;
+mod plan;
 mod replay;
 mod select;
-mod similar;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -39,10 +31,11 @@ use crate::model::sought::Sought;
 use crate::model::summary::ActionSummary;
 use crate::model::tables::{InputId, Tables};
 use crate::objtree::ledger::{Builds, Ledger};
-use crate::pass::affected::StoredGraph;
-use crate::pass::driver::{DriverRun, SubMakes};
-use crate::pass::earlier::EarlierPlan;
+use crate::pass::plan::driver::{DriverRun, SubMakes};
+use crate::pass::plan::earlier::EarlierPlan;
+use crate::pass::plan::{driver, similar};
 use crate::pass::replay::Replayed;
+use crate::pass::replay::affected::StoredGraph;
 use crate::pass::select::{KEPT_FOR_CHANGE, KEPT_GRAPHS, Selection};
 use crate::settings::spec::BuildSpec;
 use crate::view::View;

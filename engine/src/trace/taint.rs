@@ -2,11 +2,10 @@
 
 use kbh_rules::{limits, secrets};
 
-use crate::model::draw::Draw;
-
 use crate::model::fact::{Change, Entry, Fact, File, Node, Observation};
 use crate::model::path;
 use crate::model::privacy::Privacy;
+use crate::model::randomness::Randomness;
 use crate::trace::witness::Witness;
 use crate::view::View;
 
@@ -17,7 +16,7 @@ const LARGEST_KEY: u64 = 32 << 10;
 pub(crate) struct Taint {
     /// The privacy of all that the command writes or prints from now on.
     pub(crate) privacy: Privacy,
-    pub(crate) draw: Option<Draw>,
+    pub(crate) draw: Option<Randomness>,
     /// The command opened the random source, for whatever purpose.
     pub(crate) is_random: bool,
     /// The command read a secret itself, and not only something that was made from one.
@@ -40,10 +39,10 @@ impl Taint {
         if secrets::is_random_source(path) {
             self.is_random = true;
             if secrets::draws(&caller.program()) {
-                self.draw = self.draw.filter(|draw| draw.is_secret()).or(Some(Draw::Seed));
+                self.draw = self.draw.filter(|draw| draw.is_secret()).or(Some(Randomness::Seed));
                 self.raise(Privacy::Secret);
             } else if secrets::draws_constants(&caller.program(), || caller.arguments()) {
-                self.draw.get_or_insert(Draw::Constants);
+                self.draw.get_or_insert(Randomness::Constants);
             }
         } else if is_secret_input(view, path) {
             self.raise(Privacy::Secret);
@@ -61,15 +60,18 @@ impl Taint {
             .collect();
         if keys.contains(&true) {
             // A command that has read a secret has more likely copied this key than generated it.
-            if !self.has_read_secret || self.draw.is_some_and(Draw::is_secret) {
-                self.draw = Some(Draw::Key);
+            if !self.has_read_secret || self.draw.is_some_and(Randomness::is_secret) {
+                self.draw = Some(Randomness::Key);
             }
             self.raise(Privacy::Secret);
         }
         for ((_, entry), is_key) in changes.iter_mut().zip(keys) {
             if let Some(Entry::File(file)) = entry {
-                file.privacy =
-                    if is_key || self.draw == Some(Draw::Seed) { Privacy::Secret } else { self.privacy };
+                file.privacy = if is_key || self.draw == Some(Randomness::Seed) {
+                    Privacy::Secret
+                } else {
+                    self.privacy
+                };
             }
         }
     }

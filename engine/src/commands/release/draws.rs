@@ -7,9 +7,9 @@ use kbh_rules::secrets;
 use crate::build::Build;
 use crate::build::kernel::Kernel;
 use crate::commands::verify::{self, Finding};
-use crate::model::draw::Draw;
 use crate::model::error::{MakeOutcome, Result};
 use crate::model::fact::{Fact, Observation};
+use crate::model::randomness::Randomness;
 use crate::model::record::Record;
 use crate::model::report::Reporter;
 
@@ -19,7 +19,7 @@ pub(super) fn find(build: &Build<'_>, kernel: &Kernel) -> Result<MakeOutcome<Vec
     let actions = &kernel.head.actions;
     let seen = actions
         .iter()
-        .filter_map(|action| Some(format!("{} {}", action.label(), action.lasting_draw()?.advice())));
+        .filter_map(|action| Some(format!("{} {}", action.label(), action.lasting_randomness()?.advice())));
     let describe = |finding: Finding| {
         let advice = finding.help.unwrap_or("gives another output each time; give it a fixed seed");
         Some(format!("{} {advice}", finding.action?))
@@ -38,7 +38,7 @@ fn is_suspect(record: &Record) -> bool {
 
 /// Shows the sentences `draws`. Of the compiler's, which may be hundreds, it shows only the first.
 pub(super) fn warn(draws: &[String], reporter: &dyn Reporter) {
-    let is_of_compiler = |draw: &&String| draw.ends_with(Draw::Constants.advice());
+    let is_of_compiler = |draw: &&String| draw.ends_with(Randomness::Constants.advice());
     let (of_compiler, others): (Vec<_>, Vec<_>) = draws.iter().partition(is_of_compiler);
     others.iter().chain(of_compiler.first()).for_each(|draw| reporter.warning(draw));
     if of_compiler.len() > 1 {

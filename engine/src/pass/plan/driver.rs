@@ -32,27 +32,27 @@ use crate::model::request::{Origin, Request};
 use crate::model::sought::Sought;
 use crate::model::sub_make::SubMake;
 use crate::model::tables::{MakeId, Tables};
-use crate::pass::earlier::{self, EarlierPlan, Refusal};
-use crate::pass::idle::IdleThreads;
-use crate::pass::lull;
-use crate::pass::recording::{Recorded, Recording};
+use crate::pass::plan::earlier::{self, EarlierPlan, Refusal};
+use crate::pass::plan::idle::IdleThreads;
+use crate::pass::plan::lull;
+use crate::pass::plan::recording::{Recorded, Recording};
 use crate::trace::calls::{self, STREAMS};
 use crate::trace::recorder::{Recorder, Trace};
 use crate::trace::sub_make::MakeFindings;
 
 /// What a driver did, from its start to its end.
-pub(super) struct DriverRun {
-    pub(super) status: u8,
+pub(crate) struct DriverRun {
+    pub(crate) status: u8,
     /// What the driver's own processes did, apart from its steps and the sub-makes in `recorded`.
-    pub(super) trace: Trace,
-    pub(super) recorded: Recorded,
+    pub(crate) trace: Trace,
+    pub(crate) recorded: Recorded,
     /// Nothing ran but make, and it wrote nothing, so the steps alone give the result.
-    pub(super) only_planned: bool,
+    pub(crate) only_planned: bool,
 }
 
 impl DriverRun {
     /// Says why no later build may use a graph of this run, if none may.
-    pub(super) fn why_not_cacheable(&self) -> Option<String> {
+    pub(crate) fn why_not_cacheable(&self) -> Option<String> {
         let of_step = |step: &Step| {
             let how = step.uncacheable.clone().map_or(Divergence::Failed, Divergence::Uncacheable);
             format!("{} {how}", step.label())
@@ -64,7 +64,7 @@ impl DriverRun {
     }
 
     /// Works out what make and its steps looked for in `/obj`, and that the final `tree` lacks.
-    pub(super) fn sought(&self, tables: &Tables, tree: &Tree) -> Sought {
+    pub(crate) fn sought(&self, tables: &Tables, tree: &Tree) -> Sought {
         let (steps, makes) = (&self.recorded.steps, &self.recorded.makes);
         let (facts, paths, mut sought) = (tables.facts.values(), tables.paths.values(), Sought::default());
         // A step from an earlier plan has only its facts whole, and a driver only the paths that it touches.
@@ -83,7 +83,7 @@ impl DriverRun {
     }
 
     /// Says whether all that make and its steps did, failures included, follows from what they observed.
-    pub(super) fn is_explained(&self) -> bool {
+    pub(crate) fn is_explained(&self) -> bool {
         let steps = self.recorded.steps.iter().map(|step| &step.uncacheable);
         steps.chain([&self.trace.uncacheable, &self.recorded.uncacheable]).all(Option::is_none)
     }
@@ -91,7 +91,7 @@ impl DriverRun {
 
 /// What a driver does about a recipe that only starts make.
 #[derive(Clone, Copy)]
-pub(super) enum SubMakes<'a> {
+pub(crate) enum SubMakes<'a> {
     /// It runs as part of the driver.
     Inside,
     /// It is taken from the earlier plan if that allows, and otherwise runs as a driver of its own.
@@ -100,7 +100,7 @@ pub(super) enum SubMakes<'a> {
 
 /// Gets the result of any request: as one action if it can be one, and otherwise by running it as a
 /// driver.
-pub(super) fn dispatch(scope: Scope<'_>, request: &Request, command: &Command) -> Result<Reply> {
+pub(crate) fn dispatch(scope: Scope<'_>, request: &Request, command: &Command) -> Result<Reply> {
     scope.context.executor.session().check_interrupt()?;
     let is_leaf = request.origin == Origin::Tool
         || command.shape() == Shape::Leaf && tools(request, command).is_empty();
@@ -138,7 +138,7 @@ fn tools(request: &Request, command: &Command) -> Vec<Vec<u8>> {
 }
 
 /// Runs `request` as a driver, and performs each action that it asks for.
-pub(super) fn drive(scope: Scope<'_>, request: &Request, sub_makes: SubMakes<'_>) -> Result<DriverRun> {
+pub(crate) fn drive(scope: Scope<'_>, request: &Request, sub_makes: SubMakes<'_>) -> Result<DriverRun> {
     let session = scope.context.executor.session();
     // With a job server, even one without tokens, make would not keep to the order of a serial build.
     let tokens = Some(session.width() - 1).filter(|&tokens| tokens > 0 && !request.is_serial);

@@ -6,6 +6,10 @@
 //! where the recorded paths allow, and each is then checked to have seen what it would have seen in order.
 //! At the first step that breaks one of these rules the replay is given up, and make plans afresh.
 
+pub(super) mod affected;
+mod head_start;
+mod jobs;
+
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
@@ -20,10 +24,10 @@ use crate::model::graph::{Reply, Step};
 use crate::model::id_set::IdSet;
 use crate::model::plan_reason::{Divergence, PlanReason};
 use crate::model::tables::{InputId, PathId, StepId};
-use crate::pass::affected::{Affected, StoredGraph};
-use crate::pass::driver;
-use crate::pass::early::{self, EarlyRun, Guess};
-use crate::pass::jobs::Jobs;
+use crate::pass::plan::driver;
+use crate::pass::replay::affected::{Affected, StoredGraph};
+use crate::pass::replay::head_start::{EarlyRun, Guess};
+use crate::pass::replay::jobs::Jobs;
 
 /// How a replay ended.
 pub(super) enum Replayed {
@@ -139,7 +143,7 @@ impl<'r> Replay<'r, '_> {
         let (executor, mut to_run) = (scope.context.executor, BinaryHeap::new());
         let may_start_early = |node: &NodeIndex| {
             executor.view().stage().allows_side_stage()
-                && early::is_worthwhile(self.graph.body.step(graph[*node]))
+                && head_start::is_worthwhile(self.graph.body.step(graph[*node]))
         };
         let slow_drivers = Vec::from_iter(graph.node_indices().filter(may_start_early));
         std::thread::scope(|threads| {
@@ -202,7 +206,7 @@ impl<'r> Replay<'r, '_> {
         };
         let is_long_running = |(&other, span): (&StepId, &Span)| {
             span.ended == Span::NOT_YET.ended
-                && body.step(other).milliseconds >= early::LEAST_LEAD_MILLISECONDS
+                && body.step(other).milliseconds >= head_start::LEAST_LEAD_MILLISECONDS
         };
         let must_run = !self.spans.contains_key(&id) && self.is_stale(body.step(id));
         if !must_run || before.any(is_awaited) || !self.spans.iter().any(is_long_running) {

@@ -13,65 +13,65 @@ use crate::model::tables::MakeId;
 
 /// The threads of a driver and of all its sub-makes add to one recording.
 #[derive(Default)]
-pub(super) struct Recording(Mutex<Recorded>);
+pub(crate) struct Recording(Mutex<Recorded>);
 
 #[derive(Default)]
-pub(super) struct Recorded {
+pub(crate) struct Recorded {
     /// The steps in the order in which they finished, which is an order that make allows.
-    pub(super) steps: Vec<Step>,
-    pub(super) makes: TiVec<MakeId, SubMake>,
+    pub(crate) steps: Vec<Step>,
+    pub(crate) makes: TiVec<MakeId, SubMake>,
     /// What the driver and its sub-makes printed themselves.
-    pub(super) log: Log,
+    pub(crate) log: Log,
     /// A sub-make wrote a file or ran a program by itself, so the steps alone do not give the result.
-    pub(super) has_working_make: bool,
+    pub(crate) has_working_make: bool,
     /// Why the observations of a sub-make may not explain what it did, if they may not.
-    pub(super) uncacheable: Option<String>,
+    pub(crate) uncacheable: Option<String>,
     /// The first error. It stops the sandbox, so the later ones only follow from it.
-    pub(super) error: Option<Error>,
+    pub(crate) error: Option<Error>,
 }
 
 /// A sub-make with all that is below it.
-pub(super) struct Branch {
+pub(crate) struct Branch {
     /// Each comes with its id in the plan that it is taken from, and they are sorted by that.
-    pub(super) makes: Vec<(MakeId, SubMake)>,
-    pub(super) steps: Vec<Step>,
+    pub(crate) makes: Vec<(MakeId, SubMake)>,
+    pub(crate) steps: Vec<Step>,
 }
 
 impl Recording {
-    pub(super) fn finish(self) -> Recorded {
+    pub(crate) fn finish(self) -> Recorded {
         self.0.into_inner()
     }
 
-    pub(super) fn fail(&self, error: Error) {
+    pub(crate) fn fail(&self, error: Error) {
         self.0.lock().error.get_or_insert(error);
     }
 
-    pub(super) fn error(&self) -> Option<Error> {
+    pub(crate) fn error(&self) -> Option<Error> {
         self.0.lock().error.clone()
     }
 
-    pub(super) fn print(&self, stream: Stream, line: &[u8]) {
+    pub(crate) fn print(&self, stream: Stream, line: &[u8]) {
         self.0.lock().log.push(stream, line);
     }
 
-    pub(super) fn add_step(&self, step: Step) {
+    pub(crate) fn add_step(&self, step: Step) {
         self.0.lock().steps.push(step);
     }
 
     /// Notes files that a driver has written by itself. For queries, they are put down to the action that ran
     /// before, which they most likely stem from.
-    pub(super) fn add_derived(&self, files: Vec<ViewPath>) {
+    pub(crate) fn add_derived(&self, files: Vec<ViewPath>) {
         if let Some(action) = self.0.lock().steps.last_mut().and_then(|step| step.actions.last_mut()) {
             action.derived.extend(files);
         }
     }
 
     /// Gives an id to a sub-make that is about to start.
-    pub(super) fn begin_make(&self) -> MakeId {
+    pub(crate) fn begin_make(&self) -> MakeId {
         self.0.lock().makes.push_and_get_key(SubMake::default())
     }
 
-    pub(super) fn end_make(
+    pub(crate) fn end_make(
         &self,
         id: MakeId,
         make: SubMake,
@@ -85,7 +85,7 @@ impl Recording {
     }
 
     /// Adds a branch of an earlier plan, whose top is now a child of `parent`.
-    pub(super) fn take_over(&self, parent: Option<MakeId>, Branch { makes, steps }: Branch) {
+    pub(crate) fn take_over(&self, parent: Option<MakeId>, Branch { makes, steps }: Branch) {
         let mut recorded = self.0.lock();
         let first = recorded.makes.len();
         let new_id = |old: Option<MakeId>| {

@@ -27,17 +27,17 @@ use crate::model::privacy::Privacy;
 use crate::model::request::Request;
 use crate::model::sub_make::{NamedSymbols, SubMake};
 use crate::model::tables::{FactId, InputId, MakeId, PathId, StepId, SymbolId, Tables};
-use crate::pass::lull;
-use crate::pass::recording::{Branch, Recording};
+use crate::pass::plan::lull;
+use crate::pass::plan::recording::{Branch, Recording};
 use crate::view::View;
 
 /// Returns the digest by which a sub-make is recognized in another plan.
-pub(super) fn key(request: &Request) -> Digest {
+pub(crate) fn key(request: &Request) -> Digest {
     KeyHasher::new("sub-make").number(REVISION.into()).digest(&request.digest(&request.environment)).finish()
 }
 
 /// A stored plan of any configuration and targets. Its ids refer to the tables of the pass that is being planned.
-pub(super) struct EarlierPlan {
+pub(crate) struct EarlierPlan {
     steps: TiVec<StepId, Step>,
     makes: TiVec<MakeId, SubMake>,
     families: TiVec<MakeId, Family>,
@@ -63,7 +63,7 @@ struct Family {
 
 /// Why a sub-make is started. Each holds for the sub-make itself, or for a make or a step below it.
 #[derive(Clone)]
-pub(super) enum Refusal {
+pub(crate) enum Refusal {
     Unknown,
     DidMoreThanPlan,
     /// The named step starts make or lists a folder, so what it observed in `/obj` cannot be checked here.
@@ -87,7 +87,7 @@ enum ConfigFile {
 
 impl EarlierPlan {
     /// Checks the part of `plan` that lies outside `/obj`. The rest can be checked only when make comes to it.
-    pub(super) fn new(view: &View<'_>, plan: Plan, tables: &Tables) -> Self {
+    pub(crate) fn new(view: &View<'_>, plan: Plan, tables: &Tables) -> Self {
         let inputs = tables.inputs.values();
         let stale = IdSet::from_iter(view.broken(&inputs.raw).map(Into::into));
         let refusal = |own: &IdSet<InputId>, privacy| match own.intersects(&stale) {
@@ -130,7 +130,7 @@ impl EarlierPlan {
     }
 
     /// Lists the records of the steps that a running make is sure to ask for, if it asks for the same as before.
-    pub(super) fn expected_records(&self) -> Vec<Digest> {
+    pub(crate) fn expected_records(&self) -> Vec<Digest> {
         let is_asked_for = |step: &&Step| step.make.is_none_or(|make| self.families[make].refusal.is_some());
         self.steps
             .iter()
@@ -142,7 +142,7 @@ impl EarlierPlan {
 
     /// If the command for the same target listed folders of `/obj` in this plan, and took long, returns the listings
     /// for which its result was stored.
-    pub(super) fn slow_listings(&self, request: &Request) -> Option<Vec<&Observation>> {
+    pub(crate) fn slow_listings(&self, request: &Request) -> Option<Vec<&Observation>> {
         let mut listers = self.slow_listers.iter().map(|&id| &self.steps[id]);
         let step = listers.find(|step| step.request.target == request.target)?;
         let is_stored = step.actions.iter().all(|action| action.not_stored.is_none());
@@ -152,7 +152,7 @@ impl EarlierPlan {
 
     /// Puts the results of the sub-make with this `key` into the stage, and its steps into `recording` as a child
     /// of `parent`. After a refusal, nothing has changed.
-    pub(super) fn reuse(
+    pub(crate) fn reuse(
         &self,
         scope: Scope<'_>,
         key: &Digest,

@@ -3,17 +3,17 @@
 use kbh_rules::secrets;
 use serde::{Deserialize, Serialize};
 
-/// What an action has drawn. No other store has the same.
+/// Random data that an action put into its output, which makes that output unique to this store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(crate) enum Draw {
+pub(crate) enum Randomness {
     Key,
     Seed,
     /// The compiler made up numbers, as the plugin for latent entropy has it do. Unlike the others, they are no secret.
     Constants,
 }
 
-impl Draw {
+impl Randomness {
     /// What the action does, and how to have it do the same every time.
     pub(crate) fn advice(self) -> &'static str {
         match self {

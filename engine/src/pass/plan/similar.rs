@@ -12,7 +12,7 @@ use crate::objtree::ledger::Builds;
 use crate::settings::spec::BuildSpec;
 
 /// `words` are the targets and variables of the pass, and the two digests are its keys.
-pub(super) fn find(
+pub(crate) fn find(
     cache: &Cache<'_>,
     spec: &BuildSpec,
     words: &[BString],

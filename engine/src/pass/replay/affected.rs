@@ -17,31 +17,31 @@ use crate::model::path::{self, ViewPath};
 use crate::model::tables::{InputId, PathId, StepId, Tables};
 
 /// A stored graph, with the trees that its pass began and ended with.
-pub(super) struct StoredGraph<'r, 'a> {
-    pub(super) body: &'r mut Body<'a>,
-    pub(super) tables: &'r Tables,
-    pub(super) seed: &'r Tree,
-    pub(super) last: &'r Tree,
+pub(crate) struct StoredGraph<'r, 'a> {
+    pub(crate) body: &'r mut Body<'a>,
+    pub(crate) tables: &'r Tables,
+    pub(crate) seed: &'r Tree,
+    pub(crate) last: &'r Tree,
 }
 
 #[derive(Default)]
-pub(super) struct Affected {
-    pub(super) steps: BTreeMap<StepId, Part>,
+pub(crate) struct Affected {
+    pub(crate) steps: BTreeMap<StepId, Part>,
     /// For each path that a step which may run uses, the first such step.
     first_use: FxHashMap<PathId, StepId>,
 }
 
 /// How one step takes part in a replay.
-pub(super) struct Part {
+pub(crate) struct Part {
     /// The paths that it touches, and those in the folders that it lists.
-    pub(super) uses: IdSet<PathId>,
+    pub(crate) uses: IdSet<PathId>,
     /// The path of each of its changes.
-    pub(super) written: Vec<PathId>,
+    pub(crate) written: Vec<PathId>,
 }
 
 impl StoredGraph<'_, '_> {
     /// Numbers the paths by the order in which they were last written, by a step for which `counts` is true.
-    pub(super) fn ages(&self, counts: impl Fn(PathId, StepId) -> bool) -> Vec<(ViewPath, usize)> {
+    pub(crate) fn ages(&self, counts: impl Fn(PathId, StepId) -> bool) -> Vec<(ViewPath, usize)> {
         let age = |(id, path)| {
             let writer = self.body.writers(id).iter().rfind(|&&writer| counts(id, writer))?;
             Some((path, usize::from(*writer) + 1))
@@ -50,7 +50,7 @@ impl StoredGraph<'_, '_> {
     }
 
     /// Returns what was at `path` before the step `id`. The outer `None` says that a page is lost.
-    pub(super) fn entry_before(&mut self, id: StepId, path: &ViewPath) -> Option<Option<Entry>> {
+    pub(crate) fn entry_before(&mut self, id: StepId, path: &ViewPath) -> Option<Option<Entry>> {
         let writers = self.tables.paths.find(path).map_or(&[][..], |path| self.body.writers(path));
         let (earlier, later) = writers.split_at(writers.partition_point(|&writer| writer < id));
         match (earlier.last().copied(), later) {
@@ -66,7 +66,7 @@ impl StoredGraph<'_, '_> {
 
 impl Affected {
     /// Returns `None` if a page is lost or does not agree with the rest of the graph.
-    pub(super) fn find(graph: &mut StoredGraph<'_, '_>, stale: &IdSet<InputId>) -> Option<Self> {
+    pub(crate) fn find(graph: &mut StoredGraph<'_, '_>, stale: &IdSet<InputId>) -> Option<Self> {
         let (tables, mut affected) = (graph.tables, Self::default());
         let (mut may_differ, paths) = (tables.paths.filled(false), tables.paths.values());
         for number in 0..graph.body.summaries().len() {
@@ -136,12 +136,12 @@ impl Affected {
     }
 
     /// Says whether the tree that the replay starts from has what the step `writer` does to `path` already.
-    pub(super) fn is_applied(&self, path: PathId, writer: StepId) -> bool {
+    pub(crate) fn is_applied(&self, path: PathId, writer: StepId) -> bool {
         self.first_use.get(&path).is_none_or(|&first| writer < first)
     }
 
     /// Returns the changes that turn the graph's final tree into the one that the replay starts from.
-    pub(super) fn rewinding(&self, graph: &mut StoredGraph<'_, '_>) -> Option<Vec<Change>> {
+    pub(crate) fn rewinding(&self, graph: &mut StoredGraph<'_, '_>) -> Option<Vec<Change>> {
         let mut paths = self.wound_back(graph);
         paths.sort_unstable();
         paths

@@ -17,7 +17,7 @@ use crate::model::graph::Step;
 use crate::model::path::ViewPath;
 use crate::model::report::Reporter;
 use crate::model::tables::Tables;
-use crate::pass::driver;
+use crate::pass::plan::driver;
 
 /// A driver whose actions take less time than this is over before a second stage and sandbox could pay.
 const SLOW_MILLISECONDS: u64 = 300;
