@@ -1,4 +1,4 @@
-//! The source's own structure: imports go one way, and no files import each other in a cycle.
+//! The source's own structure: imports go one way, and no files or directories import each other in a cycle.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
@@ -8,8 +8,8 @@ use syn::visit::{self, Visit};
 /// A module by its path from the crate's root, such as `["view", "stage"]`.
 type Module = Vec<String>;
 
-/// The crates whose top modules are layers, in the order in which their root file declares them.
-const LAYERED: [&str; 2] = ["engine", "cli"];
+/// The top modules of each are layers, in the order in which its root file declares them.
+const CRATES: [&str; 5] = ["store", "sandbox", "rules", "engine", "cli"];
 
 #[derive(Default)]
 struct SourceFile {
@@ -120,18 +120,34 @@ impl Crate {
         found
     }
 
-    /// Lists the files that are left when those that only import, or are only imported, have been peeled off.
     fn files_in_cycles(&self) -> Vec<String> {
-        let mut left = self.imports();
-        let is_inner = |left: &BTreeMap<&Module, BTreeSet<Module>>, module: &Module| {
-            left[module].iter().any(|to| left.contains_key(to))
-                && left.values().any(|all| all.contains(module))
-        };
-        while let Some(&outer) = left.keys().find(|module| !is_inner(&left, module)) {
-            left.remove(outer);
-        }
-        left.keys().map(|module| module.join("::")).collect()
+        in_cycles(self.imports().into_iter().map(|(from, all)| (from.clone(), all)).collect())
     }
+
+    /// Lists the entries of any directory that import each other, where a subdirectory stands for all that it holds.
+    fn directories_in_cycles(&self) -> Vec<String> {
+        let mut among_siblings = BTreeMap::<Module, BTreeSet<Module>>::new();
+        for (from, all) in self.imports() {
+            for to in all {
+                let depth = from.iter().zip(&to).take_while(|(one, other)| one == other).count();
+                if depth < from.len().min(to.len()) {
+                    among_siblings.entry(from[..=depth].into()).or_default().insert(to[..=depth].into());
+                }
+            }
+        }
+        in_cycles(among_siblings)
+    }
+}
+
+/// Lists the modules that are left when those that only import, or are only imported, have been peeled off.
+fn in_cycles(mut left: BTreeMap<Module, BTreeSet<Module>>) -> Vec<String> {
+    let is_inner = |left: &BTreeMap<Module, BTreeSet<Module>>, module: &Module| {
+        left[module].iter().any(|to| left.contains_key(to)) && left.values().any(|all| all.contains(module))
+    };
+    while let Some(outer) = left.keys().find(|module| !is_inner(&left, module)).cloned() {
+        left.remove(&outer);
+    }
+    left.keys().map(|module| module.join("::")).collect()
 }
 
 fn own_crate(name: &str) -> Crate {
@@ -140,16 +156,35 @@ fn own_crate(name: &str) -> Crate {
 
 #[test]
 fn no_layer_imports_a_later_one() {
-    for name in LAYERED {
+    for name in CRATES {
         assert_eq!(own_crate(name).upward_imports(), [""; 0], "in {name}");
     }
 }
 
 #[test]
-fn no_files_import_each_other() {
-    for name in LAYERED.into_iter().chain(["rules", "sandbox"]) {
-        assert_eq!(own_crate(name).files_in_cycles(), [""; 0], "in {name}");
+fn no_files_or_directories_import_each_other() {
+    for name in CRATES {
+        let source = own_crate(name);
+        assert_eq!([source.files_in_cycles(), source.directories_in_cycles()].concat(), [""; 0], "in {name}");
     }
+}
+
+#[test]
+fn directories_can_form_a_cycle_although_no_files_do() {
+    let directory = tempfile::tempdir().unwrap();
+    for (name, text) in [
+        ("lib.rs", "mod a; mod b;"),
+        ("a/mod.rs", "mod high; mod low;"),
+        ("a/high.rs", "use crate::b::Thing;"),
+        ("a/low.rs", ""),
+        ("b.rs", "use crate::a::low;"),
+    ] {
+        std::fs::create_dir_all(directory.path().join("a")).unwrap();
+        std::fs::write(directory.path().join(name), text).unwrap();
+    }
+    let faulty = Crate::read(directory.path());
+    assert_eq!(faulty.files_in_cycles(), [""; 0]);
+    assert_eq!(faulty.directories_in_cycles(), ["a", "b"]);
 }
 
 #[test]

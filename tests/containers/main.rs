@@ -5,7 +5,7 @@ mod cluster;
 #[path = "../docker.rs"]
 mod docker;
 #[allow(dead_code)]
-#[path = "../e2e/fixture.rs"]
+#[path = "../e2e/support/fixture.rs"]
 mod fixture;
 #[path = "../harness.rs"]
 mod harness;

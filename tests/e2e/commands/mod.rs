@@ -1,0 +1,14 @@
+//! The commands other than `build` and `make`.
+
+pub(crate) mod attend;
+pub(crate) mod check;
+pub(crate) mod check_input;
+pub(crate) mod doctor;
+pub(crate) mod errors;
+pub(crate) mod manual;
+pub(crate) mod query;
+pub(crate) mod reporting;
+pub(crate) mod store;
+pub(crate) mod upgrade;
+pub(crate) mod watch;
+pub(crate) mod why;

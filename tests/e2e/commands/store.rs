@@ -1,0 +1,104 @@
+//! `kbh store`, and the limits that the store keeps by itself.
+
+use serde_json::Value;
+
+use crate::harness::{NOTHING, Run, Space};
+
+/// Each value of `N` gives a megabyte of its own that does not compress.
+fn bulky() -> Space {
+    Space::new(
+        "big: ; openssl enc -aes-128-ctr -K 0$(N) -iv 0 < /dev/zero 2> /dev/null | head -c 1000000 > $@",
+    )
+}
+
+fn build(space: &Space, number: u32) -> Run {
+    // Times of use are as coarse as the clock's tick.
+    std::thread::sleep(std::time::Duration::from_millis(20));
+    space.build(&[&format!("N={number}"), "-o", &format!("out{number}")])
+}
+
+fn store(space: &Space, arguments: &[&str]) -> Value {
+    space.kbh(&[&["store", "--json"], arguments].concat()).json()
+}
+
+#[test]
+fn what_was_used_least_recently_goes_first_though_a_build_had_nothing_to_do() {
+    let space = bulky();
+    for number in [1, 2, 3, 1] {
+        build(&space, number);
+    }
+    let before = store(&space, &["stats"]);
+    assert!(before["bytes"].as_u64().unwrap() > 3_000_000 && before["entries"] == 6, "{before}");
+    let left = store(&space, &["gc", "--max-size", "2500K"])["bytes"].as_u64().unwrap();
+    assert!(left <= 2500 << 10 && space.sh("du -sk store | cut -f1").trim().parse::<u64>().unwrap() <= 2500);
+    space.sh("rm -r out?");
+    assert_eq!([1, 3, 2].map(|number| build(&space, number).count("executed")), [0, 0, 1]);
+
+    space.kbh(&["store", "gc", "--max-size", "0"]).ok();
+    assert_eq!(store(&space, &["stats"])["blobs"], 0);
+    space.kbh(&["store", "gc", "--max-size", "lots"]).fails(2, &["K, M, G or T"]);
+    space.kbh(&["store", "stats", "--store", "nowhere"]).fails(2, &["no store at nowhere"]);
+}
+
+#[test]
+fn builds_keep_the_store_within_its_limit() {
+    let space = bulky();
+    for number in 1..=6 {
+        let output = space.build_command(&[&format!("N={number}")]).env("KBH_STORE_MAX_SIZE", "3M").output();
+        Run::of(output.unwrap()).ok();
+        assert!(store(&space, &["stats"])["bytes"].as_u64().unwrap() <= 3 << 20);
+    }
+    assert_eq!(build(&space, 6).executed(), NOTHING);
+    let output = space.build_command(&[]).env("KBH_STORE_MAX_SIZE", "big").output();
+    Run::of(output.unwrap()).fails(2, &["KBH_STORE_MAX_SIZE is not a size"]);
+}
+
+#[test]
+fn collecting_all_the_time_does_not_disturb_builds() {
+    let space = crate::support::fixture::tiny_kernel();
+    space.build(&[]);
+    std::thread::scope(|threads| {
+        let builds = threads.spawn(|| {
+            for round in 0..10 {
+                space.write("src/include/a.h", format!("#define A {}\n", round % 3));
+                space.sh(&format!("rm -rf out/lib; echo CONFIG_A={} >> out/.config", ["y", "m"][round % 2]));
+                space.build(&[]);
+                space.assert_matches_make("out", &[], &[]);
+            }
+        });
+        while !builds.is_finished() {
+            space.kbh(&["store", "gc", "--max-size", "0"]).ok();
+        }
+    });
+}
+
+#[test]
+fn verify_finds_damage_and_repair_removes_it() {
+    let space = bulky();
+    build(&space, 1);
+    build(&space, 2);
+    space.kbh(&["store", "verify"]).ok().says(&["are whole"]);
+    space.sh("set -- $(find store/blobs -size +900k); truncate -s -1 $1; rm $2");
+    for _ in 0..2 {
+        space.kbh(&["store", "verify"]).fails(1, &[]).says(&[
+            "damaged: blob ",
+            "4 results and graphs lack",
+            "--repair",
+        ]);
+    }
+    space.kbh(&["store", "verify", "--repair"]).ok();
+    assert_eq!(store(&space, &["verify"])["ok"], true);
+    space.sh("rm -r out1; yes | head -c 9000 > store/index.sqlite");
+    space.kbh(&["store", "verify"]).fails(1, &[]).says(&["damaged: the index"]);
+    assert_eq!(build(&space, 1).executed(), ["big"]);
+}
+
+#[test]
+fn a_command_keeps_a_bounded_number_of_results() {
+    let space = Space::new("a: ; cp /src/data $@");
+    for round in 0..40 {
+        space.write("src/data", round.to_string());
+        space.build(&[]);
+    }
+    assert_eq!(store(&space, &["stats"])["entries"], 32 + 16);
+}

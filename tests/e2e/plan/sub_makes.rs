@@ -1,0 +1,275 @@
+//! When make must plan again, only the sub-makes that may ask for something else are started.
+
+use fastrand::Rng;
+
+use crate::harness::{NOTHING, Run, Space};
+
+/// Like Kbuild, this runs one make for each folder, which reads the configuration and that folder's `Kbuild`.
+const TOP: &str = "
+    all: prepare ; @$(MAKE) -f /src/build.mk obj=top
+    prepare:
+    > @mkdir -p include/config include/generated; cp .config include/config/auto.conf
+    > @sed 's/=y/ 1/; s/^/#define /' .config > include/generated/autoconf.h
+    > @$(MAKE) -f /src/early.mk";
+
+const FOLDER: &str = "\
+.PHONY: all FORCE
+all: $(obj)/built-in
+include include/config/auto.conf
+include /src/$(obj)/Kbuild
+$(shell mkdir -p $(obj))
+parts := $(addprefix $(obj)/,$(patsubst %/,%/built-in,$(obj-y)))
+$(obj)/built-in: $(parts) ; @echo $(note) | cat - $^ > $@
+$(obj)/%/built-in: FORCE ; @$(MAKE) -f /src/build.mk obj=$(@D)
+$(obj)/%.o: /src/$(obj)/%.c ; @gcc -nostdinc -I. -include include/generated/autoconf.h -c -o $@ $<
+";
+
+fn kernel() -> Space {
+    let space = Space::new(TOP);
+    space.write("src/build.mk", FOLDER);
+    space.write("src/early.mk", "all: ; @:\n");
+    space.write("src/top/Kbuild", "obj-y := fs/ net/\n");
+    space.write("src/top/fs/Kbuild", "obj-y := ext/ open.o\n");
+    space.write("src/top/fs/ext/Kbuild", "obj-y := inode.o\nobj-$(CONFIG_ACL) += acl.o\n");
+    space.write("src/top/net/Kbuild", "obj-y := socket.o\n");
+    for name in ["fs/open", "fs/ext/inode", "fs/ext/acl"] {
+        space.write(format!("src/top/{name}.c"), "int value;\n");
+    }
+    space.write("src/top/net/socket.c", "#ifdef CONFIG_INET\nint inet;\n#endif\n");
+    configure(&space, &[]);
+    space
+}
+
+fn configure(space: &Space, symbols: &[&str]) {
+    space.write("out/.config", String::from_iter(symbols.iter().map(|name| format!("CONFIG_{name}=y\n"))));
+}
+
+/// Builds, compares with plain make, and returns the run with the folders whose sub-makes were not started.
+#[track_caller]
+fn build(space: &Space, arguments: &[&str]) -> (Run, Vec<String>) {
+    let output = space.build_command(arguments).env("KBH_LOG", "kbh_engine::pass=debug").output().unwrap();
+    let run = space.finish(output, arguments).ok();
+    space.assert_matches_make("out", &[], &[]);
+    let targets = run.stderr.lines().filter_map(|line| line.split_once("from the earlier plan target=top/"));
+    let mut spared = Vec::from_iter(targets.map(|(_, target)| target.replace("/built-in", "")));
+    spared.sort();
+    (run, spared)
+}
+
+#[track_caller]
+fn spared(space: &Space) -> Vec<String> {
+    build(space, &["-j2"]).1
+}
+
+#[test]
+fn a_symbol_starts_only_the_makes_above_the_makefiles_and_sources_that_name_it() {
+    let space = kernel();
+    assert_eq!(spared(&space), NOTHING);
+    configure(&space, &["ACL"]);
+    let (run, folders) = build(&space, &[]);
+    assert_eq!((run.compiled(), folders), (vec!["top/fs/ext/acl.o"], vec!["net".into()]));
+    configure(&space, &["ACL", "INET"]);
+    assert_eq!(spared(&space), ["fs"]);
+    configure(&space, &["INET"]);
+    assert_eq!(spared(&space), ["net"]);
+
+    // The steps that were taken over are replayed like any others, and can then be taken over again.
+    space.append("src/top/net/socket.c", "#ifdef CONFIG_LATER\nint later;\n#endif\n");
+    let (run, _) = build(&space, &[]);
+    assert_eq!((run.compiled(), run.planned()), (vec!["top/net/socket.o"], false));
+    configure(&space, &["INET", "ACL"]);
+    assert_eq!(spared(&space), ["net"]);
+    configure(&space, &["INET", "ACL", "LATER"]);
+    assert_eq!(spared(&space), ["fs"]);
+}
+
+#[test]
+fn a_new_file_and_its_makefile_line_spare_the_other_folders_but_replan_spares_none() {
+    let space = kernel();
+    build(&space, &[]);
+    space.write("src/top/fs/new.c", "int new;\n");
+    space.append("src/top/fs/Kbuild", "obj-y += new.o\n");
+    assert_eq!(spared(&space), ["fs/ext", "net"]);
+    let (run, folders) = build(&space, &["--replan"]);
+    assert!(folders.is_empty() && !run.stderr.contains("warning"), "{}", run.stderr);
+}
+
+#[test]
+fn a_new_target_takes_its_part_of_the_whole_kernels_plan() {
+    let space = kernel();
+    space.makefile(&format!("{TOP}\nimage: all ; @cp top/built-in $@"));
+    build(&space, &[]);
+    let output = space.build_command(&["image"]).env("KBH_LOG", "kbh_engine::pass=debug").output().unwrap();
+    space.finish(output, &[]).fails(0, &["from the earlier plan target=all"]);
+    space.assert_matches_make("out", &[], &["image"]);
+}
+
+#[test]
+fn a_single_target_takes_its_part_of_the_last_single_targets_plan() {
+    let space = kernel();
+    let single = "%.o: prepare ; @$(MAKE) -f /src/build.mk obj=$(@D) $@";
+    space.makefile(&format!("{TOP}\nall: export FOR_KERNEL = 1\n{single}"));
+    build(&space, &[]);
+    for (target, is_spared) in [("top/net/socket.o", false), ("top/fs/open.o", true)] {
+        let output =
+            space.build_command(&[target]).env("KBH_LOG", "kbh_engine::pass=debug").output().unwrap();
+        let run = space.finish(output, &[]).ok();
+        assert_eq!(run.stderr.contains("from the earlier plan target=prepare"), is_spared, "{}", run.stderr);
+        assert_eq!(run.compiled(), NOTHING);
+    }
+}
+
+#[test]
+fn a_plan_of_a_large_tree_stages_only_the_files_that_it_uses() {
+    let space = kernel();
+    space.write("src/early.mk", "all: ; @mkdir many; cd many; seq 12000 | xargs touch\n");
+    build(&space, &[]);
+    for symbols in [&["ACL"][..], &["ACL", "INET"]] {
+        configure(&space, symbols);
+        let run = space.finish(space.build_command(&[]).env("KBH_LOG", "debug").output().unwrap(), &[]).ok();
+        assert!(
+            run.planned() && run.stderr.contains("the stage is sparse") && !run.stderr.contains("is filled")
+        );
+        space.assert_matches_make("out", &[], &[]);
+    }
+}
+
+#[test]
+fn a_makefile_that_comes_to_a_symbol_in_a_roundabout_way_depends_on_it() {
+    for line in [
+        "name := NEW\nnote := $(CONFIG_$(name))",
+        "note := $(foreach stem,CONFIG_N,$($(stem)EW))",
+        "note := $(filter %NEW,$(.VARIABLES))",
+        "note := $(file <include/config/auto.conf)",
+        "note := $($(shell rev /src/hidden))",
+        "export\nnote := $$(env | grep -c NEW=)",
+    ] {
+        let space = kernel();
+        space.write("src/hidden", "WEN_GIFNOC\n");
+        space.append("src/top/net/Kbuild", &format!("{line}\n"));
+        build(&space, &[]);
+        configure(&space, &["NEW"]);
+        assert_eq!(spared(&space), ["fs"], "{line}");
+    }
+}
+
+#[test]
+fn what_an_earlier_part_of_the_build_leaves_counts() {
+    for (early, line) in [
+        ("touch found.h", "note := $(wildcard found.h)"),
+        ("touch include/found.h", "note := $(wildcard include/*.h)"),
+        ("echo 'int more;' > found.h", "note := nothing"),
+    ] {
+        let space = kernel();
+        space.append("src/top/net/Kbuild", &format!("{line}\n"));
+        if line.ends_with("nothing") {
+            space
+                .append("src/top/net/socket.c", "#if __has_include(<found.h>)\n#include <found.h>\n#endif\n");
+        }
+        build(&space, &[]);
+        for recipe in [early, ": again"] {
+            space.write("src/early.mk", format!("all: ; @{recipe}\n"));
+            assert!(!spared(&space).contains(&"net".into()), "{line}");
+        }
+    }
+}
+
+#[test]
+fn the_order_in_which_files_were_written_counts() {
+    let space = kernel();
+    space.append("src/top/net/Kbuild", "$(obj)/socket.o: derived\nderived: basis ; @echo again > $@\n");
+    for order in [["basis", "derived"], ["derived", "basis"]] {
+        space
+            .write("src/early.mk", format!("all: ; @touch {}; sleep 0.1\n\t@touch {}\n", order[0], order[1]));
+        build(&space, &[]);
+    }
+    assert_eq!(space.read("out/derived"), "again\n");
+}
+
+#[test]
+fn a_make_that_is_spared_still_warns_and_leaves_its_empty_folders() {
+    let space = kernel();
+    space.append("src/top/net/Kbuild", "$(warning mind this)\n$(shell mkdir -p empty)\n");
+    space.write("src/early.mk", "all: ; @mkdir -p empty\n");
+    build(&space, &[]);
+    space.write("src/early.mk", "all: ; @true\n");
+    let run = build(&space, &[]).0.fails(0, &["from the earlier plan target=all"]);
+    assert!(space.exists("out/empty"));
+    assert_eq!(run.stderr.matches("mind this").count(), 1);
+}
+
+#[test]
+fn a_slow_action_that_lists_the_object_tree_lets_the_other_jobs_go_first() {
+    let space = Space::empty();
+    let rules =
+        "all: late lister\nlister: ; names=$$(ls); sleep 2; echo $$names > $@\nlate: ; sleep 1; touch $@";
+    for round in ["1", "2"] {
+        space.makefile(&rules.replace("touch $@", &format!("echo {round} > $@")));
+        space.build(&["-j2"]);
+    }
+    assert_eq!(space.read("out/lister"), "late\n");
+}
+
+#[test]
+fn sub_makes_share_one_job_server_and_keep_their_own_flags() {
+    let space = Space::new(
+        "all: a b c
+        a b c: ; @$(MAKE) -f /src/Makefile $@.1 $@.2
+        %.1: ; @echo $(filter --jobserver-auth=%,$(MAKEFLAGS)) > $@
+        %.2: ; @touch $@
+        going: ; @$(MAKE) -k -f /src/Makefile deeper
+        deeper: ; @$(MAKE) -j1 -f /src/Makefile broken a.2
+        broken: ; false",
+    );
+    space.build(&["-j2"]);
+    assert!(
+        space.read("out/a.1").starts_with("--jobserver-auth=")
+            && space.read("out/a.1") == space.read("out/c.1")
+    );
+    space.try_build(&["-o", "kept", "going"]).fails(1, &["broken] Error"]);
+    assert!(space.exists("kept/a.2"));
+}
+
+#[test]
+fn replan_says_if_make_asks_for_something_else() {
+    // This is the time at which make was started.
+    let space = Space::new("all: ; echo $(word 22,$(file </proc/self/stat)) > $@; sleep 0.1");
+    space.build(&[]);
+    space.try_build(&["--replan"]).fails(0, &["plan differs from the stored one, first for all"]);
+
+    // The kernel's tools have a recipe for a folder only if no other job has made that yet.
+    space.makefile("all: ; mkdir -p folder; echo $(word 22,$(file </proc/self/stat)); sleep 0.1");
+    space.build(&[]);
+    assert!(!space.build(&["--replan"]).stderr.contains("plan differs"));
+}
+
+#[test]
+fn any_walk_through_symbols_and_makefiles_equals_a_clean_make() {
+    const FOLDERS: [&str; 3] = ["fs", "fs/ext", "net"];
+    for seed in 0..crate::exact::property::seeds() {
+        let (space, mut rng, mut spared) = (kernel(), Rng::with_seed(seed), 0);
+        for round in 0..12 {
+            let (folder, symbol) = (rng.choice(FOLDERS).unwrap(), rng.u8(0..3));
+            let source = format!("#ifdef CONFIG_S{}\nint on;\n#endif\n", rng.u8(0..3));
+            match rng.u8(0..5) {
+                0 => {
+                    space.write(format!("src/top/{folder}/f{round}.c"), source);
+                    space.append(
+                        &format!("src/top/{folder}/Kbuild"),
+                        &format!("obj-$(CONFIG_S{symbol}) += f{round}.o\n"),
+                    );
+                }
+                1 => space.write(["src/top/fs/open.c", "src/top/net/socket.c"][rng.usize(0..2)], source),
+                2 => space
+                    .append(&format!("src/top/{folder}/Kbuild"), &format!("note += $(CONFIG_S{symbol})\n")),
+                _ => configure(
+                    &space,
+                    &Vec::from_iter(["S0", "S1", "S2", "ACL"].into_iter().filter(|_| rng.bool())),
+                ),
+            }
+            println!("seed {seed}, round {round}");
+            spared += build(&space, &[["-j1", "-j3"][rng.usize(0..2)]]).1.len();
+        }
+        assert!(spared > 0, "seed {seed} spared no make");
+    }
+}
