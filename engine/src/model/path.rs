@@ -212,7 +212,7 @@ pub(crate) fn first_and_count(hosts: &[std::path::PathBuf]) -> Option<String> {
     let named = Vec::from_iter(hosts.iter().take(NAMED).map(|host| host.display().to_string())).join(", ");
     match hosts.len() {
         0 => None,
-        ..=NAMED => Some(named),
+        1..=NAMED => Some(named),
         count => Some(format!("{named} and {} more", count - NAMED)),
     }
 }

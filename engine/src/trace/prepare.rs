@@ -2,15 +2,12 @@
 //!
 //! The stage puts a file in its folder only when one is wanted, and may borrow it as a hard link. The command must notice neither.
 
-use std::io;
-
-use bstr::ByteSlice;
-
 use crate::model::error::Error;
 use crate::model::fact::Node;
 use crate::model::path::{self, OBJECTS, PathStep, ViewPath};
 use crate::view::View;
 use crate::view::journal::WriterId;
+use crate::view::stage::presence::Need;
 
 /// Prepares the stage for one command. The command cannot be told of an error, so the first one is kept for its end.
 pub(crate) struct Preparer<'a> {
@@ -25,10 +22,10 @@ impl<'a> Preparer<'a> {
         Self { view, failure: None }
     }
 
-    /// Makes sure that `path` is in the stage's folder, and if it `is_listed`, all that it holds.
-    pub(super) fn expose(&mut self, path: &[u8], is_listed: bool) {
+    /// Makes sure that the stage's folder has as much of `path` as the command needs.
+    pub(super) fn raise(&mut self, path: &[u8], need: Need) {
         if path::within(path, OBJECTS) {
-            self.check(self.view.stage().expose(path, is_listed));
+            self.check(self.view.stage().raise(path, need));
         }
     }
 
@@ -37,30 +34,20 @@ impl<'a> Preparer<'a> {
         if self.view.stage().is_sparse() {
             path::resolve(path, true, |step| {
                 let PathStep::Enter(path) = step else { return None };
-                self.expose(path, false);
+                self.raise(path, Need::Name);
                 self.view.link(path)
             });
         }
     }
 
-    /// Makes sure that the file at `path` has its content.
-    pub(super) fn fill(&mut self, path: &[u8]) {
-        self.check(self.view.stage().fill(path));
-    }
-
-    /// Gives `path` as many links as it would have under make.
+    /// Gives `path` as many links as it would have under make. A folder's count tells how many subfolders it has.
     pub(super) fn correct_link_count(&mut self, path: &[u8]) {
-        if self.view.stage().is_borrowed(path) {
-            self.check_copy(path, self.view.stage().unshare(path));
-        } else if self.view.stage().is_sparse() && self.view.node(path) == Node::Folder {
-            // A folder's count of links tells how many subfolders it has.
-            self.expose(path, true);
-        }
+        self.raise(path, if self.view.node(path) == Node::Folder { Need::Listing } else { Need::Inode });
     }
 
     /// Lets `writer` change `path`. A file that it changes `in_place` becomes a copy of its own.
     pub(super) fn claim(&mut self, writer: WriterId, path: &ViewPath, in_place: bool) {
-        self.check_copy(path, self.view.stage().claim(writer, path, in_place));
+        self.check(self.view.stage().claim(writer, path, in_place));
     }
 
     /// Lets the command write anywhere in `/obj` without notice.
@@ -70,12 +57,5 @@ impl<'a> Preparer<'a> {
 
     fn check<T>(&mut self, result: Result<T, Error>) {
         self.failure = self.failure.take().or(result.err());
-    }
-
-    fn check_copy(&mut self, path: &[u8], copied: io::Result<()>) {
-        let folder = self.view.stage().folder();
-        self.check(
-            copied.map_err(|error| Error::writing(folder)(format_args!("{}: {error}", path.as_bstr()))),
-        );
     }
 }

@@ -26,6 +26,7 @@ use crate::trace::taint::{self, Taint};
 use crate::trace::witness::Witness;
 use crate::view::journal::WriterId;
 use crate::view::stage::Stage;
+use crate::view::stage::presence::Need;
 use crate::view::{View, processor};
 
 /// Follows one command from its start to its end.
@@ -362,7 +363,7 @@ impl<'a> Recorder<'a> {
             return Some(shown);
         }
         let target = if self.relinked && (path::within(path, OBJECTS) || path::within(path, b"/tmp")) {
-            self.preparer.expose(path, false);
+            self.preparer.raise(path, Need::Name);
             caller.read_link(self.view, path)?
         } else if is_sandbox_own(path) {
             return None;
@@ -379,7 +380,7 @@ impl<'a> Recorder<'a> {
             seen.depth = seen.depth.max(depth);
         } else if !is_sandbox_own(path) {
             let (path, node, entry) = if path::within(path, OBJECTS) {
-                self.preparer.expose(path, false);
+                self.preparer.raise(path, Need::Name);
                 let entry = self.view.stage().entry(path);
                 (ViewPath::new(path), entry.as_ref().map_or_else(|| self.view.node(path), Entry::node), entry)
             } else {
@@ -396,7 +397,7 @@ impl<'a> Recorder<'a> {
     /// Notes that the command read a file in `/obj`.
     fn read(&mut self, path: &[u8]) {
         self.see(path, Depth::Content);
-        self.preparer.fill(path);
+        self.preparer.raise(path, Need::Content);
         // The privacy is that of the file as it is now. A driver's actions may have written it since the
         // driver first looked.
         if let (_, Some(now)) = self.view.stage().node(path) {
@@ -412,7 +413,7 @@ impl<'a> Recorder<'a> {
         if self.seen.get(path).is_none_or(|seen| seen.listing.is_some()) {
             return;
         }
-        self.preparer.expose(path, true);
+        self.preparer.raise(path, Need::Listing);
         let made_here = |child: &[u8]| self.seen.get(child).is_some_and(|seen| seen.ensured == Some(true));
         let listing = match path::within(path, OBJECTS) {
             true => Some(self.view.stage().listing(path, made_here)),
@@ -429,7 +430,7 @@ impl<'a> Recorder<'a> {
         }
         let Some((parent, _)) = path::split(path).filter(|_| path != OBJECTS) else { return false };
         self.ensure(parent);
-        self.preparer.expose(path, false);
+        self.preparer.raise(path, Need::Name);
         let path = ViewPath::new(path);
         let Some(made) = self.view.stage().ensure_folder(self.writer, &path) else { return false };
         let seen = Seen { ensured: Some(made), ..Seen::new(Node::Folder, Some(Entry::Folder), Depth::Size) };
@@ -446,7 +447,7 @@ impl<'a> Recorder<'a> {
         self.see(parent, Depth::Size);
         if kind == Use::Remove {
             // The removal may fail and leave the file to be stored, so the file must not be hollow.
-            self.preparer.fill(path);
+            self.preparer.raise(path, Need::Content);
             self.see(path, Depth::Size);
         } else {
             self.read(path);

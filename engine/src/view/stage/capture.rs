@@ -17,6 +17,7 @@ use crate::model::privacy::Privacy;
 use crate::view::journal::WriterId;
 use crate::view::snapshot::node_of;
 use crate::view::stage::Stage;
+use crate::view::stage::state::Presence;
 
 /// What a command left in the folder, once that has been read into the store.
 #[derive(Default)]
@@ -129,10 +130,8 @@ impl Stage<'_> {
         let mut state = self.state.lock();
         // Two jobs may write one file. If the other has committed a later version meanwhile, that one stays.
         let is_superseded = |(path, print): &&(ViewPath, Fingerprint)| {
-            state
-                .on_disk
-                .get(path)
-                .is_some_and(|known| known != print && Fingerprint::at(&self.host(path)) == Some(*known))
+            let known = state.presence(path).fingerprint();
+            known.is_some_and(|known| known != *print && Fingerprint::at(&self.host(path)) == Some(known))
         };
         let (superseded, current): (Vec<_>, Vec<_>) = captured.prints.iter().partition(is_superseded);
         let is_current = |(path, _): &&Change| superseded.iter().all(|(other, _)| other != path);
@@ -140,7 +139,7 @@ impl Stage<'_> {
         if let Some(sparse) = &mut state.sparse {
             sparse.adopt(&captured.changes, captured.prints.iter().map(|(_, print)| print));
         }
-        state.on_disk.extend(current.into_iter().cloned());
+        state.files.extend(current.into_iter().map(|(path, print)| (path.clone(), Presence::Own(*print))));
         state.unusual.extend(captured.attributes.iter().cloned());
     }
 }

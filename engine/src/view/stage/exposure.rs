@@ -1,9 +1,9 @@
 //! Which part of the tree a sparse stage has in its folder, and which times the other files will get there.
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashSet;
 
 use crate::disk::fingerprint::Fingerprint;
-use crate::model::fact::{self, Change};
+use crate::model::fact::Change;
 use crate::model::path::{self, ViewPath};
 
 #[derive(Default)]
@@ -12,14 +12,13 @@ pub(super) struct Exposure {
     paths: FxHashSet<ViewPath>,
     /// The folders all of whose entries count as exposed.
     listed: FxHashSet<ViewPath>,
-    pub(super) times: FxHashMap<ViewPath, i64>,
     /// The modification time of the file that was written last.
     latest: i64,
 }
 
 impl Exposure {
-    pub(super) fn new(times: FxHashMap<ViewPath, i64>, latest: i64) -> Self {
-        Self { times, latest, ..Self::default() }
+    pub(super) fn new(latest: i64) -> Self {
+        Self { latest, ..Self::default() }
     }
 
     pub(super) fn is_exposed(&self, path: &[u8]) -> bool {
@@ -44,8 +43,8 @@ impl Exposure {
 
     /// Chooses the time of the files of an action whose result is taken from the store. make compares these times,
     /// so it is far enough before `now` to leave each of the `later` actions of the same batch a nanosecond.
-    pub(super) fn date(&mut self, changes: &[Change], now: i64, later: usize) {
+    pub(super) fn next_time(&mut self, now: i64, later: usize) -> i64 {
         self.latest = self.latest.max(now - later as i64);
-        self.times.extend(fact::files(changes).map(|(path, _)| (path.clone(), self.latest)));
+        self.latest
     }
 }

@@ -4,9 +4,9 @@
 //! Every pass starts it afresh. Lookups are answered from the tree. The folder is brought up to date with
 //! the tree only before a command runs, so a build that runs nothing writes nothing there.
 
-mod borrowing;
 pub(crate) mod capture;
 mod exposure;
+pub(crate) mod presence;
 mod remote;
 mod sparse;
 mod state;
@@ -31,7 +31,7 @@ use crate::model::path::{self, OBJECTS, ViewPath};
 use crate::objtree::ObjectTree;
 use crate::settings::secrets::Secrets;
 use crate::view::journal::{JournalEntry, JournalMark, WriterId};
-use crate::view::stage::state::{StageState, without_superseded_files};
+use crate::view::stage::state::{Presence, StageState, without_superseded_files};
 
 pub(crate) struct Stage<'a> {
     folder: PathBuf,
@@ -58,16 +58,8 @@ pub(crate) struct Stage<'a> {
 struct Temporary {
     host: PathBuf,
     file: File,
-    source: Source,
-}
-
-/// Where a temporary's content comes from.
-enum Source {
-    Store,
-    /// The temporary is a hard link to the user's copy.
-    Borrowed,
-    /// The content is still in the shared cache.
-    Hollow,
+    /// Tells what the file is, from its fingerprint once it is in place.
+    presence: fn(Fingerprint) -> Presence,
 }
 
 /// The temporaries, by the paths that they are for.
@@ -249,20 +241,17 @@ impl<'a> Stage<'a> {
 
     /// Announces that `writer` is about to write `path`. A file that is to be changed `in_place` is copied
     /// first, if it is a hard link to the user's. It stays [intact](Self::intact) until it really is changed.
-    pub(crate) fn claim(&self, writer: WriterId, path: &ViewPath, in_place: bool) -> io::Result<()> {
+    pub(crate) fn claim(&self, writer: WriterId, path: &ViewPath, in_place: bool) -> Result<()> {
         let mut state = self.state.lock();
         state.journal.claim(writer, path.clone());
-        if !in_place {
-            // The file is about to be removed, and another may take its name.
-            state.on_disk.remove(path);
-            state.borrowed.remove(path);
-            return Ok(());
+        if in_place {
+            self.copy_if_borrowed(&mut state, path)?;
         }
-        self.unshare_in(&mut state, path)?;
-        // A write within the tick of the file's last change would leave its fingerprint as it is.
-        let is_settled = |print: &Fingerprint| print.predates(Tick::now()) || print.predates(Tick::next());
-        if !state.on_disk.get(path).is_some_and(is_settled) {
-            state.on_disk.remove(path);
+        // A write within the tick of the file's last change would leave its fingerprint as it is. A file that is not
+        // changed in place is about to be removed, and another may take its name.
+        let is_settled = |print: Fingerprint| print.predates(Tick::now()) || print.predates(Tick::next());
+        if state.presence(path).fingerprint().is_some_and(|print| !(in_place && is_settled(print))) {
+            state.files.insert(path.clone(), Presence::Claimed);
         }
         Ok(())
     }
@@ -289,7 +278,7 @@ impl<'a> Stage<'a> {
     /// Returns the host path and the fingerprint of a file of the tree, if it is in the folder and has not
     /// been touched since it was put there.
     pub(crate) fn intact(&self, path: &ViewPath) -> Option<(PathBuf, Fingerprint)> {
-        let print = *self.state.lock().on_disk.get(path)?;
+        let print = self.state.lock().presence(path).fingerprint()?;
         let host = self.host(path);
         (Fingerprint::at(&host)? == print).then_some((host, print))
     }
@@ -360,22 +349,23 @@ impl<'a> Stage<'a> {
         let (mut ready, mut wanted) = (Ready::default(), Vec::new());
         let may_borrow = may_borrow && !self.is_side_stage && !self.state.lock().has_untraced_writer;
         for (path, &file) in files {
-            let (host, source) = match may_borrow.then(|| self.out.lend(path, &file)).flatten() {
-                Some(link) => (link, Source::Borrowed),
-                None if may_borrow && self.is_lazy() && self.store.is_elsewhere(&file.digest) => {
-                    (self.out.hollow(&file)?, Source::Hollow)
-                }
-                None => {
-                    wanted.push((path, file));
-                    continue;
-                }
-            };
-            ready.insert(path.clone(), Temporary { host, file, source });
+            let (host, presence): (_, fn(_) -> _) =
+                match may_borrow.then(|| self.out.lend(path, &file)).flatten() {
+                    Some(link) => (link, Presence::Borrowed),
+                    None if may_borrow && self.is_lazy() && self.store.is_elsewhere(&file.digest) => {
+                        (self.out.hollow(&file)?, Presence::Hollow)
+                    }
+                    None => {
+                        wanted.push((path, file));
+                        continue;
+                    }
+                };
+            ready.insert(path.clone(), Temporary { host, file, presence });
         }
         self.store.prefetch(wanted.iter().map(|(_, file)| &file.digest));
         for (path, file) in wanted {
             let host = self.out.extract(self.store, &file)?;
-            ready.insert(path.clone(), Temporary { host, file, source: Source::Store });
+            ready.insert(path.clone(), Temporary { host, file, presence: Presence::Own });
         }
         Ok(ready)
     }
@@ -395,7 +385,7 @@ impl<'a> Stage<'a> {
                     (Some(Entry::Link(target)), _) => remove(&host).and_then(|()| {
                         std::os::unix::fs::symlink(std::ffi::OsStr::from_bytes(target), &host)
                     }),
-                    (Some(Entry::File(file)), Some(Temporary { host: temporary, source, .. })) => {
+                    (Some(Entry::File(file)), Some(Temporary { host: temporary, presence, .. })) => {
                         fs::rename(&temporary, &host)
                             .or_else(|_| remove(&host).and_then(|()| fs::rename(&temporary, &host)))?;
                         let chosen = state.sparse.is_some().then(|| state.time(path)).flatten();
@@ -406,12 +396,7 @@ impl<'a> Stage<'a> {
                             // A file system with coarse times rounds a chosen one down.
                             state.start = state.start.min(print.modified);
                         }
-                        state.on_disk.insert(path.clone(), print);
-                        match source {
-                            Source::Store => {}
-                            Source::Borrowed => drop(state.borrowed.insert(path.clone())),
-                            Source::Hollow => drop(state.hollow.insert(path.clone(), *file)),
-                        }
+                        state.files.insert(path.clone(), presence(print));
                         Ok(())
                     }
                     _ => remove(&host),

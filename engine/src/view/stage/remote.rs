@@ -10,7 +10,6 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::disk::fingerprint::Fingerprint;
 use crate::model::error::{Error, Result};
 use crate::model::path::ViewPath;
 use crate::view::stage::{Stage, make_folder, remove};
@@ -29,30 +28,6 @@ impl Stage<'_> {
     /// This may be called only between passes.
     pub(crate) fn set_lazy(&self, is_lazy: bool) {
         self.is_lazy.store(is_lazy, Relaxed);
-    }
-
-    pub(crate) fn is_hollow(&self, path: &[u8]) -> bool {
-        self.is_lazy() && self.state.lock().hollow.contains_key(path)
-    }
-
-    /// Downloads the content of `path` if the file is hollow. Its modification time stays the same.
-    pub(crate) fn fill(&self, path: &[u8]) -> Result<()> {
-        let Some(file) = self.is_lazy().then(|| self.state.lock().hollow.get(path).copied()).flatten() else {
-            return Ok(());
-        };
-        let (whole, path) = (self.out.extract(self.store, &file)?, ViewPath::new(path));
-        let (mut state, host) = (self.state.lock(), self.host(&path));
-        if state.hollow.get(&path) == Some(&file) {
-            let replace = || {
-                fs::File::open(&whole)?.set_modified(host.metadata()?.modified()?)?;
-                fs::rename(&whole, &host)?;
-                host.symlink_metadata()
-            };
-            let print = Fingerprint::of(&replace().map_err(Error::writing(&host))?);
-            state.hollow.remove(&path);
-            state.on_disk.insert(path, print);
-        }
-        Ok(())
     }
 
     /// Writes in the folder what a command on a cluster has left at `path`: a file with its content and

@@ -10,7 +10,7 @@ use crate::model::error::Result;
 use crate::model::fact::{Change, Entry, Tree};
 use crate::model::path::ViewPath;
 use crate::view::stage::exposure::Exposure;
-use crate::view::stage::state::StageState;
+use crate::view::stage::state::{Presence, StageState};
 use crate::view::stage::{Ready, Stage};
 
 /// So many lookups are stopped even in a small tree, which is enough for a compile and its genksyms.
@@ -46,14 +46,15 @@ impl Stage<'_> {
         self.secrets.learn_files(self.store, tree.values().filter_map(Entry::file));
         let mut state = self.state.lock();
         let oldest = state.start - ages.iter().map(|&(_, age)| age).max().unwrap_or(0) as i64;
-        let times = ages.into_iter().map(|(path, age)| (path, oldest + age as i64)).collect();
-        state.sparse = Some(Exposure::new(times, state.start));
+        state.sparse = Some(Exposure::new(state.start));
         state.start = oldest;
         state.tree = tree.clone();
         let links = tree.iter().filter(|(_, entry)| matches!(entry, Entry::Link(_)));
         state.links = links.map(|(path, _)| path.clone()).collect();
         self.learn_secrets(changes);
         state.apply(changes, None);
+        let declared = |(path, age)| (path, Presence::Declared { time: oldest + age as i64 });
+        state.files = ages.into_iter().map(declared).collect();
         // Putting a file in the folder and removing it again costs about as much as stopping one lookup.
         self.lookups_left.store(size.max(FEWEST_LOOKUPS) as isize, Relaxed);
         self.is_sparse.store(true, Relaxed);
@@ -69,7 +70,7 @@ impl Stage<'_> {
 
     /// Makes the folder have what the tree has at `path` and on the way there. With `is_listed`, the same holds for
     /// the entries of `path`.
-    pub(crate) fn expose(&self, path: &[u8], is_listed: bool) -> Result<()> {
+    pub(super) fn expose(&self, path: &[u8], is_listed: bool) -> Result<()> {
         let is_done =
             |sparse: &Exposure| if is_listed { sparse.is_listed(path) } else { sparse.is_exposed(path) };
         if !self.is_sparse() || self.state.lock().sparse.as_ref().is_none_or(is_done) {

@@ -2,13 +2,38 @@
 
 use std::ops::Bound;
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
 
 use crate::disk::fingerprint::Fingerprint;
-use crate::model::fact::{self, Attributes, Change, Entry, File, Tree};
+use crate::model::fact::{self, Attributes, Change, Entry, Tree};
 use crate::model::path::{self, OBJECTS, ViewPath};
 use crate::view::journal::{Journal, JournalEntry, WriterId};
 use crate::view::stage::exposure::Exposure;
+
+/// How much of one file of the tree is in the directory. Each fingerprint is that of the file when it was put there.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Presence {
+    /// Only the tree has the file. A sparse stage will give it this modification time.
+    Declared {
+        time: i64,
+    },
+    /// It has its size, and its content is still in the shared cache.
+    Hollow(Fingerprint),
+    /// It is a hard link to the user's copy, which no write may reach.
+    Borrowed(Fingerprint),
+    Own(Fingerprint),
+    /// A running command may have changed or removed it.
+    Claimed,
+}
+
+impl Presence {
+    pub(super) fn fingerprint(self) -> Option<Fingerprint> {
+        match self {
+            Self::Hollow(print) | Self::Borrowed(print) | Self::Own(print) => Some(print),
+            Self::Declared { .. } | Self::Claimed => None,
+        }
+    }
+}
 
 #[derive(Default)]
 pub(super) struct StageState {
@@ -16,15 +41,11 @@ pub(super) struct StageState {
     /// The symbolic links in the tree. A lookup of an absent path must check that no link is on the way,
     /// and this short list makes that cheap.
     pub(super) links: Vec<ViewPath>,
-    /// The files of the tree that are in the folder, each with its fingerprint when it was put there.
-    pub(super) on_disk: FxHashMap<ViewPath, Fingerprint>,
+    /// A file that is not listed here is declared, with the time `start`.
+    pub(super) files: FxHashMap<ViewPath, Presence>,
     /// The changes that the tree has and the folder still lacks. There is one list for each action, oldest
     /// first.
     pub(super) pending: Vec<Vec<Change>>,
-    /// The files that stand in the folder without their content.
-    pub(super) hollow: FxHashMap<ViewPath, File>,
-    /// The files that are hard links to the user's copies.
-    pub(super) borrowed: FxHashSet<ViewPath>,
     /// A command is running whose writes are not traced, or has run, so no file may be borrowed any more.
     pub(super) has_untraced_writer: bool,
     /// The folders and links to which a recipe gave an unusual mode or time, which the tree cannot record.
@@ -50,6 +71,10 @@ pub(super) fn without_superseded_files(actions: &[Vec<Change>]) -> Vec<Vec<Chang
 }
 
 impl StageState {
+    pub(super) fn presence(&self, path: &[u8]) -> Presence {
+        self.files.get(path).copied().unwrap_or(Presence::Declared { time: self.start })
+    }
+
     /// Says whether the folder follows the tree at `path`.
     pub(super) fn is_exposed(&self, path: &[u8]) -> bool {
         self.sparse.as_ref().is_none_or(|sparse| sparse.is_exposed(path))
@@ -58,11 +83,12 @@ impl StageState {
     /// Returns the modification time that a file of the tree has in the folder, or will get there if the stage is
     /// sparse.
     pub(super) fn time(&self, path: &[u8]) -> Option<i64> {
-        let to_come = || {
-            let (times, file) = (&self.sparse.as_ref()?.times, self.tree.get(path)?.file()?);
-            Some(file.time.or(times.get(path).copied()).unwrap_or(self.start))
-        };
-        self.on_disk.get(path).map(|print| print.modified).or_else(to_come)
+        match self.presence(path) {
+            Presence::Declared { time } if self.sparse.is_some() => {
+                Some(self.tree.get(path)?.file()?.time.unwrap_or(time))
+            }
+            other => other.fingerprint().map(|print| print.modified),
+        }
     }
 
     /// Applies the changes of stored results to the tree, and returns for each what the folder must follow. A sparse
@@ -71,7 +97,8 @@ impl StageState {
         let apply = |(changes, later): (&Vec<Change>, usize)| {
             let mut applied = self.apply(changes, None);
             if let Some((sparse, now)) = self.sparse.as_mut().zip(now) {
-                sparse.date(&applied, now, later);
+                let declared = Presence::Declared { time: sparse.next_time(now, later) };
+                self.files.extend(fact::files(&applied).map(|(path, _)| (path.clone(), declared)));
                 applied.retain(|(path, _)| sparse.is_exposed(path));
             }
             applied
@@ -127,14 +154,10 @@ impl StageState {
             let below: Vec<_> = self.tree.range(path::below(path)).map(|(path, _)| path.clone()).collect();
             for path in below {
                 self.tree.remove(&path);
-                self.on_disk.remove(&path);
-                self.hollow.remove(&path);
-                self.borrowed.remove(&path);
+                self.files.remove(&path);
             }
         }
-        self.on_disk.remove(path);
-        self.hollow.remove(path);
-        self.borrowed.remove(path);
+        self.files.remove(path);
         self.unusual.retain(|other, _| !path::within(other, path));
         if held_links {
             self.links.retain(|link| !path::within(link, path));

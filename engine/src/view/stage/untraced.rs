@@ -7,25 +7,24 @@ use std::os::unix::ffi::OsStrExt;
 use walkdir::WalkDir;
 
 use crate::disk::fingerprint::Fingerprint;
-use crate::model::error::{Error, Result};
+use crate::model::error::Result;
 use crate::model::fact::Entry;
 use crate::model::path::{OBJECTS, ViewPath};
 use crate::view::snapshot::node_of;
 use crate::view::stage::Stage;
+use crate::view::stage::presence::Need;
 
 impl Stage<'_> {
     /// Makes every file safe to read and to write unannounced: none stays hidden, hollow or borrowed.
     pub(crate) fn admit_untraced_writer(&self) -> Result<()> {
         self.state.lock().has_untraced_writer = true;
         self.fill_in()?;
-        let hollow = Vec::from_iter(self.settled()?.hollow.keys().cloned());
-        hollow.iter().try_for_each(|path| self.fill(path))?;
-        let mut state = self.state.lock();
-        let borrowed = Vec::from_iter(state.borrowed.iter().cloned());
-        borrowed
-            .iter()
-            .try_for_each(|path| self.unshare_in(&mut state, path))
-            .map_err(Error::writing(&self.folder))
+        let paths = Vec::from_iter(self.settled()?.files.keys().cloned());
+        for path in paths {
+            self.raise(&path, Need::Content)?;
+            self.raise(&path, Need::Inode)?;
+        }
+        Ok(())
     }
 
     /// Compares the whole folder with the tree. Returns the paths that differ and that no running command has
@@ -39,7 +38,7 @@ impl Stage<'_> {
             let path = ViewPath::new(OBJECTS).join(relative.as_os_str().as_bytes());
             let Ok(meta) = entry.metadata() else { continue };
             let is_same = match state.tree.get(&path) {
-                Some(Entry::File(_)) => state.on_disk.get(&path) == Some(&Fingerprint::of(&meta)),
+                Some(Entry::File(_)) => state.presence(&path).fingerprint() == Some(Fingerprint::of(&meta)),
                 known => known.is_some_and(|known| known.node() == node_of(entry.path(), &meta)),
             };
             missing.remove(&path);
