@@ -5,7 +5,7 @@ use kbh_rules::goals::MODULE_LIST;
 use kbh_store::Digest;
 use rayon::prelude::*;
 
-use crate::build::run::Delivery;
+use crate::build::passes::Delivery;
 use crate::build::{Build, configure, host_paths, run};
 use crate::model::error::{Error, MakeOutcome, Result};
 use crate::model::fact::{Entry, File, Tree};

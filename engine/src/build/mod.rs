@@ -11,6 +11,7 @@ pub(crate) mod kernel;
 mod missed;
 mod module;
 mod package;
+mod passes;
 mod place;
 pub(crate) mod run;
 pub(crate) mod seed;

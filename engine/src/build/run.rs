@@ -3,12 +3,12 @@
 use std::collections::BTreeSet;
 
 use bstr::{BString, ByteSlice};
-use kbh_rules::goals::{self, Goals};
-use kbh_rules::{Problem, kbuild};
+use kbh_rules::{Problem, goals};
 use kbh_sandbox::Stream;
 use kbh_store::Digest;
 
 use crate::build::deliver::{self, Extent};
+use crate::build::passes::{Delivery, PassSpec, Passes, Role};
 use crate::build::trial::{self, Retry};
 use crate::build::{Build, clean, configure, headers, package, seed};
 use crate::model::error::{self, Error, MakeOutcome, Result};
@@ -19,7 +19,6 @@ use crate::model::report::{Action, Reporter, Status};
 use crate::model::summary::ActionSummary;
 use crate::objtree::ledger::{BuildEntry, Ledger};
 use crate::pass::{self, PassResult, Purpose};
-use crate::settings;
 use crate::settings::spec::BuildSpec;
 
 /// How a build ended.
@@ -58,16 +57,6 @@ pub(crate) struct Progress {
     retry: Option<Retry>,
 }
 
-/// What a pass does to the object tree.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Delivery {
-    Nothing,
-    /// Its outputs are added to what is there.
-    Part,
-    /// All else that kbh made there is removed.
-    Whole,
-}
-
 impl Progress {
     /// Runs a pass, and delivers its result unless that calls for another try.
     fn make(
@@ -85,16 +74,29 @@ impl Progress {
         Ok(PassResult { ok: result.ok && self.retry.is_none(), ..result })
     }
 
-    /// Runs a pass that leads up to the last one, and leaves its result in `tree`. Returns whether it
-    /// succeeded.
-    fn step(&mut self, build: &Build<'_>, words: &[BString], tree: &mut Tree) -> Result<bool> {
-        // Outputs in the source tree would show in the view of the passes that follow. The last one has them too.
-        let delivery = if build.spec().is_in_tree() { Delivery::Nothing } else { Delivery::Part };
-        let mut result = self.make(build, words, tree, delivery)?;
-        let ok = result.ok;
-        *tree = std::mem::take(&mut result.tree);
+    /// Keeps the `result` of the pass that made the user's targets, and notes whether that is a whole kernel.
+    fn finish(
+        &mut self,
+        build: &Build<'_>,
+        passes: &Passes,
+        config: &[u8],
+        result: PassResult,
+    ) -> Result<()> {
+        let spec = build.spec();
+        let has = |name: &[u8]| result.tree.contains_key(&path::absolute(OBJECTS, name)[..]);
+        if result.ok && spec.external.is_none() {
+            headers::add_to_installed(build, &result.tree)?;
+            let has_modules =
+                has(goals::MODULE_LIST.as_bytes()) || !config.contains_str("\nCONFIG_MODULES=y");
+            let is_kernel = passes.is_whole || has(b"vmlinux") && has_modules && passes.modules.is_empty();
+            if is_kernel && passes.list.len() == 1 {
+                self.kernel = Some(result.graph);
+            }
+        }
+        let missing =
+            passes.modules.iter().find(|module| result.ok && !has(module) && !spec.mode.keeps_nothing);
         self.passes.push(result);
-        Ok(ok)
+        missing.map_or(Ok(()), |module| Err(not_a_module(module).into()))
     }
 }
 
@@ -228,99 +230,40 @@ fn attempt(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
     let MakeOutcome::Succeeded(config) = configure::resolve(build, &mut progress.passes)? else {
         return Ok(());
     };
-    let mut seed = seed::with_config(build, config.as_deref())?;
+    let mut tree = seed::with_config(build, config.as_deref())?;
     progress.config = config.as_deref().map(Digest::of);
     let config = config.unwrap_or_default();
     progress.retry = spec.version.corrected_for(&config, &spec.variables)?.map(Retry::Version);
     if progress.retry.is_some() {
         return Ok(());
     }
-    let goals = goals_of(spec, &config);
-    progress.is_whole = goals.is_whole;
-
-    if let Some(first) = &goals.first {
-        if !progress.step(build, first, &mut seed)? {
-            return Ok(());
+    let passes = Passes::new(spec, &config);
+    progress.is_whole = passes.is_whole;
+    for PassSpec { role, arguments, additions, delivery } in &passes.list {
+        let is_unheard = is_silent && are_all(spec, goals::Purpose::Configure);
+        if !(is_unheard || matches!(role, Role::Kernel | Role::Preparation)) {
+            build.reporter().release_stdout();
         }
-        progress.kernel = progress.passes.last().filter(|_| first.is_empty()).map(|result| result.graph);
-        progress.is_kernel_below = true;
-    }
-    if !(is_silent && are_all(spec, goals::Purpose::Configure)) {
-        build.reporter().release_stdout();
-    }
-    if let Some(external) = &spec.external {
-        if spec.takes_kernel_as_it_is() {
-            seed::add_kernel(build, &mut seed)?;
+        additions.iter().try_for_each(|&addition| seed::add(build, addition, &mut tree))?;
+        if *role == Role::Package {
+            match package::run(build, arguments, &tree)? {
+                MakeOutcome::Succeeded(tree) => {
+                    deliver::deliver(build, &tree, &Extent::part(arguments, Vec::new()))?
+                }
+                MakeOutcome::Failed => progress.has_failed = true,
+            }
+            break;
         }
-        seed::add_module(build, external, &mut seed)?;
-        if goals.builds_module && !progress.step(build, &external.variables().arguments(), &mut seed)? {
-            return Ok(());
+        let mut result = progress.make(build, arguments, &tree, *delivery)?;
+        if *role == Role::Targets || !result.ok {
+            return progress.finish(build, &passes, &config, result);
+        } else if *role == Role::Kernel {
+            (progress.kernel, progress.is_kernel_below) = (Some(result.graph), true);
         }
+        tree = std::mem::take(&mut result.tree);
+        progress.passes.push(result);
     }
-    let options = settings::words(&spec.mode.options);
-    let words = [&options[..], &spec.last_variables.arguments(), &goals.targets].concat();
-    if goals.first.is_some()
-        && !spec.mode.keeps_nothing
-        && goals.targets.iter().any(|target| goals::is_package(target))
-    {
-        return make_package(build, progress, &words, seed);
-    }
-    spec.installation.seed(&mut seed);
-    // make leaves the outputs of other targets, such as `tags`, where they are.
-    let delivery = if goals.is_whole && !spec.mode.as_make { Delivery::Whole } else { Delivery::Part };
-    let result = progress.make(build, &words, &seed, delivery)?;
-    if result.ok && spec.external.is_none() {
-        headers::add_to_installed(build, &result.tree)?;
-    }
-    let has = |name: &[u8]| result.tree.contains_key(&path::absolute(OBJECTS, name)[..]);
-    let has_modules = has(goals::MODULE_LIST.as_bytes()) || !config.contains_str("\nCONFIG_MODULES=y");
-    let is_kernel = goals.is_whole || has(b"vmlinux") && has_modules && goals.modules.is_empty();
-    if result.ok && is_kernel && goals.first.is_none() && spec.external.is_none() {
-        progress.kernel = Some(result.graph);
-    }
-    let missing = goals.modules.iter().find(|module| result.ok && !has(module) && !spec.mode.keeps_nothing);
-    progress.passes.push(result);
-    missing.map_or(Ok(()), |module| Err(not_a_module(module).into()))
-}
-
-/// Works out the runs of make that the build's targets need, given the text of its configuration.
-fn goals_of(spec: &BuildSpec, config: &[u8]) -> Goals {
-    let mut goals = Goals::new(spec.sources(), config, &spec.targets, spec.external.is_some());
-    if spec.external.is_some() && (spec.mode.as_make || spec.prepared_kernel.is_some()) {
-        goals.first = None;
-        goals.builds_module = spec.targets.iter().any(|target| goals::works_on_kernel(target));
-    } else if kbuild::is_kbuild(spec.sources())
-        && goals::reads_built_tree(&spec.targets, &spec.last_variables.arguments())
-    {
-        goals.first = Some(Vec::new());
-    }
-    if spec.mode.keeps_nothing {
-        // A dry run, or a question beside an installer, is no reason to build a kernel.
-        goals.first.take_if(|first| first.is_empty());
-    }
-    goals
-}
-
-/// Packs the kernel in `seed`, and delivers the packages.
-fn make_package(build: &Build<'_>, progress: &mut Progress, words: &[BString], mut seed: Tree) -> Result<()> {
-    let spec = build.spec();
-    // The package would have them made in any case, and this way they come from the store. User-mode Linux has none.
-    let has_headers =
-        kbuild::has_own_rules(spec.sources()) && spec.variables.get("ARCH") != Some("um".into());
-    if has_headers
-        && spec.targets.iter().any(|target| goals::packs_headers(target))
-        && !progress.step(build, &["headers".into()], &mut seed)?
-    {
-        return Ok(());
-    }
-    spec.installation.seed(&mut seed);
-    match package::run(build, words, &seed)? {
-        MakeOutcome::Succeeded(tree) => deliver::deliver(build, &tree, &Extent::part(words, Vec::new())),
-        MakeOutcome::Failed => {
-            progress.has_failed = true;
-            Ok(())
-        }
-    }
+    Ok(())
 }
 
 /// Runs a pass, and puts its result in the object tree.

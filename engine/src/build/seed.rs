@@ -9,6 +9,7 @@ use kbh_rules::{Problem, external, kbuild};
 use rayon::prelude::*;
 
 use crate::build::Build;
+use crate::build::passes::Addition;
 use crate::disk::fingerprint::Fingerprint;
 use crate::model::error::{Error, Result};
 use crate::model::fact::{self, Entry, File, MODE_BITS, Tree};
@@ -39,8 +40,21 @@ pub(crate) fn with_config(build: &Build<'_>, config: Option<&[u8]>) -> Result<Tr
     Ok(tree)
 }
 
+pub(super) fn add(build: &Build<'_>, addition: Addition, tree: &mut Tree) -> Result<()> {
+    match addition {
+        Addition::Kernel => add_kernel(build, tree),
+        Addition::Module => {
+            build.spec().external.iter().try_for_each(|module| add_module(build, module, tree))
+        }
+        Addition::InstallDirectories => {
+            build.spec().installation.seed(tree);
+            Ok(())
+        }
+    }
+}
+
 /// Adds the files of `module` that the build is to see.
-pub(super) fn add_module(build: &Build<'_>, module: &External, tree: &mut Tree) -> Result<()> {
+fn add_module(build: &Build<'_>, module: &External, tree: &mut Tree) -> Result<()> {
     let is_shown = |path: &ViewPath| !build.spec().leftovers.is_hidden(path);
     module.copies.seed(tree, is_shown, |content, mode| build.cache().put_file(content, mode))?;
     make_shown_files_old(build, tree);

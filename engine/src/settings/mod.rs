@@ -27,8 +27,8 @@ use std::path::{Path, PathBuf};
 
 use bstr::BString;
 
-pub(crate) fn words(words: &[OsString]) -> Vec<BString> {
-    words.iter().map(|word| word.as_bytes().into()).collect()
+pub(crate) fn arguments(given: &[OsString]) -> Vec<BString> {
+    given.iter().map(|argument| argument.as_bytes().into()).collect()
 }
 
 pub(crate) fn absolute(path: &Path) -> PathBuf {

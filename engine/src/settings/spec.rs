@@ -26,7 +26,7 @@ use crate::settings::saved::SavedInvocation;
 use crate::settings::secrets::Secrets;
 use crate::settings::source_tree::BuiltSourceTree;
 use crate::settings::version::{self, Version};
-use crate::settings::{absolute, canonical, words};
+use crate::settings::{absolute, arguments, canonical};
 
 /// A build's checked settings, in the forms in which the other layers use them.
 pub(crate) struct BuildSpec {
@@ -104,7 +104,7 @@ impl BuildSpec {
             prepared_kernel.as_deref(),
         )?;
         sources.warnings().iter().for_each(|warning| reporter.warning(warning));
-        let (targets, mut variables) = (words(&invocation.targets), invocation.variables.clone());
+        let (targets, mut variables) = (arguments(&invocation.targets), invocation.variables.clone());
         goals::check(&sources, &targets, &variables.arguments())?;
         if variables.iter().any(|given| given.name.ends_with(b"CC") && given.value.starts_with(b"ccache ")) {
             reporter
