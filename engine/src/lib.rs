@@ -53,6 +53,7 @@ pub use kbh_rules::{
     Assignment, Merged, Problem, Role, Variables, exported, goals, kbuild, limits, needs, read_text,
 };
 pub use kbh_sandbox::Stream;
+pub use kbh_store::Replacement;
 pub use model::error::Error;
 pub use model::report::{Action, Counts, Reporter, Status};
 pub use requests::{last_actions, retain_users_paths};

@@ -18,6 +18,7 @@ mod digest;
 mod error;
 mod frames;
 mod http;
+mod replacement;
 
 pub mod remote;
 
@@ -38,3 +39,4 @@ pub use local::Store;
 pub use local::check::Damage;
 pub use local::collect::{Collected, References, Stats};
 pub use local::origin::ResultOrigin;
+pub use replacement::Replacement;

@@ -5,11 +5,10 @@
 
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
-use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use kbh_engine::{Problem, limits};
+use kbh_engine::{Problem, Replacement, limits};
 use sha2::{Digest, Sha256};
 
 use crate::config::environment;
@@ -114,15 +113,12 @@ impl Allowed {
         };
         let file = self.file.as_deref().ok_or_else(homeless)?;
         let write = || {
-            let folder = file.parent().unwrap_or(file);
-            std::fs::create_dir_all(folder)?;
-            let mut new = tempfile::NamedTempFile::new_in(folder)?;
-            new.write_all(&self.text())?;
-            Ok::<_, std::io::Error>(new.persist(file)?)
+            std::fs::create_dir_all(file.parent().unwrap_or(file))?;
+            Replacement::with_bytes(file, &self.text(), Some(0o600))?.place()
         };
         let what = format_args!("cannot write {}", file.display());
         write()
-            .map(|_| file)
+            .map(|()| file)
             .map_err(|error| Problem::new(what, error, "check its folder, or set XDG_CONFIG_HOME"))
     }
 }

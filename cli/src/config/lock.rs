@@ -1,12 +1,10 @@
 //! `kbh.lock`, which keeps the digest that each tag or bare URL of a toolchain first led to.
 
 use std::collections::BTreeMap;
-use std::io::Write;
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use kbh_engine::toolchain::{self, Pin};
-use kbh_engine::{Error, Invocation, Problem, Toolchain};
+use kbh_engine::{Error, Invocation, Problem, Replacement, Toolchain};
 use serde::{Deserialize, Serialize};
 
 use crate::output::terminal::{Terminal, print_error};
@@ -93,15 +91,11 @@ impl Lock {
 
     fn write(&self, content: &Content) -> Result<(), Problem> {
         let write = || {
-            let path = std::path::absolute(&self.0)?;
-            let mut new = tempfile::Builder::new()
-                .permissions(PermissionsExt::from_mode(0o666))
-                .tempfile_in(path.parent().unwrap_or(&path))?;
-            write!(new, "{HEADING}{}", toml::to_string(content).map_err(std::io::Error::other)?)?;
-            Ok::<_, std::io::Error>(new.persist(&path)?)
+            let text = toml::to_string(content).map_err(std::io::Error::other)?;
+            Replacement::with_bytes(&self.0, format!("{HEADING}{text}").as_bytes(), None)?.place()
         };
         let what = format_args!("cannot write {}", self.0.display());
-        write().map(drop).map_err(|error| {
+        write().map_err(|error| {
             Problem::new(what, error, "give the toolchain's digest yourself, as @sha256:DIGEST")
         })
     }

@@ -1,11 +1,9 @@
 //! Replaces the user's configuration file, and keeps what it held where the user will look for that.
 
 use std::fs;
-use std::io::Write;
-use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
-use kbh_store::Digest;
+use kbh_store::{Digest, Replacement};
 
 use crate::build::Build;
 use crate::model::error::{Error, Result};
@@ -82,11 +80,7 @@ pub(crate) fn keep_as_users(build: &Build<'_>, text: &[u8]) -> Result<bool> {
 
 /// Replaces a file of the user's in one step.
 fn write(file: &Path, text: &[u8]) -> Result<()> {
-    let replace = || {
-        let mut new = tempfile::NamedTempFile::new_in(file.with_file_name(""))?;
-        new.write_all(text)?;
-        new.as_file().set_permissions(fs::Permissions::from_mode(0o644))?;
-        new.persist(file).map(drop).map_err(|failure| failure.error)
-    };
-    replace().map_err(Error::writing(file))
+    Replacement::with_bytes(file, text, Some(0o644))
+        .and_then(Replacement::place)
+        .map_err(Error::writing(file))
 }

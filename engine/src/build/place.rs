@@ -4,13 +4,12 @@
 
 use std::ffi::OsStr;
 use std::fs;
-use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::symlink;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use bstr::ByteSlice;
-use kbh_store::Digest;
+use kbh_store::{Digest, Replacement};
 use rayon::prelude::*;
 
 use crate::build::foreign::{self, Fate, PlainMake};
@@ -259,7 +258,10 @@ impl Writer<'_> {
             (Entry::Folder, _) => return Ok(None),
         };
         if !self.is_object_tree {
-            return copy_into_place(&from, &host).map(|()| None).map_err(Error::writing(&host));
+            return Replacement::with_copy(&host, &from)
+                .and_then(Replacement::place)
+                .map(|()| None)
+                .map_err(Error::writing(&host));
         }
         let print = Fingerprint::at(&from);
         fs::rename(from, &host).map_err(Error::writing(&host))?;
@@ -282,15 +284,4 @@ impl Writer<'_> {
         }
         Ok(())
     }
-}
-
-/// Replaces `to` with a copy of the file or link `from`, which may be on another file system.
-fn copy_into_place(from: &Path, to: &Path) -> io::Result<()> {
-    // With a name of this form, `make clean` removes what a kill may leave.
-    let copy = |new: &Path| match from.read_link() {
-        Ok(target) => symlink(target, new),
-        Err(_) => fs::File::create_new(new).and_then(|_| fs::copy(from, new)).map(drop),
-    };
-    let new = tempfile::Builder::new().prefix(".kbh-").suffix(".tmp").make_in(to.with_file_name(""), copy)?;
-    new.persist(to).map_err(|failure| failure.error)
 }

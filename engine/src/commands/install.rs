@@ -4,7 +4,7 @@
 //! only copies from there, so root can take it while the object tree's owner takes the first.
 
 use std::ffi::{OsStr, OsString};
-use std::os::unix::fs::{PermissionsExt, symlink};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
@@ -12,6 +12,7 @@ use bstr::ByteSlice;
 use kbh_rules::goals::MODULE_LIST;
 use kbh_rules::kbuild::STATE_FOLDER;
 use kbh_rules::{Assignment, Problem, Variables};
+use kbh_store::Replacement;
 use walkdir::WalkDir;
 
 use crate::build::deliver::set_aside;
@@ -114,19 +115,11 @@ fn make_folder(folder: &Path) -> io::Result<()> {
 
 /// Replaces `to` with a copy of `from` in one step, so that no failure leaves half a file.
 fn replace(from: &Path, to: &Path, keeps_old: bool) -> io::Result<()> {
-    let new = to.with_added_extension("kbh-new");
-    let _ = fs::remove_file(&new);
-    let written = match fs::read_link(from) {
-        Ok(target) => symlink(target, &new),
-        Err(_) => fs::copy(from, &new).map(drop),
-    };
-    let result = written.and_then(|()| {
-        if keeps_old && fs::read(to).is_ok_and(|old| fs::read(from).is_ok_and(|own| own != old)) {
-            fs::rename(to, to.with_added_extension("old"))?;
-        }
-        fs::rename(&new, to)
-    });
-    result.inspect_err(|_| drop(fs::remove_file(&new)))
+    let new = Replacement::with_copy(to, from)?;
+    if keeps_old && fs::read(to).is_ok_and(|old| fs::read(from).is_ok_and(|own| own != old)) {
+        fs::rename(to, to.with_added_extension("old"))?;
+    }
+    new.place()
 }
 
 /// Removes from `installed` what `new` lacks, as `modules_install` does. Otherwise depmod would index the

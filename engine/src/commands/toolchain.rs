@@ -2,13 +2,12 @@
 
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
-use std::io::{self, Write};
+use std::io::{self};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use kbh_rules::kbuild;
-use kbh_store::Digest;
+use kbh_store::{Digest, Replacement};
 use serde::Serialize;
 use tar::EntryType;
 
@@ -62,11 +61,7 @@ pub(crate) fn pack(
         let (tar, files) = archive(build, &needed(build, &heads), file)?;
         let write = || {
             let bytes = if is_compressed { kbh_store::compress(&tar)? } else { tar };
-            let mut new =
-                tempfile::NamedTempFile::new_in(std::path::absolute(file)?.parent().unwrap_or(file))?;
-            new.write_all(&bytes)?;
-            new.as_file().set_permissions(std::fs::Permissions::from_mode(0o644))?;
-            new.persist_noclobber(file)?;
+            Replacement::with_bytes(file, &bytes, Some(0o644))?.place_if_absent()?;
             Ok::<_, io::Error>(Packed { files, bytes: bytes.len(), sha256: sha256(&bytes[..])? })
         };
         write().map(MakeOutcome::Succeeded).map_err(Error::writing(file))

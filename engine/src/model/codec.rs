@@ -6,6 +6,7 @@
 use std::fmt;
 use std::path::Path;
 
+use kbh_store::Replacement;
 use serde::de::{DeserializeOwned, IgnoredAny, MapAccess, Visitor};
 use serde::{Deserializer, Serialize};
 
@@ -125,8 +126,5 @@ pub(crate) fn write_atomically(path: &Path, bytes: &[u8]) -> Result<()> {
     if std::fs::read(path).is_ok_and(|old| old == bytes) {
         return Ok(());
     }
-    let temporary = path.with_extension("new");
-    std::fs::write(&temporary, bytes)
-        .and_then(|()| std::fs::rename(&temporary, path))
-        .map_err(Error::writing(path))
+    Replacement::with_bytes(path, bytes, None).and_then(Replacement::place).map_err(Error::writing(path))
 }

@@ -1,9 +1,9 @@
 //! Reads and writes kbh's notes on the directories that it builds in. Each note is CBOR, and begins with its format's number.
 
 use std::fs;
-use std::io::Write;
 use std::path::Path;
 
+use kbh_store::Replacement;
 use serde::{Deserialize, Serialize};
 
 use crate::model::codec;
@@ -30,17 +30,9 @@ pub(crate) fn write_lasting_note(path: &Path, content: &impl Serialize) -> Resul
     if fs::read(path).is_ok_and(|old| old == bytes) {
         return Ok(());
     }
-    // With this suffix, `make clean` removes what a kill may leave in a module's directory.
-    let temporary = path.with_added_extension("tmp");
-    let write = || {
-        let mut file = fs::File::create(&temporary)?;
-        file.write_all(&bytes).and_then(|()| file.sync_data())?;
-        fs::rename(&temporary, path)?;
-        // Not every file system can sync a directory, and the old note would only have kbh keep more files.
-        let _ = fs::File::open(path.with_file_name("")).and_then(|directory| directory.sync_all());
-        Ok::<_, std::io::Error>(())
-    };
-    write().map_err(Error::writing(path))
+    Replacement::with_bytes(path, &bytes, None)
+        .and_then(Replacement::place_durably)
+        .map_err(Error::writing(path))
 }
 
 /// Returns `None` if the note is missing or damaged, and an error if a newer kbh wrote it.

@@ -22,7 +22,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bstr::{BString, ByteSlice};
 use kbh_rules::kbuild::{self, STATE_FOLDER};
-use kbh_store::Store;
+use kbh_store::{Replacement, Store};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use std::sync::Arc;
@@ -93,6 +93,7 @@ impl ObjectTree {
         }
         // A sandbox removes its own files, unless it was killed together with its kbh, as when a container is stopped.
         let _ = empty(&state.join("sandbox"));
+        Replacement::remove_abandoned(&state);
         Ok(Self {
             root: root.to_owned(),
             files: OutputDirectory::of_object_tree(

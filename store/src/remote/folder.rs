@@ -6,7 +6,7 @@
 //! ```
 
 use std::fs::{self, File, Permissions};
-use std::io::{self, ErrorKind, Read as _, Write};
+use std::io::{self, ErrorKind, Read as _};
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 
 use super::link::{GLANCE, Link};
 use super::{Backend, Entry, Fault, LARGEST_ENTRY, Name, Read, Take, in_lanes};
-use crate::Digest;
+use crate::{Digest, Replacement};
 
 /// How many blobs are looked for within one deadline.
 const QUESTIONS: usize = 64;
@@ -85,10 +85,7 @@ impl Folder {
                 // user's file.
                 fs::set_permissions(new, Permissions::from_mode(mode & 0o2777))?;
             }
-            let mut file = tempfile::NamedTempFile::new_in(folder)?;
-            file.write_all(&bytes)?;
-            file.as_file().set_permissions(Permissions::from_mode(mode & 0o644))?;
-            Ok(file.persist(path).map(drop)?)
+            Replacement::with_bytes(&path, &bytes, Some(mode & 0o644))?.place()
         })?;
         self.link.traffic.uploaded_bytes.fetch_add(size, Relaxed);
         Ok(())
