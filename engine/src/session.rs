@@ -76,8 +76,17 @@ impl Session {
         let mut files = rustix::process::getrlimit(rustix::process::Resource::Nofile);
         files.current = files.current.max(files.maximum.map(|most| most.min(1 << 16)));
         let _ = rustix::process::setrlimit(rustix::process::Resource::Nofile, files);
-        let (busy, freed, throttle, interrupted, sandboxes, lost_uploads) = Default::default();
-        Ok(Self { options, store, servers, busy, freed, throttle, interrupted, sandboxes, lost_uploads })
+        Ok(Self {
+            options,
+            store,
+            servers,
+            busy: Default::default(),
+            freed: Default::default(),
+            throttle: Default::default(),
+            interrupted: Default::default(),
+            sandboxes: Default::default(),
+            lost_uploads: Default::default(),
+        })
     }
 
     /// Has `throttle` allow each job on this machine but the first. Only the first call counts.

@@ -217,22 +217,23 @@ impl Sandbox {
         pipes: [(Stream, OwnedFd); 2],
     ) -> Result<u8, Error> {
         let listener = tracer.listener.clone();
-        let fds = [listener.as_fd(), socket.as_fd(), pipes[0].1.as_fd(), pipes[1].1.as_fd()];
         let mut cancellation = tracer.watcher.cancellation().map(|fd| fd.try_clone_to_owned()).transpose()?;
-        let mut open = vec![0, 1, 2, 3];
+        let mut open = vec![(Source::Calls, listener.as_fd()), (Source::Helper, socket.as_fd())];
+        open.extend(pipes.iter().map(|(stream, pipe)| (Source::Output(*stream), pipe.as_fd())));
         let mut ended: Option<(u8, Instant)> = None;
         let mut buffer = vec![0; 64 << 10];
         loop {
             let left = ended.map(|(_, deadline)| deadline.saturating_duration_since(Instant::now()));
             if let Some((status, _)) = ended.filter(|_| open.is_empty() || left == Some(Duration::ZERO)) {
-                if open.contains(&0) {
+                if open.iter().any(|(source, _)| matches!(source, Source::Calls)) {
                     tracer.watcher.doubt("it left a process running".into());
                     tracer.health.has_signalled = true;
                     self.kill(group)?;
                 }
                 return Ok(status);
             }
-            let mut waits: Vec<_> = open.iter().map(|&at| PollFd::new(&fds[at], PollFlags::IN)).collect();
+            let mut waits: Vec<_> =
+                open.iter().map(|&(_, fd)| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
             waits.extend(cancellation.as_ref().map(|fd| PollFd::new(fd, PollFlags::IN)));
             let timeout = left.and_then(|left| Timespec::try_from(left).ok());
             rustix::io::retry_on_intr(|| rustix::event::poll(&mut waits, timeout.as_ref()))?;
@@ -243,24 +244,25 @@ impl Sandbox {
             // The pipes come last in the list and are read first, so that what was printed before a call
             // is reported before it.
             for (position, event) in events.iter().enumerate().rev().filter(|(_, event)| !event.is_empty()) {
-                let stays_open = match open[position] {
-                    0 if event.contains(PollFlags::IN) => {
+                let (source, fd) = open[position];
+                let stays_open = match source {
+                    Source::Calls if event.contains(PollFlags::IN) => {
                         if tracer.handle_next() == Flow::Stop {
                             self.kill(group)?;
                         }
                         true
                     }
-                    0 => !event.contains(PollFlags::HUP),
-                    1 => match channel::receive(socket) {
+                    Source::Calls => !event.contains(PollFlags::HUP),
+                    Source::Helper => match channel::receive(socket) {
                         Ok((Report::Ended(status, kilobytes), _)) => {
                             tracer.watcher.peak_memory(kilobytes);
                             ended.replace((status, Instant::now() + GRACE)).is_some()
                         }
                         _ => return Err(Error::Other("the sandbox ended while a command ran".into())),
                     },
-                    at => {
-                        let count = rustix::io::retry_on_intr(|| rustix::io::read(fds[at], &mut buffer))?;
-                        tracer.watcher.output(pipes[at - 2].0, &buffer[..count]);
+                    Source::Output(stream) => {
+                        let count = rustix::io::retry_on_intr(|| rustix::io::read(fd, &mut buffer))?;
+                        tracer.watcher.output(stream, &buffer[..count]);
                         count > 0
                     }
                 };
@@ -270,6 +272,16 @@ impl Sandbox {
             }
         }
     }
+}
+
+/// Where news of a running command comes from.
+#[derive(Clone, Copy)]
+enum Source {
+    /// The filter, which stays open for as long as one of the command's processes lives.
+    Calls,
+    /// The process that waits for the command's exit status.
+    Helper,
+    Output(Stream),
 }
 
 /// Serves the calls of an attended command in the portable sandbox, until `end` becomes readable.

@@ -118,19 +118,21 @@ fn of_release(arguments: &Verify, folder: &Path, terminal: &Terminal) -> Result<
     }
     let causes = irreproducible.iter().filter(|_| !outputs.is_empty()).take(SHOWN);
     lines.extend(causes.map(|draw| format!("cause: {}", draw.replace(char::is_control, "?"))));
-    lines.push(match () {
-        () if report.is_identical() => "identical".into(),
-        () if !damaged.is_empty() => "different: the release is damaged".into(),
-        () if !unchecked.is_empty() && inputs.is_empty() && outputs.is_empty() => {
-            "different: the release holds something that was not checked".into()
-        }
-        () if !built => "different: the rebuild failed".into(),
-        () if outputs.is_empty() => "different: the outputs are the same, but not all of the inputs".into(),
-        () if inputs.is_empty() && irreproducible.is_empty() => {
-            "different: the inputs are the same; build with -o DIR, and `kbh verify -o DIR` names the action"
-                .into()
-        }
-        () => format!("different: {} and {}", count(inputs.len(), "input"), count(outputs.len(), "output")),
+    lines.push(if report.is_identical() {
+        "identical".into()
+    } else if !damaged.is_empty() {
+        "different: the release is damaged".into()
+    } else if !unchecked.is_empty() && inputs.is_empty() && outputs.is_empty() {
+        "different: the release holds something that was not checked".into()
+    } else if !built {
+        "different: the rebuild failed".into()
+    } else if outputs.is_empty() {
+        "different: the outputs are the same, but not all of the inputs".into()
+    } else if inputs.is_empty() && irreproducible.is_empty() {
+        "different: the inputs are the same; build with -o DIR, and `kbh verify -o DIR` names the action"
+            .into()
+    } else {
+        format!("different: {} and {}", count(inputs.len(), "input"), count(outputs.len(), "output"))
     });
     Ok((report.is_identical(), json!(report), lines))
 }

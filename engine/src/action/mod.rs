@@ -89,8 +89,15 @@ impl<'a> Scope<'a> {
 
 impl<'a> Actions<'a> {
     pub(crate) fn new(executor: &'a Executor<'a>, resolver: &'a dyn Resolver, executed: Executed) -> Self {
-        let (replay_failures, likely_cause, hidden_file, shown) = Default::default();
-        Self { executor, resolver, executed, replay_failures, likely_cause, hidden_file, shown }
+        Self {
+            executor,
+            resolver,
+            executed,
+            replay_failures: Default::default(),
+            likely_cause: Default::default(),
+            hidden_file: Default::default(),
+            shown: Default::default(),
+        }
     }
 
     /// Returns the actions of another `executor` of the same build. What it executes counts as this build's work,

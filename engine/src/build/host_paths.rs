@@ -20,21 +20,21 @@ use crate::settings::spec::BuildSpec;
 
 /// How the paths in a file are to be found.
 #[derive(Clone, Copy)]
-enum Kind {
+enum Syntax {
     Stub,
     Index(Format),
 }
 
-fn kind_of(spec: &BuildSpec, path: &ViewPath) -> Option<Kind> {
+fn syntax_of(spec: &BuildSpec, path: &ViewPath) -> Option<Syntax> {
     let (folder, name) = path::split(path)?;
     let module = spec.external.as_ref().filter(|external| folder == &external.placement.place()[..]);
     match indexes::format_of(name) {
-        _ if name == b"Makefile" => Some(Kind::Stub),
+        _ if name == b"Makefile" => Some(Syntax::Stub),
         _ if name == goals::MODULE_LIST.as_bytes() => {
-            module?.output_folder.as_ref().map(|_| Kind::Index(Format::List))
+            module?.output_folder.as_ref().map(|_| Syntax::Index(Format::List))
         }
         Some(format) if module.is_some() || folder == OBJECTS && kbuild::is_kbuild(spec.sources()) => {
-            Some(Kind::Index(format))
+            Some(Syntax::Index(format))
         }
         _ => None,
     }
@@ -43,7 +43,7 @@ fn kind_of(spec: &BuildSpec, path: &ViewPath) -> Option<Kind> {
 /// Says whether the object tree's copy of `path` may rightly differ from what the build made.
 pub(super) fn is_rewritten(spec: &BuildSpec, path: &ViewPath) -> bool {
     let is_among = |names: &[&str]| path.object().is_some_and(|path| names.iter().any(|name| path == *name));
-    kind_of(spec, path).is_some()
+    syntax_of(spec, path).is_some()
         || is_among(&CSCOPE_DATABASE)
         || spec.is_in_tree() && is_among(&kbuild::OBJECT_TREE_MARKS)
 }
@@ -55,7 +55,7 @@ pub(super) fn rewrite(build: &Build<'_>, tree: &mut Tree) -> Result<()> {
         CSCOPE_DATABASE.iter().for_each(|name| drop(tree.remove(&ViewPath::in_objects(name))));
     }
     for (path, entry) in tree {
-        match (entry, kind_of(spec, path)) {
+        match (entry, syntax_of(spec, path)) {
             (Entry::Link(target), _) if spec.mode.as_make && spec.is_in_module(target) => {
                 let host = spec.host_of(&ViewPath::new(&path::absolute(b"", target)));
                 *target = host.into_os_string().into_encoded_bytes().into();
@@ -78,9 +78,9 @@ pub(super) fn rewrite(build: &Build<'_>, tree: &mut Tree) -> Result<()> {
     Ok(())
 }
 
-fn rewritten(spec: &BuildSpec, kind: Kind, text: &[u8]) -> Option<Vec<u8>> {
+fn rewritten(spec: &BuildSpec, kind: Syntax, text: &[u8]) -> Option<Vec<u8>> {
     match kind {
-        Kind::Stub => {
+        Syntax::Stub => {
             let stub = kbuild::stub_makefile_in(
                 &kbuild::stub_makefile_for(text, spec.sources().source())?,
                 spec.root(),
@@ -92,12 +92,12 @@ fn rewritten(spec: &BuildSpec, kind: Kind, text: &[u8]) -> Option<Vec<u8>> {
             };
             Some([&stub, warning.as_bytes()].concat())
         }
-        Kind::Index(Format::Json) => {
+        Syntax::Index(Format::Json) => {
             let mut value = serde_json::from_slice(text).ok()?;
             rewrite_json(spec, &mut value);
             serde_json::to_vec_pretty(&value).ok().map(|text| [&text[..], b"\n"].concat())
         }
-        Kind::Index(format) => {
+        Syntax::Index(format) => {
             let mut known = FxHashMap::default();
             let translate =
                 |path: &[u8]| Vec::clone(known.entry(path.to_vec()).or_insert_with(|| on_host(spec, path)));

@@ -79,7 +79,9 @@ pub(crate) fn result(
 /// library, and a library before anything else.
 fn differing_tool(view: &View<'_>, observations: &[Observation]) -> Option<ViewPath> {
     let broken = Vec::from_iter(observations.iter().filter(|seen| !view.holds(seen)));
-    broken.iter().all(|seen| view.snapshot().is_of_toolchain(&seen.0)).then_some(())?;
+    if !broken.iter().all(|seen| view.snapshot().is_of_toolchain(&seen.0)) {
+        return None;
+    }
     let rank = |Observation(path, fact): &&Observation| {
         (!matches!(fact, Fact::Content(..)), !path.contains_str("bin/"))
     };

@@ -73,7 +73,9 @@ impl Preloader {
         // The record may never be wanted, so it is not worth a request to a server.
         let mut record = store.has(blob).then(|| Record::load(store, blob))??;
         // Older records must be upgraded or refused, which an ordinary lookup does.
-        (record.revision == REVISION && record.privacy != Privacy::Unknown).then_some(())?;
+        if record.revision != REVISION || record.privacy == Privacy::Unknown {
+            return None;
+        }
         let observations = std::mem::take(&mut record.observations);
         let (inside, outside): (Vec<_>, Vec<_>) =
             observations.iter().partition(|Observation(path, _)| path::within(path, OBJECTS));

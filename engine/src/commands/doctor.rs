@@ -120,16 +120,20 @@ impl Checks {
         given: Option<A>,
         check: impl FnOnce(A) -> Result<(B, String)>,
     ) -> Option<B> {
-        let (made, verdict, detail, remedy) = match given.map(check) {
-            None => (None, Verdict::Untried, "it needs what failed above".into(), None),
-            Some(Ok((made, detail))) => (Some(made), Verdict::Ok, detail, None),
-            Some(Err(Error::Input(problem) | Error::Machine(problem))) => {
-                (None, Verdict::Failed, format!("{}: {}", problem.what, problem.why), Some(problem.help))
+        let mut note =
+            |verdict, detail, remedy| self.0.push(Check { name: name.into(), verdict, detail, remedy });
+        match given.map(check) {
+            Some(Ok((made, detail))) => {
+                note(Verdict::Ok, detail, None);
+                return Some(made);
             }
-            Some(Err(other)) => (None, Verdict::Failed, other.to_string(), None),
-        };
-        self.0.push(Check { name: name.into(), verdict, detail, remedy });
-        made
+            Some(Err(Error::Input(problem) | Error::Machine(problem))) => {
+                note(Verdict::Failed, format!("{}: {}", problem.what, problem.why), Some(problem.help));
+            }
+            Some(Err(other)) => note(Verdict::Failed, other.to_string(), None),
+            None => note(Verdict::Untried, "it needs what failed above".into(), None),
+        }
+        None
     }
 
     /// Tries the kinds of sandbox in the order in which a build would, and returns the one that it would use.

@@ -78,32 +78,28 @@ impl Repository {
         run(command(&self.source).args(words))
     }
 
-    /// Returns the id of the object that `name` stands for, or git's words if there is none.
-    fn find(&self, name: &OsStr) -> Result<std::result::Result<String, String>> {
+    /// Returns the id of the object that `name` stands for. If there is none, `explain` makes the error from git's words.
+    fn find(&self, name: &OsStr, explain: impl Fn(&str) -> Error) -> Result<String> {
         if name.as_bytes().starts_with(b"-") {
-            return Ok(Err("no revision begins with a dash".into()));
+            return Err(explain("no revision begins with a dash"));
         }
         let answer = self.ask(["rev-parse".as_ref(), "--verify".as_ref(), "--quiet".as_ref(), name])?;
-        let id = answer.map(|id| id.trim().to_str_lossy().into_owned());
-        Ok(id.and_then(|id| {
-            if id.bytes().all(|byte| byte.is_ascii_hexdigit()) { Ok(id) } else { Err(String::new()) }
-        }))
+        let id = answer.map_err(|why| explain(&why))?.trim().to_str_lossy().into_owned();
+        if id.bytes().all(|byte| byte.is_ascii_hexdigit()) { Ok(id) } else { Err(explain("")) }
     }
 
     /// Returns the full id of the commit that `revision` names.
     pub(crate) fn commit(&self, revision: &OsStr) -> Result<String> {
-        let found = match self.find(revision)? {
-            // The suffix cannot be put after every kind of name.
-            Ok(id) => self.find(format!("{id}^{{commit}}").as_ref())?,
-            unknown => unknown,
-        };
-        found.map_err(|why| self.unknown(revision, &why))
+        let explain = |why: &str| self.unknown(revision, why);
+        // The suffix cannot be put after every kind of name.
+        let id = self.find(revision, explain)?;
+        self.find(format!("{id}^{{commit}}").as_ref(), explain)
     }
 
     /// Returns the id of the tree that the commit with the id `commit` has for the source folder.
     pub(crate) fn tree(&self, commit: &str) -> Result<String> {
         let name = [commit.as_bytes(), b":", self.prefix.as_os_str().as_bytes()].concat();
-        self.find(OsStr::from_bytes(&name))?.map_err(|_| {
+        self.find(OsStr::from_bytes(&name), |_| {
             Error::input(
                 format_args!("commit {commit:.12} has no files for {}", self.source.display()),
                 format_args!(

@@ -99,7 +99,6 @@ impl<'a> Executor<'a> {
         reporter: &'a dyn Reporter,
         reuses_probes: bool,
     ) -> Self {
-        let (sandbox, fatal, hints, has_chance_failure) = Default::default();
         Self {
             session,
             spec,
@@ -108,10 +107,10 @@ impl<'a> Executor<'a> {
             reporter,
             reuses_probes,
             start: Instant::now(),
-            sandbox,
-            fatal,
-            hints,
-            has_chance_failure,
+            sandbox: Default::default(),
+            fatal: Default::default(),
+            hints: Default::default(),
+            has_chance_failure: Default::default(),
         }
     }
 
@@ -122,8 +121,15 @@ impl<'a> Executor<'a> {
         reporter: &'a dyn Reporter,
         sandbox: Arc<SandboxSlot>,
     ) -> Self {
-        let (fatal, hints, has_chance_failure) = Default::default();
-        Self { view, reporter, sandbox, fatal, hints, has_chance_failure, ..*self }
+        Self {
+            view,
+            reporter,
+            sandbox,
+            fatal: Default::default(),
+            hints: Default::default(),
+            has_chance_failure: Default::default(),
+            ..*self
+        }
     }
 
     pub(crate) fn note_chance_failure(&self) {

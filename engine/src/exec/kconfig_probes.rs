@@ -53,7 +53,9 @@ pub(super) fn serve(context: ExecContext<'_>, recorder: &mut Recorder<'_>, call:
 
 /// Returns the call's request if it is a probe that Kconfig itself has started.
 fn read_probe(view: &View<'_>, call: &Call) -> Option<Request> {
-    (command::is_kconfig(&call.parent_program().ok()?) && !call.has_input().ok()?).then_some(())?;
+    if !command::is_kconfig(&call.parent_program().ok()?) || call.has_input().ok()? {
+        return None;
+    }
     calls::read(view, call, false, [false; 2]).ok().filter(|request| request.origin == Origin::Probe)
 }
 

@@ -164,7 +164,9 @@ impl<'a> Body<'a> {
         let outline: Outline = load(store, &head.body?)?;
         let load_writers = || {
             let Writers { paths, steps } = load(store, &outline.writers)?;
-            (paths.len() == steps.len() && steps.iter().all(|steps| steps.is_sorted())).then_some(())?;
+            if paths.len() != steps.len() || !steps.iter().all(|steps| steps.is_sorted()) {
+                return None;
+            }
             Some((Table::of(paths)?, steps))
         };
         let (writers, inputs) = rayon::join(load_writers, || Table::of(std::mem::take(&mut head.inputs)));
@@ -333,9 +335,14 @@ mod tests {
             is_remote: false,
         });
         let make = SubMake { facts: step.facts.clone(), symbols: step.symbols.clone(), ..SubMake::default() };
-        let (inputs, reads) = Default::default();
-        let mut plan =
-            Plan { inputs, reads, log, steps: vec![step], makes: vec![make], privacy: Privacy::Open };
+        let mut plan = Plan {
+            inputs: Default::default(),
+            reads: Default::default(),
+            log,
+            steps: vec![step],
+            makes: vec![make],
+            privacy: Privacy::Open,
+        };
         let mut head = plan.make_head(digest, &tables, &Tree::new(), [(object, file)].into());
         save(store, plan, &tables, &mut head).unwrap();
         head

@@ -89,8 +89,12 @@ enum GraphUse {
     Replay,
 }
 
-/// The result of a pass that was had without make, or else the reason why make must plan.
-type Reuse = std::result::Result<PassResult, PlanReason>;
+/// What the stored graphs were good for.
+enum Reuse {
+    /// The result was had without make.
+    Done(Box<PassResult>),
+    MustPlan(PlanReason),
+}
 
 struct Pass<'a> {
     actions: &'a Actions<'a>,
@@ -135,11 +139,13 @@ pub(crate) fn run(
         }
         Ok(result)
     };
-    let finish_reused =
-        |reuse: Reuse| reuse.map_or_else(|reason| Ok(Err(reason)), |result| finish(result).map(Ok));
-    let reason = match pass.reuse().and_then(finish_reused) {
-        Ok(Ok(result)) => return Ok(result),
-        Ok(Err(reason)) => reason,
+    let finished = pass.reuse().and_then(|reuse| match reuse {
+        Reuse::Done(result) => Ok(Reuse::Done(Box::new(finish(*result)?))),
+        must_plan => Ok(must_plan),
+    });
+    let reason = match finished {
+        Ok(Reuse::Done(result)) => return Ok(*result),
+        Ok(Reuse::MustPlan(reason)) => reason,
         Err(Error::Lost) => {
             executor.start_over();
             PlanReason::Lost
@@ -190,9 +196,13 @@ impl Pass<'_> {
         let (view, cache) = (self.executor.view(), self.executor.cache());
         if !self.actions.policy().takes_shortcuts {
             let is_building = self.actions.policy().keeps_results;
-            return Ok(Err(if is_building { PlanReason::AlwaysMake } else { PlanReason::Verifying }));
+            return Ok(Reuse::MustPlan(if is_building {
+                PlanReason::AlwaysMake
+            } else {
+                PlanReason::Verifying
+            }));
         } else if self.executor.session().options.replan || self.executor.spec().mode.replans {
-            return Ok(Err(PlanReason::Requested));
+            return Ok(Reuse::MustPlan(PlanReason::Requested));
         }
         view.stage().reset(&Tree::new())?;
         match self.select() {
@@ -203,10 +213,12 @@ impl Pass<'_> {
                 let (_, shown) = head.log.clone().split([self.purpose == Purpose::Configure, false]);
                 shown.show(self.executor.reporter());
                 let ok = !head.has_failed;
-                Ok(Ok(PassResult::new(head, blob, ok, None)))
+                Ok(Reuse::Done(Box::new(PassResult::new(head, blob, ok, None))))
             }
             Selection::Replayable(head, stale) => self.replay(head, &stale),
-            Selection::Unusable(reason) => Ok(Err(self.why_last_was_not_stored().unwrap_or(reason))),
+            Selection::Unusable(reason) => {
+                Ok(Reuse::MustPlan(self.why_last_was_not_stored().unwrap_or(reason)))
+            }
         }
     }
 
@@ -222,12 +234,14 @@ impl Pass<'_> {
         tracing::info!(changed_inputs = stale.len(), "replaying a stored graph");
         let store = self.executor.cache().store();
         self.executor.spec().secrets.learn_graph(store, &head);
-        let Some((mut body, tables)) = Body::open(store, &mut head) else { return Ok(Err(PlanReason::Lost)) };
+        let Some((mut body, tables)) = Body::open(store, &mut head) else {
+            return Ok(Reuse::MustPlan(PlanReason::Lost));
+        };
         let graph = StoredGraph { body: &mut body, tables: &tables, seed: self.seed, last: &head.tree };
         if let Replayed::GivenUp(reason) =
             replay::replay(Scope::new(self.actions, &tables, true), graph, stale)?
         {
-            return Ok(Err(reason));
+            return Ok(Reuse::MustPlan(reason));
         }
         let tree = self.executor.view().stage().tree();
         if let Some(sought) = &mut head.sought {
@@ -235,10 +249,10 @@ impl Pass<'_> {
             sought.add(tables.facts.values().iter().map(|seen| &seen.0), &tree);
         }
         let Some(()) = body.save(&tables, &mut head, tree).map_err(Error::writing(store.path()))? else {
-            return Ok(Err(PlanReason::Lost));
+            return Ok(Reuse::MustPlan(PlanReason::Lost));
         };
         let graph = self.save(&mut head, GraphUse::Replay)?;
-        Ok(Ok(PassResult::new(head, graph, true, None)))
+        Ok(Reuse::Done(Box::new(PassResult::new(head, graph, true, None))))
     }
 
     /// Starts make, and performs the actions that it asks for.

@@ -72,8 +72,15 @@ impl Inquiry {
         let ledger = Ledger::read(root)?;
         let used = || Some(ledger.last.as_ref()?.saved_invocation.open(root).store);
         let store_path = store.map(Path::to_owned).or_else(used);
-        let (store, locator, dependencies, secrets) = Default::default();
-        Ok(Self { root: root.to_owned(), ledger, store_path, store, locator, dependencies, secrets })
+        Ok(Self {
+            root: root.to_owned(),
+            ledger,
+            store_path,
+            store: Default::default(),
+            locator: Default::default(),
+            dependencies: Default::default(),
+            secrets: Default::default(),
+        })
     }
 
     /// Lists the actions in the order in which they finished.

@@ -21,7 +21,7 @@ use crate::model::request::{Given, Task};
 use crate::trace::escape::{EscapeWatch, Resolved};
 use crate::trace::prepare::Preparer;
 use crate::trace::race::{self, Race, Undo};
-use crate::trace::seen::{self, Seen};
+use crate::trace::seen::{self, Listing, Seen};
 use crate::trace::taint::{self, Taint};
 use crate::trace::witness::Witness;
 use crate::view::journal::WriterId;
@@ -416,8 +416,12 @@ impl<'a> Recorder<'a> {
         self.preparer.raise(path, Need::Listing);
         let made_here = |child: &[u8]| self.seen.get(child).is_some_and(|seen| seen.ensured == Some(true));
         let listing = match path::within(path, OBJECTS) {
-            true => Some(self.view.stage().listing(path, made_here)),
-            false => self.view.snapshot().digest(&self.view.snapshot().get(path)),
+            true => Listing::Read(self.view.stage().listing(path, made_here)),
+            false => self
+                .view
+                .snapshot()
+                .digest(&self.view.snapshot().get(path))
+                .map_or(Listing::Unreadable, Listing::Read),
         };
         self.seen.entry(ViewPath::new(path)).and_modify(|seen| seen.listing = Some(listing));
     }
@@ -581,8 +585,12 @@ impl<'a> Recorder<'a> {
             observations.push(Observation(path.clone(), fact));
             observations
                 .extend(seen.attribute_facts(path, output_times).map(|fact| Observation(path.clone(), fact)));
-            if let Some(listing) = seen.listing {
-                observations.push(Observation(path.clone(), Fact::Listing(listing?)));
+            match seen.listing {
+                Some(Listing::Read(digest)) => {
+                    observations.push(Observation(path.clone(), Fact::Listing(digest)))
+                }
+                Some(Listing::Unreadable) => return None,
+                None => {}
             }
         }
         if self.is_native {

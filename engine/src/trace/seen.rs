@@ -9,13 +9,19 @@ use crate::model::path::{self, OBJECTS, ViewPath};
 /// The bits of a mode that the umask of a checkout does not decide: set-user-id, set-group-id and sticky.
 const SPECIAL_BITS: u32 = 0o7000;
 
+#[derive(Clone, Copy)]
+pub(super) enum Listing {
+    Read(Digest),
+    Unreadable,
+}
+
 pub(super) struct Seen {
     pub(super) node: Node,
     /// What the stage's tree had, for a path in `/obj`.
     pub(super) entry: Option<Entry>,
     pub(super) depth: Depth,
-    /// It is `Some` if the command listed the folder, and holds `None` if the listing could not be read.
-    pub(super) listing: Option<Option<Digest>>,
+    /// It is present if the command listed the folder.
+    pub(super) listing: Option<Listing>,
     /// It is `Some` if the command's first use of the path was a `mkdir -p`, and holds whether that made the folder.
     pub(super) ensured: Option<bool>,
     /// How much of the attributes the programs that touched the path can see.
@@ -28,15 +34,14 @@ pub(super) struct Seen {
 
 impl Seen {
     pub(super) fn new(node: Node, entry: Option<Entry>, depth: Depth) -> Self {
-        let (listing, ensured, attributes) = Default::default();
         Self {
             node,
             entry,
             depth,
-            listing,
-            ensured,
+            listing: None,
+            ensured: None,
             sight: Sight::Nothing,
-            attributes,
+            attributes: None,
             is_preprocessed: false,
         }
     }

@@ -86,15 +86,19 @@ pub(crate) fn is_secret_input(view: &View<'_>, path: &[u8]) -> bool {
 
 /// Returns the content of a file outside `/obj`, if it holds a private key.
 pub(crate) fn key_in(view: &View<'_>, path: &[u8]) -> Option<Vec<u8>> {
-    let largest = match () {
-        () if secrets::may_be_key_file(path) => u64::MAX,
-        // A configuration may name a signing key of any name.
-        () if view.snapshot().is_input(path) && !path.ends_with(b".h") => u64::MAX,
-        () if path::within(path, path::SOURCES) && !secrets::is_code(path) => LARGEST_KEY,
-        () => return None,
+    // A configuration may name a signing key of any name.
+    let is_named = || view.snapshot().is_input(path) && !path.ends_with(b".h");
+    let largest = if secrets::may_be_key_file(path) || is_named() {
+        u64::MAX
+    } else if path::within(path, path::SOURCES) && !secrets::is_code(path) {
+        LARGEST_KEY
+    } else {
+        return None;
     };
     let known = view.snapshot().get(path);
-    matches!(known.node, Node::File { size, .. } if size <= largest).then_some(())?;
+    if !matches!(known.node, Node::File { size, .. } if size <= largest) {
+        return None;
+    }
     view.snapshot().read(&known, limits::SECRET).filter(|content| secrets::has_private_key(content))
 }
 

@@ -141,7 +141,9 @@ pub(crate) fn named_symbols(
         HeaderUse::Whole => return None,
     }
     let has_plain_names = |object: &&[u8]| lacks_config_names(view, observations, object);
-    command.piped_objects().iter().flatten().all(has_plain_names).then_some(())?;
+    if !command.piped_objects().iter().flatten().all(has_plain_names) {
+        return None;
+    }
     // Clang assembles in the process that preprocesses, so the tracer cannot tell why that read the header.
     let is_clang = observations
         .iter()
@@ -157,7 +159,9 @@ pub(crate) fn named_symbols(
     for Observation(path, fact) in sources {
         let Fact::Content(digest, _) = fact else { continue };
         // A precompiled header holds the macros of files that this run never opened.
-        (!path.ends_with(b".gch") && !path.ends_with(b".pch")).then_some(())?;
+        if path.ends_with(b".gch") || path.ends_with(b".pch") {
+            return None;
+        }
         let read = || match view.is_binary(path) {
             true => Some(Vec::new()),
             false => view.read(path, digest, u64::MAX).filter(|text| Digest::of(text) == *digest),

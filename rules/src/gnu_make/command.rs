@@ -189,15 +189,18 @@ impl Command {
         };
         let in_tools = target.starts_with(b"scripts/") || target.starts_with(b"tools/");
         let has_host_tag = ["  HOSTCC ", "  HOSTCXX "].iter().any(|tag| self.text.contains_str(tag));
-        Some(match () {
-            () if has("-E") || programs::name(&words[0].text) == b"cpp" => return None,
-            () if !(has("-c") || has("-S") || has_source(".c")) => Kind::Link,
-            () if has_host_tag || !(has("-c") || has("-S")) || in_tools && !has("-D__KERNEL__") => {
-                Kind::HostCompile
-            }
-            () if has_source(".S") || has_source(".s") => Kind::Assemble,
-            () => Kind::Compile,
-        })
+        let links = !(has("-c") || has("-S"));
+        if has("-E") || programs::name(&words[0].text) == b"cpp" {
+            None
+        } else if links && !has_source(".c") {
+            Some(Kind::Link)
+        } else if has_host_tag || links || in_tools && !has("-D__KERNEL__") {
+            Some(Kind::HostCompile)
+        } else if has_source(".S") || has_source(".s") {
+            Some(Kind::Assemble)
+        } else {
+            Some(Kind::Compile)
+        }
     }
 
     /// Returns the words of the compiler's own command line, without their quotes.
@@ -318,7 +321,9 @@ impl Command {
         let is_compiler = |words: &&[Word]| programs::is_compiler(&words[0].text);
         let mut compilers = self.invocations().filter(is_compiler);
         let is_piped = compilers.next()?.iter().any(|word| word.text == b"-") && compilers.next().is_none();
-        (is_piped && !self.script.as_ref()?.redirects_input).then_some(())?;
+        if !is_piped || self.script.as_ref()?.redirects_input {
+            return None;
+        }
         piped::listed_objects(self.invocations().take_while(|words| !is_compiler(words)))
     }
 

@@ -86,10 +86,14 @@ impl Differences {
 fn assignments(text: &[u8]) -> Option<BTreeSet<(&[u8], &[u8])>> {
     let (mut all, mut names) = (BTreeSet::new(), BTreeSet::new());
     for line in text.lines() {
-        (!line.ends_with(b"\\")).then_some(())?;
+        if line.ends_with(b"\\") {
+            return None;
+        }
         if !line.is_empty() && !line.starts_with(b"#") {
             let (name, value) = line.strip_prefix(PREFIX)?.split_once_str("=")?;
-            (name.iter().all(|&byte| is_name_byte(byte)) && names.insert(name)).then_some(())?;
+            if !name.iter().all(|&byte| is_name_byte(byte)) || !names.insert(name) {
+                return None;
+            }
             all.insert((name, value));
         }
     }

@@ -18,7 +18,9 @@ const REMEDIES: [(&str, &str); 3] = [
 impl Merged {
     /// The mistake in a `Makefile.in` at which make stopped, given what it printed on standard error.
     pub fn refusal(&self, errors: &[u8]) -> Option<Problem> {
-        self.is_generated(Path::new(GLOBAL)).then_some(())?;
+        if !self.is_generated(Path::new(GLOBAL)) {
+            return None;
+        }
         errors.lines().find_map(|line| {
             let line = line.to_str_lossy();
             let (number, why) = line.strip_prefix("/src/Makefile:")?.split_once(": *** ")?;

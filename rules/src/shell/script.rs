@@ -70,7 +70,9 @@ impl Parser<'_> {
                 Some(b'(') => {
                     self.next();
                     // A parenthesis after a word would define a function.
-                    words.is_empty().then_some(())?;
+                    if !words.is_empty() {
+                        return None;
+                    }
                     self.list(Some(b')'))?;
                 }
                 Some(b'<') if self.eat(b"<<") => return None,

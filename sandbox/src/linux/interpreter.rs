@@ -71,7 +71,9 @@ fn program<Header: FileHeader>(file: File) -> Option<Format> {
     let data = &ReadCache::new(file);
     let header = Header::parse(data).ok()?;
     let endian = header.endian().ok()?;
-    matches!(header.e_type(endian), elf::ET_EXEC | elf::ET_DYN).then_some(())?;
+    if !matches!(header.e_type(endian), elf::ET_EXEC | elf::ET_DYN) {
+        return None;
+    }
     let segments = header.program_headers(endian, data).ok()?;
     let loader =
         segments.iter().find_map(|segment| segment.interpreter(endian, data).ok()?).map(<[u8]>::to_vec);

@@ -100,8 +100,13 @@ struct Entered {
 
 impl Paths {
     pub(crate) fn new(skeleton: Arc<Skeleton>, ancestor: u32) -> io::Result<Self> {
-        let (entered, passed) = Default::default();
-        Ok(Self { tmp: Arc::new(skeleton.new_tmp()?), skeleton, ancestor, entered, passed })
+        Ok(Self {
+            tmp: Arc::new(skeleton.new_tmp()?),
+            skeleton,
+            ancestor,
+            entered: Default::default(),
+            passed: Default::default(),
+        })
     }
 
     pub(crate) fn machine(&self) -> Machine {

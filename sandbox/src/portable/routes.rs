@@ -16,10 +16,10 @@ pub(crate) struct Route {
     /// Routes with the same number belong to one file system, within which files can be renamed and linked.
     pub(crate) mount: usize,
     pub(crate) is_writable: bool,
-    pub(crate) kind: Kind,
+    pub(crate) kind: RouteKind,
 }
 
-pub(crate) enum Kind {
+pub(crate) enum RouteKind {
     /// A file or folder of the host's.
     Host,
     /// It is in the skeleton, or it is hidden by not being there.
@@ -66,7 +66,7 @@ impl Routes {
     pub(crate) fn new(skeleton: Vec<u8>, is_writable: bool) -> Self {
         let mut routes =
             Self { skeleton: skeleton.clone(), by_view: HashMap::new(), by_host: HashMap::new() };
-        routes.add(b"", Route { host: skeleton, mount: 0, is_writable, kind: Kind::Own });
+        routes.add(b"", Route { host: skeleton, mount: 0, is_writable, kind: RouteKind::Own });
         routes
     }
 
@@ -101,12 +101,12 @@ impl Routes {
         };
         match &route.kind {
             _ if !rest.is_empty() => {}
-            Kind::Merged(_) | Kind::Processes => location.host = [&self.skeleton, view].concat(),
-            Kind::Memory(file) => {
+            RouteKind::Merged(_) | RouteKind::Processes => location.host = [&self.skeleton, view].concat(),
+            RouteKind::Memory(file) => {
                 location.host = format!("/proc/{}/fd/{}", std::process::id(), file.as_raw_fd()).into();
                 location.is_behind_link = true;
             }
-            Kind::Host | Kind::Own => {}
+            RouteKind::Host | RouteKind::Own => {}
         }
         location
     }
@@ -131,12 +131,14 @@ impl Routes {
             };
             for &(view, route) in &all {
                 match route.kind {
-                    Kind::Host => add(if route.is_writable { BOTH_WAYS } else { TO_HOST }, view, &route.host),
-                    Kind::Merged(_) if with_overlays => {
+                    RouteKind::Host => {
+                        add(if route.is_writable { BOTH_WAYS } else { TO_HOST }, view, &route.host)
+                    }
+                    RouteKind::Merged(_) if with_overlays => {
                         add(ITSELF_TO_TRACER, view, b"");
                         add(TO_HOST, view, &route.host);
                     }
-                    Kind::Own if with_overlays => add(TO_TRACER, view, b""),
+                    RouteKind::Own if with_overlays => add(TO_TRACER, view, b""),
                     _ => {}
                 }
             }

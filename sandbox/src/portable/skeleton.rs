@@ -17,7 +17,7 @@ use crate::model::own_paths::{DEVICE_LINKS, DEVICES, LOGGER, PRELOAD, SHOWN_TMP}
 use crate::namespaces::mounts;
 use crate::portable::calls::Machine;
 use crate::portable::memory;
-use crate::portable::routes::{Kind, Route, Routes, below};
+use crate::portable::routes::{Route, RouteKind, Routes, below};
 use crate::{Error, Layout, Mount};
 
 /// All that the commands of one portable sandbox share.
@@ -77,8 +77,9 @@ impl Skeleton {
         let (own, (above, rest)) = (self.own(path), self.routes.covering(path));
         let (file, is_in_overlay) = (as_path(&own), above.mount != 0);
         let covered = [&above.host, rest].concat();
-        let mut route = Route { host: own.clone(), mount: above.mount, is_writable: false, kind: Kind::Own };
-        let shown = |host: &OsStr, kind: Kind| {
+        let mut route =
+            Route { host: own.clone(), mount: above.mount, is_writable: false, kind: RouteKind::Own };
+        let shown = |host: &OsStr, kind: RouteKind| {
             let host = Path::new(host).canonicalize()?;
             placeholder(file, host.metadata()?.file_type())?;
             let host = if host == Path::new("/") { Vec::new() } else { host.into_os_string().into_vec() };
@@ -86,19 +87,19 @@ impl Skeleton {
             io::Result::Ok(Route { host, mount: self.routes.new_mount(), is_writable, kind })
         };
         match mount {
-            Mount::ReadOnly(host) | Mount::Writable(host) => route = shown(host, Kind::Host)?,
-            Mount::Overlay(base) => route = shown(base, Kind::Merged(OnceLock::new()))?,
+            Mount::ReadOnly(host) | Mount::Writable(host) => route = shown(host, RouteKind::Host)?,
+            Mount::Overlay(base) => route = shown(base, RouteKind::Merged(OnceLock::new()))?,
             Mount::Folder => {
                 let covers_folder = as_path(&covered).symlink_metadata().is_ok_and(|meta| meta.is_dir());
-                if covers_folder && matches!(above.kind, Kind::Merged(_)) {
-                    (route.host, route.kind) = (covered, Kind::Merged(OnceLock::new()));
+                if covers_folder && matches!(above.kind, RouteKind::Merged(_)) {
+                    (route.host, route.kind) = (covered, RouteKind::Merged(OnceLock::new()));
                 }
                 make_folder(file)?;
             }
             Mount::File { content, executable: false } if !is_in_overlay && self.machine.has_proc => {
                 File::create(file)?;
                 (route.mount, route.kind) =
-                    (self.routes.new_mount(), Kind::Memory(memory_file::new(content)?));
+                    (self.routes.new_mount(), RouteKind::Memory(memory_file::new(content)?));
             }
             Mount::File { content, executable } => mounts::write(file, content, *executable)?,
             Mount::Link(target) => symlink(target, file)?,
@@ -114,8 +115,10 @@ impl Skeleton {
 
     fn finish(&mut self) -> io::Result<()> {
         let mount = self.routes.new_mount();
-        self.routes
-            .add(b"/proc", Route { host: b"/proc".into(), mount, is_writable: true, kind: Kind::Processes });
+        self.routes.add(
+            b"/proc",
+            Route { host: b"/proc".into(), mount, is_writable: true, kind: RouteKind::Processes },
+        );
         let shown = fs::read_dir(as_path(&self.own(SHOWN_TMP.as_bytes())));
         self.shown = shown.into_iter().flatten().flatten().map(|entry| entry.file_name()).collect();
         memory::write_loader(
@@ -137,7 +140,7 @@ impl Skeleton {
     /// If the folder `path` has a host's folder under it, gives it a placeholder for each entry of that. It is put off
     /// until a command looks, since few such folders are ever listed.
     pub(crate) fn complete(&self, path: &[u8]) -> Result<(), &io::Error> {
-        let Some(Route { host, kind: Kind::Merged(done), .. }) = self.routes.exact(path) else {
+        let Some(Route { host, kind: RouteKind::Merged(done), .. }) = self.routes.exact(path) else {
             return Ok(());
         };
         let fill = || {

@@ -57,8 +57,20 @@ impl<'a> Tracer<'a> {
             Root::Translated(paths) => Some(Translator::new(listener.clone(), paths.clone())),
             Root::Mounted(_) => None,
         };
-        let (root, (unread, intercepted, names, health)) = (Arc::new(root), Default::default());
-        Self { listener, watcher, covered, pipes, root, translator, log, unread, intercepted, names, health }
+        let root = Arc::new(root);
+        Self {
+            listener,
+            watcher,
+            covered,
+            pipes,
+            root,
+            translator,
+            log,
+            unread: Default::default(),
+            intercepted: Default::default(),
+            names: Default::default(),
+            health: Default::default(),
+        }
     }
 
     /// Fails if this machine has turned out not to allow the portable sandbox.

@@ -60,7 +60,9 @@ impl Root {
         }
         let file = self.open(path, OFlags::PATH)?;
         let mode = rustix::fs::fstat(&file).ok()?.st_mode;
-        (FileType::from_raw_mode(mode).is_file() && mode & 0o111 != 0).then_some(())?;
+        if !FileType::from_raw_mode(mode).is_file() || mode & 0o111 == 0 {
+            return None;
+        }
         proc_link(std::process::id(), format_args!("fd/{}", file.as_raw_fd())).ok()
     }
 

@@ -80,9 +80,16 @@ impl Cluster {
         server.grpc()?;
         let properties =
             properties.into_iter().map(|(name, value)| api::platform::Property { name, value }).collect();
-        let (other_storage, has_own_storage, present, names, standing) = Default::default();
         let platform = api::Platform { properties };
-        Some(Self { server, other_storage, has_own_storage, platform, present, names, standing })
+        Some(Self {
+            server,
+            other_storage: Default::default(),
+            has_own_storage: Default::default(),
+            platform,
+            present: Default::default(),
+            names: Default::default(),
+            standing: Default::default(),
+        })
     }
 
     /// Names the server that holds the cluster's blobs, in case the scheduler turns out to have no storage.

@@ -66,8 +66,16 @@ impl Store {
     }
 
     fn of(path: PathBuf, dir: Dir, index: Index, presence: Option<Presence>) -> Self {
-        let (untallied, is_suspect) = Default::default();
-        Self { path, dir, index, untallied, is_suspect, presence, cache: None, below: None }
+        Self {
+            path,
+            dir,
+            index,
+            untallied: Default::default(),
+            is_suspect: Default::default(),
+            presence,
+            cache: None,
+            below: None,
+        }
     }
 
     fn over(self, below: Self, scratch: tempfile::TempDir) -> Self {

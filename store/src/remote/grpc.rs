@@ -62,8 +62,14 @@ impl Grpc {
             ..Default::default()
         };
         headers.insert_bin(REQUEST_METADATA, MetadataValue::from_bytes(&about.encode_to_vec()));
-        let (channel, abilities) = Default::default();
-        Ok(Self { endpoint, instance: access.instance, headers, channel, abilities, link })
+        Ok(Self {
+            endpoint,
+            instance: access.instance,
+            headers,
+            channel: Default::default(),
+            abilities: Default::default(),
+            link,
+        })
     }
 
     /// Returns what the server offers as a cache, or an error if it is none.

@@ -53,9 +53,16 @@ pub(crate) struct Deadline<'a> {
 
 impl Link {
     pub(crate) fn new(access: &Access, traffic: Arc<Traffic>) -> Self {
-        let (transfers, has_answered, stopped, runtime) = Default::default();
         let (timeout, secrets) = (access.timeout, access.secrets());
-        Self { timeout, traffic, secrets, transfers, has_answered, stopped, runtime }
+        Self {
+            timeout,
+            traffic,
+            secrets,
+            transfers: Default::default(),
+            has_answered: Default::default(),
+            stopped: Default::default(),
+            runtime: Default::default(),
+        }
     }
 
     /// Ends the requests in flight, and makes all later ones fail.

@@ -67,8 +67,15 @@ impl Server {
             let link = link(&access);
             (Transport::Grpc(Grpc::new(text?, access, link.clone())?.into()), link)
         };
-        let (outage, has_warned, warnings, lookups) = Default::default();
-        Ok(Self { url: shown, transport, link, outage, has_warned, warnings, lookups })
+        Ok(Self {
+            url: shown,
+            transport,
+            link,
+            outage: Default::default(),
+            has_warned: Default::default(),
+            warnings: Default::default(),
+            lookups: Default::default(),
+        })
     }
 
     /// Returns the address without any password in it.

@@ -28,7 +28,7 @@ use crate::Store;
 use crate::local::blobs::BLOCK;
 use crate::local::unpacked::{self, REVISIONS, ROOT, ShelfLock};
 pub use error::Error;
-use tree::{Difference, Entry, Kind};
+use tree::{Difference, Entry, EntryKind};
 
 const FOLDERS: &str = "folders";
 const ATTRIBUTES: &str = "attributes";
@@ -89,11 +89,11 @@ impl Store {
         let change = |(path, entry): Difference| {
             let change = match entry {
                 None => Change::Removed,
-                Some(Entry { kind: Kind::Folder | Kind::Submodule, .. }) => Change::Folder,
-                Some(Entry { kind: Kind::Link, id }) => {
+                Some(Entry { kind: EntryKind::Folder | EntryKind::Submodule, .. }) => Change::Folder,
+                Some(Entry { kind: EntryKind::Link, id }) => {
                     Change::Link(OsString::from_vec(objects.read(&id)?).into())
                 }
-                Some(Entry { kind: Kind::File { executable }, id }) => {
+                Some(Entry { kind: EntryKind::File { executable }, id }) => {
                     Change::File(changed_file(&anchor, &id, executable))
                 }
             };
@@ -144,7 +144,7 @@ impl Store {
         objects: &dyn Objects,
     ) -> Result<(), Error> {
         let place = |(_, entry): &Difference| match entry.clone()? {
-            Entry { kind: Kind::File { executable }, id } => {
+            Entry { kind: EntryKind::File { executable }, id } => {
                 Some((changed_file(anchor, &id, executable), (id, executable)))
             }
             _ => None,
@@ -211,12 +211,12 @@ fn write_anchor(shelf: &ShelfLock<'_>, tree: &str, objects: &dyn Objects) -> Res
         all.iter().filter_map(|(path, entry)| Some((new.join(ROOT).join(path), entry.as_ref()?))),
     );
     let mut folders =
-        entries.iter().filter(|(_, entry)| matches!(entry.kind, Kind::Folder | Kind::Submodule));
+        entries.iter().filter(|(_, entry)| matches!(entry.kind, EntryKind::Folder | EntryKind::Submodule));
     folders.try_for_each(|(path, _)| make_folder(path.clone()))?;
     entries.par_iter().try_for_each(|(path, Entry { kind, id })| match *kind {
-        Kind::File { executable } => write_file(path, id, executable, objects).map(drop),
-        Kind::Link => Ok(symlink(OsStr::from_bytes(&objects.read(id)?), path)?),
-        Kind::Folder | Kind::Submodule => Ok(()),
+        EntryKind::File { executable } => write_file(path, id, executable, objects).map(drop),
+        EntryKind::Link => Ok(symlink(OsStr::from_bytes(&objects.read(id)?), path)?),
+        EntryKind::Folder | EntryKind::Submodule => Ok(()),
     })?;
     let attributes = attribute_files(&all).flat_map(|path| [path.as_os_str().as_bytes(), b"\0"].concat());
     fs::write(new.join(ATTRIBUTES), Vec::from_iter(attributes))?;

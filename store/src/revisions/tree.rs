@@ -11,7 +11,7 @@ use crate::revisions::Error;
 const LONGEST_PATH: usize = 4000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(super) enum EntryKind {
     Folder,
     File {
         executable: bool,
@@ -24,7 +24,7 @@ pub(super) enum Kind {
 /// One name in a folder. The id is that of a git object, in hexadecimal.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Entry {
-    pub(super) kind: Kind,
+    pub(super) kind: EntryKind,
     pub(super) id: String,
 }
 
@@ -45,10 +45,10 @@ pub(super) fn parse(mut bytes: &[u8], id: &str, folder: &Path) -> Result<Listing
             .and_then(|mode| u32::from_str_radix(mode, 8).ok())
             .ok_or_else(damaged)?;
         let kind = match mode & 0o170000 {
-            0o040000 => Kind::Folder,
-            0o100000 => Kind::File { executable: mode & 0o100 != 0 },
-            0o120000 => Kind::Link,
-            0o160000 => Kind::Submodule,
+            0o040000 => EntryKind::Folder,
+            0o100000 => EntryKind::File { executable: mode & 0o100 != 0 },
+            0o120000 => EntryKind::Link,
+            0o160000 => EntryKind::Submodule,
             _ => return Err(damaged()),
         };
         let (name, id) = (&name[1..], raw.iter().map(|byte| format!("{byte:02x}")).collect());
@@ -89,14 +89,14 @@ pub(super) fn differences(
                 continue;
             }
             let was_folder =
-                replaced.filter(|replaced| replaced.kind == Kind::Folder).map(|replaced| replaced.id);
-            if entry.kind == Kind::Submodule && was_folder.is_some() {
+                replaced.filter(|replaced| replaced.kind == EntryKind::Folder).map(|replaced| replaced.id);
+            if entry.kind == EntryKind::Submodule && was_folder.is_some() {
                 found.push((path.clone(), None));
             }
-            if entry.kind != Kind::Folder || was_folder.is_none() {
+            if entry.kind != EntryKind::Folder || was_folder.is_none() {
                 found.push((path.clone(), Some(entry.clone())));
             }
-            if entry.kind == Kind::Folder {
+            if entry.kind == EntryKind::Folder {
                 folders.push((path, was_folder, entry.id));
             }
         }
@@ -121,7 +121,7 @@ mod tests {
         let read = |entries: &[&str]| parse(&object(entries), &"0".repeat(40), Path::new("lib"));
         assert_eq!(
             read(&["100755 a b"]).unwrap()[Path::new("lib/a b")].kind,
-            Kind::File { executable: true }
+            EntryKind::File { executable: true }
         );
         for entries in
             [&["40000 .."][..], &["100644 a/b"], &["100644 /a"], &["40000 .Git"], &["120000 a", "40000 a"]]

@@ -54,7 +54,9 @@ impl Spool<'_> {
             hasher.update(&buffer[..count]);
             file.write_all(&buffer[..count])?;
             done += count as u64;
-            (self.progress)(done, content.length).then_some(()).ok_or(Error::Interrupted)?;
+            if !(self.progress)(done, content.length) {
+                return Err(Error::Interrupted);
+            }
         }
         file.rewind()?;
         Ok((file, checked(hasher, expected)?))
@@ -74,7 +76,9 @@ pub(super) fn open(path: &Path) -> Result<Content, Error> {
     let unusable = |why: &dyn std::fmt::Display| Error::Unusable(format!("{path:?} cannot be read: {why}"));
     // A pipe or a device might never end.
     let meta = path.metadata().map_err(|error| unusable(&error))?;
-    meta.is_file().then_some(()).ok_or_else(|| unusable(&"it is no file"))?;
+    if !meta.is_file() {
+        return Err(unusable(&"it is no file"));
+    }
     let file = File::open(path).map_err(|error| unusable(&error))?;
     Ok(Content { reader: Box::new(file), length: Some(meta.len()), failure: Error::Unusable })
 }

@@ -10,7 +10,7 @@ use sha2::{Digest, Sha256};
 
 use super::Error;
 use super::download::{self, Content, Spool};
-use super::unpack::{self, Kind};
+use super::unpack::{self, ArchiveKind};
 
 /// A folder in OCI's layout has a file of this name.
 pub(super) const LAYOUT_MARK: &str = "oci-layout";
@@ -109,7 +109,7 @@ pub(super) fn unpack(
         if let Some(layers) = &manifest.layers {
             return layers.iter().try_for_each(|layer| {
                 let (file, _) = spool.copy(source.layer(layer.sha256()?)?, Some(layer.sha256()?))?;
-                unpack::tar(file, root, Kind::Layer, spool.progress)
+                unpack::tar(file, root, ArchiveKind::Layer, spool.progress)
             });
         }
         let Some(own) = manifest.manifests.iter().find(|manifest| manifest.fits_this_machine()) else {
@@ -124,7 +124,7 @@ pub(super) fn unpack(
 pub(super) fn unpack_archive(file: File, root: &Path, spool: Spool<'_>) -> Result<(), Error> {
     let content = spool.folder.join("content");
     fs::create_dir(&content)?;
-    unpack::tar(file, &content, Kind::Plain, spool.progress)?;
+    unpack::tar(file, &content, ArchiveKind::Plain, spool.progress)?;
     let saved = || {
         decode::<Vec<Saved>>(&Layout(&content).open("manifest.json").ok()?.read_all(LARGEST_MANIFEST).ok()?)
             .ok()
@@ -135,7 +135,7 @@ pub(super) fn unpack_archive(file: File, root: &Path, spool: Spool<'_>) -> Resul
         };
         image.layers.iter().try_for_each(|name| {
             let (file, _) = spool.copy(Layout(&content).open(name)?, None)?;
-            unpack::tar(file, root, Kind::Layer, spool.progress)
+            unpack::tar(file, root, ArchiveKind::Layer, spool.progress)
         })
     } else if content.join(LAYOUT_MARK).is_file() {
         unpack(&Layout(&content), &find(&Layout(&content), None, None)?.0, root, spool)

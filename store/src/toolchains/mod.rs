@@ -110,7 +110,9 @@ fn sha256_if_marked(toolchain: &Unpacked, mark: &str) -> Option<String> {
 fn mark_of(path: &Path) -> Option<String> {
     let meta = path.metadata().ok()?;
     let changed = SystemTime::UNIX_EPOCH + Duration::from_secs(meta.ctime().try_into().ok()?);
-    (changed.elapsed().ok()? > SETTLING).then_some(())?;
+    if changed.elapsed().ok()? <= SETTLING {
+        return None;
+    }
     let mut key = KeyHasher::new("archive");
     key.number(meta.dev()).number(meta.ino()).number(meta.len());
     Some(format!("from-{}", key.number(meta.ctime() as u64).number(meta.ctime_nsec() as u64).finish()))

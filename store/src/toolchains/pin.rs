@@ -118,12 +118,12 @@ fn split_digest(text: &[u8]) -> Result<(&[u8], Option<String>), String> {
 fn url(text: &[u8]) -> Result<Url, String> {
     let url = Url::parse(&String::from_utf8_lossy(text))
         .map_err(|error| format!("its address is malformed: {error}"))?;
-    match () {
-        () if url.authority().contains('@') => {
-            Err("its address would carry a password into releases; put that in ~/.netrc".into())
-        }
-        () if url.fragment().is_some() => Err("only sha256=DIGEST may follow the #".into()),
-        () => Ok(url),
+    if url.authority().contains('@') {
+        Err("its address would carry a password into releases; put that in ~/.netrc".into())
+    } else if url.fragment().is_some() {
+        Err("only sha256=DIGEST may follow the #".into())
+    } else {
+        Ok(url)
     }
 }
 

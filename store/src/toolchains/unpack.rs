@@ -27,20 +27,20 @@ const OPAQUE: &[u8] = b".wh..wh..opq";
 const LONGEST_NAME: usize = 4096;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(super) enum ArchiveKind {
     Plain,
     Layer,
 }
 
 struct Target {
     root: Dir,
-    kind: Kind,
+    kind: ArchiveKind,
     /// The paths that this layer has written, with their folders. Its own whiteouts spare them.
     written: BTreeSet<PathBuf>,
 }
 
 /// Unpacks `file`, which may be compressed, into the existing folder `root`.
-pub(super) fn tar(file: File, root: &Path, kind: Kind, progress: Progress<'_>) -> Result<(), Error> {
+pub(super) fn tar(file: File, root: &Path, kind: ArchiveKind, progress: Progress<'_>) -> Result<(), Error> {
     let root = Dir::open_ambient_dir(root, cap_std::ambient_authority())?;
     let (mut target, length) = (Target { root, kind, written: BTreeSet::new() }, file.metadata()?.len());
     // The reader's message may quote the archive's bytes, which are not for a terminal.
@@ -58,7 +58,9 @@ pub(super) fn tar(file: File, root: &Path, kind: Kind, progress: Progress<'_>) -
             ErrorKind::StorageFull | ErrorKind::QuotaExceeded => Error::Writing(error),
             _ => Error::Unusable(format!("its member {name:?} cannot be unpacked: {error}")),
         })?;
-        progress((&file).stream_position()?, Some(length)).then_some(()).ok_or(Error::Interrupted)?;
+        if !progress((&file).stream_position()?, Some(length)) {
+            return Err(Error::Interrupted);
+        }
     }
     Ok(())
 }
@@ -122,7 +124,7 @@ impl Target {
         let path = relative(name)?;
         let Some((above, name)) = path.parent().zip(path.file_name()) else { return Ok(()) };
         let folder = self.folder(above)?;
-        if self.kind == Kind::Layer {
+        if self.kind == ArchiveKind::Layer {
             if name.as_bytes() == OPAQUE {
                 self.written.extend(above.ancestors().map(Path::to_owned));
                 return self.remove_lower(&folder, above);
@@ -223,7 +225,7 @@ mod tests {
         let mut file = tempfile::tempfile().unwrap();
         file.write_all(bytes).and_then(|()| file.rewind()).unwrap();
         fs::create_dir_all(root).unwrap();
-        tar(file, root, Kind::Layer, &|_, _| true)
+        tar(file, root, ArchiveKind::Layer, &|_, _| true)
     }
 
     fn files(root: &Path) -> Vec<String> {

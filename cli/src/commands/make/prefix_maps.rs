@@ -22,7 +22,9 @@ fn moved(word: &[u8], source: &Path, out: &Path) -> Option<Vec<u8>> {
     let (option, Some(map)) = split_at_equals(word) else { return None };
     let (old, Some(new)) = split_at_equals(map) else { return None };
     let is_map = option.starts_with(b"-f") && option.ends_with(b"-prefix-map");
-    ((is_map || option == b"--remap-path-prefix") && old.starts_with(b"/")).then_some(())?;
+    if !(is_map || option == b"--remap-path-prefix") || !old.starts_with(b"/") {
+        return None;
+    }
     let folder = canonical(Path::new(OsStr::from_bytes(old)));
     let slash: &[u8] = if old.ends_with(b"/") { b"/" } else { b"" };
 

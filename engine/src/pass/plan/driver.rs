@@ -32,7 +32,7 @@ use crate::model::request::{Origin, Request};
 use crate::model::sought::Sought;
 use crate::model::sub_make::SubMake;
 use crate::model::tables::{MakeId, Tables};
-use crate::pass::plan::earlier::{self, EarlierPlan, Refusal};
+use crate::pass::plan::earlier::{self, EarlierPlan, Refusal, Takeover};
 use crate::pass::plan::idle::IdleThreads;
 use crate::pass::plan::lull;
 use crate::pass::plan::recording::{Recorded, Recording};
@@ -206,27 +206,28 @@ fn follow(
         idle: IdleThreads::new(),
     };
     let command = request.for_sandbox(environment, &covered);
-    let (status, mut recorder, findings, log, trouble, temporaries) = std::thread::scope(|threads| {
-        let (log, partial) = Default::default();
-        let mut driver = DriverWatcher {
-            recorder,
-            findings: MakeFindings::default(),
-            handler: &handler,
-            threads,
-            log,
-            partial,
-            printed: 0,
-            trouble: None,
-            temporaries: None,
-        };
-        let status = {
-            let _dismissal = handler.idle.dismissal();
-            sandbox.run(&command, &mut driver)
-        };
-        driver.publish().unwrap_or_else(|error| handler.fail(error));
-        STREAMS.into_iter().for_each(|stream| driver.print(stream, true));
-        (status, driver.recorder, driver.findings, driver.log, driver.trouble, driver.temporaries)
-    });
+    let (status, Watched { mut recorder, findings, log, trouble, temporaries }) =
+        std::thread::scope(|threads| {
+            let mut driver = DriverWatcher {
+                recorder,
+                findings: MakeFindings::default(),
+                handler: &handler,
+                threads,
+                log: Default::default(),
+                partial: Default::default(),
+                printed: 0,
+                trouble: None,
+                temporaries: None,
+            };
+            let status = {
+                let _dismissal = handler.idle.dismissal();
+                sandbox.run(&command, &mut driver)
+            };
+            driver.publish().unwrap_or_else(|error| handler.fail(error));
+            STREAMS.into_iter().for_each(|stream| driver.print(stream, true));
+            let DriverWatcher { recorder, findings, log, trouble, temporaries, .. } = driver;
+            (status, Watched { recorder, findings, log, trouble, temporaries })
+        });
     let state = std::mem::take(&mut *handler.state.lock());
     let status = handler.role.recording.error().map_or_else(|| Ok(status?), Err)?;
     if trouble.is_some() && status != 0 {
@@ -248,6 +249,15 @@ fn follow(
         scope.actions.diagnose(request, &log, &trace.observations);
     }
     Ok(Followed { status, trace, log, only_planned, findings, answered: state.answered })
+}
+
+/// What is left of a [`DriverWatcher`] once its threads have ended.
+struct Watched<'a> {
+    recorder: Recorder<'a>,
+    findings: MakeFindings,
+    log: Log,
+    trouble: Option<Trouble>,
+    temporaries: Option<Temporaries>,
 }
 
 /// Follows the driver's own processes, and hands each call to a thread.
@@ -483,12 +493,16 @@ impl CallHandler<'_> {
         let Ok(environment) = calls::environment(call) else { return Ok(None) };
         let (key, parent, recording) = (earlier::key(request), self.role.make, self.role.recording);
         scope.context.executor.session().check_interrupt()?;
-        match earlier.map_or(Ok(Err(Refusal::Unknown)), |plan| plan.reuse(scope, &key, recording, parent))? {
-            Ok(()) => {
+        match earlier.map_or(Ok(Takeover::Refused(Refusal::Unknown)), |plan| {
+            plan.reuse(scope, &key, recording, parent)
+        })? {
+            Takeover::Done => {
                 tracing::debug!(target = %request.target, "the sub-make is taken from the earlier plan");
                 return Ok(Some(0));
             }
-            Err(refusal) => tracing::debug!(target = %request.target, "the sub-make is started: {refusal}"),
+            Takeover::Refused(refusal) => {
+                tracing::debug!(target = %request.target, "the sub-make is started: {refusal}")
+            }
         }
         let id = recording.begin_make();
         let role = Role { recording, make: Some(id), sub_makes: self.role.sub_makes, job_server };

@@ -78,6 +78,12 @@ pub(crate) enum Refusal {
 
 type Verdict<T = ()> = std::result::Result<T, Refusal>;
 
+/// What has come of answering a sub-make from the earlier plan.
+pub(crate) enum Takeover {
+    Done,
+    Refused(Refusal),
+}
+
 /// The two files that give the configuration to make and to the preprocessor.
 #[derive(Clone, Copy)]
 enum ConfigFile {
@@ -158,11 +164,11 @@ impl EarlierPlan {
         key: &Digest,
         recording: &Recording,
         parent: Option<MakeId>,
-    ) -> Result<Verdict> {
+    ) -> Result<Takeover> {
         let executor = scope.context.executor;
         let (view, store) = (executor.view(), executor.cache().store());
         if scope.context.privacy != Privacy::Open {
-            return Ok(Err(Refusal::Private));
+            return Ok(Takeover::Refused(Refusal::Private));
         }
         let mark = view.stage().mark();
         // One command may have been run several times, with other files in `/obj` each time.
@@ -170,21 +176,21 @@ impl EarlierPlan {
         let first_fit = |verdict: Verdict<Branch>, &id| verdict.or_else(|_| self.check(view, store, id));
         let branch = match candidates.fold(Err(Refusal::Unknown), first_fit) {
             Ok(branch) => branch,
-            Err(refusal) => return Ok(Err(refusal)),
+            Err(refusal) => return Ok(Takeover::Refused(refusal)),
         };
         let Branch { makes, steps } = &branch;
         let changes = Vec::from_iter(steps.iter().map(|step| step.changes.clone()));
         match view.stage().reuse(&changes, mark, scope.context.drivers) {
             Ok(true) => {}
-            Ok(false) => return Ok(Err(Refusal::Contested)),
-            Err(Error::Lost) => return Ok(Err(Refusal::Lost)),
+            Ok(false) => return Ok(Takeover::Refused(Refusal::Contested)),
+            Err(Error::Lost) => return Ok(Takeover::Refused(Refusal::Lost)),
             Err(error) => return Err(error),
         }
         let logs = makes.iter().map(|(_, make)| &make.log).chain(steps.iter().map(|step| &step.log));
         logs.for_each(|log| log.show(executor.reporter()));
         executor.reporter().finished(steps.iter().map(|step| step.actions.len()).sum());
         recording.take_over(parent, branch);
-        Ok(Ok(()))
+        Ok(Takeover::Done)
     }
 
     /// Returns the branch of the sub-make `top` as it would be recorded now.

@@ -14,6 +14,7 @@ use crate::model::graph::Step;
 use crate::model::id_set::IdSet;
 use crate::model::page;
 use crate::model::path::{self, ViewPath};
+use crate::model::plan_reason::PlanReason;
 use crate::model::tables::{InputId, PathId, StepId, Tables};
 
 /// A stored graph, with the trees that its pass began and ended with.
@@ -49,16 +50,20 @@ impl StoredGraph<'_, '_> {
         self.tables.paths.values().into_iter_enumerated().filter_map(age).collect()
     }
 
-    /// Returns what was at `path` before the step `id`. The outer `None` says that a page is lost.
-    pub(crate) fn entry_before(&mut self, id: StepId, path: &ViewPath) -> Option<Option<Entry>> {
+    /// Returns what was at `path` before the step `id`. It fails if a page is lost.
+    pub(crate) fn entry_before(&mut self, id: StepId, path: &ViewPath) -> Result<Option<Entry>, PlanReason> {
         let writers = self.tables.paths.find(path).map_or(&[][..], |path| self.body.writers(path));
         let (earlier, later) = writers.split_at(writers.partition_point(|&writer| writer < id));
         match (earlier.last().copied(), later) {
-            (None, _) => Some(self.seed.get(path).cloned()),
-            (Some(_), []) => Some(self.last.get(path).cloned()),
+            (None, _) => Ok(self.seed.get(path).cloned()),
+            (Some(_), []) => Ok(self.last.get(path).cloned()),
             (Some(writer), _) => {
-                let changes = &self.body.load_step(self.tables, writer)?.changes;
-                changes.iter().find(|change| change.0 == *path).map(|change| change.1.clone())
+                let changes = &self.body.load_step(self.tables, writer).ok_or(PlanReason::Lost)?.changes;
+                changes
+                    .iter()
+                    .find(|change| change.0 == *path)
+                    .map(|change| change.1.clone())
+                    .ok_or(PlanReason::Lost)
             }
         }
     }
@@ -146,7 +151,7 @@ impl Affected {
         paths.sort_unstable();
         paths
             .into_iter()
-            .map(|(path, first)| graph.entry_before(first, &path).map(|entry| (path, entry)))
+            .map(|(path, first)| graph.entry_before(first, &path).ok().map(|entry| (path, entry)))
             .collect()
     }
 }

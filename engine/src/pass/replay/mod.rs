@@ -53,8 +53,16 @@ pub(super) fn replay(
     let all: usize = graph.body.summaries().iter().map(|page| page.actions).sum();
     executor.reporter().finished(all.saturating_sub(of_affected));
 
-    let (differs, spans, replaced) = Default::default();
-    let mut replay = Replay { scope, graph, affected, stale, differs, spans, clock: 0, replaced };
+    let mut replay = Replay {
+        scope,
+        graph,
+        affected,
+        stale,
+        differs: Default::default(),
+        spans: Default::default(),
+        clock: 0,
+        replaced: Default::default(),
+    };
     let replayed = replay.run()?;
     // What the other steps once printed is held back until now, because make would print it again.
     if let Replayed::Complete = replayed {
@@ -219,7 +227,7 @@ impl<'r> Replay<'r, '_> {
             let entry = if self.differs.contains(&used) {
                 stage.entry(&path)
             } else {
-                self.graph.entry_before(id, &path)?
+                self.graph.entry_before(id, &path).ok()?
             };
             if entry.as_ref() != tree.get(&path) {
                 changes.push((path, entry));
@@ -268,8 +276,8 @@ impl<'r> Replay<'r, '_> {
         let (mut new, mut is_lost) = (reply.step, false);
         new.drop_idle_changes(|path| {
             let before = self.graph.entry_before(id, path);
-            is_lost |= before.is_none();
-            before.flatten()
+            is_lost |= before.is_err();
+            before.unwrap_or_default()
         });
         if is_lost {
             return Err(PlanReason::Lost);

@@ -264,7 +264,9 @@ impl<'a> Stage<'a> {
             return (*entry == Entry::Folder).then_some(false);
         }
         let (parent, _) = path::split(path)?;
-        (parent == OBJECTS || state.tree.get(parent) == Some(&Entry::Folder)).then_some(())?;
+        if parent != OBJECTS && state.tree.get(parent) != Some(&Entry::Folder) {
+            return None;
+        }
         make_folder(&self.host(path)).ok()?;
         state.apply(&[(path.clone(), Some(Entry::Folder))], Some(writer));
         Some(true)

@@ -161,10 +161,12 @@ impl Emulator<'_> {
             true => (false, false),
             false => (has(libc::O_CREAT), flags & (libc::O_ACCMODE | libc::O_TRUNC) != 0),
         };
-        let last = match () {
-            () if creates && has(libc::O_EXCL) => Last::Entry,
-            () if has(libc::O_NOFOLLOW) => Last::Keep,
-            () => Last::Follow,
+        let last = if creates && has(libc::O_EXCL) {
+            Last::Entry
+        } else if has(libc::O_NOFOLLOW) {
+            Last::Keep
+        } else {
+            Last::Follow
         };
         let Subject::Path(found) = self.subject(place, last)? else { return Ok(Reply::Resume) };
         let is_read_only = !found.location.is_writable;
