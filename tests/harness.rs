@@ -5,9 +5,10 @@
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fs;
+use std::io::Read;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Output, Stdio};
+use std::process::{Child, Command, Output, Stdio};
 
 use serde_json::Value;
 
@@ -180,6 +181,74 @@ impl Space {
         self.try_build(arguments).ok()
     }
 
+    /// Starts a build in which each [`gate`] holds its recipe until the test opens it.
+    pub(crate) fn start_gated(&self, arguments: &[&str]) -> Child {
+        self.write("src/gated", "");
+        self.build_command(arguments).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
+    }
+
+    /// Waits until a recipe of the running `build` has made this file.
+    #[track_caller]
+    pub(crate) fn wait_for_staged(&self, build: &mut Child, name: &str) {
+        while !self.exists(&format!("out/.kbh/stage/{name}")) {
+            assert_eq!(build.try_wait().unwrap(), None, "the build has ended without making {name}");
+            std::thread::sleep(std::time::Duration::from_millis(10));
+        }
+    }
+
+    pub(crate) fn open_gate(&self, name: &str) {
+        self.write(format!("out/.kbh/stage/gates/{name}"), "");
+    }
+
+    /// Runs a build, and for each of `steps` waits for a file and then opens a gate.
+    #[track_caller]
+    pub(crate) fn build_with_gates(&self, mut command: Command, steps: &[(&str, &str)]) -> Run {
+        self.write("src/gated", "");
+        let mut build = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        for (awaited, gate) in steps {
+            self.wait_for_staged(&mut build, awaited);
+            self.open_gate(gate);
+        }
+        self.finish(build.wait_with_output().unwrap(), &[]).ok()
+    }
+
+    /// Does `work` while no gate holds a recipe.
+    pub(crate) fn without_gates<T>(&self, work: impl FnOnce() -> T) -> T {
+        fs::remove_file(self.path("src/gated")).unwrap();
+        let result = work();
+        self.write("src/gated", "");
+        result
+    }
+
+    /// Lists the files at and below `paths` that hold `text`, be it as it is or in a zstd frame.
+    pub(crate) fn files_with(&self, text: &str, paths: &[&str]) -> Vec<PathBuf> {
+        let has_text = |bytes: &[u8]| bytes.windows(text.len()).any(|window| window == text.as_bytes());
+        let is_in_frame = |rest: &[u8]| {
+            let mut expanded = Vec::new();
+            let _ = zstd::Decoder::with_buffer(rest).unwrap().single_frame().read_to_end(&mut expanded);
+            has_text(&expanded)
+        };
+        let is_holder = |path: &PathBuf| {
+            let bytes = fs::read(path).unwrap();
+            let mut frames =
+                (0..bytes.len()).map(|at| &bytes[at..]).filter(|rest| rest.starts_with(b"\x28\xb5\x2f\xfd"));
+            has_text(&bytes) || frames.any(is_in_frame)
+        };
+        let entries =
+            paths.iter().flat_map(|path| walkdir::WalkDir::new(self.path(path))).map(Result::unwrap);
+        entries
+            .filter(|entry| entry.file_type().is_file())
+            .map(|entry| entry.into_path())
+            .filter(is_holder)
+            .collect()
+    }
+
+    /// Checks that no file at or below `paths` holds `text`.
+    #[track_caller]
+    pub(crate) fn assert_nowhere(&self, text: &str, paths: &[&str]) {
+        assert_eq!(self.files_with(text, paths), [] as [PathBuf; 0]);
+    }
+
     /// `options` are those of `tests/plain-make`, and `words` are make's.
     pub(crate) fn make_command(&self, options: &[&str], words: &[&str]) -> Command {
         let mut command = self.command(repository("tests/plain-make"));
@@ -217,6 +286,12 @@ impl Space {
         let differing = self.differences(a, b);
         assert!(differing.is_empty(), "the trees differ in {differing:?}");
     }
+}
+
+/// Returns a command for a recipe, which waits until the test opens the gate `name`. That orders events without any job
+/// looking at a file of another's.
+pub(crate) fn gate(name: &str) -> String {
+    format!("until test -e gates/{name} -o ! -e /src/gated; do sleep .02; done")
 }
 
 fn with_defaults<'a>(arguments: &[&'a str]) -> Vec<&'a str> {

@@ -31,6 +31,7 @@ fn the_small_kernel_boots_and_comes_back_from_the_store() {
         assert!(cold.targets(&[("kind", kind)]).contains(&target), "no {kind} of {target}");
     }
     assert_boots(&space, "out");
+    some_directories_are_as_plain_make_leaves_them(&space);
 
     space.sh("cp -r src copy");
     let warm = space.build(&small(&["-C", "copy", "-o", "warm"]));
@@ -54,6 +55,21 @@ fn the_small_kernel_boots_and_comes_back_from_the_store() {
     external_module_and_install(&space);
     in_place_of_make(&space);
     menuconfig(&space);
+}
+
+/// Between them, these directories have C, assembly, generated sources, versioned exports, a module and a shadow.
+fn some_directories_are_as_plain_make_leaves_them(space: &Space) {
+    let directories = ["arch/x86/lib/", "arch/x86/entry/", "drivers/misc/", "lib/math/"];
+    space.sh("mkdir clean; cp out/.config clean");
+    space.make(&["--shadow", "hello", "-o", "clean"], &[&directories[..], &[&workload::jobs()]].concat());
+    // A whole build has more files, such as the linked modules.
+    let files = space.sh(&format!("cd clean; find include {} -type f", directories.join(" ")));
+    let read = |tree: &str, file: &str| std::fs::read(space.path(tree).join(file)).ok();
+    assert_eq!(
+        Vec::from_iter(files.lines().filter(|file| read("clean", file) != read("out", file))),
+        NOTHING
+    );
+    assert!(files.lines().filter(|file| file.ends_with(".o")).count() > 50, "{files}");
 }
 
 /// A new driver needs no other compile, and no new versions for the exports of the assembly files.

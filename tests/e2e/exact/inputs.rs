@@ -1,7 +1,6 @@
 //! Whatever an action observed is an input, and nothing else is.
 
 use std::process::Stdio;
-use std::time::Duration;
 
 use crate::harness::{NOTHING, Space};
 
@@ -27,13 +26,6 @@ fn assert_right_both_ways(space: &Space) {
     }
     space.assert_matches_make("out", &[], &[]);
     space.assert_same("planned", "clean");
-}
-
-/// Waits until a running recipe has made this file.
-fn wait_for_staged(space: &Space, name: &str) {
-    while !space.exists(&format!("out/.kbh/stage/{name}")) {
-        std::thread::sleep(Duration::from_millis(10));
-    }
 }
 
 #[test]
@@ -149,8 +141,8 @@ fn a_source_tree_that_is_swapped_during_a_build_is_noticed() {
         first: ; @cat /src/data > $@",
     );
     space.write("src/data", "old");
-    let child = space.build_command(&[]).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-    wait_for_staged(&space, "started");
+    let mut child = space.build_command(&[]).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    space.wait_for_staged(&mut child, "started");
     space.sh("mv src old; cp -r old src; printf new > src/data; touch out/.kbh/stage/go");
     let run = space.finish(child.wait_with_output().unwrap(), &[]).ok();
     let copy = run.actions.iter().find(|action| action["target"] == "copy").unwrap();
@@ -164,19 +156,19 @@ fn a_source_edited_while_it_is_read_and_put_back_poisons_nothing() {
     );
     space.write("src/data", "right");
     let mut command = space.build_command(&[]);
-    let child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
 
-    wait_for_staged(&space, "started");
+    space.wait_for_staged(&mut child, "started");
     space.write("src/data", "wrong");
     space.write("out/.kbh/stage/go", "");
-    wait_for_staged(&space, "read");
+    space.wait_for_staged(&mut child, "read");
     space.write("src/data", "right");
     space.write("out/.kbh/stage/end", "");
     let run = space.finish(child.wait_with_output().unwrap(), &[]).ok();
     assert_eq!(run.actions[0]["not_stored"], "/src/data changed during the build");
 
-    let child = command.spawn().unwrap();
-    wait_for_staged(&space, "started");
+    let mut child = command.spawn().unwrap();
+    space.wait_for_staged(&mut child, "started");
     space.sh("touch out/.kbh/stage/go out/.kbh/stage/end");
     assert_eq!(space.finish(child.wait_with_output().unwrap(), &[]).ok().executed(), ["copy"]);
     assert_eq!(space.read("out/copy"), "right");
@@ -219,9 +211,10 @@ fn a_stray_listing_beside_other_jobs_does_not_cost_the_graph() {
         other: ; until test -e gates/1; do sleep .02; done; touch $@",
     );
     // The test opens each gate, so that neither job looks at a file of the other's.
-    let child = space.build_command(&["-j2"]).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    let mut child =
+        space.build_command(&["-j2"]).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
     for (awaited, gate) in [("listing", 1), ("other", 2)] {
-        wait_for_staged(&space, awaited);
+        space.wait_for_staged(&mut child, awaited);
         space.write(format!("out/.kbh/stage/gates/{gate}"), "");
     }
     let run = space.finish(child.wait_with_output().unwrap(), &[]).ok();

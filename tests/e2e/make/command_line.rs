@@ -1,6 +1,6 @@
 //! `kbh make`: GNU make's command line, goals, output and exit codes.
 
-use crate::harness::Space;
+use crate::harness::{Space, gate};
 use crate::support::fixture::{commit_all, portable_kernel};
 
 fn configured(more: &str) -> Space {
@@ -87,27 +87,32 @@ fn clean_removes_what_the_makefile_says_and_other_goals_keep_their_outputs() {
     assert_eq!(list(), "./Makefile ./mine.o\n");
 }
 
-/// Each of three jobs notes when it runs. Returns the most that did so at once.
-fn most_at_once(parent: &str, command: &str) -> usize {
-    let space = configured(
-        "three: a b c\na b c: ; @echo $$(date +%s%N) 1 > $@; sleep 1; echo $$(date +%s%N) -1 >> $@",
-    );
+/// Each of three jobs notes when it runs, and none ends before `expected` have begun. Checks that no more ran at once.
+fn assert_jobs_at_once(expected: usize, parent: &str, command: &str) {
+    let space = configured(&format!(
+        "three: a b c\na b c: ; @echo $$(date +%s%N) 1 > $@; {}; sleep .3; echo $$(date +%s%N) -1 >> $@",
+        gate("end")
+    ));
     space.write("Makefile", parent);
-    space.try_sh(command).ok();
-    space
-        .sh("cd out; sort -n a b c | awk '{ now += $2; if (now > most) most = now } END { print most }'")
-        .trim()
-        .parse()
-        .unwrap()
+    space.write("src/gated", "");
+    let script = format!(
+        "{command} &
+         until [ $(ls out/.kbh/stage/[abc] | wc -l) -ge {expected} ]; do kill -0 $!; sleep .02; done
+         mkdir out/.kbh/stage/gates; touch out/.kbh/stage/gates/end; wait $!"
+    );
+    space.try_sh(&script).ok();
+    let most = space
+        .sh("cd out; sort -n a b c | awk '{ now += $2; if (now > most) most = now } END { print most }'");
+    assert_eq!(most.trim(), expected.to_string(), "{command}");
 }
 
 #[test]
 fn jobs_are_limited_by_the_option_the_load_and_a_parents_job_server() {
-    assert_eq!(most_at_once("", "kbh make -C out three"), 1);
-    assert_eq!(most_at_once("", "MAKEFLAGS=-j3 kbh make -C out three"), 3);
-    assert_eq!(most_at_once("", "kbh make -C out -j3 -l 0 three"), 1);
+    assert_jobs_at_once(1, "", "kbh make -C out three");
+    assert_jobs_at_once(3, "", "MAKEFLAGS=-j3 kbh make -C out three");
+    assert_jobs_at_once(1, "", "kbh make -C out -j3 -l 0 three");
     let parent = "all: other kernel\nother: ; while [ ! -e out/c ] || [ ! -e out/a ]; do sleep 0.1; done\nkernel: ; +kbh make -C out three\n";
-    assert_eq!(most_at_once(parent, "make -j3"), 2);
+    assert_jobs_at_once(2, parent, "make -j3");
 }
 
 #[test]

@@ -3,6 +3,7 @@
 use crate::harness::{Run, Space};
 
 /// As in Kbuild, the link needs a table of exports that modpost takes from the objects, and which seldom changes.
+/// The sleeps order nothing. kbh starts a link early only if the last build has found both it and modpost slow.
 fn kernel() -> Space {
     let space = Space::new(
         "export LD = ld
@@ -67,11 +68,16 @@ fn a_module_is_linked_while_the_link_script_runs() {
     let space = kernel();
     space.build(&["-j2"]);
     // In namespaces, all commands share one list of processes. Each of the two fails unless it meets the other there.
+    // One that has met the other says so by a second process, and stays until the other has said so too or has gone.
     let meet = |own: &str, other: &str| {
         format!(
-            "cp /bin/sleep /tmp/{own}; /tmp/{own} 60 & \n\
-             for try in $(seq 600); do grep -qsx {other} /proc/[0-9]*/comm && met=1 && break; sleep .1; done\n\
-             sleep 1; kill -PIPE $!; wait; [ $met ]"
+            "is_there() {{ grep -qsx $1 /proc/[0-9]*/comm; }}
+             announce() {{ cp /bin/sleep /tmp/$1; /tmp/$1 600 & signs=\"$signs $!\"; }}
+             announce {own}
+             for try in $(seq 600); do is_there {other} && met=1 && break; sleep .1; done
+             announce {own}-met
+             while is_there {other} && ! is_there {other}-met; do sleep .02; done
+             kill -PIPE $signs; wait; [ $met ]"
         )
     };
     space.write("src/link-module", meet("module", "kernel"));

@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::harness::{NOTHING, Space};
 use crate::relay::relay;
 use crate::servers::{Server, free_port};
-use crate::share::sharing::{build_as, build_while, warnings};
+use crate::share::sharing::{build_as, build_through_outage, gated_chain, warnings};
 use crate::support::fixture::tiny_kernel_with;
 use crate::support::mock::sha256;
 
@@ -30,16 +30,12 @@ fn signed_results_are_shared_and_an_evicted_blob_is_made_again() {
 
 #[test]
 fn uploads_go_on_after_a_restart() {
-    let space =
-        Space::new("c: b ; echo c > $@\nb: a ; $(info started)sleep 3; echo b > $@\na: ; echo a > $@");
+    let space = gated_chain();
     let grid = Server::buildgrid(&space, free_port());
     let (url, port) = (grid.url.clone(), grid.port);
     let arguments = ["--remote-cache", &url, "--upload", "--remote-timeout", "120"];
-    let (run, _grid) = build_while(&space, &arguments, || {
-        drop(grid);
-        std::thread::sleep(Duration::from_secs(3));
-        Server::buildgrid(&space, port)
-    });
+    let (run, _grid) =
+        build_through_outage(&space, &arguments, || drop(grid), || Server::buildgrid(&space, port));
     assert!(matches!(warnings(&run)[..], [only] if only.contains("until it is back")), "{}", run.stderr);
     assert_eq!(run.summary["remote"]["lost_uploads"], 0);
     assert_eq!(build_as(&space, "new", &arguments[..2]).executed(), NOTHING);

@@ -15,7 +15,8 @@ fn any_header_is_sent_and_never_shown_or_stored() {
         assert!(!wrong.stderr.contains("mistyped"), "{}", wrong.stderr);
         let run = build(&space, &mock, &["-v", "--upload", "--remote-header", &format!("{name}={value}")]);
         assert!(warnings(&run).is_empty() && !(run.stderr + &run.stdout).contains(value));
-        space.sh(&format!("! grep -rqF '{value}' new new.store summary.json"));
+        space.assert_nowhere(value, &["new", "new.store", "summary.json"]);
+        assert!(!space.files_with("KBUILD_BUILD_USER", &["new.store/blobs"]).is_empty());
     }
     let exported = format!(
         "KBH_REMOTE_HEADERS='x-other: 1\r\nX-BuildBuddy-API-Key=made-up-key' KBH_REMOTE_INSTANCE={INSTANCE}"

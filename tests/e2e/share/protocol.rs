@@ -158,5 +158,5 @@ fn tls_with_a_private_authority_a_client_certificate_and_a_token_that_is_never_s
             .concat();
     let output = space.build_command(&arguments).env("KBH_REMOTE_TOKEN", "right-token").output().unwrap();
     assert_eq!(space.finish(output, &[]).ok().executed(), NOTHING);
-    space.sh("! grep -rq right-token out store summary.json");
+    space.assert_nowhere("right-token", &["out", "store", "summary.json"]);
 }

@@ -1,11 +1,8 @@
 //! The shared cache, against the real server and in a folder.
 
-use std::io::{BufRead, BufReader};
-use std::process::Stdio;
-
 use rustix::process::Signal;
 
-use crate::harness::{KBH, NOTHING, Run, Space};
+use crate::harness::{KBH, NOTHING, Run, Space, gate};
 use crate::release::secrets::{GENERATE, piece};
 use crate::servers::Server;
 use crate::support::fixture::{tiny_kernel, tiny_kernel_with};
@@ -16,13 +13,27 @@ pub(crate) fn build_as(space: &Space, who: &str, arguments: &[&str]) -> Run {
     space.build(&[&["-o", who, "--store", &format!("{who}.store")], arguments].concat())
 }
 
-/// Runs a build, and does `work` once that has printed its first line.
-pub(crate) fn build_while<T>(space: &Space, arguments: &[&str], work: impl FnOnce() -> T) -> (Run, T) {
-    let mut build =
-        space.build_command(arguments).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-    BufReader::new(build.stdout.as_mut().unwrap()).read_line(&mut String::new()).unwrap();
-    let result = work();
-    (space.finish(build.wait_with_output().unwrap(), arguments).ok(), result)
+/// Three targets, one after the other. The last two each wait at a gate of their name, once they have made their file.
+pub(crate) fn gated_chain() -> Space {
+    let [b, c] = ["b", "c"].map(gate);
+    Space::new(&format!("c: b ; echo c > $@; {c}\nb: a ; echo b > $@; {b}\na: ; echo a > $@"))
+}
+
+/// Builds a [`gated_chain`]. `stop` is called while `b` runs, and `restart` once `c` has been looked up.
+pub(crate) fn build_through_outage<T>(
+    space: &Space,
+    arguments: &[&str],
+    stop: impl FnOnce(),
+    restart: impl FnOnce() -> T,
+) -> (Run, T) {
+    let mut build = space.start_gated(arguments);
+    space.wait_for_staged(&mut build, "b");
+    stop();
+    space.open_gate("b");
+    space.wait_for_staged(&mut build, "c");
+    let restarted = restart();
+    space.open_gate("c");
+    (space.finish(build.wait_with_output().unwrap(), arguments).ok(), restarted)
 }
 
 pub(crate) fn warnings(run: &Run) -> Vec<&str> {
@@ -213,13 +224,18 @@ fn a_result_that_verify_found_wrong_is_not_fetched_again() {
 
 #[test]
 fn a_server_that_is_down_stopped_or_killed_costs_one_warning() {
-    let space = tiny_kernel_with("table.h: | pause\npause: ; $(info started)sleep 1");
+    let space = tiny_kernel_with(&format!("table.h: | pause\npause: ; touch $@; {}", gate("pause")));
     for signal in [Signal::KILL, Signal::STOP] {
         let casd = Server::casd(&space);
         space.sh("rm -rf store");
         let arguments =
             ["--remote-cache", &casd.url, "--upload", "--remote-exec", &casd.url, "--remote-timeout", "2"];
-        assert_eq!(warnings(&build_while(&space, &arguments, || casd.signal(signal)).0).len(), 1);
+        let mut build = space.start_gated(&arguments);
+        space.wait_for_staged(&mut build, "pause");
+        casd.signal(signal);
+        space.open_gate("pause");
+        assert_eq!(warnings(&space.finish(build.wait_with_output().unwrap(), &arguments).ok()).len(), 1);
+        space.sh("rm src/gated");
         space.assert_matches_make("out", &[], &[]);
         assert_eq!(warnings(&build_as(&space, "new", &arguments)).len(), 1);
         space.assert_same("new", "clean");

@@ -1,12 +1,10 @@
 //! The shared cache on real web servers, and in a bucket.
 
-use std::time::Duration;
-
 use rustix::process::Signal;
 
 use crate::harness::{NOTHING, Run, Space};
 use crate::servers::{Server, free_port};
-use crate::share::sharing::{build_as, build_while, warnings};
+use crate::share::sharing::{build_as, build_through_outage, gated_chain, warnings};
 use crate::support::fixture::tiny_kernel_with;
 
 /// It has 600 small outputs, and a large one.
@@ -67,9 +65,10 @@ fn webdav_takes_a_password_from_the_address_a_header_or_netrc() {
         &space,
         &["--remote-cache", &with_password("pass%3Aword"), "--remote-instance", "team/main"],
     );
-    space.sh(
-        "ls rclone/team/main/kbh-1-entry-*; ! grep -rq 'pass.*word' out/.kbh store/index.sqlite summary.json",
-    );
+    space.sh("ls rclone/team/main/kbh-1-entry-*");
+    for password in ["pass:word", "pass%3Aword"] {
+        space.assert_nowhere(password, &["out", "store", "summary.json"]);
+    }
 
     let cache = ["--remote-cache", &rclone.url, "--remote-instance", "team/main"];
     let refused = build_as(&space, "new", &["--remote-cache", &with_password("hunter2")])
@@ -140,28 +139,29 @@ fn a_header_does_not_follow_a_redirect_to_another_server() {
 
 #[test]
 fn a_web_server_that_hangs_restarts_or_refuses_uploads_costs_one_warning() {
-    let space =
-        Space::new("c: b ; echo c > $@\nb: a ; $(info started)sleep 2; echo b > $@\na: ; echo a > $@");
+    let space = gated_chain();
     let nginx = Server::nginx(&space, free_port(), "");
     let (url, port) = (nginx.url.clone(), nginx.port);
     let upload = ["--remote-cache", &url, "--upload", "--remote-timeout"];
-    let (hung, ()) = build_while(&space, &[&upload[..], &["2"]].concat(), || nginx.signal(Signal::STOP));
+    let (hung, ()) =
+        build_through_outage(&space, &[&upload[..], &["2"]].concat(), || nginx.signal(Signal::STOP), || ());
     assert!(matches!(warnings(&hung)[..], [only] if only.contains("no answer")), "{}", hung.stderr);
     drop(nginx);
 
     space.sh("rm -r store nginx");
     let nginx = Server::nginx(&space, port, "");
-    let (restarted, nginx) = build_while(&space, &[&upload[..], &["60"]].concat(), || {
-        drop(nginx);
-        std::thread::sleep(Duration::from_secs(4));
-        Server::nginx(&space, port, "")
-    });
+    let (restarted, nginx) = build_through_outage(
+        &space,
+        &[&upload[..], &["60"]].concat(),
+        || drop(nginx),
+        || Server::nginx(&space, port, ""),
+    );
     assert_eq!((warnings(&restarted).len(), &restarted.summary["remote"]["lost_uploads"]), (1, &0.into()));
     drop(nginx);
 
     let _nginx = Server::nginx(&space, port, "if ($request_method = PUT) { return 403; }");
     assert_eq!(build_as(&space, "new", &upload[..2]).executed(), NOTHING);
-    space.sh("sed -i 's/echo c/echo d/' src/Makefile");
+    space.sh("sed -i 's/echo c/echo d/; s/until test -e gates.c/until test -e b/' src/Makefile");
     let refused =
         build_as(&space, "new", &upload[..3]).fails(0, &["PUT with 403 Forbidden; nothing more is uploaded"]);
     assert_eq!(refused.executed(), ["c"]);
