@@ -16,7 +16,7 @@ pub(crate) struct Image<'a> {
 }
 
 impl<'a> Image<'a> {
-    /// Makes an image of this machine's Debian release with kbh and these `packages`. Its files stay in the folder `root`.
+    /// Makes an image of this machine's Debian release with kbh and these `packages`. Its files stay in the directory `root`.
     /// `prepare` is a script that may add to them.
     pub(crate) fn new(space: &'a Space, packages: &str, prepare: &str) -> Self {
         let suite = space.sh(". /etc/os-release; echo $VERSION_CODENAME");
@@ -33,29 +33,29 @@ impl<'a> Image<'a> {
         Self::import(space, &format!("{suite} {suite}"), suite, &trust)
     }
 
-    /// Has `tests/debian-root` fill `folder` by its `arguments`, runs the script `prepare`, and imports the result.
-    fn import(space: &'a Space, arguments: &str, folder: &str, prepare: &str) -> Self {
+    /// Has `tests/debian-root` fill `directory` by its `arguments`, runs the script `prepare`, and imports the result.
+    fn import(space: &'a Space, arguments: &str, directory: &str, prepare: &str) -> Self {
         let id = space.sh(&format!(
             "chmod 755 .; '{}' {arguments}
             {prepare}
-            tar -C {folder} -c . | docker import -",
+            tar -C {directory} -c . | docker import -",
             repository("tests/debian-root")
         ));
         Self { space, id: id.trim().into() }
     }
 
-    /// Each of `volumes` is a folder of the space with the path at which the container has it.
+    /// Each of `volumes` is a directory of the space with the path at which the container has it.
     fn command(&self, user: u32, options: &[&str], volumes: &[(&str, &str)]) -> Command {
         let mut command = self.space.command("docker");
         command.args(["run", "--rm", &format!("--user={user}:{user}")]).args(options);
-        for (folder, path) in volumes {
-            command.arg(format!("--volume={}:{path}", self.space.path(folder).display()));
+        for (directory, path) in volumes {
+            command.arg(format!("--volume={}:{path}", self.space.path(directory).display()));
         }
         command.arg(&self.id);
         command
     }
 
-    /// A script for `user`, who starts in the space's folder.
+    /// A script for `user`, who starts in the space's directory.
     pub(crate) fn script(&self, user: u32, script: &str) -> Command {
         self.script_with(&[], user, script)
     }

@@ -1,4 +1,4 @@
-//! A scratch folder in which tests write files and run the real kbh, and plain make beside it.
+//! A scratch directory in which tests write files and run the real kbh, and plain make beside it.
 
 #![allow(dead_code)] // Each test program uses its own part.
 
@@ -129,19 +129,21 @@ impl Space {
         Run::of(self.command(KBH).args(arguments).output().unwrap())
     }
 
-    /// A script for an ordinary user, who owns `folder` and has `./kbh` and a store there. Root becomes
+    /// A script for an ordinary user, who owns `directory` and has `./kbh` and a store there. Root becomes
     /// `user` for it; anyone else stays who they are.
-    pub(crate) fn as_user(&self, user: u32, folder: &str, script: &str) -> Command {
+    pub(crate) fn as_user(&self, user: u32, directory: &str, script: &str) -> Command {
         use std::os::unix::process::CommandExt;
         let is_root = rustix::process::geteuid().is_root();
-        self.sh(&format!("chmod 755 .; mkdir -p {folder}; [ -e {folder}/kbh ] || cp '{KBH}' {folder}/kbh"));
+        self.sh(&format!(
+            "chmod 755 .; mkdir -p {directory}; [ -e {directory}/kbh ] || cp '{KBH}' {directory}/kbh"
+        ));
         let mut command = self.command("sh");
         command
             .args(["-ec", script])
-            .current_dir(self.path(folder))
-            .env("KBH_STORE", self.path(folder).join("store"));
+            .current_dir(self.path(directory))
+            .env("KBH_STORE", self.path(directory).join("store"));
         if is_root {
-            self.sh(&format!("chown -R {user} {folder}"));
+            self.sh(&format!("chown -R {user} {directory}"));
             command.uid(user).gid(user);
         }
         command
@@ -261,7 +263,7 @@ impl Space {
         Run::of(self.make_command(options, words).output().unwrap()).ok()
     }
 
-    /// Checks `out` against plain make in an empty folder that holds only `out`'s `.config`.
+    /// Checks `out` against plain make in an empty directory that holds only `out`'s `.config`.
     #[track_caller]
     pub(crate) fn assert_matches_make(&self, out: &str, options: &[&str], words: &[&str]) {
         let _ = fs::remove_dir_all(self.path("clean"));
@@ -300,10 +302,10 @@ fn with_defaults<'a>(arguments: &[&'a str]) -> Vec<&'a str> {
     defaults.flatten().chain(arguments.iter().copied()).collect()
 }
 
-fn listing(root: &Path, folder: &Path) -> BTreeMap<PathBuf, (u32, Vec<u8>)> {
+fn listing(root: &Path, directory: &Path) -> BTreeMap<PathBuf, (u32, Vec<u8>)> {
     let mut found = BTreeMap::new();
-    for entry in fs::read_dir(root.join(folder)).unwrap().map(Result::unwrap) {
-        let (path, meta) = (folder.join(entry.file_name()), entry.metadata().unwrap());
+    for entry in fs::read_dir(root.join(directory)).unwrap().map(Result::unwrap) {
+        let (path, meta) = (directory.join(entry.file_name()), entry.metadata().unwrap());
         if [".kbh", "source", "Makefile"].iter().any(|name| path == Path::new(name)) {
             continue;
         }
@@ -321,7 +323,7 @@ fn listing(root: &Path, folder: &Path) -> BTreeMap<PathBuf, (u32, Vec<u8>)> {
 }
 
 impl Drop for Space {
-    /// With `KEEP_FAILED` set, the folder of a test that fails is left for a look at it.
+    /// With `KEEP_FAILED` set, the directory of a test that fails is left for a look at it.
     fn drop(&mut self) {
         if std::thread::panicking() && std::env::var_os("KEEP_FAILED").is_some() {
             eprintln!("the test's files are kept in {}", self.0.path().display());

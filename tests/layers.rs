@@ -192,14 +192,14 @@ fn both_faults_are_found_however_the_import_is_spelled() {
     for import in
         ["use crate::high::Thing;", "use crate::{Thing as Other};", "fn f(_: super::high::Thing) {}"]
     {
-        let folder = tempfile::tempdir().unwrap();
+        let directory = tempfile::tempdir().unwrap();
         let root = "mod low; mod high; pub use high::Thing;";
         for (name, text) in
             [("lib.rs", root), ("low.rs", import), ("high.rs", "use crate::low; pub struct Thing;")]
         {
-            std::fs::write(folder.path().join(name), text).unwrap();
+            std::fs::write(directory.path().join(name), text).unwrap();
         }
-        let faulty = Crate::read(folder.path());
+        let faulty = Crate::read(directory.path());
         assert_eq!(faulty.upward_imports(), ["low -> high"], "{import}");
         assert_eq!(faulty.files_in_cycles(), ["high", "low"], "{import}");
     }

@@ -26,7 +26,7 @@ pub(crate) fn free_port() -> u16 {
     TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
 }
 
-/// Each server keeps its files in a folder of the space that has its name, where those of an earlier one stay.
+/// Each server keeps its files in a directory of the space that has its name, where those of an earlier one stay.
 impl Server {
     /// Starts `command`, whose output goes to the file `NAME.log`, and waits until it listens.
     fn start(space: &Space, name: &str, command: &mut Command, url: String, port: u16) -> Self {

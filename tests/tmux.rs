@@ -9,7 +9,7 @@ const PROMPT: &str = "ready:";
 pub(crate) struct Tmux<'a>(&'a Space);
 
 impl<'a> Tmux<'a> {
-    /// With a shell in the space's folder, in 40 rows of 120 columns.
+    /// With a shell in the space's directory, in 40 rows of 120 columns.
     pub(crate) fn start(space: &'a Space) -> Self {
         let tmux = Self(space);
         tmux.run(&[

@@ -34,7 +34,7 @@ fn run(command: Command) -> anyhow::Result<u8> {
         Command::Build(arguments) => build::run(&arguments),
         Command::Watch(arguments) => watch::run(&arguments),
         Command::Check(arguments) => check::run(&arguments),
-        Command::Make { words, .. } => make::run(&words, false),
+        Command::Make { arguments, .. } => make::run(&arguments, false),
         Command::Query(query) => query::run(&query).map(|()| 0),
         Command::Menuconfig(arguments) => interactive::edit_config(&arguments, "menuconfig"),
         Command::Nconfig(arguments) => interactive::edit_config(&arguments, "nconfig"),
@@ -58,12 +58,12 @@ fn run(command: Command) -> anyhow::Result<u8> {
 
 fn main() -> ExitCode {
     kbh_engine::serve_if_asked();
-    let words = Vec::from_iter(std::env::args_os());
+    let arguments = Vec::from_iter(std::env::args_os());
     // make's command line follows rules of its own, so clap never sees it.
-    ExitCode::from(match &words[..] {
+    ExitCode::from(match &arguments[..] {
         [program, rest @ ..] if make::is_make(program) => exit::as_make(exit_code(|| make::run(rest, true))),
         [_, command, rest @ ..] if command == "make" => exit::as_make(exit_code(|| make::run(rest, false))),
-        _ => exit_code(|| run(Arguments::parse_from(args::without_bare_jobs(&words)).command)),
+        _ => exit_code(|| run(Arguments::parse_from(args::without_bare_jobs(&arguments)).command)),
     })
 }
 

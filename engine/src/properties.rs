@@ -45,7 +45,7 @@ pub(crate) fn first_store() -> (tempfile::TempDir, Store, Vec<Digest>) {
         .join("blobs")
         .read_dir()
         .unwrap()
-        .flat_map(|folder| folder.unwrap().path().read_dir().unwrap());
+        .flat_map(|directory| directory.unwrap().path().read_dir().unwrap());
     let digest = |file: std::io::Result<fs::DirEntry>| {
         let path = file.unwrap().path().to_string_lossy().replace('/', "");
         let hex = &path[path.len() - 64..];
@@ -59,7 +59,7 @@ pub(crate) fn first_store() -> (tempfile::TempDir, Store, Vec<Digest>) {
 
 #[test]
 fn a_damaged_record_or_graph_is_refused_or_stays_in_the_object_tree() {
-    let (_folder, store, blobs) = first_store();
+    let (_directory, store, blobs) = first_store();
     let samples: Vec<_> =
         blobs.iter().filter_map(|blob| store.get(blob)).filter(|bytes| bytes.len() > 100).collect();
     let packed = samples.iter().filter_map(|bytes| Some(codec::encode(&Head::decode(bytes)?)));
@@ -87,11 +87,11 @@ fn a_damaged_record_or_graph_is_refused_or_stays_in_the_object_tree() {
 
 #[test]
 fn no_sequence_of_forged_changes_writes_through_a_link() {
-    let folder = tempfile::tempdir().unwrap();
-    let [outside, root] = ["outside", "out"].map(|name| folder.path().join(name));
+    let directory = tempfile::tempdir().unwrap();
+    let [outside, root] = ["outside", "out"].map(|name| directory.path().join(name));
     fs::create_dir(&outside).unwrap();
     fs::write(outside.join("a"), "mine").unwrap();
-    let store = Store::open(&folder.path().join("store")).unwrap();
+    let store = Store::open(&directory.path().join("store")).unwrap();
     let (out, secrets) = (
         ObjectTree::open(&root, None, Digests::of_object_tree(&root), &|| Ok(()), &Unheard).unwrap(),
         Secrets::default(),
@@ -141,8 +141,8 @@ fn no_sequence_of_forged_changes_writes_through_a_link() {
 
 #[test]
 fn damaged_notes_are_absent_or_whole() {
-    let folder = tempfile::tempdir().unwrap();
-    let (file, source) = (folder.path().join("note"), std::path::Path::new("/etc/passwd"));
+    let directory = tempfile::tempdir().unwrap();
+    let (file, source) = (directory.path().join("note"), std::path::Path::new("/etc/passwd"));
     let notes = ["out/notes/owned", "out/notes/actions", "../format-2/out/notes/owned"];
     let mut samples = Vec::from(notes.map(|name| fs::read(format!("{FIXTURE}/{name}")).unwrap()));
     let mut owned = Owned::default();
@@ -186,11 +186,14 @@ fn any_path_resolves_to_normal_form() {
 
 #[test]
 fn any_message_keeps_its_lines_and_loses_its_secrets() {
-    let folder = tempfile::tempdir().unwrap();
-    let invocation =
-        Invocation { source: folder.path().into(), out: folder.path().join("out"), ..Invocation::default() };
+    let directory = tempfile::tempdir().unwrap();
+    let invocation = Invocation {
+        source: directory.path().into(),
+        out: directory.path().join("out"),
+        ..Invocation::default()
+    };
     let (locator, secrets) = (
-        Locator::new(invocation.sources(folder.path()).unwrap(), &invocation, folder.path(), None),
+        Locator::new(invocation.sources(directory.path()).unwrap(), &invocation, directory.path(), None),
         Secrets::default(),
     );
     secrets.learn(b"hunter2");
@@ -205,17 +208,17 @@ fn any_message_keeps_its_lines_and_loses_its_secrets() {
 
 #[test]
 fn any_two_files_can_be_compared() {
-    let folder = tempfile::tempdir().unwrap();
+    let directory = tempfile::tempdir().unwrap();
     let script = "echo 'int a = 1;' > a.c; gcc -c a.c; ar cr a.a a.o; tar cf a.tar -b1 a.o";
     assert!(
         std::process::Command::new("sh")
             .args(["-ec", script])
-            .current_dir(&folder)
+            .current_dir(&directory)
             .status()
             .unwrap()
             .success()
     );
-    for sample in ["a.o", "a.a", "a.tar"].map(|name| fs::read(folder.path().join(name)).unwrap()) {
+    for sample in ["a.o", "a.a", "a.tar"].map(|name| fs::read(directory.path().join(name)).unwrap()) {
         for other in mutants(&[&sample], 2000) {
             assert!(
                 binary_diff::compare(&sample, &other).offset <= other.len()

@@ -24,7 +24,7 @@ pub enum SandboxKind {
 #[derive(Clone, Copy)]
 pub(crate) struct SandboxPlan<'a> {
     pub(crate) layout: &'a Layout,
-    /// A host folder for the portable sandbox's own files.
+    /// A host directory for the portable sandbox's own files.
     pub(crate) scratch: &'a Path,
     /// Its one command may write beside the layout's files.
     pub(crate) has_writable_root: bool,

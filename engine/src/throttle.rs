@@ -10,7 +10,7 @@ use std::io::{Read, Write};
 pub struct Throttle {
     /// The load average from which no further job is started, as with `make -l`.
     pub load: Option<f64>,
-    /// The pipe of a parent's job server, open for reading and writing. It must not block.
+    /// The pipe of a parent's jobserver, open for reading and writing. It must not block.
     pub job_server: Option<File>,
 }
 

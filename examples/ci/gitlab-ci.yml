@@ -2,7 +2,7 @@
 kernel:
   image: registry.example/kbh:latest
   variables:
-    # GitLab caches only what lies in the project's folder. kbh hides the store from the build.
+    # GitLab caches only what lies in the project's directory. kbh hides the store from the build.
     KBH_STORE: $CI_PROJECT_DIR/kbh-store
   cache:
     key: kbh

@@ -5,40 +5,44 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 
 use crate::gnu_make::make::{self, Environment};
-use crate::kernel::external::{OUTPUT_NOTE, SYMBOL_LIST, check_folder};
+use crate::kernel::external::{OUTPUT_NOTE, SYMBOL_LIST, check_directory};
 use crate::kernel::project::Project;
 use crate::tree::shadow;
 use crate::{Node, Problem};
 
 impl Project {
     /// Like [`Self::scan_without`]. It leaves out `hidden`, and whatever looks like a product.
-    pub fn scan(folder: &Path, wanted: &[PathBuf], hidden: &[PathBuf]) -> Result<Self, Problem> {
-        let hidden = [hidden, &noted_outputs(folder)].concat();
-        Self::scan_without(folder, wanted, &|path| {
-            let is_neighbours_symbols = path.ends_with(SYMBOL_LIST) && !path.starts_with(folder);
+    pub fn scan(directory: &Path, wanted: &[PathBuf], hidden: &[PathBuf]) -> Result<Self, Problem> {
+        let hidden = [hidden, &noted_outputs(directory)].concat();
+        Self::scan_without(directory, wanted, &|path| {
+            let is_neighbours_symbols = path.ends_with(SYMBOL_LIST) && !path.starts_with(directory);
             !is_neighbours_symbols && (hidden.iter().any(|own| own == path) || is_product(path))
         })
     }
 }
 
-/// Lists what the canonical `folder` holds. It leaves out `hidden`, and the products of a plain make
+/// Lists what the canonical `directory` holds. It leaves out `hidden`, and the products of a plain make
 /// there, which make would take to be up to date.
-pub fn sources(folder: &Path, hidden: &[PathBuf]) -> Result<Vec<(PathBuf, Node)>, Problem> {
-    check_folder(folder)?;
-    let mut found = shadow::walk(folder, hidden)?;
-    found.retain(|(path, _)| !is_product(&folder.join(path)));
+pub fn sources(directory: &Path, hidden: &[PathBuf]) -> Result<Vec<(PathBuf, Node)>, Problem> {
+    check_directory(directory)?;
+    let mut found = shadow::walk(directory, hidden)?;
+    found.retain(|(path, _)| !is_product(&directory.join(path)));
     Ok(found)
 }
 
-/// Lists the files that the second release's `kbh make` has written into a module's `folder`. Its note has a NUL after
+/// Lists the files that the second release's `kbh make` has written into a module's `directory`. Its note has a NUL after
 /// each path, and no digests.
-pub fn noted_outputs(folder: &Path) -> Vec<PathBuf> {
-    let note = std::fs::read(folder.join(OUTPUT_NOTE)).unwrap_or_default();
+pub fn noted_outputs(directory: &Path) -> Vec<PathBuf> {
+    let note = std::fs::read(directory.join(OUTPUT_NOTE)).unwrap_or_default();
     // A later note is a CBOR map, whose first field has this name.
     let note = if note.starts_with(b"\xa2fformat") { &[][..] } else { &note };
     let paths = note.split(|&byte| byte == 0).map(|name| Path::new(OsStr::from_bytes(name)));
     let is_inside = |path: &&Path| path.components().all(|part| matches!(part, Component::Normal(_)));
-    paths.filter(|path| path.file_name().is_some()).filter(is_inside).map(|path| folder.join(path)).collect()
+    paths
+        .filter(|path| path.file_name().is_some())
+        .filter(is_inside)
+        .map(|path| directory.join(path))
+        .collect()
 }
 
 /// Says whether a host file looks like one that Kbuild has made.

@@ -77,8 +77,8 @@ fn the_job_count_never_shows_in_makes_flags() {
 
 #[test]
 fn no_patch_or_series_reaches_outside_the_tree() {
-    let folder = tempfile::tempdir().unwrap();
-    let [base, queue] = ["base", "queue"].map(|name| folder.path().join(name));
+    let directory = tempfile::tempdir().unwrap();
+    let [base, queue] = ["base", "queue"].map(|name| directory.path().join(name));
     [&base, &queue].into_iter().for_each(|path| fs::create_dir(path).unwrap());
     fs::write(base.join("f"), "1\n2\n3\n").unwrap();
     let patches = [

@@ -60,7 +60,7 @@ unsafe fn logged(number: usize, arguments: [usize; 4], flags: u8) -> Option<isiz
             // What /proc and /dev lead to can be told only while the caller stands still.
             b'/' if matches!(*path.add(1), b'p' | b'd') => return None,
             b'/' => {}
-            _ => view::push_working_folder(&mut message).and_then(|()| message.push(b"/"))?,
+            _ => view::push_working_directory(&mut message).and_then(|()| message.push(b"/"))?,
         }
         message.push_string(path)?;
         let (length, message) = (message.bytes().len(), message.bytes());
@@ -120,13 +120,13 @@ unsafe fn resolve(path: *const u8, to: *mut u8) -> *mut u8 {
 }
 
 /// Makes the same lookups as the C library would, so that a command is observed alike with and without the logger.
-/// Returns `None` at a link, a `..`, a missing name, or an ending that demands a folder.
+/// Returns `None` at a link, a `..`, a missing name, or an ending that demands a directory.
 unsafe fn walk_without_links(mut path: *const u8, resolved: &mut Text) -> Option<()> {
     // SAFETY: `path` is a C string or null, and each byte is read only if the one before is no NUL.
     unsafe {
         if *path.as_ref()? != b'/' {
-            view::push_working_folder(resolved)?;
-            // The root's name ends in a slash already, and that of a folder which cannot be reached has none in front.
+            view::push_working_directory(resolved)?;
+            // The root's name ends in a slash already, and that of a directory which cannot be reached has none in front.
             matches!(resolved.bytes(), [b'/', _, ..]).then_some(())?;
         }
         resolved.push(b"/")?;

@@ -4,8 +4,8 @@ use crate::protocol::LOGGED;
 use crate::system::call;
 use crate::text::Text;
 
-pub(crate) fn push_working_folder(text: &mut Text) -> Option<()> {
-    text.push_working_folder()
+pub(crate) fn push_working_directory(text: &mut Text) -> Option<()> {
+    text.push_working_directory()
 }
 
 /// Makes the call `number` on the absolute `path`, provided that `log` succeeds.

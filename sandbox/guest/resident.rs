@@ -47,7 +47,7 @@ pub(crate) const HANDED: [i32; 5] = [0, 1, 2, crate::protocol::TOKEN_PIPE[0], cr
 pub(crate) const ROUTE_HEADER: usize = 5;
 /// The path and all below it are at the host's path.
 pub(crate) const TO_HOST: u8 = 1;
-/// The same, and the view has that host folder nowhere else, so a working folder can be translated back.
+/// The same, and the view has that host directory nowhere else, so a working directory can be translated back.
 pub(crate) const BOTH_WAYS: u8 = 2;
 /// The path and all below it are left to the tracer.
 pub(crate) const TO_TRACER: u8 = 3;

@@ -37,8 +37,8 @@ impl Text {
         Some(())
     }
 
-    /// Appends the working folder as the kernel has it.
-    pub(crate) fn push_working_folder(&mut self) -> Option<()> {
+    /// Appends the working directory as the kernel has it.
+    pub(crate) fn push_working_directory(&mut self) -> Option<()> {
         use crate::system::{call, number};
         let rest = self.bytes.get_mut(self.length..)?;
         let arguments = [rest.as_mut_ptr() as usize, rest.len(), 0, 0];

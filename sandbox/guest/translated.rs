@@ -14,7 +14,7 @@ const W_OK: usize = 2;
 /// Where a `struct stat` has the user id and the group id.
 const IDS: usize = if cfg!(target_arch = "x86_64") { 28 } else { 24 };
 const NOT_FOUND: isize = -2;
-const NOT_A_FOLDER: isize = -20;
+const NOT_A_DIRECTORY: isize = -20;
 const NOT_A_LINK: isize = -22;
 
 /// Yields each route's kind, its path in the view, and its path on the host.
@@ -32,18 +32,18 @@ fn routes() -> impl Iterator<Item = (u8, &'static [u8], &'static [u8])> {
     })
 }
 
-/// Returns the rest of `path`, if that is `folder` or lies below it.
-fn below<'a>(path: &'a [u8], folder: &[u8]) -> Option<&'a [u8]> {
+/// Returns the rest of `path`, if that is `directory` or lies below it.
+fn below<'a>(path: &'a [u8], directory: &[u8]) -> Option<&'a [u8]> {
     // Most routes are told apart by this first test, which is cheaper than comparing them.
-    path.get(folder.len()).is_none_or(|&byte| byte == b'/').then(|| path.strip_prefix(folder))?
+    path.get(directory.len()).is_none_or(|&byte| byte == b'/').then(|| path.strip_prefix(directory))?
 }
 
-pub(crate) fn push_working_folder(text: &mut Text) -> Option<()> {
+pub(crate) fn push_working_directory(text: &mut Text) -> Option<()> {
     let mut host = Text::new();
-    host.push_working_folder()?;
+    host.push_working_directory()?;
     let host = &*host.bytes();
     let mut reversible = routes().filter(|route| route.0 == BOTH_WAYS);
-    let (view, rest) = reversible.find_map(|(_, view, folder)| Some((view, below(host, folder)?)))?;
+    let (view, rest) = reversible.find_map(|(_, view, directory)| Some((view, below(host, directory)?)))?;
     text.push(view)?;
     text.push(rest)
 }
@@ -60,11 +60,15 @@ fn translate(path: &[u8], host: &mut Text) -> Option<()> {
         }
     }
     let plain = &*ends_in_name.then(|| plain.bytes())?;
-    let (kind, folder, rest) = routes().find_map(|(kind, view, folder)| {
-        Some((kind, folder, below(plain, view).filter(|rest| kind != ITSELF_TO_TRACER || rest.is_empty())?))
+    let (kind, directory, rest) = routes().find_map(|(kind, view, directory)| {
+        Some((
+            kind,
+            directory,
+            below(plain, view).filter(|rest| kind != ITSELF_TO_TRACER || rest.is_empty())?,
+        ))
     })?;
     matches!(kind, TO_HOST | BOTH_WAYS).then_some(())?;
-    [folder, rest, b"\0"].iter().try_for_each(|part| host.push(part))
+    [directory, rest, b"\0"].iter().try_for_each(|part| host.push(part))
 }
 
 /// Does the work of the call `number` on the absolute `path`, provided that `log` succeeds. Returns `None` if the
@@ -91,7 +95,7 @@ pub(crate) unsafe fn look_up(
         let fd =
             match call::<LOGGED>(number::OPENAT2, [AT_FDCWD, host, how.as_ptr() as usize, size_of_val(&how)])
             {
-                error @ (NOT_FOUND | NOT_A_FOLDER) => return Some(error),
+                error @ (NOT_FOUND | NOT_A_DIRECTORY) => return Some(error),
                 fd @ 0.. if number == number::OPENAT => return Some(fd),
                 result => usize::try_from(result).ok()?,
             };

@@ -51,7 +51,7 @@ impl Sandbox {
         Self::start_with(layout, false)
     }
 
-    /// Like [`Self::start`], but commands may write in `/` and in the layout's plain folders. All commands see such
+    /// Like [`Self::start`], but commands may write in `/` and in the layout's plain directories. All commands see such
     /// files, so this is for a sandbox that runs only one.
     pub fn start_writable(layout: &Layout) -> Result<Self, Error> {
         Self::start_with(layout, true)
@@ -64,7 +64,7 @@ impl Sandbox {
     }
 
     /// Starts a sandbox that needs no namespace, mount or capability, since it translates each path as it is traced. It
-    /// keeps files in the host folder `scratch`, which must allow programs to run. `has_writable_root` is as for
+    /// keeps files in the host directory `scratch`, which must allow programs to run. `has_writable_root` is as for
     /// [`Self::start_writable`].
     pub fn start_portable(layout: &Layout, scratch: &Path, has_writable_root: bool) -> Result<Self, Error> {
         Self::portable(Skeleton::build(layout, scratch, has_writable_root)?, Helper::spawn)
@@ -77,8 +77,8 @@ impl Sandbox {
     }
 
     fn portable(skeleton: Skeleton, start: fn(&Setup) -> Result<Helper, Error>) -> Result<Self, Error> {
-        let (folder, loader) = (skeleton.folder().into(), skeleton.loader().into());
-        let helper = start(&Setup::Portable { machine: skeleton.machine, folder, loader })?;
+        let (directory, loader) = (skeleton.directory().into(), skeleton.loader().into());
+        let helper = start(&Setup::Portable { machine: skeleton.machine, directory, loader })?;
         Ok(Self::of(helper, Some(Arc::new(skeleton))))
     }
 

@@ -9,7 +9,7 @@ pub(crate) const FORMAT: u32 = 1;
 pub enum Error {
     #[error("it has format {0}, and this kbh reads up to format {FORMAT}")]
     Newer(u32),
-    #[error("the folder holds other files and is not a kbh store")]
+    #[error("the directory holds other files and is not a kbh store")]
     Foreign,
     #[error(transparent)]
     Io(#[from] io::Error),

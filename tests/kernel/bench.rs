@@ -381,7 +381,7 @@ fn container(user: u32) {
     space.assert_same("home/made", "home/out");
 }
 
-/// Folders of 100 actions, each of which reads a source and 20 shared headers.
+/// Directories of 100 actions, each of which reads a source and 20 shared headers.
 fn scale() {
     for actions in [3_000, 30_000] {
         let space = Space::new(
@@ -389,10 +389,10 @@ fn scale() {
             $(D)/all: $(patsubst /src/%.in,%.out,$(wildcard /src/$(D)/*.in)) ; @cat $^ > $@
             %.out: %.in ; @mkdir -p $(D); cat $< /src/headers/* > $@
             else
-            FOLDERS := $(notdir $(wildcard /src/d*))
-            .PHONY: $(FOLDERS)
-            all: $(FOLDERS)
-            $(FOLDERS): ; @$(MAKE) -f /src/Makefile D=$@
+            DIRECTORIES := $(notdir $(wildcard /src/d*))
+            .PHONY: $(DIRECTORIES)
+            all: $(DIRECTORIES)
+            $(DIRECTORIES): ; @$(MAKE) -f /src/Makefile D=$@
             endif",
         );
         (0..20).for_each(|header| space.write(format!("src/headers/{header}"), format!("{header}\n")));

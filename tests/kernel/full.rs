@@ -106,7 +106,7 @@ fn x86_64_on_7_2() {
     assert!(space.exists("out/vmlinux.unstripped") && !space.read("out/Makefile").contains("/obj"));
     assert_eq!(space.build(&base(&["-o", "warm"])).executed(), NOTHING);
 
-    // Since 6.13, make works in the module's folder and not in the kernel's.
+    // Since 6.13, make works in the module's directory and not in the kernel's.
     space.write(
         "outside/outside.c",
         "#include <linux/module.h>\nMODULE_LICENSE(\"GPL\");\nMODULE_DESCRIPTION(\"Nothing\");\n",
@@ -155,7 +155,7 @@ fn riscv_on_5_10() {
 }
 
 #[test]
-fn thin_lto_and_an_initramfs_folder_on_6_12_after_changes_of_configuration_and_modes() {
+fn thin_lto_and_an_initramfs_directory_on_6_12_after_changes_of_configuration_and_modes() {
     let space = linux("6.12");
     space.sh("mkdir -p src/root/etc; echo key > src/root/etc/host_key; cp /usr/bin/true src/root/su");
     space.write("lto.config", "CONFIG_LTO_CLANG_THIN=y\nCONFIG_INITRAMFS_SOURCE=\"/src/root\"\n");
@@ -237,8 +237,8 @@ fn two_users_release_the_same_signed_kernel_with_debug_information() {
         (65534, "a", "umask 077; TZ=Asia/Tokyo", "-j1 -C linux"),
         (65533, "b", "umask 002; TZ=UTC", "-j4 -C deep/tree"),
     ];
-    let commands = users.map(|(user, folder, setting, own)| {
-        space.as_user(user, folder, &format!("{setting} ./kbh release made {own} {words}"))
+    let commands = users.map(|(user, directory, setting, own)| {
+        space.as_user(user, directory, &format!("{setting} ./kbh release made {own} {words}"))
     });
     std::thread::scope(|threads| {
         for mut command in commands {

@@ -17,12 +17,12 @@ fn with_kbh_as_make(space: &Space, script: &str) -> (String, Vec<String>) {
     (printed, compiled)
 }
 
-/// Runs `script` with `$NEW` naming one new folder and then another. Only the first run may compile, and both must
+/// Runs `script` with `$NEW` naming one new directory and then another. Only the first run may compile, and both must
 /// print `success`.
 #[track_caller]
 fn assert_compiles_once(space: &Space, script: &str, success: &str) {
-    let [first, second] = ["first", "second"].map(|folder| {
-        let (printed, compiled) = with_kbh_as_make(space, &format!("NEW=$PWD/{folder}\n{script}"));
+    let [first, second] = ["first", "second"].map(|directory| {
+        let (printed, compiled) = with_kbh_as_make(space, &format!("NEW=$PWD/{directory}\n{script}"));
         assert!(printed.contains(success), "no {success:?} in:\n{printed}");
         compiled
     });

@@ -45,7 +45,7 @@ pub(crate) fn small<'a>(more: &[&'a str]) -> Vec<&'a str> {
     base(&[&["--shadow", "hello", "--config", "hello.config"], more].concat())
 }
 
-/// Builds the small workload with plain make in the empty folder `clean`, configuration included.
+/// Builds the small workload with plain make in the empty directory `clean`, configuration included.
 pub(crate) fn make_small(space: &Space, options: &[&str], words: &[&str]) {
     let (options, jobs) = ([&["--shadow", "hello", "-o", "clean"], options].concat(), jobs());
     let variables: Vec<_> = words.iter().copied().filter(|word| word.contains('=')).collect();

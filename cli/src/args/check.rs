@@ -10,12 +10,12 @@ use crate::args::{Connection, Inputs, Sharing};
 #[derive(Args)]
 #[command(mut_arg("stamp", |option| option.hide(true)))]
 pub(crate) struct Check {
-    /// Commits such as origin/master..HEAD, or a patch, an mbox or a folder of patches; - reads standard input
+    /// Commits such as origin/master..HEAD, or a patch, an mbox or a directory of patches; - reads standard input
     #[arg(value_name = "RANGE | PATH", value_hint = ValueHint::AnyPath)]
     pub(crate) series: OsString,
     /// More patches, and then make's targets and variables
     #[arg(value_name = "TARGET | VAR=VALUE")]
-    pub(crate) words: Vec<OsString>,
+    pub(crate) for_make: Vec<OsString>,
     #[command(flatten)]
     pub(crate) inputs: Inputs,
     /// Check every variant of kbh.toml, which is the default if it has any

@@ -13,9 +13,9 @@ use kbh_engine::{Assignment, Variables};
 enum Takes {
     Nothing,
     Value,
-    /// A value only if it is part of the same word.
+    /// A value only if it is part of the same argument.
     Attached,
-    /// A value if it is part of the same word, or if the next word is a number.
+    /// A value if it is part of the same argument, or if the next argument is a number.
     Number,
 }
 
@@ -58,12 +58,12 @@ pub(crate) enum Inquiry {
 #[derive(Default)]
 pub(crate) struct MakeLine {
     pub(crate) inquiry: Option<Inquiry>,
-    /// All the folders of `-C`, joined.
-    pub(crate) folder: Option<PathBuf>,
+    /// All the directories of `-C`, joined.
+    pub(crate) directory: Option<PathBuf>,
     pub(crate) makefiles: Vec<PathBuf>,
     /// The argument of `-j`, which is empty if it has none.
     pub(crate) jobs: Option<OsString>,
-    /// How a parent make names its job server.
+    /// How a parent make names its jobserver.
     pub(crate) job_server: Option<OsString>,
     pub(crate) load: Option<f64>,
     pub(crate) is_silent: bool,
@@ -71,7 +71,7 @@ pub(crate) struct MakeLine {
     pub(crate) makes_all: bool,
     pub(crate) is_dry_run: bool,
     /// `-w` or `--no-print-directory`, whichever came last.
-    pub(crate) prints_folder: Option<bool>,
+    pub(crate) prints_directory: Option<bool>,
     /// The options that the tree's make must be given too.
     pub(crate) passed_on: Vec<OsString>,
     /// Each option that kbh cannot honour, with the reason.
@@ -80,31 +80,31 @@ pub(crate) struct MakeLine {
     pub(crate) own: Vec<OsString>,
     pub(crate) variables: Variables,
     pub(crate) goals: Vec<OsString>,
-    /// The words as they were typed, but for the goals and kbh's own options.
+    /// The arguments as they were typed, but for the goals and kbh's own options.
     pub(crate) typed: Vec<OsString>,
 }
 
 impl MakeLine {
-    /// Reads the values of `GNUMAKEFLAGS` and `MAKEFLAGS` in `inherited`, and then the command line's `words`.
-    pub(crate) fn parse(inherited: &[OsString], words: &[OsString], own: OwnOptions<'_>) -> Self {
+    /// Reads the values of `GNUMAKEFLAGS` and `MAKEFLAGS` in `inherited`, and then the command line's `arguments`.
+    pub(crate) fn parse(inherited: &[OsString], arguments: &[OsString], own: OwnOptions<'_>) -> Self {
         let mut line = Self::default();
         inherited.iter().for_each(|flags| line.read(&split_flags(flags.as_bytes()), &|_| None));
-        // A `-j` of its own takes a make out of its parent's job server.
+        // A `-j` of its own takes a make out of its parent's jobserver.
         let (jobs, job_server) = (line.jobs.take(), line.job_server.take());
         (line.goals, line.typed) = Default::default();
-        line.read(words, own);
+        line.read(arguments, own);
         if line.jobs.is_none() {
             (line.jobs, line.job_server) = (jobs, job_server);
         }
         line
     }
 
-    fn read(&mut self, words: &[OsString], own: OwnOptions<'_>) {
-        let (mut rest, mut has_options) = (words, true);
-        while let [word, after @ ..] = rest {
+    fn read(&mut self, arguments: &[OsString], own: OwnOptions<'_>) {
+        let (mut rest, mut has_options) = (arguments, true);
+        while let [argument, after @ ..] = rest {
             let (start, mut is_for_make) = (rest, true);
             rest = after;
-            match word.as_bytes() {
+            match argument.as_bytes() {
                 b"--" if has_options => has_options = false,
                 [b'-', b'-', long @ ..] if has_options => {
                     let (name, attached) = split_at_equals(long);
@@ -124,7 +124,7 @@ impl MakeLine {
                 bytes => match Assignment::parse(bytes) {
                     Some(assignment) => self.variables.push(assignment),
                     None => {
-                        self.goals.push(word.clone());
+                        self.goals.push(argument.clone());
                         is_for_make = false;
                     }
                 },
@@ -159,8 +159,8 @@ impl MakeLine {
 
     /// Takes in the option whose first long name is `name`. If its value is not `attached`, it may be next in `rest`.
     fn set(&mut self, name: &'static str, takes: Takes, attached: Option<&[u8]>, rest: &mut &[OsString]) {
-        let is_number = |word: &OsString| {
-            !word.is_empty() && word.as_bytes().iter().all(|byte| b"0123456789.".contains(byte))
+        let is_number = |argument: &OsString| {
+            !argument.is_empty() && argument.as_bytes().iter().all(|byte| b"0123456789.".contains(byte))
         };
         let is_next = takes == Takes::Value || takes == Takes::Number && rest.first().is_some_and(is_number);
         let value =
@@ -176,14 +176,14 @@ impl MakeLine {
                 refuse("it is about the times of files, and kbh goes by their content");
             }
             ("environment-overrides", _) => refuse("the build gets only a few of the exported variables"),
-            ("directory", folder) => self.folder.get_or_insert_default().push(folder),
+            ("directory", directory) => self.directory.get_or_insert_default().push(directory),
             ("file", file) => self.makefiles.push(file.into()),
             ("jobs", jobs) => self.jobs = Some(jobs.into()),
             ("jobserver-auth", server) => self.job_server = Some(server.into()),
             ("silent" | "no-silent", _) => self.is_silent = name == "silent",
             ("keep-going" | "no-keep-going", _) => self.keeps_going = name == "keep-going",
             ("print-directory" | "no-print-directory", _) => {
-                self.prints_folder = Some(name == "print-directory")
+                self.prints_directory = Some(name == "print-directory")
             }
             ("always-make", _) => self.makes_all = true,
             ("just-print", _) => self.is_dry_run = true,
@@ -204,45 +204,48 @@ impl MakeLine {
 
 const UNKNOWN: &str = "neither make nor `kbh build` has such an option";
 
-pub(crate) fn split_at_equals(word: &[u8]) -> (&[u8], Option<&[u8]>) {
-    word.iter().position(|&byte| byte == b'=').map_or((word, None), |at| (&word[..at], Some(&word[at + 1..])))
+pub(crate) fn split_at_equals(argument: &[u8]) -> (&[u8], Option<&[u8]>) {
+    argument
+        .iter()
+        .position(|&byte| byte == b'=')
+        .map_or((argument, None), |at| (&argument[..at], Some(&argument[at + 1..])))
 }
 
-/// Splits `MAKEFLAGS` into words. make puts a backslash before a space, doubles each `$`, and writes the first
+/// Splits `MAKEFLAGS` into arguments. make puts a backslash before a space, doubles each `$`, and writes the first
 /// letters without their dash.
 fn split_flags(mut flags: &[u8]) -> Vec<OsString> {
-    let mut words = vec![Vec::new()];
+    let mut arguments = vec![Vec::new()];
     while let Some((&byte, after)) = flags.split_first() {
         let (kept, rest) = match (byte, after) {
             (b'\\', [escaped, rest @ ..]) | (b'$', [escaped @ b'$', rest @ ..]) => (Some(*escaped), rest),
             _ => (Some(byte).filter(|byte| !byte.is_ascii_whitespace()), after),
         };
-        match (kept, words.last_mut()) {
-            (Some(byte), Some(word)) => word.push(byte),
-            _ => words.push(Vec::new()),
+        match (kept, arguments.last_mut()) {
+            (Some(byte), Some(argument)) => argument.push(byte),
+            _ => arguments.push(Vec::new()),
         }
         flags = rest;
     }
-    words.retain(|word| !word.is_empty());
-    if let Some(first) = words.first_mut().filter(|first| first[0] != b'-' && !first.contains(&b'=')) {
+    arguments.retain(|argument| !argument.is_empty());
+    if let Some(first) = arguments.first_mut().filter(|first| first[0] != b'-' && !first.contains(&b'=')) {
         first.insert(0, b'-');
     }
-    words.into_iter().map(OsString::from_vec).collect()
+    arguments.into_iter().map(OsString::from_vec).collect()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn parse(flags: &str, words: &str) -> MakeLine {
-        let words = Vec::from_iter(words.split_whitespace().map(OsString::from));
-        MakeLine::parse(&[flags.into()], &words, &|name| (name == "store").then_some(true))
+    fn parse(flags: &str, arguments: &str) -> MakeLine {
+        let arguments = Vec::from_iter(arguments.split_whitespace().map(OsString::from));
+        MakeLine::parse(&[flags.into()], &arguments, &|name| (name == "store").then_some(true))
     }
 
     #[test]
     fn options_are_read_as_make_reads_them() {
         let line = parse("", "-skj 4 -Ca --dir b -l all --store s V=1 --dry -j modules -- -x");
-        assert_eq!((line.folder, line.jobs), (Some("a/b".into()), Some("".into())));
+        assert_eq!((line.directory, line.jobs), (Some("a/b".into()), Some("".into())));
         assert!(line.is_silent && line.keeps_going && line.is_dry_run && line.refused.is_empty());
         assert_eq!(
             (line.goals, line.own),

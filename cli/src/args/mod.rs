@@ -74,12 +74,12 @@ Examples:
   kbh make -C /lib/modules/$(uname -r)/build M=$PWD
   PATH=$(kbh make --path):$PATH tools/testing/kunit/kunit.py run")]
     Make {
-        /// Print a folder in which kbh has the name make, to put first on PATH
+        /// Print a directory in which kbh has the name make, to put first on PATH
         #[arg(long)]
         path: bool,
         /// make's command line
         #[arg(value_name = "OPTION | TARGET | VAR=VALUE", allow_hyphen_values = true)]
-        words: Vec<OsString>,
+        arguments: Vec<OsString>,
     },
     /// Ask about the last build of an object tree
     #[command(after_help = "\
@@ -120,7 +120,7 @@ Examples:
   kbh verify --sample 50
   kbh verify --release release-1.0 -C my-copy-of-linux")]
     Verify(Verify),
-    /// Write the kernel, its modules and their provenance into a new folder
+    /// Write the kernel, its modules and their provenance into a new directory
     #[command(after_help = "\
 Given sources, a configuration or variables, it builds first. Otherwise it takes the last build, if that is up to date.
 
@@ -176,13 +176,13 @@ Examples:
 
 #[derive(Args)]
 pub(crate) struct Trees {
-    /// The base source tree [default: $KBUILD_SRCTREE_000, else the current folder]
+    /// The base source tree [default: $KBUILD_SRCTREE_000, else the current directory]
     #[arg(short = 'C', long, value_name = "DIR")]
     pub(crate) source: Option<PathBuf>,
     /// Take the base tree from this git commit of the source's repository, and leave the checkout alone
     #[arg(long, value_name = "REV")]
     pub(crate) rev: Option<OsString>,
-    /// A shadow tree, a patch, or a folder of patches; later ones win
+    /// A shadow tree, a patch, or a directory of patches; later ones win
     #[arg(long, value_name = "PATH")]
     pub(crate) shadow: Vec<PathBuf>,
     /// How many lines of context at each end of a hunk may differ, as for GNU patch [default: 0]
@@ -210,7 +210,7 @@ pub(crate) struct Place {
 
 #[derive(Args)]
 pub(crate) struct Toolchain {
-    /// A toolchain to be first on the build's PATH: a folder, an archive, a URL or docker://IMAGE, with @sha256:DIGEST to pin it
+    /// A toolchain to be first on the build's PATH: a directory, an archive, a URL or docker://IMAGE, with @sha256:DIGEST to pin it
     #[arg(long, value_name = "DIR | PIN")]
     pub(crate) tools: Vec<PathBuf>,
     /// A root file system to use in place of the host's, named in the same way
@@ -235,7 +235,7 @@ pub(crate) enum SandboxChoice {
     Portable,
 }
 
-/// All that a run of make is given, but for its words.
+/// All that a run of make is given, but for its arguments.
 #[derive(Args)]
 pub(crate) struct Inputs {
     #[command(flatten)]
@@ -245,7 +245,7 @@ pub(crate) struct Inputs {
     pub(crate) config: Vec<PathBuf>,
     #[command(flatten)]
     pub(crate) tools: Toolchain,
-    /// A file or folder outside the trees for the build to see, read-only and under its own path
+    /// A file or directory outside the trees for the build to see, read-only and under its own path
     #[arg(long, value_name = "PATH")]
     pub(crate) input: Vec<PathBuf>,
     /// Ignore exported variables such as ARCH and CROSS_COMPILE
@@ -268,7 +268,7 @@ pub(crate) struct Inputs {
 pub(crate) struct Build {
     /// make's targets and variables
     #[arg(value_name = "TARGET | VAR=VALUE")]
-    pub(crate) words: Vec<OsString>,
+    pub(crate) for_make: Vec<OsString>,
     #[command(flatten)]
     pub(crate) inputs: Inputs,
     /// Build every variant of kbh.toml
@@ -331,7 +331,7 @@ pub(crate) enum Key {
 pub(crate) struct Dialogue {
     /// make's variables, beside those of the last build
     #[arg(value_name = "VAR=VALUE")]
-    pub(crate) words: Vec<OsString>,
+    pub(crate) for_make: Vec<OsString>,
     #[command(flatten)]
     pub(crate) inputs: Inputs,
 }
@@ -349,12 +349,12 @@ pub(crate) struct Shell {
 
 #[derive(Args)]
 pub(crate) struct Install {
-    /// The folder that gets boot/ and lib/modules/
+    /// The directory that gets boot/ and lib/modules/
     #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
     pub(crate) prefix: PathBuf,
     /// Variables for modules_install
     #[arg(value_name = "VAR=VALUE")]
-    pub(crate) words: Vec<OsString>,
+    pub(crate) for_make: Vec<OsString>,
     #[command(flatten)]
     pub(crate) place: Place,
     #[command(flatten)]
@@ -375,7 +375,7 @@ pub(crate) struct Verify {
     pub(crate) sample: Option<NonZeroUsize>,
     /// Variables that the provenance leaves out, such as KBUILD_SIGN_PIN
     #[arg(value_name = "VAR=VALUE")]
-    pub(crate) words: Vec<OsString>,
+    pub(crate) for_make: Vec<OsString>,
     #[command(flatten)]
     pub(crate) inputs: Inputs,
     /// Print JSON
@@ -387,7 +387,7 @@ pub(crate) struct Verify {
 /// release knows its configuration.
 fn for_release_only(option: clap::Arg) -> clap::Arg {
     match option.get_id().as_str() {
-        "source" | "rev" | "shadow" | "fuzz" | "input" | "tools" | "toolchain" | "secret" | "words" => {
+        "source" | "rev" | "shadow" | "fuzz" | "input" | "tools" | "toolchain" | "secret" | "for_make" => {
             option.requires("release")
         }
         "config" | "stamp" | "pure" => option.requires("release").hide(true),
@@ -397,12 +397,12 @@ fn for_release_only(option: clap::Arg) -> clap::Arg {
 
 #[derive(Args)]
 pub(crate) struct Release {
-    /// A new or empty folder
+    /// A new or empty directory
     #[arg(value_name = "DIR", value_hint = ValueHint::DirPath)]
-    pub(crate) folder: PathBuf,
+    pub(crate) directory: PathBuf,
     /// make's variables; INSTALL_MOD_STRIP and KBUILD_SIGN_PIN go to modules_install alone
     #[arg(value_name = "VAR=VALUE")]
-    pub(crate) words: Vec<OsString>,
+    pub(crate) for_make: Vec<OsString>,
     /// Sign the provenance with this key, as a DSSE envelope
     #[arg(long, value_name = "FILE")]
     pub(crate) signing_key: Option<PathBuf>,
@@ -461,7 +461,7 @@ pub(crate) struct Push {
 pub(crate) struct Doctor {
     /// The variables that choose a compiler: CROSS_COMPILE, LLVM, CC, LD, HOSTCC
     #[arg(value_name = "VAR=VALUE")]
-    pub(crate) words: Vec<OsString>,
+    pub(crate) for_make: Vec<OsString>,
     #[command(flatten)]
     pub(crate) tools: Toolchain,
     #[command(flatten)]
@@ -488,7 +488,7 @@ pub(crate) struct Shadows {
 
 #[derive(Args)]
 pub(crate) struct Flatten {
-    /// A new or empty folder to write the tree into
+    /// A new or empty directory to write the tree into
     #[arg(value_name = "DIR", required_unless_present = "diff", conflicts_with = "diff")]
     pub(crate) to: Option<PathBuf>,
     /// Print a patch against the base instead
@@ -499,11 +499,12 @@ pub(crate) struct Flatten {
 }
 
 /// Drops each `-j` that no number follows, as make allows. It then means what no `-j` means: a job for each core.
-pub(crate) fn without_bare_jobs(words: &[OsString]) -> Vec<OsString> {
-    let is_number = |word: &OsString| word.as_encoded_bytes().first().is_some_and(u8::is_ascii_digit);
-    let is_bare =
-        |at: usize| (words[at] == "-j" || words[at] == "--jobs") && !words.get(at + 1).is_some_and(is_number);
-    (0..words.len()).filter(|&at| !is_bare(at)).map(|at| words[at].clone()).collect()
+pub(crate) fn without_bare_jobs(arguments: &[OsString]) -> Vec<OsString> {
+    let is_number = |argument: &OsString| argument.as_encoded_bytes().first().is_some_and(u8::is_ascii_digit);
+    let is_bare = |at: usize| {
+        (arguments[at] == "-j" || arguments[at] == "--jobs") && !arguments.get(at + 1).is_some_and(is_number)
+    };
+    (0..arguments.len()).filter(|&at| !is_bare(at)).map(|at| arguments[at].clone()).collect()
 }
 
 pub(crate) fn parse_size(text: &str) -> Result<u64, String> {

@@ -38,7 +38,7 @@ pub(crate) enum Question {
     },
     /// List the actions that a change would run again, and what that costs
     Rdeps {
-        /// A file, a folder or a configuration symbol
+        /// A file, a directory or a configuration symbol
         #[arg(value_name = "PATH | CONFIG_X", value_hint = ValueHint::AnyPath)]
         name: OsString,
         /// Also all that may follow from those
@@ -72,7 +72,7 @@ pub(crate) enum Question {
     Trace,
     /// Print compile_commands.json, with the real paths of all trees
     CompileCommands,
-    /// Write one HTML page with a timeline, time by folder, and the causes of misses
+    /// Write one HTML page with a timeline, time by directory, and the causes of misses
     Report {
         /// Where to [default: standard output, or if that is a terminal, kbh-report.html]
         file: Option<PathBuf>,
@@ -88,7 +88,7 @@ pub(crate) struct Named {
 
 #[derive(Args)]
 pub(crate) struct Filter {
-    /// Only the targets in this folder, or that match this pattern, in which * also matches /
+    /// Only the targets in this directory, or that match this pattern, in which * also matches /
     #[arg(value_name = "PATTERN")]
     pub(crate) patterns: Vec<glob::Pattern>,
     /// Only these kinds

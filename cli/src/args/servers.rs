@@ -9,7 +9,7 @@ use clap::Args;
 #[derive(Args, Clone, Default)]
 #[command(next_help_heading = "Servers")]
 pub(crate) struct Connection {
-    /// A shared cache: grpc://, grpcs://, unix:PATH, http://, https://, s3://, file:///FOLDER, or none [default: $KBH_REMOTE_CACHE]
+    /// A shared cache: grpc://, grpcs://, unix:PATH, http://, https://, s3://, file:///DIRECTORY, or none [default: $KBH_REMOTE_CACHE]
     #[arg(long, value_name = "URL")]
     pub(crate) remote_cache: Option<OsString>,
     /// The instance's name on the servers [default: $KBH_REMOTE_INSTANCE]

@@ -31,7 +31,7 @@ pub(crate) fn run(arguments: &Build) -> Result<u8> {
         if arguments.silent || install::is_first_step() { Exports::Silent } else { Exports::Named };
     let policy = Policy { all: arguments.all, exported, ..Policy::default() };
     let (mut variants, store) =
-        invocation::resolve(&arguments.inputs, MakeArguments::parse(&arguments.words)?, policy)?;
+        invocation::resolve(&arguments.inputs, MakeArguments::parse(&arguments.for_make)?, policy)?;
     variants.iter_mut().for_each(|variant| variant.invocation.mode.is_silent = arguments.silent);
     Job { arguments, variants, store, throttle: Throttle::default() }.run(&install::own_arguments())
 }
@@ -64,7 +64,10 @@ pub(crate) fn clean(place: &Place) -> Result<()> {
     let store = environment::store(place.store.as_deref()).ok();
     for Variant { invocation, .. } in invocation::several(place)? {
         let count = kbh_engine::clean_with(&invocation.out, store.as_deref(), &Terminal::plain())?;
-        print_error(format_args!("kbh: removed {count} files and folders from {}", invocation.out.display()));
+        print_error(format_args!(
+            "kbh: removed {count} files and directories from {}",
+            invocation.out.display()
+        ));
     }
     Ok(())
 }
@@ -126,7 +129,7 @@ fn build(Job { arguments, variants, store, throttle }: Job<'_>) -> Result<u8> {
 
 fn build_all(session: &Session, variants: &[Variant], jobs: usize, verbose: bool) -> Vec<Outcome> {
     let (is_many, mode) = (variants.len() > 1, &variants[0].invocation.mode);
-    // A folder that appeared in a source tree in mid-build would count as a change to it.
+    // A directory that appeared in a source tree in mid-build would count as a change to it.
     for variant in variants.iter().filter(|_| is_many) {
         let _ = std::fs::create_dir_all(&variant.invocation.out);
     }

@@ -18,7 +18,7 @@ pub(crate) fn run(arguments: &Doctor) -> Result<u8> {
         out.write_all(profile(&std::env::current_exe()?.to_string_lossy()).as_bytes())?;
         return Ok(0);
     }
-    let (typed, mut invocation) = (invocation::only_variables(&arguments.words)?, Invocation::default());
+    let (typed, mut invocation) = (invocation::only_variables(&arguments.for_make)?, Invocation::default());
     invocation.variables = Exported::find(&[], &typed).take(false).into_iter().chain(typed).collect();
     invocation::apply_tools(&mut invocation, &arguments.tools)?;
     let store = environment::store(arguments.store.as_deref())?;

@@ -20,7 +20,7 @@ use crate::session;
 const FIRST_STEP: &str = "KBH_PREPARE_ONLY";
 
 pub(crate) fn run(arguments: &Install) -> Result<u8> {
-    let typed = invocation::only_variables(&arguments.words)?;
+    let typed = invocation::only_variables(&arguments.for_make)?;
     let out = invocation::single(&arguments.place, None)?.out;
     let last = RecordedBuild::of_kernel(&out)?;
     let exported = Exported::find(&["modules_install".into()], &typed);
@@ -29,7 +29,7 @@ pub(crate) fn run(arguments: &Install) -> Result<u8> {
     {
         return Err(into_this_machine(
             "--prefix / outranks it",
-            "unset it, or give the same folder with --prefix",
+            "unset it, or give the same directory with --prefix",
         )
         .into());
     }
@@ -83,8 +83,8 @@ pub(crate) fn in_two_steps(
         }
     };
     for installation in installations.iter().filter(|_| code == 0) {
-        for (folder, files) in installation.place()?.into_iter().filter(|&(_, files)| files > 0) {
-            print_error(format_args!("kbh: installed {} in {}", count(files, "file"), folder.display()));
+        for (directory, files) in installation.place()?.into_iter().filter(|&(_, files)| files > 0) {
+            print_error(format_args!("kbh: installed {} in {}", count(files, "file"), directory.display()));
         }
     }
     Ok(code)

@@ -13,7 +13,7 @@ use crate::session;
 pub(crate) fn edit_config(arguments: &Dialogue, target: &str) -> Result<u8> {
     let typed = MakeArguments {
         targets: vec![target.into()],
-        variables: invocation::only_variables(&arguments.words)?,
+        variables: invocation::only_variables(&arguments.for_make)?,
     };
     let (variants, store) = invocation::resolve(
         &arguments.inputs,

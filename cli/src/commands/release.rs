@@ -10,11 +10,11 @@ use crate::output::exit;
 use crate::output::terminal::{Terminal, print_error};
 use crate::session;
 
-pub(crate) fn run(Release { folder, words, signing_key, inputs }: &Release) -> Result<u8> {
+pub(crate) fn run(Release { directory, for_make, signing_key, inputs }: &Release) -> Result<u8> {
     let mut attestation = release::Attestation::default();
     attestation.signing = signing_key.as_deref().map(keys::secret).transpose()?;
-    let mut early = invocation::only_variables(words)?;
-    release::check_free(folder)?;
+    let mut early = invocation::only_variables(for_make)?;
+    release::check_free(directory)?;
     let late = release::take_for_modules(&mut early);
     let builds = describes_a_build(inputs, &early);
     let exported = if builds { Exports::Named } else { Exports::Unread };
@@ -37,14 +37,14 @@ pub(crate) fn run(Release { folder, words, signing_key, inputs }: &Release) -> R
         match outcome.map(|outcome| (outcome.ok, outcome.error)) {
             Some((_, Some(error))) => Err(error),
             Some((false, None)) => Ok(None),
-            _ => invocation.release(&session, &late, folder, &attestation, &terminal),
+            _ => invocation.release(&session, &late, directory, &attestation, &terminal),
         }
     };
     let names = release();
     terminal.bar.finish_and_clear();
     let Some(names) = names? else { return Ok(exit::FAILED) };
     session::keep_below(&session, limit);
-    print_error(format_args!("kbh: released into {}: {}", folder.display(), names.join(" ")));
+    print_error(format_args!("kbh: released into {}: {}", directory.display(), names.join(" ")));
     Ok(0)
 }
 

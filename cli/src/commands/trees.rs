@@ -56,7 +56,11 @@ pub(crate) fn flatten(arguments: &Flatten) -> Result<()> {
         return Ok(io::stdout().write_all(&merge(&arguments.trees, None)?.diff()?)?);
     };
     let refuse = |why: String| {
-        Problem::new(format_args!("cannot flatten into {}", to.display()), why, "name a new or empty folder")
+        Problem::new(
+            format_args!("cannot flatten into {}", to.display()),
+            why,
+            "name a new or empty directory",
+        )
     };
     if std::fs::read_dir(to).is_ok_and(|mut entries| entries.next().is_some()) {
         return Err(refuse("it is not empty".into()).into());

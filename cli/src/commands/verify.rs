@@ -21,7 +21,7 @@ const SHOWN: usize = 20;
 pub(crate) fn run(arguments: &Verify) -> Result<u8> {
     let terminal = Terminal::quiet();
     let answer = match &arguments.release {
-        Some(folder) => of_release(arguments, folder, &terminal).map(Some),
+        Some(directory) => of_release(arguments, directory, &terminal).map(Some),
         None => of_tree(arguments, &terminal),
     };
     terminal.bar.finish_and_clear();
@@ -80,9 +80,9 @@ fn describe(finding: &Finding) -> String {
     text
 }
 
-fn of_release(arguments: &Verify, folder: &Path, terminal: &Terminal) -> Result<Answer> {
+fn of_release(arguments: &Verify, directory: &Path, terminal: &Terminal) -> Result<Answer> {
     let typed =
-        MakeArguments { targets: Vec::new(), variables: invocation::only_variables(&arguments.words)? };
+        MakeArguments { targets: Vec::new(), variables: invocation::only_variables(&arguments.for_make)? };
     let (inputs, scratch) = (&arguments.inputs, tempfile::tempdir()?);
     let (place, policy) = (&inputs.trees.place, Policy { exported: Exports::Unread, ..Policy::default() });
     let mut own = invocation::only(invocation::resolve(inputs, typed, policy)?.0)?;
@@ -94,10 +94,10 @@ fn of_release(arguments: &Verify, folder: &Path, terminal: &Terminal) -> Result<
         attestation.trusted.extend(keys::public(key, Path::new(""))?);
     }
     let session = session::open(session::options(store, inputs.jobs), inputs.sandbox)?;
-    let report = own.verify_release(&session, folder, &attestation, terminal)?;
+    let report = own.verify_release(&session, directory, &attestation, terminal)?;
     let Report { damaged, unchecked, built, inputs, symbols, outputs, irreproducible, .. } = &report;
     if damaged.is_empty() && !arguments.json {
-        terminal.line(describe_taken(&report, &attestation, folder));
+        terminal.line(describe_taken(&report, &attestation, directory));
     }
     let mut lines = Vec::new();
     let lists = [
@@ -138,7 +138,7 @@ fn of_release(arguments: &Verify, folder: &Path, terminal: &Terminal) -> Result<
 }
 
 /// Lists all that the answer takes the release's word for.
-fn describe_taken(report: &Report, attestation: &Attestation, folder: &Path) -> String {
+fn describe_taken(report: &Report, attestation: &Attestation, directory: &Path) -> String {
     let Taken {
         targets,
         variables,
@@ -152,7 +152,7 @@ fn describe_taken(report: &Report, attestation: &Attestation, folder: &Path) -> 
     } = &report.taken;
     // The symbols whose values are text may name files and options, so they are shown.
     let with_text = config.iter().filter(|line| line.ends_with('"') && !line.ends_with("=\"\""));
-    let summary = format!("{}, with {}", folder.join(".config").display(), count(config.len(), "value"));
+    let summary = format!("{}, with {}", directory.join(".config").display(), count(config.len(), "value"));
     let unchecked_commit = if attestation.commit.is_none() {
         " (your tree is no checkout, so only its files were compared)"
     } else {

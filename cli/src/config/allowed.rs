@@ -59,15 +59,15 @@ impl Credential {
 }
 
 pub(crate) struct Allowed {
-    /// It is `None` if the user has no home folder.
+    /// It is `None` if the user has no home directory.
     file: Option<PathBuf>,
     pairs: BTreeSet<(Vec<u8>, Credential)>,
 }
 
 impl Allowed {
     pub(crate) fn read() -> Result<Self, Problem> {
-        let file =
-            environment::user_folder("XDG_CONFIG_HOME", ".config").map(|folder| folder.join("allowed"));
+        let file = environment::user_directory("XDG_CONFIG_HOME", ".config")
+            .map(|directory| directory.join("allowed"));
         let Some(path) = file.as_ref().filter(|file| file.exists()) else {
             return Ok(Self { file, pairs: BTreeSet::new() });
         };
@@ -109,7 +109,11 @@ impl Allowed {
     /// Writes the list, and returns its file.
     pub(crate) fn save(&self) -> Result<&Path, Problem> {
         let homeless = || {
-            Problem::new("there is no place for allowances", "you have no home folder", "set XDG_CONFIG_HOME")
+            Problem::new(
+                "there is no place for allowances",
+                "you have no home directory",
+                "set XDG_CONFIG_HOME",
+            )
         };
         let file = self.file.as_deref().ok_or_else(homeless)?;
         let write = || {
@@ -119,7 +123,7 @@ impl Allowed {
         let what = format_args!("cannot write {}", file.display());
         write()
             .map(|()| file)
-            .map_err(|error| Problem::new(what, error, "check its folder, or set XDG_CONFIG_HOME"))
+            .map_err(|error| Problem::new(what, error, "check its directory, or set XDG_CONFIG_HOME"))
     }
 }
 

@@ -42,10 +42,11 @@ pub(super) struct Credentials {
 }
 
 impl Credentials {
-    /// `folder` is that of the file with the `table`.
-    pub(super) fn gather(given: &Connection, table: &RemoteTable, folder: &Path) -> Result<Self, Problem> {
-        let path =
-            |flag, name, own: &Option<PathBuf>| choose(flag, name, own.as_ref().map(|own| folder.join(own)));
+    /// `directory` is that of the file with the `table`.
+    pub(super) fn gather(given: &Connection, table: &RemoteTable, directory: &Path) -> Result<Self, Problem> {
+        let path = |flag, name, own: &Option<PathBuf>| {
+            choose(flag, name, own.as_ref().map(|own| directory.join(own)))
+        };
         let read = |file: &Option<Chosen<PathBuf>>| {
             file.as_ref().map(|file| limits::read(&file.value, limits::SECRET)).transpose()
         };

@@ -9,23 +9,23 @@ use kbh_engine::{Problem, SandboxKind};
 
 use crate::args::{Sandbox, SandboxChoice, parse_size};
 
-/// Returns the folder of the store: the one that is `given`, or else the one that the environment names.
+/// Returns the directory of the store: the one that is `given`, or else the one that the environment names.
 pub(crate) fn store(given: Option<&Path>) -> Result<PathBuf, Problem> {
     given
         .map(Path::to_owned)
         .or_else(|| path_in("KBH_STORE"))
-        .or_else(|| user_folder("XDG_CACHE_HOME", ".cache"))
+        .or_else(|| user_directory("XDG_CACHE_HOME", ".cache"))
         .ok_or_else(|| {
             Problem::new(
                 "there is no place for the store",
-                "you have no home folder",
+                "you have no home directory",
                 "pass --store DIR, or set KBH_STORE",
             )
         })
 }
 
-/// Returns kbh's folder in the one that the variable `name` gives, which by default is `usual` in the home folder.
-pub(super) fn user_folder(name: &str, usual: &str) -> Option<PathBuf> {
+/// Returns kbh's directory in the one that the variable `name` gives, which by default is `usual` in the home directory.
+pub(super) fn user_directory(name: &str, usual: &str) -> Option<PathBuf> {
     let given = path_in(name).filter(|path| path.is_absolute());
     Some(given.or_else(|| Some(env::home_dir()?.join(usual)))?.join("kbh"))
 }

@@ -44,7 +44,7 @@ impl Exported {
         if self.has(MODULES) && targets.iter().any(|target| target == "modules_install") {
             return Err(into_this_machine(
                 &format!("{what} ignores exported variables"),
-                "give INSTALL_MOD_PATH=DIR as a word",
+                "give INSTALL_MOD_PATH=DIR as an argument",
             ));
         }
         if !self.0.is_empty() {

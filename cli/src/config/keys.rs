@@ -17,9 +17,9 @@ pub(crate) fn secret(file: &Path) -> Result<SecretKey, Problem> {
     })
 }
 
-/// Reads trusted keys. `given` is a key itself, or a file in `folder` with one key on each line.
-pub(crate) fn public(given: &OsStr, folder: &Path) -> Result<Vec<PublicKey>, Problem> {
-    let (is_key, file) = (given.as_encoded_bytes().starts_with(b"ed25519"), folder.join(given));
+/// Reads trusted keys. `given` is a key itself, or a file in `directory` with one key on each line.
+pub(crate) fn public(given: &OsStr, directory: &Path) -> Result<Vec<PublicKey>, Problem> {
+    let (is_key, file) = (given.as_encoded_bytes().starts_with(b"ed25519"), directory.join(given));
     let text = if is_key { given.as_encoded_bytes().into() } else { kbh_engine::read_text(&file)? };
     let lines = text
         .split(|byte| b"\r\n".contains(byte))

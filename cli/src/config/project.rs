@@ -116,13 +116,13 @@ pub(crate) fn add_toolchains(file: &Path, invocation: &mut Invocation) -> Result
         lines.iter().take_while(|line| !line.starts_with(b"[")).any(|line| line.starts_with(b"tool"))
     })?;
     let source = Source { file, text: &text };
-    // A plain build would otherwise let a checkout send any folder of the user's to a cluster of its choice.
-    let folder = kbh_engine::canonical(file.parent().unwrap_or(Path::new("")).join(".").as_ref());
+    // A plain build would otherwise let a checkout send any directory of the user's to a cluster of its choice.
+    let directory = kbh_engine::canonical(file.parent().unwrap_or(Path::new("")).join(".").as_ref());
     for text in project.toolchain.iter().chain(&project.tools).filter(|_| project.remote.exec.is_some()) {
-        let is_outside = |path: PathBuf| !kbh_engine::canonical(&path).starts_with(&folder);
-        let is_users = match Pin::parse(text.get_ref(), &folder) {
+        let is_outside = |path: PathBuf| !kbh_engine::canonical(&path).starts_with(&directory);
+        let is_users = match Pin::parse(text.get_ref(), &directory) {
             Ok(Some(pin)) => pin.sha256().is_none() && pin.address().is_none(),
-            _ => is_outside(folder.join(text.get_ref())),
+            _ => is_outside(directory.join(text.get_ref())),
         };
         if is_users {
             let why = "it names both a cluster and a toolchain on this machine that has no digest";
@@ -208,7 +208,7 @@ impl Source<'_> {
             let variant = self
                 .combine(&name, [&project.defaults].into_iter().chain(list.iter().map(|(_, part)| *part)))?;
             let (why, help) = if name.contains('/') || ["", ".", ".."].contains(&&*name) {
-                (format!("{name:?} cannot name a variant's folder"), "rename it")
+                (format!("{name:?} cannot name a variant's directory"), "rename it")
             } else if variants.contains_key(&name) {
                 (format!("two variants are named {name}"), "rename one")
             } else if let Some((other, _)) =
@@ -237,11 +237,11 @@ impl Source<'_> {
     /// Joins `parts` into one variant. Lists add up, and of single values the last wins. Paths are
     /// relative to the file.
     fn combine<'p>(&self, name: &str, parts: impl Iterator<Item = &'p Part>) -> Result<Variant, Problem> {
-        let folder = self.file.parent().unwrap_or(Path::new(""));
+        let directory = self.file.parent().unwrap_or(Path::new(""));
         let (mut invocation, mut variables) = (Invocation::default(), BTreeMap::new());
-        (invocation.source, invocation.out) = (folder.join("."), folder.join(DEFAULT_OUT).join(name));
+        (invocation.source, invocation.out) = (directory.join("."), directory.join(DEFAULT_OUT).join(name));
         for part in parts {
-            let beside = |path: &PathBuf| folder.join(path);
+            let beside = |path: &PathBuf| directory.join(path);
             let is_file = |path: &&PathBuf| {
                 beside(path).is_file()
                     || !goals::is_named_as_config(path.as_os_str().as_encoded_bytes())
@@ -250,7 +250,7 @@ impl Source<'_> {
             invocation.source = part.source.as_ref().map_or(invocation.source, beside);
             invocation.revision = part.rev.as_ref().map(Into::into).or(invocation.revision);
             invocation.out =
-                part.out.as_ref().map_or(invocation.out, |out| folder.join(out.replace("{name}", name)));
+                part.out.as_ref().map_or(invocation.out, |out| directory.join(out.replace("{name}", name)));
             let toolchain = |text| self.toolchain(text);
             invocation.toolchain =
                 part.toolchain.as_ref().map(toolchain).transpose()?.or(invocation.toolchain);
@@ -279,11 +279,11 @@ impl Source<'_> {
 
     /// Reads a toolchain. A path in it is relative to the file.
     fn toolchain(&self, text: &Spanned<PathBuf>) -> Result<Toolchain, Problem> {
-        let folder = self.file.parent().unwrap_or(Path::new(""));
+        let directory = self.file.parent().unwrap_or(Path::new(""));
         let refuse = |why| {
             self.problem(text.span(), format_args!("that is no toolchain: {why}"), "see docs/toolchains.md")
         };
-        Toolchain::parse(text.get_ref(), folder).map_err(|problem| refuse(problem.why))
+        Toolchain::parse(text.get_ref(), directory).map_err(|problem| refuse(problem.why))
     }
 
     fn syntax_problem(&self, error: &toml::de::Error) -> Problem {

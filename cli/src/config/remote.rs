@@ -22,7 +22,7 @@ pub(crate) fn resolve(
     sharing: &Sharing,
     file: &Path,
 ) -> Result<(Remote, Option<Arc<Traffic>>)> {
-    let (table, folder) = (project::remote(file)?, file.parent().unwrap_or(Path::new("")));
+    let (table, directory) = (project::remote(file)?, file.parent().unwrap_or(Path::new("")));
     let url = |flag: &Option<OsString>, name, own: &Option<String>| {
         choose(flag, name, own.clone().map(Into::into))
             .filter(|url| !url.value.is_empty() && url.value != "none")
@@ -40,7 +40,7 @@ pub(crate) fn resolve(
     } else if cache.is_none() && cluster.is_none() {
         return Ok((remote, None));
     }
-    let credentials = Credentials::gather(given, &table, folder)?;
+    let credentials = Credentials::gather(given, &table, directory)?;
 
     let listed = variable("KBH_TRUSTED_KEYS").unwrap_or_default().to_string_lossy().into_owned();
     let here = given
@@ -48,13 +48,14 @@ pub(crate) fn resolve(
         .iter()
         .cloned()
         .chain(listed.split([',', ' ']).filter(|key| !key.is_empty()).map(Into::into));
-    for (key, folder) in
-        here.map(|key| (key, Path::new(""))).chain(table.trusted_keys.iter().map(|key| (key.into(), folder)))
+    for (key, directory) in here
+        .map(|key| (key, Path::new("")))
+        .chain(table.trusted_keys.iter().map(|key| (key.into(), directory)))
     {
-        remote.trust.trusted.extend(keys::public(&key, folder)?);
+        remote.trust.trusted.extend(keys::public(&key, directory)?);
     }
     // A team's file may name a key that only its uploaders have.
-    let own_key = table.signing_key.filter(|_| sharing.upload).map(|own| folder.join(own));
+    let own_key = table.signing_key.filter(|_| sharing.upload).map(|own| directory.join(own));
     let signing_key = choose(&given.signing_key, "KBH_SIGNING_KEY", own_key);
     remote.trust.signing = signing_key.map(|file| keys::secret(&file.value)).transpose()?;
 

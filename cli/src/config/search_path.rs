@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use kbh_engine::{Invocation, Toolchain, canonical, needs};
 
-/// The folders that the build's own `PATH` has.
+/// The directories that the build's own `PATH` has.
 const STANDARD: [&str; 4] = ["/usr/bin", "/bin", "/usr/sbin", "/sbin"];
 
 /// Adds to the tools of `invocation` each toolchain that the user's `PATH` puts before the system's, and returns them.
@@ -33,7 +33,7 @@ pub(crate) fn add_tools(invocation: &mut Invocation) -> Vec<PathBuf> {
     added
 }
 
-/// Returns the folder that `program` was unpacked into, unless it is the system's.
+/// Returns the directory that `program` was unpacked into, unless it is the system's.
 fn toolchain_of(program: &str) -> Option<PathBuf> {
     // ccache stands on `PATH` under the compilers' names, and starts the next one there.
     let is_compiler =
@@ -42,7 +42,7 @@ fn toolchain_of(program: &str) -> Option<PathBuf> {
         .ok()?
         .filter_map(|found| Some((found.clone(), found.canonicalize().ok()?)))
         .find(is_compiler)?;
-    let folder = if real.with_file_name(program).exists() {
+    let directory = if real.with_file_name(program).exists() {
         real.parent()?.to_owned()
     } else {
         found.parent()?.canonicalize().ok()?
@@ -52,6 +52,6 @@ fn toolchain_of(program: &str) -> Option<PathBuf> {
             .iter()
             .any(|standard| Path::new(standard).join(program).canonicalize().is_ok_and(|own| own == path))
     };
-    let top = folder.parent().filter(|_| folder.ends_with("bin")).unwrap_or(&folder);
+    let top = directory.parent().filter(|_| directory.ends_with("bin")).unwrap_or(&directory);
     (!is_system(&real)).then(|| top.to_owned())
 }

@@ -45,7 +45,7 @@ pub(super) fn missing_program(
                 .fields()
                 .any(|chosen| chosen == word || given.name == "CROSS_COMPILE" && word.starts_with(chosen))
         });
-        let is_absent = view.which(word, &request.folder, request.search_path()).is_none();
+        let is_absent = view.which(word, &request.directory, request.search_path()).is_none();
         (is_absent && (is_chosen || kbuild::package_of(name).is_some())).then_some(word)
     })?;
     Some(error::missing_program(&missing.to_str_lossy(), on_host(Path::new(OsStr::from_bytes(missing)))))
@@ -97,7 +97,7 @@ pub(super) fn hidden_file(
     let is_named = |host: &Path| {
         let name = host.file_name().unwrap_or_default().as_bytes();
         let mut words = complaints.fields_with(|c| c.is_whitespace() || "/:,'\"`()".contains(c));
-        // A compiler that finds no folder for an `-I` complains only of the header.
+        // A compiler that finds no directory for an `-I` complains only of the header.
         let holds = |word: &[u8]| word.contains(&b'.') && host.join(OsStr::from_bytes(word)).is_file();
         let is_option = request.arguments.iter().any(|argument| argument.contains_str(name));
         words.any(|word| word == name || is_option && holds(word))

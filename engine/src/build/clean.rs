@@ -46,11 +46,11 @@ pub fn clean_with(root: &Path, store: Option<&Path>, reporter: &dyn Reporter) ->
     Ok(removed)
 }
 
-/// Removes what `kbh make` has written in the module's `folder`.
-pub fn clean_module(folder: &Path) -> Result<()> {
-    let folder = canonical(folder);
-    remove_all_own(&OutputDirectory::of_module(&folder, Digests::of_object_tree(&folder))?);
-    remove_note(&folder)
+/// Removes what `kbh make` has written in the module's `directory`.
+pub fn clean_module(directory: &Path) -> Result<()> {
+    let directory = canonical(directory);
+    remove_all_own(&OutputDirectory::of_module(&directory, Digests::of_object_tree(&directory))?);
+    remove_note(&directory)
 }
 
 /// Leaves the object tree `root` as if kbh had never built there, as far as `mrproper` has emptied it. If a file is left
@@ -133,8 +133,8 @@ fn of_module(build: &Build<'_>, module: &External) -> Result<PassResult> {
     let outputs = Vec::from_iter(outputs.filter(|path| !start.contains_key(path)));
     stand_ins::add(build, &mut start, outputs)?;
 
-    let words = [&spec.last_variables.arguments()[..], &spec.targets].concat();
-    let mut result = pass::run(build.actions(), Purpose::Build, &words, &start, |_| Ok(()))?;
+    let arguments = [&spec.last_variables.arguments()[..], &spec.targets].concat();
+    let mut result = pass::run(build.actions(), Purpose::Build, &arguments, &start, |_| Ok(()))?;
     let has_no_rule = make::files_without_rule(&result.log.text(Stream::Stderr)).any(|name| name == b"clean");
     if has_no_rule {
         build

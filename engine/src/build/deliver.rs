@@ -38,13 +38,13 @@ pub(crate) enum Extent {
 }
 
 impl Extent {
-    /// Returns the extent of a pass for which make was given `words`.
-    pub(crate) fn part(words: &[BString], covered: Vec<ViewPath>) -> Self {
-        Self::Part { goal: goal_of(words), covered }
+    /// Returns the extent of a pass for which make was given `arguments`.
+    pub(crate) fn part(arguments: &[BString], covered: Vec<ViewPath>) -> Self {
+        Self::Part { goal: goal_of(arguments), covered }
     }
 
-    pub(crate) fn nothing(words: &[BString]) -> Self {
-        Self::Nothing { goal: goal_of(words) }
+    pub(crate) fn nothing(arguments: &[BString]) -> Self {
+        Self::Nothing { goal: goal_of(arguments) }
     }
 
     fn goal(&self) -> Option<u32> {
@@ -55,8 +55,8 @@ impl Extent {
     }
 }
 
-fn goal_of(words: &[BString]) -> u32 {
-    Digest::of(&bstr::join("\0", words)).short()
+fn goal_of(arguments: &[BString]) -> u32 {
+    Digest::of(&bstr::join("\0", arguments)).short()
 }
 
 pub(crate) fn deliver(build: &Build<'_>, made: &Tree, extent: &Extent) -> Result<()> {
@@ -72,7 +72,7 @@ pub(crate) fn deliver(build: &Build<'_>, made: &Tree, extent: &Extent) -> Result
     fetch(build, &mut tree);
     set_aside(build, &mut tree)?;
     if let Some(external) = &spec.external {
-        if let Some(directory) = &external.output_folder {
+        if let Some(directory) = &external.output_directory {
             return module::deliver(build, external, directory, &tree);
         }
         if let Some((path, target)) =
@@ -123,10 +123,10 @@ fn fetch(build: &Build<'_>, tree: &mut Tree) {
 /// Refuses a tree that has a path where the object tree holds a source tree, the store or kbh's notes.
 fn check_unprotected(spec: &BuildSpec, tree: &Tree) -> Result<()> {
     let root = spec.root();
-    let protected = spec.protected.iter().filter_map(|folder| folder.strip_prefix(root).ok());
-    let first_in = |folder: &Path| {
-        let folder = ViewPath::new(&path::absolute(OBJECTS, folder.as_os_str().as_bytes()));
-        tree.get_key_value(&folder).or_else(|| tree.range(path::below(&folder)).next())
+    let protected = spec.protected.iter().filter_map(|directory| directory.strip_prefix(root).ok());
+    let first_in = |directory: &Path| {
+        let directory = ViewPath::new(&path::absolute(OBJECTS, directory.as_os_str().as_bytes()));
+        tree.get_key_value(&directory).or_else(|| tree.range(path::below(&directory)).next())
     };
     protected.chain([Path::new(STATE_FOLDER)]).find_map(first_in).map_or(Ok(()), |(path, _)| {
         let what = format_args!("the build makes {path:?}, which kbh will not write into {}", root.display());
@@ -157,7 +157,7 @@ fn stale_paths(files: &OutputDirectory, tree: &Tree, extent: &Extent) -> Vec<BSt
     gone.filter(|path| is_covered(path)).map(BString::from).collect()
 }
 
-/// Takes the installed files out of `tree`, and writes them to the folder in which they wait to be copied
+/// Takes the installed files out of `tree`, and writes them to the directory in which they wait to be copied
 /// out.
 pub(crate) fn set_aside(build: &Build<'_>, tree: &mut Tree) -> Result<()> {
     let (stand_in, waiting) =

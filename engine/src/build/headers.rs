@@ -14,7 +14,7 @@ use crate::model::error::{Error, Result};
 use crate::model::fact::{Entry, Tree};
 use crate::settings::installation::{MODULES, WAITING};
 
-/// The folder beside the installed modules that holds the headers, with sources and generated files together.
+/// The directory beside the installed modules that holds the headers, with sources and generated files together.
 pub(crate) const FOLDER: &str = "headers";
 
 /// Adds the headers of the kernel in `tree` to the modules that wait to be installed, and has `build` lead there.
@@ -30,7 +30,7 @@ pub(crate) fn add_to_installed(build: &Build<'_>, tree: &Tree) -> Result<()> {
         .flatten()
         .flatten()
         .map(|entry| entry.path())
-        .filter(|folder| folder.join("build").is_symlink())
+        .filter(|directory| directory.join("build").is_symlink())
     {
         let room_for = |path: &Path| {
             let host = release.join(FOLDER).join(path);

@@ -26,14 +26,14 @@ enum Syntax {
 }
 
 fn syntax_of(spec: &BuildSpec, path: &ViewPath) -> Option<Syntax> {
-    let (folder, name) = path::split(path)?;
-    let module = spec.external.as_ref().filter(|external| folder == &external.placement.place()[..]);
+    let (directory, name) = path::split(path)?;
+    let module = spec.external.as_ref().filter(|external| directory == &external.placement.place()[..]);
     match indexes::format_of(name) {
         _ if name == b"Makefile" => Some(Syntax::Stub),
         _ if name == goals::MODULE_LIST.as_bytes() => {
-            module?.output_folder.as_ref().map(|_| Syntax::Index(Format::List))
+            module?.output_directory.as_ref().map(|_| Syntax::Index(Format::List))
         }
-        Some(format) if module.is_some() || folder == OBJECTS && kbuild::is_kbuild(spec.sources()) => {
+        Some(format) if module.is_some() || directory == OBJECTS && kbuild::is_kbuild(spec.sources()) => {
             Some(Syntax::Index(format))
         }
         _ => None,
@@ -48,7 +48,7 @@ pub(super) fn is_rewritten(spec: &BuildSpec, path: &ViewPath) -> bool {
         || spec.is_in_tree() && is_among(&kbuild::OBJECT_TREE_MARKS)
 }
 
-/// Makes the paths in `tree` lead to the host's folders. cscope's database is taken out, for [`index_with_cscope`].
+/// Makes the paths in `tree` lead to the host's directories. cscope's database is taken out, for [`index_with_cscope`].
 pub(super) fn rewrite(build: &Build<'_>, tree: &mut Tree) -> Result<()> {
     let (spec, store) = (build.spec(), build.store());
     if has_cscope_list(spec, tree) {
@@ -142,12 +142,12 @@ fn is_in_trees(path: &str) -> bool {
     [SOURCES, OBJECTS].iter().any(|tree| path::within(path.as_bytes(), tree))
 }
 
-/// Rewrites one word of a compiler's command line. An `-I` becomes one for each tree that has a part in its folder.
+/// Rewrites one word of a compiler's command line. An `-I` becomes one for each tree that has a part in its directory.
 fn rewrite_option(spec: &BuildSpec, word: &str) -> Vec<String> {
-    match word.strip_prefix("-I").filter(|folder| is_in_trees(folder)) {
-        Some(folder) => {
-            let folders = spec.locator.folders(&path::absolute(b"", folder.as_bytes()));
-            folders.iter().map(|host| format!("-I{}", host.display())).collect()
+    match word.strip_prefix("-I").filter(|directory| is_in_trees(directory)) {
+        Some(directory) => {
+            let directories = spec.locator.directories(&path::absolute(b"", directory.as_bytes()));
+            directories.iter().map(|host| format!("-I{}", host.display())).collect()
         }
         None if is_in_trees(word) => vec![on_host(spec, word.as_bytes()).to_str_lossy().into_owned()],
         None => vec![word.to_owned()],

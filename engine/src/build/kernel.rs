@@ -110,14 +110,14 @@ impl Kernel {
         Ok(lists_some || self.text(build, CONFIG)?.lines().any(|line| line == b"CONFIG_MODULES=y"))
     }
 
-    /// Runs make with `words` on `seed`, which holds this kernel.
+    /// Runs make with `arguments` on `seed`, which holds this kernel.
     pub(crate) fn run_make(
         &self,
         build: &Build<'_>,
-        words: &[BString],
+        arguments: &[BString],
         seed: &Tree,
     ) -> Result<MakeOutcome<PassResult>> {
-        let made = run::make(build, words, seed, Delivery::Part)?;
+        let made = run::make(build, arguments, seed, Delivery::Part)?;
         if made.ok { Ok(MakeOutcome::Succeeded(made)) } else { build.failure() }
     }
 }

@@ -92,7 +92,7 @@ fn work_in<T>(
         let (view, cache) = (View::new(store, spec, out), Cache::new(store, &session.servers, &reporter));
         view.stage().set_lazy(session.servers.final_outputs);
         if session.servers.cluster.is_some() {
-            // A worker's inputs are read from the stage's folder, and no lookup announces them.
+            // A worker's inputs are read from the stage's directory, and no lookup announces them.
             view.stage().forbid_sparse();
         }
         let executor =

@@ -21,8 +21,8 @@ use crate::settings::installation::{ABOVE, stand_in};
 const HOST_FILES: [&str; 6] =
     ["etc/debian_version", "etc/dpkg", "etc/magic", "etc/perl", "etc/rpm", "var/lib/dpkg"];
 
-/// Runs make with `words` on `seed`, and returns the tree that it leaves.
-pub(super) fn run(build: &Build<'_>, words: &[BString], seed: &Tree) -> Result<MakeOutcome<Tree>> {
+/// Runs make with `arguments` on `seed`, and returns the tree that it leaves.
+pub(super) fn run(build: &Build<'_>, arguments: &[BString], seed: &Tree) -> Result<MakeOutcome<Tree>> {
     let (spec, stage) = (build.spec(), build.view().stage());
     let mut mounts = spec.mounts.clone();
     for name in HOST_FILES {
@@ -31,7 +31,7 @@ pub(super) fn run(build: &Build<'_>, words: &[BString], seed: &Tree) -> Result<M
         }
     }
     mounts.by_path.extend(["/var", "/var/tmp"].map(|path| (ViewPath::new(path.as_bytes()), Mount::Folder)));
-    let (layout, scratch) = (&mounts.layout(stage.folder()), &stage.sandbox_folder());
+    let (layout, scratch) = (&mounts.layout(stage.directory()), &stage.sandbox_directory());
     let sandbox = build
         .session()
         .start_sandbox(SandboxPlan { layout, scratch, has_writable_root: true }, build.reporter())?;
@@ -44,8 +44,8 @@ pub(super) fn run(build: &Build<'_>, words: &[BString], seed: &Tree) -> Result<M
         [format!("-j{}", build.session().options.jobs), "--no-print-directory".into()].map(BString::from);
     let silence = spec.mode.is_silent.then(|| "-s".into());
     let mut request =
-        pass::make_request(build.view(), spec, &[&options[..], silence.as_slice(), words].concat())?;
-    // The folder above `/obj` is the sandbox's root, which holds no file of its own.
+        pass::make_request(build.view(), spec, &[&options[..], silence.as_slice(), arguments].concat())?;
+    // The directory above `/obj` is the sandbox's root, which holds no file of its own.
     let above = stand_in(ABOVE);
     let script = format!(
         r#""$@" || exit; for file in /*; do [ ! -f "$file" ] || [ ! -w "$file" ] || mv "$file" {above:?}/ || exit; done"#

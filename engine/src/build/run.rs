@@ -62,14 +62,14 @@ impl Progress {
     fn make(
         &mut self,
         build: &Build<'_>,
-        words: &[BString],
+        arguments: &[BString],
         seed: &Tree,
         delivery: Delivery,
     ) -> Result<PassResult> {
-        let result = pass::run(build.actions(), Purpose::Build, words, seed, |result| {
+        let result = pass::run(build.actions(), Purpose::Build, arguments, seed, |result| {
             build.session().check_interrupt()?;
             self.retry = build.spec().is_on_trial.then(|| trial::review(build, seed, result)).flatten();
-            if self.retry.is_none() { deliver_pass(build, words, result, delivery) } else { Ok(()) }
+            if self.retry.is_none() { deliver_pass(build, arguments, result, delivery) } else { Ok(()) }
         })?;
         Ok(PassResult { ok: result.ok && self.retry.is_none(), ..result })
     }
@@ -269,14 +269,19 @@ fn attempt(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
 /// Runs a pass, and puts its result in the object tree.
 pub(crate) fn make(
     build: &Build<'_>,
-    words: &[BString],
+    arguments: &[BString],
     seed: &Tree,
     delivery: Delivery,
 ) -> Result<PassResult> {
-    Progress::default().make(build, words, seed, delivery)
+    Progress::default().make(build, arguments, seed, delivery)
 }
 
-fn deliver_pass(build: &Build<'_>, words: &[BString], result: &PassResult, delivery: Delivery) -> Result<()> {
+fn deliver_pass(
+    build: &Build<'_>,
+    arguments: &[BString],
+    result: &PassResult,
+    delivery: Delivery,
+) -> Result<()> {
     let spec = build.spec();
     if !build.actions().policy().keeps_results || spec.mode.keeps_nothing || delivery == Delivery::Nothing {
         return Ok(());
@@ -284,13 +289,13 @@ fn deliver_pass(build: &Build<'_>, words: &[BString], result: &PassResult, deliv
     let failed = result.actions.iter().filter(|action| action.status == Status::Failed);
     let mut covered: Vec<_> =
         failed.map(|action| ViewPath::new(&path::absolute(OBJECTS, &action.target))).collect();
-    if words.iter().any(|word| word == "clean") {
+    if arguments.iter().any(|argument| argument == "clean") {
         covered.extend(spec.external.iter().map(|external| external.placement.place()));
     }
     let extent = match delivery {
-        _ if spec.mode.as_make && !result.ok => Extent::nothing(words),
+        _ if spec.mode.as_make && !result.ok => Extent::nothing(arguments),
         Delivery::Whole => Extent::Whole,
-        _ => Extent::part(words, covered),
+        _ => Extent::part(arguments, covered),
     };
     deliver::deliver(build, &result.tree, &extent)
 }

@@ -90,6 +90,6 @@ pub(super) fn removed<'a>(start: &'a Tree, result: &'a PassResult) -> impl Itera
 }
 
 /// Runs a pass that the user has not asked for. It prints nothing, and its actions are not counted.
-fn run(build: &Build<'_>, words: &[BString], start: &Tree) -> Result<PassResult> {
-    build.unheard(|actions| pass::run(actions, Purpose::Configure, words, start, |_| Ok(())))
+fn run(build: &Build<'_>, arguments: &[BString], start: &Tree) -> Result<PassResult> {
+    build.unheard(|actions| pass::run(actions, Purpose::Configure, arguments, start, |_| Ok(())))
 }

@@ -50,13 +50,13 @@ pub(crate) struct Servers {
 }
 
 impl Servers {
-    /// Opens the store in the folder `store`, with the shared cache of `remote` behind it.
+    /// Opens the store in the directory `store`, with the shared cache of `remote` behind it.
     pub(crate) fn connect(store: &Path, remote: Remote) -> Result<(Arc<Store>, Self)> {
         let Remote { cache, trust, upload, final_outputs, cluster, platform, jobs } = remote;
         let all = cache.iter().chain(&cluster).cloned().collect();
         let not_a_cluster = || {
             Error::input(
-                "a web server, a bucket or a folder cannot be the cluster",
+                "a web server, a bucket or a directory cannot be the cluster",
                 "it executes nothing",
                 "give --remote-exec a gRPC server",
             )
@@ -132,7 +132,7 @@ pub fn server(url: &OsStr, access: Access, traffic: &Arc<Traffic>) -> Result<Arc
         Error::input(
             format_args!("cannot use {shown} as a server"),
             why,
-            "write grpc://HOST:PORT, grpcs://HOST:PORT, unix:PATH, https://HOST/PATH, s3://BUCKET/PATH or file:///FOLDER",
+            "write grpc://HOST:PORT, grpcs://HOST:PORT, unix:PATH, https://HOST/PATH, s3://BUCKET/PATH or file:///DIRECTORY",
         )
     })
 }

@@ -1,6 +1,6 @@
 //! Installing outside the object tree, in two steps.
 //!
-//! The build installs into a folder of `/obj`, which then waits in `.kbh/install`. The second step
+//! The build installs into a directory of `/obj`, which then waits in `.kbh/install`. The second step
 //! only copies from there, so root can take it while the object tree's owner takes the first.
 
 use std::ffi::{OsStr, OsString};
@@ -28,7 +28,7 @@ use crate::settings::installation::{Installation, MODULES, WAITING, stand_in};
 use crate::settings::invocation::Invocation;
 
 /// Runs `modules_install` on `kernel` with `variables`, and with depmod in the sandbox. Returns the pass, and
-/// the folder in which `lib/` then waits.
+/// the directory in which `lib/` then waits.
 pub(crate) fn stage_modules(
     build: &Build<'_>,
     kernel: &Kernel,
@@ -73,28 +73,28 @@ pub(crate) fn prepare_install(
         }
         let mut variables = variables.clone();
         let placed = installation.take_variables(&mut variables);
-        let words = [variables.arguments(), placed.arguments(), vec!["modules_install".into()]].concat();
-        // make's progress lines are held back, because they name the stand-in folder and not the real one.
+        let arguments = [variables.arguments(), placed.arguments(), vec!["modules_install".into()]].concat();
+        // make's progress lines are held back, because they name the stand-in directory and not the real one.
         build.reporter().hold_stdout();
-        let is_made = kernel.run_make(build, &words, &tree)?.into_option().is_some();
+        let is_made = kernel.run_make(build, &arguments, &tree)?.into_option().is_some();
         headers::add_to_installed(build, &kernel.head.tree).map(|()| is_made)
     })
 }
 
-fn names(folder: &Path) -> io::Result<Vec<OsString>> {
-    fs::read_dir(folder)?.map(|entry| Ok(entry?.file_name())).collect()
+fn names(directory: &Path) -> io::Result<Vec<OsString>> {
+    fs::read_dir(directory)?.map(|entry| Ok(entry?.file_name())).collect()
 }
 
 /// Copies all that is in `from` into `to`, and returns how many files that was. With `is_root`, a file that
 /// is replaced in `boot` is kept as `NAME.old`.
-fn copy_folder(from: &Path, to: &Path, is_root: bool) -> Result<usize> {
+fn copy_directory(from: &Path, to: &Path, is_root: bool) -> Result<usize> {
     let mut count = 0;
     for entry in WalkDir::new(from).follow_root_links(false) {
         let entry = entry.map_err(|error| Problem::unreadable(error.path().unwrap_or(from), &error))?;
         if !entry.file_type().is_dir() {
             let path = entry.path().strip_prefix(from).unwrap_or(entry.path());
             let to = to.join(path);
-            make_folder(to.parent().unwrap_or(&to))
+            make_directory(to.parent().unwrap_or(&to))
                 .and_then(|()| replace(entry.path(), &to, is_root && path.starts_with("boot")))
                 .map_err(Error::writing(&to))?;
             count += 1;
@@ -103,12 +103,12 @@ fn copy_folder(from: &Path, to: &Path, is_root: bool) -> Result<usize> {
     Ok(count)
 }
 
-/// Makes a folder and those above it. Everyone may read what is installed, whatever the umask is.
-fn make_folder(folder: &Path) -> io::Result<()> {
-    if !folder.is_dir() {
-        folder.parent().map_or(Ok(()), make_folder)?;
-        fs::create_dir(folder)?;
-        fs::set_permissions(folder, fs::Permissions::from_mode(0o755))?;
+/// Makes a directory and those above it. Everyone may read what is installed, whatever the umask is.
+fn make_directory(directory: &Path) -> io::Result<()> {
+    if !directory.is_dir() {
+        directory.parent().map_or(Ok(()), make_directory)?;
+        fs::create_dir(directory)?;
+        fs::set_permissions(directory, fs::Permissions::from_mode(0o755))?;
     }
     Ok(())
 }
@@ -138,7 +138,7 @@ fn prune(installed: &Path, new: &Path) -> io::Result<()> {
 }
 
 fn find_depmod() -> Result<PathBuf> {
-    // An ordinary user's PATH often lacks the sbin folders.
+    // An ordinary user's PATH often lacks the sbin directories.
     which::which("depmod").or_else(|_| which::which_in("depmod", Some("/usr/sbin:/sbin"), "/")).map_err(
         |_| {
             let help = "install it (on Debian: apt install kmod)";
@@ -159,7 +159,7 @@ fn index_modules(depmod: &Path, root: &Path, release: &OsStr) -> Result<()> {
 
 /// Does all of [`Installation::place`].
 pub(crate) fn place(installation: &Installation) -> Result<Vec<(&Path, usize)>> {
-    let state = installation.state_folder();
+    let state = installation.state_directory();
     let lock = fs::File::open(state.join("lock")).and_then(|lock| lock.lock().map(|()| lock));
     let _lock = lock.map_err(|error| Problem::unreadable(&state, error))?;
     let mut placed = Vec::new();
@@ -167,14 +167,14 @@ pub(crate) fn place(installation: &Installation) -> Result<Vec<(&Path, usize)>> 
         let from = state.join(WAITING).join(name);
         let releases = names(&from.join("lib/modules")).unwrap_or_default();
         let depmod = (*name == MODULES && !releases.is_empty()).then(find_depmod).transpose()?;
-        placed.push((to.as_path(), copy_folder(&from, to, *name == MODULES)?));
+        placed.push((to.as_path(), copy_directory(&from, to, *name == MODULES)?));
         for (depmod, release) in
             depmod.iter().flat_map(|depmod| releases.iter().map(move |one| (depmod, one)))
         {
             let [new, old] = [&from, to].map(|root| root.join("lib/modules").join(release));
             if new.join(MODULE_LIST).exists() {
-                for folder in ["kernel", headers::FOLDER] {
-                    prune(&old.join(folder), &new.join(folder)).map_err(Error::writing(&old))?;
+                for directory in ["kernel", headers::FOLDER] {
+                    prune(&old.join(directory), &new.join(directory)).map_err(Error::writing(&old))?;
                 }
             }
             index_modules(depmod, to, release)?;

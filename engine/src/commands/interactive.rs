@@ -21,7 +21,7 @@ use crate::query::Inquiry;
 use crate::session::Session;
 use crate::settings::invocation::Invocation;
 
-/// The folder in a shell's `/obj` that holds `run`, the script which runs the action, and the action's
+/// The directory in a shell's `/obj` that holds `run`, the script which runs the action, and the action's
 /// input.
 const HELPERS: &str = ".kbh";
 
@@ -48,12 +48,12 @@ pub(crate) fn edit_config(
         } else {
             stage.hand_over(&seed)?;
         }
-        let words =
+        let arguments =
             [&spec.last_variables.arguments()[..], &["--no-print-directory".into(), target.into()]].concat();
-        let request = pass::make_request(build.view(), &spec, &words)?;
+        let request = pass::make_request(build.view(), &spec, &arguments)?;
         let status = run_on_terminal(build, &request);
         // If the user saved the configuration before make failed, that is kept too.
-        let changed = match fs::read(build.view().stage().folder().join(CONFIG)) {
+        let changed = match fs::read(build.view().stage().directory().join(CONFIG)) {
             Ok(text) if matches!(status, Ok(0)) || Some(&text) != config.as_ref() => {
                 config_file::keep_as_users(build, &text)?
             }
@@ -123,8 +123,8 @@ fn run_on_terminal(build: &Build<'_>, request: &Request) -> Result<u8> {
 /// Returns the user's `TERM`, or `xterm` if the view has no terminfo file for that.
 fn terminal_type(build: &Build<'_>) -> BString {
     let own = std::env::var("TERM").unwrap_or_default();
-    let is_in = |folder: &&str| {
-        let path = format!("{folder}/terminfo/{}/{own}", own.chars().next().unwrap_or('-'));
+    let is_in = |directory: &&str| {
+        let path = format!("{directory}/terminfo/{}/{own}", own.chars().next().unwrap_or('-'));
         !own.contains('/') && matches!(build.view().node(path.as_bytes()), Node::File { .. } | Node::Link(_))
     };
     if ["/usr/share", "/usr/lib", "/lib"].iter().any(is_in) { own.into() } else { "xterm".into() }
@@ -134,12 +134,14 @@ fn terminal_type(build: &Build<'_>) -> BString {
 fn script(request: &Request, input: &ViewPath) -> Vec<u8> {
     let variables: Vec<_> =
         request.environment.iter().map(|(name, value)| [name, &value[..]].join(&b'=')).collect();
-    let words = variables.iter().map(Vec::as_slice).chain(request.arguments.iter().map(|word| &word[..]));
-    let folder = quoted([request.folder.to_os_string().as_bytes()]);
-    [b"#!/bin/sh\ncd ", &folder[..], b" && exec env -i -- ", &quoted(words), b" < ", input, b"\n"].concat()
+    let arguments =
+        variables.iter().map(Vec::as_slice).chain(request.arguments.iter().map(|argument| &argument[..]));
+    let directory = quoted([request.directory.to_os_string().as_bytes()]);
+    [b"#!/bin/sh\ncd ", &directory[..], b" && exec env -i -- ", &quoted(arguments), b" < ", input, b"\n"]
+        .concat()
 }
 
-fn quoted<'a>(words: impl IntoIterator<Item = &'a [u8]>) -> Vec<u8> {
+fn quoted<'a>(arguments: impl IntoIterator<Item = &'a [u8]>) -> Vec<u8> {
     // Only a NUL cannot be quoted, and no argument holds one.
-    shlex::bytes::try_join(words).unwrap_or_default()
+    shlex::bytes::try_join(arguments).unwrap_or_default()
 }

@@ -47,7 +47,7 @@ impl Upkeep {
             let what = format_args!("there is no store at {}", path.display());
             return Err(Error::input(
                 what,
-                "no build has used that folder",
+                "no build has used that directory",
                 "name one with --store or KBH_STORE",
             ));
         }

@@ -37,7 +37,7 @@ pub struct Packed {
     pub sha256: String,
 }
 
-/// Makes sure that the store in the folder `store` has the toolchain of `pin`, and returns the pin with its digest.
+/// Makes sure that the store in the directory `store` has the toolchain of `pin`, and returns the pin with its digest.
 pub fn fetch(store: &Path, pin: &Pin, reporter: &dyn Reporter) -> Result<Pin> {
     toolchain::fetch(&open_store(store)?, pin, reporter, &|| true)
 }
@@ -96,7 +96,7 @@ fn passes(build: &Build<'_>) -> Result<MakeOutcome<Vec<Head>>> {
     Ok(MakeOutcome::Succeeded(heads.chain([Ok(kernel.head)]).collect::<Result<_>>()?))
 }
 
-/// Lists the paths of the root file system that the passes looked at, with the folders above them. A folder that was
+/// Lists the paths of the root file system that the passes looked at, with the directories above them. A directory that was
 /// listed keeps all its names, so that the archive gives the same keys as the toolchain that it was made from.
 fn needed(build: &Build<'_>, heads: &[Head]) -> BTreeSet<ViewPath> {
     let (snapshot, mut paths) = (build.view().snapshot(), BTreeSet::new());
@@ -106,9 +106,9 @@ fn needed(build: &Build<'_>, heads: &[Head]) -> BTreeSet<ViewPath> {
         if matches!(fact, Fact::Listing(_)) {
             paths.extend(snapshot.names(&known).into_iter().flatten().map(|(name, _)| path.join(&name)));
         }
-        // A lookup that fails inside a folder depends on that folder too.
-        let folders = std::iter::successors(Some(&path[..]), |path| Some(path::split(path)?.0));
-        paths.extend(folders.filter(|path| !path.is_empty()).map(ViewPath::new));
+        // A lookup that fails inside a directory depends on that directory too.
+        let directories = std::iter::successors(Some(&path[..]), |path| Some(path::split(path)?.0));
+        paths.extend(directories.filter(|path| !path.is_empty()).map(ViewPath::new));
     }
     paths
 }

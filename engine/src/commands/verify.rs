@@ -196,7 +196,7 @@ impl Resolver for Audit {
         let (task, view, cache) =
             (action.task, action.context.executor.view(), action.context.executor.cache());
         let candidates = self.records.get(&task.digest).map_or(&[][..], Vec::as_slice);
-        // Python lists its working folder, whose names depend on which jobs have ended. It is still the same action.
+        // Python lists its working directory, whose names depend on which jobs have ended. It is still the same action.
         let is_same = |seen: &Observation| {
             matches!(seen.1, Fact::Listing(_)) && path::within(&seen.0, OBJECTS) || view.holds(seen)
         };
@@ -247,7 +247,7 @@ fn compare(store: &Store, task: Task<'_>, old: &Record, new: &ActionResult) -> O
         Tree::from_iter(changes.iter().filter_map(|(path, entry)| Some((path.clone(), entry.clone()?))))
     };
     let (before, now) = (tree(&old.changes), tree(&new.record.changes));
-    let target = path::absolute(&task.request.folder, &task.request.target);
+    let target = path::absolute(&task.request.directory, &task.request.target);
     let file = differing(&before, &now).min_by_key(|path| (path[..] != target, short(path).contains("/.")));
     let answers = [old, &new.record].map(|record| {
         let captured = record.log.clone().split(task.request.captured).0;

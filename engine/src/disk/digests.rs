@@ -1,4 +1,4 @@
-//! Remembers the digests of host files, and of the listings of host folders, from one build to the next.
+//! Remembers the digests of host files, and of the listings of host directories, from one build to the next.
 //!
 //! The file begins with a digest of the rest. Then come records of five little-endian numbers, which are a
 //! fingerprint, and a digest. The file only saves time, so a damaged one is treated as empty.

@@ -38,10 +38,10 @@ impl Fingerprint {
         path.symlink_metadata().ok().as_ref().map(Self::of)
     }
 
-    /// Is like [`Self::at`], for a `path` that is relative to the open `folder`.
-    pub(crate) fn within(folder: impl AsFd, path: &[u8]) -> Option<Self> {
+    /// Is like [`Self::at`], for a `path` that is relative to the open `directory`.
+    pub(crate) fn within(directory: impl AsFd, path: &[u8]) -> Option<Self> {
         let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH;
-        let status = rustix::fs::statx(folder, path, flags, StatxFlags::BASIC_STATS).ok()?;
+        let status = rustix::fs::statx(directory, path, flags, StatxFlags::BASIC_STATS).ok()?;
         let time = |time: StatxTimestamp| nanoseconds(time.tv_sec, time.tv_nsec.into());
         Some(Self {
             device: rustix::fs::makedev(status.stx_dev_major, status.stx_dev_minor),

@@ -18,19 +18,19 @@ const REDIRECTING: [&str; 5] = ["GIT_DIR", "GIT_WORK_TREE", "GIT_COMMON_DIR", "G
 /// What git printed on standard output if it succeeded, or else its own words for the failure.
 pub(crate) type Answer = std::result::Result<Vec<u8>, String>;
 
-/// Prepares git to run in `folder`, where it sees only what is committed.
-pub(crate) fn command(folder: &Path) -> Command {
-    let mut git = command_with_index(folder);
+/// Prepares git to run in `directory`, where it sees only what is committed.
+pub(crate) fn command(directory: &Path) -> Command {
+    let mut git = command_with_index(directory);
     git.env("GIT_INDEX_FILE", "/nonexistent/index");
     git
 }
 
 /// Like [`command`], for a question about the checkout.
-pub(crate) fn command_with_index(folder: &Path) -> Command {
+pub(crate) fn command_with_index(directory: &Path) -> Command {
     let mut git = Command::new("git");
     // An id must stand for the same content in every repository, so replacement objects do not count. With its optional
     // locks, git would refresh the index.
-    git.args(["--no-replace-objects", "--no-optional-locks", "-C"]).arg(folder).stdin(Stdio::null());
+    git.args(["--no-replace-objects", "--no-optional-locks", "-C"]).arg(directory).stdin(Stdio::null());
     REDIRECTING.iter().for_each(|name| _ = git.env_remove(name));
     git
 }
@@ -43,11 +43,11 @@ pub(crate) fn run(git: &mut Command) -> Result<Answer> {
     Ok(if output.status.success() { Ok(output.stdout) } else { Err(why()) })
 }
 
-/// A git repository, as seen from the folder that the user has named as the source.
+/// A git repository, as seen from the directory that the user has named as the source.
 pub(crate) struct Repository {
     /// This path is canonical.
     pub(crate) source: PathBuf,
-    /// The path of that folder from the top of the work tree. It is empty for a bare repository.
+    /// The path of that directory from the top of the work tree. It is empty for a bare repository.
     prefix: PathBuf,
     pub(crate) is_shallow: bool,
     /// The `git cat-file` processes that no thread is using.
@@ -96,17 +96,17 @@ impl Repository {
         self.find(format!("{id}^{{commit}}").as_ref(), explain)
     }
 
-    /// Returns the id of the tree that the commit with the id `commit` has for the source folder.
+    /// Returns the id of the tree that the commit with the id `commit` has for the source directory.
     pub(crate) fn tree(&self, commit: &str) -> Result<String> {
         let name = [commit.as_bytes(), b":", self.prefix.as_os_str().as_bytes()].concat();
         self.find(OsStr::from_bytes(&name), |_| {
             Error::input(
                 format_args!("commit {commit:.12} has no files for {}", self.source.display()),
                 format_args!(
-                    "that folder is {:?} in its repository, and the commit has nothing there",
+                    "that directory is {:?} in its repository, and the commit has nothing there",
                     self.prefix
                 ),
-                "name a folder that the commit has with -C DIR",
+                "name a directory that the commit has with -C DIR",
             )
         })
     }
@@ -139,8 +139,8 @@ pub(crate) const DEEPEN: &str =
     "run `git fetch --unshallow` or `git fetch --deepen=N`; in CI, set fetch-depth or GIT_DEPTH to 0";
 
 impl Reader {
-    fn start(folder: &Path) -> Option<Self> {
-        let mut git = command(folder);
+    fn start(directory: &Path) -> Option<Self> {
+        let mut git = command(directory);
         git.args(["cat-file", "--batch"]).stdin(Stdio::piped()).stdout(Stdio::piped());
         let mut child = git.spawn().ok()?;
         let output = BufReader::with_capacity(1 << 16, child.stdout.take()?);

@@ -177,7 +177,7 @@ impl<'a> Executor<'a> {
     pub(crate) fn sandbox(&self) -> Result<Arc<Sandbox>> {
         let start = || {
             let stage = self.view.stage();
-            let (layout, scratch) = (&self.spec.mounts.layout(stage.folder()), &stage.sandbox_folder());
+            let (layout, scratch) = (&self.spec.mounts.layout(stage.directory()), &stage.sandbox_directory());
             self.session
                 .start_sandbox(SandboxPlan { layout, scratch, has_writable_root: false }, self.reporter)
         };

@@ -19,7 +19,7 @@ use crate::trace::race::{Race, Undo};
 use crate::trace::recorder::Recorder;
 use crate::view::narrow;
 
-/// A command that has ended. Its outputs are in the stage's folder, and not yet in the store.
+/// A command that has ended. Its outputs are in the stage's directory, and not yet in the store.
 pub(super) struct Ended<'a> {
     pub(super) recorder: Recorder<'a>,
     pub(super) status: u8,
@@ -104,7 +104,7 @@ pub(super) fn make_record(
     }
     let spoils_graph = trace.uncacheable.is_some() || matches!(trace.race, Some(Race::Used(_)));
     let mut not_stored = trace.uncacheable.or(trace.race.map(|race| match race {
-        Race::Listed(path) => format!("it listed a folder while something else wrote {path:?} there"),
+        Race::Listed(path) => format!("it listed a directory while something else wrote {path:?} there"),
         Race::Used(path) => format!("something else wrote {path:?} while it ran"),
     }));
     if trace.taint.privacy > Privacy::Open {

@@ -16,7 +16,7 @@ use crate::model::error::Result;
 use crate::model::fact::Fact;
 use crate::model::request::Task;
 
-/// How often a command is run again because another job wrote something that it used. Mostly that is a folder which
+/// How often a command is run again because another job wrote something that it used. Mostly that is a directory which
 /// is made only once, and without a clean run no later build could use the graph.
 const REPEATS: usize = 2;
 

@@ -302,7 +302,7 @@ mod tests {
             program: ViewPath::new(b"/usr/bin/cc"),
             arguments: vec!["cc".into()],
             environment: std::sync::Arc::new([("ARCH".into(), "x86".into())].into()),
-            folder: ViewPath::new(b"/obj"),
+            directory: ViewPath::new(b"/obj"),
             input: BString::default(),
             target: "a.o".into(),
             captured: [false, true],
@@ -351,15 +351,15 @@ mod tests {
     /// The head names each part of the body by its digest, so this covers them all.
     #[test]
     fn a_change_to_what_is_packed_needs_a_new_layout_number() {
-        let folder = tempfile::tempdir().unwrap();
-        let head = codec::encode(&sample(&Store::open(folder.path()).unwrap()));
+        let directory = tempfile::tempdir().unwrap();
+        let head = codec::encode(&sample(&Store::open(directory.path()).unwrap()));
         assert_eq!((codec::GRAPH_LAYOUT, &Digest::of(&head).to_string()[..16]), (2, "76f12c4ee7b01e76"));
     }
 
     #[test]
     fn a_damaged_body_is_refused_or_has_only_ids_that_lead_somewhere() {
-        let folder = tempfile::tempdir().unwrap();
-        let store = Store::open(folder.path()).unwrap();
+        let directory = tempfile::tempdir().unwrap();
+        let store = Store::open(directory.path()).unwrap();
         let head = sample(&store);
         let (whole, mut loaded) = (codec::encode(&head), [0; 2]);
         for blob in head.body_blobs() {

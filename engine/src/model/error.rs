@@ -70,13 +70,13 @@ pub(crate) fn open_store(path: &Path) -> Result<Store> {
         let what = format_args!("cannot use {} as a store", path.display());
         match error {
             kbh_store::Error::Newer(_) => {
-                Error::input(what, error, "upgrade kbh, or name another folder with --store")
+                Error::input(what, error, "upgrade kbh, or name another directory with --store")
             }
             kbh_store::Error::Index(_) => Error::writing(path)(error),
             kbh_store::Error::Io(ref cause) if matches!(cause.kind(), StorageFull | QuotaExceeded) => {
                 Error::writing(path)(error)
             }
-            _ => Error::input(what, error, "name another folder with --store or KBH_STORE"),
+            _ => Error::input(what, error, "name another directory with --store or KBH_STORE"),
         }
     })
 }
@@ -87,14 +87,18 @@ pub(crate) fn missing_program(program: &str, outside: Option<PathBuf>) -> Error 
     let what = format!("the build needs {program}, and cannot find it");
     Error::Machine(match (outside, kbuild::package_of(name)) {
         (Some(path), _) => {
-            let folder = path.ancestors().skip(1).find(|folder| !folder.ends_with("bin")).unwrap_or(&path);
+            let directory =
+                path.ancestors().skip(1).find(|directory| !directory.ends_with("bin")).unwrap_or(&path);
             Problem::new(
                 what,
                 format_args!(
                     "{} exists only outside the sandbox, which shows just the toolchain",
                     path.display()
                 ),
-                format_args!("add --tools {}, and name the program without its folder", folder.display()),
+                format_args!(
+                    "add --tools {}, and name the program without its directory",
+                    directory.display()
+                ),
             )
         }
         (None, package) => Problem::new(

@@ -22,7 +22,7 @@ pub(crate) enum Node {
     },
     /// A device, a socket, or something that kbh has no permission to examine.
     Opaque,
-    /// A folder on the way is a link. Observations name paths with their links resolved, so none is about
+    /// A directory on the way is a link. Observations name paths with their links resolved, so none is about
     /// this one.
     BeyondLink,
 }
@@ -42,11 +42,11 @@ pub(crate) enum Fact {
     /// path, must invalidate the result.
     Absent,
     Folder,
-    /// The command ran `mkdir -p` on the path. That ends the same whether or not the folder was there,
+    /// The command ran `mkdir -p` on the path. That ends the same whether or not the directory was there,
     /// which depends on the order of parallel jobs.
-    FolderOrAbsent,
-    /// The command listed the folder. This is the digest of the names and their kinds, and a missing
-    /// folder has no names.
+    DirectoryOrAbsent,
+    /// The command listed the directory. This is the digest of the names and their kinds, and a missing
+    /// directory has no names.
     Listing(Digest),
     Link(BString),
     /// There is a file. make learns no more than this from `stat`, since it does not use the size.
@@ -80,8 +80,8 @@ pub(crate) struct Attributes {
 
 /// The bits of a mode that `chmod` sets.
 pub(crate) const MODE_BITS: u32 = 0o7777;
-/// The mode of a folder that is made under the sandbox's umask.
-pub(crate) const FOLDER_MODE: u32 = 0o755;
+/// The mode of a directory that is made under the sandbox's umask.
+pub(crate) const DIRECTORY_MODE: u32 = 0o755;
 
 impl Fact {
     /// Numbers the separate things that can be observed of one path. Only facts of one aspect can contradict
@@ -100,7 +100,7 @@ impl Fact {
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct Observation(pub(crate) ViewPath, pub(crate) Fact);
 
-/// A file, folder or link of the object tree.
+/// A file, directory or link of the object tree.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Entry {
     Folder,
@@ -121,7 +121,7 @@ pub(crate) struct File {
     pub(crate) time: Option<i64>,
 }
 
-/// The content of an object tree. Every folder on the way to a path is in it too, except `/obj` itself.
+/// The content of an object tree. Every directory on the way to a path is in it too, except `/obj` itself.
 pub(crate) type Tree = BTreeMap<ViewPath, Entry>;
 
 /// What an action left at a path. The entry is `None` if the action removed what was there.
@@ -164,10 +164,10 @@ impl Entry {
         }
     }
 
-    /// Returns the attributes that the tree records. For a folder or a link, those are always the usual ones.
+    /// Returns the attributes that the tree records. For a directory or a link, those are always the usual ones.
     pub(crate) fn attributes(&self) -> Attributes {
         match self {
-            Self::Folder => Attributes { mode: FOLDER_MODE, time: None },
+            Self::Folder => Attributes { mode: DIRECTORY_MODE, time: None },
             Self::Link(_) => Attributes { mode: 0o777, time: None },
             Self::File(file) => Attributes { mode: file.mode, time: file.time },
         }
@@ -189,19 +189,20 @@ pub(crate) fn is_possible(path: &ViewPath, entry: Option<&Entry>) -> bool {
 /// Says whether a stored tree is safe to write: nothing in it lies outside `/obj`, or below a link or a
 /// file.
 pub(crate) fn is_well_formed(tree: &Tree) -> bool {
-    // Most paths are in the same folder as the one before, which then need not be looked up again.
+    // Most paths are in the same directory as the one before, which then need not be looked up again.
     let mut known = OBJECTS;
     tree.iter().all(|(path, entry)| {
-        let Some((folder, _)) = path::split(path) else { return false };
-        let has_folder = folder == known || folder == OBJECTS || tree.get(folder) == Some(&Entry::Folder);
-        known = folder;
-        has_folder && is_possible(path, Some(entry))
+        let Some((directory, _)) = path::split(path) else { return false };
+        let has_directory =
+            directory == known || directory == OBJECTS || tree.get(directory) == Some(&Entry::Folder);
+        known = directory;
+        has_directory && is_possible(path, Some(entry))
     })
 }
 
-/// Puts `entry` into `tree`, together with the folders on the way there.
+/// Puts `entry` into `tree`, together with the directories on the way there.
 pub(crate) fn insert(tree: &mut Tree, path: ViewPath, entry: Entry) {
-    tree.extend(path.folders_above().map(|folder| (folder, Entry::Folder)));
+    tree.extend(path.directories_above().map(|directory| (directory, Entry::Folder)));
     tree.insert(path, entry);
 }
 
@@ -210,7 +211,7 @@ pub(crate) fn files(changes: &[Change]) -> impl Iterator<Item = (&ViewPath, &Fil
     changes.iter().filter_map(|(path, entry)| Some((path, entry.as_ref()?.file()?)))
 }
 
-/// Returns the digest of a folder's names, each with its [letter](Node::letter). The names must be sorted.
+/// Returns the digest of a directory's names, each with its [letter](Node::letter). The names must be sorted.
 pub(crate) fn listing<'a>(names: impl IntoIterator<Item = (&'a [u8], u8)>) -> Digest {
     let mut hasher = KeyHasher::new("listing");
     for (name, letter) in names {
@@ -229,7 +230,7 @@ pub(crate) fn key(command: &Digest, observations: &[Observation]) -> Digest {
         match fact {
             Fact::Absent => hasher.number(0),
             Fact::Folder => hasher.number(1),
-            Fact::FolderOrAbsent => hasher.number(2),
+            Fact::DirectoryOrAbsent => hasher.number(2),
             Fact::Listing(digest) => hasher.number(3).digest(digest),
             Fact::Link(target) => hasher.number(4).bytes(target),
             Fact::Exists(executable) => hasher.number(5).number((*executable).into()),

@@ -99,7 +99,7 @@ pub(crate) struct Step {
     pub(crate) make: Option<MakeId>,
     /// The paths in `/obj` that the step looked at or changed.
     pub(crate) touches: IdSet<PathId>,
-    /// The folders of `/obj` that it listed, and whose names it so depends on too.
+    /// The directories of `/obj` that it listed, and whose names it so depends on too.
     pub(crate) lists: Vec<ViewPath>,
     pub(crate) is_driver: bool,
     pub(crate) changes: Vec<Change>,
@@ -217,7 +217,7 @@ impl Step {
     }
 
     /// Drops the changes that change nothing, given what was there `before`. Whether a `mkdir -p` makes
-    /// its folder depends on which job came first, and that must not count as a difference.
+    /// its directory depends on which job came first, and that must not count as a difference.
     pub(crate) fn drop_idle_changes(&mut self, mut before: impl FnMut(&ViewPath) -> Option<Entry>) {
         self.changes.retain(|(path, entry)| {
             !matches!((before(path), entry), (None, None) | (Some(Entry::Folder), Some(Entry::Folder)))

@@ -44,7 +44,7 @@ pub(crate) fn read_note<T: serde::de::DeserializeOwned>(path: &Path) -> Result<O
             Some(Versioned { format, .. }) if format > FORMAT => Err(Error::input(
                 format_args!("{} was written by a newer kbh", path.display()),
                 format_args!("it has format {format}, and this kbh reads up to format {FORMAT}"),
-                "upgrade kbh, or build into another folder",
+                "upgrade kbh, or build into another directory",
             )),
             _ => Ok(None),
         },

@@ -50,16 +50,16 @@ impl ViewPath {
         self.strip_prefix(b"/obj/")
     }
 
-    /// Lists the folders of `/obj` that this path lies in, from the top down and without `/obj` itself.
-    pub(crate) fn folders_above(&self) -> impl Iterator<Item = Self> {
+    /// Lists the directories of `/obj` that this path lies in, from the top down and without `/obj` itself.
+    pub(crate) fn directories_above(&self) -> impl Iterator<Item = Self> {
         self.find_iter("/").filter(|&end| end > OBJECTS.len()).map(|end| Self::new(&self[..end]))
     }
 
-    /// Says whether this path can be reached in `root`, the host folder that stands for `/obj`, without
+    /// Says whether this path can be reached in `root`, the host directory that stands for `/obj`, without
     /// passing through a link. What lies beyond a link is not kbh's to read or delete.
-    pub(crate) fn is_reached_by_folders(&self, root: &Path) -> bool {
-        let mut folders = self.object().into_iter().flat_map(|path| path.ancestors().skip(1));
-        folders.all(|folder| !root.join(folder).is_symlink())
+    pub(crate) fn is_reached_by_directories(&self, root: &Path) -> bool {
+        let mut directories = self.object().into_iter().flat_map(|path| path.ancestors().skip(1));
+        directories.all(|directory| !root.join(directory).is_symlink())
     }
 
     pub(crate) fn to_os_string(&self) -> OsString {
@@ -67,14 +67,14 @@ impl ViewPath {
     }
 }
 
-/// Splits a path into its folder and its last component. Returns `None` for the root.
+/// Splits a path into its directory and its last component. Returns `None` for the root.
 pub(crate) fn split(path: &[u8]) -> Option<(&[u8], &[u8])> {
     path.rfind_byte(b'/').map(|at| (&path[..at], &path[at + 1..]))
 }
 
-/// Says whether `path` is `folder` or lies below it.
-pub(crate) fn within(path: &[u8], folder: &[u8]) -> bool {
-    path.strip_prefix(folder).is_some_and(|rest| rest.first().is_none_or(|&byte| byte == b'/'))
+/// Says whether `path` is `directory` or lies below it.
+pub(crate) fn within(path: &[u8], directory: &[u8]) -> bool {
+    path.strip_prefix(directory).is_some_and(|rest| rest.first().is_none_or(|&byte| byte == b'/'))
 }
 
 /// Says whether `path` lies in neither the source tree nor the object tree.
@@ -82,9 +82,9 @@ pub(crate) fn is_in_toolchain(path: &[u8]) -> bool {
     !within(path, SOURCES) && !within(path, OBJECTS)
 }
 
-/// Returns the range of keys, in a sorted map, of all the paths below `folder`.
-pub(crate) fn below(folder: &[u8]) -> (Bound<ViewPath>, Bound<ViewPath>) {
-    let [first, last] = [b"/", b"0"].map(|end| ViewPath::new(&[folder, end].concat()));
+/// Returns the range of keys, in a sorted map, of all the paths below `directory`.
+pub(crate) fn below(directory: &[u8]) -> (Bound<ViewPath>, Bound<ViewPath>) {
+    let [first, last] = [b"/", b"0"].map(|end| ViewPath::new(&[directory, end].concat()));
     (Bound::Included(first), Bound::Excluded(last))
 }
 
@@ -120,7 +120,7 @@ pub(crate) fn resolve(
     let (mut start, mut links) = (0, 0);
     while start <= rest.len() {
         let end = rest[start..].find_byte(b'/').map_or(rest.len(), |length| start + length);
-        let folder = at.len();
+        let directory = at.len();
         match &rest[start..end] {
             b"" | b"." => {}
             b".." => {
@@ -134,7 +134,7 @@ pub(crate) fn resolve(
                     (follow || end < rest.len()).then(|| step(PathStep::Enter(&at))).flatten()
                 {
                     links = Some(links + 1).filter(|&links| links <= MAX_LINKS)?;
-                    at.truncate(if target.starts_with(b"/") { 0 } else { folder });
+                    at.truncate(if target.starts_with(b"/") { 0 } else { directory });
                     rest = [&target, &rest[end..]].concat().into();
                     start = 0;
                     continue;
@@ -146,16 +146,16 @@ pub(crate) fn resolve(
     Some(at)
 }
 
-/// Joins `path` to `folder` and puts the result in normal form. It does not look for links.
-pub(crate) fn absolute(folder: &[u8], path: &[u8]) -> Vec<u8> {
-    let folder = if path.starts_with(b"/") { &[][..] } else { folder };
-    resolve(&[folder, path].join(&b'/'), false, |_| None).unwrap_or_default()
+/// Joins `path` to `directory` and puts the result in normal form. It does not look for links.
+pub(crate) fn absolute(directory: &[u8], path: &[u8]) -> Vec<u8> {
+    let directory = if path.starts_with(b"/") { &[][..] } else { directory };
+    resolve(&[directory, path].join(&b'/'), false, |_| None).unwrap_or_default()
 }
 
 /// One move on the way along a path.
 pub(crate) enum PathStep<'a> {
     Enter(&'a [u8]),
-    /// A `..` leaves this path, which works only if it is a folder.
+    /// A `..` leaves this path, which works only if it is a directory.
     Leave(&'a [u8]),
 }
 

@@ -39,7 +39,7 @@ pub(crate) enum PlanReason {
 pub(crate) enum Divergence {
     /// It used this path before an earlier step had written it, or while a later step did.
     OutOfTurn(ViewPath),
-    /// It listed this folder of `/obj`, which it did not do when it was recorded.
+    /// It listed this directory of `/obj`, which it did not do when it was recorded.
     NewListing(ViewPath),
     Failed,
     /// Its result could not be stored, for this reason.
@@ -126,7 +126,7 @@ impl fmt::Display for Divergence {
             Self::OutOfTurn(path) => {
                 write!(f, "used {} out of turn with the step that writes it", path::short(path))
             }
-            Self::NewListing(folder) => write!(f, "now lists {folder:?}"),
+            Self::NewListing(directory) => write!(f, "now lists {directory:?}"),
             Self::Failed => f.write_str("failed"),
             Self::Uncacheable(why) => write!(f, "could not be stored: {why}"),
             Self::OtherAnswer => f.write_str("gave make another answer"),

@@ -79,7 +79,7 @@ mod tests {
 
     #[test]
     fn the_observations_are_read_without_a_long_log() {
-        let (_folder, store, blobs) = crate::properties::first_store();
+        let (_directory, store, blobs) = crate::properties::first_store();
         let mut record = blobs.iter().find_map(|blob| Record::load(&store, blob)).unwrap();
         record.observations.truncate(5);
         record.log.push(kbh_sandbox::Stream::Stdout, &vec![b'a'; 1 << 20]);
@@ -91,7 +91,7 @@ mod tests {
 
     #[test]
     fn every_record_and_graph_of_the_first_release_decodes() {
-        let (_folder, store, blobs) = crate::properties::first_store();
+        let (_directory, store, blobs) = crate::properties::first_store();
         let records: Vec<_> =
             blobs.iter().filter_map(|blob| Some((*blob, Record::load(&store, blob)?))).collect();
         assert_eq!(records.len(), 2);

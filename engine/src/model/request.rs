@@ -34,7 +34,8 @@ pub(crate) struct Request {
     /// encoded with the request, because a graph stores each distinct environment once.
     #[serde(skip)]
     pub(crate) environment: Arc<Environment>,
-    pub(crate) folder: ViewPath,
+    #[serde(rename = "folder")]
+    pub(crate) directory: ViewPath,
     /// What the command gets on standard input.
     pub(crate) input: BString,
     /// The file that the command is for, as make or the script names it. It is not part of the key.
@@ -45,7 +46,7 @@ pub(crate) struct Request {
     /// that make starts without a shell, and for a tool that is a script.
     #[serde(default)]
     pub(crate) spelled_program: Option<BString>,
-    /// The caller passed on no job server, so a make that this command starts runs one job at a time. It is not
+    /// The caller passed on no jobserver, so a make that this command starts runs one job at a time. It is not
     /// part of the key.
     #[serde(default)]
     pub(crate) is_serial: bool,
@@ -78,7 +79,7 @@ impl Request {
         if self.origin == Origin::Probe {
             return (Kind::Probe, BString::default());
         }
-        let absolute = path::absolute(&self.folder, &self.target);
+        let absolute = path::absolute(&self.directory, &self.target);
         let target =
             absolute.strip_prefix(OBJECTS).and_then(|rest| rest.strip_prefix(b"/")).unwrap_or(&self.target);
         (command.kind(target), target.into())
@@ -91,7 +92,7 @@ impl Request {
         hasher.number(EDITION).number((self.origin == Origin::Probe).into());
         hasher
             .bytes(&self.program)
-            .bytes(&self.folder)
+            .bytes(&self.directory)
             .bytes(&self.input)
             .number(self.arguments.len() as u64);
         for text in self.arguments.iter().chain(environment.iter().flat_map(|(name, value)| [name, value])) {
@@ -121,7 +122,7 @@ impl Request {
                 .iter()
                 .map(|(name, value)| string(&[&name[..], value].join(&b'=')))
                 .collect(),
-            folder: self.folder.to_os_string(),
+            folder: self.directory.to_os_string(),
             input: self.input.to_vec(),
             covered: covered.iter().map(ViewPath::to_os_string).collect(),
         }

@@ -12,7 +12,7 @@ use crate::model::tables::{FactId, InputId, MakeId, PathId, SymbolId};
 /// A recipe that does nothing but start make, with all that this make itself observed.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct SubMake {
-    /// The digest of its command, folder and variables. It is `None` unless the make succeeded and only planned.
+    /// The digest of its command, directory and variables. It is `None` unless the make succeeded and only planned.
     pub(crate) key: Option<Digest>,
     /// The sub-make that started it, unless the pass's own make did.
     pub(crate) parent: Option<MakeId>,
@@ -24,7 +24,7 @@ pub(crate) struct SubMake {
     pub(crate) symbols: Option<NamedSymbols>,
     /// The files in `/obj` that it read.
     pub(crate) reads: IdSet<PathId>,
-    /// The folders of `/obj` that it listed, each with the files and links that it found there.
+    /// The directories of `/obj` that it listed, each with the files and links that it found there.
     pub(crate) listings: Vec<(ViewPath, Vec<ViewPath>)>,
     /// The files that it found in `/obj` with their modification times, oldest first. Only their order matters.
     pub(crate) ages: Vec<(i64, ViewPath)>,

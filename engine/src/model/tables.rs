@@ -91,7 +91,7 @@ pub(crate) struct Footprint {
     pub(crate) symbols: Option<IdSet<SymbolId>>,
     /// The paths of the observations inside `/obj`.
     pub(crate) touches: IdSet<PathId>,
-    /// The folders of `/obj` that the command listed, and that other steps may write in.
+    /// The directories of `/obj` that the command listed, and that other steps may write in.
     pub(crate) lists: Vec<ViewPath>,
 }
 
@@ -226,7 +226,7 @@ impl Tables {
         let is_inside = |observation: &&Observation| path::within(&observation.0, OBJECTS);
         let (inside, outside): (Vec<_>, Vec<_>) = observations.iter().partition(is_inside);
         let lists = |Observation(path, fact): &&Observation| {
-            // A scratch folder that it makes and empties itself shows it nothing of other steps.
+            // A scratch directory that it makes and empties itself shows it nothing of other steps.
             let is_new = || observations.contains(&Observation(path.clone(), Fact::Absent));
             matches!(fact, Fact::Listing(_)) && !is_new()
         };

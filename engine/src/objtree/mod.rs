@@ -48,7 +48,7 @@ pub(crate) struct ObjectTree {
 }
 
 impl ObjectTree {
-    /// Makes the folder if it is missing, and locks it. While another build holds the lock it waits, until
+    /// Makes the directory if it is missing, and locks it. While another build holds the lock it waits, until
     /// `go_on` returns an error. `store` serves only to upgrade old notes.
     pub(crate) fn open(
         root: &Path,
@@ -67,7 +67,7 @@ impl ObjectTree {
         };
         let lock = prepare().map_err(|error| {
             let what = format_args!("cannot use {} as an object tree", root.display());
-            Error::input(what, error, "name a folder that you may write with -o DIR")
+            Error::input(what, error, "name a directory that you may write with -o DIR")
         })?;
         for attempt in 0.. {
             match lock.try_lock() {
@@ -108,20 +108,20 @@ impl ObjectTree {
         })
     }
 
-    pub(crate) fn stage_folder(&self) -> PathBuf {
+    pub(crate) fn stage_directory(&self) -> PathBuf {
         self.state.join("stage")
     }
 
-    pub(crate) fn sandbox_folder(&self) -> PathBuf {
+    pub(crate) fn sandbox_directory(&self) -> PathBuf {
         self.state.join("sandbox")
     }
 
     /// Returns the time that a file would get if it were written now. The file system's own clock is asked, since
     /// that of a server may differ from this machine's.
     pub(crate) fn now(&self) -> Result<i64> {
-        let folder = self.state.join("tmp");
-        let touched = fingerprint::set_time(&folder, None).and_then(|()| folder.metadata());
-        Ok(Fingerprint::of(&touched.map_err(Error::writing(&folder))?).modified)
+        let directory = self.state.join("tmp");
+        let touched = fingerprint::set_time(&directory, None).and_then(|()| directory.metadata());
+        Ok(Fingerprint::of(&touched.map_err(Error::writing(&directory))?).modified)
     }
 
     /// Returns an unused path on the same file system as the stage and the object tree.
@@ -129,9 +129,9 @@ impl ObjectTree {
         self.state.join(format!("tmp/{}", self.temporaries.fetch_add(1, Relaxed)))
     }
 
-    /// Makes a scratch folder that lasts from one pass to the next. It is removed when it is dropped, or
+    /// Makes a scratch directory that lasts from one pass to the next. It is removed when it is dropped, or
     /// when the next one is made.
-    pub(crate) fn draft_folder(&self) -> Result<tempfile::TempDir> {
+    pub(crate) fn draft_directory(&self) -> Result<tempfile::TempDir> {
         let _ = fs::remove_dir_all(self.state.join("draft"));
         tempfile::Builder::new()
             .prefix("draft")
@@ -140,11 +140,11 @@ impl ObjectTree {
             .map_err(Error::writing(&self.state))
     }
 
-    /// Empties the stage, but keeps its folder: a sandbox may have it mounted.
+    /// Empties the stage, but keeps its directory: a sandbox may have it mounted.
     pub(crate) fn clear_scratch(&self) -> Result<()> {
-        [self.stage_folder(), self.state.join("tmp")]
+        [self.stage_directory(), self.state.join("tmp")]
             .iter()
-            .try_for_each(|folder| empty(folder).map_err(Error::writing(folder)))
+            .try_for_each(|directory| empty(directory).map_err(Error::writing(directory)))
     }
 
     /// Returns where the user's object tree has `path`.
@@ -241,10 +241,10 @@ pub(crate) fn free_name_beside(host: &Path) -> PathBuf {
         .unwrap_or_default()
 }
 
-/// Removes all that is in `folder`. A killed command may have left folders there that even their owner
+/// Removes all that is in `directory`. A killed command may have left directories there that even their owner
 /// cannot enter.
-fn empty(folder: &Path) -> std::io::Result<()> {
-    for entry in fs::read_dir(folder)? {
+fn empty(directory: &Path) -> std::io::Result<()> {
+    for entry in fs::read_dir(directory)? {
         let (entry, open) = (entry?, Permissions::from_mode(0o700));
         let path = entry.path();
         if !entry.file_type()?.is_dir() {

@@ -100,7 +100,7 @@ struct Pass<'a> {
     actions: &'a Actions<'a>,
     executor: &'a Executor<'a>,
     purpose: Purpose,
-    words: &'a [BString],
+    arguments: &'a [BString],
     /// What `/obj` holds when make starts.
     seed: &'a Tree,
     key: Digest,
@@ -108,27 +108,27 @@ struct Pass<'a> {
     change_key: Option<Digest>,
 }
 
-/// Gets the result of make with the targets and variables `words` on the object tree `seed`, and hands it to
+/// Gets the result of make with the targets and variables `arguments` on the object tree `seed`, and hands it to
 /// `finish`. If the store turns out to have lost part of it, make is started to produce that again.
 pub(crate) fn run(
     actions: &Actions<'_>,
     purpose: Purpose,
-    words: &[BString],
+    arguments: &[BString],
     seed: &Tree,
     mut finish: impl FnMut(&PassResult) -> Result<()>,
 ) -> Result<PassResult> {
     let executor = actions.executor();
-    let arguments = arguments(executor.spec(), words);
-    let key = select::graph_key(&arguments, &executor.spec().environment, seed, &executor.spec().ages(seed));
+    let command = command_line(executor.spec(), arguments);
+    let key = select::graph_key(&command, &executor.spec().environment, seed, &executor.spec().ages(seed));
     let change_key = executor.spec().mode.change.map(|change| select::change_key(&key, &change));
     let pass = Pass {
         actions,
         executor,
         purpose,
-        words,
+        arguments,
         seed,
         key,
-        bulk_key: fetch::bulk_key(&arguments),
+        bulk_key: fetch::bulk_key(&command),
         change_key,
     };
     let _span = tracing::info_span!("pass", key = %format_args!("{:.12}", key.to_string())).entered();
@@ -155,23 +155,23 @@ pub(crate) fn run(
     finish(pass.plan(&reason)?)
 }
 
-fn arguments(spec: &BuildSpec, words: &[BString]) -> Vec<BString> {
+fn command_line(spec: &BuildSpec, arguments: &[BString]) -> Vec<BString> {
     let start = match &spec.prepared_kernel {
-        Some(folder) => vec!["make".into(), "-C".into(), folder.as_os_str().as_encoded_bytes().into()],
+        Some(directory) => vec!["make".into(), "-C".into(), directory.as_os_str().as_encoded_bytes().into()],
         None => ["make", "-C", "/src", "O=/obj"].map(BString::from).to_vec(),
     };
-    [&start[..], &spec.variables_for_make().arguments(), words].concat()
+    [&start[..], &spec.variables_for_make().arguments(), arguments].concat()
 }
 
-/// Returns the request that starts make with `words`.
-pub(crate) fn make_request(view: &View<'_>, spec: &BuildSpec, words: &[BString]) -> Result<Request> {
+/// Returns the request that starts make with `arguments`.
+pub(crate) fn make_request(view: &View<'_>, spec: &BuildSpec, arguments: &[BString]) -> Result<Request> {
     let program = view.which(b"make", b"", spec.mounts.search_path.as_bytes());
     Ok(Request {
         origin: Origin::Recipe,
         program: program.ok_or_else(|| error::missing_program("make", None))?,
-        arguments: arguments(spec, words),
+        arguments: command_line(spec, arguments),
         environment: Arc::new(spec.environment.clone()),
-        folder: ViewPath::new(b""),
+        directory: ViewPath::new(b""),
         input: BString::default(),
         target: BString::default(),
         captured: [false; 2],
@@ -258,17 +258,17 @@ impl Pass<'_> {
     /// Starts make, and performs the actions that it asks for.
     fn plan(&self, reason: &PlanReason) -> Result<PassResult> {
         let (view, cache) = (self.executor.view(), self.executor.cache());
-        let why = Planning::new(self.words, reason);
+        let why = Planning::new(self.arguments, reason);
         self.explain(&why.to_string());
         fetch::prefetch_similar(cache, &self.bulk_key);
-        let request = make_request(view, self.executor.spec(), self.words)?;
+        let request = make_request(view, self.executor.spec(), self.arguments)?;
         let is_check = matches!(reason, PlanReason::Requested | PlanReason::Verifying);
         let stored = is_check.then(|| self.select());
         // Whatever has been lost may be lost from the earlier plan too, and must be made again.
         let may_reuse =
             self.actions.policy().takes_shortcuts && !is_check && !matches!(reason, PlanReason::Lost);
         let similar = (may_reuse && self.purpose == Purpose::Build)
-            .then(|| similar::find(cache, self.executor.spec(), self.words, &self.key, self.bulk_key))
+            .then(|| similar::find(cache, self.executor.spec(), self.arguments, &self.key, self.bulk_key))
             .flatten();
         let size = similar.as_ref().map_or(0, |head| head.tree.len());
         let (earlier, tables) = match similar.and_then(|head| body::load_plan(cache.store(), head)) {
@@ -330,7 +330,7 @@ impl Pass<'_> {
 
     /// Warns if make has just asked for other recipes than the `stored` ones, which a build would have relied on.
     fn compare_plans(&self, stored: &[ActionSummary], planned: &[ActionSummary]) {
-        // A Makefile may ask for a folder only while it is missing, and that depends on the order of parallel jobs. Such a
+        // A Makefile may ask for a directory only while it is missing, and that depends on the order of parallel jobs. Such a
         // rule may print `MKDIR` by a recipe line of its own, so nothing counts that writes no file.
         let writes_file = |action: &&ActionSummary| {
             let record = action.record.and_then(|blob| Record::load(self.executor.cache().store(), &blob));

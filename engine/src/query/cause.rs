@@ -38,7 +38,7 @@ pub enum Cause {
     Vanished {
         path: String,
     },
-    /// A folder that the action listed holds other names.
+    /// A directory that the action listed holds other names.
     Listing {
         path: String,
     },
@@ -124,7 +124,7 @@ pub(super) fn differing<'o, 'n>(
         matches!(fact, Fact::Exists(_) | Fact::Size(..) | Fact::Content(..) | Fact::Symbols(..))
     };
     let contradict = |old: &Fact, new: &Fact| match (old, new) {
-        (Fact::FolderOrAbsent, _) | (_, Fact::FolderOrAbsent) => false,
+        (Fact::DirectoryOrAbsent, _) | (_, Fact::DirectoryOrAbsent) => false,
         _ if discriminant(old) == discriminant(new) => old != new,
         _ => !(is_file(old) && is_file(new)),
     };
@@ -134,8 +134,8 @@ pub(super) fn differing<'o, 'n>(
 
 fn compare_requests(sides: [(&Inquiry, &Request); 2]) -> Vec<Cause> {
     let (mut causes, [(_, old), (_, new)]) = (Vec::new(), sides);
-    if (&old.arguments, &old.folder, &old.program, &old.input)
-        != (&new.arguments, &new.folder, &new.program, &new.input)
+    if (&old.arguments, &old.directory, &old.program, &old.input)
+        != (&new.arguments, &new.directory, &new.program, &new.input)
     {
         let [old, new] = sides.map(|(inquiry, request)| {
             let command = request.command();
@@ -146,7 +146,7 @@ fn compare_requests(sides: [(&Inquiry, &Request); 2]) -> Vec<Cause> {
                 .into_iter()
                 .flat_map(|word| word.fields())
                 .map(|word| word.replace("'", "").replace("\"", ""));
-            let places = [&request.folder, &request.program].map(|path| path.to_vec());
+            let places = [&request.directory, &request.program].map(|path| path.to_vec());
             Vec::from_iter(words.chain(places).map(|word| inquiry.masked(word.trim_end_with(|c| c == ';'))))
         });
         causes.push(Cause::Command { added: only_in(&new, &old), removed: only_in(&old, &new) });
@@ -199,7 +199,7 @@ impl fmt::Display for Cause {
             Self::Changed { path, file } => write!(f, "{path} changed{}", place(path, file)),
             Self::Appeared { path, file } => write!(f, "{path} now exists{}", place(path, file)),
             Self::Vanished { path } => write!(f, "{path} no longer exists"),
-            Self::Listing { path } => write!(f, "the folder {path} holds other names"),
+            Self::Listing { path } => write!(f, "the directory {path} holds other names"),
             Self::Symbol { name, from, to } => write!(f, "{name} went from {from} to {to}"),
             Self::Command { added, removed } => write!(f, "the command {}", gain_and_loss(added, removed)),
             Self::Variable { name, from: Some(from), to: Some(to) } if from.len().max(to.len()) > 60 => {
@@ -221,9 +221,10 @@ impl fmt::Display for Cause {
 fn gain_and_loss(added: &[String], removed: &[String]) -> String {
     let list = |verb: &str, words: &[String]| {
         let (shown, rest) = words.split_at(words.len().min(SHOWN_WORDS));
-        let more = if rest.is_empty() { String::new() } else { format!(" and {} more words", rest.len()) };
+        let more =
+            if rest.is_empty() { String::new() } else { format!(" and {} more arguments", rest.len()) };
         (!words.is_empty()).then(|| format!("{verb} {}{more}", shown.join(" ")))
     };
     let parts: Vec<_> = list("gained", added).into_iter().chain(list("lost", removed)).collect();
-    if parts.is_empty() { "has its words in another order".into() } else { parts.join(", and ") }
+    if parts.is_empty() { "has its arguments in another order".into() } else { parts.join(", and ") }
 }

@@ -59,7 +59,7 @@ impl Inquiry {
         Ok(Reach { files, ..self.reach(needed) })
     }
 
-    /// Lists the actions that would run again after a change to a file, a folder or a `CONFIG_` symbol.
+    /// Lists the actions that would run again after a change to a file, a directory or a `CONFIG_` symbol.
     /// With `transitive`, it adds all that may follow from those.
     pub fn rdeps(&self, name: &OsStr, transitive: bool) -> Result<Reach> {
         let symbol = name.to_str().filter(|name| name.starts_with("CONFIG_") && !name.contains(['/', '.']));

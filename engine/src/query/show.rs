@@ -44,7 +44,7 @@ pub struct Details {
 pub struct Input {
     /// The path in the view.
     pub path: String,
-    /// What the action learnt of it: `content`, `symbols`, `size`, `existence`, `link`, `folder`, `listing`,
+    /// What the action learnt of it: `content`, `symbols`, `size`, `existence`, `link`, `directory`, `listing`,
     /// `mode`, `time` or `processor`.
     pub fact: &'static str,
     pub digest: Option<String>,
@@ -60,7 +60,7 @@ pub struct Input {
 pub struct Output {
     /// The path relative to the object tree.
     pub path: String,
-    /// What the action left there: `file`, `folder`, `link` or `removed`.
+    /// What the action left there: `file`, `directory`, `link` or `removed`.
     pub kind: &'static str,
     pub digest: Option<String>,
     pub size: Option<u64>,
@@ -91,7 +91,7 @@ impl Inquiry {
                 Fact::Time(Some(_)) => ("time", None),
                 Fact::Mode { .. } | Fact::Time(None) => continue,
                 Fact::Processor(digest) => ("processor", Some(digest.to_string())),
-                Fact::Folder | Fact::FolderOrAbsent => ("folder", None),
+                Fact::Folder | Fact::DirectoryOrAbsent => ("folder", None),
             };
             let trees = locator.trees(path).iter().map(|tree| text(tree)).collect();
             inputs.push(Input {
@@ -116,7 +116,7 @@ impl Inquiry {
         Ok(Details {
             action: self.row(found[0]),
             command: self.masked(request.command().text()),
-            folder: format!("{:?}", request.folder),
+            folder: format!("{:?}", request.directory),
             environment: request
                 .environment
                 .iter()

@@ -95,7 +95,7 @@ impl Inquiry {
         let (mut taken, mut queue) =
             (std::collections::HashSet::new(), std::collections::VecDeque::from(words));
         while let Some(word) = queue.pop_front() {
-            let path = path::absolute(&request.folder, word.strip_prefix(b"@").unwrap_or(&word));
+            let path = path::absolute(&request.directory, word.strip_prefix(b"@").unwrap_or(&word));
             let Some((used, content)) = taken.insert(path.clone()).then(|| read(&path)).flatten() else {
                 continue;
             };
@@ -123,14 +123,14 @@ impl Inquiry {
 /// Lists the absolute paths of the members of the thin archive at `path`. Returns `None` if it is not a
 /// thin archive.
 fn thin_members(path: &[u8], content: &[u8]) -> Option<Vec<Vec<u8>>> {
-    let (archive, (folder, _)) =
+    let (archive, (directory, _)) =
         (ArchiveFile::parse(content).ok().filter(ArchiveFile::is_thin)?, path::split(path)?);
-    archive.members().map(|member| Some(path::absolute(folder, member.ok()?.name()))).collect()
+    archive.members().map(|member| Some(path::absolute(directory, member.ok()?.name()))).collect()
 }
 
 fn compile_command(locator: &Locator, request: &Request) -> Option<CompileCommand> {
     let command = request.command();
-    let (words, view) = (command.compiler_words()?, |word: &[u8]| path::absolute(&request.folder, word));
+    let (words, view) = (command.compiler_words()?, |word: &[u8]| path::absolute(&request.directory, word));
     let lossy = |word: &[u8]| word.to_str_lossy().into_owned();
     let (mut arguments, mut source, mut output) = (Vec::new(), None, String::new());
     let mut words = words.into_iter();
@@ -140,8 +140,9 @@ fn compile_command(locator: &Locator, request: &Request) -> Option<CompileComman
                 options.iter().find_map(|&option| Some((option, word.strip_prefix(option.as_bytes())?)))?;
             Some((option, view(if rest.is_empty() { words.next()? } else { rest })))
         };
-        if let Some((option, folder)) = value(&FOLDER_OPTIONS) {
-            arguments.extend(locator.folders(&folder).iter().flat_map(|host| [option.into(), text(host)]));
+        if let Some((option, directory)) = value(&FOLDER_OPTIONS) {
+            arguments
+                .extend(locator.directories(&directory).iter().flat_map(|host| [option.into(), text(host)]));
         } else if let Some((option, file)) = value(&FILE_OPTIONS) {
             arguments.extend([option.into(), text(&locator.host(&file))]);
         } else if let Some((option, file)) = (word == b"-o").then(|| value(&["-o"])).flatten() {
@@ -157,12 +158,12 @@ fn compile_command(locator: &Locator, request: &Request) -> Option<CompileComman
         }
     }
     let source = source?;
-    // In the view, `#include "x.h"` finds a neighbour of the source in any tree, so each tree's folder is
+    // In the view, `#include "x.h"` finds a neighbour of the source in any tree, so each tree's directory is
     // added.
-    let neighbours = locator.folders(path::split(&source)?.0);
+    let neighbours = locator.directories(path::split(&source)?.0);
     if neighbours.len() > 1 || !path::within(&source, SOURCES) {
         arguments.splice(1..1, neighbours.iter().flat_map(|host| ["-iquote".into(), text(host)]));
     }
-    let (directory, file) = (text(&locator.host(&request.folder)), text(&locator.host(&source)));
+    let (directory, file) = (text(&locator.host(&request.directory)), text(&locator.host(&source)));
     Some(CompileCommand { directory, file, arguments, output })
 }

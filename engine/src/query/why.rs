@@ -249,7 +249,7 @@ impl Inquiry {
         });
         let mut files = cause::differing(&from, &to);
         files.sort_by_key(|(_, now)| &now.0);
-        // A folder's listing is named only if nothing else differs. A new name matters through the lookup
+        // A directory's listing is named only if nothing else differs. A new name matters through the lookup
         // that finds it, unless a wildcard does.
         if !causes.is_empty() || files.iter().any(|(_, now)| !matches!(now.1, Fact::Listing(_))) {
             files.retain(|(_, now)| !matches!(now.1, Fact::Listing(_)));

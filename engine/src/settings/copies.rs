@@ -30,7 +30,7 @@ impl Copies {
         self.nodes.insert(path, node);
     }
 
-    /// Adds the host's file or folder `top` with all that it holds, except the paths of which `is_output` is true.
+    /// Adds the host's file or directory `top` with all that it holds, except the paths of which `is_output` is true.
     pub(super) fn add_all(
         &mut self,
         path: &ViewPath,
@@ -43,7 +43,7 @@ impl Copies {
                 Ok(target) if entry.depth() > 0 => Node::Link(target),
                 _ if entry.path().is_dir() => Node::Folder,
                 _ if entry.path().is_file() => Node::Copy(entry.path().to_owned()),
-                _ => return Err(Problem::unreadable(entry.path(), "it is no file, folder or link").into()),
+                _ => return Err(Problem::unreadable(entry.path(), "it is no file, directory or link").into()),
             };
             let rest = entry.path().strip_prefix(top).unwrap_or(entry.path()).as_os_str().as_bytes();
             let path = if rest.is_empty() { path.clone() } else { path.join(rest) };

@@ -23,7 +23,7 @@ use crate::settings::{canonical, path_in};
 
 /// This variable names the `Module.symvers` files of other external modules.
 const SYMBOLS: &str = "KBUILD_EXTRA_SYMBOLS";
-/// Since Linux 6.13, this variable names a folder for the module's outputs.
+/// Since Linux 6.13, this variable names a directory for the module's outputs.
 const OUTPUT: [&str; 2] = ["MO", "KBUILD_EXTMOD_OUTPUT"];
 /// Where the view has the git repository of the module's project.
 pub(super) const REPOSITORY: &[u8] = b"/git";
@@ -31,34 +31,34 @@ pub(super) const REPOSITORY: &[u8] = b"/git";
 /// Where in `/obj` a module and the project around it are built.
 #[derive(Clone)]
 pub(crate) struct Placement {
-    /// The canonical path of the module's folder on the host.
-    pub(crate) folder: PathBuf,
-    /// The lowest host folder that holds the module and its neighbours. It stands at `/obj/extmod`.
+    /// The canonical path of the module's directory on the host.
+    pub(crate) directory: PathBuf,
+    /// The lowest host directory that holds the module and its neighbours. It stands at `/obj/extmod`.
     pub(crate) root: PathBuf,
 }
 
 impl Placement {
-    /// `root` is the module's own folder if it has no neighbours.
-    pub(crate) fn new(folder: &Path, root: &Path) -> Self {
-        let root = if root == folder { folder.parent().unwrap_or(folder) } else { root };
-        Self { folder: folder.to_owned(), root: root.to_owned() }
+    /// `root` is the module's own directory if it has no neighbours.
+    pub(crate) fn new(directory: &Path, root: &Path) -> Self {
+        let root = if root == directory { directory.parent().unwrap_or(directory) } else { root };
+        Self { directory: directory.to_owned(), root: root.to_owned() }
     }
 
-    /// Returns the folder of `/obj` in which the module is built.
+    /// Returns the directory of `/obj` in which the module is built.
     pub(crate) fn place(&self) -> ViewPath {
-        self.in_view(&self.folder)
+        self.in_view(&self.directory)
     }
 
     /// For a module that lies deep in its project, returns a link to it from where any other module would be.
     pub(crate) fn shortcut(&self) -> Option<(ViewPath, BString)> {
         let (top, place) = (ViewPath::in_objects(external::FOLDER), self.place());
-        let usual = top.join(external::name(&self.folder).as_bytes());
+        let usual = top.join(external::name(&self.directory).as_bytes());
         (usual != place).then(|| (usual, place.get(top.len() + 1..).unwrap_or(b".").into()))
     }
 
-    /// Lists the module's folder and those above it up to the project's, each in the view and on the host.
-    pub(crate) fn folders(&self) -> impl Iterator<Item = (ViewPath, PathBuf)> {
-        let above = self.folder.ancestors().take_while(|above| above.starts_with(&self.root));
+    /// Lists the module's directory and those above it up to the project's, each in the view and on the host.
+    pub(crate) fn directories(&self) -> impl Iterator<Item = (ViewPath, PathBuf)> {
+        let above = self.directory.ancestors().take_while(|above| above.starts_with(&self.root));
         above.map(|host| (self.in_view(host), host.to_owned()))
     }
 
@@ -67,8 +67,8 @@ impl Placement {
         let (mut path, mut at) = (ViewPath::in_objects(external::FOLDER), self.root.clone());
         for name in host.strip_prefix(&self.root).unwrap_or(Path::new("")) {
             at.push(name);
-            // make is given the path of the module's folder, so that must be a plain one.
-            path = match self.folder.starts_with(&at) {
+            // make is given the path of the module's directory, so that must be a plain one.
+            path = match self.directory.starts_with(&at) {
                 true => path.join(external::name(&at).as_bytes()),
                 false => path.join(name.as_bytes()),
             };
@@ -80,8 +80,8 @@ impl Placement {
 pub(crate) struct External {
     pub(crate) placement: Placement,
     pub(crate) copies: Copies,
-    /// The folder for the module's outputs, if they are to go where make would put them.
-    pub(crate) output_folder: Option<PathBuf>,
+    /// The directory for the module's outputs, if they are to go where make would put them.
+    pub(crate) output_directory: Option<PathBuf>,
     /// The directory whose note lists the module's outputs. In a kernel that is built in its source tree, that is the
     /// object tree.
     pub(crate) files: Arc<OutputDirectory>,
@@ -93,7 +93,7 @@ pub(crate) struct External {
     pub(super) times: Vec<(ViewPath, i64)>,
     has_own_note: bool,
     pub(super) project: Project,
-    /// The host folder to show at [`REPOSITORY`].
+    /// The host directory to show at [`REPOSITORY`].
     pub(super) repository: Option<PathBuf>,
     symbol_lists: Vec<ViewPath>,
 }
@@ -106,19 +106,18 @@ impl External {
         kernel: Option<&Arc<OutputDirectory>>,
         digests: &Arc<Digests>,
     ) -> Result<Option<Self>> {
-        let Some(folder) = invocation.external_module().map(|given| canonical(&given)) else {
+        let Some(directory) = invocation.external_module().map(|given| canonical(&given)) else {
             return Ok(None);
         };
-        let output_folder = invocation
-            .mode
-            .as_make
-            .then(|| invocation.path_in_first_of(&OUTPUT).map_or(folder.clone(), |given| canonical(&given)));
+        let output_directory = invocation.mode.as_make.then(|| {
+            invocation.path_in_first_of(&OUTPUT).map_or(directory.clone(), |given| canonical(&given))
+        });
         // An input that a `..` or two lead to may be wanted by a relative path.
-        let reach = folder.ancestors().take(3).filter(|above| above.components().count() > 2).last();
+        let reach = directory.ancestors().take(3).filter(|above| above.components().count() > 2).last();
         let mut wanted = Vec::from_iter(invocation.inputs.iter().map(|input| canonical(input)));
         wanted.retain(|input| reach.is_some_and(|reach| input.starts_with(reach)));
-        let hidden = [invocation.not_sources(store), Vec::from_iter(output_folder.clone())].concat();
-        let outputs_at = output_folder.as_ref().unwrap_or(&folder);
+        let hidden = [invocation.not_sources(store), Vec::from_iter(output_directory.clone())].concat();
+        let outputs_at = output_directory.as_ref().unwrap_or(&directory);
         let kernel = kernel.filter(|kernel| outputs_at.starts_with(&kernel.root));
         let files = match kernel {
             Some(kernel) => kernel.clone(),
@@ -126,14 +125,15 @@ impl External {
         };
         let own = BTreeSet::from_iter(files.real_paths(&files.own_files()));
         let is_hidden = |path: &Path| {
-            let is_neighbours_symbols = path.ends_with(external::SYMBOL_LIST) && !path.starts_with(&folder);
+            let is_neighbours_symbols =
+                path.ends_with(external::SYMBOL_LIST) && !path.starts_with(&directory);
             own.contains(path) && !is_neighbours_symbols || hidden.iter().any(|hidden| hidden == path)
         };
-        let project = Project::scan_without(&folder, &wanted, &is_hidden)?;
-        let (placement, mut copies) = (Placement::new(&folder, project.root()), Copies::default());
+        let project = Project::scan_without(&directory, &wanted, &is_hidden)?;
+        let (placement, mut copies) = (Placement::new(&directory, project.root()), Copies::default());
         let mut of_other_builds = BTreeSet::new();
         let mut with_notes = BTreeSet::from_iter(
-            folder.ancestors().filter(|above| above.join(external::OUTPUT_NOTE).exists()),
+            directory.ancestors().filter(|above| above.join(external::OUTPUT_NOTE).exists()),
         );
         for (host, node) in &project.files {
             match host.parent().filter(|_| host.ends_with(external::OUTPUT_NOTE)) {
@@ -146,9 +146,11 @@ impl External {
             of_other_builds.extend(other.real_paths(&other.own_files()));
         }
         // A neighbour's symbols are what this module is most likely to want of it.
-        of_other_builds.retain(|host| !host.ends_with(external::SYMBOL_LIST) || host.starts_with(&folder));
-        for (host, _) in
-            project.files.iter().filter(|(host, node)| **node == Node::Folder && !host.starts_with(&folder))
+        of_other_builds.retain(|host| !host.ends_with(external::SYMBOL_LIST) || host.starts_with(&directory));
+        for (host, _) in project
+            .files
+            .iter()
+            .filter(|(host, node)| **node == Node::Folder && !host.starts_with(&directory))
         {
             // `kbh build` leaves a module's symbols in the object tree, and make leaves them beside the sources.
             let list = placement.in_view(host).join(external::SYMBOL_LIST.as_bytes());
@@ -164,7 +166,7 @@ impl External {
             copies.add(symbol_lists[number].clone(), Node::Copy(path_in(list)));
         }
         let repository = project.work_tree.as_ref().map(|top| {
-            let (common, own) = git_folders(top);
+            let (common, own) = git_directories(top);
             let own =
                 path::absolute(REPOSITORY, own.strip_prefix(&common).unwrap_or(&own).as_os_str().as_bytes());
             let content = [b"gitdir: ", &own[..], b"\n"].concat();
@@ -178,7 +180,7 @@ impl External {
         Ok(Some(Self {
             placement,
             copies,
-            output_folder,
+            output_directory,
             files,
             own,
             of_other_builds,
@@ -201,15 +203,16 @@ impl External {
 
     /// Returns where make would put the output that is made at `path`, if that lies in the copy of the project.
     pub(crate) fn output_host(&self, path: &[u8]) -> Option<PathBuf> {
-        let elsewhere = self.output_folder.iter().map(|folder| (self.placement.place(), folder.clone()));
+        let elsewhere =
+            self.output_directory.iter().map(|directory| (self.placement.place(), directory.clone()));
         let (view, host) =
-            elsewhere.chain(self.placement.folders()).find(|(view, _)| path::within(path, view))?;
+            elsewhere.chain(self.placement.directories()).find(|(view, _)| path::within(path, view))?;
         Some(host.iter().chain(Path::new(OsStr::from_bytes(&path[view.len()..])).iter().skip(1)).collect())
     }
 
     /// The reverse of [`Self::output_host`], for the module's own outputs.
     pub(crate) fn output_in_view(&self, host: &Path) -> Option<ViewPath> {
-        let rest = host.strip_prefix(self.output_folder.as_ref()?).ok()?;
+        let rest = host.strip_prefix(self.output_directory.as_ref()?).ok()?;
         Some(ViewPath::new(&path::absolute(&self.placement.place(), rest.as_os_str().as_bytes())))
     }
 
@@ -220,14 +223,17 @@ impl External {
         self.variables()
     }
 
-    /// Removes an `MO=` that names a host folder, which the build cannot reach. Returns a warning if the outputs do
+    /// Removes an `MO=` that names a host directory, which the build cannot reach. Returns a warning if the outputs do
     /// not go there afterwards either.
-    pub(crate) fn drop_output_folder(&self, variables: &mut Variables) -> Option<String> {
-        let names_host_folder = |given: &Assignment| {
+    pub(crate) fn drop_output_directory(&self, variables: &mut Variables) -> Option<String> {
+        let names_host_directory = |given: &Assignment| {
             given.is_among(&OUTPUT) && !given.value.is_empty() && !path::within(&given.value, OBJECTS)
         };
-        let dropped =
-            variables.take(names_host_folder).into_iter().last().filter(|_| self.output_folder.is_none())?;
+        let dropped = variables
+            .take(names_host_directory)
+            .into_iter()
+            .last()
+            .filter(|_| self.output_directory.is_none())?;
         let place = path::short(&self.placement.place());
         Some(format!(
             "{dropped} is left out: the module's outputs go to {place} in the object tree, which -o chooses"
@@ -241,20 +247,20 @@ impl External {
             taken.push(Assignment::new(SYMBOLS, lists));
         }
         if self.project.mentions(b"PWD") {
-            // Under plain make it is the folder in which the user typed the command, all the way down.
-            let typed_in = std::env::current_dir()
-                .ok()
-                .filter(|folder| self.project.files.contains_key(folder) || folder == self.project.root());
-            let folder = self.placement.in_view(typed_in.as_ref().unwrap_or(&self.placement.folder));
-            taken.push(Assignment::new("PWD", &folder[..]));
+            // Under plain make it is the directory in which the user typed the command, all the way down.
+            let typed_in = std::env::current_dir().ok().filter(|directory| {
+                self.project.files.contains_key(directory) || directory == self.project.root()
+            });
+            let directory = self.placement.in_view(typed_in.as_ref().unwrap_or(&self.placement.directory));
+            taken.push(Assignment::new("PWD", &directory[..]));
         }
         taken
     }
 
-    /// Returns `text` with the host path of the module's folder replaced by that of its copy, so that the result does
+    /// Returns `text` with the host path of the module's directory replaced by that of its copy, so that the result does
     /// not depend on where the module lies.
     pub(super) fn relocate(&self, text: &[u8]) -> BString {
-        let (host, place) = (self.placement.folder.as_os_str().as_bytes(), self.placement.place());
+        let (host, place) = (self.placement.directory.as_os_str().as_bytes(), self.placement.place());
         let (mut relocated, mut rest) = (BString::default(), text);
         while let Some((before, after)) = rest.split_once_str(host) {
             let is_whole =
@@ -280,8 +286,8 @@ impl External {
     }
 }
 
-/// Returns the repository of the work tree `top`, and the folder in it that belongs to this work tree alone.
-fn git_folders(top: &Path) -> (PathBuf, PathBuf) {
+/// Returns the repository of the work tree `top`, and the directory in it that belongs to this work tree alone.
+fn git_directories(top: &Path) -> (PathBuf, PathBuf) {
     let named_in = |file: PathBuf, prefix: &[u8]| {
         let text = std::fs::read(&file).ok()?;
         Some(canonical(

@@ -63,9 +63,10 @@ impl<'a> Inputs<'a> {
         for Assignment { name, value, .. } in variables.iter() {
             for word in named::in_setting(name, value) {
                 let path = Path::new(OsStr::from_bytes(word));
-                // A compiler finds its parts from the folder above its own.
+                // A compiler finds its parts from the directory above its own.
                 let own = if word.ends_with(b"/") { Some(path) } else { path.parent() };
-                let toolchain = own.filter(|folder| folder.ends_with("bin")).and_then(Path::parent).or(own);
+                let toolchain =
+                    own.filter(|directory| directory.ends_with("bin")).and_then(Path::parent).or(own);
                 let toolchain = toolchain.filter(|_| named::names_programs(name));
                 toolchain
                     .into_iter()
@@ -76,11 +77,11 @@ impl<'a> Inputs<'a> {
         Ok(())
     }
 
-    /// Adds what a build against the prepared kernel in `folder` reads. A package of headers has some of that in
-    /// other folders, behind its `Makefile` and its links.
-    pub(super) fn add_prepared_kernel(&mut self, folder: &Path) -> Result<()> {
-        self.add_given(folder)?;
-        for tree in [Some(folder.to_owned()), kbuild::source_behind(folder)].into_iter().flatten() {
+    /// Adds what a build against the prepared kernel in `directory` reads. A package of headers has some of that in
+    /// other directories, behind its `Makefile` and its links.
+    pub(super) fn add_prepared_kernel(&mut self, directory: &Path) -> Result<()> {
+        self.add_given(directory)?;
+        for tree in [Some(directory.to_owned()), kbuild::source_behind(directory)].into_iter().flatten() {
             self.add_word(tree.as_os_str().as_bytes())?;
             for entry in std::fs::read_dir(&tree).into_iter().flatten().flatten() {
                 let target = std::fs::read_link(entry.path()).map(|target| tree.join(target));
@@ -90,7 +91,7 @@ impl<'a> Inputs<'a> {
         Ok(())
     }
 
-    /// Adds the file or folder that `word` names for a make that runs in the object tree, if there is one.
+    /// Adds the file or directory that `word` names for a make that runs in the object tree, if there is one.
     pub(super) fn add_word(&mut self, word: &[u8]) -> Result<()> {
         let word = Path::new(OsStr::from_bytes(word));
         let (path, host) = (in_view(OBJECTS, word), self.out.join(word));
@@ -113,14 +114,14 @@ impl<'a> Inputs<'a> {
 
     /// Adds the inputs to `mounts`, and returns those that must be copied into `/obj` instead.
     pub(super) fn mount(mut self, mounts: &mut Mounts) -> Result<Copies> {
-        // A folder comes before what it holds, which then needs no mount of its own.
+        // A directory comes before what it holds, which then needs no mount of its own.
         self.shown.sort();
         for (path, host, is_given) in self.shown {
             if !mounts.show(&path, &canonical(&host)) && is_given {
                 return Err(Error::input(
                     format_args!("{} cannot be an input of the build", host.display()),
                     "the sandbox has files of its own under that path",
-                    "name only the part that the build needs, or copy it to another folder",
+                    "name only the part that the build needs, or copy it to another directory",
                 ));
             }
         }
@@ -128,8 +129,8 @@ impl<'a> Inputs<'a> {
     }
 }
 
-fn in_view(folder: &[u8], path: &Path) -> ViewPath {
-    ViewPath::new(&path::absolute(folder, path.as_os_str().as_bytes()))
+fn in_view(directory: &[u8], path: &Path) -> ViewPath {
+    ViewPath::new(&path::absolute(directory, path.as_os_str().as_bytes()))
 }
 
 /// Puts what `lsmod` would print into the view, and returns the variable that leads `localmodconfig` there.

@@ -1,6 +1,6 @@
-//! The host folders that a build installs into, and the folders of `/obj` that stand in for them.
+//! The host directories that a build installs into, and the directories of `/obj` that stand in for them.
 //!
-//! The sandbox never gets a writable host folder. So the build installs into `/obj/.install`, which then
+//! The sandbox never gets a writable host directory. So the build installs into `/obj/.install`, which then
 //! waits in the object tree's `.kbh/install` until `commands/install.rs` copies it out.
 
 use std::path::{Path, PathBuf};
@@ -13,20 +13,20 @@ use crate::model::path::{self, OBJECTS, ViewPath};
 use crate::settings::invocation::Invocation;
 use crate::settings::{canonical, path_in};
 
-/// The folder in `.kbh` in which installed files wait to be copied out.
+/// The directory in `.kbh` in which installed files wait to be copied out.
 pub(crate) const WAITING: &str = "install";
-/// The folder in `/obj` that the build installs into. It has a folder for each of the `INSTALL_`
+/// The directory in `/obj` that the build installs into. It has a directory for each of the `INSTALL_`
 /// variables.
 pub(crate) const STAND_IN: &str = ".install";
 pub(crate) const MODULES: &str = "INSTALL_MOD_PATH";
 const PLACES: [&str; 5] = [MODULES, "INSTALL_HDR_PATH", "INSTALL_DTBS_PATH", "INSTALL_PATH", "MODLIB"];
-/// The name for the folder above the object tree, which gets Debian packages. No variable chooses it.
+/// The name for the directory above the object tree, which gets Debian packages. No variable chooses it.
 pub(crate) const ABOVE: &str = "above";
 
-/// The host folders that a build installs into.
+/// The host directories that a build installs into.
 pub struct Installation {
     out: PathBuf,
-    /// Each variable, with the host folder that it names.
+    /// Each variable, with the host directory that it names.
     places: Vec<(&'static str, PathBuf)>,
 }
 
@@ -44,7 +44,7 @@ impl Invocation {
             (!is_inside).then(|| (name, canonical(&out.join(path_in(&value)))))
         };
         let writes_above = self.targets.iter().any(|target| goals::writes_above(target.as_encoded_bytes()));
-        let above = out.parent().filter(|_| writes_above).map(|folder| (ABOVE, folder.to_owned()));
+        let above = out.parent().filter(|_| writes_above).map(|directory| (ABOVE, directory.to_owned()));
         Installation { places: PLACES.into_iter().filter_map(outside).chain(above).collect(), out }
     }
 }
@@ -60,13 +60,13 @@ impl Installation {
         self.places.is_empty()
     }
 
-    /// Lists each variable with the host folder that it names.
+    /// Lists each variable with the host directory that it names.
     pub(crate) fn places(&self) -> &[(&'static str, PathBuf)] {
         &self.places
     }
 
-    /// Returns the object tree's folder of notes, in which the installed files wait.
-    pub(crate) fn state_folder(&self) -> PathBuf {
+    /// Returns the object tree's directory of notes, in which the installed files wait.
+    pub(crate) fn state_directory(&self) -> PathBuf {
         self.out.join(STATE_FOLDER)
     }
 
@@ -77,7 +77,7 @@ impl Installation {
         taken.take(|assignment| self.places.iter().any(|(name, _)| assignment.name == *name));
         for (name, _) in self.places.iter().filter(|(name, _)| *name != ABOVE) {
             taken.push(Assignment::new(name, &stand_in(name)[..]));
-            // depmod and installkernel would need to see the real folder, so both are turned off. kbh runs
+            // depmod and installkernel would need to see the real directory, so both are turned off. kbh runs
             // depmod there afterwards.
             taken.extend((*name == MODULES).then(|| Assignment::new("DEPMOD", "true")));
             taken.extend((*name == "INSTALL_PATH").then(|| Assignment::new("INSTALLKERNEL", "none")));
@@ -85,12 +85,12 @@ impl Installation {
         taken
     }
 
-    /// Lists each folder of the view with the host folder that it stands in for.
+    /// Lists each directory of the view with the host directory that it stands in for.
     pub(crate) fn stand_ins(&self) -> Vec<(ViewPath, PathBuf)> {
         self.places.iter().map(|(name, host)| (stand_in(name), host.clone())).collect()
     }
 
-    /// Adds the empty stand-in folders to `tree`.
+    /// Adds the empty stand-in directories to `tree`.
     pub(crate) fn seed(&self, tree: &mut Tree) {
         for (name, _) in &self.places {
             tree.extend([ViewPath::in_objects(STAND_IN), stand_in(name)].map(|path| (path, Entry::Folder)));

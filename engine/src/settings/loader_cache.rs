@@ -27,9 +27,9 @@ pub(crate) fn trim(host: &[u8]) -> Option<Vec<u8>> {
     let cache = &host[host.find(MAGIC)?..];
     let mut libraries = parse(cache)?;
     let libc = libraries.iter().find(|library| library.name == C_LIBRARY)?;
-    let (flags, home) = (libc.flags, folder(libc.path));
+    let (flags, home) = (libc.flags, directory(libc.path));
     libraries.retain(|library| {
-        let is_found_anyway = [home, b"/lib"].contains(&folder(library.path));
+        let is_found_anyway = [home, b"/lib"].contains(&directory(library.path));
         let is_in_view = library.path.starts_with(b"/usr/") || library.path.starts_with(b"/lib");
         // fakeroot's library is only ever preloaded. It is left out so that machines with and without it
         // share keys.
@@ -64,11 +64,11 @@ fn parse(cache: &[u8]) -> Option<Vec<Library<'_>>> {
     Some(libraries)
 }
 
-/// Returns a library's folder without a leading `/usr`, since the loader searches both `/lib` and
+/// Returns a library's directory without a leading `/usr`, since the loader searches both `/lib` and
 /// `/usr/lib`.
-fn folder(library: &[u8]) -> &[u8] {
-    let folder = path::split(library).unwrap_or_default().0;
-    folder.strip_prefix(b"/usr").unwrap_or(folder)
+fn directory(library: &[u8]) -> &[u8] {
+    let directory = path::split(library).unwrap_or_default().0;
+    directory.strip_prefix(b"/usr").unwrap_or(directory)
 }
 
 #[cfg(test)]

@@ -17,12 +17,12 @@ use crate::settings::invocation::Invocation;
 pub(crate) struct Locator {
     pub(crate) sources: Merged,
     pub(crate) out: PathBuf,
-    /// The folder of an external module, and that of the project around it.
+    /// The directory of an external module, and that of the project around it.
     external: Vec<(ViewPath, PathBuf)>,
     /// That module's outputs go beside its sources, and not into the object tree.
     pub(crate) has_outputs_beside_module: bool,
     installed: Vec<(ViewPath, PathBuf)>,
-    /// The folders of the toolchain and of inputs, which the view has at other paths than the host does.
+    /// The directories of the toolchain and of inputs, which the view has at other paths than the host does.
     moved: Vec<(ViewPath, PathBuf)>,
 }
 
@@ -44,7 +44,7 @@ impl Locator {
             out: canonical(&invocation.out),
             has_outputs_beside_module: false,
             installed: invocation.installation().stand_ins(),
-            external: external.into_iter().flat_map(Placement::folders).collect(),
+            external: external.into_iter().flat_map(Placement::directories).collect(),
             moved: moved.map(|(view, host)| (ViewPath::new(view.as_bytes()), canonical(&host))).collect(),
         }
     }
@@ -70,17 +70,17 @@ impl Locator {
         self.external.iter().find_map(|(view, host)| Some(host.join(below(path, view)?)))
     }
 
-    /// Lists every host folder that contributes files to the folder `path`, from the highest tree down.
-    pub(crate) fn folders(&self, path: &[u8]) -> Vec<PathBuf> {
-        let mut folders: Vec<_> = match below(path, SOURCES) {
+    /// Lists every host directory that contributes files to the directory `path`, from the highest tree down.
+    pub(crate) fn directories(&self, path: &[u8]) -> Vec<PathBuf> {
+        let mut directories: Vec<_> = match below(path, SOURCES) {
             Some(relative) => self.sources.roots().map(|root| root.join(relative)).collect(),
             None => Vec::from_iter(self.in_project(path)),
         };
-        folders.retain(|folder| folder.is_dir());
-        if folders.is_empty() || !path::within(path, SOURCES) {
-            folders.push(self.host(path));
+        directories.retain(|directory| directory.is_dir());
+        if directories.is_empty() || !path::within(path, SOURCES) {
+            directories.push(self.host(path));
         }
-        folders
+        directories
     }
 
     /// Lists the trees and patches that `path` comes from, from the highest down. For the toolchain the
@@ -88,7 +88,7 @@ impl Locator {
     pub(crate) fn trees(&self, path: &[u8]) -> Vec<PathBuf> {
         let Some(relative) = below(path, SOURCES) else {
             let host = self.host(path);
-            let roots = [&self.out].into_iter().chain(self.external.iter().map(|(_, folder)| folder));
+            let roots = [&self.out].into_iter().chain(self.external.iter().map(|(_, directory)| directory));
             let root = roots.filter(|root| path::within(path, OBJECTS) && host.starts_with(root)).max();
             return Vec::from_iter(root.cloned());
         };
@@ -143,8 +143,8 @@ impl Locator {
         if !word.starts_with(b".") && self.sources.exists(relative) {
             return self.sources.is_file(relative).then(|| path::absolute(SOURCES, word));
         }
-        let folder = relative.parent().filter(|folder| !folder.as_os_str().is_empty())?;
-        (word.starts_with(b"./") || self.sources.exists(folder)).then(|| path::absolute(OBJECTS, word))
+        let directory = relative.parent().filter(|directory| !directory.as_os_str().is_empty())?;
+        (word.starts_with(b"./") || self.sources.exists(directory)).then(|| path::absolute(OBJECTS, word))
     }
 
     fn place(&self, path: &[u8], line: Option<usize>) -> (PathBuf, usize) {
@@ -155,7 +155,7 @@ impl Locator {
     }
 }
 
-fn below<'a>(path: &'a [u8], folder: &[u8]) -> Option<&'a Path> {
-    let rest = path.strip_prefix(folder).filter(|_| path::within(path, folder))?;
+fn below<'a>(path: &'a [u8], directory: &[u8]) -> Option<&'a Path> {
+    let rest = path.strip_prefix(directory).filter(|_| path::within(path, directory))?;
     Some(Path::new(OsStr::from_bytes(rest.strip_prefix(b"/").unwrap_or(rest))))
 }

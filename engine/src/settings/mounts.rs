@@ -38,11 +38,11 @@ const TOOLCHAIN: [&str; 15] = [
 
 #[derive(Clone)]
 pub(crate) struct Mounts {
-    /// What stands at each path. Below a host folder, only the exceptions are listed.
+    /// What stands at each path. Below a host directory, only the exceptions are listed.
     pub(crate) by_path: BTreeMap<ViewPath, Mount>,
     /// The build's `PATH`.
     pub(crate) search_path: String,
-    /// The host folder that the toolchain is taken from.
+    /// The host directory that the toolchain is taken from.
     pub(crate) toolchain_root: PathBuf,
     /// The paths that show files of the user's from outside the trees.
     pub(crate) inputs: Vec<ViewPath>,
@@ -53,12 +53,12 @@ impl Mounts {
     pub(crate) fn new(sources: &Merged, invocation: &Invocation, store: &Path) -> Result<Self> {
         let root = invocation.toolchain.as_ref();
         let toolchain_root =
-            root.map_or(Ok("/".into()), |root| folder("--toolchain", &root.directory(store)))?;
+            root.map_or(Ok("/".into()), |root| directory("--toolchain", &root.directory(store)))?;
         let mut all =
             Self { by_path: BTreeMap::new(), search_path: String::new(), toolchain_root, inputs: Vec::new() };
         all.add_toolchain(&all.toolchain_root.clone(), if root.is_some() { &["opt"] } else { &[] });
         for (number, tools) in (1..).zip(&invocation.tools) {
-            let host = folder("--tools", &tools.directory(store))?;
+            let host = directory("--tools", &tools.directory(store))?;
             let bin = ["/bin", "/usr/bin"]
                 .into_iter()
                 .find(|bin| host.join(&bin[1..]).is_dir())
@@ -144,7 +144,7 @@ impl Mounts {
             && !self.inputs.iter().any(|input| path::within(path, input))
     }
 
-    /// Returns the mounts in the sandbox's form, with the host folder `stage` at `/obj`.
+    /// Returns the mounts in the sandbox's form, with the host directory `stage` at `/obj`.
     pub(crate) fn layout(&self, stage: &Path) -> Layout {
         let mount = |path: &[u8], mount: &Mount| {
             if path == OBJECTS { Mount::Writable(stage.into()) } else { mount.clone() }
@@ -183,10 +183,10 @@ impl Mounts {
     }
 }
 
-fn folder(option: &str, path: &Path) -> Result<PathBuf> {
+fn directory(option: &str, path: &Path) -> Result<PathBuf> {
     fs::read_dir(path).and_then(|_| path.canonicalize()).map_err(|error| {
         Error::input(
-            format_args!("{option} {} is not a folder that kbh can read", path.display()),
+            format_args!("{option} {} is not a directory that kbh can read", path.display()),
             error,
             "check the path",
         )

@@ -43,7 +43,7 @@ impl Objects for Export<'_> {
 }
 
 impl Exporter<'_> {
-    /// Returns the base tree of `invocation`: the commit that they name, or else their source folder.
+    /// Returns the base tree of `invocation`: the commit that they name, or else their source directory.
     pub(crate) fn base_of(&self, invocation: &Invocation) -> Result<Base> {
         let Some(revision) = &invocation.revision else { return Ok(Base::of_folder(&invocation.source)?) };
         let repository = Repository::around(&invocation.source)?;
@@ -72,7 +72,7 @@ impl Exporter<'_> {
         let mut base = Base::in_place_of(repository.source.clone(), revision.anchor, changes);
         if base.text(Path::new(".gitmodules")).is_some_and(|text| text.contains_str("[submodule")) {
             base.warn(
-                "the submodules of a git revision are empty folders; lay their files over it with --shadow"
+                "the submodules of a git revision are empty directories; lay their files over it with --shadow"
                     .into(),
             );
         }

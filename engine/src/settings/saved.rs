@@ -86,7 +86,7 @@ impl SavedInvocation {
             version_suffix: given.version_suffix.clone(),
             hidden: paths(&given.hidden),
             store: path(store),
-            external: external.map(|placement| path(&placement.folder)),
+            external: external.map(|placement| path(&placement.directory)),
             external_root: external.map(|placement| path(&placement.root)),
         }
     }
@@ -140,9 +140,9 @@ impl SavedInvocation {
 
     /// Returns where the module that `M=` named was built.
     pub(crate) fn external(&self) -> Option<Placement> {
-        let folder = self.external.as_ref()?;
-        let [folder, root] = [folder, self.external_root.as_ref().unwrap_or(folder)].map(text);
-        Some(Placement::new(folder.as_ref(), root.as_ref()))
+        let directory = self.external.as_ref()?;
+        let [directory, root] = [directory, self.external_root.as_ref().unwrap_or(directory)].map(text);
+        Some(Placement::new(directory.as_ref(), root.as_ref()))
     }
 }
 

@@ -87,11 +87,11 @@ impl Secrets {
         self.private_names.read().contains(path)
     }
 
-    /// Says whether a listing of `folder` shows a private name. `exists` says whether a path is there now.
-    pub(crate) fn has_private_name_in(&self, folder: &[u8], exists: impl Fn(&[u8]) -> bool) -> bool {
-        let is_child = |path: &&ViewPath| path::split(path).is_some_and(|(parent, _)| parent == folder);
+    /// Says whether a listing of `directory` shows a private name. `exists` says whether a path is there now.
+    pub(crate) fn has_private_name_in(&self, directory: &[u8], exists: impl Fn(&[u8]) -> bool) -> bool {
+        let is_child = |path: &&ViewPath| path::split(path).is_some_and(|(parent, _)| parent == directory);
         let children =
-            Vec::from_iter(self.private_names.read().range(path::below(folder)).filter(is_child).cloned());
+            Vec::from_iter(self.private_names.read().range(path::below(directory)).filter(is_child).cloned());
         children.iter().any(|child| exists(child))
     }
 

@@ -69,7 +69,7 @@ pub(crate) struct BuildSpec {
 }
 
 impl BuildSpec {
-    /// Checks `invocation` for a build of `tree` that uses the store in the folder `store`. That must have the pinned
+    /// Checks `invocation` for a build of `tree` that uses the store in the directory `store`. That must have the pinned
     /// toolchains.
     pub(crate) fn new(
         invocation: &Invocation,
@@ -121,14 +121,14 @@ impl BuildSpec {
         let mut last_variables = installation.take_variables(&mut variables);
         last_variables.extend(variables.take(|assignment| is_only_for(&targets, &assignment.name)));
         if let Some(external) = &external {
-            check_apart(&root, std::slice::from_ref(&external.placement.folder), store)?;
+            check_apart(&root, std::slice::from_ref(&external.placement.directory), store)?;
             last_variables.extend(external.take_variables(&mut variables));
             let warnings = external
-                .drop_output_folder(&mut variables)
+                .drop_output_directory(&mut variables)
                 .into_iter()
                 .chain(external.project.warnings.clone());
             warnings.for_each(|warning| reporter.warning(&warning));
-            protected.extend((!is_in_tree).then(|| external.placement.folder.clone()));
+            protected.extend((!is_in_tree).then(|| external.placement.directory.clone()));
         }
         protected.push(store.to_owned());
         let placement = external.as_ref().map(|external| &external.placement);
@@ -209,7 +209,7 @@ impl BuildSpec {
         if self.configuration.is_empty() {
             inputs.add_named_by_config(&limits::read(&self.config_file, limits::TEXT).unwrap_or_default())?;
         }
-        self.prepared_kernel.iter().try_for_each(|folder| inputs.add_prepared_kernel(folder))?;
+        self.prepared_kernel.iter().try_for_each(|directory| inputs.add_prepared_kernel(directory))?;
         if let Some(external) = &self.external {
             let exported = self
                 .environment
@@ -223,7 +223,7 @@ impl BuildSpec {
                 .absolute
                 .iter()
                 .try_for_each(|path| inputs.add_word(path.as_os_str().as_bytes()))?;
-            external.repository.iter().for_each(|folder| _ = self.mounts.show(REPOSITORY, folder));
+            external.repository.iter().for_each(|directory| _ = self.mounts.show(REPOSITORY, directory));
         }
         self.copies = inputs.mount(&mut self.mounts)?;
         let config_targets = invocation.config.iter().map(|item| item.as_os_str().as_bytes());
@@ -260,9 +260,12 @@ fn checked_sources(
     prepared_kernel: Option<&Path>,
 ) -> Result<Merged> {
     match prepared_kernel {
-        Some(folder) if !(invocation.shadows.is_empty() && invocation.config.is_empty()) => {
+        Some(directory) if !(invocation.shadows.is_empty() && invocation.config.is_empty()) => {
             Err(Error::input(
-                format_args!("the kernel in {} cannot be given shadows or a configuration", folder.display()),
+                format_args!(
+                    "the kernel in {} cannot be given shadows or a configuration",
+                    directory.display()
+                ),
                 "it is built already, and a module is built against it as it is",
                 "drop --shadow and --config, or name a clean source tree with -C",
             ))
@@ -294,6 +297,6 @@ fn check_apart(out: &Path, trees: &[PathBuf], store: &Path) -> Result<()> {
     Err(Error::input(
         format_args!("{} cannot be the object tree", out.display()),
         why,
-        "name another folder with -o DIR",
+        "name another directory with -o DIR",
     ))
 }

@@ -25,7 +25,7 @@ impl Toolchain {
             // What stands before the first `@` may be a password.
             let shown = text.to_string_lossy();
             let shown = shown.split_once("://").filter(|_| shown.contains('@')).map_or(&*shown, |(scheme, _)| scheme);
-            let help = "write a folder, an archive, https://URL, docker://IMAGE or oci:FOLDER:TAG, and then @sha256:DIGEST";
+            let help = "write a directory, an archive, https://URL, docker://IMAGE or oci:FOLDER:TAG, and then @sha256:DIGEST";
             Problem::new(format_args!("cannot use {shown:?} as a toolchain"), why, help)
         })?;
         Ok(pin.map_or_else(|| Self::Directory(directory.join(text)), Self::Pin))

@@ -117,7 +117,7 @@ fn run_script(source: &Path, variables: &Variables, is_automatic: bool) -> io::R
             .env("KERNELVERSION", &version)
             .env_remove(VARIABLE)
             .envs(variables.get(VARIABLE).as_ref().map(|value| (VARIABLE, OsStr::from_bytes(value))));
-        let output = script.envs(repository.map(|folder| ("GIT_DIR", folder))).output()?;
+        let output = script.envs(repository.map(|directory| ("GIT_DIR", directory))).output()?;
         match output.status.success() {
             true => Ok(output.stdout.trim_ascii_end().to_vec()),
             false => Err(io::Error::other(String::from_utf8_lossy(output.stderr.trim_ascii()))),

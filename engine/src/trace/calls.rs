@@ -19,7 +19,7 @@ pub(crate) const STREAMS: [Stream; 2] = [Stream::Stdout, Stream::Stderr];
 /// Says whether the program of `call` is a shell that is given a script as its last argument.
 fn is_shell_line(view: &View<'_>, call: &Call, request: &Request) -> bool {
     let is_program = |shell: &&str| {
-        view.which(shell.as_bytes(), &request.folder, request.search_path())
+        view.which(shell.as_bytes(), &request.directory, request.search_path())
             .is_some_and(|path| path[..] == *call.program())
     };
     kbh_rules::command::is_shell_line(&request.arguments) && make::SHELLS.iter().any(is_program)
@@ -53,7 +53,7 @@ pub(crate) fn read(view: &View<'_>, call: &Call, is_tool: bool, captured: [bool;
         program: ViewPath::new(call.program()),
         arguments,
         environment: Arc::new(environment),
-        folder: ViewPath::new(call.folder()?.trim_end_with(|c| c == '/')),
+        directory: ViewPath::new(call.folder()?.trim_end_with(|c| c == '/')),
         input: input.into(),
         target,
         captured: STREAMS.map(|stream| captured[stream as usize] || !call.inherits(stream)),

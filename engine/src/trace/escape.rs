@@ -102,7 +102,7 @@ fn may_read_stamp(view: &View<'_>, resolved: Resolved<'_>, caller: &dyn Witness)
         Use::Read if !stamps::interprets(&caller.program()) => false,
         // The view does not have the text of what the command has made itself, or reads through a descriptor.
         Use::Read if is_sandbox_own(path) => {
-            let is_in = |folder: &str| path::within(path, folder.as_bytes());
+            let is_in = |directory: &str| path::within(path, directory.as_bytes());
             ["/tmp", "/proc", "/dev/fd", "/dev/stdin"].into_iter().any(is_in)
         }
         Use::Read => is_own || narrow::script_may_read_stamp(view, &file()),

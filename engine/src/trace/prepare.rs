@@ -1,6 +1,6 @@
-//! Gets the stage's folder ready for an access that a running command is about to make.
+//! Gets the stage's directory ready for an access that a running command is about to make.
 //!
-//! The stage puts a file in its folder only when one is wanted, and may borrow it as a hard link. The command must notice neither.
+//! The stage puts a file in its directory only when one is wanted, and may borrow it as a hard link. The command must notice neither.
 
 use crate::model::error::Error;
 use crate::model::fact::Node;
@@ -22,14 +22,14 @@ impl<'a> Preparer<'a> {
         Self { view, failure: None }
     }
 
-    /// Makes sure that the stage's folder has as much of `path` as the command needs.
+    /// Makes sure that the stage's directory has as much of `path` as the command needs.
     pub(super) fn raise(&mut self, path: &[u8], need: Need) {
         if path::within(path, OBJECTS) {
             self.check(self.view.stage().raise(path, need));
         }
     }
 
-    /// Makes sure that the program at `path` is in the stage's folder, with the links that lead to it.
+    /// Makes sure that the program at `path` is in the stage's directory, with the links that lead to it.
     pub(crate) fn expose_program(&mut self, path: &[u8]) {
         if self.view.stage().is_sparse() {
             path::resolve(path, true, |step| {
@@ -40,7 +40,7 @@ impl<'a> Preparer<'a> {
         }
     }
 
-    /// Gives `path` as many links as it would have under make. A folder's count tells how many subfolders it has.
+    /// Gives `path` as many links as it would have under make. A directory's count tells how many subdirectories it has.
     pub(super) fn correct_link_count(&mut self, path: &[u8]) {
         self.raise(path, if self.view.node(path) == Node::Folder { Need::Listing } else { Need::Inode });
     }

@@ -12,7 +12,7 @@ use crate::view::stage::Stage;
 
 /// Something else wrote in `/obj` while the command ran.
 pub(crate) enum Race {
-    /// The command only listed the folder of this path, as any stray `*` does. What it made is as right as what
+    /// The command only listed the directory of this path, as any stray `*` does. What it made is as right as what
     /// any clean make gives, but no single listing explains it.
     Listed(ViewPath),
     /// The command read or wrote this path.
@@ -34,7 +34,7 @@ pub(super) fn can_undo(
 ) -> bool {
     let is_own = |path: &ViewPath| written.contains_key(path);
     let is_among_own = |write: &&JournalEntry| {
-        is_own(&write.path) || write.path.folders_above().any(|folder| is_own(&folder))
+        is_own(&write.path) || write.path.directories_above().any(|directory| is_own(&directory))
     };
     !overlapping.iter().filter(is_among_own).any(|write| has_happened(stage, write))
 }
@@ -53,21 +53,23 @@ pub(super) fn find(
     observations: &[Observation],
     overlapping: &[JournalEntry],
 ) -> Option<Race> {
-    let has_seen_below = |folder: &ViewPath| {
-        let start = folder.join(b"");
+    let has_seen_below = |directory: &ViewPath| {
+        let start = directory.join(b"");
         let next = observations.get(observations.partition_point(|Observation(path, _)| *path < start));
         next.is_some_and(|Observation(path, _)| path.starts_with(&start))
     };
     let is_listed = |path: &ViewPath| {
-        path::split(path).and_then(|(folder, _)| seen.get(folder)).is_some_and(|seen| seen.listing.is_some())
+        path::split(path)
+            .and_then(|(directory, _)| seen.get(directory))
+            .is_some_and(|seen| seen.listing.is_some())
     };
     let is_used = |write: &&JournalEntry| match seen.get(&write.path) {
-        Some(seen) if write.made_folder && seen.node == Node::Folder => false,
+        Some(seen) if write.made_directory && seen.node == Node::Folder => false,
         // A shell that expands a `*` calls `stat` on each name that it finds, which is no real use of that file.
         Some(seen) => {
             seen.depth == Depth::Content || written.contains_key(&write.path) || !is_listed(&write.path)
         }
-        None => !write.made_folder && has_seen_below(&write.path),
+        None => !write.made_directory && has_seen_below(&write.path),
     };
     // A staged file may be a link to the user's copy, which nothing stops them from editing.
     let is_edited = |(path, seen): &(&ViewPath, &Seen)| {

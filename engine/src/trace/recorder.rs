@@ -42,7 +42,7 @@ pub(crate) struct Recorder<'a> {
     is_native: bool,
     /// The command has done something that the tracer cannot follow, and so may write anywhere in `/obj`.
     is_untraced: bool,
-    /// The existing folders whose mode or time the command may have set.
+    /// The existing directories whose mode or time the command may have set.
     retouched: BTreeSet<ViewPath>,
     /// The Kconfig probes that ran as part of this command. What they wrote does not count as
     /// interference.
@@ -53,7 +53,7 @@ pub(crate) struct Recorder<'a> {
     written: BTreeMap<ViewPath, bool>,
     /// The existing files that the command has opened for writing, each with its fingerprint at that time.
     opened_to_write: Vec<(ViewPath, Fingerprint)>,
-    /// The folders that the command tests for only in order to make them. A lookup of one is treated as
+    /// The directories that the command tests for only in order to make them. A lookup of one is treated as
     /// `mkdir -p`.
     guarded: BTreeSet<Vec<u8>>,
     /// The command may have made or removed a link, so the stage's tree no longer tells where its paths
@@ -92,8 +92,8 @@ pub(crate) struct Trace {
 }
 
 impl<'a> Recorder<'a> {
-    /// Starts to record a driver that runs in `folder`. `privacy` is that of its text and its variables.
-    pub(crate) fn begin(view: &'a View<'a>, folder: &ViewPath, privacy: Privacy) -> Result<Self> {
+    /// Starts to record a driver that runs in `directory`. `privacy` is that of its text and its variables.
+    pub(crate) fn begin(view: &'a View<'a>, directory: &ViewPath, privacy: Privacy) -> Result<Self> {
         let mut recorder = Self {
             view,
             writer: view.stage().begin()?,
@@ -116,13 +116,13 @@ impl<'a> Recorder<'a> {
             taint: Taint::new(privacy),
             preparer: Preparer::new(view),
         };
-        recorder.see(folder, Depth::Size);
+        recorder.see(directory, Depth::Size);
         Ok(recorder)
     }
 
     /// Starts to record an action, of which its text tells some things in advance.
     pub(crate) fn begin_action(view: &'a View<'a>, task: Task<'_>, privacy: Privacy) -> Result<Self> {
-        let folder = &task.request.folder;
+        let directory = &task.request.directory;
         Ok(Self {
             escape: EscapeWatch::new(task.given),
             ignores_attributes: task.ignores_attributes(),
@@ -132,14 +132,14 @@ impl<'a> Recorder<'a> {
                 .command
                 .guarded_folders()
                 .iter()
-                .map(|guarded| path::absolute(folder, guarded))
+                .map(|guarded| path::absolute(directory, guarded))
                 .collect(),
-            ..Self::begin(view, folder, privacy)?
+            ..Self::begin(view, directory, privacy)?
         })
     }
 
     /// Says whether the command's lookups must be recorded before they take effect. A file may have to be put in
-    /// the stage's folder first, and a borrowed one must be copied before a program can count its links.
+    /// the stage's directory first, and a borrowed one must be copied before a program can count its links.
     pub(crate) fn must_precede_lookups(&self) -> bool {
         self.view.stage().is_incomplete() || !self.ignores_link_counts && self.view.stage().may_borrow()
     }
@@ -227,19 +227,19 @@ impl<'a> Recorder<'a> {
             return self.access_outside(path, kind);
         }
         let is_ensuring = self.guarded.contains(path)
-            || kind == Use::MakeFolder && command::ensures_folders(&caller.arguments());
-        if is_ensuring && self.ensure(path) && kind == Use::MakeFolder {
+            || kind == Use::MakeDirectory && command::ensures_folders(&caller.arguments());
+        if is_ensuring && self.ensure(path) && kind == Use::MakeDirectory {
             return;
         }
         match kind {
             Use::Stat => self.see(path, Depth::Size),
             Use::Read | Use::Execute => self.read(path),
             Use::List => self.list(path),
-            Use::Write | Use::MakeFolder if self.is_untouched_folder(path) => {
+            Use::Write | Use::MakeDirectory if self.is_untouched_directory(path) => {
                 self.see(path, Depth::Size);
                 self.retouched.extend((kind == Use::Write && path != OBJECTS).then(|| ViewPath::new(path)));
             }
-            Use::Write | Use::MakeFolder | Use::MakeLink | Use::Remove => self.write(path, kind),
+            Use::Write | Use::MakeDirectory | Use::MakeLink | Use::Remove => self.write(path, kind),
             Use::Move => {
                 for below in self.view.stage().descendants(path) {
                     self.write(&below, Use::Move);
@@ -270,7 +270,7 @@ impl<'a> Recorder<'a> {
     }
 
     fn see_attributes(&mut self, path: &[u8], sight: Sight) {
-        // Which job made a folder with `mkdir -p` is left open, and all of them give it the same mode.
+        // Which job made a directory with `mkdir -p` is left open, and all of them give it the same mode.
         if let Some(seen) = self
             .seen
             .get_mut(path)
@@ -281,7 +281,7 @@ impl<'a> Recorder<'a> {
         }
     }
 
-    /// Resolves the path of an access. It observes the links on the way, and the folders that a `..`
+    /// Resolves the path of an access. It observes the links on the way, and the directories that a `..`
     /// leaves.
     fn resolve(&mut self, access: Access<'_>, caller: &dyn Witness) -> Option<Vec<u8>> {
         // Most paths have no link and no `..`, and a single lookup then confirms that for all their
@@ -436,13 +436,13 @@ impl<'a> Recorder<'a> {
         self.ensure(parent);
         self.preparer.raise(path, Need::Name);
         let path = ViewPath::new(path);
-        let Some(made) = self.view.stage().ensure_folder(self.writer, &path) else { return false };
+        let Some(made) = self.view.stage().ensure_directory(self.writer, &path) else { return false };
         let seen = Seen { ensured: Some(made), ..Seen::new(Node::Folder, Some(Entry::Folder), Depth::Size) };
         self.seen.insert(path, seen);
         true
     }
 
-    fn is_untouched_folder(&self, path: &[u8]) -> bool {
+    fn is_untouched_directory(&self, path: &[u8]) -> bool {
         self.view.stage().entry(path) == Some(Entry::Folder) && !self.written.contains_key(path)
     }
 
@@ -459,7 +459,7 @@ impl<'a> Recorder<'a> {
             self.see_attributes(path, Sight::Everything);
         }
         match self.view.stage().entry(path) {
-            // Only an empty folder can be removed or replaced, so the outcome depends on its listing.
+            // Only an empty directory can be removed or replaced, so the outcome depends on its listing.
             Some(Entry::Folder) => self.list(path),
             Some(Entry::Link(_)) => self.relinked = true,
             _ => {}
@@ -552,7 +552,7 @@ impl<'a> Recorder<'a> {
         Ok(Trace { observations, changes, opened, preprocessed, uncacheable, race, undo, taint })
     }
 
-    /// Returns the command's changes. Scratch files that came and went are left out, and the folders of
+    /// Returns the command's changes. Scratch files that came and went are left out, and the directories of
     /// `mkdir -p` are added.
     fn changes(&self, captured: Vec<Change>) -> Vec<Change> {
         let mut changes = BTreeMap::from_iter(captured);
@@ -575,7 +575,7 @@ impl<'a> Recorder<'a> {
                     .or_else(|| self.view.snapshot().digest(&self.view.snapshot().get(path)))
             };
             let fact = match seen.ensured {
-                Some(_) if !self.written.contains_key(path) => Fact::FolderOrAbsent,
+                Some(_) if !self.written.contains_key(path) => Fact::DirectoryOrAbsent,
                 Some(true) => Fact::Absent,
                 // The path was reached through a link that the command replaced. That link is observed
                 // itself.

@@ -20,9 +20,9 @@ pub(super) struct Seen {
     /// What the stage's tree had, for a path in `/obj`.
     pub(super) entry: Option<Entry>,
     pub(super) depth: Depth,
-    /// It is present if the command listed the folder.
+    /// It is present if the command listed the directory.
     pub(super) listing: Option<Listing>,
-    /// It is `Some` if the command's first use of the path was a `mkdir -p`, and holds whether that made the folder.
+    /// It is `Some` if the command's first use of the path was a `mkdir -p`, and holds whether that made the directory.
     pub(super) ensured: Option<bool>,
     /// How much of the attributes the programs that touched the path can see.
     pub(super) sight: Sight,

@@ -1,7 +1,7 @@
 //! Works out what the plan of one sub-make depends on.
 //!
 //! A recorder's observations are too strict for that in two ways: make reads all of `auto.conf` but uses only the
-//! symbols that it can name, and it lists folders in which other jobs are making subfolders. They are also too
+//! symbols that it can name, and it lists directories in which other jobs are making subdirectories. They are also too
 //! lax, because make compares the times of files.
 
 use std::collections::BTreeMap;

@@ -102,9 +102,9 @@ pub(crate) fn key_in(view: &View<'_>, path: &[u8]) -> Option<Vec<u8>> {
     view.snapshot().read(&known, limits::SECRET).filter(|content| secrets::has_private_key(content))
 }
 
-/// Says whether a listing of `folder` shows a name that may have been made from a secret.
-pub(crate) fn lists_private_name(view: &View<'_>, folder: &[u8]) -> bool {
-    view.secrets().has_private_name_in(folder, |path| view.node(path) != Node::Absent)
+/// Says whether a listing of `directory` shows a name that may have been made from a secret.
+pub(crate) fn lists_private_name(view: &View<'_>, directory: &[u8]) -> bool {
+    view.secrets().has_private_name_in(directory, |path| view.node(path) != Node::Absent)
 }
 
 /// Says whether a command that made this observation now would have learnt something of a secret.

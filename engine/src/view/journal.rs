@@ -18,8 +18,8 @@ pub(crate) struct JournalMark(usize);
 #[derive(Clone)]
 pub(crate) struct JournalEntry {
     pub(crate) path: ViewPath,
-    /// The write only made an empty folder, which changes nothing below that path.
-    pub(crate) made_folder: bool,
+    /// The write only made an empty directory, which changes nothing below that path.
+    pub(crate) made_directory: bool,
     /// The command only announced a write. If it made one, that has an entry of its own once it is stored.
     pub(crate) is_claim: bool,
     /// The command that wrote. It is `None` if kbh restored a stored result.
@@ -71,7 +71,7 @@ impl Journal {
     /// because those stand still while they wait for it.
     pub(crate) fn end(&mut self, writer: WriterId, drivers: &[WriterId]) -> Vec<JournalEntry> {
         let (start, own) = self.running.remove(&writer).unwrap_or_default();
-        let claim = |by, path| JournalEntry { path, made_folder: false, is_claim: true, by: Some(by) };
+        let claim = |by, path| JournalEntry { path, made_directory: false, is_claim: true, by: Some(by) };
         let others = self.running.iter().filter(|(other, _)| !drivers.contains(other));
         let claims =
             others.flat_map(|(&other, (_, paths))| paths.iter().map(move |path| claim(other, path.clone())));

@@ -144,7 +144,7 @@ impl<'a> View<'a> {
     /// Says whether a command would make the same observation now.
     pub(crate) fn holds(&self, Observation(path, fact): &Observation) -> bool {
         let depth = match fact {
-            Fact::FolderOrAbsent => return matches!(self.node(path), Node::Folder | Node::Absent),
+            Fact::DirectoryOrAbsent => return matches!(self.node(path), Node::Folder | Node::Absent),
             Fact::Listing(digest) => return self.listing(path) == Some(*digest),
             Fact::Symbols(names, digest) => {
                 let Some(Fact::Content(header, _)) = self.fact(path, Depth::Content) else { return false };
@@ -168,7 +168,7 @@ impl<'a> View<'a> {
     }
 
     /// Finds the first of `observations` that no longer holds. A listing is returned only if nothing else
-    /// has changed, because the name of a file tells the user more than that of its folder.
+    /// has changed, because the name of a file tells the user more than that of its directory.
     pub(crate) fn first_broken<'o>(&self, observations: &'o [Observation]) -> Option<&'o Observation> {
         let is_listing = |seen: &Observation| matches!(seen.1, Fact::Listing(_));
         let first = observations.par_iter().find_first(|seen| !self.holds(seen))?;
@@ -176,11 +176,11 @@ impl<'a> View<'a> {
         is_listing(first).then(other).flatten().or(Some(first))
     }
 
-    /// Finds the executable file that a shell in `folder` would start for `word`.
-    pub(crate) fn which(&self, word: &[u8], folder: &[u8], search_path: &[u8]) -> Option<ViewPath> {
+    /// Finds the executable file that a shell in `directory` would start for `word`.
+    pub(crate) fn which(&self, word: &[u8], directory: &[u8], search_path: &[u8]) -> Option<ViewPath> {
         let starts = if word.contains(&b'/') { b"." } else { search_path };
         starts.split_str(":").find_map(|start| {
-            let parts = [folder, start, word];
+            let parts = [directory, start, word];
             let from = parts.iter().rposition(|part| part.starts_with(b"/")).unwrap_or(0);
             let link = |step: PathStep<'_>| match step {
                 PathStep::Enter(path) => self.link(path),

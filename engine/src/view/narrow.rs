@@ -37,7 +37,7 @@ pub(crate) fn environment(
 fn unstamped(view: &View<'_>, request: &Request, command: &Command) -> Option<Environment> {
     let all = &request.environment;
     let is_unknown = |word: &[u8]| {
-        let found = || view.which(word, &request.folder, request.search_path());
+        let found = || view.which(word, &request.directory, request.search_path());
         !stamps::is_indifferent(word)
             && found().is_some_and(|path| path::is_in_toolchain(&path) && view.is_binary(&path))
     };
@@ -57,11 +57,13 @@ fn needed(view: &View<'_>, request: &Request, command: &Command) -> Option<Envir
         // The shell would set it to this anyway, so the key does not depend on whether make has passed it on.
         needed
             .entry("PWD".into())
-            .or_insert_with(|| request.folder.to_os_string().into_encoded_bytes().into());
+            .or_insert_with(|| request.directory.to_os_string().into_encoded_bytes().into());
     }
     for program in known {
         // A program that is not there reads nothing, and its absence is observed.
-        let Some(path) = view.which(&program.word, &request.folder, request.search_path()) else { continue };
+        let Some(path) = view.which(&program.word, &request.directory, request.search_path()) else {
+            continue;
+        };
         // A script with a compiler's name is a wrapper, and may read any variable.
         if !((program.built || path::is_in_toolchain(&path)) && view.is_binary(&path)) {
             return None;

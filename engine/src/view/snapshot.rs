@@ -18,7 +18,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::disk::digests::Digests;
 use crate::disk::fingerprint::{Fingerprint, Tick};
-use crate::model::fact::{self, Attributes, FOLDER_MODE, MODE_BITS, Node};
+use crate::model::fact::{self, Attributes, DIRECTORY_MODE, MODE_BITS, Node};
 use crate::model::path::{self, SOURCES, ViewPath};
 use crate::settings::mounts::Mounts;
 
@@ -30,7 +30,7 @@ pub(crate) struct Snapshot<'a> {
     /// it.
     start: Tick,
     known: RwLock<FxHashMap<ViewPath, Arc<SnapshotEntry>>>,
-    /// The base tree's folder on the host, and that folder opened.
+    /// The base tree's directory on the host, and that directory opened.
     base: OnceLock<Option<(PathBuf, fs::File)>>,
 }
 
@@ -38,11 +38,11 @@ pub(crate) struct Snapshot<'a> {
 pub(crate) struct SnapshotEntry {
     pub(crate) path: ViewPath,
     pub(crate) node: Node,
-    /// The host file or folder that the view shows at this path, with its fingerprint at that time.
+    /// The host file or directory that the view shows at this path, with its fingerprint at that time.
     host: Option<(PathBuf, Fingerprint)>,
     /// The permission bits that commands see.
     mode: u32,
-    /// The digest of a file's content or of a folder's listing, once it has been asked for.
+    /// The digest of a file's content or of a directory's listing, once it has been asked for.
     digest: OnceLock<Option<Digest>>,
 }
 
@@ -50,7 +50,7 @@ pub(crate) struct SnapshotEntry {
 type OnHost = Option<(PathBuf, fs::Metadata)>;
 
 impl SnapshotEntry {
-    /// Returns `None` unless a file or a folder is there.
+    /// Returns `None` unless a file or a directory is there.
     pub(crate) fn attributes(&self) -> Option<Attributes> {
         let time = self.host.as_ref().map(|(_, print)| print.modified);
         matches!(self.node, Node::File { .. } | Node::Folder).then_some(Attributes { mode: self.mode, time })
@@ -68,11 +68,11 @@ impl<'a> Snapshot<'a> {
         }
         let (node, host) = self.look(path);
         let mode = match (&node, &host) {
-            // The sandbox makes these folders itself, even where they merge with one of the host's.
+            // The sandbox makes these directories itself, even where they merge with one of the host's.
             (Node::Folder, _)
                 if matches!(self.mounts.by_path.get(path), Some(Mount::Folder | Mount::Overlay(_))) =>
             {
-                FOLDER_MODE
+                DIRECTORY_MODE
             }
             (_, Some((_, meta))) => meta.permissions().mode() & MODE_BITS,
             (Node::File { executable: false, .. }, None) => 0o644,
@@ -101,7 +101,7 @@ impl<'a> Snapshot<'a> {
         }
         let parent = self.get(parent);
         let inherited = || match &parent.host {
-            Some((folder, _)) => look_on_host(folder.join(OsStr::from_bytes(name))),
+            Some((directory, _)) => look_on_host(directory.join(OsStr::from_bytes(name))),
             None => (Node::Absent, None),
         };
         match (&parent.node, self.mounts.by_path.get(path)) {
@@ -126,10 +126,10 @@ impl<'a> Snapshot<'a> {
         }
     }
 
-    /// Returns the digest of a file's content or of a folder's listing, or `None` if that cannot be read.
+    /// Returns the digest of a file's content or of a directory's listing, or `None` if that cannot be read.
     pub(crate) fn digest(&self, known: &SnapshotEntry) -> Option<Digest> {
         *known.digest.get_or_init(|| match (&known.node, &known.host) {
-            // A listing can be remembered by fingerprint too, since any change to a folder's names moves
+            // A listing can be remembered by fingerprint too, since any change to a directory's names moves
             // its times.
             (Node::Folder, Some((host, print)))
                 if self.mounts.by_path.range(path::below(&known.path)).next().is_none() =>
@@ -157,15 +157,21 @@ impl<'a> Snapshot<'a> {
         Some(bytes)
     }
 
-    fn list(&self, folder: &SnapshotEntry) -> Option<Digest> {
-        Some(fact::listing(self.names(folder)?.iter().map(|(name, &letter)| (&name[..], letter))))
+    fn list(&self, directory: &SnapshotEntry) -> Option<Digest> {
+        Some(fact::listing(self.names(directory)?.iter().map(|(name, &letter)| (&name[..], letter))))
     }
 
-    /// Lists the names in a folder, each with its [letter](Node::letter).
-    pub(crate) fn names(&self, folder: &SnapshotEntry) -> Option<BTreeMap<Vec<u8>, u8>> {
+    /// Lists the names in a directory, each with its [letter](Node::letter).
+    pub(crate) fn names(&self, directory: &SnapshotEntry) -> Option<BTreeMap<Vec<u8>, u8>> {
         let mut names = BTreeMap::new();
-        for entry in
-            folder.host.as_ref().map(|(host, _)| fs::read_dir(host)).transpose().ok()?.into_iter().flatten()
+        for entry in directory
+            .host
+            .as_ref()
+            .map(|(host, _)| fs::read_dir(host))
+            .transpose()
+            .ok()?
+            .into_iter()
+            .flatten()
         {
             let entry = entry.ok()?;
             let node = match entry.file_type().ok()? {
@@ -175,8 +181,8 @@ impl<'a> Snapshot<'a> {
             };
             names.insert(entry.file_name().into_vec(), node.letter());
         }
-        for (path, _) in self.mounts.by_path.range(path::below(&folder.path)) {
-            if let Some((_, name)) = path::split(path).filter(|(parent, _)| *parent == &folder.path[..]) {
+        for (path, _) in self.mounts.by_path.range(path::below(&directory.path)) {
+            if let Some((_, name)) = path::split(path).filter(|(parent, _)| *parent == &directory.path[..]) {
                 match &self.get(path).node {
                     Node::Absent => names.remove(name),
                     node => names.insert(name.to_vec(), node.letter()),
@@ -192,7 +198,7 @@ impl<'a> Snapshot<'a> {
         &self,
         paths: impl Iterator<Item = (&'p ViewPath, bool)>,
     ) -> Option<&'p ViewPath> {
-        // A folder on the way is checked only for still being the same folder. A listed one is checked for
+        // A directory on the way is checked only for still being the same directory. A listed one is checked for
         // its entries too.
         let mut checked = FxHashSet::default();
         for (path, listed) in paths {
@@ -203,7 +209,7 @@ impl<'a> Snapshot<'a> {
                     return Some(path);
                 }
                 let Some((parent, _)) = path::split(at) else { break };
-                // If an absent path was there for a moment, only the times of its folder can show that.
+                // If an absent path was there for a moment, only the times of its directory can show that.
                 with_entries = known.node == Node::Absent && !self.mounts.by_path.contains_key(at);
                 at = parent;
             }
@@ -216,25 +222,25 @@ impl<'a> Snapshot<'a> {
         let in_base = path::within(&known.path, SOURCES).then(|| self.fingerprint_in_base(host)).flatten();
         let Some(now) = in_base.or_else(|| Fingerprint::at(host)) else { return false };
         if known.node == Node::Folder && !with_entries {
-            // A new entry moves both times; moving the folder itself moves only one.
+            // A new entry moves both times; moving the directory itself moves only one.
             return now.inode == then.inode && (now.changed == now.modified || !now.is_since(self.start));
         }
         now == *then && !now.is_since(self.start)
     }
 
-    /// Examines a `host` path below the base tree without walking the folders above that tree. Each compile has hundreds
-    /// of such paths, and a container's root may be on FUSE. The tree's own folder is checked by its whole path, so it
+    /// Examines a `host` path below the base tree without walking the directories above that tree. Each compile has hundreds
+    /// of such paths, and a container's root may be on FUSE. The tree's own directory is checked by its whole path, so it
     /// cannot be replaced unnoticed.
     fn fingerprint_in_base(&self, host: &Path) -> Option<Fingerprint> {
         let open = || {
             let (path, then) = self.get(SOURCES).host.clone()?;
-            let folder = fs::File::open(&path).ok()?;
-            (Fingerprint::within(&folder, b"")?.inode == then.inode).then_some((path, folder))
+            let directory = fs::File::open(&path).ok()?;
+            (Fingerprint::within(&directory, b"")?.inode == then.inode).then_some((path, directory))
         };
-        let (path, folder) = self.base.get_or_init(open).as_ref()?;
+        let (path, directory) = self.base.get_or_init(open).as_ref()?;
         let rest =
             host.as_os_str().as_bytes().strip_prefix(path.as_os_str().as_bytes())?.strip_prefix(b"/")?;
-        Fingerprint::within(folder, Some(rest).filter(|rest| !rest.is_empty())?)
+        Fingerprint::within(directory, Some(rest).filter(|rest| !rest.is_empty())?)
     }
 }
 

@@ -3,7 +3,7 @@
 
 use bstr::ByteSlice;
 
-/// The compiler's options that add a folder to a search path.
+/// The compiler's options that add a directory to a search path.
 pub const FOLDER_OPTIONS: [&str; 4] = ["-I", "-iquote", "-isystem", "-idirafter"];
 
 /// The names that `text` includes under any condition, and those that its assembler code pulls in.
@@ -26,7 +26,7 @@ pub fn rust_modules(text: &[u8]) -> Vec<Vec<u8>> {
     names.flat_map(|name| [[name, b".rs"].concat(), [name, b"/mod.rs"].concat()]).collect()
 }
 
-/// The folders that a compiler with these words searches, apart from its own.
+/// The directories that a compiler with these words searches, apart from its own.
 pub fn folders<'w>(words: &[&'w [u8]]) -> Vec<&'w [u8]> {
     let value = |at: usize| {
         let rest = FOLDER_OPTIONS.iter().find_map(|option| words[at].strip_prefix(option.as_bytes()))?;

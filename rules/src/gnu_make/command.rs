@@ -274,7 +274,7 @@ impl Command {
         needed.map(|(name, value)| (name.clone(), value.clone())).collect()
     }
 
-    /// Lists the folders that the command tests for only in order to make them, so that it ends the same
+    /// Lists the directories that the command tests for only in order to make them, so that it ends the same
     /// either way. Parallel recipes race on such a test, and must not be keyed by who won.
     pub fn guarded_folders(&self) -> Vec<Vec<u8>> {
         const IDIOMS: [&str; 4] = [
@@ -288,25 +288,26 @@ impl Command {
         }
         let text = self.text.replace("\\\n", " ").replace(";", " ; ").replace("'", "");
         let words: Vec<&[u8]> = text.fields().collect();
-        let mut folders = Vec::new();
+        let mut directories = Vec::new();
         for idiom in IDIOMS.map(|idiom| idiom.split(' ').collect::<Vec<_>>()) {
             let slot = idiom.iter().position(|&word| word == "@").unwrap_or_default();
             for window in words.windows(idiom.len()) {
-                let folder = window[slot];
+                let directory = window[slot];
                 let fits = idiom.iter().zip(window).all(|(want, &word)| match *want {
-                    "@" => word == folder,
+                    "@" => word == directory,
                     want => word == want.as_bytes(),
                 });
                 if fits {
-                    folders.push(folder.to_vec());
+                    directories.push(directory.to_vec());
                 }
             }
         }
-        // A test of the same folder outside the idiom has an answer that matters.
-        let tests =
-            words.windows(2).filter(|pair| pair[0].starts_with(b"-") && folders.iter().any(|f| f == pair[1]));
+        // A test of the same directory outside the idiom has an answer that matters.
+        let tests = words
+            .windows(2)
+            .filter(|pair| pair[0].starts_with(b"-") && directories.iter().any(|f| f == pair[1]));
         let tests = tests.filter(|pair| pair[0] != b"-p").count();
-        if tests == folders.len() { folders } else { Vec::new() }
+        if tests == directories.len() { directories } else { Vec::new() }
     }
 
     /// Says whether the output of the command's compilers may depend on more of `autoconf.h` than the
@@ -421,7 +422,7 @@ pub fn is_kconfig(program: &[u8]) -> bool {
     programs::name(program) == b"conf"
 }
 
-/// Says whether a process with these arguments makes folders without caring if they exist, as `mkdir -p`
+/// Says whether a process with these arguments makes directories without caring if they exist, as `mkdir -p`
 /// does.
 pub fn ensures_folders(arguments: &[Vec<u8>]) -> bool {
     let Some((program, rest)) = arguments.split_first() else { return false };
@@ -515,7 +516,7 @@ mod tests {
     }
 
     #[test]
-    fn a_guard_counts_only_when_nothing_else_tests_the_folder() {
+    fn a_guard_counts_only_when_nothing_else_tests_the_directory() {
         let guard = "if [ ! -d 'a/b' ]; then \\\n install -d -m 755 'a/b'; fi; cp x 'a/b'";
         assert_eq!(shell(guard).guarded_folders(), [b"a/b"]);
         assert!(shell(&format!("test -e a/b && echo old; {guard}")).guarded_folders().is_empty());

@@ -25,7 +25,7 @@ impl Problem {
 /// Writes the help of a [`Problem`] that names up to three of `known` for which `unknown` may be a typo.
 pub fn suggest<'a>(unknown: &str, known: impl IntoIterator<Item = &'a str>) -> Option<String> {
     let last = |path: &'_ str| path.rsplit('/').next().unwrap_or_default().to_owned();
-    // A name with the wrong folder, or with none, is a near miss too.
+    // A name with the wrong directory, or with none, is a near miss too.
     let distance = |name: &str| {
         let of_last = strsim::damerau_levenshtein(&last(unknown), &last(name));
         strsim::damerau_levenshtein(unknown, name).min(of_last + 1)

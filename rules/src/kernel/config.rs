@@ -141,8 +141,8 @@ pub fn has_kconfig(tree: &Merged) -> bool {
 /// Whether `name` is one of make's targets that write a configuration.
 pub fn is_target(tree: &Merged, name: &Path) -> bool {
     let in_tree = || {
-        let mut folders = tree.base_children(Path::new("arch")).into_iter().chain(["kernel".into()]);
-        folders.any(|folder| tree.exists(folder.join("configs").join(name)))
+        let mut directories = tree.base_children(Path::new("arch")).into_iter().chain(["kernel".into()]);
+        directories.any(|directory| tree.exists(directory.join("configs").join(name)))
     };
     let text = name.as_os_str().as_encoded_bytes();
     let may_be_users_file = text.contains(&b'/') || text.ends_with(b".config");

@@ -7,33 +7,33 @@ use std::path::Path;
 use crate::Problem;
 pub use crate::compat::{is_product, noted_outputs, sources};
 
-/// The folder of the object tree in which external modules are built. Kbuild writes beside their
+/// The directory of the object tree in which external modules are built. Kbuild writes beside their
 /// sources, so it is given copies.
 pub const FOLDER: &str = "extmod";
 
-/// The name in [`FOLDER`] for the module in `folder`, with nothing that make would split or expand.
-pub fn name(folder: &Path) -> String {
-    let given = folder.file_name().map_or(&b"module"[..], OsStr::as_bytes);
+/// The name in [`FOLDER`] for the module in `directory`, with nothing that make would split or expand.
+pub fn name(directory: &Path) -> String {
+    let given = directory.file_name().map_or(&b"module"[..], OsStr::as_bytes);
     let plain =
         |&byte: &u8| if byte.is_ascii_alphanumeric() || b"-.".contains(&byte) { byte.into() } else { '_' };
     given.iter().map(plain).collect()
 }
 
-pub(crate) fn check_folder(folder: &Path) -> Result<(), Problem> {
-    if ["Kbuild", "Makefile"].iter().any(|name| folder.join(name).is_file()) {
+pub(crate) fn check_directory(directory: &Path) -> Result<(), Problem> {
+    if ["Kbuild", "Makefile"].iter().any(|name| directory.join(name).is_file()) {
         return Ok(());
     }
     Err(Problem::new(
-        format_args!("M={} is not a module's folder", folder.display()),
+        format_args!("M={} is not a module's directory", directory.display()),
         "there is no Kbuild or Makefile in it",
-        "name the folder whose Kbuild file says obj-m",
+        "name the directory whose Kbuild file says obj-m",
     ))
 }
 
 /// The file in which modpost lists the symbols that a kernel or a module exports.
 pub const SYMBOL_LIST: &str = "Module.symvers";
 
-/// The file in a module's folder that notes what `kbh make` has written there. It is
+/// The file in a module's directory that notes what `kbh make` has written there. It is
 /// named like one of Kbuild's command files, so that `make clean` and `.gitignore` know it.
 pub const OUTPUT_NOTE: &str = ".kbh-outputs.cmd";
 

@@ -76,7 +76,7 @@ pub fn is_named_as_config(name: &[u8]) -> bool {
         || name.ends_with(b"config") && !name.contains(&b'/')
 }
 
-/// Says whether a target is what Kbuild calls a single target: one file that is made from a source, or one folder.
+/// Says whether a target is what Kbuild calls a single target: one file that is made from a source, or one directory.
 pub fn is_single(target: &[u8]) -> bool {
     [".o", ".i", ".s", ".lst", ".ll", ".rsi", ".ko", "/"]
         .iter()
@@ -89,7 +89,7 @@ pub fn is_package(target: &[u8]) -> bool {
         || target.starts_with(b"tar") && target.ends_with(b"-pkg")
 }
 
-/// Says whether a target writes its packages into the folder above the object tree.
+/// Says whether a target writes its packages into the directory above the object tree.
 pub fn writes_above(target: &[u8]) -> bool {
     target == b"bindeb-pkg"
 }
@@ -235,7 +235,7 @@ pub fn check(tree: &Merged, targets: &[BString], variables: &[BString]) -> Resul
     Ok(())
 }
 
-/// Returns the words with which make compiles every folder of the kernel and its modules, and links nothing. They are
+/// Returns the words with which make compiles every directory of the kernel and its modules, and links nothing. They are
 /// targets, and then variables.
 pub fn objects_only(tree: &Merged) -> Result<[Vec<BString>; 2], Problem> {
     let makefile = tree.read("Makefile".as_ref())?.unwrap_or_default().0;
@@ -247,7 +247,7 @@ pub fn objects_only(tree: &Merged) -> Result<[Vec<BString>; 2], Problem> {
         Problem::new(
             "--objects cannot be used on this tree",
             why,
-            "drop --objects, and name the folders or objects as targets",
+            "drop --objects, and name the directories or objects as targets",
         )
     })?;
     Ok([vec![(*target).into()], vec!["KBUILD_MODULES=1".into()]])

@@ -64,12 +64,12 @@ pub fn is_kbuild(tree: &Merged) -> bool {
     has_own_rules(tree) || makefile().contains_str("KBUILD_VERBOSE")
 }
 
-/// Says whether a host folder is the top of a tree that Kbuild builds.
-pub fn is_kbuild_folder(folder: &Path) -> bool {
+/// Says whether a host directory is the top of a tree that Kbuild builds.
+pub fn is_kbuild_folder(directory: &Path) -> bool {
     let has_word =
-        || std::fs::read(folder.join("Makefile")).is_ok_and(|text| text.contains_str("KBUILD_VERBOSE"));
+        || std::fs::read(directory.join("Makefile")).is_ok_and(|text| text.contains_str("KBUILD_VERBOSE"));
     // Buildroot borrows the word, and is known by the name of its top Kconfig file.
-    rewrites_recipes(folder) || !folder.join("Config.in").exists() && has_word()
+    rewrites_recipes(directory) || !directory.join("Config.in").exists() && has_word()
 }
 
 /// The variables that name an external module's directory. The first that is given counts.
@@ -86,9 +86,9 @@ pub fn respell_module_variable(variables: &mut Variables, source: &Path) {
     }
 }
 
-/// Says whether the tree in `folder` has Kbuild's own rules, which write every recipe differently under `make -s`.
-pub fn rewrites_recipes(folder: &Path) -> bool {
-    folder.join(OWN_RULES).exists()
+/// Says whether the tree in `directory` has Kbuild's own rules, which write every recipe differently under `make -s`.
+pub fn rewrites_recipes(directory: &Path) -> bool {
+    directory.join(OWN_RULES).exists()
 }
 
 /// Like [`rewrites_recipes`], for a merged tree.
@@ -96,29 +96,29 @@ pub fn has_own_rules(tree: &Merged) -> bool {
     tree.exists(OWN_RULES)
 }
 
-/// Says whether a host folder holds a kernel's sources, its object tree or its headers.
-pub(crate) fn is_kernel_folder(folder: &Path) -> bool {
-    rewrites_recipes(folder) && folder.join("Kconfig").exists() || is_prepared(folder)
+/// Says whether a host directory holds a kernel's sources, its object tree or its headers.
+pub(crate) fn is_kernel_directory(directory: &Path) -> bool {
+    rewrites_recipes(directory) && directory.join("Kconfig").exists() || is_prepared(directory)
 }
 
-/// Says whether a host folder has the generated headers that modules are built against.
-pub fn is_prepared(folder: &Path) -> bool {
-    folder.join(crate::compiler::symbols::HEADER).exists() && folder.join("Makefile").exists()
+/// Says whether a host directory has the generated headers that modules are built against.
+pub fn is_prepared(directory: &Path) -> bool {
+    directory.join(crate::compiler::symbols::HEADER).exists() && directory.join("Makefile").exists()
 }
 
-/// Says whether a host folder has files that Kbuild takes for the sign of a build.
-pub fn has_been_built(folder: &Path) -> bool {
-    folder.join("include/config").is_dir()
+/// Says whether a host directory has files that Kbuild takes for the sign of a build.
+pub fn has_been_built(directory: &Path) -> bool {
+    directory.join("include/config").is_dir()
 }
 
 /// Returns the source tree that the `Makefile` of an object tree, or of a package of headers, leads to.
-pub fn source_behind(folder: &Path) -> Option<PathBuf> {
+pub fn source_behind(directory: &Path) -> Option<PathBuf> {
     // A stub has only a few lines.
-    let stub = crate::input::limits::read(&folder.join("Makefile"), 4096).ok()?;
+    let stub = crate::input::limits::read(&directory.join("Makefile"), 4096).ok()?;
     let included = stub
         .lines()
         .find_map(|line| line.strip_prefix(b"include ")?.trim_ascii().strip_suffix(b"/Makefile"))?;
-    Some(folder.join(OsStr::from_bytes(&included.replace("\\ ", " "))))
+    Some(directory.join(OsStr::from_bytes(&included.replace("\\ ", " "))))
         .filter(|source| is_kbuild_folder(source))
 }
 
@@ -195,8 +195,8 @@ pub fn stub_makefile_for(stub: &[u8], base: &Path) -> Option<Vec<u8>> {
     is_stub.then(|| stub.split_inclusive(u8::is_ascii_whitespace).flat_map(relocate).collect())
 }
 
-/// Since Linux 6.13 the stub also sets variables to folders of `/obj`. Returns the stub that names the same
-/// folders under `objects`.
+/// Since Linux 6.13 the stub also sets variables to directories of `/obj`. Returns the stub that names the same
+/// directories under `objects`.
 pub fn stub_makefile_in(stub: &[u8], objects: &Path) -> Vec<u8> {
     let relocate = |line: &[u8]| match line.split_once_str(" = /obj") {
         Some((name, rest @ [b'/' | b'\n', ..])) => [name, b" = ", &as_make_text(objects), rest].concat(),
@@ -249,8 +249,8 @@ pub fn package_of(program: &str) -> Option<String> {
     Some(package.to_owned())
 }
 
-/// Says whether a folder has the files of a source folder, and lacks the `source` link of an object tree.
-pub fn looks_like_source(folder: &Path) -> bool {
-    let has = |name: &str| folder.join(name).symlink_metadata().is_ok();
+/// Says whether a directory has the files of a source directory, and lacks the `source` link of an object tree.
+pub fn looks_like_source(directory: &Path) -> bool {
+    let has = |name: &str| directory.join(name).symlink_metadata().is_ok();
     !has(STATE_FOLDER) && !has("source") && ["Makefile", "Kbuild", "Kconfig"].into_iter().any(has)
 }

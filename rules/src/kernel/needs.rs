@@ -22,10 +22,10 @@ const LINKS: &str = r#"header=$1 library=$2; shift 2
 
 /// Lists what a build needs of the toolchain. `variable` looks up a variable of make's command line.
 pub fn all(variable: impl Fn(&str) -> Option<String>) -> Vec<Need> {
-    // LLVM is 1, a suffix such as -15, or a folder.
+    // LLVM is 1, a suffix such as -15, or a directory.
     let llvm = |tool: &str| match variable("LLVM").filter(|value| !value.is_empty())? {
         suffix if suffix.starts_with('-') => Some(format!("{tool}{suffix}")),
-        folder if folder.ends_with('/') => Some(format!("{folder}{tool}")),
+        directory if directory.ends_with('/') => Some(format!("{directory}{tool}")),
         _ => Some(tool.to_owned()),
     };
     let cross = |tool: &str| variable("CROSS_COMPILE").unwrap_or_default() + tool;

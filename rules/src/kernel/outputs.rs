@@ -20,7 +20,8 @@ pub fn is_binary(path: &[u8]) -> bool {
 
 /// Says whether a path of the object tree could have a part in the kernel. Kbuild's notes and its own programs have none.
 pub fn may_be_linked(path: &[u8]) -> bool {
-    let is_of_build = ["scripts/", "tools/", "include/"].iter().any(|folder| path.starts_with_str(folder));
+    let is_of_build =
+        ["scripts/", "tools/", "include/"].iter().any(|directory| path.starts_with_str(directory));
     !is_hidden(path) && (!is_of_build || path.ends_with(b".lds"))
 }
 

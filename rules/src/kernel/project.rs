@@ -1,4 +1,4 @@
-//! Finds the files that a module outside the kernel tree needs: its own folder, and whatever it reaches for in the
+//! Finds the files that a module outside the kernel tree needs: its own directory, and whatever it reaches for in the
 //! project around it.
 //!
 //! Kbuild writes beside the sources, so the build gets copies, and they must be chosen before it starts. They are
@@ -18,12 +18,12 @@ use crate::kernel::{external, kbuild, named};
 use crate::tree::not_source::is_not_source;
 use crate::{Node, Problem};
 
-/// The most files that the neighbours of a module may add. More suggests a `..` that leads to a home folder.
+/// The most files that the neighbours of a module may add. More suggests a `..` that leads to a home directory.
 const MOST_NEIGHBOURS: usize = 20_000;
 
 #[derive(Default)]
 pub struct Project {
-    /// The canonical folder of the module.
+    /// The canonical directory of the module.
     pub folder: PathBuf,
     /// What the build gets a copy of, by host path.
     pub files: BTreeMap<PathBuf, Node>,
@@ -37,20 +37,20 @@ pub struct Project {
 }
 
 impl Project {
-    /// Reads the module in the canonical `folder`. The paths `wanted` are taken in as well, and none of which
+    /// Reads the module in the canonical `directory`. The paths `wanted` are taken in as well, and none of which
     /// `is_hidden` is true.
     pub fn scan_without(
-        folder: &Path,
+        directory: &Path,
         wanted: &[PathBuf],
         is_hidden: &dyn Fn(&Path) -> bool,
     ) -> Result<Self, Problem> {
-        external::check_folder(folder)?;
-        let mut project = Self { folder: folder.to_owned(), ..Self::default() };
-        let mut queue = project.take_in(folder, is_hidden, usize::MAX)?;
+        external::check_directory(directory)?;
+        let mut project = Self { folder: directory.to_owned(), ..Self::default() };
+        let mut queue = project.take_in(directory, is_hidden, usize::MAX)?;
         queue.extend_from_slice(wanted);
         if project.mentions(b"git") {
             project.work_tree =
-                folder.ancestors().find(|above| above.join(".git").exists()).map(Path::to_owned);
+                directory.ancestors().find(|above| above.join(".git").exists()).map(Path::to_owned);
             queue.extend(project.work_tree.clone());
         }
         let (limit, mut tried) = (project.files.len() + MOST_NEIGHBOURS, BTreeSet::new());
@@ -59,7 +59,7 @@ impl Project {
             // A module's Makefile often names the kernel as its neighbour, only to start make there.
             if is_due
                 && tried.insert(next.clone())
-                && (wanted.contains(&next) || !kbuild::is_kernel_folder(&next))
+                && (wanted.contains(&next) || !kbuild::is_kernel_directory(&next))
             {
                 queue.extend(project.take_in(&next, is_hidden, limit)?);
             }
@@ -78,7 +78,7 @@ impl Project {
         self.words.contains(name)
     }
 
-    /// Returns the lowest folder that holds all the files.
+    /// Returns the lowest directory that holds all the files.
     pub fn root(&self) -> &Path {
         let holds_all = |above: &&Path| self.files.keys().all(|path| path.starts_with(above));
         self.folder.ancestors().find(holds_all).unwrap_or(&self.folder)
@@ -93,7 +93,7 @@ impl Project {
         limit: usize,
     ) -> Result<Vec<PathBuf>, Problem> {
         let is_source = |path: &Path| {
-            let is_apart = is_not_source(path) || path.is_dir() && kbuild::is_kernel_folder(path);
+            let is_apart = is_not_source(path) || path.is_dir() && kbuild::is_kernel_directory(path);
             path == top || !(self.files.contains_key(path) || is_apart || is_hidden(path))
         };
         let (walk, room) =
@@ -174,7 +174,7 @@ impl Project {
         }
     }
 
-    /// Follows `path` from the folder `from`, as far as its first step off the line of folders above the module.
+    /// Follows `path` from the directory `from`, as far as its first step off the line of directories above the module.
     fn neighbour(&self, from: &Path, path: &[u8]) -> PathBuf {
         let whole = joined(from, OsStr::from_bytes(path).as_ref());
         whole
@@ -197,8 +197,8 @@ fn climbing_part(word: &[u8]) -> Option<&[u8]> {
 }
 
 /// Joins two paths, and resolves each `..` without looking for links.
-fn joined(folder: &Path, path: &Path) -> PathBuf {
-    let mut whole = folder.to_owned();
+fn joined(directory: &Path, path: &Path) -> PathBuf {
+    let mut whole = directory.to_owned();
     for part in path.components() {
         match part {
             Component::ParentDir => drop(whole.pop()),

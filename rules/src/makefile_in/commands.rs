@@ -85,8 +85,8 @@ impl Translation<'_> {
             {
                 return refuse(
                     target,
-                    "is no .o or .a of this folder",
-                    "put the objlink() in the folder of its target",
+                    "is no .o or .a of this directory",
+                    "put the objlink() in the directory of its target",
                 );
             }
             ("base_target", [label]) if label == b"host" || !label.iter().all(|&byte| is_name_byte(byte)) => {
@@ -100,7 +100,7 @@ impl Translation<'_> {
             ("link_subdirs", _) if !is_conditional => {
                 let is_missing = |path: Vec<u8>| path != b"." && !self.tree.exists(OsStr::from_bytes(&path));
                 if let Some(name) = names.iter().find(|name| is_missing(self.path(name))) {
-                    return refuse(name, "is a folder of no tree", "check the name");
+                    return refuse(name, "is a directory of no tree", "check the name");
                 }
             }
             _ => {}

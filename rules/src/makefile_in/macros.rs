@@ -1,4 +1,4 @@
-//! The macros that give paths, which depend on the folder of their `Makefile.in` and so are expanded here.
+//! The macros that give paths, which depend on the directory of their `Makefile.in` and so are expanded here.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -12,7 +12,7 @@ use crate::makefile_in::parse::closing;
 use crate::makefile_in::translation::Translation;
 use crate::shell::script::is_name_byte;
 
-/// The folder of `/src` that has the base tree's own copy of a shadowed file.
+/// The directory of `/src` that has the base tree's own copy of a shadowed file.
 pub(super) const UNCOVERED: &str = ".base";
 
 const MACROS: [&str; 8] = [
@@ -81,7 +81,7 @@ impl Translation<'_> {
     }
 
     fn apply(&mut self, name: &str, argument: &[u8]) -> Vec<u8> {
-        let folder = if argument.is_empty() { b"." } else { argument };
+        let directory = if argument.is_empty() { b"." } else { argument };
         let each = |word: fn(&[u8]) -> &[u8]| bstr::join(" ", argument.fields().map(word));
         match name {
             "ARCH" => self.arch.to_vec(),
@@ -104,8 +104,8 @@ impl Translation<'_> {
                 bstr::join(" ", Vec::from_iter(argument.fields().map(|name| self.in_base(name))))
             }
             "srcfile" | "srcfile_base" => self.paths("/src/", argument),
-            "src_includelist" => self.paths("-I/src/", folder),
-            "obj_includelist" => self.paths("-I", folder),
+            "src_includelist" => self.paths("-I/src/", directory),
+            "obj_includelist" => self.paths("-I", directory),
             "tmpfile" => {
                 let file = [&self.here[..], b".tmp_file_$(notdir $@)", argument].concat();
                 self.temporaries.insert(file.clone());

@@ -53,7 +53,7 @@ impl Merged {
     }
 }
 
-/// The first of this machine's names that the tree has a folder for.
+/// The first of this machine's names that the tree has a directory for.
 fn own_arch(tree: &Merged) -> &'static str {
     let names = match std::env::consts::ARCH {
         "x86_64" => vec!["x86_64", "x86", "i386"],
@@ -91,17 +91,18 @@ impl<'t> Translation<'t> {
     }
 
     fn run(&mut self) -> Result<(), Problem> {
-        let arch = self.arch_folder()?;
+        let arch = self.arch_directory()?;
         self.emit(&[include_bytes!("before.mk")]);
         self.read(&arch.join("Makefile.defs.noconfig"))?;
         self.emit(&[b"include $(wildcard .config)\nCONFIG_Y := y\nCONFIG_M := $(if $(filter y,$(CONFIG_MODULES)),m,y)"]);
         self.read(&arch.join("Makefile.defs.config"))?;
-        // Breadth first, since the first folder to name a base target is its root.
+        // Breadth first, since the first directory to name a base target is its root.
         let mut queue = VecDeque::from([PathBuf::new()]);
-        while let Some(folder) = queue.pop_front() {
-            self.read(&folder.join(FILE))?;
-            let is_other_arch = |path: &PathBuf| folder == Path::new("arch") && *path != arch;
-            queue.extend(self.tree.folders_in(&folder).into_iter().filter(|path| !is_other_arch(path)));
+        while let Some(directory) = queue.pop_front() {
+            self.read(&directory.join(FILE))?;
+            let is_other_arch = |path: &PathBuf| directory == Path::new("arch") && *path != arch;
+            queue
+                .extend(self.tree.directories_in(&directory).into_iter().filter(|path| !is_other_arch(path)));
         }
         if let Some((label, place)) = self.listed.iter().find(|(label, _)| !self.labels.contains(label)) {
             let why = format_args!("there is no base target {}", label.as_bstr());
@@ -146,11 +147,11 @@ impl<'t> Translation<'t> {
         self.commands.iter().enumerate().map(call).collect()
     }
 
-    fn arch_folder(&self) -> Result<PathBuf, Problem> {
-        let (folder, known) =
-            (Path::new("arch").join(self.arch.to_path_lossy()), self.tree.folders_in(Path::new("arch")));
-        if is_plain(&self.arch) && (known.is_empty() || known.contains(&folder)) {
-            return Ok(folder);
+    fn arch_directory(&self) -> Result<PathBuf, Problem> {
+        let (directory, known) =
+            (Path::new("arch").join(self.arch.to_path_lossy()), self.tree.directories_in(Path::new("arch")));
+        if is_plain(&self.arch) && (known.is_empty() || known.contains(&directory)) {
+            return Ok(directory);
         }
         let names: Vec<_> = known.iter().filter_map(|path| path.file_name()?.to_str()).collect();
         Err(Problem::new(
@@ -163,7 +164,7 @@ impl<'t> Translation<'t> {
     /// Translates one file, if it is there.
     fn read(&mut self, path: &Path) -> Result<(), Problem> {
         let Some((bytes, _)) = self.tree.read(path)? else { return Ok(()) };
-        let (host, folder) = (self.tree.real_path(path), path.parent().unwrap_or(path));
+        let (host, directory) = (self.tree.real_path(path), path.parent().unwrap_or(path));
         // An extension has a byte-order mark and line ends of its own.
         let text = crate::input::text::plain_text(&host, bytes)?
             .replace("\u{feff}", "")
@@ -186,13 +187,13 @@ impl<'t> Translation<'t> {
         }
         self.place = Place { file: self.files.len(), line: 1 };
         self.files.push(path.into());
-        if !is_plain(folder.as_os_str().as_bytes()) {
+        if !is_plain(directory.as_os_str().as_bytes()) {
             return Err(self.problem(
                 self.place.file,
-                Fault::new(1, "make cannot spell the name of its folder", "rename that"),
+                Fault::new(1, "make cannot spell the name of its directory", "rename that"),
             ));
         }
-        self.here = folder.join("").into_os_string().into_encoded_bytes();
+        self.here = directory.join("").into_os_string().into_encoded_bytes();
         // make reads the file itself too, which puts it among the plan's inputs under its own name.
         let here = self.here.clone();
         self.emit(&[
@@ -242,7 +243,7 @@ mod tests {
 
     #[test]
     fn any_text_translates_or_is_refused_at_one_of_its_lines() {
-        let folder = tempfile::tempdir().unwrap();
+        let directory = tempfile::tempdir().unwrap();
         let samples = [
             "ifsel(CONFIG_A)\n\tselect(CONFIG_B !CONFIG_C a.o # why\n b.o)\nelse ifselmod(CONFIG_B)\nobjlink(a.o $(c_to_o))\nendif\n",
             "user_command(t.h ($(srcfile /t) $(objfile $(notdir $(objdir))))\n (echo \")\" > $(tmpfile x); \\\n mv $(tmpfile x) $@) ())\n",
@@ -250,9 +251,9 @@ mod tests {
         ];
         let mut translated = 0;
         for text in crate::properties::mutants(&samples, 5000) {
-            std::fs::write(folder.path().join(FILE), &text).unwrap();
+            std::fs::write(directory.path().join(FILE), &text).unwrap();
             let (mut tree, lines) = (
-                Merged::new(folder.path(), &[], &[]).unwrap(),
+                Merged::new(directory.path(), &[], &[]).unwrap(),
                 1 + text.iter().filter(|byte| b"\r\n".contains(byte)).count(),
             );
             match tree.translate(None) {

@@ -11,7 +11,7 @@ use crate::{Merged, Problem};
 /// A phrase of each such `$(error)` in `between.mk` and `after.mk`, with the remedy.
 const REMEDIES: [(&str, &str); 3] = [
     (" has no source: ", "check the name, or say what it is made of with objlink()"),
-    ("no link_subdirs() leads to", "add one to the Makefile.in of a folder above"),
+    ("no link_subdirs() leads to", "add one to the Makefile.in of a directory above"),
     ("it closes a cycle: ", "remove one of those steps"),
 ];
 

@@ -18,7 +18,7 @@ pub(super) struct Translation<'t> {
     pub(super) tree: &'t Merged,
     pub(super) arch: BString,
     pub(super) files: Vec<PathBuf>,
-    /// The folder of the file that is being read. It is empty for the top, and otherwise ends in a slash.
+    /// The directory of the file that is being read. It is empty for the top, and otherwise ends in a slash.
     pub(super) here: Vec<u8>,
     pub(super) place: Place,
     pub(super) lines: Vec<(Vec<u8>, Place)>,

@@ -1,4 +1,4 @@
-//! The base tree, which lies below all shadows: a folder as it is, or a folder with the changes that make it another
+//! The base tree, which lies below all shadows: a directory as it is, or a directory with the changes that make it another
 //! commit's tree.
 
 use std::collections::BTreeMap;
@@ -13,7 +13,7 @@ const MOST_LINKS: usize = 40;
 /// What a tree has at one path.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Node {
-    /// A folder. It also has the entries of the base's folder, if the base has one.
+    /// A directory. It also has the entries of the base's directory, if the base has one.
     Folder,
     Link(PathBuf),
     /// A file that is the same as this host file.
@@ -25,12 +25,12 @@ pub enum Node {
     Hidden,
 }
 
-/// A tree, held as its differences from a folder of the host.
+/// A tree, held as its differences from a directory of the host.
 #[derive(Clone, Debug)]
 pub(crate) struct Overlay {
     /// This path is canonical.
-    pub(crate) folder: PathBuf,
-    /// The differences by their relative paths. Every parent of a path is here too, as a `Folder`.
+    pub(crate) directory: PathBuf,
+    /// The differences by their relative paths. Every parent of a path is here too, as a `Directory`.
     pub(crate) nodes: BTreeMap<PathBuf, Node>,
 }
 
@@ -38,33 +38,34 @@ pub(crate) struct Overlay {
 #[derive(Clone, Debug)]
 pub struct Base {
     pub(crate) tree: Overlay,
-    /// The canonical folder that the user has named. Messages give the tree's files as if they were there.
+    /// The canonical directory that the user has named. Messages give the tree's files as if they were there.
     pub(crate) source: PathBuf,
     pub(crate) warnings: Vec<String>,
 }
 
 impl Base {
-    /// Makes the base that is nothing but the folder `source`.
+    /// Makes the base that is nothing but the directory `source`.
     pub fn of_folder(source: &Path) -> Result<Self, Problem> {
-        let folder = source.canonicalize().and_then(|folder| fs::read_dir(&folder).map(|_| folder)).map_err(
-            |error| {
+        let directory = source
+            .canonicalize()
+            .and_then(|directory| fs::read_dir(&directory).map(|_| directory))
+            .map_err(|error| {
                 Problem::new(format_args!("no source tree at {}", source.display()), error, "check the path")
-            },
-        )?;
+            })?;
         Ok(Self {
-            source: folder.clone(),
-            tree: Overlay { folder, nodes: BTreeMap::new() },
+            source: directory.clone(),
+            tree: Overlay { directory, nodes: BTreeMap::new() },
             warnings: Vec::new(),
         })
     }
 
-    /// Makes the base that stands in for the checkout `source`, and that is the canonical `folder` with `changes` made.
+    /// Makes the base that stands in for the checkout `source`, and that is the canonical `directory` with `changes` made.
     pub fn in_place_of(
         source: PathBuf,
-        folder: PathBuf,
+        directory: PathBuf,
         changes: impl IntoIterator<Item = (PathBuf, Node)>,
     ) -> Self {
-        let mut tree = Overlay { folder, nodes: BTreeMap::new() };
+        let mut tree = Overlay { directory, nodes: BTreeMap::new() };
         changes.into_iter().for_each(|(path, node)| tree.put(&path, node));
         Self { tree, source, warnings: Vec::new() }
     }
@@ -74,9 +75,9 @@ impl Base {
         self.warnings.push(text);
     }
 
-    /// Says whether the base is the user's folder as it is.
+    /// Says whether the base is the user's directory as it is.
     pub(crate) fn is_checkout(&self) -> bool {
-        self.tree.folder == self.source && self.tree.nodes.is_empty()
+        self.tree.directory == self.source && self.tree.nodes.is_empty()
     }
 
     /// Says whether there is a file or a link at `path`.
@@ -124,7 +125,7 @@ impl Overlay {
                 other => other == Component::CurDir,
             };
             if !target.components().all(stays) || self.node(&next).is_none() {
-                return Some(self.folder.join(path)).filter(|host| host.is_file()).map(Node::Copy);
+                return Some(self.directory.join(path)).filter(|host| host.is_file()).map(Node::Copy);
             }
             path = next;
         }
@@ -133,31 +134,31 @@ impl Overlay {
 
     fn on_disk(&self, path: &Path) -> Option<Node> {
         let kind =
-            |path: &Path| fs::symlink_metadata(self.folder.join(path)).ok().map(|meta| meta.file_type());
+            |path: &Path| fs::symlink_metadata(self.directory.join(path)).ok().map(|meta| meta.file_type());
         if !path.ancestors().skip(1).all(|parent| kind(parent).is_some_and(|kind| kind.is_dir())) {
             return None;
         }
         match kind(path)? {
             kind if kind.is_dir() => Some(Node::Folder),
-            kind if kind.is_symlink() => fs::read_link(self.folder.join(path)).ok().map(Node::Link),
-            _ => Some(Node::Copy(self.folder.join(path))),
+            kind if kind.is_symlink() => fs::read_link(self.directory.join(path)).ok().map(Node::Link),
+            _ => Some(Node::Copy(self.directory.join(path))),
         }
     }
 
-    /// Lists the paths that the host's folder has in `path`, each with whether it is a folder.
+    /// Lists the paths that the host's directory has in `path`, each with whether it is a directory.
     fn children_on_disk(&self, path: &Path) -> BTreeMap<PathBuf, bool> {
         let entries =
-            (self.on_disk(path) == Some(Node::Folder)).then(|| fs::read_dir(self.folder.join(path)));
+            (self.on_disk(path) == Some(Node::Folder)).then(|| fs::read_dir(self.directory.join(path)));
         let entries = entries.into_iter().flatten().flatten().flatten();
         entries
             .map(|entry| (path.join(entry.file_name()), entry.file_type().is_ok_and(|kind| kind.is_dir())))
             .collect()
     }
 
-    /// Lists the paths in a folder, each with whether it is a folder.
+    /// Lists the paths in a directory, each with whether it is a directory.
     pub(crate) fn children(&self, path: &Path) -> BTreeMap<PathBuf, bool> {
-        let is_folder = self.node(path) == Some(Node::Folder);
-        let mut all = if is_folder { self.children_on_disk(path) } else { BTreeMap::new() };
+        let is_directory = self.node(path) == Some(Node::Folder);
+        let mut all = if is_directory { self.children_on_disk(path) } else { BTreeMap::new() };
         let below = self.nodes.range(path.to_owned()..).take_while(|(other, _)| other.starts_with(path));
         for (child, node) in below.filter(|(other, _)| other.parent() == Some(path)) {
             match node {
@@ -174,13 +175,13 @@ impl Overlay {
         {
             self.put(parent, Node::Folder);
         }
-        let is_folder = node == Node::Folder;
+        let is_directory = node == Node::Folder;
         match self.nodes.insert(path.to_owned(), node) {
-            Some(Node::Folder) if !is_folder => {
+            Some(Node::Folder) if !is_directory => {
                 self.nodes.retain(|other, _| !other.starts_with(path) || other == path)
             }
-            // What was hidden must not come back with the new folder.
-            Some(old) if is_folder && old != Node::Folder => {
+            // What was hidden must not come back with the new directory.
+            Some(old) if is_directory && old != Node::Folder => {
                 self.nodes.extend(self.children_on_disk(path).into_keys().map(|child| (child, Node::Hidden)));
             }
             _ => {}

@@ -12,7 +12,7 @@ use crate::tree::merged::read_host;
 use crate::{Merged, Node, Problem};
 
 impl Merged {
-    /// Writes the whole tree into the empty folder `to`, and returns the number of files.
+    /// Writes the whole tree into the empty directory `to`, and returns the number of files.
     pub fn write_tree(&self, to: &Path) -> Result<usize, Problem> {
         let mut paths = BTreeSet::new();
         self.collect_base(Path::new(""), &mut paths);
@@ -32,14 +32,15 @@ impl Merged {
         Ok(files)
     }
 
-    /// Lists the paths of all files and links in the folder `top`, however deep.
+    /// Lists the paths of all files and links in the directory `top`, however deep.
     pub fn files_in(&self, top: &Path) -> Vec<PathBuf> {
-        let below =
-            |(path, is_folder): (PathBuf, bool)| if is_folder { self.files_in(&path) } else { vec![path] };
+        let below = |(path, is_directory): (PathBuf, bool)| {
+            if is_directory { self.files_in(&path) } else { vec![path] }
+        };
         self.children(top).into_iter().flat_map(below).collect()
     }
 
-    /// Writes one file, link or folder of the tree to the host path `to`.
+    /// Writes one file, link or directory of the tree to the host path `to`.
     pub fn write_one(&self, path: &Path, to: &Path) -> std::io::Result<()> {
         match self.node(path).unwrap_or(Node::Hidden) {
             Node::Folder | Node::Hidden => fs::create_dir(to),
@@ -58,7 +59,7 @@ impl Merged {
             paths.insert(path.to_owned());
             self.collect_base(path, &mut paths);
         }
-        // Deletions first, in case a file takes the place of a folder.
+        // Deletions first, in case a file takes the place of a directory.
         let mut sections = BTreeMap::new();
         for path in paths {
             let (mut old, new) = (side(self.base_node(&path))?, side(self.node(&path))?);
@@ -72,8 +73,8 @@ impl Merged {
         Ok(sections.into_values().flatten().collect())
     }
 
-    fn collect_base(&self, folder: &Path, paths: &mut BTreeSet<PathBuf>) {
-        for child in self.base_children(folder) {
+    fn collect_base(&self, directory: &Path, paths: &mut BTreeSet<PathBuf>) {
+        for child in self.base_children(directory) {
             self.collect_base(&child, paths);
             paths.insert(child);
         }

@@ -6,13 +6,13 @@ use std::path::{Path, PathBuf};
 use crate::input::limits;
 use crate::tree::not_source::is_not_source;
 use crate::tree::patch;
-use crate::tree::patch::queue::{self, Folder, Queued};
+use crate::tree::patch::queue::{self, Directory, Queued};
 use crate::tree::shadow;
 use crate::{Base, Merged, Problem};
 
 impl Merged {
-    /// Lays `shadows` over `base`, with later ones on top. The folders `hidden`, which must be canonical, are
-    /// left out wherever they lie, and so are version control and kbh's own folders.
+    /// Lays `shadows` over `base`, with later ones on top. The directories `hidden`, which must be canonical, are
+    /// left out wherever they lie, and so are version control and kbh's own directories.
     pub fn new(base: &Path, shadows: &[PathBuf], hidden: &[PathBuf]) -> Result<Self, Problem> {
         Self::with_fuzz(base, shadows, hidden, 0)
     }
@@ -33,28 +33,28 @@ impl Merged {
             return Err(Problem::new(
                 format_args!("{} shadow trees and patches are too many", shadows.len()),
                 format_args!("the limit is {}", limits::SHADOWS),
-                "put the patches in one folder with a series file, or merge trees with `kbh flatten`",
+                "put the patches in one directory with a series file, or merge trees with `kbh flatten`",
             ));
         }
         let missing = |what, path: &Path, error| {
             Problem::new(format_args!("no {what} at {}", path.display()), error, "check the path")
         };
-        let top =
-            fs::read_dir(&base.tree.folder).map_err(|error| missing("source tree", &base.source, error))?;
+        let top = fs::read_dir(&base.tree.directory)
+            .map_err(|error| missing("source tree", &base.source, error))?;
         let mut merged = Self::of_base(base);
         let top = top.flatten().map(|entry| entry.path()).filter(|path| is_not_source(path));
         top.chain(hidden.iter().cloned()).for_each(|host| merged.hide(&host));
         for given in shadows {
             let path = given.canonicalize().map_err(|error| missing("shadow tree or patch", given, error))?;
-            let lone = || Ok(Folder::Queue(vec![Queued { file: given.clone(), ..Queued::default() }]));
+            let lone = || Ok(Directory::Queue(vec![Queued { file: given.clone(), ..Queued::default() }]));
             match if path.is_dir() { queue::examine(given) } else { lone() }? {
-                Folder::Queue(patches) => {
+                Directory::Queue(patches) => {
                     patches.iter().try_for_each(|queued| patch::apply(&mut merged, queued, fuzz))?;
                 }
-                Folder::Tree(stray) => {
+                Directory::Tree(stray) => {
                     merged.warnings.extend(stray.map(|patch| {
                         format!(
-                            "{} is not applied: its folder holds other files too, so it is taken for a shadow \
+                            "{} is not applied: its directory holds other files too, so it is taken for a shadow \
                              tree; list the patches in a file named series",
                             patch.display()
                         )

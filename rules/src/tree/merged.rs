@@ -31,7 +31,7 @@ pub struct Merged {
     history: BTreeMap<PathBuf, Vec<(Role, PathBuf)>>,
     /// How each `Text` node was put together.
     pub(crate) lineages: BTreeMap<PathBuf, Lineage>,
-    /// The canonical folders of the base and the shadow trees, bottom up.
+    /// The canonical directories of the base and the shadow trees, bottom up.
     pub(crate) roots: Vec<PathBuf>,
     pub(crate) warnings: Vec<String>,
     generated: Option<Generated>,
@@ -77,12 +77,12 @@ impl Merged {
         Ok(())
     }
 
-    /// Returns the host folder that [`Self::nodes`] are laid over.
+    /// Returns the host directory that [`Self::nodes`] are laid over.
     pub fn base(&self) -> &Path {
-        &self.tree.folder
+        &self.tree.directory
     }
 
-    /// Returns the folder that the user has named as the source. For a git revision, that is not [`Self::base`].
+    /// Returns the directory that the user has named as the source. For a git revision, that is not [`Self::base`].
     pub fn source(&self) -> &Path {
         &self.base.source
     }
@@ -92,7 +92,7 @@ impl Merged {
         !self.history.is_empty() || !self.base.is_checkout()
     }
 
-    /// The differences from [`Self::base`], each folder before what it holds.
+    /// The differences from [`Self::base`], each directory before what it holds.
     pub fn nodes(&self) -> impl Iterator<Item = (&Path, &Node)> {
         self.tree.nodes.iter().map(|(path, node)| (path.as_path(), node))
     }
@@ -115,12 +115,12 @@ impl Merged {
         matches!(self.tree.behind_links(path), Some(Node::Copy(_) | Node::Text { .. }))
     }
 
-    /// The canonical folders of the trees, top down.
+    /// The canonical directories of the trees, top down.
     pub fn roots(&self) -> impl Iterator<Item = &Path> {
         self.roots.iter().rev().map(PathBuf::as_path)
     }
 
-    /// The host file that provides `path`, apart from extensions and patches. For a folder, or for
+    /// The host file that provides `path`, apart from extensions and patches. For a directory, or for
     /// nothing at all, it is the path in the highest tree that has one, or else in the base.
     pub fn real_path(&self, path: &Path) -> PathBuf {
         let in_trees = || self.roots().map(|root| root.join(path)).find(|host| host.exists());
@@ -177,23 +177,23 @@ impl Merged {
         self.base.tree.node(path)
     }
 
-    /// The paths that the base has in a folder.
+    /// The paths that the base has in a directory.
     pub(crate) fn base_children(&self, path: &Path) -> Vec<PathBuf> {
         self.base.tree.children(path).into_keys().collect()
     }
 
-    /// The paths in a folder, sorted, each with whether it is a folder.
+    /// The paths in a directory, sorted, each with whether it is a directory.
     pub(crate) fn children(&self, path: &Path) -> BTreeMap<PathBuf, bool> {
         self.tree.children(path)
     }
 
-    /// Lists the folders in `path`, except those whose names begin with a dot.
-    pub(crate) fn folders_in(&self, path: &Path) -> Vec<PathBuf> {
+    /// Lists the directories in `path`, except those whose names begin with a dot.
+    pub(crate) fn directories_in(&self, path: &Path) -> Vec<PathBuf> {
         let is_shown =
             |path: &Path| path.file_name().is_some_and(|name| !name.as_encoded_bytes().starts_with(b"."));
         self.children(path)
             .into_iter()
-            .filter(|(path, is_folder)| *is_folder && is_shown(path))
+            .filter(|(path, is_directory)| *is_directory && is_shown(path))
             .map(|(path, _)| path)
             .collect()
     }

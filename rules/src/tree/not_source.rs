@@ -6,7 +6,7 @@ use std::path::Path;
 /// The directory in an object tree that holds kbh's own files.
 pub const STATE_FOLDER: &str = ".kbh";
 
-/// Says whether a host folder belongs to version control, or is an object tree or a store of kbh's.
+/// Says whether a host directory belongs to version control, or is an object tree or a store of kbh's.
 pub(crate) fn is_not_source(path: &Path) -> bool {
     path.file_name().is_some_and(is_version_control)
         || path.join(STATE_FOLDER).is_dir()

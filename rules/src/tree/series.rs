@@ -6,7 +6,7 @@ use bstr::ByteSlice;
 
 use crate::input::{compressed, limits};
 use crate::tree::patch;
-use crate::tree::patch::queue::{self, Folder, Queued};
+use crate::tree::patch::queue::{self, Directory, Queued};
 use crate::{Base, Merged, Problem};
 
 pub use crate::tree::patch::queue::{is_named_as_patch, is_patch};
@@ -17,12 +17,12 @@ pub struct Patch {
     pub text: Vec<u8>,
 }
 
-/// Reads the file `path`, or the patches of the folder `path` in their order.
+/// Reads the file `path`, or the patches of the directory `path` in their order.
 pub fn read(path: &Path) -> Result<Vec<Patch>, Problem> {
-    let lone = || Ok(Folder::Queue(vec![Queued { file: path.into(), ..Queued::default() }]));
-    let Folder::Queue(files) = if path.is_dir() { queue::examine(path) } else { lone() }? else {
+    let lone = || Ok(Directory::Queue(vec![Queued { file: path.into(), ..Queued::default() }]));
+    let Directory::Queue(files) = if path.is_dir() { queue::examine(path) } else { lone() }? else {
         return Err(Problem::new(
-            format_args!("{} is not a folder of patches", path.display()),
+            format_args!("{} is not a directory of patches", path.display()),
             "it holds none, or it holds other files too",
             "name the patches themselves, or list them in a file named series",
         ));

@@ -40,7 +40,7 @@ pub(crate) fn apply(
 }
 
 fn role(path: &Path, node: &Node) -> Role {
-    // Without its suffix, "...append" would name the folder above.
+    // Without its suffix, "...append" would name the directory above.
     let names_a_file = path.file_stem().is_some_and(|stem| stem != "." && stem != "..");
     match path.extension().and_then(|suffix| suffix.to_str()) {
         _ if *node == Node::Folder || !names_a_file => Role::Provides,
@@ -51,7 +51,7 @@ fn role(path: &Path, node: &Node) -> Role {
     }
 }
 
-/// Lists all that lies in the tree `root`, by relative paths, with each folder before what it holds.
+/// Lists all that lies in the tree `root`, by relative paths, with each directory before what it holds.
 pub(crate) fn walk(root: &Path, hidden: &[PathBuf]) -> Result<Vec<(PathBuf, Node)>, Problem> {
     let is_source =
         |entry: &DirEntry| !hidden.iter().any(|path| path == entry.path()) && !is_not_source(entry.path());

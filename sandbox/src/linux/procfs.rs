@@ -16,10 +16,10 @@ pub(crate) fn is_mounted() -> bool {
 
 /// Returns `/proc`, opened once. The tracer goes there for nearly every stopped call, and in a container the way through
 /// `/` may be a trip to a FUSE daemon.
-fn folder() -> io::Result<&'static OwnedFd> {
+fn directory() -> io::Result<&'static OwnedFd> {
     static FOLDER: OnceLock<OwnedFd> = OnceLock::new();
-    if let Some(folder) = FOLDER.get() {
-        return Ok(folder);
+    if let Some(directory) = FOLDER.get() {
+        return Ok(directory);
     }
     let opened = rustix::fs::open("/proc", OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
     Ok(FOLDER.get_or_init(|| opened))
@@ -27,7 +27,7 @@ fn folder() -> io::Result<&'static OwnedFd> {
 
 /// Returns the target of the link `/proc/<pid>/<name>`.
 pub(crate) fn proc_link(pid: u32, name: impl std::fmt::Display) -> std::io::Result<Vec<u8>> {
-    Ok(rustix::fs::readlinkat(folder()?, format!("{pid}/{name}"), Vec::new())?.into_bytes())
+    Ok(rustix::fs::readlinkat(directory()?, format!("{pid}/{name}"), Vec::new())?.into_bytes())
 }
 
 /// Reads the NUL-terminated strings of `/proc/<pid>/<name>`.
@@ -140,7 +140,8 @@ fn or_through_proc(
         return direct;
     }
     let flags = OFlags::RDWR | OFlags::CLOEXEC;
-    match folder().and_then(|proc| Ok(rustix::fs::openat(proc, format!("{pid}/mem"), flags, Mode::empty())?))
+    match directory()
+        .and_then(|proc| Ok(rustix::fs::openat(proc, format!("{pid}/mem"), flags, Mode::empty())?))
     {
         Ok(memory) => again(memory.into()).map(drop).map_err(|_| io::Error::from_raw_os_error(libc::EFAULT)),
         Err(error) if error.kind() == io::ErrorKind::PermissionDenied || !is_mounted() => direct,

@@ -15,38 +15,41 @@ use crate::model::own_paths::SHOWN_TMP;
 
 /// A command's `/tmp`. It stays readable for as long as this lives, even after the command has ended.
 pub struct Temporaries {
-    folder: Folder,
+    directory: Directory,
     /// The names of the host's files that are mounted there, and so are not the command's.
     shown: Vec<OsString>,
 }
 
-enum Folder {
+enum Directory {
     Mounted(OwnedFd),
     OnHost(Arc<Scratch>),
 }
 
 impl Temporaries {
-    /// Opens `/tmp` below the command's root folder.
+    /// Opens `/tmp` below the command's root directory.
     pub(crate) fn under(root: impl AsFd) -> io::Result<Self> {
         let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
         let shown = fs::read_dir(format!("/proc/self/fd/{}{SHOWN_TMP}", root.as_fd().as_raw_fd()));
         let shown = shown.into_iter().flatten().flatten().map(|entry| entry.file_name()).collect();
-        Ok(Self { folder: Folder::Mounted(rustix::fs::openat(root, "tmp", flags, Mode::empty())?), shown })
+        Ok(Self {
+            directory: Directory::Mounted(rustix::fs::openat(root, "tmp", flags, Mode::empty())?),
+            shown,
+        })
     }
 
-    /// Refers to the host's `folder`, which stands for `/tmp` in the portable sandbox.
-    pub(crate) fn on_host(folder: Arc<Scratch>, shown: Vec<OsString>) -> Self {
-        Self { folder: Folder::OnHost(folder), shown }
+    /// Refers to the host's `directory`, which stands for `/tmp` in the portable sandbox.
+    pub(crate) fn on_host(directory: Arc<Scratch>, shown: Vec<OsString>) -> Self {
+        Self { directory: Directory::OnHost(directory), shown }
     }
 
     fn path(&self) -> PathBuf {
-        match &self.folder {
-            Folder::Mounted(folder) => format!("/proc/self/fd/{}", folder.as_raw_fd()).into(),
-            Folder::OnHost(folder) => folder.path().into(),
+        match &self.directory {
+            Directory::Mounted(directory) => format!("/proc/self/fd/{}", directory.as_raw_fd()).into(),
+            Directory::OnHost(directory) => directory.path().into(),
         }
     }
 
-    /// Named pipes do not count, because make's job server is one since GNU make 4.4.
+    /// Named pipes do not count, because make's jobserver is one since GNU make 4.4.
     pub fn is_empty(&self) -> bool {
         let is_ignored = |entry: fs::DirEntry| {
             self.shown.contains(&entry.file_name()) || entry.file_type().is_ok_and(|kind| kind.is_fifo())
@@ -54,7 +57,7 @@ impl Temporaries {
         fs::read_dir(self.path()).is_ok_and(|mut entries| entries.all(|entry| entry.is_ok_and(is_ignored)))
     }
 
-    /// Copies every file, folder and link into another command's `/tmp`, with their modes and the files' times.
+    /// Copies every file, directory and link into another command's `/tmp`, with their modes and the files' times.
     pub fn copy_to(&self, other: &Self) -> io::Result<()> {
         let (from, to) = (self.path(), other.path());
         let is_own = |entry: &walkdir::DirEntry| {

@@ -10,7 +10,7 @@ pub enum Use {
     List,
     /// The call creates the file, or changes its content or its metadata.
     Write,
-    MakeFolder,
+    MakeDirectory,
     /// The call makes a symbolic link at the path.
     MakeLink,
     Remove,

@@ -16,16 +16,16 @@ pub enum Mount {
     },
     /// A copy of this host file.
     Copy(OsString),
-    /// This host file or folder, read-only.
+    /// This host file or directory, read-only.
     ReadOnly(OsString),
     Writable(OsString),
-    /// This host folder, read-only. The entries that the layout has below this path are laid over it.
+    /// This host directory, read-only. The entries that the layout has below this path are laid over it.
     Overlay(OsString),
-    /// Hides what an overlay's host folder has here.
+    /// Hides what an overlay's host directory has here.
     Hidden,
 }
 
-/// Absolute paths of the view with what stands there, each folder before what it holds.
+/// Absolute paths of the view with what stands there, each directory before what it holds.
 pub type Layout = Vec<(OsString, Mount)>;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

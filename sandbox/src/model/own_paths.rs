@@ -5,7 +5,7 @@ pub const OWN_PATHS: [&str; 5] = ["/tmp", "/dev", "/proc", "/kbh", PRELOAD];
 
 /// The file that makes the dynamic loader load the logger. The loader of each new program looks for it.
 pub const PRELOAD: &str = "/etc/ld.so.preload";
-/// Each command has a `/tmp` of its own, so a layout cannot put anything there. What it puts in this folder is
+/// Each command has a `/tmp` of its own, so a layout cannot put anything there. What it puts in this directory is
 /// mounted in each command's `/tmp` too.
 pub const SHOWN_TMP: &str = "/host/tmp";
 pub(crate) const SHIM: &str = "/kbh/shim";

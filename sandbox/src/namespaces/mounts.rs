@@ -23,7 +23,7 @@ const LAYERS: &str = "/kbh/layers";
 pub(crate) fn enter(layout: &Layout, has_writable_root: bool) -> Result<(), Error> {
     step("mount a tmpfs", "/", || {
         rustix::mount::mount_change("/", MountPropagationFlags::PRIVATE | MountPropagationFlags::REC)?;
-        // The new root needs a mount point for a moment. Any folder will do, since the pivot uncovers it
+        // The new root needs a mount point for a moment. Any directory will do, since the pivot uncovers it
         // again.
         tmpfs("/dev")?;
         fs::create_dir_all(format!("/dev{HOST}"))?;
@@ -48,8 +48,8 @@ pub(crate) fn enter(layout: &Layout, has_writable_root: bool) -> Result<(), Erro
         }
     }
     step("finish", "/", || {
-        for folder in ["/tmp", "/etc"] {
-            fs::create_dir_all(folder)?;
+        for directory in ["/tmp", "/etc"] {
+            fs::create_dir_all(directory)?;
         }
         write(Path::new(SHIM), include_bytes!(concat!(env!("OUT_DIR"), "/shim")), true)?;
         write(Path::new(LOGGER), include_bytes!(concat!(env!("OUT_DIR"), "/logger")), true)?;
@@ -118,7 +118,7 @@ fn bind(from: &Path, to: &Path) -> io::Result<()> {
     Ok(rustix::mount::mount_bind_recursive(from, to)?)
 }
 
-/// Lays what has been placed in the folder `path` over the host's `base`.
+/// Lays what has been placed in the directory `path` over the host's `base`.
 fn overlay(path: &Path, base: &OsStr) -> io::Result<()> {
     fs::create_dir_all(LAYERS)?;
     let number = fs::read_dir(LAYERS)?.count();
@@ -133,7 +133,7 @@ fn overlay(path: &Path, base: &OsStr) -> io::Result<()> {
     Ok(rustix::mount::unmount(&lower, UnmountFlags::DETACH)?)
 }
 
-/// Says whether the host folder of the overlay that has just failed has other file systems mounted inside
+/// Says whether the host directory of the overlay that has just failed has other file systems mounted inside
 /// it.
 fn has_submount() -> bool {
     let mounts = fs::read("/proc/self/mountinfo").unwrap_or_default();

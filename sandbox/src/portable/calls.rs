@@ -102,14 +102,14 @@ pub(crate) enum Service {
     /// The call is `creat`, which opens a file but has no flags.
     #[cfg_attr(not(target_arch = "x86_64"), expect(dead_code))]
     Create,
-    ChangeFolder,
+    ChangeDirectory,
     /// The call has a user id and a group id, one after the other.
     ChangeOwner {
         ids: usize,
     },
     HardLink,
     MakeNode,
-    GetFolder,
+    GetDirectory,
     GetNames,
     GetIds,
     /// The call needs only its paths translated.
@@ -125,12 +125,12 @@ pub(crate) fn service(number: c_long) -> Service {
         libc::SYS_readlinkat => Service::ReadLink { to: 2 },
         libc::SYS_execve => Service::Execute { arguments: 1 },
         libc::SYS_execveat => Service::Execute { arguments: 2 },
-        libc::SYS_chdir | libc::SYS_fchdir => Service::ChangeFolder,
+        libc::SYS_chdir | libc::SYS_fchdir => Service::ChangeDirectory,
         libc::SYS_fchown => Service::ChangeOwner { ids: 1 },
         libc::SYS_fchownat => Service::ChangeOwner { ids: 2 },
         libc::SYS_linkat => Service::HardLink,
         libc::SYS_mknodat => Service::MakeNode,
-        libc::SYS_getcwd => Service::GetFolder,
+        libc::SYS_getcwd => Service::GetDirectory,
         libc::SYS_uname => Service::GetNames,
         libc::SYS_getresuid | libc::SYS_getresgid => Service::GetIds,
         _ => legacy_service(number),

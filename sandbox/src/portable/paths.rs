@@ -31,7 +31,7 @@ pub(crate) enum Last {
     Entry,
 }
 
-/// Where a path leads. There may be nothing there, but the folder that it would be in exists.
+/// Where a path leads. There may be nothing there, but the directory that it would be in exists.
 pub(crate) struct Found {
     /// The path in the view, without links. The root is the empty string.
     pub(crate) view: Vec<u8>,
@@ -83,18 +83,18 @@ pub(crate) struct Paths {
     /// The sandbox's first process, from which all of its others descend.
     ancestor: u32,
     entered: Mutex<Entered>,
-    /// The modes of the read-only folders and links that the command has passed, by their paths in the view. Nearly all its
+    /// The modes of the read-only directories and links that the command has passed, by their paths in the view. Nearly all its
     /// paths lead through the same few, and on a container's FUSE overlay each lookup is a trip to a daemon.
     passed: Mutex<HashMap<Vec<u8>, u32>>,
 }
 
 #[derive(Default)]
 struct Entered {
-    /// The view's path by which each host folder was opened or entered. The view may show one folder in two places.
-    folders: HashMap<Vec<u8>, Vec<u8>>,
+    /// The view's path by which each host directory was opened or entered. The view may show one directory in two places.
+    directories: HashMap<Vec<u8>, Vec<u8>>,
     /// Without `/proc`, the same for each file that was opened for writing.
     files: HashMap<Vec<u8>, Vec<u8>>,
-    /// Without `/proc`, this is taken for the working folder of every process.
+    /// Without `/proc`, this is taken for the working directory of every process.
     working: Option<Vec<u8>>,
 }
 
@@ -123,7 +123,7 @@ impl Paths {
         loop {
             start += rest[start..].iter().take_while(|&&byte| byte == b'/').count();
             let end = start + rest[start..].iter().take_while(|&&byte| byte != b'/').count();
-            let (name, after, folder) = (&rest[start..end], &rest[end..], view.len());
+            let (name, after, directory) = (&rest[start..end], &rest[end..], view.len());
             match name {
                 b"" | b"." => {}
                 b".." => view.truncate(view.iter().rposition(|&byte| byte == b'/').unwrap_or(0)),
@@ -135,7 +135,7 @@ impl Paths {
                 links = Some(links + 1).filter(|&links| links <= MOST_LINKS).ok_or(Errno::LOOP)?;
                 match self.target(thread, &found)? {
                     Target::Path(target) => {
-                        view.truncate(if target.starts_with(b"/") { 0 } else { folder });
+                        view.truncate(if target.starts_with(b"/") { 0 } else { directory });
                         (rest, start) = ([&target, after].concat(), 0);
                         continue;
                     }
@@ -224,7 +224,7 @@ impl Paths {
             [b"self"] => procfs::process_of(thread.ok_or(Errno::NOENT)?).to_string().into(),
             [_] => thread.ok_or(Errno::NOENT)?.to_string().into(),
             [.., b"exe"] => of_process(&memory::program_of)?,
-            [.., b"cwd"] => of_process(&|pid| self.folder_of(pid))?,
+            [.., b"cwd"] => of_process(&|pid| self.directory_of(pid))?,
             [.., b"root"] => b"/".into(),
             _ => {
                 let host = read()?;
@@ -247,11 +247,11 @@ impl Paths {
         self.entered.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Notes that a process opens the `folder`, or with `is_working` that it makes that its working folder. Returns
+    /// Notes that a process opens the `directory`, or with `is_working` that it makes that its working directory. Returns
     /// false if the tracer can then no longer be sure where a relative path leads.
-    pub(crate) fn enter(&self, folder: &Found, is_working: bool) -> bool {
-        let (mut entered, view) = (self.entered(), &folder.view);
-        let mut former = [entered.folders.insert(folder.location.host.clone(), view.clone()), None];
+    pub(crate) fn enter(&self, directory: &Found, is_working: bool) -> bool {
+        let (mut entered, view) = (self.entered(), &directory.view);
+        let mut former = [entered.directories.insert(directory.location.host.clone(), view.clone()), None];
         if is_working && !self.machine().has_proc {
             former[1] = entered.working.replace(view.clone());
         }
@@ -267,11 +267,11 @@ impl Paths {
 
     fn to_view(&self, host: &[u8]) -> Option<Vec<u8>> {
         let in_tmp = || Some([b"/tmp", below(host, self.tmp.path().as_os_str().as_bytes())?].concat());
-        let known = self.entered().folders.get(host).cloned();
+        let known = self.entered().directories.get(host).cloned();
         known.or_else(in_tmp).or_else(|| self.skeleton.routes.to_view(host)).map(spelled)
     }
 
-    pub(crate) fn folder_of(&self, pid: u32) -> io::Result<Vec<u8>> {
+    pub(crate) fn directory_of(&self, pid: u32) -> io::Result<Vec<u8>> {
         if !self.machine().has_proc {
             return Ok(spelled(self.entered().working.clone().unwrap_or_default()));
         }
@@ -290,7 +290,7 @@ impl Paths {
             .map(inode);
         let is_open = |host: &[u8]| open.is_some() && rustix::fs::stat(as_path(host)).ok().map(inode) == open;
         let entered = self.entered();
-        let known = entered.folders.iter().chain(&entered.files).find(|(host, _)| is_open(host));
+        let known = entered.directories.iter().chain(&entered.files).find(|(host, _)| is_open(host));
         known
             .map(|(_, view)| spelled(view.clone()))
             .ok_or_else(|| io::Error::other("without /proc, it cannot tell what a descriptor is open on"))

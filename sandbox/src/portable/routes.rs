@@ -20,11 +20,11 @@ pub(crate) struct Route {
 }
 
 pub(crate) enum RouteKind {
-    /// A file or folder of the host's.
+    /// A file or directory of the host's.
     Host,
     /// It is in the skeleton, or it is hidden by not being there.
     Own,
-    /// A host folder with something laid over it. The skeleton's folder stands for the folder itself, and the cell is
+    /// A host directory with something laid over it. The skeleton's directory stands for the directory itself, and the cell is
     /// set once that has an entry for each of the host's.
     Merged(OnceLock<io::Result<()>>),
     /// `/proc`, which is in the skeleton although the processes in it are the host's.
@@ -45,15 +45,15 @@ pub(crate) struct Location {
 }
 
 pub(crate) struct Routes {
-    /// The host folder that stands for `/`.
+    /// The host directory that stands for `/`.
     pub(crate) skeleton: Vec<u8>,
     by_view: HashMap<Vec<u8>, Route>,
     by_host: HashMap<Vec<u8>, Vec<u8>>,
 }
 
-/// Returns the rest of `path`, if that is `folder` or lies below it.
-pub(crate) fn below<'a>(path: &'a [u8], folder: &[u8]) -> Option<&'a [u8]> {
-    path.strip_prefix(folder).filter(|rest| rest.first().is_none_or(|&byte| byte == b'/'))
+/// Returns the rest of `path`, if that is `directory` or lies below it.
+pub(crate) fn below<'a>(path: &'a [u8], directory: &[u8]) -> Option<&'a [u8]> {
+    path.strip_prefix(directory).filter(|rest| rest.first().is_none_or(|&byte| byte == b'/'))
 }
 
 /// Finds the longest key that `path` lies within. Returns its value, and the rest of the path.
@@ -120,7 +120,7 @@ impl Routes {
     /// the logger leaves their paths to the tracer.
     pub(crate) fn for_logger(&self, space: usize) -> Vec<u8> {
         let mut all = Vec::from_iter(self.by_view.iter().filter(|(view, _)| !view.is_empty()));
-        // In this order, a path comes before the folders that it lies in.
+        // In this order, a path comes before the directories that it lies in.
         all.sort_unstable_by_key(|&(view, _)| std::cmp::Reverse(view));
         let encode = |with_overlays: bool| {
             let mut table = Vec::new();

@@ -1,4 +1,4 @@
-//! Turns a layout into routes and a *skeleton*: a host folder that stands for `/`.
+//! Turns a layout into routes and a *skeleton*: a host directory that stands for `/`.
 //!
 //! The skeleton has what the layout itself makes, and an empty placeholder wherever a host's file is shown, so that
 //! listings come out right.
@@ -35,13 +35,13 @@ pub(crate) fn as_path(bytes: &[u8]) -> &Path {
 }
 
 impl Skeleton {
-    /// Builds it in a new folder inside `parent`.
+    /// Builds it in a new directory inside `parent`.
     pub(crate) fn build(layout: &Layout, parent: &Path, has_writable_root: bool) -> Result<Self, Error> {
         let failed = |error| Error::Other(format!("cannot write to {}: {error}", parent.display()));
         let scratch =
             parent.canonicalize().and_then(|parent| Scratch::new(&parent, 0o700)).map_err(failed)?;
         let root = scratch.path().join("root");
-        make_folder(&root).map_err(failed)?;
+        make_directory(&root).map_err(failed)?;
         let routes = Routes::new(root.into_os_string().into_vec(), has_writable_root);
         let mut skeleton = Self { routes, machine: Machine::this(), shown: Vec::new(), scratch };
 
@@ -61,12 +61,12 @@ impl Skeleton {
         Ok(skeleton)
     }
 
-    pub(crate) fn folder(&self) -> &Path {
+    pub(crate) fn directory(&self) -> &Path {
         self.scratch.path()
     }
 
     pub(crate) fn loader(&self) -> PathBuf {
-        self.folder().join("loader")
+        self.directory().join("loader")
     }
 
     fn own(&self, path: &[u8]) -> Vec<u8> {
@@ -90,11 +90,11 @@ impl Skeleton {
             Mount::ReadOnly(host) | Mount::Writable(host) => route = shown(host, RouteKind::Host)?,
             Mount::Overlay(base) => route = shown(base, RouteKind::Merged(OnceLock::new()))?,
             Mount::Folder => {
-                let covers_folder = as_path(&covered).symlink_metadata().is_ok_and(|meta| meta.is_dir());
-                if covers_folder && matches!(above.kind, RouteKind::Merged(_)) {
+                let covers_directory = as_path(&covered).symlink_metadata().is_ok_and(|meta| meta.is_dir());
+                if covers_directory && matches!(above.kind, RouteKind::Merged(_)) {
                     (route.host, route.kind) = (covered, RouteKind::Merged(OnceLock::new()));
                 }
-                make_folder(file)?;
+                make_directory(file)?;
             }
             Mount::File { content, executable: false } if !is_in_overlay && self.machine.has_proc => {
                 File::create(file)?;
@@ -128,17 +128,17 @@ impl Skeleton {
         )
     }
 
-    /// Makes a host folder to stand for one command's `/tmp`.
+    /// Makes a host directory to stand for one command's `/tmp`.
     pub(crate) fn new_tmp(&self) -> io::Result<Scratch> {
-        let (tmp, shown) = (Scratch::new(self.folder(), 0o755)?, self.own(SHOWN_TMP.as_bytes()));
+        let (tmp, shown) = (Scratch::new(self.directory(), 0o755)?, self.own(SHOWN_TMP.as_bytes()));
         for name in &self.shown {
             placeholder(&tmp.path().join(name), as_path(&shown).join(name).symlink_metadata()?.file_type())?;
         }
         Ok(tmp)
     }
 
-    /// If the folder `path` has a host's folder under it, gives it a placeholder for each entry of that. It is put off
-    /// until a command looks, since few such folders are ever listed.
+    /// If the directory `path` has a host's directory under it, gives it a placeholder for each entry of that. It is put off
+    /// until a command looks, since few such directories are ever listed.
     pub(crate) fn complete(&self, path: &[u8]) -> Result<(), &io::Error> {
         let Some(Route { host, kind: RouteKind::Merged(done), .. }) = self.routes.exact(path) else {
             return Ok(());
@@ -160,10 +160,10 @@ impl Skeleton {
 /// Returns what the sandbox adds to `layout`.
 fn own_layout(layout: &Layout) -> Layout {
     let lacks_etc = layout.iter().all(|(path, _)| path != "/etc");
-    let folders = ["/dev", "/kbh", "/proc", "/tmp"].into_iter().chain(lacks_etc.then_some("/etc"));
+    let directories = ["/dev", "/kbh", "/proc", "/tmp"].into_iter().chain(lacks_etc.then_some("/etc"));
     let devices = DEVICES.into_iter().filter(|device| Path::new(device).exists());
     let logger = include_bytes!(concat!(env!("OUT_DIR"), "/portable-logger"));
-    (folders.map(|path| (path, Mount::Folder)))
+    (directories.map(|path| (path, Mount::Folder)))
         .chain(devices.map(|path| (path, Mount::Writable(path.into()))))
         .chain(DEVICE_LINKS.map(|(path, target)| (path, Mount::Link(target.into()))))
         .chain([
@@ -174,8 +174,8 @@ fn own_layout(layout: &Layout) -> Layout {
         .collect()
 }
 
-/// Makes a folder whose mode does not depend on the user's umask.
-fn make_folder(path: &Path) -> io::Result<()> {
+/// Makes a directory whose mode does not depend on the user's umask.
+fn make_directory(path: &Path) -> io::Result<()> {
     fs::create_dir(path)?;
     fs::set_permissions(path, Permissions::from_mode(0o755))
 }
@@ -183,7 +183,7 @@ fn make_folder(path: &Path) -> io::Result<()> {
 /// Makes something that a listing shows as being of this `kind`.
 fn placeholder(path: &Path, kind: fs::FileType) -> io::Result<()> {
     if kind.is_dir() {
-        make_folder(path)
+        make_directory(path)
     } else if kind.is_symlink() {
         symlink(".", path)
     } else {

@@ -31,10 +31,10 @@ pub(crate) const NAME: &str = "kbh-sandbox";
 pub(crate) enum Setup {
     Namespaces,
     InPlace,
-    /// The folder is removed at the end, even if kbh has been killed.
+    /// The directory is removed at the end, even if kbh has been killed.
     Portable {
         machine: Machine,
-        folder: OsString,
+        directory: OsString,
         loader: OsString,
     },
 }
@@ -67,9 +67,9 @@ pub(crate) fn become_sandbox(control: &UnixStream) -> ! {
         let (ready, mut running) = (set_up(control, &setup), HashMap::new());
         let served = channel::send(control, &ready.as_ref().map(drop), &[])
             .and_then(|()| ready.map_or(Ok(()), |confinement| serve(control, confinement, &mut running)));
-        if let Setup::Portable { folder, .. } = setup {
+        if let Setup::Portable { directory, .. } = setup {
             kill_descendants(running.into_keys());
-            scratch::remove(Path::new(&folder));
+            scratch::remove(Path::new(&directory));
         }
         served
     });

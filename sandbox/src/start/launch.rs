@@ -35,7 +35,7 @@ pub(crate) enum Confinement {
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Report {
     /// The command is about to start, in this process group. The message comes with the seccomp listener,
-    /// and outside the portable sandbox also with the root folder and the mount namespace.
+    /// and outside the portable sandbox also with the root directory and the mount namespace.
     Started(i32),
     Failed(Error),
     /// The command has ended, with this exit status and this peak memory in kilobytes.
@@ -132,7 +132,7 @@ fn pass_on_token_pipe(ends: &[OwnedFd; 2]) -> io::Result<()> {
     for (end, number) in ends.iter().zip(TOKEN_PIPE) {
         // SAFETY: it takes numbers only, and replaces no descriptor.
         if unsafe { libc::fcntl(end.as_raw_fd(), libc::F_DUPFD, number) } != number {
-            return Err(io::Error::other("the descriptors for make's job server are taken"));
+            return Err(io::Error::other("the descriptors for make's jobserver are taken"));
         }
     }
     Ok(())

@@ -82,7 +82,7 @@ impl Call {
     }
 
     pub fn folder(&self) -> io::Result<Vec<u8>> {
-        self.root.folder_of(self.pid)
+        self.root.directory_of(self.pid)
     }
 
     pub fn parent_program(&self) -> io::Result<Vec<u8>> {

@@ -11,22 +11,22 @@ pub(crate) struct Process<'a> {
 }
 
 impl Process<'_> {
-    /// Returns the descriptor of the folder that the path at `place` is relative to, and that path. It is empty if the
+    /// Returns the descriptor of the directory that the path at `place` is relative to, and that path. It is empty if the
     /// call is about the descriptor itself.
     pub(crate) fn spelled(&self, place: Place) -> (i32, std::io::Result<Vec<u8>>) {
-        let (folder, address) = match place {
+        let (directory, address) = match place {
             Place::Path(at) => (libc::AT_FDCWD, self.arguments[at]),
             Place::At(at) => (self.arguments[at] as i32, self.arguments[at + 1]),
             Place::Descriptor(at) => (self.arguments[at] as i32, 0),
         };
-        (folder, if address == 0 { Ok(Vec::new()) } else { self.read_string(address) })
+        (directory, if address == 0 { Ok(Vec::new()) } else { self.read_string(address) })
     }
 
     /// Returns the absolute path at `place`, or `None` if that names no file, as with a pipe or a bad
     /// pointer.
     pub(crate) fn path(&self, place: Place, follow: bool) -> std::io::Result<Option<Vec<u8>>> {
-        let (folder, name) = self.spelled(place);
-        let path = name.and_then(|name| self.absolute(folder, name)).and_then(|path| match path {
+        let (directory, name) = self.spelled(place);
+        let path = name.and_then(|name| self.absolute(directory, name)).and_then(|path| match path {
             Some(path) => self.through_proc(path, follow),
             None => Ok(None),
         });
@@ -37,13 +37,13 @@ impl Process<'_> {
         })
     }
 
-    pub(crate) fn absolute(&self, folder: i32, name: Vec<u8>) -> std::io::Result<Option<Vec<u8>>> {
+    pub(crate) fn absolute(&self, directory: i32, name: Vec<u8>) -> std::io::Result<Option<Vec<u8>>> {
         if name.starts_with(b"/") {
             return Ok(Some(name));
         }
-        let mut path = match folder {
-            libc::AT_FDCWD => self.root.folder_of(self.pid)?,
-            _ => self.root.descriptor_of(self.pid, folder)?,
+        let mut path = match directory {
+            libc::AT_FDCWD => self.root.directory_of(self.pid)?,
+            _ => self.root.descriptor_of(self.pid, directory)?,
         };
         if !path.starts_with(b"/") || path.ends_with(b" (deleted)") {
             return Ok(None);
@@ -55,20 +55,20 @@ impl Process<'_> {
         Ok(Some(path))
     }
 
-    /// Rewrites a path that leads through the process's own descriptors or working folder.
+    /// Rewrites a path that leads through the process's own descriptors or working directory.
     fn through_proc(&self, path: Vec<u8>, follow: bool) -> std::io::Result<Option<Vec<u8>>> {
         let Some(rest) = path.strip_prefix(b"/proc/self/").or_else(|| path.strip_prefix(b"/dev/")) else {
             return Ok(Some(path));
         };
         let mut parts = rest.strip_prefix(b"fd/").unwrap_or(rest).splitn(2, |&byte| byte == b'/');
         let (link, below) = (parts.next().unwrap_or_default(), parts.next());
-        let folder = match std::str::from_utf8(link).unwrap_or_default() {
+        let directory = match std::str::from_utf8(link).unwrap_or_default() {
             "cwd" => Some(libc::AT_FDCWD),
             number => number.parse().ok(),
         };
-        match folder {
-            Some(folder) if follow || below.is_some() => {
-                self.absolute(folder, below.map(|below| [b"./", below].concat()).unwrap_or_default())
+        match directory {
+            Some(directory) if follow || below.is_some() => {
+                self.absolute(directory, below.map(|below| [b"./", below].concat()).unwrap_or_default())
             }
             _ => Ok(Some(path)),
         }

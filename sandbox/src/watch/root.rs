@@ -73,11 +73,11 @@ impl Root {
         }
     }
 
-    /// Returns the working folder of the process `pid`.
-    pub(crate) fn folder_of(&self, pid: u32) -> io::Result<Vec<u8>> {
+    /// Returns the working directory of the process `pid`.
+    pub(crate) fn directory_of(&self, pid: u32) -> io::Result<Vec<u8>> {
         match self {
             Self::Mounted(_) => proc_link(pid, "cwd"),
-            Self::Translated(paths) => paths.folder_of(pid),
+            Self::Translated(paths) => paths.directory_of(pid),
         }
     }
 

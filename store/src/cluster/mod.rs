@@ -35,7 +35,7 @@ pub enum Input {
 
 pub struct Job<'a> {
     pub arguments: &'a [String],
-    /// The inputs by their relative paths. Every folder on the way to one must be among them.
+    /// The inputs by their relative paths. Every directory on the way to one must be among them.
     pub inputs: &'a BTreeMap<String, Input>,
     /// Gives a file's content by its digest.
     pub read: &'a (dyn Fn(&Digest) -> Option<Vec<u8>> + Sync),
@@ -179,7 +179,7 @@ impl Cluster {
         }
         let (storage, files) = (self.storage(grpc)?, self.file_names(store, job));
         let mut made = FxHashMap::default();
-        let Some(root) = folders(job.inputs, &files, &mut made) else { return Ok(Attempt::Lost) };
+        let Some(root) = directories(job.inputs, &files, &mut made) else { return Ok(Attempt::Lost) };
         let mut keep = |bytes: Vec<u8>| {
             let name = Name::of(&bytes);
             made.insert(name, bytes);
@@ -278,23 +278,23 @@ impl Cluster {
     }
 }
 
-/// Adds the message of each folder to `made`, and returns the root's name.
-fn folders(
+/// Adds the message of each directory to `made`, and returns the root's name.
+fn directories(
     inputs: &BTreeMap<String, Input>,
     files: &FxHashMap<Digest, Name>,
     made: &mut FxHashMap<Name, Vec<u8>>,
 ) -> Option<Name> {
     let mut open = FxHashMap::<&str, api::Directory>::default();
-    let mut close = |mut folder: api::Directory| {
-        folder.files.reverse();
-        folder.directories.reverse();
-        folder.symlinks.reverse();
-        let bytes = folder.encode_to_vec();
+    let mut close = |mut directory: api::Directory| {
+        directory.files.reverse();
+        directory.directories.reverse();
+        directory.symlinks.reverse();
+        let bytes = directory.encode_to_vec();
         let name = Name::of(&bytes);
         made.insert(name, bytes);
         name
     };
-    // In reverse order, a folder comes after all that it holds.
+    // In reverse order, a directory comes after all that it holds.
     for (path, input) in inputs.iter().rev() {
         let own = open.remove(path.as_str());
         let (parent, name) = path.rsplit_once('/').unwrap_or(("", path));

@@ -15,7 +15,7 @@ use crate::frames::{LEVEL, MEMORY_LIMIT, compress};
 use crate::local::presence::TEMPORARY;
 use crate::{Digest, Store};
 
-/// How many bytes a small file or folder takes on most file systems.
+/// How many bytes a small file or directory takes on most file systems.
 pub(crate) const BLOCK: u64 = 4096;
 
 /// Files up to this size are read once, into memory.
@@ -148,14 +148,14 @@ impl Store {
 
     pub(crate) fn blobs(&self) -> Vec<Blob> {
         use rayon::prelude::*;
-        let in_folder = |first: u8| {
+        let in_directory = |first: u8| {
             let entries = self.dir.read_dir(format!("blobs/{first:02x}")).into_iter().flatten().flatten();
             entries.filter_map(move |entry| {
                 let hash = blake3::Hash::from_hex(format!("{first:02x}{}", entry.file_name().to_str()?));
                 self.blob(Digest::from(*hash.ok()?.as_bytes()))
             })
         };
-        (0..=u8::MAX).into_par_iter().flat_map_iter(in_folder).collect()
+        (0..=u8::MAX).into_par_iter().flat_map_iter(in_directory).collect()
     }
 
     fn write_blob(&self, digest: &Digest, fill: impl FnOnce(&mut File) -> io::Result<()>) -> io::Result<()> {
@@ -167,12 +167,12 @@ impl Store {
         let mut file =
             self.dir.open_with(&temporary, OpenOptions::new().write(true).create_new(true))?.into_std();
         let rename = || self.dir.rename(&temporary, &self.dir, &path);
-        // A collection removes the folders that it has emptied.
-        let make_folder = |_| {
+        // A collection removes the directories that it has emptied.
+        let make_directory = |_| {
             self.untallied.fetch_add(BLOCK, Relaxed);
             self.dir.create_dir_all(&path[.."blobs/ab".len()]).and_then(|()| rename())
         };
-        match fill(&mut file).and_then(|()| rename().or_else(make_folder).or_else(make_folder)) {
+        match fill(&mut file).and_then(|()| rename().or_else(make_directory).or_else(make_directory)) {
             Ok(()) => {
                 self.untallied.fetch_add(file.stream_position()?.next_multiple_of(BLOCK), Relaxed);
             }

@@ -45,7 +45,7 @@ impl Store {
         let (blobs, rows) = (store.blobs(), store.index.rows()?);
         let mut scale = store.scale();
         blobs.iter().for_each(|blob| scale.add(blob));
-        scale.bytes += store.all_unpacked().iter().map(|folder| folder.bytes).sum::<u64>();
+        scale.bytes += store.all_unpacked().iter().map(|directory| directory.bytes).sum::<u64>();
         let keys = rows.iter().map(|row| row.key).collect::<FxHashSet<_>>().len();
         Ok(Stats { bytes: scale.bytes, blobs: blobs.len(), entries: rows.len(), keys })
     }
@@ -74,13 +74,13 @@ impl Store {
         let mut left: FxHashMap<_, _> = blobs.iter().map(|blob| (blob.digest, blob)).collect();
         let mut scale = self.scale();
         let (mut unpacked, mut unfit) = (self.all_unpacked(), Vec::new());
-        unpacked.sort_unstable_by_key(|folder| folder.used);
-        // An unpacked folder has its turn among the blobs. If it does not fit, older blobs still may.
+        unpacked.sort_unstable_by_key(|directory| directory.used);
+        // An unpacked directory has its turn among the blobs. If it does not fit, older blobs still may.
         let mut weigh_unpacked = |used_since: SystemTime, scale: &mut Scale| {
-            while let Some(folder) = unpacked.pop_if(|folder| folder.used >= used_since) {
-                match folder.used < in_use && scale.bytes + folder.bytes > limit {
-                    true => unfit.push(folder),
-                    false => scale.bytes += folder.bytes,
+            while let Some(directory) = unpacked.pop_if(|directory| directory.used >= used_since) {
+                match directory.used < in_use && scale.bytes + directory.bytes > limit {
+                    true => unfit.push(directory),
+                    false => scale.bytes += directory.bytes,
                 }
             }
         };
@@ -103,7 +103,7 @@ impl Store {
             }
         }
         weigh_unpacked(SystemTime::UNIX_EPOCH, &mut scale);
-        unfit.retain(|folder| folder.remove_if_unused_since(in_use));
+        unfit.retain(|directory| directory.remove_if_unused_since(in_use));
         self.remove_unpacked_drafts();
         let is_idle = |blob: &Blob| self.blob(blob.digest).is_some_and(|now| now.used < in_use);
         let removed: Vec<_> =
@@ -123,29 +123,29 @@ impl Store {
             removed_bytes: removed
                 .iter()
                 .map(|blob| blob.bytes)
-                .chain(unfit.iter().map(|folder| folder.bytes))
+                .chain(unfit.iter().map(|directory| directory.bytes))
                 .sum(),
             bytes,
         })
     }
 
     /// Starts a count of the store's size with all but the blobs: the index, the format's file and three
-    /// folders.
+    /// directories.
     fn scale(&self) -> Scale {
         let index = self.dir.metadata(index::FILE).map_or(0, |meta| meta.len());
-        Scale { bytes: index + 4 * BLOCK, has_folder: [false; 256] }
+        Scale { bytes: index + 4 * BLOCK, has_directory: [false; 256] }
     }
 }
 
 struct Scale {
     bytes: u64,
-    has_folder: [bool; 256],
+    has_directory: [bool; 256],
 }
 
 impl Scale {
     fn add(&mut self, blob: &Blob) {
-        let had_folder =
-            std::mem::replace(&mut self.has_folder[usize::from(blob.digest.as_bytes()[0])], true);
-        self.bytes += blob.bytes + if had_folder { 0 } else { BLOCK };
+        let had_directory =
+            std::mem::replace(&mut self.has_directory[usize::from(blob.digest.as_bytes()[0])], true);
+        self.bytes += blob.bytes + if had_directory { 0 } else { BLOCK };
     }
 }

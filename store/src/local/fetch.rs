@@ -148,8 +148,8 @@ mod tests {
 
     /// Fetches the one offer under the key that ends each of `entries`, and returns the blobs that those need.
     fn fetch_all(url: &str, trusted: Vec<PublicKey>, entries: &[PathBuf]) -> Vec<Vec<u8>> {
-        let folder = tempfile::tempdir().unwrap();
-        let mut store = Store::open(folder.path()).unwrap();
+        let directory = tempfile::tempdir().unwrap();
+        let mut store = Store::open(directory.path()).unwrap();
         let server = Server::new(url.as_ref(), Access::default(), Arc::default()).unwrap();
         store.attach(Arc::new(server), Trust { trusted, signing: None });
         let mut parts = Vec::new();
@@ -165,8 +165,8 @@ mod tests {
         parts
     }
 
-    fn files_in(folder: &Path) -> impl Iterator<Item = PathBuf> {
-        walkdir::WalkDir::new(folder)
+    fn files_in(directory: &Path) -> impl Iterator<Item = PathBuf> {
+        walkdir::WalkDir::new(directory)
             .into_iter()
             .map(|entry| entry.unwrap().into_path())
             .filter(|path| path.is_file())

@@ -37,19 +37,19 @@ pub struct Store {
     is_suspect: AtomicBool,
     presence: Option<Presence>,
     cache: Option<Cache>,
-    /// If the user's store is read-only, this is that store, together with the scratch folder in which
+    /// If the user's store is read-only, this is that store, together with the scratch directory in which
     /// this one stands in for it.
     below: Option<(Box<Store>, tempfile::TempDir)>,
 }
 
 impl Store {
-    /// Opens the store at `path`, making it if the folder is missing or empty. If it is read-only,
+    /// Opens the store at `path`, making it if the directory is missing or empty. If it is read-only,
     /// what is put in it lasts until it is dropped.
     pub fn open(path: &Path) -> Result<Self, Error> {
         std::fs::create_dir_all(path)?;
         let path = path.canonicalize()?;
         let dir = Dir::open_ambient_dir(&path, cap_std::ambient_authority())?;
-        // Two first builds must not both set the folder up.
+        // Two first builds must not both set the directory up.
         let setup = std::fs::File::open(&path)?;
         setup.lock()?;
         claim(&dir)?;
@@ -151,7 +151,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn refuses_a_newer_format_and_a_foreign_folder() {
+    fn refuses_a_newer_format_and_a_foreign_directory() {
         let dir = tempfile::tempdir().unwrap();
         std::fs::write(dir.path().join("notes"), "mine").unwrap();
         assert!(matches!(Store::open(dir.path()), Err(Error::Foreign)));

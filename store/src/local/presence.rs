@@ -16,7 +16,7 @@ const PREFIX: &str = "open-";
 pub(crate) struct Presence(NamedTempFile);
 
 impl Presence {
-    /// Marks the store as open by this process. The caller must hold the lock on the store's folder.
+    /// Marks the store as open by this process. The caller must hold the lock on the store's directory.
     pub(crate) fn announce(store: &Path) -> io::Result<Self> {
         let mut builder = tempfile::Builder::new();
         let everyone = std::os::unix::fs::PermissionsExt::from_mode(0o644);

@@ -1,4 +1,4 @@
-//! The whole folders that the store keeps beside its blobs: toolchains, and the trees of git commits.
+//! The whole directories that the store keeps beside its blobs: toolchains, and the trees of git commits.
 //!
 //! ```text
 //! SHELF/NAME/root/   the files
@@ -25,9 +25,9 @@ pub(crate) const ROOT: &str = "root";
 const SIZE: &str = "size";
 const DRAFT: &str = "draft-";
 
-/// One such folder.
+/// One such directory.
 pub(crate) struct Unpacked {
-    pub(crate) folder: PathBuf,
+    pub(crate) directory: PathBuf,
     pub(crate) bytes: u64,
     pub(crate) used: SystemTime,
 }
@@ -35,7 +35,7 @@ pub(crate) struct Unpacked {
 /// The right to add to a shelf. Two builds must not both fetch or write the same thing.
 pub(crate) struct ShelfLock<'a> {
     store: &'a Store,
-    folder: PathBuf,
+    directory: PathBuf,
     _lock: File,
 }
 
@@ -56,24 +56,24 @@ impl Store {
         shelf: &str,
         goes_on: &dyn Fn() -> bool,
     ) -> io::Result<Option<ShelfLock<'_>>> {
-        let folder = self.writable()?.path.join(shelf);
-        fs::create_dir_all(&folder)?;
-        let lock = File::open(&folder)?;
+        let directory = self.writable()?.path.join(shelf);
+        fs::create_dir_all(&directory)?;
+        let lock = File::open(&directory)?;
         while lock.try_lock().is_err_and(|error| matches!(error, fs::TryLockError::WouldBlock)) {
             if !goes_on() {
                 return Ok(None);
             }
             std::thread::sleep(Duration::from_millis(100));
         }
-        remove_drafts(&folder);
-        Ok(Some(ShelfLock { store: self, folder, _lock: lock }))
+        remove_drafts(&directory);
+        Ok(Some(ShelfLock { store: self, directory, _lock: lock }))
     }
 
     /// Removes what killed processes have left on each shelf that nobody is adding to.
     pub(crate) fn remove_unpacked_drafts(&self) {
-        for folder in SHELVES.map(|shelf| self.path.join(shelf)) {
-            if let Some(_lock) = File::open(&folder).ok().filter(|lock| lock.try_lock().is_ok()) {
-                remove_drafts(&folder);
+        for directory in SHELVES.map(|shelf| self.path.join(shelf)) {
+            if let Some(_lock) = File::open(&directory).ok().filter(|lock| lock.try_lock().is_ok()) {
+                remove_drafts(&directory);
             }
         }
     }
@@ -81,10 +81,10 @@ impl Store {
 
 impl ShelfLock<'_> {
     pub(crate) fn draft(&self) -> io::Result<TempDir> {
-        tempfile::Builder::new().prefix(DRAFT).tempdir_in(&self.folder)
+        tempfile::Builder::new().prefix(DRAFT).tempdir_in(&self.directory)
     }
 
-    /// Puts the finished folder `new`, which lies in a draft, on the shelf.
+    /// Puts the finished directory `new`, which lies in a draft, on the shelf.
     pub(crate) fn place(&self, new: &Path, name: &str) -> io::Result<()> {
         let sizes =
             walkdir::WalkDir::new(new).into_iter().flatten().filter_map(|entry| entry.metadata().ok());
@@ -92,40 +92,40 @@ impl ShelfLock<'_> {
         fs::write(new.join(SIZE), bytes.to_string())?;
         // Unlike a blob, it is not checked when it is used, so a crash must not leave it torn.
         rustix::fs::syncfs(File::open(new)?)?;
-        let place = self.folder.join(name);
+        let place = self.directory.join(name);
         let _ = fs::remove_dir_all(&place);
         fs::rename(new, place)?;
         self.store.untallied.fetch_add(bytes, Relaxed);
         Ok(())
     }
 
-    /// Notes that `folder`, which is on the shelf, has grown by `bytes`.
-    pub(crate) fn note_growth(&self, folder: &Path, bytes: u64) -> io::Result<()> {
+    /// Notes that `directory`, which is on the shelf, has grown by `bytes`.
+    pub(crate) fn note_growth(&self, directory: &Path, bytes: u64) -> io::Result<()> {
         self.store.untallied.fetch_add(bytes, Relaxed);
-        let before = Unpacked::at(folder.into()).map_or(0, |unpacked| unpacked.bytes);
-        fs::write(folder.join(SIZE), (before + bytes).to_string())
+        let before = Unpacked::at(directory.into()).map_or(0, |unpacked| unpacked.bytes);
+        fs::write(directory.join(SIZE), (before + bytes).to_string())
     }
 }
 
-/// Notes that the unpacked `folder` is in use. Says whether it is there.
-pub(crate) fn touch(folder: &Path) -> bool {
-    let size = File::open(folder.join(SIZE));
-    size.inspect(|file| drop(file.set_modified(SystemTime::now()))).is_ok() && folder.join(ROOT).is_dir()
+/// Notes that the unpacked `directory` is in use. Says whether it is there.
+pub(crate) fn touch(directory: &Path) -> bool {
+    let size = File::open(directory.join(SIZE));
+    size.inspect(|file| drop(file.set_modified(SystemTime::now()))).is_ok() && directory.join(ROOT).is_dir()
 }
 
 impl Unpacked {
-    fn at(folder: PathBuf) -> Option<Self> {
-        let size = folder.join(SIZE);
+    fn at(directory: PathBuf) -> Option<Self> {
+        let size = directory.join(SIZE);
         let used = size.metadata().ok().filter(fs::Metadata::is_file)?.modified().ok()?;
         let bytes = fs::read_to_string(size).ok().and_then(|text| text.parse::<u64>().ok());
-        Some(Self { bytes: bytes.unwrap_or(BLOCK).min(1 << 48), used, folder })
+        Some(Self { bytes: bytes.unwrap_or(BLOCK).min(1 << 48), used, directory })
     }
 
     /// Removes it, unless it has been used since `time`. Says whether it did.
     pub(crate) fn remove_if_unused_since(&self, time: SystemTime) -> bool {
-        let draft = self.folder.with_file_name(format!("{DRAFT}{:016x}", fastrand::u64(..)));
-        let is_idle = Self::at(self.folder.clone()).is_some_and(|now| now.used < time);
-        is_idle && fs::rename(&self.folder, &draft).map(|()| fs::remove_dir_all(draft)).is_ok()
+        let draft = self.directory.with_file_name(format!("{DRAFT}{:016x}", fastrand::u64(..)));
+        let is_idle = Self::at(self.directory.clone()).is_some_and(|now| now.used < time);
+        is_idle && fs::rename(&self.directory, &draft).map(|()| fs::remove_dir_all(draft)).is_ok()
     }
 }
 
@@ -133,8 +133,8 @@ fn is_draft(entry: &fs::DirEntry) -> bool {
     entry.file_name().as_encoded_bytes().starts_with(DRAFT.as_bytes())
 }
 
-/// The caller must hold the lock on `folder`.
-fn remove_drafts(folder: &Path) {
-    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+/// The caller must hold the lock on `directory`.
+fn remove_drafts(directory: &Path) {
+    let entries = fs::read_dir(directory).into_iter().flatten().flatten();
     entries.filter(is_draft).for_each(|draft| drop(fs::remove_dir_all(draft.path())));
 }

@@ -13,7 +13,7 @@ use crate::Digest;
 /// An entry that has more blobs than this lists them in a blob of their own, which a lookup need not download.
 const LISTED_BLOBS: usize = 64;
 /// Such a list is about 85 bytes for each blob, and servers read it as one message of at most 2 MiB.
-const BLOBS_IN_FOLDER: usize = 20_000;
+const BLOBS_IN_DIRECTORY: usize = 20_000;
 
 /// Returns the action that stands for `key`, and its command.
 fn stand_in(key: &Digest) -> [Vec<u8>; 2] {
@@ -41,15 +41,15 @@ fn result_of(entry: &Entry, mut keep: impl FnMut(Vec<u8>) -> api::Digest) -> api
         result.output_files = named(&entry.blobs).into_iter().map(file).collect();
         return result;
     }
-    for (at, blobs) in entry.blobs.chunks(BLOBS_IN_FOLDER).enumerate() {
+    for (at, blobs) in entry.blobs.chunks(BLOBS_IN_DIRECTORY).enumerate() {
         let file = |(name, digest)| api::FileNode { name, digest, ..Default::default() };
         let root =
             api::Directory { files: named(blobs).into_iter().map(file).collect(), ..Default::default() };
-        // Some servers look for a tree's folders one by one.
+        // Some servers look for a tree's directories one by one.
         keep(root.encode_to_vec());
         let tree_digest = Some(keep(api::Tree { root: Some(root), children: Vec::new() }.encode_to_vec()));
-        let folder = api::OutputDirectory { path: format!("{at:05}"), tree_digest, ..Default::default() };
-        result.output_directories.push(folder);
+        let directory = api::OutputDirectory { path: format!("{at:05}"), tree_digest, ..Default::default() };
+        result.output_directories.push(directory);
     }
     result
 }

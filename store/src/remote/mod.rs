@@ -1,4 +1,4 @@
-//! A cache behind the local store, on a gRPC server, a web server, a bucket or a folder, and a cluster to compile on.
+//! A cache behind the local store, on a gRPC server, a web server, a bucket or a directory, and a cluster to compile on.
 //!
 //! Nothing here fails a build. The first fault of a server leaves one warning, and until it is back it answers as an
 //! empty one would.
@@ -8,7 +8,7 @@ mod action_cache;
 mod bundle;
 pub(crate) mod cache;
 mod cas;
-mod folder;
+mod directory;
 pub(crate) mod grpc;
 mod keys;
 mod link;
@@ -115,7 +115,7 @@ pub(crate) struct Entry {
 pub(crate) type Read<'a> = &'a (dyn Fn(&Name) -> Option<Vec<u8>> + Sync);
 pub(crate) type Take<'a> = &'a (dyn Fn(&Name, Vec<u8>) -> Result<(), Fault> + Sync);
 
-/// What a cache does, whether it is a server or a folder. Nothing that it returns is checked yet.
+/// What a cache does, whether it is a server or a directory. Nothing that it returns is checked yet.
 pub(crate) trait Backend: Send + Sync {
     fn entry(&self, key: &Digest) -> Result<Option<Vec<u8>>, Fault>;
     fn set_entries(&self, entries: &[Entry]) -> Result<(), Fault>;

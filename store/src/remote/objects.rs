@@ -6,7 +6,7 @@
 //! INSTANCE/kbh-1-bundle-abcd…   second copies of some small blobs
 //! ```
 //!
-//! There are no folders of kbh's own, because not every web server can make them.
+//! There are no directories of kbh's own, because not every web server can make them.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -33,7 +33,7 @@ type Members = (Arc<Bundle>, Vec<Name>);
 
 pub(super) struct Objects {
     store: Box<dyn ObjectStore>,
-    folder: Path,
+    directory: Path,
     link: Arc<Link>,
     /// The bundle that each blob should be in, as far as the offers seen so far tell.
     bundles: Mutex<FxHashMap<Name, Arc<Bundle>>>,
@@ -48,11 +48,11 @@ impl Objects {
         instance: &str,
         link: Arc<Link>,
     ) -> Result<Self, String> {
-        let folder = Path::parse([prefix, instance].join("/").trim_matches('/'))
-            .map_err(|_| "its path or the instance is no name for a folder")?;
+        let directory = Path::parse([prefix, instance].join("/").trim_matches('/'))
+            .map_err(|_| "its path or the instance is no name for a directory")?;
         Ok(Self {
             store: Box::new(store),
-            folder,
+            directory,
             link,
             bundles: Mutex::default(),
             present: Mutex::default(),
@@ -60,7 +60,7 @@ impl Objects {
     }
 
     fn path(&self, kind: &str, hex: impl std::fmt::Display) -> Path {
-        self.folder.clone().join(format!("kbh-1-{kind}-{hex}"))
+        self.directory.clone().join(format!("kbh-1-{kind}-{hex}"))
     }
 
     /// Makes a request that moves about `bytes`. Returns `None` if there is no such object.
@@ -105,7 +105,7 @@ impl Objects {
     fn put(&self, path: Path, bytes: Vec<u8>) -> Result<(), Fault> {
         let (size, payload) = (bytes.len() as u64, PutPayload::from(bytes));
         let done = self.call(size, async || self.store.put(&path, payload.clone()).await)?;
-        done.ok_or("it has no such bucket or folder")?;
+        done.ok_or("it has no such bucket or directory")?;
         self.link.traffic.uploaded_bytes.fetch_add(size, Relaxed);
         self.present.lock().insert(path);
         Ok(())

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::folder::Folder;
+use super::directory::Directory;
 use super::grpc::Grpc;
 use super::link::Link;
 use super::objects::Objects;
@@ -38,7 +38,7 @@ enum Transport {
     Grpc(Box<Grpc>),
     Web(Objects),
     S3 { objects: Objects, is_anonymous: bool },
-    Folder(Folder),
+    Directory(Directory),
 }
 
 impl Server {
@@ -49,7 +49,7 @@ impl Server {
         let link = |access: &Access| Arc::new(Link::new(access, traffic.clone()));
         let (transport, link) = if let Some(path) = url.as_bytes().strip_prefix(b"file://") {
             let (path, link) = (Path::new(OsStr::from_bytes(path)), link(&access));
-            (Transport::Folder(Folder::new(path, &access.instance, link.clone())?), link)
+            (Transport::Directory(Directory::new(path, &access.instance, link.clone())?), link)
         } else if shown.starts_with("http://") || shown.starts_with("https://") {
             let base = web::take_password(text?, &mut access)?;
             shown = base[..].split('?').next().unwrap_or_default().into();
@@ -112,7 +112,7 @@ impl Server {
         match &self.transport {
             Transport::Grpc(grpc) => &**grpc,
             Transport::Web(objects) | Transport::S3 { objects, .. } => objects,
-            Transport::Folder(folder) => folder,
+            Transport::Directory(directory) => directory,
         }
     }
 

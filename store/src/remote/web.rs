@@ -103,7 +103,7 @@ impl HttpService for Connector {
         let answer = self.client.call(request).await?;
         let status = answer.status();
         let advice = match status {
-            // After the last two, the folder of an instance is made and the request repeated.
+            // After the last two, the directory of an instance is made and the request repeated.
             _ if status.is_success() => return Ok(answer),
             StatusCode::NOT_FOUND | StatusCode::CONFLICT => return Ok(answer),
             StatusCode::FORBIDDEN => self.if_forbidden,

@@ -6,7 +6,7 @@
 //!
 //! ```text
 //! revisions/TREE/root/            the files
-//! revisions/TREE/folders/ID       git's tree object for each folder
+//! revisions/TREE/folders/ID       git's tree object for each directory
 //! revisions/TREE/attributes       the paths of the `.gitattributes` files, with a NUL after each
 //! revisions/TREE/changed/ID.MODE  each file that a tree near it has in place of the anchor's
 //! ```
@@ -30,7 +30,7 @@ use crate::local::unpacked::{self, REVISIONS, ROOT, ShelfLock};
 pub use error::Error;
 use tree::{Difference, Entry, EntryKind};
 
-const FOLDERS: &str = "folders";
+const DIRECTORIES: &str = "folders";
 const ATTRIBUTES: &str = "attributes";
 const CHANGED: &str = "changed";
 /// A tree with more differences from every anchor becomes an anchor itself. Each sandbox copies the files that differ.
@@ -58,7 +58,7 @@ pub enum Change {
 
 /// The tree of one commit.
 pub struct Revision {
-    /// The folder with the anchor's files.
+    /// The directory with the anchor's files.
     pub anchor: PathBuf,
     /// The changes are to be made in this order.
     pub changes: Vec<(PathBuf, Change)>,
@@ -115,16 +115,17 @@ impl Store {
         objects: &dyn Objects,
     ) -> Result<Option<(PathBuf, Vec<Difference>)>, Error> {
         let mut anchors = self.unpacked_on(REVISIONS);
-        anchors
-            .sort_unstable_by_key(|anchor| std::cmp::Reverse((anchor.folder.ends_with(tree), anchor.used)));
-        for anchor in anchors.into_iter().map(|anchor| anchor.folder) {
+        anchors.sort_unstable_by_key(|anchor| {
+            std::cmp::Reverse((anchor.directory.ends_with(tree), anchor.used))
+        });
+        for anchor in anchors.into_iter().map(|anchor| anchor.directory) {
             let Some(name) =
                 anchor.file_name().and_then(OsStr::to_str).filter(|name| name.len() == tree.len())
             else {
                 continue;
             };
             let of_anchor =
-                |id: &str, path: &Path| tree::parse(&fs::read(anchor.join(FOLDERS).join(id))?, id, path);
+                |id: &str, path: &Path| tree::parse(&fs::read(anchor.join(DIRECTORIES).join(id))?, id, path);
             let of_tree = |id: &str, path: &Path| tree::parse(&objects.read(id)?, id, path);
             match tree::differences((Some(name), &of_anchor), (tree, &of_tree), MOST_CHANGES) {
                 Ok(Some(differences)) if unpacked::touch(&anchor) => return Ok(Some((anchor, differences))),
@@ -193,15 +194,15 @@ fn write_file(path: &Path, id: &str, executable: bool, objects: &dyn Objects) ->
 fn write_anchor(shelf: &ShelfLock<'_>, tree: &str, objects: &dyn Objects) -> Result<(), Error> {
     let draft = shelf.draft()?;
     let new = draft.path().join("new");
-    let make_folder = |path: PathBuf| {
+    let make_directory = |path: PathBuf| {
         fs::create_dir(&path).and_then(|()| fs::set_permissions(path, Permissions::from_mode(0o755)))
     };
-    [new.clone(), new.join(ROOT), new.join(FOLDERS)].into_iter().try_for_each(make_folder)?;
-    // Whoever may add to a shared store must be able to add to this folder, so the umask decides.
+    [new.clone(), new.join(ROOT), new.join(DIRECTORIES)].into_iter().try_for_each(make_directory)?;
+    // Whoever may add to a shared store must be able to add to this directory, so the umask decides.
     fs::create_dir(new.join(CHANGED))?;
     let list = |id: &str, path: &Path| {
         let bytes = objects.goes_on().then(|| objects.read(id)).ok_or(Error::Interrupted)??;
-        fs::write(new.join(FOLDERS).join(id), &bytes)?;
+        fs::write(new.join(DIRECTORIES).join(id), &bytes)?;
         tree::parse(&bytes, id, path)
     };
     let all = tree::differences((None, &list), (tree, &list), MOST_PATHS)?
@@ -210,9 +211,9 @@ fn write_anchor(shelf: &ShelfLock<'_>, tree: &str, objects: &dyn Objects) -> Res
     let entries = Vec::from_iter(
         all.iter().filter_map(|(path, entry)| Some((new.join(ROOT).join(path), entry.as_ref()?))),
     );
-    let mut folders =
+    let mut directories =
         entries.iter().filter(|(_, entry)| matches!(entry.kind, EntryKind::Folder | EntryKind::Submodule));
-    folders.try_for_each(|(path, _)| make_folder(path.clone()))?;
+    directories.try_for_each(|(path, _)| make_directory(path.clone()))?;
     entries.par_iter().try_for_each(|(path, Entry { kind, id })| match *kind {
         EntryKind::File { executable } => write_file(path, id, executable, objects).map(drop),
         EntryKind::Link => Ok(symlink(OsStr::from_bytes(&objects.read(id)?), path)?),

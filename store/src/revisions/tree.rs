@@ -17,22 +17,22 @@ pub(super) enum EntryKind {
         executable: bool,
     },
     Link,
-    /// A checkout has an empty folder in its place.
+    /// A checkout has an empty directory in its place.
     Submodule,
 }
 
-/// One name in a folder. The id is that of a git object, in hexadecimal.
+/// One name in a directory. The id is that of a git object, in hexadecimal.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Entry {
     pub(super) kind: EntryKind,
     pub(super) id: String,
 }
 
-/// The entries of a folder by their paths from the top of the tree.
+/// The entries of a directory by their paths from the top of the tree.
 pub(super) type Listing = BTreeMap<PathBuf, Entry>;
 
-/// Reads the tree object `bytes`, which has the id `id` and describes `folder`. It refuses what git would not check out.
-pub(super) fn parse(mut bytes: &[u8], id: &str, folder: &Path) -> Result<Listing, Error> {
+/// Reads the tree object `bytes`, which has the id `id` and describes `directory`. It refuses what git would not check out.
+pub(super) fn parse(mut bytes: &[u8], id: &str, directory: &Path) -> Result<Listing, Error> {
     let (damaged, mut listing) =
         (|| Error::Unreadable(format!("the tree object {id} is damaged")), Listing::new());
     while !bytes.is_empty() {
@@ -52,7 +52,7 @@ pub(super) fn parse(mut bytes: &[u8], id: &str, folder: &Path) -> Result<Listing
             _ => return Err(damaged()),
         };
         let (name, id) = (&name[1..], raw.iter().map(|byte| format!("{byte:02x}")).collect());
-        let path = folder.join(OsStr::from_bytes(name));
+        let path = directory.join(OsStr::from_bytes(name));
         let is_plain = !matches!(name, b"" | b"." | b"..")
             && !name.contains(&b'/')
             && !name.eq_ignore_ascii_case(b".git");
@@ -65,13 +65,13 @@ pub(super) fn parse(mut bytes: &[u8], id: &str, folder: &Path) -> Result<Listing
     Ok(listing)
 }
 
-/// Gives the listing of the folder that has this id and this path.
+/// Gives the listing of the directory that has this id and this path.
 pub(super) type Lister<'a> = &'a dyn Fn(&str, &Path) -> Result<Listing, Error>;
 
 /// A path, with what the newer tree has there.
 pub(super) type Difference = (PathBuf, Option<Entry>);
 
-/// Lists what must change in the tree `old` to make it `new`, each folder before what it holds. It reads only the folders
+/// Lists what must change in the tree `old` to make it `new`, each directory before what it holds. It reads only the directories
 /// that differ, and returns `None` once there are more than `limit` differences.
 pub(super) fn differences(
     (old, list_old): (Option<&str>, Lister<'_>),
@@ -79,29 +79,29 @@ pub(super) fn differences(
     limit: usize,
 ) -> Result<Option<Vec<Difference>>, Error> {
     let mut found = Vec::new();
-    let mut folders =
+    let mut directories =
         Vec::from_iter((old != Some(new)).then(|| (PathBuf::new(), old.map(String::from), new.to_owned())));
-    while let Some((folder, old, new)) = folders.pop() {
-        let mut before = old.map(|id| list_old(&id, &folder)).transpose()?.unwrap_or_default();
-        for (path, entry) in list_new(&new, &folder)? {
+    while let Some((directory, old, new)) = directories.pop() {
+        let mut before = old.map(|id| list_old(&id, &directory)).transpose()?.unwrap_or_default();
+        for (path, entry) in list_new(&new, &directory)? {
             let replaced = before.remove(&path);
             if replaced.as_ref() == Some(&entry) {
                 continue;
             }
-            let was_folder =
+            let was_directory =
                 replaced.filter(|replaced| replaced.kind == EntryKind::Folder).map(|replaced| replaced.id);
-            if entry.kind == EntryKind::Submodule && was_folder.is_some() {
+            if entry.kind == EntryKind::Submodule && was_directory.is_some() {
                 found.push((path.clone(), None));
             }
-            if entry.kind != EntryKind::Folder || was_folder.is_none() {
+            if entry.kind != EntryKind::Folder || was_directory.is_none() {
                 found.push((path.clone(), Some(entry.clone())));
             }
             if entry.kind == EntryKind::Folder {
-                folders.push((path, was_folder, entry.id));
+                directories.push((path, was_directory, entry.id));
             }
         }
         found.extend(before.into_keys().map(|path| (path, None)));
-        if found.len() + folders.len() > limit {
+        if found.len() + directories.len() > limit {
             return Ok(None);
         }
     }
@@ -117,7 +117,7 @@ mod tests {
     }
 
     #[test]
-    fn names_that_would_leave_the_folder_are_refused() {
+    fn names_that_would_leave_the_directory_are_refused() {
         let read = |entries: &[&str]| parse(&object(entries), &"0".repeat(40), Path::new("lib"));
         assert_eq!(
             read(&["100755 a b"]).unwrap()[Path::new("lib/a b")].kind,

@@ -39,15 +39,15 @@ impl Content {
 
 #[derive(Clone, Copy)]
 pub(super) struct Spool<'a> {
-    /// The folder for scratch files.
-    pub(super) folder: &'a Path,
+    /// The directory for scratch files.
+    pub(super) directory: &'a Path,
     pub(super) progress: Progress<'a>,
 }
 
 impl Spool<'_> {
     /// Returns a copy of `content`, and its SHA-256, which must be the `expected` one if there is any.
     pub(super) fn copy(&self, mut content: Content, expected: Option<&str>) -> Result<(File, String), Error> {
-        let (mut file, mut hasher) = (tempfile::tempfile_in(self.folder)?, Sha256::new());
+        let (mut file, mut hasher) = (tempfile::tempfile_in(self.directory)?, Sha256::new());
         let (mut buffer, mut done) = (vec![0; 256 << 10], 0);
         let failure = |error| (content.failure)(http::last_cause(&error));
         while let count @ 1.. = content.reader.read(&mut buffer).map_err(failure)? {

@@ -12,7 +12,7 @@ use super::Error;
 use super::download::{self, Content, Spool};
 use super::unpack::{self, ArchiveKind};
 
-/// A folder in OCI's layout has a file of this name.
+/// A directory in OCI's layout has a file of this name.
 pub(super) const LAYOUT_MARK: &str = "oci-layout";
 const TAG: &str = "org.opencontainers.image.ref.name";
 const LARGEST_MANIFEST: u64 = 4 << 20;
@@ -120,9 +120,9 @@ pub(super) fn unpack(
     Err(Error::Unusable(format!("it has no image for linux/{}", architecture())))
 }
 
-/// Fills the empty folder `root` from an archive, which holds either the files themselves or a saved image.
+/// Fills the empty directory `root` from an archive, which holds either the files themselves or a saved image.
 pub(super) fn unpack_archive(file: File, root: &Path, spool: Spool<'_>) -> Result<(), Error> {
-    let content = spool.folder.join("content");
+    let content = spool.directory.join("content");
     fs::create_dir(&content)?;
     unpack::tar(file, &content, ArchiveKind::Plain, spool.progress)?;
     let saved = || {
@@ -144,7 +144,7 @@ pub(super) fn unpack_archive(file: File, root: &Path, spool: Spool<'_>) -> Resul
     }
 }
 
-/// A folder with an image's files.
+/// A directory with an image's files.
 pub(super) struct Layout<'a>(pub(super) &'a Path);
 
 impl Layout<'_> {

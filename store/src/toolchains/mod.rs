@@ -1,7 +1,7 @@
 //! Pinned toolchains: archives and OCI images that are fetched once, checked, and unpacked into the store.
 //!
 //! Each is kept as `toolchains/SHA256-ARCH`, since an image's index may lead each architecture to other files. Beside
-//! what every unpacked folder has, it holds an empty file `from-…` for each local archive that is known to have this digest.
+//! what every unpacked directory has, it holds an empty file `from-…` for each local archive that is known to have this digest.
 
 mod download;
 mod error;
@@ -29,13 +29,13 @@ pub use pin::Pin;
 const SETTLING: Duration = Duration::from_secs(2);
 
 impl Pin {
-    /// Returns the folder in which the store at `store` keeps the files, if the digest is known.
+    /// Returns the directory in which the store at `store` keeps the files, if the digest is known.
     pub fn root_in(&self, store: &Path) -> Option<PathBuf> {
-        Some(store.join(TOOLCHAINS).join(folder_name(self.sha256()?)).join(ROOT))
+        Some(store.join(TOOLCHAINS).join(directory_name(self.sha256()?)).join(ROOT))
     }
 }
 
-fn folder_name(sha256: &str) -> String {
+fn directory_name(sha256: &str) -> String {
     format!("{sha256}-{}", std::env::consts::ARCH)
 }
 
@@ -55,7 +55,7 @@ impl Store {
         let shelf = self.lock_shelf(TOOLCHAINS, &|| progress(0, None))?.ok_or(Error::Interrupted)?;
         let sha256 = known().map_or_else(|| self.install(pin, &shelf, progress), Ok)?;
         if let Some(mark) = mark {
-            File::create(self.toolchain_folder(&sha256).join(mark))?;
+            File::create(self.toolchain_directory(&sha256).join(mark))?;
         }
         Ok(pin.with_sha256(sha256))
     }
@@ -63,7 +63,7 @@ impl Store {
     /// Finds the digest of `pin`, unpacks it onto `shelf` unless it is there already, and returns the digest.
     fn install(&self, pin: &Pin, shelf: &ShelfLock<'_>, progress: Progress<'_>) -> Result<String, Error> {
         let draft = shelf.draft()?;
-        let (spool, new) = (Spool { folder: draft.path(), progress }, draft.path().join("new"));
+        let (spool, new) = (Spool { directory: draft.path(), progress }, draft.path().join("new"));
         let root = new.join(ROOT);
         fs::create_dir_all(&root)?;
         let from_archive = |(file, sha256): (File, String)| {
@@ -82,28 +82,28 @@ impl Store {
         let sha256 = match &pin.location {
             Location::File(path) => from_archive(spool.copy(download::open(path)?, pin.sha256())?)?,
             Location::Url(url) => from_archive(spool.copy(download::get(url)?, pin.sha256())?)?,
-            Location::Layout(folder, tag) => from_image(&Layout(folder), tag.as_deref())?,
+            Location::Layout(directory, tag) => from_image(&Layout(directory), tag.as_deref())?,
             Location::Registry(reference) => from_image(&Registry::new(reference)?, Some(&reference.tag))?,
         };
         if !self.touch_toolchain(&sha256) {
-            shelf.place(&new, &folder_name(&sha256))?;
+            shelf.place(&new, &directory_name(&sha256))?;
         }
         Ok(sha256)
     }
 
-    fn toolchain_folder(&self, sha256: &str) -> PathBuf {
-        self.path.join(TOOLCHAINS).join(folder_name(sha256))
+    fn toolchain_directory(&self, sha256: &str) -> PathBuf {
+        self.path.join(TOOLCHAINS).join(directory_name(sha256))
     }
 
     /// Notes that a toolchain is in use. Says whether it is there.
     fn touch_toolchain(&self, sha256: &str) -> bool {
-        unpacked::touch(&self.toolchain_folder(sha256))
+        unpacked::touch(&self.toolchain_directory(sha256))
     }
 }
 
 fn sha256_if_marked(toolchain: &Unpacked, mark: &str) -> Option<String> {
-    let sha256 = toolchain.folder.file_name()?.to_str()?.split('-').next()?;
-    toolchain.folder.join(mark).exists().then(|| sha256.into())
+    let sha256 = toolchain.directory.file_name()?.to_str()?.split('-').next()?;
+    toolchain.directory.join(mark).exists().then(|| sha256.into())
 }
 
 /// Returns a name that stands for the present content of the file `path`, so that it need not be hashed for each build.

@@ -27,21 +27,21 @@ pub(super) enum Location {
     /// A tar archive, which may be a saved image.
     File(PathBuf),
     Url(Url),
-    /// A folder in OCI's layout, with the tag of one of its images.
+    /// A directory in OCI's layout, with the tag of one of its images.
     Layout(PathBuf, Option<String>),
     Registry(Reference),
 }
 
 impl Pin {
-    /// Reads `text`, whose relative paths start at `folder`. Returns `None` if it is just the path of an unpacked toolchain.
-    pub fn parse(text: &Path, folder: &Path) -> Result<Option<Self>, String> {
-        let (whole, bytes) = (folder.join(text), text.as_os_str().as_bytes());
+    /// Reads `text`, whose relative paths start at `directory`. Returns `None` if it is just the path of an unpacked toolchain.
+    pub fn parse(text: &Path, directory: &Path) -> Result<Option<Self>, String> {
+        let (whole, bytes) = (directory.join(text), text.as_os_str().as_bytes());
         if whole.is_dir() && !whole.join(LAYOUT_MARK).is_file() {
             return Ok(None);
         }
         let (place, sha256) = split_digest(bytes)?;
         let path = |bytes| {
-            let path = folder.join(OsStr::from_bytes(bytes));
+            let path = directory.join(OsStr::from_bytes(bytes));
             std::path::absolute(&path).unwrap_or(path)
         };
         let location = if let Some(reference) = place.strip_prefix(b"docker://") {
@@ -68,14 +68,14 @@ impl Pin {
         Ok(Some(Self { location, sha256 }))
     }
 
-    /// Returns a text that reads as this pin from any folder.
+    /// Returns a text that reads as this pin from any directory.
     pub fn text(&self) -> PathBuf {
         let mut text: OsString = match &self.location {
             Location::File(path) => path.into(),
-            // Without a tag, the slash keeps a colon in the folder's name from being taken for one.
-            Location::Layout(folder, tag) => OsString::from_iter([
+            // Without a tag, the slash keeps a colon in the directory's name from being taken for one.
+            Location::Layout(directory, tag) => OsString::from_iter([
                 LAYOUT_PREFIX.as_ref(),
-                folder.components().as_path().as_os_str(),
+                directory.components().as_path().as_os_str(),
                 tag.as_ref().map_or("/".into(), |tag| format!(":{tag}")).as_ref(),
             ]),
             Location::Url(_) | Location::Registry(_) => self.address().unwrap_or_default().into(),

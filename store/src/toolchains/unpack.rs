@@ -1,7 +1,7 @@
 //! Unpacks a stranger's tar archive so that nothing outside the target is written, whatever names and links it has.
 //!
 //! A root file system rightly has absolute links, and later members may lie behind them. So the kernel resolves each
-//! member's folder as if the target were the root. Owners and set-id bits are dropped, and devices are left out.
+//! member's directory as if the target were the root. Owners and set-id bits are dropped, and devices are left out.
 
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
@@ -21,7 +21,7 @@ use super::{Error, Progress};
 
 /// In a layer, a member with this before its name removes that name.
 const WHITEOUT: &[u8] = b".wh.";
-/// A member of this name removes all that the lower layers have in its folder.
+/// A member of this name removes all that the lower layers have in its directory.
 const OPAQUE: &[u8] = b".wh..wh..opq";
 /// No system call takes a longer path.
 const LONGEST_NAME: usize = 4096;
@@ -35,11 +35,11 @@ pub(super) enum ArchiveKind {
 struct Target {
     root: Dir,
     kind: ArchiveKind,
-    /// The paths that this layer has written, with their folders. Its own whiteouts spare them.
+    /// The paths that this layer has written, with their directories. Its own whiteouts spare them.
     written: BTreeSet<PathBuf>,
 }
 
-/// Unpacks `file`, which may be compressed, into the existing folder `root`.
+/// Unpacks `file`, which may be compressed, into the existing directory `root`.
 pub(super) fn tar(file: File, root: &Path, kind: ArchiveKind, progress: Progress<'_>) -> Result<(), Error> {
     let root = Dir::open_ambient_dir(root, cap_std::ambient_authority())?;
     let (mut target, length) = (Target { root, kind, written: BTreeSet::new() }, file.metadata()?.len());
@@ -81,18 +81,18 @@ fn decompressed(file: &File) -> io::Result<Box<dyn Read + '_>> {
     })
 }
 
-/// Goes down from `folder` for as long as it holds nothing but one folder, as an archive that is named for its version does.
-pub(super) fn without_wrappers(mut folder: PathBuf) -> Result<PathBuf, Error> {
+/// Goes down from `directory` for as long as it holds nothing but one directory, as an archive that is named for its version does.
+pub(super) fn without_wrappers(mut directory: PathBuf) -> Result<PathBuf, Error> {
     loop {
-        match &fs::read_dir(&folder)?.collect::<io::Result<Vec<_>>>()?[..] {
+        match &fs::read_dir(&directory)?.collect::<io::Result<Vec<_>>>()?[..] {
             [] => return Err(Error::Unusable("it holds no file".into())),
             [only]
                 if only.file_type()?.is_dir()
                     && !["bin", "usr"].iter().any(|own| only.file_name() == *own) =>
             {
-                folder = only.path();
+                directory = only.path();
             }
-            _ => return Ok(folder),
+            _ => return Ok(directory),
         }
     }
 }
@@ -105,16 +105,16 @@ fn relative(name: &Path) -> io::Result<PathBuf> {
     Ok(name.components().filter(|part| matches!(part, Component::Normal(_))).collect())
 }
 
-fn remove(folder: &Dir, name: &OsStr) -> io::Result<()> {
-    match folder.symlink_metadata(name) {
-        Ok(meta) if meta.is_dir() => folder.remove_dir_all(name),
-        Ok(_) => folder.remove_file(name),
+fn remove(directory: &Dir, name: &OsStr) -> io::Result<()> {
+    match directory.symlink_metadata(name) {
+        Ok(meta) if meta.is_dir() => directory.remove_dir_all(name),
+        Ok(_) => directory.remove_file(name),
         Err(_) => Ok(()),
     }
 }
 
-/// Makes a folder with the usual mode, whatever the umask is.
-fn make_folder(parent: &Dir, name: &OsStr) -> io::Result<()> {
+/// Makes a directory with the usual mode, whatever the umask is.
+fn make_directory(parent: &Dir, name: &OsStr) -> io::Result<()> {
     parent.create_dir(name)?;
     Ok(rustix::fs::chmodat(parent, name, Mode::from_raw_mode(0o755), AtFlags::empty())?)
 }
@@ -123,37 +123,39 @@ impl Target {
     fn add(&mut self, name: &Path, entry: &mut Entry<'_, impl Read>) -> io::Result<()> {
         let path = relative(name)?;
         let Some((above, name)) = path.parent().zip(path.file_name()) else { return Ok(()) };
-        let folder = self.folder(above)?;
+        let directory = self.directory(above)?;
         if self.kind == ArchiveKind::Layer {
             if name.as_bytes() == OPAQUE {
                 self.written.extend(above.ancestors().map(Path::to_owned));
-                return self.remove_lower(&folder, above);
+                return self.remove_lower(&directory, above);
             } else if let Some(hidden) = name.as_bytes().strip_prefix(WHITEOUT).map(OsStr::from_bytes) {
                 let is_spared =
                     Path::new(hidden).file_name().is_none() || self.written.contains(&above.join(hidden));
-                return if is_spared { Ok(()) } else { remove(&folder, hidden) };
+                return if is_spared { Ok(()) } else { remove(&directory, hidden) };
             }
             self.written.extend(path.ancestors().map(Path::to_owned));
         }
         let link = PathBuf::from(OsStr::from_bytes(&entry.link_name_bytes().unwrap_or_default()));
         match entry.header().entry_type() {
-            EntryType::Directory if folder.symlink_metadata(name).is_ok_and(|meta| meta.is_dir()) => Ok(()),
-            EntryType::Directory => remove(&folder, name).and_then(|()| make_folder(&folder, name)),
+            EntryType::Directory if directory.symlink_metadata(name).is_ok_and(|meta| meta.is_dir()) => {
+                Ok(())
+            }
+            EntryType::Directory => remove(&directory, name).and_then(|()| make_directory(&directory, name)),
             EntryType::Symlink => {
-                remove(&folder, name).and_then(|()| Ok(rustix::fs::symlinkat(&link, &folder, name)?))
+                remove(&directory, name).and_then(|()| Ok(rustix::fs::symlinkat(&link, &directory, name)?))
             }
             // GNU tar writes a file that it was given twice as a link to itself.
             EntryType::Link if relative(&link)? == path => Ok(()),
             EntryType::Link => {
                 let original = relative(&link)?;
                 let (from, old) = original.parent().zip(original.file_name()).ok_or(ErrorKind::NotFound)?;
-                remove(&folder, name)?;
-                Ok(rustix::fs::linkat(self.folder(from)?, old, &folder, name, AtFlags::empty())?)
+                remove(&directory, name)?;
+                Ok(rustix::fs::linkat(self.directory(from)?, old, &directory, name, AtFlags::empty())?)
             }
             EntryType::Regular | EntryType::Continuous | EntryType::GNUSparse => {
-                remove(&folder, name)?;
+                remove(&directory, name)?;
                 let mut file =
-                    folder.open_with(name, OpenOptions::new().write(true).create_new(true))?.into_std();
+                    directory.open_with(name, OpenOptions::new().write(true).create_new(true))?.into_std();
                 if io::copy(entry, &mut file)? != entry.size() {
                     return Err(ErrorKind::UnexpectedEof.into());
                 }
@@ -166,8 +168,8 @@ impl Target {
         }
     }
 
-    /// Opens the folder `path`, and makes it first if it is missing.
-    fn folder(&self, path: &Path) -> io::Result<Dir> {
+    /// Opens the directory `path`, and makes it first if it is missing.
+    fn directory(&self, path: &Path) -> io::Result<Dir> {
         let open = || loop {
             let (flags, path) = (OFlags::DIRECTORY | OFlags::CLOEXEC, Path::new(".").join(path));
             match rustix::fs::openat2(&self.root, path, flags, Mode::empty(), ResolveFlags::IN_ROOT) {
@@ -178,18 +180,18 @@ impl Target {
         };
         match (open(), path.parent().zip(path.file_name())) {
             (Err(Errno::NOENT), Some((above, name))) => {
-                make_folder(&self.folder(above)?, name).and_then(|()| Ok(open()?))
+                make_directory(&self.directory(above)?, name).and_then(|()| Ok(open()?))
             }
             (result, _) => Ok(result?),
         }
     }
 
-    /// Removes all from `folder`, which is at `path`, that this layer has not written.
-    fn remove_lower(&self, folder: &Dir, path: &Path) -> io::Result<()> {
-        for entry in folder.entries()?.collect::<io::Result<Vec<_>>>()? {
+    /// Removes all from `directory`, which is at `path`, that this layer has not written.
+    fn remove_lower(&self, directory: &Dir, path: &Path) -> io::Result<()> {
+        for entry in directory.entries()?.collect::<io::Result<Vec<_>>>()? {
             let path = path.join(entry.file_name());
             if !self.written.contains(&path) {
-                remove(folder, &entry.file_name())?;
+                remove(directory, &entry.file_name())?;
             } else if entry.file_type()?.is_dir() {
                 self.remove_lower(&entry.open_dir()?, &path)?;
             }

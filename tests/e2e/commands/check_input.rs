@@ -117,7 +117,7 @@ fn patches_that_cannot_be_used_get_cause_and_remedy() {
         ("patches/0000*", ["no patch in it changes a file", "git format-patch"]),
         ("missing.patch", ["missing.patch", "No such file"]),
         ("missing.mbox.gz", ["missing.mbox.gz", "No such file"]),
-        ("src/lib", ["is not a folder of patches", "name the patches"]),
+        ("src/lib", ["is not a directory of patches", "name the patches"]),
     ] {
         space.try_sh(&format!("kbh check {words}")).fails(2, &needles);
     }

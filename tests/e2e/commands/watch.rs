@@ -50,7 +50,7 @@ fn each_save_is_built_and_an_error_is_shown_as_by_a_build() {
     space.append("src/lib/a.c", "#error not yet\n");
     assert!(watch.until_idle().contains("src/lib/a.c:5:2: error: #error not yet"));
 
-    // A folder that is new is watched too, and so is a file that an editor has replaced.
+    // A directory that is new is watched too, and so is a file that an editor has replaced.
     space.sh("mkdir new; echo 'int one;' > new/a.c; mv new mine/lib");
     watch.until_idle();
     space.sh("echo 'int two;' > saved; mv saved mine/lib/a.c");

@@ -87,18 +87,18 @@ fn embedded_files_that_no_depfile_lists_are_inputs() {
 fn listings_links_sizes_modes_and_interpreters_are_inputs() {
     let space = Space::new(
         "all: listed linked sized mode script found
-        listed: ; ls /src/folder > $@
+        listed: ; ls /src/directory > $@
         linked: ; cat /src/link/file > $@
         sized: ; stat -c %s /src/one/file > $@
         mode: ; if test -x /src/two/file; then echo yes; fi > $@
         script: ; /src/tool > $@
         found: ; echo $(wildcard /src/*.new) $(shell cat /src/two/file) > $@",
     );
-    space.sh("cd src; mkdir folder one two; echo 1 > one/file; echo 2 > two/file; ln -s one link
+    space.sh("cd src; mkdir directory one two; echo 1 > one/file; echo 2 > two/file; ln -s one link
         cp /bin/cat interpreter; echo '#!/src/interpreter' > tool; chmod +x tool");
     assert_right_both_ways(&space);
     for change in [
-        "touch folder/x",
+        "touch directory/x",
         "ln -sfn two link",
         "echo longer > one/file",
         "chmod +x two/file",
@@ -119,14 +119,14 @@ fn static_programs_and_roundabout_paths_are_traced() {
         reader: reader.c ; gcc -static -o $@ $<
         direct: reader ; ./reader > $@
         by-link: ; ln -s /src/data /tmp/link; cat /tmp/link > $@
-        by-proc: ; cd /src && cat /proc/self/cwd/folder/../data > /obj/$@
+        by-proc: ; cd /src && cat /proc/self/cwd/directory/../data > /obj/$@
         moved: ; mkdir -p new/deep && cp /src/data new/deep && mv new $@",
     );
     space.write(
         "src/reader.c",
         "#include <stdio.h>\nint main(void) { putchar(getc(fopen(\"/src/data\", \"r\"))); }\n",
     );
-    space.write("src/folder/file", "");
+    space.write("src/directory/file", "");
     for data in ["a", "b"] {
         space.write("src/data", data);
         assert_right_both_ways(&space);
@@ -227,7 +227,7 @@ fn a_stray_listing_beside_other_jobs_does_not_cost_the_graph() {
 }
 
 #[test]
-fn jobs_that_race_for_a_folder_are_all_stored() {
+fn jobs_that_race_for_a_directory_are_all_stored() {
     let space = Space::new(
         "all: $(addprefix a/b/,1 2 3 4) $(addprefix c/,1 2 3 4)
         a/b/%: ; mkdir -p a/b; touch $@
@@ -260,10 +260,10 @@ fn a_tool_rebuilt_to_the_same_bytes_reruns_nothing_after_it() {
 
 #[test]
 fn a_remembered_listing_does_not_outlive_a_change_with_its_time_set_back() {
-    let space = Space::new("made: ; ls -F /src/folder > $@");
-    space.write("src/folder/old", "");
+    let space = Space::new("made: ; ls -F /src/directory > $@");
+    space.write("src/directory/old", "");
     for change in [":", ":", "mv old new", "rm new; mkdir new"] {
-        space.sh(&format!("touch -r src/folder stamp; (cd src/folder; {change}); [ {change:?} = : ] || touch -r stamp src/folder"));
+        space.sh(&format!("touch -r src/directory stamp; (cd src/directory; {change}); [ {change:?} = : ] || touch -r stamp src/directory"));
         space.build(&[]);
         space.assert_matches_make("out", &[], &[]);
     }

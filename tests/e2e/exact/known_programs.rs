@@ -22,7 +22,7 @@ char *getenv(const char *name) {
 char *secure_getenv(const char *name) { return getenv(name); }
 "#;
 
-/// GCC looks in `MAKEFLAGS` only for a job server. LLVM asks for `bar` to keep its linker from dropping code.
+/// GCC looks in `MAKEFLAGS` only for a jobserver. LLVM asks for `bar` to keep its linker from dropping code.
 const WITHOUT_EFFECT: [&str; 2] = ["MAKEFLAGS", "bar"];
 
 /// Returns arguments with which `program` does the work that it does for Kbuild.
@@ -48,7 +48,7 @@ fn work_for(program: &str) -> &'static str {
         "cp" | "install" => "main.c copy",
         "ln" => "-s main.c link",
         "mv" => "movable moved",
-        "mkdir" => "-p folder",
+        "mkdir" => "-p directory",
         "rm" => "-f absent",
         "cut" => "-c1 main.c",
         "expr" => "1 + 1",

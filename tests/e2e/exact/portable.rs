@@ -104,7 +104,7 @@ fn commands_are_root_on_the_same_host_without_a_network() {
     let printed = alike(
         &Space::empty(),
         "id -un; id -g; uname -n; umask; touch mine; chown 0:0 mine; stat -c %u:%g mine - < mine; find mine -printf '%u\\n'
-        tar -cf - --mtime @0 mine | tar -tvf -; (umask 027; touch masked; mkdir /tmp/folder); stat -c %a masked /tmp/folder
+        tar -cf - --mtime @0 mine | tar -tvf -; (umask 027; touch masked; mkdir /tmp/directory); stat -c %a masked /tmp/directory
         chmod 444 mine; test -w mine && echo writable; test -x mine || echo not executable
         (: < /dev/tcp/127.0.0.1/22) 2> /dev/null || echo offline",
         "",

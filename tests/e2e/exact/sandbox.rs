@@ -47,7 +47,7 @@ fn a_recipe_cannot_make_the_toolchain_writable() {
 }
 
 #[test]
-fn parallel_probes_do_not_share_a_scratch_folder() {
+fn parallel_probes_do_not_share_a_scratch_directory() {
     let space = Space::new("all: a b\na b: ; mkdir .tmp_$$$$ && sleep .3 && rmdir .tmp_$$$$ && touch $@");
     assert_eq!(space.build(&["-j2"]).executed(), ["a", "b"]);
 }

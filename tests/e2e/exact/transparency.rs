@@ -17,8 +17,8 @@ fn assert_exact(space: &Space) {
 fn no_shell_sets_variables_where_make_starts_none() {
     let space = Space::new(
         "export odd.name = kept
-        all: folder names
-        folder: ; echo '[$(PWD)] [$(OLDPWD)] [$(SHLVL)]' > $@
+        all: directory names
+        directory: ; echo '[$(PWD)] [$(OLDPWD)] [$(SHLVL)]' > $@
         names: ; /src/names.py $@",
     );
     space.write(
@@ -39,7 +39,7 @@ fn a_simple_command_runs_the_program_and_not_the_shells_builtin() {
 #[test]
 fn a_simple_command_may_be_longer_than_one_argument() {
     assert_exact(&Space::new(
-        "NAMES := $(addprefix a/folder/with/a/long/name/unit-,$(shell seq 6000))
+        "NAMES := $(addprefix a/directory/with/a/long/name/unit-,$(shell seq 6000))
         done:
         > @rm -f $(NAMES)
         > touch $@",

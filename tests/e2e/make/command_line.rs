@@ -165,7 +165,7 @@ fn a_compiler_that_comes_first_on_the_users_path_is_the_one_that_runs() {
 }
 
 #[test]
-fn a_prefix_map_for_the_object_tree_takes_effect_and_ties_no_key_to_that_folder() {
+fn a_prefix_map_for_the_object_tree_takes_effect_and_ties_no_key_to_that_directory() {
     let space = portable_kernel("");
     let make = |out: &str| {
         let flags = format!("KCFLAGS=\"-g -fdebug-prefix-map=$PWD/{out}=/mapped\"");

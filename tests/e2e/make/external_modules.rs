@@ -3,12 +3,12 @@
 use crate::harness::Space;
 use crate::support::fixture::{commit_all, portable_kernel};
 
-/// A built kernel in `out`, and a module `x` in `folder` with this Kbuild text and source.
-fn with_module(folder: &str, kbuild: &str, source: &str) -> Space {
+/// A built kernel in `out`, and a module `x` in `directory` with this Kbuild text and source.
+fn with_module(directory: &str, kbuild: &str, source: &str) -> Space {
     let space = portable_kernel("");
     space.build(&["--config", "defconfig"]);
-    space.write(format!("{folder}/Kbuild"), format!("obj-m := x.o\n{kbuild}\n"));
-    space.write(format!("{folder}/x.c"), source);
+    space.write(format!("{directory}/Kbuild"), format!("obj-m := x.o\n{kbuild}\n"));
+    space.write(format!("{directory}/x.c"), source);
     space
 }
 

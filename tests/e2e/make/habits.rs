@@ -58,7 +58,7 @@ fn a_question_prints_only_its_answer() {
 }
 
 #[test]
-fn an_external_module_is_cached_and_its_folder_is_not_written() {
+fn an_external_module_is_cached_and_its_directory_is_not_written() {
     let space = tiny_kernel();
     space.write("mine/main.c", "int shadowed;\n");
     space.build(&["--shadow", "mine"]);

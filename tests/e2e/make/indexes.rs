@@ -38,10 +38,10 @@ fn indexes_name_the_users_own_files() {
     assert!(space.read("out/TAGS").contains(&format!("\x0c\n{main},")));
     assert!(space.sh("cd out; cscope -d -L0 shadowed").starts_with(&main));
     let commands: serde_json::Value = serde_json::from_str(&space.read("out/compile_commands.json")).unwrap();
-    let [folder, file, command] =
+    let [directory, file, command] =
         ["directory", "file", "command"].map(|field| commands[0][field].as_str().unwrap());
     assert_eq!(file, a);
-    assert!(space.sh(&format!("cd {folder}; {command} -E")).contains("int a = 2;"));
+    assert!(space.sh(&format!("cd {directory}; {command} -E")).contains("int a = 2;"));
     space.kbh(&["install", "-o", "out", "--prefix", "root"]).ok();
 
     space.try_sh("kbh make -C src O=../fresh defconfig tags COMPILED_SOURCE=1").ok();

@@ -14,7 +14,7 @@ fn stale_outputs_go_and_the_users_files_stay() {
 }
 
 #[test]
-fn a_folder_swapped_for_a_link_is_not_written_through() {
+fn a_directory_swapped_for_a_link_is_not_written_through() {
     let space = Space::new("all: $(FILES)\nd/%: ; mkdir -p d; echo made > $@");
     space.build(&["FILES=d/old d/kept"]);
     space.sh("rm -r out/d; mkdir elsewhere; echo mine | tee elsewhere/old > elsewhere/kept; ln -s ../elsewhere out/d");

@@ -9,13 +9,13 @@ const RULES: &str = r#"
     seeded: ; cat $(KCONFIG_ALLCONFIG) > $@
     vandal: ; echo changed > $(KCONFIG_ALLCONFIG)"#;
 
-/// A space with a second folder outside `/tmp`, which the sandbox treats apart.
+/// A space with a second directory outside `/tmp`, which the sandbox treats apart.
 fn with_home() -> (Space, tempfile::TempDir) {
     (portable_kernel(RULES), tempfile::tempdir_in("/var/tmp").unwrap())
 }
 
 #[test]
-fn a_folder_that_the_configuration_names_is_traced_like_any_input() {
+fn a_directory_that_the_configuration_names_is_traced_like_any_input() {
     let (space, home) = with_home();
     let [in_tmp, elsewhere] =
         [space.path("root"), home.path().join("root")].map(|path| path.display().to_string());

@@ -48,14 +48,14 @@ fn a_new_configuration_asks_nothing_again_until_verify_finds_an_answer_wrong() {
 #[test]
 fn kconfig_depends_on_all_that_its_probes_observed() {
     let space = tree(
-        "cat /src/data; echo note >&2; exit 3\ntest -e /src/new\nls /src/folder\nseq 100000\n\
+        "cat /src/data; echo note >&2; exit 3\ntest -e /src/new\nls /src/directory\nseq 100000\n\
          mkdir .tmp_$$; echo scratch > .tmp_$$/x; cat .tmp_$$/x; rm -r .tmp_$$\n",
     );
-    space.write("src/folder/a", "");
+    space.write("src/directory/a", "");
     space.build(&[]).fails(0, &["note\n"]);
     // From here on, each build has most of its answers from the store.
     for change in
-        ["echo CONFIG_B=y >> out/.config", "echo two > src/data", "touch src/new", "touch src/folder/b"]
+        ["echo CONFIG_B=y >> out/.config", "echo two > src/data", "touch src/new", "touch src/directory/b"]
     {
         space.sh(change);
         assert_eq!(space.build(&[]).fails(0, &["note\n"]).executed(), ["answers"], "{change}");

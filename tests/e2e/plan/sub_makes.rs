@@ -4,7 +4,7 @@ use fastrand::Rng;
 
 use crate::harness::{NOTHING, Run, Space};
 
-/// Like Kbuild, this runs one make for each folder, which reads the configuration and that folder's `Kbuild`.
+/// Like Kbuild, this runs one make for each directory, which reads the configuration and that directory's `Kbuild`.
 const TOP: &str = "
     all: prepare ; @$(MAKE) -f /src/build.mk obj=top
     prepare:
@@ -44,7 +44,7 @@ fn configure(space: &Space, symbols: &[&str]) {
     space.write("out/.config", String::from_iter(symbols.iter().map(|name| format!("CONFIG_{name}=y\n"))));
 }
 
-/// Builds, compares with plain make, and returns the run with the folders whose sub-makes were not started.
+/// Builds, compares with plain make, and returns the run with the directories whose sub-makes were not started.
 #[track_caller]
 fn build(space: &Space, arguments: &[&str]) -> (Run, Vec<String>) {
     let output = space.build_command(arguments).env("KBH_LOG", "kbh_engine::pass=debug").output().unwrap();
@@ -66,8 +66,8 @@ fn a_symbol_starts_only_the_makes_above_the_makefiles_and_sources_that_name_it()
     let space = kernel();
     assert_eq!(spared(&space), NOTHING);
     configure(&space, &["ACL"]);
-    let (run, folders) = build(&space, &[]);
-    assert_eq!((run.compiled(), folders), (vec!["top/fs/ext/acl.o"], vec!["net".into()]));
+    let (run, directories) = build(&space, &[]);
+    assert_eq!((run.compiled(), directories), (vec!["top/fs/ext/acl.o"], vec!["net".into()]));
     configure(&space, &["ACL", "INET"]);
     assert_eq!(spared(&space), ["fs"]);
     configure(&space, &["INET"]);
@@ -84,14 +84,14 @@ fn a_symbol_starts_only_the_makes_above_the_makefiles_and_sources_that_name_it()
 }
 
 #[test]
-fn a_new_file_and_its_makefile_line_spare_the_other_folders_but_replan_spares_none() {
+fn a_new_file_and_its_makefile_line_spare_the_other_directories_but_replan_spares_none() {
     let space = kernel();
     build(&space, &[]);
     space.write("src/top/fs/new.c", "int new;\n");
     space.append("src/top/fs/Kbuild", "obj-y += new.o\n");
     assert_eq!(spared(&space), ["fs/ext", "net"]);
-    let (run, folders) = build(&space, &["--replan"]);
-    assert!(folders.is_empty() && !run.stderr.contains("warning"), "{}", run.stderr);
+    let (run, directories) = build(&space, &["--replan"]);
+    assert!(directories.is_empty() && !run.stderr.contains("warning"), "{}", run.stderr);
 }
 
 #[test]
@@ -187,7 +187,7 @@ fn the_order_in_which_files_were_written_counts() {
 }
 
 #[test]
-fn a_make_that_is_spared_still_warns_and_leaves_its_empty_folders() {
+fn a_make_that_is_spared_still_warns_and_leaves_its_empty_directories() {
     let space = kernel();
     space.append("src/top/net/Kbuild", "$(warning mind this)\n$(shell mkdir -p empty)\n");
     space.write("src/early.mk", "all: ; @mkdir -p empty\n");
@@ -237,31 +237,33 @@ fn replan_says_if_make_asks_for_something_else() {
     space.build(&[]);
     space.try_build(&["--replan"]).fails(0, &["plan differs from the stored one, first for all"]);
 
-    // The kernel's tools have a recipe for a folder only if no other job has made that yet.
-    space.makefile("all: ; mkdir -p folder; echo $(word 22,$(file </proc/self/stat)); sleep 0.1");
+    // The kernel's tools have a recipe for a directory only if no other job has made that yet.
+    space.makefile("all: ; mkdir -p directory; echo $(word 22,$(file </proc/self/stat)); sleep 0.1");
     space.build(&[]);
     assert!(!space.build(&["--replan"]).stderr.contains("plan differs"));
 }
 
 #[test]
 fn any_walk_through_symbols_and_makefiles_equals_a_clean_make() {
-    const FOLDERS: [&str; 3] = ["fs", "fs/ext", "net"];
+    const DIRECTORIES: [&str; 3] = ["fs", "fs/ext", "net"];
     for seed in 0..crate::exact::property::seeds() {
         let (space, mut rng, mut spared) = (kernel(), Rng::with_seed(seed), 0);
         for round in 0..12 {
-            let (folder, symbol) = (rng.choice(FOLDERS).unwrap(), rng.u8(0..3));
+            let (directory, symbol) = (rng.choice(DIRECTORIES).unwrap(), rng.u8(0..3));
             let source = format!("#ifdef CONFIG_S{}\nint on;\n#endif\n", rng.u8(0..3));
             match rng.u8(0..5) {
                 0 => {
-                    space.write(format!("src/top/{folder}/f{round}.c"), source);
+                    space.write(format!("src/top/{directory}/f{round}.c"), source);
                     space.append(
-                        &format!("src/top/{folder}/Kbuild"),
+                        &format!("src/top/{directory}/Kbuild"),
                         &format!("obj-$(CONFIG_S{symbol}) += f{round}.o\n"),
                     );
                 }
                 1 => space.write(["src/top/fs/open.c", "src/top/net/socket.c"][rng.usize(0..2)], source),
-                2 => space
-                    .append(&format!("src/top/{folder}/Kbuild"), &format!("note += $(CONFIG_S{symbol})\n")),
+                2 => space.append(
+                    &format!("src/top/{directory}/Kbuild"),
+                    &format!("note += $(CONFIG_S{symbol})\n"),
+                ),
                 _ => configure(
                     &space,
                     &Vec::from_iter(["S0", "S1", "S2", "ACL"].into_iter().filter(|_| rng.bool())),

@@ -52,7 +52,7 @@ fn a_file_or_a_claim_that_is_not_checked_fails_and_an_extension_is_ignored() {
     let space = tiny_kernel();
     release(&space, &[]);
     space.write("one/extra.ko", "");
-    verify(&space, &[]).fails(1, &[]).says(&["extra.ko is in the folder, and not in the provenance"]);
+    verify(&space, &[]).fails(1, &[]).says(&["extra.ko is in the directory, and not in the provenance"]);
     space.sh("rm one/extra.ko; echo 'anything' >> one/SHA256SUMS");
     verify(&space, &[]).fails(1, &[]).says(&["SHA256SUMS does not agree"]);
 

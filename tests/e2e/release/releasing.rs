@@ -40,7 +40,7 @@ fn a_release_has_its_files_their_sums_and_slsa_provenance() {
         assert!(definition["resolvedDependencies"].as_array().unwrap().contains(&described), "{name}");
     }
 
-    space.kbh(&["release", "one", "-o", "out"]).fails(2, &["not an empty folder"]);
+    space.kbh(&["release", "one", "-o", "out"]).fails(2, &["not an empty directory"]);
     space.append("src/main.c", "\n");
     space.kbh(&["release", "two", "-o", "out"]).fails(2, &["out of date"]);
     assert!(!space.exists("two"));
@@ -50,13 +50,13 @@ fn a_release_has_its_files_their_sums_and_slsa_provenance() {
 fn two_users_release_the_same_bytes_with_debug_information() {
     let space = tiny_kernel();
     space.sh("mkdir -p a b/deep; cp out/.config src/my.config; cp -r src a/linux; cp -r src b/deep/tree");
-    for (user, folder, setting, source) in [
+    for (user, directory, setting, source) in [
         (65534, "a", "umask 077; TZ=Asia/Tokyo", "-j1 -C linux"),
         (65533, "b", "umask 002; TZ=UTC", "-j4 -C deep/tree"),
     ] {
         let script =
             format!("{setting} ./kbh release made {source} --config $(find . -name my.config) KCFLAGS=-g");
-        Run::of(space.as_user(user, folder, &script).output().unwrap()).ok();
+        Run::of(space.as_user(user, directory, &script).output().unwrap()).ok();
     }
     space.sh("readelf -S a/made/vmlinux | grep -q debug_info");
     space.assert_same("a/made", "b/made");

@@ -1,7 +1,7 @@
 //! Keys and seeds, given or generated: used by the build, named as a cause, and shown nowhere.
 
 use crate::harness::{Space, column};
-use crate::share::sharing::folder_url;
+use crate::share::sharing::directory_url;
 use crate::support::fixture::tiny_kernel_with;
 use crate::support::mock::sha256;
 
@@ -140,10 +140,10 @@ fn nothing_is_uploaded_of_a_key_in_any_form_or_of_a_secret_in_a_name() {
     let space = Space::new(&format!(
         "all: $(addsuffix .out,{}) listed matched target open
         %.out: % ; base64 $< > $@
-        folder: ; mkdir $@; touch $@/$$(rev /secrets/token)
-        listed: folder ; ls $< /src/signing > $@
-        matched: folder ; $(MAKE) -f /src/Makefile inner
-        inner: ; echo $(wildcard folder/*) > matched
+        directory: ; mkdir $@; touch $@/$$(rev /secrets/token)
+        listed: directory ; ls $< /src/signing > $@
+        matched: directory ; $(MAKE) -f /src/Makefile inner
+        inner: ; echo $(wildcard directory/*) > matched
         link: ; ln -s $$(rev /secrets/token) $@
         target: link data ; readlink $< | cat - /src/data > $@
         open: certificate ; base64 $< > $@",
@@ -157,7 +157,7 @@ fn nothing_is_uploaded_of_a_key_in_any_form_or_of_a_secret_in_a_name() {
         openssl pkcs8 -topk8 -passout pass:word $der sealed; openssl pkcs12 -export -passout pass:word -in text -out container
         openssl ecparam -genkey -noout -name prime256v1 -outform DER -out curve"
     ));
-    let url = folder_url(&space);
+    let url = directory_url(&space);
     let is_uploaded = |file: &str| {
         let sum = sha256(space.read(&format!("out/{file}")).as_bytes());
         space.exists(&format!("shared/kbh-1/cas/{}/{}", &sum[..2], &sum[2..]))

@@ -63,7 +63,7 @@ fn a_project_sends_a_credential_only_where_the_user_has_allowed_it() {
 }
 
 #[test]
-fn a_project_cannot_show_its_cluster_a_folder_of_the_users() {
+fn a_project_cannot_show_its_cluster_a_directory_of_the_users() {
     let space = Space::new("a: ; touch $@");
     space.write("home/secret", "");
     space.sh("ln -s ../home src/tools; tar cf home.tar home");

@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use crate::harness::{NOTHING, Space};
-use crate::share::sharing::{build_as, folder_url};
+use crate::share::sharing::{build_as, directory_url};
 use crate::support::fixture::tiny_kernel;
 
 #[test]
@@ -11,7 +11,7 @@ fn a_strangers_result_is_never_signed() {
     let space = Space::new("all: x y\nx: ; date +%N > $@\ny: data ; cp $< $@");
     space.write("src/data", "1");
     space.kbh(&["key", "generate", "ci.key"]).ok();
-    let url = folder_url(&space);
+    let url = directory_url(&space);
     let (cache, signing) = (["--remote-cache", &url], ["--remote-cache", &url, "--signing-key", "ci.key"]);
     build_as(&space, "stranger", &[&cache[..], &["--upload"]].concat());
     let trusting = [&cache[..], &["--trusted-key", "ci.key.pub"]].concat();
@@ -42,7 +42,7 @@ fn a_strangers_result_is_never_signed() {
 #[test]
 fn a_release_has_another_builder_for_each_mode() {
     let space = tiny_kernel();
-    let url = folder_url(&space);
+    let url = directory_url(&space);
     space.kbh(&["key", "generate"]).ok();
     for (who, more, builder) in [
         ("ci", &["--upload", "--signing-key", "kbh.key"][..], "urn:kbh:builder"),
@@ -50,11 +50,11 @@ fn a_release_has_another_builder_for_each_mode() {
         ("careless", &[], "urn:kbh:builder:unsigned-cache"),
     ] {
         build_as(&space, who, &[&["--remote-cache", &url], more].concat());
-        let folder = format!("{who}.release");
-        let run = space.kbh(&["release", &folder, "-o", who]).ok();
+        let directory = format!("{who}.release");
+        let run = space.kbh(&["release", &directory, "-o", who]).ok();
         assert_eq!(run.stderr.contains("signatures nobody checked"), who == "careless");
         let statement: Value =
-            serde_json::from_str(&space.read(&format!("{folder}/provenance.intoto.json"))).unwrap();
+            serde_json::from_str(&space.read(&format!("{directory}/provenance.intoto.json"))).unwrap();
         assert_eq!(statement["predicate"]["runDetails"]["builder"]["id"], builder);
     }
     space

@@ -1,4 +1,4 @@
-//! The shared cache, against the real server and in a folder.
+//! The shared cache, against the real server and in a directory.
 
 use rustix::process::Signal;
 
@@ -40,7 +40,7 @@ pub(crate) fn warnings(run: &Run) -> Vec<&str> {
     run.stderr.lines().filter(|line| line.starts_with("warning:")).collect()
 }
 
-pub(crate) fn folder_url(space: &Space) -> String {
+pub(crate) fn directory_url(space: &Space) -> String {
     space.sh("mkdir -p shared");
     format!("file://{}", space.path("shared").display())
 }
@@ -50,7 +50,7 @@ fn a_new_developers_first_build_is_a_download() {
     let space = tiny_kernel_with("all: big empty\nbig: ; seq 900000 > $@\nempty: ; touch $@");
     let casd = Server::casd(&space);
     space.sh("cp -r src copy");
-    for url in [casd.url.clone(), folder_url(&space)] {
+    for url in [casd.url.clone(), directory_url(&space)] {
         let cache = ["--remote-cache", &url];
         // Without --upload, nothing is written.
         build_as(&space, "reader", &cache);
@@ -216,7 +216,7 @@ fn nothing_that_stems_from_a_secret_leaves_the_machine() {
 #[test]
 fn a_result_that_verify_found_wrong_is_not_fetched_again() {
     let space = Space::new("a: ; date +%N > $@");
-    let url = folder_url(&space);
+    let url = directory_url(&space);
     space.build(&["--remote-cache", &url, "--upload"]);
     space.kbh(&["verify", "-o", "out"]).fails(1, &[]);
     assert_eq!(space.build(&["--remote-cache", &url]).executed(), ["a"]);
@@ -245,7 +245,7 @@ fn a_server_that_is_down_stopped_or_killed_costs_one_warning() {
 #[test]
 fn a_hung_mount_costs_one_warning() {
     let space = Space::new("a: ; touch $@");
-    let url = folder_url(&space);
+    let url = directory_url(&space);
     // No program serves this FUSE mount, so every call into it waits.
     let script = format!(
         "exec 3<> /dev/fuse; mount -it fuse -o fd=3,rootmode=40000,user_id=0,group_id=0 hung shared
@@ -271,5 +271,7 @@ fn a_bad_address_is_refused_without_its_password() {
     ] {
         assert!(!space.try_build(&["--remote-cache", url]).fails(2, &[cause]).stderr.contains("hunter2"));
     }
-    space.try_build(&["--remote-exec", &folder_url(&space)]).fails(2, &["a folder cannot be the cluster"]);
+    space
+        .try_build(&["--remote-exec", &directory_url(&space)])
+        .fails(2, &["a directory cannot be the cluster"]);
 }

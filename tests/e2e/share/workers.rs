@@ -19,8 +19,8 @@ fn four_objects() -> Space {
 }
 
 #[test]
-fn compiles_and_genksyms_run_where_the_input_root_is_only_a_folder_or_has_no_proc() {
-    for habit in [Habit::InFolder, Habit::Jailed] {
+fn compiles_and_genksyms_run_where_the_input_root_is_only_a_directory_or_has_no_proc() {
+    for habit in [Habit::InDirectory, Habit::Jailed] {
         let space = Space::new(
             "a.o: a.c scripts/genksyms/genksyms
             > gcc -c -o $@ $<; echo saved > .$@.cmd
@@ -42,7 +42,7 @@ fn compiles_and_genksyms_run_where_the_input_root_is_only_a_folder_or_has_no_pro
 #[test]
 fn a_scheduler_without_storage_says_what_to_add() {
     let space = four_objects();
-    let scheduler = Scheduler::start(&space, Habit::InFolder);
+    let scheduler = Scheduler::start(&space, Habit::InDirectory);
     let run = space
         .try_build(&["--remote-exec", &scheduler.url])
         .fails(0, &["it has no storage", "--remote-cache"]);
@@ -105,7 +105,7 @@ fn a_lost_worker_costs_only_its_job() {
 }
 
 #[test]
-fn a_compilers_thread_may_list_the_folders_that_it_writes_in() {
+fn a_compilers_thread_may_list_the_directories_that_it_writes_in() {
     let space = Space::new("a.o: ; rustc --crate-type rlib --emit=obj=$@");
     space.write(
         "rustc.c",
@@ -131,7 +131,7 @@ fn a_compilers_thread_may_list_the_folders_that_it_writes_in() {
         }"#,
     );
     space.sh("mkdir -p tools/bin; gcc -o tools/bin/rustc rustc.c");
-    for habit in [Habit::InFolder, Habit::Jailed] {
+    for habit in [Habit::InDirectory, Habit::Jailed] {
         space.sh("rm -rf out store workers");
         let scheduler = Scheduler::start(&space, habit);
         let run = space.build(&scheduler.arguments(&[PATIENT, ["--tools", "tools"]].concat()));

@@ -117,9 +117,9 @@ pub(crate) fn portable_kernel(more: &str) -> Space {
     space
 }
 
-/// Makes `folder` a git checkout with one commit.
-pub(crate) fn commit_all(space: &Space, folder: &str) {
-    space.sh(&format!("cd {folder}; git init -q; git add .; git commit -qm all"));
+/// Makes `directory` a git checkout with one commit.
+pub(crate) fn commit_all(space: &Space, directory: &str) {
+    space.sh(&format!("cd {directory}; git init -q; git add .; git commit -qm all"));
 }
 
 /// Runs `script` in the checkout `src`, and commits what it has changed.

@@ -201,7 +201,7 @@ impl ActionCache for Service {
         let trees = result
             .output_directories
             .iter()
-            .map(|folder| &state.blobs[&folder.tree_digest.as_ref().unwrap().hash]);
+            .map(|directory| &state.blobs[&directory.tree_digest.as_ref().unwrap().hash]);
         let in_trees = trees
             .flat_map(|tree| Tree::decode(&tree[..]).unwrap().root.unwrap().files)
             .map(|file| file.digest);

@@ -25,8 +25,8 @@ use crate::support::mock::{Answer, INSTANCE, Mock, State, sha256};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Habit {
-    /// The input root is only the worker's working folder, as by default with Buildbarn and NativeLink.
-    InFolder,
+    /// The input root is only the worker's working directory, as by default with Buildbarn and NativeLink.
+    InDirectory,
     /// The input root is `/` and has no `/proc`, and the command is started through `env`, as with Buildbarn's chroot.
     Jailed,
     /// Every job is refused, since no worker has the platform.
@@ -43,7 +43,7 @@ pub(crate) enum Habit {
 struct Service {
     habit: Habit,
     storage: Arc<Mutex<State>>,
-    folder: PathBuf,
+    directory: PathBuf,
     jobs: Arc<AtomicUsize>,
 }
 
@@ -61,10 +61,10 @@ impl Scheduler {
         let service = Service {
             habit,
             storage: storage.shared_state(),
-            folder: space.path("workers"),
+            directory: space.path("workers"),
             jobs: Arc::clone(&jobs),
         };
-        fs::create_dir_all(&service.folder).unwrap();
+        fs::create_dir_all(&service.directory).unwrap();
         let incoming = runtime.block_on(async { TcpIncoming::bind(([127, 0, 0, 1], 0).into()).unwrap() });
         let url = format!("grpc://{}", incoming.local_addr().unwrap());
         let router = Server::builder()
@@ -108,11 +108,11 @@ impl Service {
     /// As on a real worker, each input is a read-only hard link to a file in its cache.
     fn lay_out(&self, digest: &Option<Digest>, at: &Path) {
         static CACHING: Mutex<()> = Mutex::new(());
-        let folder = Directory::decode(&self.blob(digest)[..]).unwrap();
+        let directory = Directory::decode(&self.blob(digest)[..]).unwrap();
         fs::create_dir(at).unwrap();
-        for file in folder.files {
+        for file in directory.files {
             let mode = if file.is_executable { 0o555 } else { 0o444 };
-            let cached = self.folder.join(format!("{}-{mode:o}", file.digest.as_ref().unwrap().hash));
+            let cached = self.directory.join(format!("{}-{mode:o}", file.digest.as_ref().unwrap().hash));
             let _caching = CACHING.lock().unwrap();
             if !cached.exists() {
                 fs::write(&cached, self.blob(&file.digest)).unwrap();
@@ -120,8 +120,8 @@ impl Service {
             }
             fs::hard_link(cached, at.join(file.name)).unwrap();
         }
-        folder.symlinks.iter().for_each(|link| symlink(&link.target, at.join(&link.name)).unwrap());
-        folder.directories.iter().for_each(|child| self.lay_out(&child.digest, &at.join(&child.name)));
+        directory.symlinks.iter().for_each(|link| symlink(&link.target, at.join(&link.name)).unwrap());
+        directory.directories.iter().for_each(|child| self.lay_out(&child.digest, &at.join(&child.name)));
     }
 
     fn work(&self, order: &ExecuteRequest, number: usize) -> ExecuteResponse {
@@ -136,7 +136,7 @@ impl Service {
         let action = Action::decode(&self.blob(&order.action_digest)[..]).unwrap();
         let (command, root) = (
             Command::decode(&self.blob(&action.command_digest)[..]).unwrap(),
-            self.folder.join(number.to_string()),
+            self.directory.join(number.to_string()),
         );
         assert!(action.timeout.is_some_and(|time| time.seconds <= 3600), "real servers limit a job's time");
         self.lay_out(&action.input_root_digest, &root);

@@ -65,7 +65,7 @@ fn a_patch_that_does_not_fit_names_itself_the_file_and_the_line() {
 }
 
 #[test]
-fn a_folder_of_patches_needs_no_series_and_a_series_may_have_options() {
+fn a_directory_of_patches_needs_no_series_and_a_series_may_have_options() {
     let space = tree();
     let change = |names: &str, from: &str, to: &str| {
         format!("--- {names}\n+++ {names}\n@@ -1 +1 @@\n-{from}\n+{to}\n")

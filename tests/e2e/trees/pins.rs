@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use crate::harness::{NOTHING, Run, Space};
 use crate::servers::{Server, free_port};
-use crate::share::sharing::{build_as, folder_url};
+use crate::share::sharing::{build_as, directory_url};
 use crate::support::fixture::tiny_kernel;
 
 /// The annotation that holds the tag of an image in a layout.
@@ -17,7 +17,7 @@ fn project() -> Space {
     space
 }
 
-/// Writes `tools.tar`, which like a real one has its files in a folder that is named for its version.
+/// Writes `tools.tar`, which like a real one has its files in a directory that is named for its version.
 fn make_tools(space: &Space, word: &str) {
     space.script("made/tools-1.0/bin/word", &format!("echo {word}"));
     space.sh("tar -C made -cf tools.tar tools-1.0");
@@ -44,7 +44,7 @@ fn make_image(space: &Space, word: &str, to: &str) {
 }
 
 #[test]
-fn an_archive_in_any_compression_has_the_keys_of_its_folder() {
+fn an_archive_in_any_compression_has_the_keys_of_its_directory() {
     let space = project();
     space.build(&["--tools", "made/tools-1.0"]);
     space.sh("gzip -k tools.tar; xz -k --x86 --lzma2 tools.tar; bzip2 -k tools.tar; zstd -q --long=30 < tools.tar > tools.tar.zst");
@@ -206,8 +206,8 @@ fn a_packed_toolchain_shares_the_hosts_results_and_rebuilds_a_release_by_itself(
     assert!(!space.sh("tar tf packed.tar.zst").contains("bin/flex"));
     assert_eq!(space.build(&["--toolchain", pin.trim(), "--replan"]).executed(), NOTHING);
 
-    let verify = |folder: &str, more: &[&str]| -> Run {
-        space.kbh(&[&["verify", "--release", folder, "-C", "src"], more].concat())
+    let verify = |directory: &str, more: &[&str]| -> Run {
+        space.kbh(&[&["verify", "--release", directory, "-C", "src"], more].concat())
     };
     space.kbh(&["release", "local", "-o", "out"]).ok();
     verify("local", &[]).fails(2, &["a local file with the SHA-256", "--toolchain"]);
@@ -224,7 +224,7 @@ fn a_miss_that_another_toolchain_causes_names_the_file_once() {
     let space = Space::new("all: a b\na b: data ; word $< > $@");
     space.write("src/data", "1");
     make_tools(&space, "one");
-    let url = folder_url(&space);
+    let url = directory_url(&space);
     let arguments = ["--remote-cache", &url, "--tools", "tools.tar"];
     space.build(&[&arguments[..], &["--upload"]].concat());
     make_tools(&space, "two");

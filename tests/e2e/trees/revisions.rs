@@ -34,7 +34,7 @@ fn a_commit_has_the_keys_of_its_checkout_and_leaves_the_work_tree_alone() {
 }
 
 #[test]
-fn a_bare_repository_a_worktree_and_a_folder_of_a_repository_serve_alike() {
+fn a_bare_repository_a_worktree_and_a_directory_of_a_repository_serve_alike() {
     let space = two_commits();
     space.build(&[]);
     space.sh("git clone -q --bare src bare.git; git -C bare.git worktree add -q --detach ../linked HEAD~

@@ -55,10 +55,10 @@ fn delete_hides_lower_files_and_suffixes_mean_nothing_in_the_base() {
     for path in [
         "src/kept.append",
         "src/gone",
-        "src/folder/old",
+        "src/directory/old",
         "low/gone.delete",
-        "low/folder.delete",
-        "high/folder/new",
+        "low/directory.delete",
+        "high/directory/new",
         "high/file.delete",
         "high/typo.delete",
     ] {
@@ -66,7 +66,7 @@ fn delete_hides_lower_files_and_suffixes_mean_nothing_in_the_base() {
     }
     space.write("high/file", "fresh ");
     space.build(&BOTH).fails(0, &["high/typo.delete has nothing to hide"]);
-    assert_eq!(space.read("out/names"), ". ./file ./folder ./folder/new ./kept.append\n");
+    assert_eq!(space.read("out/names"), ". ./file ./directory ./directory/new ./kept.append\n");
     assert_eq!(space.read("out/file"), "pre-high fresh post-high");
 }
 
@@ -95,7 +95,7 @@ fn shadows_says_which_tree_hides_which() {
 #[test]
 fn flatten_writes_the_tree_and_its_diff_gives_the_same() {
     let space = layered();
-    space.script("high/new folder/tool \u{e9}", "true");
+    space.script("high/new directory/tool \u{e9}", "true");
     space.sh("mkdir src/old; echo x > src/old/x; touch high/old.delete high/empty; ln -s nowhere high/link");
     let flatten = |arguments: &[&str]| space.kbh(&[&["flatten", "-C", "src"], arguments].concat());
     flatten(&[&BOTH[..], &["flat"]].concat()).ok();

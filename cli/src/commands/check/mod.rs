@@ -31,12 +31,12 @@ pub(crate) fn run(arguments: &Check) -> Result<u8> {
     let (start, limit, place) = (Instant::now(), environment::store_limit()?, &arguments.inputs.trees.place);
     // A bad path is then reported early, and an old report cannot outlive a failed start.
     arguments.junit.iter().chain(&arguments.html).try_for_each(|path| file::write("the report", path, ""))?;
-    let (series, words) = series_of(arguments)?;
+    let (series, for_make) = series_of(arguments)?;
     let all = arguments.all || place.variant.is_empty() && project::has_variants(&place.project)?;
     let exported = if arguments.silent { Exports::Silent } else { Exports::Named };
     let (variants, store) = invocation::resolve(
         &arguments.inputs,
-        MakeArguments::parse(words)?,
+        MakeArguments::parse(for_make)?,
         Policy { all, exported, inherits: Inherits::Nothing },
     )?;
     if arguments.objects && variants.iter().any(|variant| !variant.invocation.targets.is_empty()) {
@@ -85,19 +85,19 @@ pub(crate) fn run(arguments: &Check) -> Result<u8> {
     Ok(if ok { 0 } else { exit::FAILED })
 }
 
-/// Returns the series that the command line names, and the words after it that are for make.
+/// Returns the series that the command line names, and the arguments after it that are for make.
 fn series_of(arguments: &Check) -> Result<(Series, &[OsString]), Problem> {
-    let (given, words) = (Path::new(&arguments.series), &arguments.words[..]);
+    let (given, rest) = (Path::new(&arguments.series), &arguments.for_make[..]);
     let first = if given == "-" { Path::new("/dev/stdin") } else { given };
     let is_path = ["/", "./", "../"]
         .iter()
         .any(|start| first.as_os_str().as_encoded_bytes().starts_with(start.as_bytes()));
     if first.exists() && first != ".." || is_path || check::is_named_as_patch(first) {
-        let (more, words) =
-            words.split_at(words.iter().take_while(|word| check::is_patch(word.as_ref())).count());
+        let (more, rest) =
+            rest.split_at(rest.iter().take_while(|argument| check::is_patch(argument.as_ref())).count());
         return Ok((
             Series::Patches([first.into()].into_iter().chain(more.iter().map(PathBuf::from)).collect()),
-            words,
+            rest,
         ));
     }
     match arguments.inputs.trees.rev {
@@ -106,7 +106,7 @@ fn series_of(arguments: &Check) -> Result<(Series, &[OsString]), Problem> {
             "the range has its own base",
             "drop --rev; it names the base for patches",
         )),
-        None => Ok((Series::Range(arguments.series.clone()), words)),
+        None => Ok((Series::Range(arguments.series.clone()), rest)),
     }
 }
 

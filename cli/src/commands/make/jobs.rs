@@ -1,4 +1,4 @@
-//! Turns make's `-j`, `-l` and a parent's job server into kbh's job slots.
+//! Turns make's `-j`, `-l` and a parent's jobserver into kbh's job slots.
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -19,7 +19,7 @@ pub(super) fn limits(line: &MakeLine) -> Result<(Option<NonZeroU16>, Throttle), 
     let jobs = match line.jobs.as_deref() {
         _ if line.job_server.is_some() && throttle.job_server.is_none() => {
             say_once(format_args!(
-                "{WARNING}: the parent make's job server is closed, so one job runs at a time; put + before the recipe"
+                "{WARNING}: the parent make's jobserver is closed, so one job runs at a time; put + before the recipe"
             ));
             Some(NonZeroU16::MIN)
         }

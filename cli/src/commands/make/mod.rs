@@ -23,7 +23,7 @@ use crate::commands::make::step::Step;
 use crate::commands::make::trees::Trees;
 use crate::output::exit;
 
-/// The options of `kbh build` that make has other words for.
+/// The options of `kbh build` that make has other names for.
 const NOT_TAKEN: [&str; 4] = ["source", "out", "all", "variant"];
 
 /// Says whether kbh was started under make's name.
@@ -31,15 +31,15 @@ pub(crate) fn is_make(program: &OsString) -> bool {
     Path::new(program).file_name().is_some_and(|name| name == "make" || name == "gmake")
 }
 
-/// Does what make would for `words`. With `is_disguised`, kbh was started under make's name. Returns 0 for success.
-pub(crate) fn run(words: &[OsString], is_disguised: bool) -> Result<u8> {
-    let line = parse(words)?;
+/// Does what make would for `arguments`. With `is_disguised`, kbh was started under make's name. Returns 0 for success.
+pub(crate) fn run(arguments: &[OsString], is_disguised: bool) -> Result<u8> {
+    let line = parse(arguments)?;
     let own = own_options(&line)?;
     let store = own.inputs.trees.place.store.as_deref();
     match line.inquiry {
         Some(Inquiry::Path) => {
-            let folder = real::stand_in_folder(store)?;
-            Ok(io::stdout().write_all(&[folder.as_os_str().as_bytes(), b"\n"].concat()).map(|()| 0)?)
+            let directory = real::stand_in_directory(store)?;
+            Ok(io::stdout().write_all(&[directory.as_os_str().as_bytes(), b"\n"].concat()).map(|()| 0)?)
         }
         Some(Inquiry::Help) if !is_disguised => {
             let help = Arguments::try_parse_from(["kbh", "make", "--help"]).err();
@@ -69,10 +69,10 @@ fn build(line: &MakeLine, own: &Build, is_disguised: bool) -> Result<u8> {
         let help = "leave it out, or run the real make with `command make`";
         return Err(Problem::new(format_args!("kbh make cannot take {option}"), why, help).into());
     }
-    let folders = announced_folders(line, &trees);
-    folders.iter().for_each(|(name, folder)| announce(name, "Entering", folder));
+    let directories = announced_directories(line, &trees);
+    directories.iter().for_each(|(name, directory)| announce(name, "Entering", directory));
     let code = take_steps(line, &trees);
-    folders.iter().rev().for_each(|(name, folder)| announce(name, "Leaving", folder));
+    directories.iter().rev().for_each(|(name, directory)| announce(name, "Leaving", directory));
     code
 }
 
@@ -89,8 +89,8 @@ fn take_steps(line: &MakeLine, trees: &Trees) -> Result<u8> {
     Ok(worst)
 }
 
-fn parse(words: &[OsString]) -> Result<MakeLine, Problem> {
-    // When root starts kbh again as a tree's owner, it passes these options among the words.
+fn parse(arguments: &[OsString]) -> Result<MakeLine, Problem> {
+    // When root starts kbh again as a tree's owner, it passes these options among the arguments.
     let text = env::var_os(real::OWN_OPTIONS).filter(|_| !install::is_first_step()).unwrap_or_default();
     let standing = shlex::bytes::split(text.as_bytes()).ok_or_else(|| {
         Problem::new(
@@ -99,7 +99,8 @@ fn parse(words: &[OsString]) -> Result<MakeLine, Problem> {
             "correct or unset it",
         )
     })?;
-    let words = Vec::from_iter(standing.into_iter().map(OsString::from_vec).chain(words.iter().cloned()));
+    let arguments =
+        Vec::from_iter(standing.into_iter().map(OsString::from_vec).chain(arguments.iter().cloned()));
     let inherited = ["GNUMAKEFLAGS", "MAKEFLAGS"].map(|name| env::var_os(name).unwrap_or_default());
     let all = Arguments::command();
     let options =
@@ -109,13 +110,13 @@ fn parse(words: &[OsString]) -> Result<MakeLine, Problem> {
             options.iter().find(|option| option.get_long() == Some(name) && !NOT_TAKEN.contains(&name))?;
         Some(option.get_action().takes_values())
     };
-    Ok(MakeLine::parse(&inherited, &words, &own))
+    Ok(MakeLine::parse(&inherited, &arguments, &own))
 }
 
 /// Reads kbh's own options as `kbh build` would. One that is given twice counts the last time.
 fn own_options(line: &MakeLine) -> Result<Build, Problem> {
-    let words = ["kbh", "build"].map(OsString::from).into_iter().chain(line.own.iter().cloned());
-    let matches = Arguments::command().args_override_self(true).try_get_matches_from(words);
+    let arguments = ["kbh", "build"].map(OsString::from).into_iter().chain(line.own.iter().cloned());
+    let matches = Arguments::command().args_override_self(true).try_get_matches_from(arguments);
     match matches.and_then(|matches| clap::FromArgMatches::from_arg_matches(&matches)) {
         Ok(Arguments { command: Command::Build(build) }) => Ok(*build),
         other => {
@@ -126,14 +127,14 @@ fn own_options(line: &MakeLine) -> Result<Build, Problem> {
     }
 }
 
-/// Lists the folders that make would say it enters, each with the name under which it would say so.
-fn announced_folders<'a>(line: &MakeLine, trees: &'a Trees) -> Vec<(String, &'a Path)> {
+/// Lists the directories that make would say it enters, each with the name under which it would say so.
+fn announced_directories<'a>(line: &MakeLine, trees: &'a Trees) -> Vec<(String, &'a Path)> {
     let level: u32 = env::var("MAKELEVEL").ok().and_then(|level| level.parse().ok()).unwrap_or(0);
     let name = |level| if level == 0 { "make".to_owned() } else { format!("make[{level}]") };
     let announces = |by_default: bool| {
-        line.prints_folder.unwrap_or(by_default && !line.is_silent) && !install::is_first_step()
+        line.prints_directory.unwrap_or(by_default && !line.is_silent) && !install::is_first_step()
     };
-    let first = announces(line.folder.is_some() || level > 0).then(|| (name(level), &*trees.start));
+    let first = announces(line.directory.is_some() || level > 0).then(|| (name(level), &*trees.start));
     let changes_again = trees.out != trees.start && kbuild::rewrites_recipes(&trees.source);
     first
         .into_iter()
@@ -141,9 +142,9 @@ fn announced_folders<'a>(line: &MakeLine, trees: &'a Trees) -> Vec<(String, &'a 
         .collect()
 }
 
-fn announce(name: &str, verb: &str, folder: &Path) {
+fn announce(name: &str, verb: &str, directory: &Path) {
     let text =
-        [format!("{name}: {verb} directory '").as_bytes(), folder.as_os_str().as_bytes(), b"'\n"].concat();
+        [format!("{name}: {verb} directory '").as_bytes(), directory.as_os_str().as_bytes(), b"'\n"].concat();
     // If the reader has gone away, the build still goes on.
     let _ = io::stdout().write_all(&text);
 }

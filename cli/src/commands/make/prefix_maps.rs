@@ -1,7 +1,7 @@
-//! Rewrites options such as `-ffile-prefix-map=$PWD=`, with which people keep their folders out of the outputs.
+//! Rewrites options such as `-ffile-prefix-map=$PWD=`, with which people keep their directories out of the outputs.
 //!
 //! The compiler sees the trees at `/src` and `/obj`. An option that names them by their paths on the host would
-//! have no effect there, and would give every new folder its own keys.
+//! have no effect there, and would give every new directory its own keys.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -17,7 +17,7 @@ pub(super) fn for_sandbox(value: &[u8], source: &Path, out: &Path) -> Vec<u8> {
     Vec::from_iter(value.split(|&byte| byte == b' ').map(rewrite)).join(&b' ')
 }
 
-/// Returns what replaces `word`, if that is a prefix map for a folder in one of the trees.
+/// Returns what replaces `word`, if that is a prefix map for a directory in one of the trees.
 fn moved(word: &[u8], source: &Path, out: &Path) -> Option<Vec<u8>> {
     let (option, Some(map)) = split_at_equals(word) else { return None };
     let (old, Some(new)) = split_at_equals(map) else { return None };
@@ -25,15 +25,15 @@ fn moved(word: &[u8], source: &Path, out: &Path) -> Option<Vec<u8>> {
     if !(is_map || option == b"--remap-path-prefix") || !old.starts_with(b"/") {
         return None;
     }
-    let folder = canonical(Path::new(OsStr::from_bytes(old)));
+    let directory = canonical(Path::new(OsStr::from_bytes(old)));
     let slash: &[u8] = if old.ends_with(b"/") { b"/" } else { b"" };
 
     // An object tree within the sources owns what lies below it. A build in the source tree needs both maps.
-    let is_only_out = out != source && out.starts_with(source) && folder.starts_with(out);
+    let is_only_out = out != source && out.starts_with(source) && directory.starts_with(out);
     let trees = [("/src", source), ("/obj", out)].into_iter().skip(is_only_out.into());
     let options = Vec::from_iter(trees.filter_map(|(seen, host)| {
         let seen =
-            Path::new(seen).iter().chain(folder.strip_prefix(host).ok()?).collect::<std::path::PathBuf>();
+            Path::new(seen).iter().chain(directory.strip_prefix(host).ok()?).collect::<std::path::PathBuf>();
         Some([option, b"=", seen.as_os_str().as_bytes(), slash, b"=", new].concat())
     }));
     (!options.is_empty()).then(|| options.join(&b' '))

@@ -20,25 +20,25 @@ use crate::session;
 /// This variable holds options of kbh's own for every `kbh make`, quoted as for a shell.
 pub(super) const OWN_OPTIONS: &str = "KBH_MAKEFLAGS";
 
-/// Returns a folder that holds nothing but a link named `make` to this kbh.
-pub(super) fn stand_in_folder(store: Option<&Path>) -> Result<PathBuf> {
+/// Returns a directory that holds nothing but a link named `make` to this kbh.
+pub(super) fn stand_in_directory(store: Option<&Path>) -> Result<PathBuf> {
     let (store, program) = (std::path::absolute(environment::store(store)?)?, env::current_exe()?);
-    // Two versions of kbh may share a store, so each has a folder of its own.
+    // Two versions of kbh may share a store, so each has a directory of its own.
     let mut hasher = DefaultHasher::new();
     program.hash(&mut hasher);
-    let folder = store.join(format!("bin/{:08x}", hasher.finish() as u32));
-    let is_there = || folder.join("make").read_link().is_ok_and(|target| target == program);
+    let directory = store.join(format!("bin/{:08x}", hasher.finish() as u32));
+    let is_there = || directory.join("make").read_link().is_ok_and(|target| target == program);
     if !is_there() {
-        // A folder that holds anything cannot become a store afterwards.
+        // A directory that holds anything cannot become a store afterwards.
         session::open(session::options(store, None), Default::default())?;
-        let made = std::fs::create_dir_all(&folder)
-            .and_then(|()| std::os::unix::fs::symlink(&program, folder.join("make")));
+        let made = std::fs::create_dir_all(&directory)
+            .and_then(|()| std::os::unix::fs::symlink(&program, directory.join("make")));
         made.or_else(|error| if is_there() { Ok(()) } else { Err(error) }).map_err(|error| {
-            let what = format_args!("cannot make a link to kbh in {}", folder.display());
+            let what = format_args!("cannot make a link to kbh in {}", directory.display());
             Error::Machine(Problem::new(what, error, "name a store that you may write with --store"))
         })?;
     }
-    Ok(folder)
+    Ok(directory)
 }
 
 /// Prepares the real make for the user's command line, with these `goals`.
@@ -67,12 +67,12 @@ pub(super) fn run(line: &MakeLine, goals: &[OsString]) -> Result<u8> {
 /// gets to the kernel's.
 pub(super) fn hand_over(line: &MakeLine, store: Option<&Path>, comes_back: bool) -> Result<u8> {
     let mut command = command(line, &line.goals)?;
-    // Without a folder for the link, the Makefile is still built, only without kbh.
-    if let Some(folder) = comes_back.then(|| stand_in_folder(store).ok()).flatten() {
+    // Without a directory for the link, the Makefile is still built, only without kbh.
+    if let Some(directory) = comes_back.then(|| stand_in_directory(store).ok()).flatten() {
         let others = Vec::from_iter(
-            env::split_paths(&env::var_os("PATH").unwrap_or_default()).filter(|other| *other != folder),
+            env::split_paths(&env::var_os("PATH").unwrap_or_default()).filter(|other| *other != directory),
         );
-        command.arg0("make").env("PATH", env::join_paths([folder].into_iter().chain(others))?);
+        command.arg0("make").env("PATH", env::join_paths([directory].into_iter().chain(others))?);
         let options = shlex::bytes::try_join(line.own.iter().map(|word| word.as_encoded_bytes()))?;
         command.env(OWN_OPTIONS, OsString::from_vec(options));
     }

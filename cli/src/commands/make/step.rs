@@ -49,7 +49,9 @@ impl Step<'_> {
         let goal = self.goals.first().map_or(&[][..], |goal| goal.as_bytes());
         let purpose = if line.is_dry_run { Purpose::Build } else { goals::purpose(goal) };
         match (purpose, &trees.module) {
-            (Purpose::Clean, None) if !trees.state_folder().exists() => return real::run(line, self.goals),
+            (Purpose::Clean, None) if !trees.state_directory().exists() => {
+                return real::run(line, self.goals);
+            }
             _ if goals::installs_kernel(goal) && !line.is_dry_run && self.needs_installkernel() => {
                 if RecordedBuild::has_failed(&trees.out) {
                     let what = format_args!("the build in {} failed", trees.out.display());
@@ -116,13 +118,13 @@ impl Step<'_> {
         self.trees.module.is_none() && (is_given("INSTALLKERNEL") || !is_given("INSTALL_PATH"))
     }
 
-    /// Sets the trees in the arguments. Where make would write nothing, the object tree is a scratch folder, which
+    /// Sets the trees in the arguments. Where make would write nothing, the object tree is a scratch directory, which
     /// is returned.
     fn choose_trees(&mut self, keeps_nothing: bool) -> Result<Option<tempfile::TempDir>> {
         let trees = self.trees;
         let is_foreign = trees.module.is_some() && !trees.is_kbhs() && kbuild::is_prepared(&trees.out);
         let is_untouched =
-            trees.is_in_tree() && !trees.state_folder().exists() && !trees.out.join(".config").exists();
+            trees.is_in_tree() && !trees.state_directory().exists() && !trees.out.join(".config").exists();
         let scratch = (is_foreign || keeps_nothing && is_untouched).then(tempfile::tempdir).transpose()?;
         if scratch.is_none() {
             trees.prepare()?;
@@ -150,8 +152,8 @@ impl Step<'_> {
             .rewrite_values(|value| prefix_maps::for_sandbox(value, &self.trees.source, &self.trees.out));
         let added =
             if self.arguments.inputs.pure { Vec::new() } else { search_path::add_tools(&mut invocation) };
-        for folder in added.iter().filter(|_| !is_silent) {
-            say_once(format_args!("kbh: from PATH: the toolchain in {}", folder.display()));
+        for directory in added.iter().filter(|_| !is_silent) {
+            say_once(format_args!("kbh: from PATH: the toolchain in {}", directory.display()));
         }
         Ok((invocation, store))
     }

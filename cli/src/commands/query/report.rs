@@ -26,7 +26,7 @@ pub(super) fn write(inquiry: &Inquiry, file: Option<&Path>, as_json: bool) -> Re
         return Ok(io::stdout().write_all(text.as_bytes())?);
     };
     std::fs::write(file, text).map_err(|error| {
-        Problem::new(format_args!("cannot write {}", file.display()), error, "check its folder")
+        Problem::new(format_args!("cannot write {}", file.display()), error, "check its directory")
     })?;
     print_error(format_args!("kbh: wrote {}", file.display()));
     Ok(())

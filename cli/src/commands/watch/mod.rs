@@ -78,7 +78,7 @@ impl Drop for RunningBuild {
 fn saves_for(arguments: &Build) -> Result<Saves> {
     let policy = Policy { all: arguments.all, exported: Exports::Silent, ..Policy::default() };
     let (variants, store) =
-        invocation::resolve(&arguments.inputs, MakeArguments::parse(&arguments.words)?, policy)?;
+        invocation::resolve(&arguments.inputs, MakeArguments::parse(&arguments.for_make)?, policy)?;
     let (mut watched, mut shared) = (Vec::new(), Vec::new());
     let mut ignored = Vec::from_iter(arguments.summary.iter().cloned().chain([store]));
     for Variant { invocation, .. } in variants {

@@ -15,8 +15,8 @@ use rustix::io::Errno;
 
 pub(super) struct Saves {
     inotify: OwnedFd,
-    /// The watched folders, by their watch descriptors.
-    folders: HashMap<i32, PathBuf>,
+    /// The watched directories, by their watch descriptors.
+    directories: HashMap<i32, PathBuf>,
     /// The files and the trees whose changes count. All paths here are canonical.
     watched: Vec<PathBuf>,
     /// What lies in those trees and is written by the build.
@@ -29,11 +29,11 @@ impl Saves {
     pub(super) fn new(watched: Vec<PathBuf>, ignored: Vec<PathBuf>, built_in: Vec<PathBuf>) -> Result<Self> {
         let inotify = inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK).map_err(cannot_watch)?;
         let mut saves =
-            Self { inotify, folders: HashMap::new(), watched: watched.clone(), ignored, built_in };
+            Self { inotify, directories: HashMap::new(), watched: watched.clone(), ignored, built_in };
         for path in &watched {
             match path.parent() {
-                // Many editors save by putting another file in its place, which only the folder is told of.
-                Some(folder) if !path.is_dir() => saves.add_folder(folder)?,
+                // Many editors save by putting another file in its place, which only the directory is told of.
+                Some(directory) if !path.is_dir() => saves.add_directory(directory)?,
                 _ => saves.add_tree(path)?,
             }
         }
@@ -41,25 +41,27 @@ impl Saves {
     }
 
     fn add_tree(&mut self, top: &Path) -> Result<()> {
-        let is_source = |folder: &Path| {
-            let is_hidden = folder.file_name().is_some_and(|name| name.as_bytes().starts_with(b"."));
-            self.watched.iter().any(|given| given == folder)
-                || !(is_hidden || self.is_ignored(folder) || folder.join(kbuild::STATE_FOLDER).exists())
+        let is_source = |directory: &Path| {
+            let is_hidden = directory.file_name().is_some_and(|name| name.as_bytes().starts_with(b"."));
+            self.watched.iter().any(|given| given == directory)
+                || !(is_hidden || self.is_ignored(directory) || directory.join(kbuild::STATE_FOLDER).exists())
         };
         let entries = walkdir::WalkDir::new(top).into_iter();
         let entries = entries.filter_entry(|entry| entry.file_type().is_dir() && is_source(entry.path()));
-        Vec::from_iter(entries.flatten()).iter().try_for_each(|folder| self.add_folder(folder.path()))
+        Vec::from_iter(entries.flatten())
+            .iter()
+            .try_for_each(|directory| self.add_directory(directory.path()))
     }
 
-    fn add_folder(&mut self, folder: &Path) -> Result<()> {
+    fn add_directory(&mut self, directory: &Path) -> Result<()> {
         let changes = WatchFlags::CLOSE_WRITE
             | WatchFlags::ATTRIB
             | WatchFlags::MOVE
             | WatchFlags::CREATE
             | WatchFlags::DELETE;
-        match inotify::add_watch(&self.inotify, folder, changes) {
-            Ok(descriptor) => drop(self.folders.insert(descriptor, folder.into())),
-            // The build says what it makes of a folder that is missing or cannot be read.
+        match inotify::add_watch(&self.inotify, directory, changes) {
+            Ok(descriptor) => drop(self.directories.insert(descriptor, directory.into())),
+            // The build says what it makes of a directory that is missing or cannot be read.
             Err(Errno::NOENT | Errno::NOTDIR | Errno::ACCESS) => {}
             Err(error) => return Err(cannot_watch(error).into()),
         }
@@ -70,9 +72,9 @@ impl Saves {
         self.ignored.iter().any(|ignored| path.starts_with(ignored) && !self.is_watched_within(path, ignored))
     }
 
-    /// Says whether `path` is watched because of something that lies in `folder`, as `.config` does in the object tree.
-    fn is_watched_within(&self, path: &Path, folder: &Path) -> bool {
-        self.watched.iter().any(|watched| path.starts_with(watched) && watched.starts_with(folder))
+    /// Says whether `path` is watched because of something that lies in `directory`, as `.config` does in the object tree.
+    fn is_watched_within(&self, path: &Path, directory: &Path) -> bool {
+        self.watched.iter().any(|watched| path.starts_with(watched) && watched.starts_with(directory))
     }
 
     /// Takes the events that have arrived, without waiting. Returns whether one of them is a save.
@@ -87,7 +89,8 @@ impl Saves {
             };
             has_saved |= event.events().contains(ReadFlags::QUEUE_OVERFLOW);
             let name = event.file_name().map(|name| OsStr::from_bytes(name.to_bytes()));
-            let path = self.folders.get(&event.wd()).zip(name).map(|(folder, name)| folder.join(name));
+            let path =
+                self.directories.get(&event.wd()).zip(name).map(|(directory, name)| directory.join(name));
             events.extend(path.map(|path| (path, event.events())));
         }
         events.retain(|(path, _)| {
@@ -116,12 +119,12 @@ impl AsFd for Saves {
 fn is_editors_own(path: &Path) -> bool {
     match path.file_name().map_or(&[][..], OsStr::as_bytes) {
         [b'.', .., b'.', b's', b'w', _] | [b'.', b'#', ..] | [b'#', .., b'#'] | [.., b'~'] => true,
-        // Vim makes a file of this name to find out whether it may write in the folder.
+        // Vim makes a file of this name to find out whether it may write in the directory.
         name => name == b"4913",
     }
 }
 
 fn cannot_watch(error: Errno) -> Error {
     let help = "raise the sysctls fs.inotify.max_user_watches and fs.inotify.max_user_instances";
-    Error::Machine(Problem::new("cannot watch the source folders", io::Error::from(error), help))
+    Error::Machine(Problem::new("cannot watch the source directories", io::Error::from(error), help))
 }

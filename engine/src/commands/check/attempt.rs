@@ -49,7 +49,7 @@ impl Builder<'_> {
         let spec = self.spec(step, &capture)?;
         let mut built = enter(self.session, &spec, &capture, build)?;
         let [stdout, stderr] = capture.streams.into_inner().map(|text| {
-            without_folder(
+            without_directory(
                 &diagnostics::without_colours(&text),
                 spec.sources().source().as_os_str().as_bytes(),
             )
@@ -123,9 +123,9 @@ fn plain_error(text: &[u8]) -> Diagnostic {
     Diagnostic { severity: Severity::Error, place: None, message, text: text.into() }
 }
 
-/// Makes each path in `text` that lies in `folder` relative to it.
-fn without_folder(text: &[u8], folder: &[u8]) -> Vec<u8> {
-    let start = [folder, b"/"].concat();
+/// Makes each path in `text` that lies in `directory` relative to it.
+fn without_directory(text: &[u8], directory: &[u8]) -> Vec<u8> {
+    let start = [directory, b"/"].concat();
     let mut pieces = text.split_str(&start);
     let mut relative = pieces.next().unwrap_or_default().to_vec();
     for piece in pieces {

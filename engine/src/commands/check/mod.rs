@@ -36,7 +36,7 @@ pub use report::{Build, Commit, ExportChange, Message, ObjectChange, Report, Siz
 pub enum Series {
     /// A range of commits in git's syntax.
     Range(OsString),
-    /// Patches, mailboxes and folders of patches, to be applied to the base tree in this order.
+    /// Patches, mailboxes and directories of patches, to be applied to the base tree in this order.
     Patches(Vec<PathBuf>),
 }
 
@@ -62,7 +62,7 @@ pub fn run(
         Series::Range(range) => series::of_range(exporter, &first.source, range),
         Series::Patches(paths) => series::of_patches(exporter, first, paths),
     })?;
-    // A folder that appeared in a source tree in mid-build would count as a change to it.
+    // A directory that appeared in a source tree in mid-build would count as a change to it.
     variants.iter().for_each(|(_, invocation)| _ = std::fs::create_dir_all(&invocation.out));
     let (next, results) = (AtomicUsize::new(0), Vec::from_iter(variants.iter().map(|_| OnceLock::new())));
     let work = || {
@@ -116,7 +116,7 @@ fn check_variants<'v>(series: &Series, variants: &'v [(String, Invocation)]) -> 
         } else if invocation.external_module().is_some() {
             return refuse(
                 "M= names a module outside the tree that the series changes".into(),
-                "name a folder of the tree as a target, as in drivers/net/",
+                "name a directory of the tree as a target, as in drivers/net/",
             );
         } else if let Some(target) = invocation.targets.iter().find(|target| !builds(target)) {
             return refuse(

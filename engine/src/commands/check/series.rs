@@ -210,20 +210,21 @@ fn split(file: Patch) -> Result<Vec<(String, Patch)>> {
         return Ok(vec![(name, file)]);
     }
     let scratch = tempfile::tempdir().map_err(Error::writing(&std::env::temp_dir()))?;
-    let (folder, unreadable) = (scratch.path(), |why| Error::Input(Problem::unreadable(file.file(), why)));
+    let (directory, unreadable) = (scratch.path(), |why| Error::Input(Problem::unreadable(file.file(), why)));
     let cut = |start: &[u8]| {
-        fs::write(folder.join("mailbox"), [start, &file.text].concat()).map_err(Error::writing(folder))?;
-        git::run(git::command(folder).args(["mailsplit", "--keep-cr", "-d9", "-o.", "mailbox"]))
+        fs::write(directory.join("mailbox"), [start, &file.text].concat())
+            .map_err(Error::writing(directory))?;
+        git::run(git::command(directory).args(["mailsplit", "--keep-cr", "-d9", "-o.", "mailbox"]))
     };
     // If git were let take a file that lacks the first separator, it would ignore the later ones too.
     let count = cut(b"")?.map_or_else(|_| cut(SEPARATOR), |count| Ok(Ok(count)))?.map_err(unreadable)?;
     let decode = |number: usize| {
-        let mail = File::open(folder.join(format!("{number:09}"))).map_err(Error::writing(folder))?;
+        let mail = File::open(directory.join(format!("{number:09}"))).map_err(Error::writing(directory))?;
         let headers =
-            git::run(git::command(folder).args(["mailinfo", "-u", "message", "patch"]).stdin(mail))?
+            git::run(git::command(directory).args(["mailinfo", "-u", "message", "patch"]).stdin(mail))?
                 .map_err(unreadable)?;
         let subject = headers.lines().find_map(|line| line.strip_prefix(b"Subject: ")).map(BString::from);
-        let text = fs::read(folder.join("patch")).map_err(Error::writing(folder))?;
+        let text = fs::read(directory.join("patch")).map_err(Error::writing(directory))?;
         Ok((subject.map_or(name.clone(), |subject| subject.to_string()), file.part(text)))
     };
     (1..=count.trim().to_str_lossy().parse().unwrap_or(0)).map(decode).collect()

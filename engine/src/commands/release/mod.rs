@@ -2,9 +2,9 @@
 //! them.
 
 pub(super) mod archive;
+mod directory;
 mod draws;
 mod envelope;
-mod folder;
 pub(super) mod provenance;
 pub(crate) mod rebuild;
 mod report;
@@ -66,18 +66,18 @@ pub(crate) fn release(
     session: &Session,
     invocation: &Invocation,
     variables: &Variables,
-    folder: &Path,
+    directory: &Path,
     attestation: &Attestation,
     reporter: &dyn Reporter,
 ) -> Result<MakeOutcome<Vec<String>>> {
-    check_free(folder)?;
-    let (spec, folder) = (session.spec(invocation, reporter)?, canonical(folder));
-    let parent = folder.parent().unwrap_or(&folder);
+    check_free(directory)?;
+    let (spec, directory) = (session.spec(invocation, reporter)?, canonical(directory));
+    let parent = directory.parent().unwrap_or(&directory);
     build::enter(session, &spec, reporter, |build| {
         let kernel = Kernel::current(build)?;
-        // The draft is made in the object tree, because a new folder beside the sources might count as a
+        // The draft is made in the object tree, because a new directory beside the sources might count as a
         // change to them.
-        let draft = build.out().draft_folder()?;
+        let draft = build.out().draft_directory()?;
         let MakeOutcome::Succeeded(mut provenance) = assemble(build, &kernel, variables, draft.path())?
         else {
             return Ok(MakeOutcome::Failed);
@@ -88,16 +88,16 @@ pub(crate) fn release(
         let signed = attestation.signing.as_ref().map(|key| (ENVELOPE, envelope::seal(&statement, key)));
         for (name, content) in [(PROVENANCE, statement)].into_iter().chain(signed) {
             let sum = fs::write(draft.path().join(name), &content).and_then(|()| sha256(&content[..]));
-            sums.insert(name.into(), sum.map_err(Error::writing(&folder))?);
+            sums.insert(name.into(), sum.map_err(Error::writing(&directory))?);
         }
         let list: String = sums.iter().map(|(name, sum)| format!("{sum}  {name}\n")).collect();
         let names: Vec<_> = sums.into_keys().chain([SUMS.into()]).collect();
         let write = || {
             fs::write(draft.path().join(SUMS), list)?;
             fs::create_dir_all(parent)?;
-            publish(draft.path(), &names, &folder)
+            publish(draft.path(), &names, &directory)
         };
-        write().map_err(Error::writing(&folder))?;
+        write().map_err(Error::writing(&directory))?;
         Ok(MakeOutcome::Succeeded(names))
     })
 }
@@ -118,11 +118,13 @@ pub fn take_for_modules(variables: &mut Variables) -> Variables {
     variables.take(|assignment| goals::is_for_installing(&assignment.argument()) || is_passphrase(assignment))
 }
 
-/// Refuses a folder that holds anything.
-pub fn check_free(folder: &Path) -> Result<()> {
-    if folder.symlink_metadata().is_ok() && !fs::read_dir(folder).is_ok_and(|mut all| all.next().is_none()) {
-        let what = format_args!("cannot release into {}", folder.display());
-        return Err(Error::input(what, "it exists, and is not an empty folder", "name a new one"));
+/// Refuses a directory that holds anything.
+pub fn check_free(directory: &Path) -> Result<()> {
+    if directory.symlink_metadata().is_ok()
+        && !fs::read_dir(directory).is_ok_and(|mut all| all.next().is_none())
+    {
+        let what = format_args!("cannot release into {}", directory.display());
+        return Err(Error::input(what, "it exists, and is not an empty directory", "name a new one"));
     }
     Ok(())
 }
@@ -139,12 +141,12 @@ fn publish(from: &Path, names: &[String], to: &Path) -> std::io::Result<()> {
     moved.inspect_err(|_| names.iter().for_each(|name| drop(fs::remove_file(to.join(name)))))
 }
 
-/// Writes the release's files into `folder`, except the provenance, which it returns.
+/// Writes the release's files into `directory`, except the provenance, which it returns.
 fn assemble(
     build: &Build<'_>,
     kernel: &Kernel,
     variables: &Variables,
-    folder: &Path,
+    directory: &Path,
 ) -> Result<MakeOutcome<Provenance>> {
     let spec = build.spec();
     let MakeOutcome::Succeeded(image) = kernel.image_name(build)? else { return Ok(MakeOutcome::Failed) };
@@ -158,8 +160,8 @@ fn assemble(
             (provenance::escape(path::split(path).unwrap_or_default().1), build.out().host(path));
         kernel.file(build, path)?;
         let host = if name == CONFIG { spec.config_file.clone() } else { host };
-        fs::copy(&host, folder.join(&name)).map_err(Error::writing(folder))?;
-        refuse_secret(&secrets, &folder.join(&name), &name)?;
+        fs::copy(&host, directory.join(&name)).map_err(Error::writing(directory))?;
+        refuse_secret(&secrets, &directory.join(&name), &name)?;
         names.push(name);
     }
     let (mut installed, mut staged) = (None, None);
@@ -171,14 +173,15 @@ fn assemble(
         let head = Head::load(build.store(), &made.graph);
         (installed, staged) = (Some(head.ok_or_else(|| ledger::lacks_records(spec.root()))?), Some(modules));
     }
-    let packed = archive::write(staged.as_deref(), &folder.join(MODULES), |file, name| {
+    let packed = archive::write(staged.as_deref(), &directory.join(MODULES), |file, name| {
         refuse_secret(&secrets, file, name)
     });
     staged.iter().for_each(|modules| drop(fs::remove_dir_all(modules)));
     packed?;
 
     let sum = |name: String| {
-        let sum = fs::File::open(folder.join(&name)).and_then(sha256).map_err(Error::writing(folder))?;
+        let sum =
+            fs::File::open(directory.join(&name)).and_then(sha256).map_err(Error::writing(directory))?;
         Ok((name, sum))
     };
     let public = |variables: &Variables| {

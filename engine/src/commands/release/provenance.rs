@@ -26,7 +26,7 @@ const BUILDERS: [(ResultOrigin, &str); 4] = [
     (ResultOrigin::SignedCache, "urn:kbh:builder:signed-cache"),
     (ResultOrigin::UnsignedCache, "urn:kbh:builder:unsigned-cache"),
 ];
-/// A toolchain that is only a folder has this for a name, and no digest.
+/// A toolchain that is only a directory has this for a name, and no digest.
 const UNPINNED: &str = "unpinned";
 
 /// A pinned toolchain. One that was a file of the releasing machine's has no address.
@@ -222,7 +222,7 @@ mod tests {
     use crate::properties::mutants;
 
     #[test]
-    fn any_bytes_survive_escaping_and_no_subject_leaves_the_folder() {
+    fn any_bytes_survive_escaping_and_no_subject_leaves_the_directory() {
         let mut sample = Provenance::default();
         sample.subjects.insert("vmlinux".into(), "00".into());
         sample.secrets.insert("key.pem".into(), None);

@@ -13,7 +13,7 @@ use rayon::prelude::*;
 use crate::build::kernel::Kernel;
 use crate::build::{self, Build, tries};
 use crate::commands::binary_diff;
-use crate::commands::release::folder::{self, refusal};
+use crate::commands::release::directory::{self, refusal};
 use crate::commands::release::provenance::{Pinned, Provenance, escape, sha256, unescape};
 use crate::commands::release::report::{Change, Report};
 use crate::commands::release::{Attestation, assemble, certificate_sum, content_of, take_for_modules};
@@ -28,17 +28,17 @@ use crate::settings::toolchain::Toolchain;
 /// Does all of [`Invocation::verify_release`].
 pub(crate) fn verify_release(
     session: &Session,
-    folder: &Path,
+    directory: &Path,
     own: &Invocation,
     attestation: &Attestation,
     reporter: &dyn Reporter,
 ) -> Result<Report> {
-    let (release, report) = folder::examine(folder, &attestation.trusted)?;
+    let (release, report) = directory::examine(directory, &attestation.trusted)?;
     if !(report.damaged.is_empty() && report.unchecked.is_empty()) {
         return Ok(report);
     }
     let (mut invocation, variables) =
-        settings_of(folder, &release, own).map_err(|why| refusal(folder, why))?;
+        settings_of(directory, &release, own).map_err(|why| refusal(directory, why))?;
     if own.toolchain.is_none() && release.toolchain.is_some() {
         invocation.toolchain = Some(fetchable(release.toolchain.as_ref(), "--toolchain")?);
     }
@@ -53,12 +53,12 @@ pub(crate) fn verify_release(
         .map_or(Ok(()), Err)?;
     let spec = session.spec(&invocation, reporter)?;
     build::enter(session, &spec, reporter, |build| {
-        let draft = build.out().draft_folder()?;
+        let draft = build.out().draft_directory()?;
         let rebuilt = match outcome.ok {
             true => assemble(build, &Kernel::current(build)?, &variables, draft.path())?.into_option(),
             false => None,
         };
-        let [old, new] = [folder, spec.root()].map(|root| limits::read(&root.join(CONFIG), limits::TEXT));
+        let [old, new] = [directory, spec.root()].map(|root| limits::read(&root.join(CONFIG), limits::TEXT));
         let symbols = old.and_then(|old| Ok(config::changes(&old, &new?))).unwrap_or_default().into_iter();
         let mut inputs = inputs(build, &release, rebuilt.as_ref());
         if let Some((theirs, ours)) =
@@ -78,7 +78,7 @@ pub(crate) fn verify_release(
         );
         if let Some(rebuilt) = rebuilt {
             report.inputs.extend(settings_that_differ(&release, &rebuilt));
-            report.outputs = outputs([(folder, &release), (draft.path(), &rebuilt)]);
+            report.outputs = outputs([(directory, &release), (draft.path(), &rebuilt)]);
             // Another kbh may word its advice otherwise, so only the actions are compared.
             let has = |draws: &[String], draw: &str| {
                 draws.iter().any(|own| own.split(' ').next() == draw.split(' ').next())
@@ -101,7 +101,7 @@ fn fetchable(pinned: Option<&Pinned>, option: &str) -> Result<Toolchain> {
     let toolchain = pinned.and_then(|pinned| Toolchain::parse(pinned.text().as_ref(), Path::new("")).ok());
     toolchain.filter(|toolchain| toolchain.pin().is_some_and(|pin| pin.address().is_some())).ok_or_else(
         || {
-            let why = pinned.map_or("one was a folder".into(), |pinned| {
+            let why = pinned.map_or("one was a directory".into(), |pinned| {
                 format!("it was a local file with the SHA-256 {}", pinned.sha256)
             });
             Error::input(
@@ -140,14 +140,14 @@ fn settings_that_differ(release: &Provenance, rebuilt: &Provenance) -> Vec<Chang
 /// Returns the settings for the rebuild, and the variables for `modules_install`. A release comes from
 /// someone else, so it may name no file of this machine and give make no option.
 fn settings_of(
-    folder: &Path,
+    directory: &Path,
     release: &Provenance,
     own: &Invocation,
 ) -> std::result::Result<(Invocation, Variables), String> {
     let texts =
         |words: &[BString]| Vec::from_iter(words.iter().map(|word| OsString::from_vec(word.to_vec())));
     let mut invocation = Invocation {
-        config: vec![folder.join(CONFIG)],
+        config: vec![directory.join(CONFIG)],
         targets: texts(&release.targets),
         variables: Variables::parse(&release.variables),
         source_date_epoch: release.source_date_epoch.clone().map(|text| OsString::from_vec(text.into())),
@@ -210,7 +210,7 @@ fn outputs(sides: [(&Path, &Provenance); 2]) -> Vec<Change> {
     let names: BTreeSet<_> =
         old.keys().chain(new.keys()).filter(|name| old.get(*name) != new.get(*name)).collect();
     let describe = |name: &String| {
-        let [Ok(old), Ok(new)] = sides.map(|(folder, _)| fs::read(folder.join(name))) else {
+        let [Ok(old), Ok(new)] = sides.map(|(directory, _)| fs::read(directory.join(name))) else {
             return Change::new(name, "is made on one side only");
         };
         let diff = binary_diff::compare(&old, &new);

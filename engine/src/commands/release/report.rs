@@ -16,7 +16,7 @@ pub struct Report {
     /// The files of the release that are not what its provenance says. If there are any, nothing was
     /// built.
     pub damaged: Vec<Change>,
-    /// The files in the folder, and the claims of the provenance, that nothing vouches for.
+    /// The files in the directory, and the claims of the provenance, that nothing vouches for.
     pub unchecked: Vec<Change>,
     /// The fields of the provenance that extend SLSA, which says to ignore them.
     pub ignored: Vec<String>,
@@ -74,9 +74,9 @@ impl Change {
 }
 
 impl Taken {
-    pub(super) fn from(release: &Provenance, folder: &Path) -> Self {
+    pub(super) fn from(release: &Provenance, directory: &Path) -> Self {
         let words = |words: &[BString]| Vec::from_iter(words.iter().map(|word| escape(word)));
-        let config = limits::read(&folder.join(CONFIG), limits::TEXT).unwrap_or_default();
+        let config = limits::read(&directory.join(CONFIG), limits::TEXT).unwrap_or_default();
         let values = config
             .lines()
             .map(<[u8]>::trim_ascii)

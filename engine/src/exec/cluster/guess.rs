@@ -23,7 +23,7 @@ use crate::model::request::{Given, Origin, Request, Task};
 use crate::trace::taint::is_secret_input;
 use crate::view::View;
 
-/// A folder with more entries than this is not sent, so a command that lists one runs on this machine.
+/// A directory with more entries than this is not sent, so a command that lists one runs on this machine.
 const LARGEST_LISTING: usize = 200;
 
 pub(super) struct Guess<'a> {
@@ -34,7 +34,7 @@ pub(super) struct Guess<'a> {
     has_scanned: bool,
 }
 
-/// Spells the target of the link at `path` relative to the link's folder.
+/// Spells the target of the link at `path` relative to the link's directory.
 pub(super) fn relative(path: &[u8], target: &[u8]) -> BString {
     let Some(below_root) = target.strip_prefix(b"/") else { return target.into() };
     let depth = path.iter().filter(|&&byte| byte == b'/').count().saturating_sub(1);
@@ -51,10 +51,10 @@ impl<'a> Guess<'a> {
             guess.rehearse(&KnownProgram { word: word.into(), built: false })?;
         }
         if let Some(spelled) = &request.spelled_program {
-            guess.add(&path::absolute(&request.folder, spelled));
+            guess.add(&path::absolute(&request.directory, spelled));
         }
         for path in
-            executor.hints().toolchain.lock().clone().iter().chain([&request.folder, &request.program])
+            executor.hints().toolchain.lock().clone().iter().chain([&request.directory, &request.program])
         {
             guess.add(path);
         }
@@ -118,21 +118,21 @@ impl<'a> Guess<'a> {
         }
     }
 
-    /// Adds all that is directly in `folder`, unless that is too much.
-    fn add_entries(&mut self, folder: &ViewPath) {
+    /// Adds all that is directly in `directory`, unless that is too much.
+    fn add_entries(&mut self, directory: &ViewPath) {
         let view = self.view();
-        let entries = if path::within(folder, OBJECTS) {
+        let entries = if path::within(directory, OBJECTS) {
             let is_child =
-                |path: &ViewPath| path::split(path).is_some_and(|(parent, _)| parent == &folder[..]);
-            Vec::from_iter(view.stage().descendants(folder).into_iter().filter(is_child))
+                |path: &ViewPath| path::split(path).is_some_and(|(parent, _)| parent == &directory[..]);
+            Vec::from_iter(view.stage().descendants(directory).into_iter().filter(is_child))
         } else {
-            let names = view.snapshot().names(&view.snapshot().get(folder)).unwrap_or_default();
-            names.keys().map(|name| folder.join(name)).collect()
+            let names = view.snapshot().names(&view.snapshot().get(directory)).unwrap_or_default();
+            names.keys().map(|name| directory.join(name)).collect()
         };
         entries.iter().filter(|_| entries.len() <= LARGEST_LISTING).for_each(|entry| drop(self.add(entry)));
     }
 
-    /// Adds what is at `path`, with the links and folders on the way. For a file, it returns the resolved
+    /// Adds what is at `path`, with the links and directories on the way. For a file, it returns the resolved
     /// path and the digest.
     fn add(&mut self, path: &[u8]) -> Option<(ViewPath, Digest)> {
         let (view, mut passed) = (self.view(), Vec::new());
@@ -185,15 +185,15 @@ impl<'a> Guess<'a> {
     /// Adds each path that the command spells, and all that those files may include.
     fn scan(&mut self) {
         self.has_scanned = true;
-        let (folder, words) = (&self.task.request.folder, self.task.command.words());
-        let spell = |folder: &[u8], name: &[u8]| {
-            if name.starts_with(b"/") { name.to_vec() } else { [folder, name].join(&b'/') }
+        let (directory, words) = (&self.task.request.directory, self.task.command.words());
+        let spell = |directory: &[u8], name: &[u8]| {
+            if name.starts_with(b"/") { name.to_vec() } else { [directory, name].join(&b'/') }
         };
         let mut search: Vec<_> =
-            includes::folders(&words).into_iter().map(|name| spell(folder, name)).collect();
+            includes::folders(&words).into_iter().map(|name| spell(directory, name)).collect();
         search.iter().for_each(|path| drop(self.add(path)));
         if !words.contains(&&b"-nostdinc"[..]) {
-            let is_header_folder = |(path, input): &(&ViewPath, &Input)| {
+            let is_header_directory = |(path, input): &(&ViewPath, &Input)| {
                 **input == Input::Folder
                     && is_in_toolchain(path)
                     && path
@@ -204,21 +204,21 @@ impl<'a> Guess<'a> {
                         .take(2)
                         .any(|name| name == b"include")
             };
-            search.extend(self.inputs.iter().filter(is_header_folder).map(|(path, _)| path.to_vec()));
+            search.extend(self.inputs.iter().filter(is_header_directory).map(|(path, _)| path.to_vec()));
         }
-        search.push(folder.to_vec());
-        // rustc lists each folder in which it is to find crates.
+        search.push(directory.to_vec());
+        // rustc lists each directory in which it is to find crates.
         for pair in words.windows(2).filter(|pair| pair[0] == b"-L") {
-            self.add_entries(&ViewPath::new(&path::absolute(folder, pair[1])));
+            self.add_entries(&ViewPath::new(&path::absolute(directory, pair[1])));
         }
         let mut queue = Vec::new();
         for word in words.iter().flat_map(|word| includes::paths_in(word)).collect::<BTreeSet<_>>() {
-            // If the word names an output, its folders must exist.
-            let spelled = spell(folder, word);
+            // If the word names an output, its directories must exist.
+            let spelled = spell(directory, word);
             spelled.find_iter("/").for_each(|end| drop(self.add(&spelled[..end])));
             queue.extend(self.add(&spelled));
             if word.ends_with(b".h") {
-                queue.extend(search.iter().filter_map(|folder| self.add(&spell(folder, word))));
+                queue.extend(search.iter().filter_map(|directory| self.add(&spell(directory, word))));
             }
         }
         let (mut scanned, mut searched) = (FxHashSet::default(), FxHashSet::default());
@@ -226,10 +226,10 @@ impl<'a> Guess<'a> {
             let names = scanned.insert(file.clone()).then(|| self.includes(&file, &digest));
             for name in names.iter().flat_map(|names| names.iter()) {
                 queue.extend(self.add(&spell(path::split(&file).unwrap_or_default().0, name)));
-                // The modules of `a.rs` may be in the folder `a`.
+                // The modules of `a.rs` may be in the directory `a`.
                 queue.extend(file.strip_suffix(b".rs").and_then(|stem| self.add(&spell(stem, name))));
                 if searched.insert(name.clone()) {
-                    queue.extend(search.iter().filter_map(|folder| self.add(&spell(folder, name))));
+                    queue.extend(search.iter().filter_map(|directory| self.add(&spell(directory, name))));
                 }
             }
         }

@@ -62,7 +62,7 @@ pub(super) fn run<'a>(context: ExecContext<'a>, task: Task<'_>) -> Result<Remote
     let mut guess = Guess::new(context, task)?;
     let _slot = executor.session().remote_slot();
     for _ in 0..ATTEMPTS {
-        // To begin brings the stage's folder up to date, and the inputs are read from there.
+        // To begin brings the stage's directory up to date, and the inputs are read from there.
         let start = Instant::now();
         context.begin(task)?.finish(context.drivers, Depth::Size)?;
         let send = |ticket: &Ticket| send(context, task, cluster, &guess, ticket);
@@ -183,7 +183,7 @@ fn accept<'a>(
 fn place(view: &View<'_>, path: &ViewPath, output: &worker::WorkerOutput) -> Result<()> {
     match output {
         worker::WorkerOutput::Nothing => view.stage().write(path, None),
-        worker::WorkerOutput::Folder => view.stage().write_folder(path),
+        worker::WorkerOutput::Folder => view.stage().write_directory(path),
         worker::WorkerOutput::File { mode, content } => view.stage().write(path, Some((content, *mode))),
     }
 }

@@ -11,9 +11,9 @@ use kbh_store::remote::Input;
 use crate::exec::cluster::worker;
 
 pub(super) struct Program {
-    /// Its paths are relative, since the input root may be no more than the worker's working folder.
+    /// Its paths are relative, since the input root may be no more than the worker's working directory.
     pub(super) arguments: Vec<String>,
-    /// The program's files, and the empty folders on which a worker mounts something.
+    /// The program's files, and the empty directories on which a worker mounts something.
     pub(super) inputs: Vec<(String, Input)>,
     files: Vec<(Digest, PathBuf)>,
 }
@@ -39,7 +39,7 @@ impl Program {
             loaders.into_iter().take(1).flat_map(|loader| [loader, "--preload".into(), others.join(":")]);
         let mut program = Self {
             arguments: launch.chain(["kbh/kbh".into(), worker::FLAG.into()]).collect(),
-            inputs: worker::OWN_FOLDERS.map(|name| (name.into(), Input::Folder)).into(),
+            inputs: worker::OWN_DIRECTORIES.map(|name| (name.into(), Input::Folder)).into(),
             files: Vec::new(),
         };
         for (name, host) in libraries.into_iter().chain([("kbh", "/proc/self/exe")]) {

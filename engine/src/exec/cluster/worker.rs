@@ -1,7 +1,7 @@
 //! The part of kbh that runs on a cluster's worker. It traces one command in a file system that consists
 //! of the inputs that were sent, and reports what the command did and what it found at each path.
 //!
-//! The input root is this process's working folder. Some workers make it `/` too, and others do not.
+//! The input root is this process's working directory. Some workers make it `/` too, and others do not.
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -29,8 +29,8 @@ pub(super) const FLAG: &str = "--as-worker";
 pub(super) const ORDER: &str = "kbh/order";
 /// The output file that holds the [`WorkerReport`].
 pub(super) const REPORT: &str = "kbh/report";
-/// The folders of the input root that are not the view's. The first is kbh's, and a worker may mount something on the others.
-pub(super) const OWN_FOLDERS: [&str; 4] = ["kbh", "tmp", "dev", "proc"];
+/// The directories of the input root that are not the view's. The first is kbh's, and a worker may mount something on the others.
+pub(super) const OWN_DIRECTORIES: [&str; 4] = ["kbh", "tmp", "dev", "proc"];
 
 const LARGEST_REPORT: u64 = 1 << 30;
 
@@ -45,7 +45,7 @@ pub(super) struct WorkerReport {
     pub(super) accesses: Vec<NotedAccess>,
     /// What was at each path before the command changed it.
     pub(super) observations: Vec<Observation>,
-    /// What the command left at each path that it wrote. A folder comes before what it holds.
+    /// What the command left at each path that it wrote. A directory comes before what it holds.
     pub(super) outputs: Vec<(ViewPath, WorkerOutput)>,
 }
 
@@ -98,7 +98,7 @@ fn serve() -> Result<(), Box<dyn std::error::Error>> {
                 content: fs::read(host(&path))?.into(),
             },
             Ok(_) => {
-                report.doubt = Some(format!("it left {path:?}, which is no file or folder"));
+                report.doubt = Some(format!("it left {path:?}, which is no file or directory"));
                 continue;
             }
         };
@@ -117,7 +117,7 @@ fn sandbox() -> Result<Sandbox, kbh_sandbox::Error> {
         let (name, file) = entry.map(|entry| (entry.file_name(), entry.path()))?;
         let path = Path::new("/").join(&name).into_os_string();
         let mount = match fs::read_link(&file) {
-            _ if OWN_FOLDERS.iter().any(|own| name == *own) => continue,
+            _ if OWN_DIRECTORIES.iter().any(|own| name == *own) => continue,
             Ok(target) => Mount::Link(target.into()),
             _ if path.as_bytes() == OBJECTS => Mount::Writable(file.into()),
             // The sandbox adds a file of its own there.
@@ -126,7 +126,7 @@ fn sandbox() -> Result<Sandbox, kbh_sandbox::Error> {
         };
         layout.push((path, mount));
     }
-    Sandbox::fork_portable(&layout, Path::new(OWN_FOLDERS[0]))
+    Sandbox::fork_portable(&layout, Path::new(OWN_DIRECTORIES[0]))
 }
 
 /// Replaces an input by a copy that a command may change. The worker chooses an input's mode, and may have linked it to
@@ -172,13 +172,13 @@ impl Observer {
         self.seen.insert(path, depth);
     }
 
-    /// Observes the names that a folder had before the command. rustc lists folders in which it has written.
+    /// Observes the names that a directory had before the command. rustc lists directories in which it has written.
     fn list(&mut self, path: &[u8]) {
         let entries = fs::read_dir(host(path)).into_iter().flatten().flatten();
         let child = |name: Vec<u8>| (name.clone(), node(&[path, &name].join(&b'/')));
         let mut nodes = BTreeMap::from_iter(entries.map(|entry| child(entry.file_name().into_vec())));
         nodes.extend(self.written.iter().filter_map(|(written, before)| {
-            let (_, name) = path::split(written).filter(|(folder, _)| *folder == path)?;
+            let (_, name) = path::split(written).filter(|(directory, _)| *directory == path)?;
             Some((name.to_vec(), before.clone()))
         }));
         nodes.retain(|_, node| *node != Node::Absent);
@@ -192,7 +192,7 @@ impl Observer {
         if kind == Use::MakeLink
             || kind == Use::Move && !matches!(node(path), Node::Absent | Node::File { .. })
         {
-            self.doubt("it made a link, or moved one or a folder".into());
+            self.doubt("it made a link, or moved one or a directory".into());
         } else if path::within(path, OBJECTS) && path != OBJECTS {
             self.see(path::split(path).unwrap_or_default().0, Depth::Size);
             self.see(path, if kind == Use::Remove { Depth::Size } else { Depth::Content });
@@ -201,7 +201,7 @@ impl Observer {
                 self.doubt("it changed an input that could not be copied".into());
             }
             self.written.entry(ViewPath::new(path)).or_insert_with(|| node(path));
-        } else if !(is_sandbox_own(path) || kind == Use::MakeFolder && node(path) == Node::Folder) {
+        } else if !(is_sandbox_own(path) || kind == Use::MakeDirectory && node(path) == Node::Folder) {
             self.doubt("it wrote outside the object tree".into());
         }
     }
@@ -227,13 +227,13 @@ impl Watcher for Observer {
             Use::Read | Use::Execute => self.see(&path, Depth::Content),
             Use::List if is_sandbox_own(&path) => {}
             Use::List => self.list(&path),
-            Use::Write | Use::MakeFolder | Use::MakeLink | Use::Remove | Use::Move => {
+            Use::Write | Use::MakeDirectory | Use::MakeLink | Use::Remove | Use::Move => {
                 self.write(&path, kind);
                 self.recent.clear();
             }
         }
         let program = caller.program();
-        let arguments = if kind == Use::MakeFolder { caller.arguments() } else { Vec::new() };
+        let arguments = if kind == Use::MakeDirectory { caller.arguments() } else { Vec::new() };
         let arguments = arguments.into_iter().map(BString::from).collect();
         let noted =
             NotedAccess { kind, path: access.path.into(), follow, program: program.into(), arguments };

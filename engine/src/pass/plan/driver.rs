@@ -127,7 +127,7 @@ pub(crate) fn dispatch(scope: Scope<'_>, request: &Request, command: &Command) -
 /// Says whether `request` is part of the recipe for a private key that the user has given the build. No recipe could
 /// make that key again, so it counts as up to date, as with `make --assume-old`.
 fn would_replace_key(scope: Scope<'_>, request: &Request) -> bool {
-    let (executor, target) = (scope.context.executor, path::absolute(&request.folder, &request.target));
+    let (executor, target) = (scope.context.executor, path::absolute(&request.directory, &request.target));
     executor.spec().is_copied(&target)
         && executor.view().stage().node(&target).1.is_some_and(|file| file.privacy == Privacy::Secret)
 }
@@ -140,7 +140,7 @@ fn tools(request: &Request, command: &Command) -> Vec<Vec<u8>> {
 /// Runs `request` as a driver, and performs each action that it asks for.
 pub(crate) fn drive(scope: Scope<'_>, request: &Request, sub_makes: SubMakes<'_>) -> Result<DriverRun> {
     let session = scope.context.executor.session();
-    // With a job server, even one without tokens, make would not keep to the order of a serial build.
+    // With a jobserver, even one without tokens, make would not keep to the order of a serial build.
     let tokens = Some(session.width() - 1).filter(|&tokens| tokens > 0 && !request.is_serial);
     let mut environment = Environment::clone(&request.environment);
     make::add_job_server(&mut environment, tokens.map(|_| TOKEN_PIPE), session.options.keep_going);
@@ -189,12 +189,12 @@ fn follow(
 ) -> Result<Followed> {
     let (context, executor) = (scope.context, scope.context.executor);
     let view = executor.view();
-    let find = |word: &[u8]| view.which(word, &request.folder, request.search_path());
+    let find = |word: &[u8]| view.which(word, &request.directory, request.search_path());
     let covered: Vec<_> = tools(request, &request.command()).iter().filter_map(|tool| find(tool)).collect();
     let is_recipe = role.make.is_none() && !make::is_make(&request.program);
 
     let sandbox = executor.sandbox()?;
-    let recorder = Recorder::begin(view, &request.folder, context.privacy_of(&request.environment))?;
+    let recorder = Recorder::begin(view, &request.directory, context.privacy_of(&request.environment))?;
     let drivers = [context.drivers, &[recorder.writer()]].concat();
     let handler = CallHandler {
         scope: Scope { context: ExecContext { drivers: &drivers, ..context }, ..scope },
@@ -487,7 +487,7 @@ impl CallHandler<'_> {
         let job_server = match TOKEN_PIPE.map(|end| call.duplicate(end)) {
             _ if request.is_serial => JobServer::None,
             [Ok(reader), Ok(writer)] => JobServer::Shared([reader, writer]),
-            // A Makefile has asked for a number of jobs, so its make has a job server of its own.
+            // A Makefile has asked for a number of jobs, so its make has a jobserver of its own.
             _ => return Ok(None),
         };
         let Ok(environment) = calls::environment(call) else { return Ok(None) };

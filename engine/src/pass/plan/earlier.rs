@@ -42,7 +42,7 @@ pub(crate) struct EarlierPlan {
     makes: TiVec<MakeId, SubMake>,
     families: TiVec<MakeId, Family>,
     by_key: FxHashMap<Digest, Vec<MakeId>>,
-    /// The steps that are one action, list a folder of `/obj`, and take long.
+    /// The steps that are one action, list a directory of `/obj`, and take long.
     slow_listers: Vec<StepId>,
     facts: TiVec<FactId, Observation>,
     /// The path of each of `facts`.
@@ -66,7 +66,7 @@ struct Family {
 pub(crate) enum Refusal {
     Unknown,
     DidMoreThanPlan,
-    /// The named step starts make or lists a folder, so what it observed in `/obj` cannot be checked here.
+    /// The named step starts make or lists a directory, so what it observed in `/obj` cannot be checked here.
     Unchecked(String),
     Private,
     Changed(ViewPath),
@@ -146,7 +146,7 @@ impl EarlierPlan {
             .collect()
     }
 
-    /// If the command for the same target listed folders of `/obj` in this plan, and took long, returns the listings
+    /// If the command for the same target listed directories of `/obj` in this plan, and took long, returns the listings
     /// for which its result was stored.
     pub(crate) fn slow_listings(&self, request: &Request) -> Option<Vec<&Observation>> {
         let mut listers = self.slow_listers.iter().map(|&id| &self.steps[id]);
@@ -303,7 +303,7 @@ impl EarlierPlan {
                 if !written.contains(path) && !view.holds(seen) {
                     return Err(Refusal::Changed(path.clone()));
                 }
-                written.extend((*fact == Fact::FolderOrAbsent).then_some(path));
+                written.extend((*fact == Fact::DirectoryOrAbsent).then_some(path));
             }
             written.extend(step.changes.iter().map(|(path, _)| path));
         }
@@ -318,10 +318,10 @@ impl EarlierPlan {
         if let Some(Observation(path, _)) = facts.find(|seen| !view.holds(seen) && !is_to_come(&seen.0)) {
             return Err(Refusal::Changed(path.clone()));
         }
-        // Subfolders are left out, because jobs that have nothing to do with each other make them side by side.
-        for (folder, files) in &make.listings {
-            if !files.iter().filter(|file| !is_to_come(file)).eq(&stage.files_in(folder)) {
-                return Err(Refusal::Changed(folder.clone()));
+        // Subdirectories are left out, because jobs that have nothing to do with each other make them side by side.
+        for (directory, files) in &make.listings {
+            if !files.iter().filter(|file| !is_to_come(file)).eq(&stage.files_in(directory)) {
+                return Err(Refusal::Changed(directory.clone()));
             }
         }
         let mut newest = i64::MIN;
@@ -335,13 +335,13 @@ impl EarlierPlan {
         Ok(())
     }
 
-    /// Gives a step back what its graph left out as idle, which it may not be in another: the folders of its
+    /// Gives a step back what its graph left out as idle, which it may not be in another: the directories of its
     /// `mkdir -p` that were there already, and the paths that it touched and nothing changed.
     fn completed(&self, step: &Step) -> Step {
         let ensured =
-            step.facts.iter().map(|id| &self.facts[id]).filter(|seen| seen.1 == Fact::FolderOrAbsent);
-        let folders = ensured.map(|Observation(path, _)| (path.clone(), Some(Entry::Folder)));
-        let mut changes: Vec<Change> = step.changes.iter().cloned().chain(folders).collect();
+            step.facts.iter().map(|id| &self.facts[id]).filter(|seen| seen.1 == Fact::DirectoryOrAbsent);
+        let directories = ensured.map(|Observation(path, _)| (path.clone(), Some(Entry::Folder)));
+        let mut changes: Vec<Change> = step.changes.iter().cloned().chain(directories).collect();
         changes.sort_by(|a, b| a.0.cmp(&b.0));
         changes.dedup_by(|a, b| a.0 == b.0);
         let seen = step.facts.iter().map(|id| self.paths[id]).collect();
@@ -363,7 +363,7 @@ impl fmt::Display for Refusal {
         match self {
             Self::Unknown => f.write_str("the earlier plan has none with this command and these variables"),
             Self::DidMoreThanPlan => f.write_str("a make failed, or did more than plan"),
-            Self::Unchecked(step) => write!(f, "{step} lists a folder of the object tree, or starts make"),
+            Self::Unchecked(step) => write!(f, "{step} lists a directory of the object tree, or starts make"),
             Self::Private => f.write_str("a secret may have gone into it"),
             Self::Changed(path) => write!(f, "{} has changed", path::short(path)),
             Self::Symbol(name) => write!(f, "CONFIG_{name} has changed"),

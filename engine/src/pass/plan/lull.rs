@@ -1,4 +1,4 @@
-//! Holds back a slow action that lists a folder of `/obj`, until that listing is likely to be found in the store.
+//! Holds back a slow action that lists a directory of `/obj`, until that listing is likely to be found in the store.
 //!
 //! Its result is stored only if nothing is written there while it runs, and is found only if the listing is the same
 //! again. When most sub-makes are taken from an earlier plan, the one listing that comes back is the one after all of

@@ -11,11 +11,11 @@ use crate::model::graph::Head;
 use crate::objtree::ledger::Builds;
 use crate::settings::spec::BuildSpec;
 
-/// `words` are the targets and variables of the pass, and the two digests are its keys.
+/// `arguments` are the targets and variables of the pass, and the two digests are its keys.
 pub(crate) fn find(
     cache: &Cache<'_>,
     spec: &BuildSpec,
-    words: &[BString],
+    arguments: &[BString],
     key: &Digest,
     bulk_key: Digest,
 ) -> Option<Head> {
@@ -25,7 +25,7 @@ pub(crate) fn find(
         let all = std::iter::once_with(|| [&builds.last, &builds.before, &builds.kernel]).flatten().flatten();
         let graphs = all.flat_map(|build| {
             // A kernel's head is not worth loading only to learn that it was for other targets.
-            let may_fit = words.is_empty() || build.saved_invocation.targets == spec.targets;
+            let may_fit = arguments.is_empty() || build.saved_invocation.targets == spec.targets;
             build.graph.iter().filter(move |_| may_fit).chain(&build.earlier_graphs).copied()
         });
         let newest = cache.candidates(key).into_iter().take(1);
@@ -33,13 +33,14 @@ pub(crate) fn find(
     };
     // Kbuild exports other variables for single targets than for the kernel, so those share more with each other.
     let of_single_target = || {
-        let recent = are_single(words).then(|| [&builds.last, &builds.before])?.into_iter().flatten();
+        let recent = are_single(arguments).then(|| [&builds.last, &builds.before])?.into_iter().flatten();
         recent
             .filter(|build| are_single(&build.saved_invocation.targets))
             .find_map(|build| load(build.graph?))
     };
     // Other passes, such as a question or a module's, are too small to be worth the loading of a kernel's plan.
-    let of_kernel = || words.iter().all(is_part_of_kernel).then(|| load(builds.kernel.as_ref()?.graph?))?;
+    let of_kernel =
+        || arguments.iter().all(is_part_of_kernel).then(|| load(builds.kernel.as_ref()?.graph?))?;
     let (head, blob) = with_same_arguments().or_else(of_single_target).or_else(of_kernel)?;
     cache.note_use(&blob);
     Some(head)
@@ -49,8 +50,10 @@ fn are_single(targets: &[BString]) -> bool {
     !targets.is_empty() && targets.iter().all(|target| goals::is_single(target))
 }
 
-fn is_part_of_kernel(word: &BString) -> bool {
-    !word.contains(&b'=') && goals::purpose(word) == goals::Purpose::Build && !goals::works_on_kernel(word)
+fn is_part_of_kernel(argument: &BString) -> bool {
+    !argument.contains(&b'=')
+        && goals::purpose(argument) == goals::Purpose::Build
+        && !goals::works_on_kernel(argument)
 }
 
 /// Loads the head in `blob`, if this store has its body too and still lists it. `kbh verify` takes a graph that has a

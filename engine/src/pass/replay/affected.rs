@@ -34,7 +34,7 @@ pub(crate) struct Affected {
 
 /// How one step takes part in a replay.
 pub(crate) struct Part {
-    /// The paths that it touches, and those in the folders that it lists.
+    /// The paths that it touches, and those in the directories that it lists.
     pub(crate) uses: IdSet<PathId>,
     /// The path of each of its changes.
     pub(crate) written: Vec<PathId>,
@@ -88,7 +88,7 @@ impl Affected {
                 if !step.lists.is_empty() {
                     let is_listed = |path: &ViewPath| {
                         path::split(path)
-                            .is_some_and(|(folder, _)| step.lists.iter().any(|own| own[..] == *folder))
+                            .is_some_and(|(directory, _)| step.lists.iter().any(|own| own[..] == *directory))
                     };
                     let listed = paths.keys().filter(|&path| is_listed(&paths[path])).collect();
                     part.uses = IdSet::union([&part.uses, &listed]);
@@ -128,12 +128,14 @@ impl Affected {
         wound_back.map(|(&path, &first)| (graph.tables.paths.get(path), first)).collect()
     }
 
-    /// Keeps the tree well formed: what is in a folder is wound back with it, and so is a folder that is gone in the
+    /// Keeps the tree well formed: what is in a directory is wound back with it, and so is a directory that is gone in the
     /// end with what was in it.
     fn add_relatives(&mut self, graph: &StoredGraph<'_, '_>) {
         for (path, first) in self.wound_back(graph) {
             let below = graph.last.range(path::below(&path)).map(|(path, _)| path.clone());
-            let above = path.folders_above().filter(|folder| graph.last.get(folder) != Some(&Entry::Folder));
+            let above = path
+                .directories_above()
+                .filter(|directory| graph.last.get(directory) != Some(&Entry::Folder));
             for id in below.chain(above).filter_map(|path| graph.tables.paths.find(&path)) {
                 self.use_at(id, first);
             }

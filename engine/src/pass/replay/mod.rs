@@ -338,7 +338,7 @@ impl<'r> Replay<'r, '_> {
         if let Some(path) = step.touches.iter().find(is_out_of_turn) {
             return Err(Divergence::OutOfTurn(self.scope.tables.paths.get(path)));
         }
-        let new_listing = step.lists.iter().find(|folder| !listed_before.contains(folder));
-        new_listing.map_or(Ok(()), |folder| Err(Divergence::NewListing(folder.clone())))
+        let new_listing = step.lists.iter().find(|directory| !listed_before.contains(directory));
+        new_listing.map_or(Ok(()), |directory| Err(Divergence::NewListing(directory.clone())))
     }
 }

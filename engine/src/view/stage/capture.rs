@@ -1,4 +1,4 @@
-//! Reads what a command has left in the stage's folder into the store and the tree.
+//! Reads what a command has left in the stage's directory into the store and the tree.
 
 use std::collections::BTreeMap;
 use std::fs::{self, Permissions};
@@ -19,7 +19,7 @@ use crate::view::snapshot::node_of;
 use crate::view::stage::Stage;
 use crate::view::stage::state::Presence;
 
-/// What a command left in the folder, once that has been read into the store.
+/// What a command left in the directory, once that has been read into the store.
 #[derive(Default)]
 pub(crate) struct Captured {
     pub(crate) changes: Vec<Change>,
@@ -28,31 +28,32 @@ pub(crate) struct Captured {
     prints: Vec<(ViewPath, Fingerprint)>,
     /// The store has been given an empty file, and need not be given the others.
     has_empty_file: bool,
-    /// The folders and links whose attributes are not what they were.
+    /// The directories and links whose attributes are not what they were.
     attributes: Vec<(ViewPath, Attributes)>,
 }
 
 impl Stage<'_> {
-    /// Reads `paths` from the folder into the store. For a path that comes with `true`, all that is below it is
-    /// read too. Of the existing `folders`, only the attributes are looked at.
+    /// Reads `paths` from the directory into the store. For a path that comes with `true`, all that is below it is
+    /// read too. Of the existing `directories`, only the attributes are looked at.
     pub(crate) fn capture<'p>(
         &self,
         paths: impl Iterator<Item = (&'p ViewPath, bool)>,
-        folders: impl Iterator<Item = &'p ViewPath>,
+        directories: impl Iterator<Item = &'p ViewPath>,
     ) -> Result<Captured> {
         let mut queue: Vec<_> = paths.map(|(path, deep)| (path.clone(), deep)).collect();
         let (mut changes, mut captured) = (BTreeMap::new(), Captured::default());
-        for path in folders.filter(|path| path.is_reached_by_folders(&self.folder)) {
+        for path in directories.filter(|path| path.is_reached_by_directories(&self.directory)) {
             if let Some(meta) = self.host(path).symlink_metadata().ok().filter(|meta| meta.is_dir()) {
                 self.capture_entry(path, &meta, &mut captured).map_err(Error::writing(&self.host(path)))?;
             }
         }
-        // Kconfig leaves ten thousand files in one folder, whose way from the top is checked only once.
+        // Kconfig leaves ten thousand files in one directory, whose way from the top is checked only once.
         let mut reached = None;
         while let Some((path, deep)) = queue.pop() {
-            let (host, folder) = (self.host(&path), path::split(&path).map(|(folder, _)| folder.to_vec()));
-            let is_reached = reached == folder || path.is_reached_by_folders(&self.folder);
-            reached = folder.filter(|_| is_reached);
+            let (host, directory) =
+                (self.host(&path), path::split(&path).map(|(directory, _)| directory.to_vec()));
+            let is_reached = reached == directory || path.is_reached_by_directories(&self.directory);
+            reached = directory.filter(|_| is_reached);
             let entry = match host.symlink_metadata().ok().filter(|_| is_reached) {
                 Some(meta) if meta.is_file() => {
                     Some(Entry::File(self.capture_file(&path, &meta, &mut captured)?))
@@ -105,7 +106,7 @@ impl Stage<'_> {
             Node::Link(target) => (Entry::Link(target), mode),
             Node::Folder => (Entry::Folder, allow(&host, mode, 0o700)?),
             _ => {
-                captured.incomplete = Some(format!("it left {path:?}, which is no file, folder or link"));
+                captured.incomplete = Some(format!("it left {path:?}, which is no file, directory or link"));
                 return Ok(None);
             }
         };

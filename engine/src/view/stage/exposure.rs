@@ -1,4 +1,4 @@
-//! Which part of the tree a sparse stage has in its folder, and which times the other files will get there.
+//! Which part of the tree a sparse stage has in its directory, and which times the other files will get there.
 
 use rustc_hash::FxHashSet;
 
@@ -8,9 +8,9 @@ use crate::model::path::{self, ViewPath};
 
 #[derive(Default)]
 pub(super) struct Exposure {
-    /// The paths at which the folder follows the tree, whether or not anything is there.
+    /// The paths at which the directory follows the tree, whether or not anything is there.
     paths: FxHashSet<ViewPath>,
-    /// The folders all of whose entries count as exposed.
+    /// The directories all of whose entries count as exposed.
     listed: FxHashSet<ViewPath>,
     /// The modification time of the file that was written last.
     latest: i64,
@@ -22,11 +22,11 @@ impl Exposure {
     }
 
     pub(super) fn is_exposed(&self, path: &[u8]) -> bool {
-        self.paths.contains(path) || path::split(path).is_some_and(|(folder, _)| self.is_listed(folder))
+        self.paths.contains(path) || path::split(path).is_some_and(|(directory, _)| self.is_listed(directory))
     }
 
-    pub(super) fn is_listed(&self, folder: &[u8]) -> bool {
-        self.listed.contains(folder)
+    pub(super) fn is_listed(&self, directory: &[u8]) -> bool {
+        self.listed.contains(directory)
     }
 
     pub(super) fn add(&mut self, paths: Vec<ViewPath>, listed: Option<ViewPath>) {
@@ -34,7 +34,7 @@ impl Exposure {
         self.listed.extend(listed);
     }
 
-    /// Notes that a command has made these changes in the folder itself, and left files with these fingerprints.
+    /// Notes that a command has made these changes in the directory itself, and left files with these fingerprints.
     pub(super) fn adopt<'p>(&mut self, changes: &[Change], prints: impl Iterator<Item = &'p Fingerprint>) {
         self.paths.extend(changes.iter().map(|(path, _)| path.clone()));
         // A recipe may have set a time in the future, which says nothing about when it wrote the file.

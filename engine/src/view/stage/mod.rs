@@ -1,7 +1,7 @@
-//! The stage: the scratch folder that the sandbox sees at `/obj`, and a tree in memory that says what it
+//! The stage: the scratch directory that the sandbox sees at `/obj`, and a tree in memory that says what it
 //! holds.
 //!
-//! Every pass starts it afresh. Lookups are answered from the tree. The folder is brought up to date with
+//! Every pass starts it afresh. Lookups are answered from the tree. The directory is brought up to date with
 //! the tree only before a command runs, so a build that runs nothing writes nothing there.
 
 pub(crate) mod capture;
@@ -26,7 +26,7 @@ use rustc_hash::FxHashMap;
 
 use crate::disk::fingerprint::{Fingerprint, Tick, set_time};
 use crate::model::error::{Error, Result};
-use crate::model::fact::{self, Attributes, Change, Entry, FOLDER_MODE, File, Node, Tree};
+use crate::model::fact::{self, Attributes, Change, DIRECTORY_MODE, Entry, File, Node, Tree};
 use crate::model::path::{self, OBJECTS, ViewPath};
 use crate::objtree::ObjectTree;
 use crate::settings::secrets::Secrets;
@@ -34,7 +34,7 @@ use crate::view::journal::{JournalEntry, JournalMark, WriterId};
 use crate::view::stage::state::{Presence, StageState, without_superseded_files};
 
 pub(crate) struct Stage<'a> {
-    folder: PathBuf,
+    directory: PathBuf,
     store: &'a Store,
     out: &'a ObjectTree,
     secrets: &'a Secrets,
@@ -54,7 +54,7 @@ pub(crate) struct Stage<'a> {
     settling: Mutex<()>,
 }
 
-/// A temporary file that is ready to be renamed to its path in the stage's folder.
+/// A temporary file that is ready to be renamed to its path in the stage's directory.
 struct Temporary {
     host: PathBuf,
     file: File,
@@ -68,7 +68,7 @@ type Ready = FxHashMap<ViewPath, Temporary>;
 impl<'a> Stage<'a> {
     pub(crate) fn new(store: &'a Store, out: &'a ObjectTree, secrets: &'a Secrets) -> Self {
         Self {
-            folder: out.stage_folder(),
+            directory: out.stage_directory(),
             store,
             out,
             secrets,
@@ -83,20 +83,20 @@ impl<'a> Stage<'a> {
         }
     }
 
-    /// Makes an empty stage in one of this one's scratch folders.
+    /// Makes an empty stage in one of this one's scratch directories.
     pub(super) fn side_stage(&self) -> Result<Self> {
-        let folder = self.out.temporary();
-        make_folder(&folder).map_err(Error::writing(&folder))?;
-        Ok(Self { folder, is_side_stage: true, ..Self::new(self.store, self.out, self.secrets) })
+        let directory = self.out.temporary();
+        make_directory(&directory).map_err(Error::writing(&directory))?;
+        Ok(Self { directory, is_side_stage: true, ..Self::new(self.store, self.out, self.secrets) })
     }
 
-    pub(crate) fn folder(&self) -> &Path {
-        &self.folder
+    pub(crate) fn directory(&self) -> &Path {
+        &self.directory
     }
 
-    /// Returns the folder in which a sandbox around this stage may keep its own files.
-    pub(crate) fn sandbox_folder(&self) -> PathBuf {
-        self.out.sandbox_folder()
+    /// Returns the directory in which a sandbox around this stage may keep its own files.
+    pub(crate) fn sandbox_directory(&self) -> PathBuf {
+        self.out.sandbox_directory()
     }
 
     /// Empties the stage, and then puts `seed` in its tree.
@@ -112,7 +112,7 @@ impl<'a> Stage<'a> {
         self.note(&Vec::from_iter(seed.iter().map(|(path, entry)| (path.clone(), Some(entry.clone())))))
     }
 
-    /// Fills the folder with `tree` for a command whose writes are not traced. Every file is a copy,
+    /// Fills the directory with `tree` for a command whose writes are not traced. Every file is a copy,
     /// because such a command could change the user's file through a hard link.
     pub(crate) fn hand_over(&self, tree: &Tree) -> Result<()> {
         self.reset(tree)?;
@@ -143,22 +143,22 @@ impl<'a> Stage<'a> {
         Some(self.state.lock().unusual.get(path).copied().unwrap_or(usual))
     }
 
-    pub(crate) fn descendants(&self, folder: &[u8]) -> Vec<ViewPath> {
-        self.state.lock().tree.range(path::below(folder)).map(|(path, _)| path.clone()).collect()
+    pub(crate) fn descendants(&self, directory: &[u8]) -> Vec<ViewPath> {
+        self.state.lock().tree.range(path::below(directory)).map(|(path, _)| path.clone()).collect()
     }
 
-    /// Returns the digest of a folder's listing, without the paths for which `leave_out` is true.
-    pub(crate) fn listing(&self, folder: &[u8], leave_out: impl Fn(&[u8]) -> bool) -> Digest {
+    /// Returns the digest of a directory's listing, without the paths for which `leave_out` is true.
+    pub(crate) fn listing(&self, directory: &[u8], leave_out: impl Fn(&[u8]) -> bool) -> Digest {
         let state = self.state.lock();
-        let children = state.children(folder).filter(|(path, _)| !leave_out(path));
-        fact::listing(children.map(|(path, entry)| (&path[folder.len() + 1..], entry.node().letter())))
+        let children = state.children(directory).filter(|(path, _)| !leave_out(path));
+        fact::listing(children.map(|(path, entry)| (&path[directory.len() + 1..], entry.node().letter())))
     }
 
-    /// Lists the files and links that are directly in `folder`.
-    pub(crate) fn files_in(&self, folder: &[u8]) -> Vec<ViewPath> {
+    /// Lists the files and links that are directly in `directory`.
+    pub(crate) fn files_in(&self, directory: &[u8]) -> Vec<ViewPath> {
         let state = self.state.lock();
         state
-            .children(folder)
+            .children(directory)
             .filter(|(_, entry)| **entry != Entry::Folder)
             .map(|(path, _)| path.clone())
             .collect()
@@ -169,7 +169,7 @@ impl<'a> Stage<'a> {
         self.state.lock().time(path)
     }
 
-    /// Applies changes to the tree. They reach the folder only when a command is about to run.
+    /// Applies changes to the tree. They reach the directory only when a command is about to run.
     pub(crate) fn note(&self, changes: &[Change]) -> Result<()> {
         if !changes.is_empty() {
             self.learn_secrets(changes);
@@ -180,7 +180,7 @@ impl<'a> Stage<'a> {
         Ok(())
     }
 
-    /// Applies changes to both the tree and the folder. If the store has lost their content, it changes
+    /// Applies changes to both the tree and the directory. If the store has lost their content, it changes
     /// neither.
     pub(crate) fn restore(&self, changes: &[Change]) -> Result<()> {
         self.learn_secrets(changes);
@@ -233,7 +233,7 @@ impl<'a> Stage<'a> {
         Ok(true)
     }
 
-    /// Brings the folder up to date for a command that is about to run.
+    /// Brings the directory up to date for a command that is about to run.
     pub(crate) fn begin(&self) -> Result<WriterId> {
         self.fill_in_if_due()?;
         Ok(self.settled()?.journal.begin())
@@ -256,9 +256,9 @@ impl<'a> Stage<'a> {
         Ok(())
     }
 
-    /// Does the work of a `mkdir -p` at once, in the tree too, so that jobs which race to make a folder
-    /// all see the same. Returns whether the folder is new, or `None` if it cannot be made.
-    pub(crate) fn ensure_folder(&self, writer: WriterId, path: &ViewPath) -> Option<bool> {
+    /// Does the work of a `mkdir -p` at once, in the tree too, so that jobs which race to make a directory
+    /// all see the same. Returns whether the directory is new, or `None` if it cannot be made.
+    pub(crate) fn ensure_directory(&self, writer: WriterId, path: &ViewPath) -> Option<bool> {
         let mut state = self.state.lock();
         if let Some(entry) = state.tree.get(path) {
             return (*entry == Entry::Folder).then_some(false);
@@ -267,7 +267,7 @@ impl<'a> Stage<'a> {
         if parent != OBJECTS && state.tree.get(parent) != Some(&Entry::Folder) {
             return None;
         }
-        make_folder(&self.host(path)).ok()?;
+        make_directory(&self.host(path)).ok()?;
         state.apply(&[(path.clone(), Some(Entry::Folder))], Some(writer));
         Some(true)
     }
@@ -277,7 +277,7 @@ impl<'a> Stage<'a> {
         self.state.lock().journal.end(writer, drivers)
     }
 
-    /// Returns the host path and the fingerprint of a file of the tree, if it is in the folder and has not
+    /// Returns the host path and the fingerprint of a file of the tree, if it is in the directory and has not
     /// been touched since it was put there.
     pub(crate) fn intact(&self, path: &ViewPath) -> Option<(PathBuf, Fingerprint)> {
         let print = self.state.lock().presence(path).fingerprint()?;
@@ -295,11 +295,11 @@ impl<'a> Stage<'a> {
     }
 
     fn host(&self, path: &ViewPath) -> PathBuf {
-        self.folder.join(path.object().unwrap_or(Path::new("")))
+        self.directory.join(path.object().unwrap_or(Path::new("")))
     }
 
-    /// Makes the folder hold what the tree says, and returns the state still locked. After an error the
-    /// changes stay pending, so that nothing runs in a folder that is behind the tree.
+    /// Makes the directory hold what the tree says, and returns the state still locked. After an error the
+    /// changes stay pending, so that nothing runs in a directory that is behind the tree.
     fn settled(&self) -> Result<MutexGuard<'_, StageState>> {
         if let Some(state) = Some(self.state.lock()).filter(|state| state.pending.is_empty()) {
             return Ok(state);
@@ -372,7 +372,7 @@ impl<'a> Stage<'a> {
         Ok(ready)
     }
 
-    /// Makes the changes of one action in the folder. make compares times, so all its files get the same
+    /// Makes the changes of one action in the directory. make compares times, so all its files get the same
     /// time, which is now, unless the recipe set another or a sparse stage has chosen one.
     fn install(&self, state: &mut StageState, changes: &[Change], ready: &mut Ready) -> Result<()> {
         let mut arrival = None;
@@ -382,7 +382,7 @@ impl<'a> Stage<'a> {
                 || match (entry, entry.as_ref().and_then(Entry::file).and_then(|_| ready.remove(path))) {
                     (Some(Entry::Folder), _) if host.is_dir() && !host.is_symlink() => Ok(()),
                     (Some(Entry::Folder), _) => {
-                        make_folder(&host).or_else(|_| remove(&host).and_then(|()| make_folder(&host)))
+                        make_directory(&host).or_else(|_| remove(&host).and_then(|()| make_directory(&host)))
                     }
                     (Some(Entry::Link(target)), _) => remove(&host).and_then(|()| {
                         std::os::unix::fs::symlink(std::ffi::OsStr::from_bytes(target), &host)
@@ -413,14 +413,14 @@ fn is_ready(ready: &Ready, path: &ViewPath, file: &File) -> bool {
     ready.get(path).is_some_and(|temporary| temporary.file == *file)
 }
 
-/// Lists those changes of `actions` that the folder must follow.
+/// Lists those changes of `actions` that the directory must follow.
 fn exposed(state: &StageState, actions: &[Vec<Change>]) -> Vec<Change> {
     actions.iter().flatten().filter(|(path, _)| state.is_exposed(path)).cloned().collect()
 }
 
-/// Makes a folder with a mode that does not depend on the user's umask.
-fn make_folder(host: &Path) -> io::Result<()> {
-    fs::create_dir(host).and_then(|()| fs::set_permissions(host, Permissions::from_mode(FOLDER_MODE)))
+/// Makes a directory with a mode that does not depend on the user's umask.
+fn make_directory(host: &Path) -> io::Result<()> {
+    fs::create_dir(host).and_then(|()| fs::set_permissions(host, Permissions::from_mode(DIRECTORY_MODE)))
 }
 
 fn remove(host: &Path) -> io::Result<()> {
@@ -453,9 +453,9 @@ mod tests {
 
     #[test]
     fn lookups_go_on_while_a_file_is_being_downloaded() {
-        let folder = tempfile::tempdir().unwrap();
+        let directory = tempfile::tempdir().unwrap();
         let [theirs, ours, shared, socket] =
-            ["theirs", "ours", "shared", "socket"].map(|name| folder.path().join(name));
+            ["theirs", "ours", "shared", "socket"].map(|name| directory.path().join(name));
         // Our store learns that a shared cache has the file.
         fs::create_dir(&shared).unwrap();
         let [theirs, learner] =
@@ -471,9 +471,9 @@ mod tests {
         let (store, server) = connect(&ours, format!("unix:{}", socket.display()));
 
         let out = ObjectTree::open(
-            &folder.path().join("out"),
+            &directory.path().join("out"),
             None,
-            crate::disk::digests::Digests::of_object_tree(folder.path()),
+            crate::disk::digests::Digests::of_object_tree(directory.path()),
             &|| Ok(()),
             &crate::model::report::Unheard,
         )

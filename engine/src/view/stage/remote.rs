@@ -2,7 +2,7 @@
 //! opened.
 //!
 //! With `--outputs final` the stage is *lazy*. A file that is still only in the shared cache is then
-//! *hollow*: it stands in the folder with the right size, and without its content.
+//! *hollow*: it stands in the directory with the right size, and without its content.
 
 use std::fs::{self, Permissions};
 use std::io;
@@ -12,14 +12,14 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::model::error::{Error, Result};
 use crate::model::path::ViewPath;
-use crate::view::stage::{Stage, make_folder, remove};
+use crate::view::stage::{Stage, make_directory, remove};
 
 impl Stage<'_> {
     pub(crate) fn is_lazy(&self) -> bool {
         self.is_lazy.load(Relaxed)
     }
 
-    /// Says whether a command could find the folder without a file of the tree, or without its content, unless each
+    /// Says whether a command could find the directory without a file of the tree, or without its content, unless each
     /// of its lookups is seen first.
     pub(crate) fn is_incomplete(&self) -> bool {
         self.is_lazy() || self.is_sparse()
@@ -30,7 +30,7 @@ impl Stage<'_> {
         self.is_lazy.store(is_lazy, Relaxed);
     }
 
-    /// Writes in the folder what a command on a cluster has left at `path`: a file with its content and
+    /// Writes in the directory what a command on a cluster has left at `path`: a file with its content and
     /// mode, or nothing.
     pub(crate) fn write(&self, path: &ViewPath, file: Option<(&[u8], u32)>) -> Result<()> {
         self.write_with(path, |host| {
@@ -41,15 +41,15 @@ impl Stage<'_> {
         })
     }
 
-    pub(crate) fn write_folder(&self, path: &ViewPath) -> Result<()> {
+    pub(crate) fn write_directory(&self, path: &ViewPath) -> Result<()> {
         self.write_with(path, |host| {
-            if host.is_dir() { Ok(()) } else { remove(host).and_then(|()| make_folder(host)) }
+            if host.is_dir() { Ok(()) } else { remove(host).and_then(|()| make_directory(host)) }
         })
     }
 
     fn write_with(&self, path: &ViewPath, write: impl FnOnce(&Path) -> io::Result<()>) -> Result<()> {
         let host = self.host(path);
-        if path.is_reached_by_folders(&self.folder) {
+        if path.is_reached_by_directories(&self.directory) {
             write(&host).map_err(Error::writing(&host))
         } else {
             Ok(())

@@ -1,8 +1,8 @@
-//! Lets a pass that runs only a few commands skip putting a whole kernel's files in the stage's folder.
+//! Lets a pass that runs only a few commands skip putting a whole kernel's files in the stage's directory.
 //!
-//! The folder of a *sparse* stage has only the paths that some command has looked at. Every lookup is then stopped
+//! The directory of a *sparse* stage has only the paths that some command has looked at. Every lookup is then stopped
 //! until its path is there, which is slower than logging it. So once the lookups have cost about as much as filling
-//! the folder would, it is filled.
+//! the directory would, it is filled.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -31,7 +31,7 @@ impl Stage<'_> {
         self.may_stay_sparse.load(Relaxed) && !self.is_lazy()
     }
 
-    /// Empties the stage, and then puts `tree` with these `changes` in its tree, and none of that in its folder.
+    /// Empties the stage, and then puts `tree` with these `changes` in its tree, and none of that in its directory.
     /// `ages` numbers the paths by the order in which they were written, and those that it lacks are the oldest. The
     /// pass is expected to end with about `size` files.
     pub(crate) fn reset_sparse(
@@ -55,7 +55,7 @@ impl Stage<'_> {
         state.apply(changes, None);
         let declared = |(path, age)| (path, Presence::Declared { time: oldest + age as i64 });
         state.files = ages.into_iter().map(declared).collect();
-        // Putting a file in the folder and removing it again costs about as much as stopping one lookup.
+        // Putting a file in the directory and removing it again costs about as much as stopping one lookup.
         self.lookups_left.store(size.max(FEWEST_LOOKUPS) as isize, Relaxed);
         self.is_sparse.store(true, Relaxed);
         Ok(())
@@ -68,7 +68,7 @@ impl Stage<'_> {
         }
     }
 
-    /// Makes the folder have what the tree has at `path` and on the way there. With `is_listed`, the same holds for
+    /// Makes the directory have what the tree has at `path` and on the way there. With `is_listed`, the same holds for
     /// the entries of `path`.
     pub(super) fn expose(&self, path: &[u8], is_listed: bool) -> Result<()> {
         let is_done =
@@ -77,7 +77,7 @@ impl Stage<'_> {
             return Ok(());
         }
         let path = ViewPath::new(path);
-        let way = Vec::from_iter(path.folders_above().chain([path.clone()]));
+        let way = Vec::from_iter(path.directories_above().chain([path.clone()]));
         let mut state = self.place(|state| {
             let children = is_listed.then(|| state.children(&path)).into_iter().flatten();
             state.hidden(way.iter().filter_map(|path| state.tree.get_key_value(path)).chain(children))
@@ -88,7 +88,7 @@ impl Stage<'_> {
         Ok(())
     }
 
-    /// Fills the folder if the stage is sparse, and it no longer pays or is not allowed.
+    /// Fills the directory if the stage is sparse, and it no longer pays or is not allowed.
     pub(super) fn fill_in_if_due(&self) -> Result<()> {
         let is_due = self.lookups_left.load(Relaxed) <= 0 || !self.may_stay_sparse.load(Relaxed);
         if is_due { self.fill_in() } else { Ok(()) }
@@ -104,7 +104,7 @@ impl Stage<'_> {
         Ok(())
     }
 
-    /// Puts the entries that `hidden` lists in the folder, and returns the state still locked.
+    /// Puts the entries that `hidden` lists in the directory, and returns the state still locked.
     fn place(
         &self,
         hidden: impl Fn(&StageState) -> Vec<Change>,
@@ -118,7 +118,7 @@ impl Stage<'_> {
 }
 
 impl StageState {
-    /// Lists those of the tree's `entries` that the folder lacks because the stage is sparse.
+    /// Lists those of the tree's `entries` that the directory lacks because the stage is sparse.
     fn hidden<'t>(&self, entries: impl Iterator<Item = (&'t ViewPath, &'t Entry)>) -> Vec<Change> {
         let hidden = entries.filter(|(path, _)| !self.is_exposed(path));
         hidden.map(|(path, entry)| (path.clone(), Some(entry.clone()))).collect()

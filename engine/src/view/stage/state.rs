@@ -43,17 +43,17 @@ pub(super) struct StageState {
     pub(super) links: Vec<ViewPath>,
     /// A file that is not listed here is declared, with the time `start`.
     pub(super) files: FxHashMap<ViewPath, Presence>,
-    /// The changes that the tree has and the folder still lacks. There is one list for each action, oldest
+    /// The changes that the tree has and the directory still lacks. There is one list for each action, oldest
     /// first.
     pub(super) pending: Vec<Vec<Change>>,
     /// A command is running whose writes are not traced, or has run, so no file may be borrowed any more.
     pub(super) has_untraced_writer: bool,
-    /// The folders and links to which a recipe gave an unusual mode or time, which the tree cannot record.
+    /// The directories and links to which a recipe gave an unusual mode or time, which the tree cannot record.
     pub(super) unusual: FxHashMap<ViewPath, Attributes>,
     /// The file system's time at the start of the pass. A recipe must have set any earlier time.
     pub(super) start: i64,
     pub(super) journal: Journal,
-    /// It is present while the folder has only a part of the tree.
+    /// It is present while the directory has only a part of the tree.
     pub(super) sparse: Option<Exposure>,
 }
 
@@ -75,12 +75,12 @@ impl StageState {
         self.files.get(path).copied().unwrap_or(Presence::Declared { time: self.start })
     }
 
-    /// Says whether the folder follows the tree at `path`.
+    /// Says whether the directory follows the tree at `path`.
     pub(super) fn is_exposed(&self, path: &[u8]) -> bool {
         self.sparse.as_ref().is_none_or(|sparse| sparse.is_exposed(path))
     }
 
-    /// Returns the modification time that a file of the tree has in the folder, or will get there if the stage is
+    /// Returns the modification time that a file of the tree has in the directory, or will get there if the stage is
     /// sparse.
     pub(super) fn time(&self, path: &[u8]) -> Option<i64> {
         match self.presence(path) {
@@ -91,7 +91,7 @@ impl StageState {
         }
     }
 
-    /// Applies the changes of stored results to the tree, and returns for each what the folder must follow. A sparse
+    /// Applies the changes of stored results to the tree, and returns for each what the directory must follow. A sparse
     /// stage needs the file system's time, `now`.
     pub(super) fn apply_stored(&mut self, actions: &[Vec<Change>], now: Option<i64>) -> Vec<Vec<Change>> {
         let apply = |(changes, later): (&Vec<Change>, usize)| {
@@ -111,9 +111,12 @@ impl StageState {
             .collect()
     }
 
-    /// Yields what is directly in `folder`. It skips over what lies deeper, which may be the whole kernel.
-    pub(super) fn children<'s>(&'s self, folder: &[u8]) -> impl Iterator<Item = (&'s ViewPath, &'s Entry)> {
-        let (start, (first, end)) = (folder.len() + 1, path::below(folder));
+    /// Yields what is directly in `directory`. It skips over what lies deeper, which may be the whole kernel.
+    pub(super) fn children<'s>(
+        &'s self,
+        directory: &[u8],
+    ) -> impl Iterator<Item = (&'s ViewPath, &'s Entry)> {
+        let (start, (first, end)) = (directory.len() + 1, path::below(directory));
         let mut rest = self.tree.range((first, end.clone()));
         std::iter::from_fn(move || {
             loop {
@@ -121,13 +124,13 @@ impl StageState {
                 let Some(slash) = path[start..].iter().position(|&byte| byte == b'/') else {
                     return Some((path, entry));
                 };
-                let after_subfolder = ViewPath::new(&[&path[..start + slash], b"0"].concat());
-                rest = self.tree.range((Bound::Included(after_subfolder), end.clone()));
+                let after_subdirectory = ViewPath::new(&[&path[..start + slash], b"0"].concat());
+                rest = self.tree.range((Bound::Included(after_subdirectory), end.clone()));
             }
         })
     }
 
-    /// Applies `changes` to the tree, and returns those that took effect, with the folders that had to be
+    /// Applies `changes` to the tree, and returns those that took effect, with the directories that had to be
     /// added for them. A change that would leave `/obj` is ignored.
     pub(super) fn apply(&mut self, changes: &[Change], by: Option<WriterId>) -> Vec<Change> {
         let mut applied = Vec::new();
@@ -148,7 +151,7 @@ impl StageState {
         if old == entry && !matches!(entry, Some(Entry::File(_))) {
             return;
         }
-        let made_folder = old.is_none() && entry == Some(&Entry::Folder);
+        let made_directory = old.is_none() && entry == Some(&Entry::Folder);
         let held_links = matches!(old, Some(Entry::Folder | Entry::Link(_)));
         if old == Some(&Entry::Folder) {
             let below: Vec<_> = self.tree.range(path::below(path)).map(|(path, _)| path.clone()).collect();
@@ -172,7 +175,7 @@ impl StageState {
             }
             None => drop(self.tree.remove(path)),
         }
-        self.journal.wrote(JournalEntry { path: path.clone(), made_folder, is_claim: false, by });
+        self.journal.wrote(JournalEntry { path: path.clone(), made_directory, is_claim: false, by });
         applied.push((path.clone(), entry.cloned()));
     }
 }

@@ -27,14 +27,14 @@ impl Stage<'_> {
         Ok(())
     }
 
-    /// Compares the whole folder with the tree. Returns the paths that differ and that no running command has
+    /// Compares the whole directory with the tree. Returns the paths that differ and that no running command has
     /// claimed, which only an untraced write can explain.
     pub(crate) fn unannounced_writes(&self) -> Result<Vec<ViewPath>> {
         let state = self.settled()?;
         let (mut missing, mut differing) = (BTreeSet::from_iter(state.tree.keys()), Vec::new());
         // What another job removes in the middle of the walk is claimed, and is no concern here.
-        for entry in WalkDir::new(&self.folder).min_depth(1).into_iter().flatten() {
-            let relative = entry.path().strip_prefix(&self.folder).unwrap_or(entry.path());
+        for entry in WalkDir::new(&self.directory).min_depth(1).into_iter().flatten() {
+            let relative = entry.path().strip_prefix(&self.directory).unwrap_or(entry.path());
             let path = ViewPath::new(OBJECTS).join(relative.as_os_str().as_bytes());
             let Ok(meta) = entry.metadata() else { continue };
             let is_same = match state.tree.get(&path) {

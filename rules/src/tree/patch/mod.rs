@@ -50,7 +50,7 @@ pub(crate) fn apply_text(
         return Err(Problem::new(
             format_args!("{name} is not a patch that kbh can read"),
             "it has no unified diff in plain, unindented text",
-            "a shadow is a folder, or the output of `git format-patch`, `git diff` or `diff -u`",
+            "a shadow is a directory, or the output of `git format-patch`, `git diff` or `diff -u`",
         ));
     }
     if queued.is_reversed {
@@ -84,7 +84,7 @@ struct Patch<'a> {
     fuzz: usize,
     /// What each path that has been changed so far held at the start.
     before: HashMap<PathBuf, Option<Text>>,
-    /// How many folders were dropped from the last name that led to a file.
+    /// How many directories were dropped from the last name that led to a file.
     level: usize,
 }
 
@@ -124,7 +124,7 @@ impl Patch<'_> {
         }
         let replaced = self.read(&to)?;
         if replaced.is_none() && self.merged.exists(&to) {
-            return Err(self.failure(&to, "it adds that file, but a lower tree holds a folder there"));
+            return Err(self.failure(&to, "it adds that file, but a lower tree holds a directory there"));
         }
         self.before.entry(to.clone()).or_insert(replaced);
         let role = if existed && !is_moved { Role::Patches } else { Role::Provides };
@@ -153,13 +153,13 @@ impl Patch<'_> {
         Ok(self.merged.read(path)?.map(|(content, executable)| Text { content, executable, is_link: false }))
     }
 
-    /// Removes a file, and the folders that this leaves empty.
+    /// Removes a file, and the directories that this leaves empty.
     fn remove(&mut self, path: &Path) {
         self.merged.credit(path, Role::Deletes, &self.queued.file);
         self.merged.delete(path);
-        for folder in path.ancestors().skip(1).filter(|folder| folder.file_name().is_some()) {
-            if self.merged.children(folder).is_empty() {
-                self.merged.delete(folder);
+        for directory in path.ancestors().skip(1).filter(|directory| directory.file_name().is_some()) {
+            if self.merged.children(directory).is_empty() {
+                self.merged.delete(directory);
             }
         }
     }
@@ -228,7 +228,7 @@ impl Patch<'_> {
     }
 }
 
-/// Drops `level` folders from a name. Returns `None` unless what is left lies inside the tree.
+/// Drops `level` directories from a name. Returns `None` unless what is left lies inside the tree.
 fn stripped(name: &[u8], level: usize) -> Option<PathBuf> {
     let parts = Path::new(OsStr::from_bytes(name)).components().skip(level);
     let path: PathBuf = parts.filter(|part| *part != Component::CurDir).collect();

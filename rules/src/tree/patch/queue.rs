@@ -1,4 +1,4 @@
-//! Lists the patches of a folder in their order: those of its `series` file, or else all by name.
+//! Lists the patches of a directory in their order: those of its `series` file, or else all by name.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -15,33 +15,33 @@ const SERIES: &str = "series";
 #[derive(Clone, Default)]
 pub(crate) struct Queued {
     pub(crate) file: PathBuf,
-    /// How many folders to drop from each name, as in `patch -p`. Without it, 1 is tried and then 0.
+    /// How many directories to drop from each name, as in `patch -p`. Without it, 1 is tried and then 0.
     pub(crate) level: Option<usize>,
     pub(crate) is_reversed: bool,
     /// It may change nothing, as a cover letter does.
     pub(crate) may_be_empty: bool,
 }
 
-/// What a folder that is given as a shadow turns out to be.
-pub(crate) enum Folder {
+/// What a directory that is given as a shadow turns out to be.
+pub(crate) enum Directory {
     Queue(Vec<Queued>),
     /// A shadow tree. If a file at its top is named like a patch, that is given.
     Tree(Option<PathBuf>),
 }
 
-pub(crate) fn examine(folder: &Path) -> Result<Folder, Problem> {
-    if folder.join(SERIES).is_file() {
-        return read_series(folder).map(Folder::Queue);
+pub(crate) fn examine(directory: &Path) -> Result<Directory, Problem> {
+    if directory.join(SERIES).is_file() {
+        return read_series(directory).map(Directory::Queue);
     }
-    let entries = std::fs::read_dir(folder).map_err(|error| Problem::unreadable(folder, error))?;
+    let entries = std::fs::read_dir(directory).map_err(|error| Problem::unreadable(directory, error))?;
     let mut paths: Vec<_> = entries.flatten().map(|entry| entry.path()).collect();
     paths.sort();
     let (patches, others): (Vec<_>, Vec<_>) = paths.into_iter().partition(|path| is_patch(path));
     if patches.is_empty() || !others.iter().all(|path| is_clutter(path)) {
-        return Ok(Folder::Tree(patches.into_iter().next()));
+        return Ok(Directory::Tree(patches.into_iter().next()));
     }
     let queued = |file| Queued { file, may_be_empty: true, ..Queued::default() };
-    Ok(Folder::Queue(patches.into_iter().map(queued).collect()))
+    Ok(Directory::Queue(patches.into_iter().map(queued).collect()))
 }
 
 fn name(path: &Path) -> &[u8] {
@@ -62,7 +62,7 @@ pub fn is_named_as_patch(path: &Path) -> bool {
     has_suffix && !name.starts_with(b".")
 }
 
-/// Says whether a file lies beside patches without making their folder a source tree.
+/// Says whether a file lies beside patches without making their directory a source tree.
 fn is_clutter(path: &Path) -> bool {
     let name = name(path);
     name.starts_with(b".")
@@ -71,14 +71,14 @@ fn is_clutter(path: &Path) -> bool {
 }
 
 /// Reads quilt's list: a patch on each line, with `-pN` and `-R` after it, and `#` before a comment.
-fn read_series(folder: &Path) -> Result<Vec<Queued>, Problem> {
-    let (series, mut queue) = (folder.join(SERIES), Vec::new());
+fn read_series(directory: &Path) -> Result<Vec<Queued>, Problem> {
+    let (series, mut queue) = (directory.join(SERIES), Vec::new());
     for (number, line) in (1..).zip(crate::read_text(&series)?.lines()) {
         let follows_space = |at: &usize| line[..*at].last().is_none_or(u8::is_ascii_whitespace);
         let line = line[..line.find_iter("#").find(follows_space).unwrap_or(line.len())].trim_ascii();
         let end = (1..line.len()).find(|&at| line[at] == b'-' && line[at - 1].is_ascii_whitespace());
         let (name, options) = line.split_at(end.unwrap_or(line.len()));
-        let file = folder.join(OsStr::from_bytes(name.trim_ascii()));
+        let file = directory.join(OsStr::from_bytes(name.trim_ascii()));
         let (mut queued, mut words) =
             (Queued { file, may_be_empty: true, ..Queued::default() }, options.fields());
         while let Some(word) = words.next() {

@@ -96,9 +96,9 @@ impl Emulator<'_> {
             Service::Execute { arguments: at } => {
                 self.execute(first()?, uses[0].0, [arguments[at], arguments[at + 1]])
             }
-            Service::ChangeFolder => self.change_folder(first()?),
+            Service::ChangeDirectory => self.change_directory(first()?),
             Service::Create => self.open(Place::Path(0), libc::O_WRONLY | libc::O_CREAT | libc::O_TRUNC),
-            Service::GetFolder => self.get_folder(),
+            Service::GetDirectory => self.get_directory(),
             Service::GetNames => self.get_names(),
             Service::GetIds => {
                 arguments[..3].iter().try_fold(Reply::Resume, |_, &to| self.give(to, &[0; 4], 0))
@@ -110,13 +110,13 @@ impl Emulator<'_> {
     }
 
     fn subject(&self, place: Place, last: Last) -> Result<Subject, Errno> {
-        let (folder, name) = self.process.spelled(place);
+        let (directory, name) = self.process.spelled(place);
         match name.map_err(|error| errno(&error))? {
             name if name.is_empty() && matches!(place, Place::Path(_)) => Err(Errno::NOENT),
-            name if name.is_empty() => Ok(Subject::Open(folder)),
+            name if name.is_empty() => Ok(Subject::Open(directory)),
             name if name.len() >= PATH_SPACE => Err(Errno::NAMETOOLONG),
             name => {
-                let path = self.process.absolute(folder, name).map_err(|error| errno(&error))?;
+                let path = self.process.absolute(directory, name).map_err(|error| errno(&error))?;
                 self.paths.find(Some(self.process.pid), &path.ok_or(Errno::NOENT)?, last).map(Subject::Path)
             }
         }
@@ -147,12 +147,12 @@ impl Emulator<'_> {
         Reply::Detour(Detour { number: self.number, arguments, paths })
     }
 
-    /// Gets a folder ready to be opened, or with `is_working` to become the working folder.
-    fn enter(&mut self, folder: &Found, is_working: bool) -> Result<(), Errno> {
-        if !self.paths.enter(folder, is_working) {
-            self.watcher.doubt("the portable sandbox lost track of the folder that it was in".into());
+    /// Gets a directory ready to be opened, or with `is_working` to become the working directory.
+    fn enter(&mut self, directory: &Found, is_working: bool) -> Result<(), Errno> {
+        if !self.paths.enter(directory, is_working) {
+            self.watcher.doubt("the portable sandbox lost track of the directory that it was in".into());
         }
-        self.paths.skeleton.complete(&folder.view).map_err(errno)
+        self.paths.skeleton.complete(&directory.view).map_err(errno)
     }
 
     fn open(&mut self, place: Place, flags: i32) -> Result<Reply, Errno> {
@@ -202,7 +202,7 @@ impl Emulator<'_> {
             Subject::Open(_) => return Ok(Reply::Resume),
             Subject::Path(found) => {
                 found.kind().ok_or(Errno::NOENT)?;
-                // Completing a folder changes its time, which a program must not see happen.
+                // Completing a directory changes its time, which a program must not see happen.
                 self.paths.skeleton.complete(&found.view).map_err(errno)?;
                 (found.host(), found.location.is_behind_link)
             }
@@ -256,11 +256,11 @@ impl Emulator<'_> {
     }
 
     fn execute(&mut self, subject: Subject, place: Place, lists: [u64; 2]) -> Result<Reply, Errno> {
-        let (folder, name) = self.process.spelled(place);
+        let (directory, name) = self.process.spelled(place);
         let mut spelled = name.map_err(|error| errno(&error))?;
-        if folder != libc::AT_FDCWD && !spelled.starts_with(b"/") {
+        if directory != libc::AT_FDCWD && !spelled.starts_with(b"/") {
             let slash = if spelled.is_empty() { "" } else { "/" };
-            spelled.splice(0..0, format!("/dev/fd/{folder}{slash}").into_bytes());
+            spelled.splice(0..0, format!("/dev/fd/{directory}{slash}").into_bytes());
         }
         let file = match subject {
             Subject::Path(found) => found,
@@ -280,7 +280,7 @@ impl Emulator<'_> {
         }
     }
 
-    fn change_folder(&mut self, subject: Subject) -> Result<Reply, Errno> {
+    fn change_directory(&mut self, subject: Subject) -> Result<Reply, Errno> {
         let Subject::Path(found) = subject else {
             return Err(self.give_up("it called fchdir where there is no /proc"));
         };
@@ -291,10 +291,11 @@ impl Emulator<'_> {
         Ok(self.detour(self.process.arguments, [(Place::Path(0), found.host())]))
     }
 
-    fn get_folder(&self) -> Result<Reply, Errno> {
+    fn get_directory(&self) -> Result<Reply, Errno> {
         let [to, room, ..] = self.process.arguments;
-        let folder = self.process.absolute(libc::AT_FDCWD, Vec::new()).ok().flatten().ok_or(Errno::NOENT)?;
-        let text = [&folder[..], b"\0"].concat();
+        let directory =
+            self.process.absolute(libc::AT_FDCWD, Vec::new()).ok().flatten().ok_or(Errno::NOENT)?;
+        let text = [&directory[..], b"\0"].concat();
         if text.len() as u64 > room { Err(Errno::RANGE) } else { self.give(to, &text, text.len()) }
     }
 
@@ -327,7 +328,7 @@ impl Emulator<'_> {
         for (index, &(place, kind, link)) in uses.iter().enumerate() {
             let effect = match (service, kind) {
                 (Service::HardLink, _) if index == 0 => Effect::Looks,
-                (Service::HardLink | Service::MakeNode, _) | (_, Use::MakeFolder | Use::MakeLink) => {
+                (Service::HardLink | Service::MakeNode, _) | (_, Use::MakeDirectory | Use::MakeLink) => {
                     Effect::Makes
                 }
                 (_, Use::Remove | Use::Move) => Effect::Unlinks,

@@ -6,7 +6,7 @@ use crate::trees::makefile_in::tree;
 fn a_mistake_in_an_extension_is_told_at_its_own_line() {
     let space =
         tree(&[("", "select(a.o)\nlink_subdirs(d)"), ("d", "select(b.o)\n\n"), ("far", "\n")], "a d/b far/c");
-    for (folder, text, code, cause) in [
+    for (directory, text, code, cause) in [
         ("d", "select(c.o\nselect(d.o)", 2, "select( is never closed"),
         ("d", "select(c.o", 2, "select( is never closed"),
         ("d", "select(c.o))", 2, "more follows"),
@@ -17,7 +17,7 @@ fn a_mistake_in_an_extension_is_told_at_its_own_line() {
         ("d", "user_command(x (y))", 2, "write user_command(TARGET"),
         ("d", "base_target(host)", 2, "cannot be a label"),
         ("d", "X := $(__pp_boot_objects)", 2, "no base target boot"),
-        ("d", "link_subdirs(nowhere)", 2, "nowhere is a folder of no tree"),
+        ("d", "link_subdirs(nowhere)", 2, "nowhere is a directory of no tree"),
         ("d", "link_subdirs(/)", 2, "cycle: ./ -> d/ -> ./"),
         ("d", "objlink(w.o b.o w.o)", 2, "cycle: d/w.o -> d/w.o"),
         ("d", "user_command(b.c ($(objfile b.o)) (true) ())", 2, "cycle: d/b."),
@@ -31,10 +31,10 @@ fn a_mistake_in_an_extension_is_told_at_its_own_line() {
         ("d", "user_command(x () (false) ())\ninstallable(x)", 1, "d/x] Error 1"),
     ] {
         space.sh("rm -rf mine");
-        space.write(format!("mine/{folder}/Makefile.in.append"), format!("# mine\n{text}\n"));
+        space.write(format!("mine/{directory}/Makefile.in.append"), format!("# mine\n{text}\n"));
         space
             .try_build(&["--shadow", "mine"])
-            .fails(code, &[&format!("mine/{folder}/Makefile.in.append:2"), cause]);
+            .fails(code, &[&format!("mine/{directory}/Makefile.in.append:2"), cause]);
     }
 }
 

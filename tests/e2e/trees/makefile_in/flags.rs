@@ -27,7 +27,7 @@ fn c_and_assembler_flags_come_in_the_documented_order() {
         );
         let given = [
             ("_d/my-a,b.o", "object"),
-            ("_d", "folder"),
+            ("_d", "directory"),
             ("_MODULE", "xmodule"),
             ("_KERNEL", "xkernel"),
             ("", "extra"),
@@ -37,7 +37,7 @@ fn c_and_assembler_flags_come_in_the_documented_order() {
         for (symbol, side) in [("A=y", "kernel"), ("A=m", "module")] {
             build(&space, symbol, &words);
             let expected = format!(
-                "_KERNEL__ early extra OBJECT=my_a_b BASENAME=my_a_b{roles} all one {side} x{side} folder object"
+                "_KERNEL__ early extra OBJECT=my_a_b BASENAME=my_a_b{roles} all one {side} x{side} directory object"
             );
             assert_eq!(
                 marks(&space, "d/my-a,b.o", &["-D_", "-DKBUILD_", "-DEXPORT_"]).replace("_ASSEMBLY__ ", ""),
@@ -74,15 +74,15 @@ fn linker_flags_come_in_the_documented_order() {
     let space = tree(&[("", "link_subdirs(d)"), ("d", text)], "d/a");
     space.build(&[
         "EXTRA_LDFLAGS_d/w.o=-Lobject",
-        "EXTRA_LDFLAGS_d=-Lfolder",
+        "EXTRA_LDFLAGS_d=-Ldirectory",
         "EXTRA_LDFLAGS_KERNEL=-Lkernel",
         "EXTRA_LDFLAGS=-Lextra",
     ]);
-    assert_eq!(marks(&space, "d/w.o", &["-L"]), "global extra all one kernel folder object");
+    assert_eq!(marks(&space, "d/w.o", &["-L"]), "global extra all one kernel directory object");
 }
 
 #[test]
-fn headers_are_found_by_folder_architecture_and_include_lists() {
+fn headers_are_found_by_directory_architecture_and_include_lists() {
     let text = "select(a.o b.o)
         extra_cflags(a.o $(src_includelist /other) $(obj_includelist /made))
         user_command(/made/made.h () (echo \"enum { MADE };\" > $@) ())

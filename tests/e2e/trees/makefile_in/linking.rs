@@ -99,7 +99,7 @@ fn objlink_adds_up_and_its_parts_are_built_as_the_whole_is() {
 }
 
 #[test]
-fn select_elsewhere_links_an_object_with_its_own_folder() {
+fn select_elsewhere_links_an_object_with_its_own_directory() {
     let space = tree(
         &[
             ("", "link_subdirs(net lib)"),

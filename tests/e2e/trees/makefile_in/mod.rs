@@ -8,18 +8,18 @@ mod targets;
 
 use crate::harness::{Run, Space};
 
-/// `files` are the text of each `Makefile.in`, by folder, in which `>` starts a recipe line. Each of
+/// `files` are the text of each `Makefile.in`, by directory, in which `>` starts a recipe line. Each of
 /// `sources` is a C file that defines a function with its own name.
 fn tree(files: &[(&str, &str)], sources: &str) -> Space {
     let space = Space::empty();
-    for (folder, text) in files {
+    for (directory, text) in files {
         let line = |line: &str| {
             line.trim_start()
                 .strip_prefix("> ")
                 .map_or(line.trim_start().into(), |recipe| format!("\t{recipe}"))
                 + "\n"
         };
-        space.write(format!("src/{folder}/Makefile.in"), text.lines().map(line).collect::<String>());
+        space.write(format!("src/{directory}/Makefile.in"), text.lines().map(line).collect::<String>());
     }
     for source in sources.split_whitespace() {
         let name = source.rsplit('/').next().unwrap().replace(['-', ','], "_");

@@ -13,7 +13,7 @@ fn nested() -> Space {
 }
 
 #[test]
-fn a_folder_an_object_and_its_earlier_stages_are_targets() {
+fn a_directory_an_object_and_its_earlier_stages_are_targets() {
     let space = nested();
     let objects = |target: &str| {
         space.sh("rm -rf out");

@@ -1,4 +1,4 @@
-//! A cache in a shared folder. It needs no locks, only renames, so NFS will do.
+//! A cache in a shared directory. It needs no locks, only renames, so NFS will do.
 //!
 //! ```text
 //! kbh-1/INSTANCE/cas/ab/cd…   one zstd frame, named by the SHA-256 of what it expands to
@@ -20,19 +20,19 @@ use crate::{Digest, Replacement};
 /// How many blobs are looked for within one deadline.
 const QUESTIONS: usize = 64;
 
-pub(super) struct Folder {
+pub(super) struct Directory {
     given: Arc<Path>,
     root: PathBuf,
     link: Arc<Link>,
 }
 
-impl Folder {
+impl Directory {
     pub(super) fn new(path: &Path, instance: &str, link: Arc<Link>) -> Result<Self, String> {
         if !path.is_absolute() {
-            return Err("the folder must be an absolute path, as in file:///srv/kbh".into());
+            return Err("the directory must be an absolute path, as in file:///srv/kbh".into());
         }
         if !Path::new(instance).components().all(|part| matches!(part, Component::Normal(_))) {
-            return Err("the instance is no name for a folder".into());
+            return Err("the instance is no name for a directory".into());
         }
         Ok(Self { given: path.into(), root: path.join("kbh-1").join(instance), link })
     }
@@ -41,7 +41,7 @@ impl Folder {
         self.root.join(kind).join(&hex[..2]).join(&hex[2..])
     }
 
-    /// Does `work`, which is given the shared folder and moves about `bytes`. A call into a hung mount
+    /// Does `work`, which is given the shared directory and moves about `bytes`. A call into a hung mount
     /// never returns, so it is made by a thread that can be left behind.
     fn call<T: Send + 'static>(
         &self,
@@ -74,12 +74,12 @@ impl Folder {
         Ok(found)
     }
 
-    /// Writes a file. It gets the permissions of the shared folder, whatever the uploader's umask is.
+    /// Writes a file. It gets the permissions of the shared directory, whatever the uploader's umask is.
     fn write(&self, path: PathBuf, bytes: Vec<u8>) -> Result<(), Fault> {
         let size = bytes.len() as u64;
         self.call(size, move |given| {
-            let (mode, folder) = (given.metadata()?.permissions().mode(), path.parent().unwrap_or(&path));
-            let absent: Vec<_> = folder.ancestors().take_while(|above| !above.is_dir()).collect();
+            let (mode, directory) = (given.metadata()?.permissions().mode(), path.parent().unwrap_or(&path));
+            let absent: Vec<_> = directory.ancestors().take_while(|above| !above.is_dir()).collect();
             for new in absent.into_iter().rev().filter(|new| fs::create_dir(new).is_ok()) {
                 // The sticky bit is dropped, because whoever adds an offer to an entry replaces another
                 // user's file.
@@ -92,7 +92,7 @@ impl Folder {
     }
 }
 
-impl Backend for Folder {
+impl Backend for Directory {
     fn entry(&self, key: &Digest) -> Result<Option<Vec<u8>>, Fault> {
         self.read(self.path("ac", &key.to_string()), 0, LARGEST_ENTRY)
     }

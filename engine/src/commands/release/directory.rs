@@ -1,4 +1,4 @@
-//! Checks a release's folder against its provenance and its signature, before anything is rebuilt.
+//! Checks a release's directory against its provenance and its signature, before anything is rebuilt.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -14,20 +14,20 @@ use crate::commands::release::report::{Change, Report, Taken};
 use crate::commands::release::{ENVELOPE, PROVENANCE, SUMS, envelope};
 use crate::model::error::{Error, Result};
 
-/// Reads the provenance in `folder`. The report has all that can be told without a build.
-pub(super) fn examine(folder: &Path, trusted: &[PublicKey]) -> Result<(Provenance, Report)> {
-    let statement = limits::read(&folder.join(PROVENANCE), limits::PROVENANCE)?;
-    let (release, unread) = Provenance::decode(&statement).map_err(|why| refusal(folder, why))?;
+/// Reads the provenance in `directory`. The report has all that can be told without a build.
+pub(super) fn examine(directory: &Path, trusted: &[PublicKey]) -> Result<(Provenance, Report)> {
+    let statement = limits::read(&directory.join(PROVENANCE), limits::PROVENANCE)?;
+    let (release, unread) = Provenance::decode(&statement).map_err(|why| refusal(directory, why))?;
     let mut report = Report {
-        damaged: damaged_subjects(folder, &release),
+        damaged: damaged_subjects(directory, &release),
         ignored: unread.extensions,
         ..Report::default()
     };
     let mut sums = release.subjects.clone();
     sums.insert(PROVENANCE.into(), sha256(&statement[..]).unwrap_or_default());
 
-    if folder.join(ENVELOPE).is_file() {
-        let signed = limits::read(&folder.join(ENVELOPE), 2 * limits::PROVENANCE)?;
+    if directory.join(ENVELOPE).is_file() {
+        let signed = limits::read(&directory.join(ENVELOPE), 2 * limits::PROVENANCE)?;
         sums.insert(ENVELOPE.into(), sha256(&signed[..]).unwrap_or_default());
         match envelope::open(&signed, &statement, trusted) {
             Ok(signers) => report.signers = signers.iter().map(ToString::to_string).collect(),
@@ -36,17 +36,17 @@ pub(super) fn examine(folder: &Path, trusted: &[PublicKey]) -> Result<(Provenanc
     } else if !trusted.is_empty() {
         report.damaged.push(Change::new(ENVELOPE, "is missing, so no trusted key has signed the release"));
     }
-    if !lists_exactly(folder, &sums) {
+    if !lists_exactly(directory, &sums) {
         report.damaged.push(Change::new(SUMS, "does not agree with the provenance"));
     }
 
-    let names = fs::read_dir(folder).and_then(|all| all.map(|entry| Ok(entry?.file_name())).collect());
-    let names: BTreeSet<_> = names.map_err(|error| Problem::unreadable(folder, error))?;
+    let names = fs::read_dir(directory).and_then(|all| all.map(|entry| Ok(entry?.file_name())).collect());
+    let names: BTreeSet<_> = names.map_err(|error| Problem::unreadable(directory, error))?;
     let others = names
         .iter()
         .filter(|name| !name.to_str().is_some_and(|name| name == SUMS || sums.contains_key(name)));
     report.unchecked.extend(
-        others.map(|name| Change::new(name.display(), "is in the folder, and not in the provenance")),
+        others.map(|name| Change::new(name.display(), "is in the directory, and not in the provenance")),
     );
     report.unchecked.extend(
         unread
@@ -55,21 +55,21 @@ pub(super) fn examine(folder: &Path, trusted: &[PublicKey]) -> Result<(Provenanc
             .map(|field| Change::new(field, "is a claim of the provenance that kbh cannot check")),
     );
     if report.damaged.is_empty() {
-        report.taken = Taken::from(&release, folder);
+        report.taken = Taken::from(&release, directory);
     }
     Ok((release, report))
 }
 
-pub(super) fn refusal(folder: &Path, why: impl std::fmt::Display) -> Error {
-    let file = folder.join(PROVENANCE);
+pub(super) fn refusal(directory: &Path, why: impl std::fmt::Display) -> Error {
+    let file = directory.join(PROVENANCE);
     let what =
         format_args!("{} is not the provenance of a release that this kbh can rebuild", file.display());
-    Error::input(what, why, "check the folder; a newer kbh may be needed")
+    Error::input(what, why, "check the directory; a newer kbh may be needed")
 }
 
-fn damaged_subjects(folder: &Path, release: &Provenance) -> Vec<Change> {
+fn damaged_subjects(directory: &Path, release: &Provenance) -> Vec<Change> {
     let check = |(name, sum): (&String, &String)| {
-        let file = folder.join(name);
+        let file = directory.join(name);
         match file.is_file().then(|| fs::File::open(file).and_then(sha256)) {
             Some(Ok(found)) => {
                 (found != *sum).then(|| Change::new(name, "is not the file that the provenance describes"))
@@ -80,9 +80,9 @@ fn damaged_subjects(folder: &Path, release: &Provenance) -> Vec<Change> {
     release.subjects.par_iter().filter_map(check).collect()
 }
 
-/// Says whether the folder's list of sums has a line for each of `sums`, in any order, and no other.
-fn lists_exactly(folder: &Path, sums: &BTreeMap<String, String>) -> bool {
-    let listed = limits::read(&folder.join(SUMS), limits::TEXT).unwrap_or_default();
+/// Says whether the directory's list of sums has a line for each of `sums`, in any order, and no other.
+fn lists_exactly(directory: &Path, sums: &BTreeMap<String, String>) -> bool {
+    let listed = limits::read(&directory.join(SUMS), limits::TEXT).unwrap_or_default();
     let right = sums.iter().map(|(name, sum)| format!("{sum}  {name}").into_bytes());
     BTreeSet::from_iter(listed.lines().map(<[u8]>::to_vec)) == right.collect()
 }
