@@ -13,7 +13,7 @@ use kbh_sandbox::{Sandbox, Temporaries};
 use parking_lot::Mutex;
 
 use crate::cache::Cache;
-use crate::exec::cluster::hints::InputHints;
+use crate::exec::hints::InputHints;
 use crate::model::error::{Error, Result};
 use crate::model::fact::Change;
 use crate::model::privacy::Privacy;

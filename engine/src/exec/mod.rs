@@ -5,6 +5,7 @@
 pub(crate) mod cluster;
 pub(crate) mod executor;
 mod finish;
+mod hints;
 mod kconfig_probes;
 mod local;
 

@@ -66,7 +66,7 @@ fn delete_hides_lower_files_and_suffixes_mean_nothing_in_the_base() {
     }
     space.write("high/file", "fresh ");
     space.build(&BOTH).fails(0, &["high/typo.delete has nothing to hide"]);
-    assert_eq!(space.read("out/names"), ". ./file ./directory ./directory/new ./kept.append\n");
+    assert_eq!(space.read("out/names"), ". ./directory ./directory/new ./file ./kept.append\n");
     assert_eq!(space.read("out/file"), "pre-high fresh post-high");
 }
 

@@ -6,7 +6,6 @@
 //! another attempt, and never gives a wrong result.
 
 mod guess;
-pub(crate) mod hints;
 mod program;
 mod takeover;
 pub(crate) mod worker;
