@@ -44,6 +44,7 @@ pub(crate) enum Fact {
     Folder,
     /// The command ran `mkdir -p` on the path. That ends the same whether or not the directory was there,
     /// which depends on the order of parallel jobs.
+    #[serde(rename = "FolderOrAbsent")]
     DirectoryOrAbsent,
     /// The command listed the directory. This is the digest of the names and their kinds, and a missing
     /// directory has no names.

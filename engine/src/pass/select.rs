@@ -61,7 +61,7 @@ pub(super) fn graph_key(
             Entry::File(file) if file.mode == 0o644 => key.bytes(path).digest(&file.digest),
             Entry::File(file) => key.bytes(b"mode").number(file.mode.into()).bytes(path).digest(&file.digest),
             Entry::Link(target) => key.bytes(b"link").bytes(path).bytes(target),
-            Entry::Folder => key.bytes(b"directory").bytes(path),
+            Entry::Folder => key.bytes(b"folder").bytes(path),
         };
         if let Some(time) = entry.file().and_then(|file| file.time) {
             key.bytes(b"time").number(time as u64);

@@ -227,19 +227,19 @@ impl<'a> Recorder<'a> {
             return self.access_outside(path, kind);
         }
         let is_ensuring = self.guarded.contains(path)
-            || kind == Use::MakeDirectory && command::ensures_folders(&caller.arguments());
-        if is_ensuring && self.ensure(path) && kind == Use::MakeDirectory {
+            || kind == Use::MakeFolder && command::ensures_folders(&caller.arguments());
+        if is_ensuring && self.ensure(path) && kind == Use::MakeFolder {
             return;
         }
         match kind {
             Use::Stat => self.see(path, Depth::Size),
             Use::Read | Use::Execute => self.read(path),
             Use::List => self.list(path),
-            Use::Write | Use::MakeDirectory if self.is_untouched_directory(path) => {
+            Use::Write | Use::MakeFolder if self.is_untouched_directory(path) => {
                 self.see(path, Depth::Size);
                 self.retouched.extend((kind == Use::Write && path != OBJECTS).then(|| ViewPath::new(path)));
             }
-            Use::Write | Use::MakeDirectory | Use::MakeLink | Use::Remove => self.write(path, kind),
+            Use::Write | Use::MakeFolder | Use::MakeLink | Use::Remove => self.write(path, kind),
             Use::Move => {
                 for below in self.view.stage().descendants(path) {
                     self.write(&below, Use::Move);

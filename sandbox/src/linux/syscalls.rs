@@ -67,7 +67,7 @@ pub(crate) enum Meaning {
 use FinalLink::{ByFlags, Follow, Keep};
 use Meaning::{Opens, Unmodelled, Uses};
 use Place::{At, Descriptor, Path};
-use Use::{Execute, List, MakeDirectory, MakeLink, Move, Read, Remove, Stat, Write};
+use Use::{Execute, List, MakeFolder, MakeLink, Move, Read, Remove, Stat, Write};
 
 /// The calls that pass the filter if they are marked as known: the logger's, and those that start the shim or the loader.
 pub(crate) const LOGGABLE: [c_long; 8] = [
@@ -128,7 +128,7 @@ const COMMON: &[(c_long, Meaning)] = &[
     (libc::SYS_removexattr, Uses(&[(Path(0), Write, Follow)])),
     (libc::SYS_lremovexattr, Uses(&[(Path(0), Write, Keep)])),
     (libc::SYS_mknodat, Uses(&[(At(0), Write, Keep)])),
-    (libc::SYS_mkdirat, Uses(&[(At(0), MakeDirectory, Keep)])),
+    (libc::SYS_mkdirat, Uses(&[(At(0), MakeFolder, Keep)])),
     (libc::SYS_symlinkat, Uses(&[(At(1), MakeLink, Keep)])),
     (libc::SYS_linkat, Uses(&[(At(0), Read, Follow), (At(0), Write, Keep), (At(2), Write, Keep)])),
     (libc::SYS_unlinkat, Uses(&[(At(0), Remove, Keep)])),
@@ -169,7 +169,7 @@ const LEGACY: &[(c_long, Meaning)] = &[
     (libc::SYS_utimes, Uses(&[(Path(0), Write, Follow)])),
     (libc::SYS_futimesat, Uses(&[(At(0), Write, Follow)])),
     (libc::SYS_mknod, Uses(&[(Path(0), Write, Keep)])),
-    (libc::SYS_mkdir, Uses(&[(Path(0), MakeDirectory, Keep)])),
+    (libc::SYS_mkdir, Uses(&[(Path(0), MakeFolder, Keep)])),
     (libc::SYS_symlink, Uses(&[(Path(1), MakeLink, Keep)])),
     (libc::SYS_link, Uses(&[(Path(0), Write, Keep), (Path(1), Write, Keep)])),
     (libc::SYS_unlink, Uses(&[(Path(0), Remove, Keep)])),

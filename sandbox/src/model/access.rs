@@ -10,7 +10,7 @@ pub enum Use {
     List,
     /// The call creates the file, or changes its content or its metadata.
     Write,
-    MakeDirectory,
+    MakeFolder,
     /// The call makes a symbolic link at the path.
     MakeLink,
     Remove,

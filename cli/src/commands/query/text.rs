@@ -33,7 +33,7 @@ pub(super) fn details(out: &mut dyn Write, details: &Details) -> Result<()> {
     if let Some(kilobytes) = details.peak_kilobytes {
         writeln!(out, "peak memory  {:.1} MiB", kilobytes as f64 / 1024.0)?;
     }
-    writeln!(out, "exit status  {}\ndirectory       {}", details.exit_status, details.folder)?;
+    writeln!(out, "exit status  {}\ndirectory    {}", details.exit_status, details.folder)?;
     action.not_stored.iter().try_for_each(|why| writeln!(out, "not stored   {why}"))?;
     section(out, "command", details.command.lines().map(str::trim_start))?;
     section(out, "environment", details.environment.iter().map(|(name, value)| format!("{name}={value}")))?;

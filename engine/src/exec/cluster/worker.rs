@@ -201,7 +201,7 @@ impl Observer {
                 self.doubt("it changed an input that could not be copied".into());
             }
             self.written.entry(ViewPath::new(path)).or_insert_with(|| node(path));
-        } else if !(is_sandbox_own(path) || kind == Use::MakeDirectory && node(path) == Node::Folder) {
+        } else if !(is_sandbox_own(path) || kind == Use::MakeFolder && node(path) == Node::Folder) {
             self.doubt("it wrote outside the object tree".into());
         }
     }
@@ -227,13 +227,13 @@ impl Watcher for Observer {
             Use::Read | Use::Execute => self.see(&path, Depth::Content),
             Use::List if is_sandbox_own(&path) => {}
             Use::List => self.list(&path),
-            Use::Write | Use::MakeDirectory | Use::MakeLink | Use::Remove | Use::Move => {
+            Use::Write | Use::MakeFolder | Use::MakeLink | Use::Remove | Use::Move => {
                 self.write(&path, kind);
                 self.recent.clear();
             }
         }
         let program = caller.program();
-        let arguments = if kind == Use::MakeDirectory { caller.arguments() } else { Vec::new() };
+        let arguments = if kind == Use::MakeFolder { caller.arguments() } else { Vec::new() };
         let arguments = arguments.into_iter().map(BString::from).collect();
         let noted =
             NotedAccess { kind, path: access.path.into(), follow, program: program.into(), arguments };

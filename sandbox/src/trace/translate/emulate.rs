@@ -328,7 +328,7 @@ impl Emulator<'_> {
         for (index, &(place, kind, link)) in uses.iter().enumerate() {
             let effect = match (service, kind) {
                 (Service::HardLink, _) if index == 0 => Effect::Looks,
-                (Service::HardLink | Service::MakeNode, _) | (_, Use::MakeDirectory | Use::MakeLink) => {
+                (Service::HardLink | Service::MakeNode, _) | (_, Use::MakeFolder | Use::MakeLink) => {
                     Effect::Makes
                 }
                 (_, Use::Remove | Use::Move) => Effect::Unlinks,
