@@ -13,6 +13,8 @@ mod objtree;
 
 mod view;
 
+mod find;
+
 mod trace;
 
 mod cache;
@@ -50,7 +52,8 @@ pub use compat::{LastBuild, Manner, Settings};
 pub use kbh_rules::command::Kind;
 pub use kbh_rules::kbuild::unwrapped;
 pub use kbh_rules::{
-    Assignment, Merged, Problem, Role, Variables, exported, goals, kbuild, limits, needs, read_text,
+    Assignment, Merged, Problem, Role, Variables, exported, goals, kbuild, limits, needs,
+    programs::is_compiler_cache, read_text,
 };
 pub use kbh_sandbox::Stream;
 pub use kbh_store::Replacement;
@@ -60,6 +63,7 @@ pub use requests::{last_actions, retain_users_paths};
 pub use sandboxes::SandboxKind;
 pub use session::{Options, Session};
 pub use settings::canonical;
+pub use settings::found::Found;
 pub use settings::installation::Installation;
 pub use settings::invocation::{Invocation, Versioning};
 pub use settings::run_mode::RunMode;

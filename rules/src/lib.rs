@@ -28,7 +28,7 @@ mod properties;
 
 pub use compiler::{includes, options, symbols};
 pub use gnu_make::variables::{Assignment, Variables};
-pub use gnu_make::{command, make, make_symbols};
+pub use gnu_make::{command, make, make_symbols, references};
 pub use input::limits;
 pub use input::problem::{Problem, suggest};
 pub use input::text::read_text;

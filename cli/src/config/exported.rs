@@ -1,4 +1,4 @@
-//! Kbuild's variables in the user's environment, which count as if they had been given as words.
+//! Kbuild's variables in the user's environment, which count as if they had been given as arguments.
 
 use std::env;
 use std::ffi::OsString;

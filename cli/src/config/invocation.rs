@@ -119,6 +119,9 @@ pub(crate) fn resolve(
             mode => invocation.variables.extend(exported.take(mode == Exports::Silent)),
         }
         invocation.source_date_epoch = env::var_os("SOURCE_DATE_EPOCH");
+        if !inputs.pure && policy.exported != Exports::Unread {
+            invocation.mode.exported = env::vars_os().collect();
+        }
         apply_command_line(invocation, inputs, &typed.variables)?;
         if policy.exported != Exports::Unread {
             project::add_toolchains(&place.project, invocation)?;
@@ -200,6 +203,7 @@ fn inherit(invocation: &mut Invocation, is_variant: bool, names_source: bool) ->
     if invocation.tools.is_empty() {
         invocation.tools = kernel.tools;
     }
+    invocation.found = kernel.found;
     for (own, mut earlier) in [
         (&mut invocation.inputs, kernel.inputs),
         (&mut invocation.secrets, kernel.secrets),

@@ -9,6 +9,5 @@ pub(crate) mod keys;
 pub(crate) mod lock;
 pub(crate) mod project;
 pub(crate) mod remote;
-pub(crate) mod search_path;
 mod trees;
 pub(crate) mod variant;

@@ -6,12 +6,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use bstr::ByteSlice;
-use kbh_rules::{Problem, kbuild};
+use kbh_rules::{Problem, includes, kbuild};
 use kbh_sandbox::Stream;
 
-use crate::disk::directory::Owner;
 use crate::model::error::{self, Error};
-use crate::model::fact::{Fact, Observation};
+use crate::model::fact::{Fact, Node, Observation};
 use crate::model::log::Log;
 use crate::model::path::{self, SOURCES};
 use crate::model::request::Request;
@@ -74,57 +73,26 @@ pub(super) fn foreign_program(spec: &BuildSpec, log: &Log, observations: &[Obser
     )))
 }
 
-/// Names a file of the host's, if the failed command looked for it in vain and said so.
-pub(super) fn hidden_file(
-    view: &View<'_>,
-    spec: &BuildSpec,
-    request: &Request,
-    log: &Log,
-    observations: &[Observation],
-) -> Option<Problem> {
-    let marks = [
-        "no such file",
-        "not found",
-        "no rule to make",
-        "cannot open",
-        "can't open",
-        "does not exist",
-        "cannot find",
-    ];
-    let errors = log.text(Stream::Stderr);
-    let is_complaint = |line: &&[u8]| marks.iter().any(|mark| line.to_ascii_lowercase().contains_str(mark));
-    let complaints = bstr::join("\n", errors.lines().filter(is_complaint));
-    let is_named = |host: &Path| {
-        let name = host.file_name().unwrap_or_default().as_bytes();
-        let mut words = complaints.fields_with(|c| c.is_whitespace() || "/:,'\"`()".contains(c));
-        // A compiler that finds no directory for an `-I` complains only of the header.
-        let holds = |word: &[u8]| word.contains(&b'.') && host.join(OsStr::from_bytes(word)).is_file();
-        let is_option = request.arguments.iter().any(|argument| argument.contains_str(name));
-        words.any(|word| word == name || is_option && holds(word))
-    };
-    let on_host = |Observation(path, fact): &Observation| {
-        let is_hidden = *fact == Fact::Absent && !path::within(path, SOURCES) && !path::within(path, b"/sys");
-        let host =
-            is_hidden.then(|| spec.locator.in_project(path).unwrap_or_else(|| spec.locator.host(path)))?;
-        // What the build would get by looking for it, or makes itself, needs no `--input`.
-        let is_provided_for = || match (path.relative(), &spec.external) {
-            (None, _) => false,
-            (Some(_), Some(external)) if spec.locator.in_project(path).is_some() => {
-                external.copies.contains(path) || external.is_own(&host)
-            }
-            (Some(relative), _) => {
-                spec.mode.as_make
-                    || spec.is_in_tree()
-                    || view.object_tree().files.owner(relative) == Owner::Kbh
-            }
+/// Explains a missing header, if an `-I` would have led to it from the top of the source tree.
+pub(super) fn relative_include(view: &View<'_>, request: &Request, log: &Log) -> Option<Problem> {
+    let (errors, command) = (log.text(Stream::Stderr), request.command());
+    let complaints =
+        errors.lines().filter(|line| line.contains_str("No such file") || line.contains_str("not found"));
+    let mut headers =
+        complaints.flat_map(|line| line.fields_with(|c| c.is_whitespace() || ":'\"".contains(c)));
+    let directories = includes::folders(&command.compiler_words()?);
+    let directory = headers.find_map(|header| {
+        let has_header = |directory: &&&[u8]| {
+            let source = path::absolute(&path::absolute(SOURCES, directory), header);
+            !directory.starts_with(b"/") && matches!(view.node(&source), Node::File { .. })
         };
-        Some(host.clone()).filter(|host| host.exists() && is_named(host) && !is_provided_for())
-    };
-    let host = observations.iter().filter(|_| !complaints.is_empty()).filter_map(on_host).next_back()?;
+        directories.iter().find(has_header).filter(|_| !header.starts_with(b"/"))
+    })?;
+    let directory = directory.as_bstr();
     Some(Problem::new(
-        format_args!("the build looked for {}, and did not find it", host.display()),
-        "this machine has it, but the sandbox shows only the source trees, the toolchain and the files that a setting names",
-        format_args!("add --input {}", host.display()),
+        format_args!("-I{directory} leads into the sources only if make runs there"),
+        "kbh always builds as `make O=` does, with the object tree as the current directory",
+        format_args!("write -I$(srctree)/{directory} in the Makefile, which works with and without O="),
     ))
 }
 

@@ -38,8 +38,8 @@ pub(crate) struct Actions<'a> {
     replay_failures: Mutex<FxHashMap<Digest, Digest>>,
     /// An error that explains the build's failure better than make's output does, should the build fail.
     likely_cause: Mutex<Option<Error>>,
-    /// A file of the host's that a failed command wanted. It is still the recipe that has failed, so this is no error.
-    hidden_file: Mutex<Option<Problem>>,
+    /// What the user can do about a failed command. It is still the recipe that has failed, so this is no error.
+    advice: Mutex<Option<Problem>>,
     /// The actions whose output a replay has shown, in case make asks for them again.
     shown: Mutex<FxHashSet<Digest>>,
 }
@@ -95,7 +95,7 @@ impl<'a> Actions<'a> {
             executed,
             replay_failures: Default::default(),
             likely_cause: Default::default(),
-            hidden_file: Default::default(),
+            advice: Default::default(),
             shown: Default::default(),
         }
     }
@@ -125,8 +125,8 @@ impl<'a> Actions<'a> {
             .or_else(|| diagnose::missing_program(view, spec, request, log, observations));
         if let Some(cause) = unusable {
             self.likely_cause.lock().get_or_insert(cause);
-        } else if let Some(problem) = diagnose::hidden_file(view, spec, request, log, observations) {
-            self.hidden_file.lock().get_or_insert(problem);
+        } else if let Some(problem) = diagnose::relative_include(view, request, log) {
+            self.advice.lock().get_or_insert(problem);
         }
     }
 
@@ -134,12 +134,12 @@ impl<'a> Actions<'a> {
     pub(crate) fn has_outside_cause(&self) -> bool {
         self.executor.has_chance_failure()
             || self.likely_cause.lock().is_some()
-            || self.hidden_file.lock().is_some()
+            || self.advice.lock().is_some()
     }
 
-    /// Takes the advice about a file that a failed command could not see, if there is any.
-    pub(crate) fn take_hidden_file(&self) -> Option<Problem> {
-        self.hidden_file.lock().take()
+    /// Takes the advice about a failed command, if there is any.
+    pub(crate) fn take_advice(&self) -> Option<Problem> {
+        self.advice.lock().take()
     }
 
     /// Takes the error that explains why the build failed, if one is known.
@@ -236,6 +236,7 @@ fn perform_task(scope: Scope<'_>, task: Task<'_>) -> Result<Attempt<Reply>> {
         } else {
             tracing::trace!(action = summary.label(), %id, "found in the cache");
         }
+        executor.finder().review_action(executor.view(), &result.record.observations)?;
         if summary.status == Status::Failed {
             match result.run.as_ref().and_then(|run| run.trouble.clone()) {
                 Some(trouble) => drop(actions.likely_cause.lock().get_or_insert(trouble)),

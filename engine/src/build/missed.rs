@@ -4,7 +4,8 @@ use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::OnceLock;
 
-use kbh_rules::kbuild;
+use bstr::ByteSlice;
+use kbh_rules::{kbuild, limits};
 use rayon::prelude::*;
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -46,7 +47,7 @@ pub(super) fn is_possible(spec: &BuildSpec, out: &ObjectTree) -> bool {
 }
 
 pub(super) fn find(build: &Build<'_>, result: &PassResult) -> Vec<Missed> {
-    let search = Search { build, result, found_sources: OnceLock::new() };
+    let search = Search { build, result, found_sources: OnceLock::new(), scripts: OnceLock::new() };
     let directories = Vec::from_iter(result.sought.iter().flat_map(|sought| sought.directories()));
     let in_directory = |(directory, group)| search.in_objects(directory, group);
     let mut missed: Vec<_> = directories.into_par_iter().flat_map_iter(in_directory).collect();
@@ -69,6 +70,8 @@ struct Search<'a> {
     result: &'a PassResult,
     /// The relative paths at which the pass has found something in `/src`.
     found_sources: OnceLock<FxHashSet<&'a [u8]>>,
+    /// The texts of the executable sources that it has read.
+    scripts: OnceLock<Vec<Vec<u8>>>,
 }
 
 impl Search<'_> {
@@ -93,6 +96,9 @@ impl Search<'_> {
             let lookup = match listing {
                 _ if names.contains(name.as_bytes()) => Lookup::ByName,
                 _ if is_directory => return None,
+                _ if group.was_listed && &directory[..] == OBJECTS && self.fits_pattern(&path) => {
+                    Lookup::ByName
+                }
                 Some(lookup) => lookup,
                 None if group.was_listed && self.is_prebuilt_in_module(&path) => Lookup::InBusyDirectory,
                 None => return None,
@@ -103,6 +109,27 @@ impl Search<'_> {
             is_missed.then_some(Missed { path, lookup, is_in_objects: true })
         };
         entries.flatten().filter_map(as_missed).collect()
+    }
+
+    /// Says whether `path` is a file of the user's for which a script has a pattern, as `setlocalversion` has `localversion*`.
+    /// A shell matches those by itself, so no lookup shows them.
+    fn fits_pattern(&self, path: &ViewPath) -> bool {
+        const SHORTEST_START: usize = 4;
+        let (snapshot, name) = (self.build.view().snapshot(), path.relative().unwrap_or_default());
+        let read_scripts = || {
+            let is_script = |seen: &&Observation| {
+                matches!(seen.1, Fact::Content(_, true)) && path::within(&seen.0, SOURCES)
+            };
+            let scripts = self.result.inputs.iter().filter(is_script);
+            scripts.filter_map(|seen| snapshot.read(&snapshot.get(&seen.0), limits::TEXT)).collect()
+        };
+        !self.result.tree.contains_key(path)
+            && !self.build.spec().is_in_tree()
+            && self.could_show(path, Lookup::ByName, false)
+            && (SHORTEST_START..=name.len()).any(|length| {
+                let pattern = [b" ", &name[..length], b"*"].concat();
+                self.scripts.get_or_init(read_scripts).iter().any(|script| script.contains_str(&pattern))
+            })
     }
 
     /// Says whether `path` is a hidden file of the module's that a wildcard could match, and that no build is known to

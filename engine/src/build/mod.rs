@@ -132,7 +132,7 @@ impl<'a> Build<'a> {
     }
 
     /// Does `work` with actions that print nothing, and that are not counted among the build's.
-    fn unheard<T>(&self, work: impl FnOnce(&Actions<'_>) -> Result<T>) -> Result<T> {
+    pub(crate) fn unheard<T>(&self, work: impl FnOnce(&Actions<'_>) -> Result<T>) -> Result<T> {
         let executor = Executor::new(self.session(), self.spec(), self.view(), self.cache(), &Unheard, true);
         work(&Actions::new(&executor, &CacheFirst, Executed::default()))
             .map_err(|error| executor.root_cause(error))

@@ -66,12 +66,13 @@ impl Progress {
         seed: &Tree,
         delivery: Delivery,
     ) -> Result<PassResult> {
-        let result = pass::run(build.actions(), Purpose::Build, arguments, seed, |result| {
+        let mut result = pass::run(build.actions(), Purpose::Build, arguments, seed, |result| {
             build.session().check_interrupt()?;
             self.retry = build.spec().is_on_trial.then(|| trial::review(build, seed, result)).flatten();
             if self.retry.is_none() { deliver_pass(build, arguments, result, delivery) } else { Ok(()) }
         })?;
-        Ok(PassResult { ok: result.ok && self.retry.is_none(), ..result })
+        result.ok &= self.retry.is_none();
+        Ok(result)
     }
 
     /// Keeps the `result` of the pass that made the user's targets, and notes whether that is a whole kernel.
@@ -129,7 +130,7 @@ pub(super) fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<O
     outcome.actions = actions.iter().map(ActionSummary::public).collect();
     result?;
     outcome.ok = !has_failed && passes.iter().all(|result| result.ok);
-    if outcome.ok && spec.is_on_trial && !cleans_as_make(spec) {
+    if outcome.ok && spec.is_on_trial && !spec.mode.keeps_nothing && !cleans_as_make(spec) {
         trial::note_needed_files(build, kernel.is_some())?;
     }
 
@@ -138,6 +139,7 @@ pub(super) fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<O
     let earlier_graphs = passes.iter().rev().skip(1).map(|result| result.graph).collect();
     let make_runs = || passes.iter().filter_map(|result| result.planned.as_ref());
     let (ledger, mut saved_invocation) = (ledger?, spec.saved_invocation.clone());
+    saved_invocation.found = spec.next_found.lock().clone().unwrap_or_else(|| spec.found.clone());
     if let Some(before) = ledger.last.as_ref().filter(|_| spec.mode.as_make && spec.external.is_some()) {
         // A module's variables are no business of the next command that goes on from this kernel.
         saved_invocation = saved_invocation.with_variables_of(&before.saved_invocation);
@@ -181,7 +183,7 @@ pub(super) fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<O
 /// Returns the error that explains a failed build better than make's output does, if one is known. Advice that is no
 /// error is printed.
 pub(crate) fn cause_of_failure(build: &Build<'_>, passes: &[PassResult]) -> Option<Error> {
-    if let Some(problem) = build.actions().take_hidden_file() {
+    if let Some(problem) = build.actions().take_advice() {
         build.reporter().output(Stream::Stderr, format!("error: {problem}\n").as_bytes());
     }
     let refusal = |result: &PassResult| {

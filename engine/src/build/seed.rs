@@ -11,6 +11,7 @@ use rayon::prelude::*;
 use crate::build::Build;
 use crate::build::passes::Addition;
 use crate::disk::fingerprint::Fingerprint;
+use crate::find;
 use crate::model::error::{Error, Result};
 use crate::model::fact::{self, Entry, File, MODE_BITS, Tree};
 use crate::model::path::{self, CONFIG, SOURCES, ViewPath};
@@ -57,6 +58,14 @@ pub(super) fn add(build: &Build<'_>, addition: Addition, tree: &mut Tree) -> Res
 fn add_module(build: &Build<'_>, module: &External, tree: &mut Tree) -> Result<()> {
     let is_shown = |path: &ViewPath| !build.spec().leftovers.is_hidden(path);
     module.copies.seed(tree, is_shown, |content, mode| build.cache().put_file(content, mode))?;
+    let private = find::private_files(build.spec(), &[]);
+    for (path, _) in
+        module.copies.host_files().filter(|(_, host)| private.iter().any(|top| host.starts_with(top)))
+    {
+        if let Some(Entry::File(file)) = tree.get_mut(path) {
+            file.privacy = file.privacy.max(Privacy::Derived);
+        }
+    }
     make_shown_files_old(build, tree);
     Ok(())
 }

@@ -4,6 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
+use bstr::ByteSlice;
 use kbh_rules::{goals, kbuild, make};
 use kbh_sandbox::Stream;
 use rayon::prelude::*;
@@ -61,11 +62,16 @@ pub(super) fn review(build: &Build<'_>, seed: &Tree, result: &PassResult) -> Opt
     }
     if result.ok {
         warn_of_kept_sources(build, kept_sources.into_iter().map(|path| spec.host_of(path)).collect());
-        withheld
-            .iter()
-            .filter(|file| file.lookup == Lookup::ByName)
-            .for_each(|file| warn_of_hidden(build, file));
     }
+    // A pass that has failed has not come to all its targets, and so has looked for many a file that it would have made.
+    let errors = result.log.text(Stream::Stderr);
+    let is_blamed = |file: &Missed| {
+        result.ok || path::split(&file.path).is_some_and(|(_, name)| errors.contains_str(name))
+    };
+    withheld
+        .iter()
+        .filter(|file| file.lookup == Lookup::ByName && is_blamed(file))
+        .for_each(|file| warn_of_hidden(build, file));
     None
 }
 

@@ -9,7 +9,7 @@ use bstr::BString;
 use kbh_rules::goals;
 use kbh_rules::make::Environment;
 
-use crate::build::{self, Build, config_file, configure, seed};
+use crate::build::{self, Build, config_file, configure, seed, tries};
 use crate::model::error::{self, Error, MakeOutcome, Result};
 use crate::model::fact::{Entry, Node, Tree};
 use crate::model::path::{CONFIG, ViewPath};
@@ -34,33 +34,45 @@ pub(crate) fn edit_config(
 ) -> Result<MakeOutcome<bool>> {
     // Only these have a part in the settings. A build refuses some of the others, for lack of a terminal.
     let targets = Vec::from_iter(goals::reads_loaded_modules(target.as_bytes()).then(|| target.into()));
-    let spec = session.spec(&Invocation { targets, ..invocation.clone() }, reporter)?;
-    build::enter(session, &spec, reporter, |build| {
-        let MakeOutcome::Succeeded(config) = configure::resolve(build, &mut Vec::new())? else {
-            return build.failure();
-        };
-        let (seed, stage) = (seed::with_config(build, config.as_deref())?, build.view().stage());
-        if let Some(program) = goals::dialogue_program(spec.sources(), target) {
-            let hand_over = |made: &PassResult| stage.hand_over(&made.tree);
-            if !pass::run(build.actions(), Purpose::Configure, &[program.into()], &seed, hand_over)?.ok {
-                return build.failure();
-            }
-        } else {
-            stage.hand_over(&seed)?;
-        }
-        let arguments =
-            [&spec.last_variables.arguments()[..], &["--no-print-directory".into(), target.into()]].concat();
-        let request = pass::make_request(build.view(), &spec, &arguments)?;
-        let status = run_on_terminal(build, &request);
-        // If the user saved the configuration before make failed, that is kept too.
-        let changed = match fs::read(build.view().stage().directory().join(CONFIG)) {
-            Ok(text) if matches!(status, Ok(0)) || Some(&text) != config.as_ref() => {
-                config_file::keep_as_users(build, &text)?
-            }
-            _ => false,
-        };
-        Ok(if status? == 0 { MakeOutcome::Succeeded(changed) } else { MakeOutcome::Failed })
+    let invocation = Invocation { targets, ..invocation.clone() };
+    let specify = |found| session.spec(&Invocation { found, ..invocation.clone() }, reporter);
+    tries::until_all_is_found(session, specify(invocation.found.clone())?, specify, |spec| {
+        build::enter(session, spec, reporter, |build| run_dialogue(build, target))
     })
+}
+
+fn run_dialogue(build: &Build<'_>, target: &str) -> Result<MakeOutcome<bool>> {
+    let spec = build.spec();
+    let MakeOutcome::Succeeded(config) = configure::resolve(build, &mut Vec::new())? else {
+        return build.failure();
+    };
+    let (seed, stage) = (seed::with_config(build, config.as_deref())?, build.view().stage());
+    if let Some(program) = goals::dialogue_program(spec.sources(), target) {
+        if spec.mode.follows_machine {
+            // The dialogue is not traced, so a run that only reads the same files finds what it will need.
+            build.unheard(|actions| {
+                pass::run(actions, Purpose::Configure, &["listnewconfig".into()], &seed, |_| Ok(()))
+            })?;
+        }
+        let hand_over = |made: &PassResult| stage.hand_over(&made.tree);
+        if !pass::run(build.actions(), Purpose::Configure, &[program.into()], &seed, hand_over)?.ok {
+            return build.failure();
+        }
+    } else {
+        stage.hand_over(&seed)?;
+    }
+    let arguments =
+        [&spec.last_variables.arguments()[..], &["--no-print-directory".into(), target.into()]].concat();
+    let request = pass::make_request(build.view(), spec, &arguments)?;
+    let status = run_on_terminal(build, &request);
+    // If the user saved the configuration before make failed, that is kept too.
+    let changed = match fs::read(build.view().stage().directory().join(CONFIG)) {
+        Ok(text) if matches!(status, Ok(0)) || Some(&text) != config.as_ref() => {
+            config_file::keep_as_users(build, &text)?
+        }
+        _ => false,
+    };
+    Ok(if status? == 0 { MakeOutcome::Succeeded(changed) } else { MakeOutcome::Failed })
 }
 
 /// Does all of [`Session::shell`].

@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 
 use crate::cache::Cache;
 use crate::exec::hints::InputHints;
+use crate::find::Finder;
 use crate::model::error::{Error, Result};
 use crate::model::fact::Change;
 use crate::model::privacy::Privacy;
@@ -40,6 +41,7 @@ pub(crate) struct Executor<'a> {
     /// Why the sandbox was stopped. That says more than the errors which the other jobs then get.
     fatal: Mutex<Option<Error>>,
     hints: InputHints,
+    finder: Arc<Finder<'a>>,
     /// A command has failed that might succeed on the same inputs: it was killed, disturbed, or not traced in full.
     has_chance_failure: AtomicBool,
 }
@@ -108,6 +110,7 @@ impl<'a> Executor<'a> {
             reuses_probes,
             start: Instant::now(),
             sandbox: Default::default(),
+            finder: Finder::new(spec).into(),
             fatal: Default::default(),
             hints: Default::default(),
             has_chance_failure: Default::default(),
@@ -125,6 +128,7 @@ impl<'a> Executor<'a> {
             view,
             reporter,
             sandbox,
+            finder: self.finder.clone(),
             fatal: Default::default(),
             hints: Default::default(),
             has_chance_failure: Default::default(),
@@ -158,6 +162,10 @@ impl<'a> Executor<'a> {
 
     pub(crate) fn reporter(&self) -> &'a dyn Reporter {
         self.reporter
+    }
+
+    pub(crate) fn finder(&self) -> &Finder<'a> {
+        &self.finder
     }
 
     pub(super) fn reuses_probes(&self) -> bool {

@@ -7,6 +7,7 @@ pub(crate) mod fact;
 pub(crate) mod graph;
 pub(crate) mod id_set;
 pub(crate) mod log;
+pub(crate) mod mark;
 pub(crate) mod notes;
 pub(crate) mod page;
 pub(crate) mod path;

@@ -47,6 +47,13 @@ impl Sought {
         }
     }
 
+    /// Lists the paths among the files of an external module.
+    pub(crate) fn in_module(&self) -> impl Iterator<Item = ViewPath> {
+        let top = ViewPath::in_objects(kbh_rules::external::FOLDER);
+        let groups = self.0.iter().filter(move |(directory, _)| path::within(directory, &top));
+        groups.flat_map(|(directory, group)| group.names().map(|name| directory.join(name)))
+    }
+
     pub(crate) fn directories(&self) -> &BTreeMap<ViewPath, InDirectory> {
         &self.0
     }

@@ -16,6 +16,7 @@ use crate::cache::fetch;
 use crate::cache::preload::Preloader;
 use crate::cache::upload::Upload;
 use crate::exec::executor::Executor;
+use crate::find;
 use crate::model::body::{self, Body};
 use crate::model::codec;
 use crate::model::error::{self, Error, Result};
@@ -23,7 +24,7 @@ use crate::model::fact::{Entry, Observation, Tree};
 use crate::model::graph::{Head, Plan};
 use crate::model::id_set::IdSet;
 use crate::model::log::Log;
-use crate::model::path::ViewPath;
+use crate::model::path::{CONFIG, ViewPath};
 use crate::model::plan_reason::{PlanReason, Planning};
 use crate::model::record::Record;
 use crate::model::request::{Origin, Request};
@@ -57,6 +58,8 @@ pub(crate) struct PassResult {
     pub(crate) log: Log,
     /// What the pass observed outside `/obj`.
     pub(crate) inputs: Vec<Observation>,
+    /// So many of those are make's own, and come first.
+    plan_inputs: usize,
     /// It is `None` if the result comes from a graph that is too old to tell.
     pub(crate) sought: Option<Sought>,
 }
@@ -132,7 +135,16 @@ pub(crate) fn run(
         change_key,
     };
     let _span = tracing::info_span!("pass", key = %format_args!("{:.12}", key.to_string())).entered();
+    let config = || {
+        seed.get(&ViewPath::in_objects(CONFIG))?
+            .file()
+            .and_then(|file| executor.cache().store().get(&file.digest))
+    };
+    executor.finder().review_config(|| config().unwrap_or_default(), executor.reporter())?;
     let mut finish = |result: PassResult| {
+        let PassResult { ok, plan_inputs, .. } = result;
+        let observed = find::Pass { ok, inputs: &result.inputs, plan_inputs, sought: result.sought.as_ref() };
+        executor.finder().review_pass(executor.view(), &observed, executor.reporter())?;
         finish(&result)?;
         if result.ok {
             executor.cache().upload(Upload::Graph(result.graph));
@@ -402,8 +414,8 @@ fn plan_of(DriverRun { trace, recorded, .. }: DriverRun, tables: &Tables) -> Pla
 
 impl PassResult {
     fn new(head: Head, graph: Digest, ok: bool, planned: Option<MakeRun>) -> Self {
-        let Head { tree, actions, log, inputs, sought, .. } = head;
-        Self { ok, tree, actions, graph, planned, log, inputs, sought }
+        let Head { tree, actions, log, inputs, plan_inputs, sought, .. } = head;
+        Self { ok, tree, actions, graph, planned, log, inputs, plan_inputs, sought }
     }
 
     /// Says whether make was started and itself printed `needle`.

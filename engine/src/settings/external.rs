@@ -10,7 +10,7 @@ use std::sync::Arc;
 use bstr::{BString, ByteSlice};
 use kbh_rules::kbuild::MODULE_VARIABLES;
 use kbh_rules::project::Project;
-use kbh_rules::{Assignment, Node, Variables, external};
+use kbh_rules::{Assignment, Node, Variables, external, references};
 
 use crate::disk::digests::Digests;
 use crate::disk::directory::OutputDirectory;
@@ -18,6 +18,7 @@ use crate::disk::fingerprint::Fingerprint;
 use crate::model::error::Result;
 use crate::model::path::{self, OBJECTS, ViewPath};
 use crate::settings::copies::Copies;
+use crate::settings::found::as_path;
 use crate::settings::invocation::Invocation;
 use crate::settings::{canonical, path_in};
 
@@ -63,7 +64,7 @@ impl Placement {
     }
 
     /// Returns the path of the copy of `host`, which lies below the root.
-    fn in_view(&self, host: &Path) -> ViewPath {
+    pub(crate) fn in_view(&self, host: &Path) -> ViewPath {
         let (mut path, mut at) = (ViewPath::in_objects(external::FOLDER), self.root.clone());
         for name in host.strip_prefix(&self.root).unwrap_or(Path::new("")) {
             at.push(name);
@@ -85,14 +86,12 @@ pub(crate) struct External {
     /// The directory whose note lists the module's outputs. In a kernel that is built in its source tree, that is the
     /// object tree.
     pub(crate) files: Arc<OutputDirectory>,
-    /// The files of the project that are kbh's by that note. The build gets no copies of them.
-    own: BTreeSet<PathBuf>,
     /// The files of the project that kbh has made for other modules.
     pub(crate) of_other_builds: BTreeSet<PathBuf>,
     /// The modification time of each file that is copied.
     pub(super) times: Vec<(ViewPath, i64)>,
     has_own_note: bool,
-    pub(super) project: Project,
+    pub(crate) project: Project,
     /// The host directory to show at [`REPOSITORY`].
     pub(super) repository: Option<PathBuf>,
     symbol_lists: Vec<ViewPath>,
@@ -116,6 +115,7 @@ impl External {
         let reach = directory.ancestors().take(3).filter(|above| above.components().count() > 2).last();
         let mut wanted = Vec::from_iter(invocation.inputs.iter().map(|input| canonical(input)));
         wanted.retain(|input| reach.is_some_and(|reach| input.starts_with(reach)));
+        wanted.extend(invocation.found.neighbours.iter().map(|host| as_path(host).to_owned()));
         let hidden = [invocation.not_sources(store), Vec::from_iter(output_directory.clone())].concat();
         let outputs_at = output_directory.as_ref().unwrap_or(&directory);
         let kernel = kernel.filter(|kernel| outputs_at.starts_with(&kernel.root));
@@ -154,8 +154,10 @@ impl External {
         {
             // `kbh build` leaves a module's symbols in the object tree, and make leaves them beside the sources.
             let list = placement.in_view(host).join(external::SYMBOL_LIST.as_bytes());
-            let built =
-                list.object().map(|relative| invocation.out.join(relative)).filter(|file| file.is_file());
+            let alone = ViewPath::in_objects(external::FOLDER).join(external::name(host).as_bytes());
+            let alone = external::is_module(host).then(|| alone.join(external::SYMBOL_LIST.as_bytes()));
+            let places = [&list].into_iter().chain(&alone).filter_map(ViewPath::object);
+            let built = places.map(|relative| invocation.out.join(relative)).find(|file| file.is_file());
             if let Some(built) = built.filter(|_| !(invocation.mode.as_make && copies.contains(&list))) {
                 copies.add(list, Node::Copy(built));
             }
@@ -182,7 +184,6 @@ impl External {
             copies,
             output_directory,
             files,
-            own,
             of_other_builds,
             times,
             has_own_note,
@@ -190,10 +191,6 @@ impl External {
             repository,
             symbol_lists,
         }))
-    }
-
-    pub(crate) fn is_own(&self, host: &Path) -> bool {
-        self.own.contains(host)
     }
 
     /// Says whether the note of the module's outputs lies among them.
@@ -275,14 +272,11 @@ impl External {
     /// Says whether the module's build is to get a variable of the user's environment. A module's own Makefile
     /// often exports its settings, and then starts make in the kernel.
     pub(super) fn reads(&self, name: &OsStr) -> bool {
-        let describes_the_session =
-            ["PWD", "HOME", "SHELL", "USER", "TERM", "TMPDIR", "MFLAGS", "M", "MO", "O", "V"];
         let is_kbuilds = [&MODULE_VARIABLES[..], &OUTPUT, &[SYMBOLS, "KBUILD_OUTPUT"]].concat();
         self.project.mentions(name.as_bytes())
             && !name.as_bytes().starts_with(b"MAKE")
-            // These hold the credentials for kbh's servers.
-            && !name.as_bytes().starts_with(b"KBH_REMOTE_")
-            && !describes_the_session.iter().chain(&is_kbuilds).any(|known| name == *known)
+            && !references::describes_session(name.as_bytes())
+            && !is_kbuilds.iter().any(|known| name == *known)
     }
 }
 

@@ -11,6 +11,7 @@ use kbh_store::toolchains::Pin;
 
 use crate::model::error::Result;
 use crate::model::path::CONFIG;
+use crate::settings::found::Found;
 use crate::settings::run_mode::RunMode;
 use crate::settings::source_tree::BuiltSourceTree;
 use crate::settings::toolchain::Toolchain;
@@ -51,6 +52,8 @@ pub struct Invocation {
     pub version_suffix: Option<BString>,
     /// More directories to keep out of the view, such as the object trees of other variants.
     pub hidden: Vec<PathBuf>,
+    /// What an earlier build has found on this machine, for a command that goes on from that build.
+    pub found: Found,
     /// The object tree remembers everything but this.
     pub mode: RunMode,
 }

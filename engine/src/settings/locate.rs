@@ -11,6 +11,7 @@ use kbh_sandbox::Stream;
 use crate::model::path::{self, OBJECTS, SOURCES, ViewPath};
 use crate::settings::canonical;
 use crate::settings::external::Placement;
+use crate::settings::found::as_path;
 use crate::settings::invocation::Invocation;
 
 /// Knows which host file stands behind each path of the view. All its host paths are canonical.
@@ -36,16 +37,21 @@ impl Locator {
         let tools = (1..)
             .zip(&invocation.tools)
             .map(|(number, tools)| (format!("/tools/{number}"), tools.directory(store)));
-        let moved = tools
+        let programs = invocation.found.program_roots(invocation.tools.len());
+        let found = programs.map(|(view, directory)| (view, as_path(&directory.root).into()));
+        let found =
+            found.chain(invocation.found.places().map(|(view, host)| (view.clone(), host.to_owned())));
+        let given = tools
             .chain([(kbh_sandbox::SHOWN_TMP.into(), "/tmp".into())])
             .chain(invocation.toolchain.iter().map(|root| (String::new(), root.directory(store))));
+        let given = given.map(|(view, host)| (ViewPath::new(view.as_bytes()), canonical(&host)));
         Self {
             sources,
             out: canonical(&invocation.out),
             has_outputs_beside_module: false,
             installed: invocation.installation().stand_ins(),
             external: external.into_iter().flat_map(Placement::directories).collect(),
-            moved: moved.map(|(view, host)| (ViewPath::new(view.as_bytes()), canonical(&host))).collect(),
+            moved: found.chain(given).collect(),
         }
     }
 

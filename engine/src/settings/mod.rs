@@ -3,6 +3,7 @@
 pub(crate) mod configuration;
 pub(crate) mod copies;
 pub(crate) mod external;
+pub(crate) mod found;
 pub(crate) mod inputs;
 pub(crate) mod installation;
 pub(crate) mod invocation;

@@ -11,7 +11,9 @@ use kbh_rules::{Merged, Node, make};
 use kbh_sandbox::{Layout, Mount};
 
 use crate::model::error::{Error, Result};
+use crate::model::mark::PRIVATE_FILES;
 use crate::model::path::{self, OBJECTS, SOURCES, ViewPath};
+use crate::settings::found::{Found, Shown, as_path};
 use crate::settings::invocation::Invocation;
 use crate::settings::loader_cache;
 use crate::settings::secrets::Secrets;
@@ -36,7 +38,7 @@ const TOOLCHAIN: [&str; 15] = [
     "etc/ssl/openssl.cnf",
 ];
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(crate) struct Mounts {
     /// What stands at each path. Below a host directory, only the exceptions are listed.
     pub(crate) by_path: BTreeMap<ViewPath, Mount>,
@@ -46,6 +48,10 @@ pub(crate) struct Mounts {
     pub(crate) toolchain_root: PathBuf,
     /// The paths that show files of the user's from outside the trees.
     pub(crate) inputs: Vec<ViewPath>,
+    /// Those of them that nothing has named.
+    private: Vec<ViewPath>,
+    /// The directories of the build's `PATH` that a command of known programs gets only if it has a use for them.
+    pub(crate) optional_search_path: Vec<String>,
 }
 
 impl Mounts {
@@ -54,8 +60,7 @@ impl Mounts {
         let root = invocation.toolchain.as_ref();
         let toolchain_root =
             root.map_or(Ok("/".into()), |root| directory("--toolchain", &root.directory(store)))?;
-        let mut all =
-            Self { by_path: BTreeMap::new(), search_path: String::new(), toolchain_root, inputs: Vec::new() };
+        let mut all = Self { toolchain_root, ..Self::default() };
         all.add_toolchain(&all.toolchain_root.clone(), if root.is_some() { &["opt"] } else { &[] });
         for (number, tools) in (1..).zip(&invocation.tools) {
             let host = directory("--tools", &tools.directory(store))?;
@@ -66,7 +71,7 @@ impl Mounts {
             all.search_path += &format!("/tools/{number}{bin}:");
             all.add(format!("/tools/{number}").as_bytes(), Mount::ReadOnly(host.into()));
         }
-        all.search_path += make::PATH;
+        all.add_program_directories(invocation);
         all.add_file("/etc/passwd", "root:x:0:0::/tmp:/bin/sh\n");
         all.add_file("/etc/group", "root:x:0:\n");
         all.add_file(make::PRELUDE_PATH, make::PRELUDE);
@@ -83,6 +88,57 @@ impl Mounts {
             all.by_path.insert(ViewPath::new(SOURCES).join(path.as_os_str().as_bytes()), mount);
         }
         Ok(all)
+    }
+
+    /// Completes the build's `PATH` with the system's directories and those that were found, in the user's order.
+    fn add_program_directories(&mut self, invocation: &Invocation) {
+        let system = make::PATH.split(':').enumerate();
+        let mut ranked =
+            Vec::from_iter(system.map(|(at, directory)| ((at, usize::MAX), directory.to_owned())));
+        for (root, found) in invocation.found.program_roots(invocation.tools.len()) {
+            let (host, directory) = (as_path(&found.root), [&root[..], &found.below_root].concat());
+            let mount = if found.passed_over.is_empty() { Mount::ReadOnly } else { Mount::Overlay };
+            self.add(&root, mount(host.into()));
+            for name in &found.passed_over {
+                self.add(&path::absolute(&directory, name), Mount::Hidden);
+            }
+            let directory = String::from_utf8_lossy(&directory).into_owned();
+            self.optional_search_path.extend((!found.is_for_all).then(|| directory.clone()));
+            ranked.push((found.rank, directory));
+        }
+        ranked.sort();
+        self.search_path += &Vec::from_iter(ranked.into_iter().map(|(_, directory)| directory)).join(":");
+    }
+
+    /// Adds the files that were found, wherever the view has room for them.
+    pub(super) fn add_found_files(&mut self, found: &Found) {
+        for (path, shown) in &found.files {
+            let is_directory =
+                |above: ViewPath| matches!(self.by_path.get(&above), None | Some(Mount::Folder));
+            let is_in_sources = path::within(path, SOURCES);
+            if !is_in_sources
+                && (self.by_path.contains_key(path) || !path.directories_above().all(is_directory))
+            {
+                continue;
+            }
+            match shown {
+                Shown::Way(_) => self.add(path, Mount::Folder),
+                Shown::Link(target) => self.add(path, Mount::Link(as_path(target).into())),
+                Shown::Whole { host, .. } if !as_path(host).exists() => {}
+                Shown::Whole { host, is_named } => {
+                    self.add(path, Mount::ReadOnly(as_path(host).into()));
+                    self.inputs.push(path.clone());
+                    self.private.extend((!is_named).then(|| path.clone()));
+                }
+            }
+        }
+        if !self.private.is_empty() {
+            self.add_file(PRIVATE_FILES, "");
+        }
+    }
+
+    pub(crate) fn is_private(&self, path: &[u8]) -> bool {
+        self.private.iter().any(|private| path::within(path, private))
     }
 
     /// Adds the `--secret` files. Their content reaches the sandbox through its socket, so it is never
@@ -176,7 +232,9 @@ impl Mounts {
     }
 
     fn add(&mut self, path: &[u8], mount: Mount) {
-        if let Some((parent @ [_, ..], _)) = path::split(path) {
+        if let Some((parent @ [_, ..], _)) = path::split(path)
+            && !self.by_path.contains_key(parent)
+        {
             self.add(parent, Mount::Folder);
         }
         self.by_path.insert(ViewPath::new(path), mount);

@@ -18,7 +18,10 @@ pub struct RunMode {
     pub keeps_nothing: bool,
     /// Options, such as `-n`, that make itself is given for the user's targets.
     pub options: Vec<OsString>,
-    /// The user's environment. A module's build gets those of these variables that its Makefiles name.
+    /// What the build looks for in vain is taken from this machine: files, programs on `PATH`, and exported variables.
+    /// Otherwise a warning names the files and the variables.
+    pub follows_machine: bool,
+    /// The user's environment.
     pub exported: Vec<(OsString, OsString)>,
     /// In a series, this stands for the change that led to the source tree. The index lists the build's graphs under it
     /// too, since a long series has more of them than are kept for one command line. A failure is remembered only so.

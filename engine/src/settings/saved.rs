@@ -9,6 +9,7 @@ use kbh_rules::Variables;
 use serde::{Deserialize, Serialize};
 
 use crate::settings::external::Placement;
+use crate::settings::found::Found;
 use crate::settings::invocation::{Invocation, Versioning};
 use crate::settings::toolchain::Toolchain;
 use crate::settings::{absolute, path_in};
@@ -41,6 +42,7 @@ pub(crate) struct SavedInvocation {
     versioning: Option<Versioning>,
     pub(super) version_suffix: Option<BString>,
     hidden: Vec<BString>,
+    pub(crate) found: Found,
     store: BString,
     external: Option<BString>,
     /// The top of the project around that module.
@@ -85,6 +87,7 @@ impl SavedInvocation {
             versioning: Some(given.versioning),
             version_suffix: given.version_suffix.clone(),
             hidden: paths(&given.hidden),
+            found: given.found.clone(),
             store: path(store),
             external: external.map(|placement| path(&placement.directory)),
             external_root: external.map(|placement| path(&placement.root)),
@@ -117,6 +120,7 @@ impl SavedInvocation {
             versioning: self.versioning.unwrap_or_default(),
             version_suffix: self.version_suffix.clone(),
             hidden: all(&self.hidden),
+            found: self.found.clone(),
             ..Invocation::default()
         };
         if self.versioning.is_none() {

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use bstr::BString;
 use kbh_rules::make::{self, Environment};
 use kbh_rules::{Assignment, Base, Merged, Variables, goals, kbuild, limits};
+use parking_lot::Mutex;
 
 use crate::disk::digests::Digests;
 use crate::model::error::{Error, Result};
@@ -15,6 +16,7 @@ use crate::model::report::Reporter;
 use crate::settings::configuration::Configuration;
 use crate::settings::copies::Copies;
 use crate::settings::external::{External, REPOSITORY};
+use crate::settings::found::{Found, SOURCE_REPOSITORY, Shown};
 use crate::settings::inputs::{self, Inputs};
 use crate::settings::installation::Installation;
 use crate::settings::invocation::{CONFIG_VARIABLE, Invocation};
@@ -64,6 +66,14 @@ pub(crate) struct BuildSpec {
     pub(crate) first_leftovers: Leftovers,
     /// Each pass is reviewed, and may call for another try with other leftovers.
     pub(crate) is_on_trial: bool,
+    /// The canonical paths that `--input` names.
+    pub(crate) given_inputs: Vec<PathBuf>,
+    /// How many toolchains `--tools` names.
+    pub(crate) given_tools: usize,
+    /// What this try of the build has been shown of the machine.
+    pub(crate) found: Found,
+    /// What the next try is to be shown. It is `None` where there can be no other.
+    pub(crate) next_found: Mutex<Option<Found>>,
     /// The mounts before any leftover was hidden, if one has been.
     pub(super) mounts_with_leftovers: Option<Mounts>,
 }
@@ -161,9 +171,14 @@ impl BuildSpec {
             leftovers: Leftovers::default(),
             first_leftovers: Leftovers::default(),
             is_on_trial: false,
+            given_inputs: invocation.inputs.iter().map(|input| canonical(input)).collect(),
+            given_tools: invocation.tools.len(),
+            found: invocation.found.clone(),
+            next_found: Mutex::default(),
             mounts_with_leftovers: None,
         };
         spec.set_version(Version::of(invocation)?);
+        spec.environment.extend(invocation.found.variables.clone());
         spec.apply_mode();
         spec.add_inputs(invocation, store)?;
         Ok(spec)
@@ -176,7 +191,9 @@ impl BuildSpec {
 
     /// Returns the variables that every pass is given.
     pub(crate) fn variables_for_make(&self) -> Variables {
-        version::with_suffix(&self.variables, self.version.suffix.as_ref())
+        // Once the build sees the repository, the tree's own script names the commit.
+        let has_repository = matches!(self.found.files.get(SOURCE_REPOSITORY), Some(Shown::Whole { .. }));
+        version::with_suffix(&self.variables, self.version.suffix.as_ref().filter(|_| !has_repository))
     }
 
     fn apply_mode(&mut self) {
@@ -225,7 +242,10 @@ impl BuildSpec {
                 .try_for_each(|path| inputs.add_word(path.as_os_str().as_bytes()))?;
             external.repository.iter().for_each(|directory| _ = self.mounts.show(REPOSITORY, directory));
         }
+        let found = self.found.variables.iter().filter(|(name, _)| *name != "HOME");
+        inputs.add_named_by_variables(&found.map(|(name, value)| Assignment::new(name, value)).collect())?;
         self.copies = inputs.mount(&mut self.mounts)?;
+        self.mounts.add_found_files(&self.found);
         let config_targets = invocation.config.iter().map(|item| item.as_os_str().as_bytes());
         let mut all_targets = self.targets.iter().map(|target| &target[..]).chain(config_targets);
         if invocation.variables.get("LSMOD").is_none() && all_targets.any(goals::reads_loaded_modules) {

@@ -14,7 +14,8 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use crate::disk::fingerprint::Fingerprint;
 use crate::model::error::Result;
 use crate::model::fact::{self, Change, Depth, Entry, Fact, Node, Observation};
-use crate::model::path::{self, OBJECTS, PathStep, ViewPath, is_sandbox_own};
+use crate::model::mark::{Climbs, Mark, PRIVATE_FILES};
+use crate::model::path::{self, OBJECTS, PathStep, SOURCES, ViewPath, is_sandbox_own};
 use crate::model::privacy::Privacy;
 use crate::model::record::Record;
 use crate::model::request::{Given, Task};
@@ -28,6 +29,10 @@ use crate::view::journal::WriterId;
 use crate::view::stage::Stage;
 use crate::view::stage::presence::Need;
 use crate::view::{View, processor};
+
+const REPOSITORY: &[u8] = b"/src/.git";
+/// kbh answers for this script's questions to git, as `settings/version.rs` tells.
+const VERSION_SCRIPT: &[u8] = b"/src/scripts/setlocalversion";
 
 /// Follows one command from its start to its end.
 pub(crate) struct Recorder<'a> {
@@ -224,6 +229,7 @@ impl<'a> Recorder<'a> {
             if matches!(kind, Use::Read | Use::Execute) {
                 self.taint.read(self.view, path, caller);
             }
+            self.mark_attempt(path, kind, caller);
             return self.access_outside(path, kind);
         }
         let is_ensuring = self.guarded.contains(path)
@@ -296,13 +302,23 @@ impl<'a> Recorder<'a> {
         if !(climbs || self.relinked || is_sandbox_own(&spelled)) && is_direct() {
             return Some(spelled);
         }
-        path::resolve(access.path, access.follow, |step| match step {
-            PathStep::Enter(path) => self.link(path, caller),
-            PathStep::Leave(path) => {
-                self.see(path, Depth::Size);
-                None
-            }
-        })
+        let mut climbs = Climbs::default();
+        let resolved = path::resolve(access.path, access.follow, |step| {
+            let target = match step {
+                PathStep::Enter(path) => self.link(path, caller),
+                PathStep::Leave(path) => {
+                    self.see(path, Depth::Size);
+                    None
+                }
+            };
+            climbs.step(&step, target.is_some());
+            target
+        })?;
+        let ends_in_name = !matches!(access.path.rsplit_str("/").next(), Some(b"" | b"." | b".."));
+        for mark in climbs.finish((!access.follow && ends_in_name).then_some(&resolved)) {
+            self.see(&mark, Depth::Size);
+        }
+        Some(resolved)
     }
 
     /// If `path` is in `/tmp` only because the build was given it as an input, returns where the view has it.
@@ -318,7 +334,37 @@ impl<'a> Recorder<'a> {
             Use::Stat | Use::Read | Use::Execute | Use::List => {
                 path::shown_in_tmp(path).inspect(|shown| self.see(shown, Depth::Size));
             }
-            _ => drop(self.temporaries.insert(top.to_vec())),
+            _ => {
+                // A program that looks before it writes has no use for the host's file of that name.
+                if let Some(shown) = path::shown_in_tmp(top) {
+                    self.seen.retain(|path, _| !path::within(path, &shown));
+                }
+                self.temporaries.insert(top.to_vec());
+            }
+        }
+    }
+
+    /// Notes what a command has tried on the sources, and would have achieved under plain make.
+    fn mark_attempt(&mut self, path: &[u8], kind: Use, caller: &dyn Witness) {
+        if path == REPOSITORY
+            && caller.program().ends_with(b"/git")
+            && !self.seen.contains_key(VERSION_SCRIPT)
+        {
+            self.see(&Mark::Climb { top: SOURCES, steps: 0, rest: b"/.git" }.path(), Depth::Size);
+        } else if !matches!(kind, Use::Stat | Use::Read | Use::Execute | Use::List)
+            && path::within(path, SOURCES)
+        {
+            // Python and git try to keep caches, and do without them.
+            let is_cache = path.contains_str("/__pycache__") || path.contains_str("/.git/");
+            match self.view.node(path) {
+                _ if is_cache => {}
+                Node::Folder if kind == Use::MakeFolder => {}
+                // A new file often has a random name.
+                Node::Absent => {
+                    self.see(&Mark::Write(path::split(path).unwrap_or_default().0).path(), Depth::Size)
+                }
+                _ => self.see(&Mark::Write(path).path(), Depth::Size),
+            }
         }
     }
 
@@ -389,6 +435,10 @@ impl<'a> Recorder<'a> {
             };
             if matches!(entry, Some(Entry::Link(_))) && self.view.secrets().is_private_name(&path) {
                 self.taint.raise(Privacy::Derived);
+            }
+            if self.view.snapshot().is_private(&path) {
+                self.taint.raise(Privacy::Derived);
+                self.see(PRIVATE_FILES.as_bytes(), Depth::Size);
             }
             self.seen.insert(path, Seen::new(node, entry, depth));
         }

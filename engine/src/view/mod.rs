@@ -27,22 +27,20 @@ use crate::view::stage::Stage;
 /// Answers questions about the file system that commands see, without mounting it.
 pub(crate) struct View<'a> {
     store: &'a Store,
-    out: &'a ObjectTree,
     snapshot: Arc<Snapshot<'a>>,
     stage: Stage<'a>,
     content: ContentCache<'a>,
-    secrets: &'a Secrets,
+    spec: &'a BuildSpec,
 }
 
 impl<'a> View<'a> {
     pub(crate) fn new(store: &'a Store, spec: &'a BuildSpec, out: &'a ObjectTree) -> Self {
         Self {
             store,
-            out,
             snapshot: Snapshot::new(&spec.mounts, &out.files.digests).into(),
             stage: Stage::new(store, out, &spec.secrets),
             content: ContentCache::new(store),
-            secrets: &spec.secrets,
+            spec,
         }
     }
 
@@ -51,16 +49,11 @@ impl<'a> View<'a> {
         let (store, snapshot) = (self.store, self.snapshot.clone());
         Ok(Self {
             store,
-            out: self.out,
             snapshot,
             stage: self.stage.side_stage()?,
             content: ContentCache::new(store),
-            secrets: self.secrets,
+            spec: self.spec,
         })
-    }
-
-    pub(crate) fn object_tree(&self) -> &'a ObjectTree {
-        self.out
     }
 
     /// Returns the part of the view outside `/obj`.
@@ -78,7 +71,11 @@ impl<'a> View<'a> {
     }
 
     pub(crate) fn secrets(&self) -> &'a Secrets {
-        self.secrets
+        &self.spec.secrets
+    }
+
+    pub(crate) fn spec(&self) -> &'a BuildSpec {
+        self.spec
     }
 
     /// Returns the digest of the `.config` that `/obj` holds now.

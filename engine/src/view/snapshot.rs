@@ -88,6 +88,11 @@ impl<'a> Snapshot<'a> {
         self.mounts.inputs.iter().any(|input| path::within(path, input))
     }
 
+    /// Says whether what is made from `path` must stay on this machine, since nothing has named it.
+    pub(crate) fn is_private(&self, path: &[u8]) -> bool {
+        self.mounts.is_private(path)
+    }
+
     pub(crate) fn is_of_toolchain(&self, path: &[u8]) -> bool {
         self.mounts.is_of_root(path) || path::within(path, b"/tools")
     }

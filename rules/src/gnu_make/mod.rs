@@ -3,4 +3,5 @@
 pub mod command;
 pub mod make;
 pub mod make_symbols;
+pub mod references;
 pub(crate) mod variables;

@@ -17,20 +17,24 @@ const NAMES: [&str; 45] = [
     "USERCFLAGS", "USERLDFLAGS",
 ];
 
+/// Says whether `name` is one of these variables, for any target.
+pub fn is_documented(name: &[u8]) -> bool {
+    NAMES.iter().any(|known| match *known {
+        prefix if prefix.ends_with('_') => name.starts_with_str(prefix),
+        known => name == known.as_bytes(),
+    })
+}
+
 /// Says whether an exported variable counts for a run of make with these `targets`.
 ///
 /// One that only some targets read does not count for the others, so that it can stay exported and change no key.
 pub fn counts(name: &[u8], value: &[u8], targets: &[&[u8]]) -> bool {
-    let is_listed = |known: &&str| match *known {
-        prefix if prefix.ends_with('_') => name.starts_with_str(prefix),
-        known => name == known.as_bytes(),
-    };
     // These two are kbh's own, from kbuild 2.5.
     let is_own = name.starts_with(b"KBUILD_SRCTREE_") || name == b"KBUILD_OBJTREE";
     // An empty `LOCALVERSION` is how people get rid of the `+` in a version.
     let is_set = !value.is_empty() || name == b"LOCALVERSION";
     let is_read = goals::readers(name).is_none_or(|reads| targets.iter().any(|target| reads(target)));
-    NAMES.iter().any(is_listed) && !is_own && is_set && is_read
+    is_documented(name) && !is_own && is_set && is_read
 }
 
 #[cfg(test)]

@@ -19,8 +19,13 @@ pub fn name(directory: &Path) -> String {
     given.iter().map(plain).collect()
 }
 
+/// Says whether `M=` could name the host's `directory`.
+pub fn is_module(directory: &Path) -> bool {
+    ["Kbuild", "Makefile"].iter().any(|name| directory.join(name).is_file())
+}
+
 pub(crate) fn check_directory(directory: &Path) -> Result<(), Problem> {
-    if ["Kbuild", "Makefile"].iter().any(|name| directory.join(name).is_file()) {
+    if is_module(directory) {
         return Ok(());
     }
     Err(Problem::new(

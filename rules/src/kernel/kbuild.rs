@@ -60,8 +60,12 @@ fn is_kernel(tree: &Merged) -> bool {
 
 /// Says whether the tree has Kbuild's targets and variables, and does not merely honour `O=`.
 pub fn is_kbuild(tree: &Merged) -> bool {
-    let makefile = || tree.read(Path::new("Makefile")).ok().flatten().unwrap_or_default().0;
-    has_own_rules(tree) || makefile().contains_str("KBUILD_VERBOSE")
+    has_own_rules(tree) || top_makefile(tree).contains_str("KBUILD_VERBOSE")
+}
+
+/// Returns the text of the top Makefile, which is empty if that cannot be read.
+pub fn top_makefile(tree: &Merged) -> Vec<u8> {
+    tree.read(Path::new("Makefile")).ok().flatten().unwrap_or_default().0
 }
 
 /// Says whether a host directory is the top of a tree that Kbuild builds.

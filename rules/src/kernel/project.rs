@@ -38,7 +38,7 @@ pub struct Project {
 
 impl Project {
     /// Reads the module in the canonical `directory`. The paths `wanted` are taken in as well, and none of which
-    /// `is_hidden` is true.
+    /// `is_hidden` is true. A `.git` among them stands for the whole work tree.
     pub fn scan_without(
         directory: &Path,
         wanted: &[PathBuf],
@@ -47,8 +47,8 @@ impl Project {
         external::check_directory(directory)?;
         let mut project = Self { folder: directory.to_owned(), ..Self::default() };
         let mut queue = project.take_in(directory, is_hidden, usize::MAX)?;
-        queue.extend_from_slice(wanted);
-        if project.mentions(b"git") {
+        queue.extend(wanted.iter().filter(|path| !path.ends_with(".git")).cloned());
+        if project.mentions(b"git") || wanted.iter().any(|path| path.ends_with(".git")) {
             project.work_tree =
                 directory.ancestors().find(|above| above.join(".git").exists()).map(Path::to_owned);
             queue.extend(project.work_tree.clone());

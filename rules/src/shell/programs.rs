@@ -111,6 +111,16 @@ pub fn is_known_shell(path: &[u8]) -> bool {
     is_among(name(path), &SHELLS)
 }
 
+/// Says whether a program only caches or distributes the compiler that it is given, which is kbh's own work.
+pub fn is_compiler_cache(path: &[u8]) -> bool {
+    is_among(name(path), &["ccache", "sccache", "distcc", "icecc"])
+}
+
+/// Says whether Clang looks at `path` in every run, in search of a sysroot or of libraries for graphics cards.
+pub fn is_probed_by_compilers(path: &[u8]) -> bool {
+    path == b"/include" || path == b"/opt" || path.starts_with(b"/opt/rocm")
+}
+
 fn is_among(name: &[u8], names: &[&str]) -> bool {
     names.iter().any(|known| known.as_bytes() == name)
 }

@@ -16,7 +16,6 @@ use crate::commands::make::trees::Trees;
 use crate::commands::make::{jobs, prefix_maps, real};
 use crate::config::exported::Exported;
 use crate::config::invocation::{self, Exports, Inherits, MakeArguments, Policy};
-use crate::config::search_path;
 use crate::config::variant::Variant;
 use crate::output::exit;
 use crate::output::terminal::{Terminal, say_once};
@@ -100,7 +99,7 @@ impl Step<'_> {
             }
             _ => {}
         }
-        invocation.mode = self.mode(keeps_nothing);
+        self.set_mode(&mut invocation.mode, keeps_nothing);
         let variants = vec![Variant { name: None, invocation }];
         let command = [&["make".into()][..], &line.own, &line.typed, self.goals].concat();
         let code = Job { arguments: &self.arguments, variants, store, throttle }.run(&command)?;
@@ -150,11 +149,8 @@ impl Step<'_> {
         invocation
             .variables
             .rewrite_values(|value| prefix_maps::for_sandbox(value, &self.trees.source, &self.trees.out));
-        let added =
-            if self.arguments.inputs.pure { Vec::new() } else { search_path::add_tools(&mut invocation) };
-        for directory in added.iter().filter(|_| !is_silent) {
-            say_once(format_args!("kbh: from PATH: the toolchain in {}", directory.display()));
-        }
+        invocation.variables.rewrite_values(|value| without_compiler_cache(value, is_silent).into());
+        invocation.mode.follows_machine = true;
         Ok((invocation, store))
     }
 
@@ -185,13 +181,11 @@ impl Step<'_> {
         }
     }
 
-    fn mode(&self, keeps_nothing: bool) -> RunMode {
-        let (line, mut mode) = (self.line, RunMode::default());
+    fn set_mode(&self, mode: &mut RunMode, keeps_nothing: bool) {
+        let line = self.line;
         (mode.as_make, mode.keeps_nothing) = (true, keeps_nothing);
         (mode.is_silent, mode.executes_all) = (line.is_silent, line.makes_all);
         mode.options = line.passed_on.iter().cloned().chain(line.is_dry_run.then(|| "-n".into())).collect();
-        mode.exported = std::env::vars_os().filter(|_| !self.arguments.inputs.pure).collect();
-        mode
     }
 
     /// Has the real make take a step that needs more than a sandbox has.
@@ -211,4 +205,18 @@ impl Step<'_> {
         say_once(format_args!("kbh: {goal} needs {need}, so plain make runs it"));
         real::run(self.line, self.goals)
     }
+}
+
+/// Takes ccache or its like from the start of a variable's `value`, as in `CC="ccache gcc"`.
+fn without_compiler_cache(value: &[u8], is_silent: bool) -> &[u8] {
+    let (first, rest) = value.split_at(value.iter().position(u8::is_ascii_whitespace).unwrap_or(value.len()));
+    if rest.trim_ascii().is_empty() || !kbh_engine::is_compiler_cache(first) {
+        return value;
+    } else if !is_silent {
+        say_once(format_args!(
+            "kbh: passing over {}, since kbh is the cache",
+            String::from_utf8_lossy(first)
+        ));
+    }
+    without_compiler_cache(rest.trim_ascii_start(), is_silent)
 }

@@ -10,13 +10,14 @@ use kbh_store::KeyHasher;
 use parking_lot::Mutex;
 
 use crate::build::run::{self, Progress};
-use crate::build::{Build, enter};
+use crate::build::{Build, enter, tries};
 use crate::commands::check::series::Step;
 use crate::model::error::{self, Result};
 use crate::model::fact::Tree;
 use crate::model::report::Reporter;
 use crate::model::summary::ActionSummary;
 use crate::session::Session;
+use crate::settings::found::Found;
 use crate::settings::invocation::Invocation;
 use crate::settings::run_mode::RunMode;
 use crate::settings::spec::BuildSpec;
@@ -46,13 +47,14 @@ pub(super) struct Built {
 impl Builder<'_> {
     pub(super) fn build(&self, step: &Step) -> Result<Built> {
         let capture = Capture { user: self.reporter, streams: Mutex::default() };
-        let spec = self.spec(step, &capture)?;
-        let mut built = enter(self.session, &spec, &capture, build)?;
+        let specify = |found| self.spec(step, found, &capture);
+        let (mut built, source) =
+            tries::until_all_is_found(self.session, specify(Found::default())?, specify, |spec| {
+                *capture.streams.lock() = Default::default();
+                Ok((enter(self.session, spec, &capture, build)?, spec.sources().source().to_owned()))
+            })?;
         let [stdout, stderr] = capture.streams.into_inner().map(|text| {
-            without_directory(
-                &diagnostics::without_colours(&text),
-                spec.sources().source().as_os_str().as_bytes(),
-            )
+            without_directory(&diagnostics::without_colours(&text), source.as_os_str().as_bytes())
         });
         // sparse calls some of its findings errors, and the build goes on.
         let all = [&stderr, &stdout].into_iter().flat_map(|text| diagnostics::find(text));
@@ -64,7 +66,7 @@ impl Builder<'_> {
         Ok(built)
     }
 
-    fn spec(&self, step: &Step, reporter: &dyn Reporter) -> Result<BuildSpec> {
+    fn spec(&self, step: &Step, found: Found, reporter: &dyn Reporter) -> Result<BuildSpec> {
         // What a failed build prints depends on whether it goes on.
         let change = KeyHasher::new("step")
             .digest(&step.change)
@@ -78,7 +80,7 @@ impl Builder<'_> {
         };
         let mut spec = self.session.spec_over(
             step.base.clone(),
-            &Invocation { mode, ..self.invocation.clone() },
+            &Invocation { mode, found, ..self.invocation.clone() },
             reporter,
         )?;
         if !spec.has_config() && kbuild::needs_config(spec.sources(), false) {

@@ -27,6 +27,7 @@ use crate::build::kernel::{self, Kernel};
 use crate::build::{self, Build};
 use crate::commands::install;
 use crate::commands::release::provenance::{Pinned, Provenance, sha256};
+use crate::find;
 use crate::model::error::{Error, MakeOutcome, Result};
 use crate::model::fact::{Entry, Fact, Node, Observation};
 use crate::model::graph::Head;
@@ -75,6 +76,13 @@ pub(crate) fn release(
     let parent = directory.parent().unwrap_or(&directory);
     build::enter(session, &spec, reporter, |build| {
         let kernel = Kernel::current(build)?;
+        if let Some(named) = path::first_and_count(&find::private_files(&spec, &kernel.head.inputs)) {
+            return Err(Error::input(
+                format_args!("the kernel in {} cannot be released", spec.root().display()),
+                format_args!("it was made from {named}, which nobody who rebuilds it would be shown"),
+                "build it again with --input for those files, or for a directory that holds them",
+            ));
+        }
         // The draft is made in the object tree, because a new directory beside the sources might count as a
         // change to them.
         let draft = build.out().draft_directory()?;

@@ -312,6 +312,12 @@ impl Watcher for DriverWatcher<'_, '_> {
             if self.handler.role.make.is_some() {
                 self.findings.note(self.handler.scope.context.executor.view(), &path, access.kind);
             }
+            let executor = self.handler.scope.context.executor;
+            if let Err(error) =
+                executor.finder().review_lookup(executor.view(), &path, access.kind == Use::Read)
+            {
+                self.handler.fail(error);
+            }
             // A shell runs here only to start a sub-make. The others are noted where they are let through.
             if access.kind == Use::Execute && !(make::is_make(&path) || programs::is_known_shell(&path)) {
                 self.handler.state.lock().ran_more_than_make = true;

@@ -1,0 +1,187 @@
+//! The one rule for variables: an exported one counts if the tree, or a program from the user's `PATH`, names it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use bstr::{BString, ByteSlice};
+use kbh_rules::kbuild::{self, STATE_FOLDER};
+use kbh_rules::{exported, limits, programs, references};
+use kbh_store::{Digest, KeyHasher};
+use parking_lot::Mutex;
+use rayon::prelude::*;
+use rustc_hash::FxHashSet;
+
+use crate::model::fact::{Fact, Observation};
+use crate::model::notes::{read_note, write_note};
+use crate::model::path;
+use crate::model::report::Reporter;
+use crate::settings::found::{Clue, Found, as_path};
+use crate::settings::spec::BuildSpec;
+use crate::view::View;
+
+/// This note of an object tree says which exported variables the Makefiles of its last few passes name. A build with
+/// nothing to do has no time to read those.
+const NOTE: &str = "exported";
+const PASSES_IN_NOTE: usize = 8;
+const LIBRARY_PATH: &[u8] = b"LD_LIBRARY_PATH";
+
+pub(super) struct Exported<'a> {
+    spec: &'a BuildSpec,
+    /// The user's variables that the build does not get in another way, and that could count.
+    candidates: BTreeMap<&'a [u8], &'a [u8]>,
+    /// The top Makefile sets these under some condition, which most likely holds. They are not worth a warning.
+    mostly_replaced: BTreeSet<BString>,
+    /// The files that have been searched for GCC's specs.
+    searched: Mutex<FxHashSet<Digest>>,
+}
+
+impl<'a> Exported<'a> {
+    pub(super) fn of(spec: &'a BuildSpec) -> Self {
+        let all = spec.mode.exported.iter().map(|(name, value)| (name.as_bytes(), value.as_bytes()));
+        let is_open = |name: &[u8]| {
+            let is_given = spec.variables.overrides(name) || spec.last_variables.overrides(name);
+            !(is_given || references::describes_session(name) || exported::is_documented(name))
+        };
+        let mut candidates =
+            BTreeMap::from_iter(all.filter(|(name, value)| !value.is_empty() && is_open(name)));
+        let makefile = (!candidates.is_empty()).then(|| kbuild::top_makefile(spec.sources()));
+        let mut mostly_replaced = BTreeSet::new();
+        for (name, is_certain) in references::assigned(&makefile.unwrap_or_default()) {
+            if is_certain {
+                candidates.remove(name);
+            } else if candidates.contains_key(name) {
+                mostly_replaced.insert(name.into());
+            }
+        }
+        Self { spec, candidates, mostly_replaced, searched: Mutex::default() }
+    }
+
+    /// Lists the exported variables that the text of a Makefile or a configuration names.
+    pub(super) fn named_in(&self, text: impl FnOnce() -> Vec<u8>) -> BTreeSet<BString> {
+        let text = if self.candidates.is_empty() { Vec::new() } else { text() };
+        references::in_makefile(&text)
+            .filter(|name| self.candidates.contains_key(name))
+            .map(BString::from)
+            .collect()
+    }
+
+    /// Lists those that are named by what make has read, which are the first `plan_inputs`, or by a Kconfig file.
+    pub(super) fn named_by_pass(
+        &self,
+        view: &View<'_>,
+        inputs: &[Observation],
+        plan_inputs: usize,
+    ) -> BTreeSet<BString> {
+        if self.candidates.is_empty() {
+            return BTreeSet::new();
+        }
+        let (mut key, mut files) = (KeyHasher::new("exported"), Vec::new());
+        self.candidates.keys().for_each(|name| _ = key.bytes(name));
+        for (at, Observation(path, fact)) in inputs.iter().enumerate() {
+            let is_kconfig = || path::split(path).is_some_and(|(_, name)| name.starts_with(b"Kconfig"));
+            if let Fact::Content(digest, _) = fact
+                && (at < plan_inputs || is_kconfig())
+                && !view.snapshot().is_of_toolchain(path)
+            {
+                key.digest(digest);
+                files.push(path);
+            }
+        }
+        let (key, note) = (key.finish(), self.spec.root().join(STATE_FOLDER).join(NOTE));
+        let mut known: Vec<(Digest, BTreeSet<BString>)> = read_note(&note).ok().flatten().unwrap_or_default();
+        if let Some((_, names)) = known.iter().find(|(other, _)| *other == key) {
+            return names.clone();
+        }
+        let read =
+            |path: &[u8]| view.snapshot().read(&view.snapshot().get(path), limits::TEXT).unwrap_or_default();
+        let names: BTreeSet<_> =
+            files.par_iter().flat_map_iter(|path| self.named_in(|| read(path))).collect();
+        known.insert(0, (key, names.clone()));
+        known.truncate(PASSES_IN_NOTE);
+        // Without the note, the next build only takes a little longer.
+        let _ = write_note(&note, &known);
+        names
+    }
+
+    /// Has the variable `name` count, if it is exported and the build follows the machine.
+    pub(super) fn take(&self, found: &mut Found, name: &[u8]) {
+        let all = &self.spec.mode.exported;
+        if let Some((_, value)) =
+            all.iter().find(|(known, _)| self.spec.mode.follows_machine && known.as_bytes() == name)
+        {
+            found.variables.insert(name.into(), value.as_bytes().into());
+            found.add_clue(Clue::Variable(name.into()));
+        }
+    }
+
+    pub(super) fn take_for_compiler(&self, found: &mut Found, name: &[u8]) {
+        if self.candidates.contains_key(name) {
+            self.take(found, name);
+        }
+        found.read_by_compiler.insert(name.into());
+        found.add_clue(Clue::ReadByCompiler(name.into()));
+    }
+
+    /// Has the variables count by which a `program` from the user's `PATH` may find its other parts.
+    pub(super) fn take_for_program(&self, found: &mut Found, program: &Path) {
+        let path = program.as_os_str().as_bytes();
+        if programs::may_run_narrowed(path)
+            && !limits::read(program, 1 << 20).is_ok_and(|text| text.starts_with(b"#!"))
+        {
+            return;
+        }
+        let text = limits::read(program, limits::TEXT).unwrap_or_default();
+        let interpreter = text.strip_prefix(b"#!").and_then(|rest| rest.lines().next()?.fields().last());
+        // The strings of a binary may run into each other, so a name counts wherever it stands, unless it is very short.
+        let named = self.candidates.keys().copied().chain([&b"HOME"[..]]).filter(|name| name.len() > 3);
+        let named = named.filter(|name| !programs::loads_code(name) && text.contains_str(name));
+        // Python and its like look for the user's own modules.
+        let is_interpreted = interpreter.is_some_and(|interpreter| !programs::is_known_shell(interpreter));
+        named.chain(is_interpreted.then_some(&b"HOME"[..])).for_each(|name| self.take(found, name));
+    }
+
+    /// Looks for the variables that a compiler's specs read, and for a library that only `LD_LIBRARY_PATH` leads to.
+    pub(super) fn review(&self, view: &View<'_>, found: &mut Found, observations: &[Observation]) {
+        let libraries = self.candidates.get(LIBRARY_PATH).filter(|_| self.spec.mode.follows_machine);
+        for Observation(path, fact) in observations.iter().filter(|seen| path::is_in_toolchain(&seen.0)) {
+            let (directory, name) = path::split(path).unwrap_or_default();
+            match fact {
+                Fact::Content(digest, is_program)
+                    if (name.ends_with(b"specs")
+                        || *is_program && name.contains_str("gcc") && !path.starts_with(b"/usr/"))
+                        && self.searched.lock().insert(*digest) =>
+                {
+                    let text =
+                        view.snapshot().read(&view.snapshot().get(path), limits::TEXT).unwrap_or_default();
+                    let is_set = |name: &&[u8]| {
+                        self.candidates.contains_key(name) || self.spec.variables.overrides(name)
+                    };
+                    references::in_specs(&text)
+                        .filter(is_set)
+                        .for_each(|name| self.take_for_compiler(found, name));
+                }
+                // This is the last place where the loader looks.
+                Fact::Absent if directory == b"/usr/lib" && name.contains_str(".so") => {
+                    let mut directories = libraries.into_iter().flat_map(|list| list.split_str(":"));
+                    if directories.any(|directory| as_path(directory).join(as_path(name)).is_file()) {
+                        self.take(found, LIBRARY_PATH);
+                    }
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// Warns of those of the variables `names` that make would have taken, unless this build does too.
+    pub(super) fn warn(&self, names: &BTreeSet<BString>, reporter: &dyn Reporter) {
+        let is_ignored = |name: &&BString| {
+            !self.spec.environment.contains_key(*name) && !self.mostly_replaced.contains(*name)
+        };
+        for name in names.iter().filter(is_ignored).filter(|_| !self.spec.mode.follows_machine) {
+            reporter.warning(&format!(
+                "the tree names the exported variable {name}, which only `kbh make` takes; to give it, add {name}=\"${name}\""
+            ));
+        }
+    }
+}
