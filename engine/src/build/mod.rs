@@ -3,6 +3,7 @@
 pub(crate) mod clean;
 pub(crate) mod config_file;
 pub(crate) mod configure;
+mod debug_view;
 pub(crate) mod deliver;
 mod foreign;
 pub(crate) mod headers;

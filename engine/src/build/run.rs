@@ -10,7 +10,7 @@ use kbh_store::Digest;
 use crate::build::deliver::{self, Extent};
 use crate::build::passes::{Delivery, PassSpec, Passes, Role};
 use crate::build::trial::{self, Retry};
-use crate::build::{Build, clean, configure, headers, package, seed};
+use crate::build::{Build, clean, configure, debug_view, headers, package, seed};
 use crate::model::error::{self, Error, MakeOutcome, Result};
 use crate::model::fact::Tree;
 use crate::model::path::{self, OBJECTS, ViewPath};
@@ -166,6 +166,7 @@ pub(super) fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<O
     });
     if !spec.mode.keeps_nothing {
         ledger.then(last, kernel, actions, is_whole && outcome.ok).save(spec.root())?;
+        debug_view::update(spec)?;
     }
     if outcome.ok {
         return Ok(None);
