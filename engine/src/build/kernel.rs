@@ -2,6 +2,7 @@
 
 use bstr::{BString, ByteSlice};
 use kbh_rules::goals::MODULE_LIST;
+use kbh_rules::kbuild;
 use kbh_store::Digest;
 use rayon::prelude::*;
 
@@ -93,7 +94,7 @@ impl Kernel {
 
     /// Returns the kernel's release, as `uname -r` will print it.
     pub(crate) fn release(&self, build: &Build<'_>) -> Result<BString> {
-        Ok(self.text(build, "include/config/kernel.release")?.trim().replace("/", "_").into())
+        Ok(self.text(build, kbuild::RELEASE_FILE)?.trim().replace("/", "_").into())
     }
 
     /// Asks make for the path of the file to boot, relative to the object tree.

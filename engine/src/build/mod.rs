@@ -5,6 +5,7 @@ pub(crate) mod config_file;
 pub(crate) mod configure;
 mod debug_view;
 pub(crate) mod deliver;
+mod dry_run;
 mod foreign;
 pub(crate) mod headers;
 mod host_paths;

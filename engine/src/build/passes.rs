@@ -45,6 +45,10 @@ pub(super) enum Addition {
     Module,
     /// The directories that stand for those of `INSTALL_MOD_PATH` and its like.
     InstallDirectories,
+    /// The modules that are installed in those already.
+    InstalledModules,
+    /// The outputs of the object tree's last builds that need not be made again.
+    CurrentOutputs,
 }
 
 /// What a pass does to the object tree.
@@ -89,6 +93,9 @@ impl Passes {
             list.push(leading(Role::Contents, vec!["headers".into()], &mut additions));
         }
         additions.push(Addition::InstallDirectories);
+        additions.extend(spec.installation.only_signs().then_some(Addition::InstalledModules));
+        let is_dry_run = spec.mode.options.iter().any(|option| option == "-n");
+        additions.extend((is_dry_run && spec.external.is_none()).then_some(Addition::CurrentOutputs));
         let options = settings::arguments(&spec.mode.options);
         list.push(PassSpec {
             role: if is_package { Role::Package } else { Role::Targets },
@@ -113,7 +120,8 @@ fn goals_of(spec: &BuildSpec, config: &[u8]) -> Goals {
     if spec.external.is_some() && (spec.mode.as_make || spec.prepared_kernel.is_some()) {
         goals.first = None;
         goals.builds_module = spec.targets.iter().any(|target| goals::works_on_kernel(target));
-    } else if kbuild::is_kbuild(spec.sources())
+    } else if goals.first.is_none()
+        && kbuild::is_kbuild(spec.sources())
         && goals::reads_built_tree(&spec.targets, &spec.last_variables.arguments())
     {
         goals.first = Some(Vec::new());

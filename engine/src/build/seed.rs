@@ -8,8 +8,8 @@ use std::path::Path;
 use kbh_rules::{Problem, external, kbuild};
 use rayon::prelude::*;
 
-use crate::build::Build;
 use crate::build::passes::Addition;
+use crate::build::{Build, dry_run};
 use crate::disk::fingerprint::Fingerprint;
 use crate::find;
 use crate::model::error::{Error, Result};
@@ -51,7 +51,16 @@ pub(super) fn add(build: &Build<'_>, addition: Addition, tree: &mut Tree) -> Res
             build.spec().installation.seed(tree);
             Ok(())
         }
+        Addition::InstalledModules => add_installed_modules(build, tree),
+        Addition::CurrentOutputs => dry_run::add_current_outputs(build, tree),
     }
+}
+
+fn add_installed_modules(build: &Build<'_>, tree: &mut Tree) -> Result<()> {
+    let release = tree.get(&ViewPath::in_objects(kbuild::RELEASE_FILE)).and_then(Entry::file);
+    let release = release.and_then(|file| build.store().get(&file.digest)).unwrap_or_default();
+    let modules = build.spec().installation.installed_modules(release.trim_ascii())?;
+    modules.seed(tree, |_| true, |content, mode| build.cache().put_file(content, mode))
 }
 
 /// Adds the files of `module` that the build is to see.

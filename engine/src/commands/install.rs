@@ -6,6 +6,7 @@
 use std::ffi::{OsStr, OsString};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
+use std::process::Stdio;
 use std::{fs, io};
 
 use bstr::ByteSlice;
@@ -137,18 +138,27 @@ fn prune(installed: &Path, new: &Path) -> io::Result<()> {
     Ok(())
 }
 
-fn find_depmod() -> Result<PathBuf> {
+/// Returns `None` if the program that the user has named does not exist. As for Kbuild, that is a way to have no index.
+fn find_depmod(installation: &Installation) -> Result<Option<PathBuf>> {
+    let name = installation.depmod().unwrap_or("depmod".as_ref());
     // An ordinary user's PATH often lacks the sbin directories.
-    which::which("depmod").or_else(|_| which::which_in("depmod", Some("/usr/sbin:/sbin"), "/")).map_err(
-        |_| {
-            let help = "install it (on Debian: apt install kmod)";
-            Error::Machine(Problem::new("cannot install modules", "depmod is not installed", help))
-        },
-    )
+    let places = [std::env::var_os("PATH").unwrap_or_default(), "/usr/sbin:/sbin".into()];
+    let found = places.iter().find_map(|places| which::which_in(name, Some(places), installation.out()).ok());
+    if found.is_none() && installation.depmod().is_none() {
+        let help = "install it (on Debian: apt install kmod)";
+        return Err(Error::Machine(Problem::new("cannot install modules", "depmod is not installed", help)));
+    }
+    Ok(found)
 }
 
-fn index_modules(depmod: &Path, root: &Path, release: &OsStr) -> Result<()> {
-    let why = match std::process::Command::new(depmod).arg("-ab").arg(root).arg("--").arg(release).output() {
+fn index_modules(installation: &Installation, depmod: &Path, root: &Path, release: &OsStr) -> Result<()> {
+    let mut command = std::process::Command::new(depmod);
+    match installation.depmod() {
+        // The user's program gets what Kbuild would give it.
+        Some(_) => command.args(["-ae", "-F", "System.map", "-b"]).arg(root).current_dir(installation.out()),
+        None => command.arg("-ab").arg(root).arg("--"),
+    };
+    let why = match command.arg(release).stdout(Stdio::inherit()).output() {
         Ok(output) if output.status.success() => return Ok(()),
         Ok(output) => output.stderr.trim().as_bstr().to_string(),
         Err(error) => error.to_string(),
@@ -166,18 +176,17 @@ pub(crate) fn place(installation: &Installation) -> Result<Vec<(&Path, usize)>> 
     for (name, to) in installation.places() {
         let from = state.join(WAITING).join(name);
         let releases = names(&from.join("lib/modules")).unwrap_or_default();
-        let depmod = (*name == MODULES && !releases.is_empty()).then(find_depmod).transpose()?;
+        let has_modules = *name == MODULES && !releases.is_empty() && !installation.only_signs();
+        let depmod = if has_modules { find_depmod(installation)? } else { None };
         placed.push((to.as_path(), copy_directory(&from, to, *name == MODULES)?));
-        for (depmod, release) in
-            depmod.iter().flat_map(|depmod| releases.iter().map(move |one| (depmod, one)))
-        {
+        for release in releases.iter().filter(|_| has_modules) {
             let [new, old] = [&from, to].map(|root| root.join("lib/modules").join(release));
             if new.join(MODULE_LIST).exists() {
                 for directory in ["kernel", headers::FOLDER] {
                     prune(&old.join(directory), &new.join(directory)).map_err(Error::writing(&old))?;
                 }
             }
-            index_modules(depmod, to, release)?;
+            depmod.iter().try_for_each(|depmod| index_modules(installation, depmod, to, release))?;
         }
     }
     let _ = fs::remove_dir_all(state.join(WAITING));

@@ -30,12 +30,12 @@ impl Copies {
         self.nodes.insert(path, node);
     }
 
-    /// Adds the host's file or directory `top` with all that it holds, except the paths of which `is_output` is true.
+    /// Adds the host's file or directory `top` with all that it holds, except the paths of which `is_left_out` is true.
     pub(super) fn add_all(
         &mut self,
         path: &ViewPath,
         top: &Path,
-        is_output: impl Fn(&ViewPath) -> bool,
+        is_left_out: impl Fn(&ViewPath) -> bool,
     ) -> Result<()> {
         for entry in WalkDir::new(top) {
             let entry = entry.map_err(|error| Problem::unreadable(error.path().unwrap_or(top), &error))?;
@@ -47,7 +47,7 @@ impl Copies {
             };
             let rest = entry.path().strip_prefix(top).unwrap_or(entry.path()).as_os_str().as_bytes();
             let path = if rest.is_empty() { path.clone() } else { path.join(rest) };
-            if !is_output(&path) {
+            if !is_left_out(&path) {
                 self.add(path, node);
             }
         }

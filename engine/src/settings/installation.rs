@@ -5,11 +5,14 @@
 
 use std::path::{Path, PathBuf};
 
+use bstr::ByteSlice;
 use kbh_rules::kbuild::STATE_FOLDER;
 use kbh_rules::{Assignment, Variables, goals};
 
+use crate::model::error::Result;
 use crate::model::fact::{Entry, Tree};
 use crate::model::path::{self, OBJECTS, ViewPath};
+use crate::settings::copies::Copies;
 use crate::settings::invocation::Invocation;
 use crate::settings::{canonical, path_in};
 
@@ -28,13 +31,19 @@ pub struct Installation {
     out: PathBuf,
     /// Each variable, with the host directory that it names.
     places: Vec<(&'static str, PathBuf)>,
+    /// The program that `DEPMOD` names, if it is given.
+    depmod: Option<PathBuf>,
+    /// The modules are signed where they lie, and none is installed.
+    only_signs: bool,
 }
 
 impl Invocation {
     /// Finds the directories outside the object tree that the variables name.
     pub fn installation(&self) -> Installation {
         let out = canonical(&self.out);
-        let has_modules = self.targets.iter().any(|target| target == "modules_install");
+        let has = |wanted: &str| self.targets.iter().any(|target| target == wanted);
+        let only_signs = has("modules_sign") && !has("modules_install");
+        let has_modules = has("modules_install") || only_signs;
         let outside = |name: &'static str| {
             let given = self.variables.non_empty(name);
             let value = given.or((name == MODULES && has_modules).then(|| "/".into()))?;
@@ -45,7 +54,9 @@ impl Invocation {
         };
         let writes_above = self.targets.iter().any(|target| goals::writes_above(target.as_encoded_bytes()));
         let above = out.parent().filter(|_| writes_above).map(|directory| (ABOVE, directory.to_owned()));
-        Installation { places: PLACES.into_iter().filter_map(outside).chain(above).collect(), out }
+        let places = PLACES.into_iter().filter_map(outside).chain(above).collect();
+        let depmod = self.variables.non_empty("DEPMOD").map(|program| path_in(&program));
+        Installation { places, out, depmod, only_signs }
     }
 }
 
@@ -53,7 +64,12 @@ impl Installation {
     /// Describes the installation into `prefix` of what `Invocation::prepare_install` has left in the object
     /// tree `out`.
     pub fn under(out: &Path, prefix: &Path) -> Self {
-        Self { out: canonical(out), places: vec![(MODULES, canonical(prefix))] }
+        Self {
+            out: canonical(out),
+            places: vec![(MODULES, canonical(prefix))],
+            depmod: None,
+            only_signs: false,
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -63,6 +79,36 @@ impl Installation {
     /// Lists each variable with the host directory that it names.
     pub(crate) fn places(&self) -> &[(&'static str, PathBuf)] {
         &self.places
+    }
+
+    pub(crate) fn out(&self) -> &Path {
+        &self.out
+    }
+
+    pub(crate) fn depmod(&self) -> Option<&Path> {
+        self.depmod.as_deref()
+    }
+
+    pub(crate) fn only_signs(&self) -> bool {
+        self.only_signs
+    }
+
+    /// Returns copies of the modules that are installed for the kernel `release`, at their places in the stand-ins.
+    pub(crate) fn installed_modules(&self, release: &[u8]) -> Result<Copies> {
+        let mut copies = Copies::with_modes();
+        for (name, host) in &self.places {
+            let below = match *name {
+                MODULES => [b"lib/modules/", release].concat(),
+                "MODLIB" => Vec::new(),
+                _ => continue,
+            };
+            let (top, host) =
+                (ViewPath::new(&path::absolute(&stand_in(name), &below)), host.join(path_in(&below)));
+            if host.is_dir() {
+                copies.add_all(&top, &host, |path| !path.ends_with(b".ko") && !path.contains_str(".ko."))?;
+            }
+        }
+        Ok(copies)
     }
 
     /// Returns the object tree's directory of notes, in which the installed files wait.

@@ -125,7 +125,9 @@ pub fn is_report(target: &[u8]) -> bool {
 pub fn readers(name: &[u8]) -> Option<fn(&[u8]) -> bool> {
     let begins = |starts: &[&str]| starts.iter().any(|start| name.starts_with_str(start));
     if begins(&["INSTALL_", "INSTALLKERNEL", "MODLIB"]) {
-        Some(|target| target.contains_str("install") || target.ends_with(b"-pkg"))
+        Some(|target| {
+            target.contains_str("install") || target == b"modules_sign" || target.ends_with(b"-pkg")
+        })
     } else if begins(&["KDEB_", "DEBEMAIL", "DEBFULLNAME", "DPKG_FLAGS", "RPMOPTS", "KBUILD_DEBARCH"]) {
         Some(|target| target.ends_with(b"-pkg"))
     } else if begins(&["COMPILED_SOURCE", "ALLSOURCE_ARCHS", "IGNORE_DIRS"]) {
@@ -172,11 +174,13 @@ impl Goals {
         if !kbuild::is_kbuild(tree) {
             return goals;
         }
-        if is_external || has(&INSTALLERS) {
+        if !is_external && given == ["dtbs_install"] {
+            return Self { first: Some(vec!["dtbs".into()]), ..goals };
+        } else if is_external || has(&INSTALLERS) {
             return Self { first: Some(Vec::new()), builds_module: is_external && has(&INSTALLERS), ..goals };
         }
-        if given == ["kernelrelease"] {
-            // This target reads what Kconfig generates, but does not depend on it.
+        if given == ["kernelrelease"] || given == ["image_name"] {
+            // These targets read what Kconfig generates, but do not depend on it.
             goals.first = Some(vec!["syncconfig".into()]);
         }
         // modpost resolves a module's symbols against the kernel and the modules that it finds built.

@@ -9,6 +9,8 @@ use bstr::ByteSlice;
 pub use crate::tree::not_source::{STATE_FOLDER, is_kbhs_directory, is_version_control};
 use crate::{Assignment, Merged, Problem, Variables};
 
+/// The file in an object tree that holds the kernel's release, as `uname -r` will print it.
+pub const RELEASE_FILE: &str = "include/config/kernel.release";
 const OWN_RULES: &str = "scripts/Makefile.build";
 
 /// Returns the path of the file in which Kbuild notes the command that has made `target`.

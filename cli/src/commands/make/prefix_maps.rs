@@ -5,7 +5,7 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use kbh_engine::canonical;
 
@@ -17,7 +17,7 @@ pub(super) fn for_sandbox(value: &[u8], source: &Path, out: &Path) -> Vec<u8> {
     Vec::from_iter(value.split(|&byte| byte == b' ').map(rewrite)).join(&b' ')
 }
 
-/// Returns what replaces `word`, if that is a prefix map for a directory in one of the trees.
+/// Returns what replaces `word`, if that is a prefix map for a directory in or above one of the trees.
 fn moved(word: &[u8], source: &Path, out: &Path) -> Option<Vec<u8>> {
     let (option, Some(map)) = split_at_equals(word) else { return None };
     let (old, Some(new)) = split_at_equals(map) else { return None };
@@ -32,8 +32,13 @@ fn moved(word: &[u8], source: &Path, out: &Path) -> Option<Vec<u8>> {
     let is_only_out = out != source && out.starts_with(source) && directory.starts_with(out);
     let trees = [("/src", source), ("/obj", out)].into_iter().skip(is_only_out.into());
     let options = Vec::from_iter(trees.filter_map(|(seen, host)| {
-        let seen =
-            Path::new(seen).iter().chain(directory.strip_prefix(host).ok()?).collect::<std::path::PathBuf>();
+        if let Ok(below) = host.strip_prefix(&directory).map(Path::as_os_str)
+            && !below.is_empty()
+        {
+            let separator: &[u8] = if old.ends_with(b"/") { b"" } else { b"/" };
+            return Some([option, b"=", seen.as_bytes(), b"=", new, separator, below.as_bytes()].concat());
+        }
+        let seen = PathBuf::from_iter(Path::new(seen).iter().chain(directory.strip_prefix(host).ok()?));
         Some([option, b"=", seen.as_os_str().as_bytes(), slash, b"=", new].concat())
     }));
     (!options.is_empty()).then(|| options.join(&b' '))
@@ -55,6 +60,11 @@ mod tests {
             moved("-fmacro-prefix-map=/k=.", "/k"),
             "-fmacro-prefix-map=/src=. -fmacro-prefix-map=/obj=."
         );
+        assert_eq!(
+            moved("-ffile-prefix-map=/=top/", "/b/o"),
+            "-ffile-prefix-map=/src=top/k -ffile-prefix-map=/obj=top/b/o"
+        );
+        assert_eq!(moved("-ffile-prefix-map=/b=top", "/b/o"), "-ffile-prefix-map=/obj=top/o");
         for other in
             ["-ffile-prefix-map=/other=", "-ffile-prefix-map=.=x", "-DA=/o=1", "-ffile-prefix-map=/o"]
         {
