@@ -46,6 +46,7 @@ mod properties;
 
 pub use build::clean::{clean, clean_module, clean_with, forget};
 pub use build::run::Outcome;
+pub use commands::observed::Observed;
 pub use commands::store as upkeep;
 pub use commands::verify::{Finding, Verdict};
 pub use compat::{LastBuild, Manner, Settings};

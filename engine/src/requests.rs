@@ -8,6 +8,7 @@ use kbh_rules::Variables;
 use crate::build::run::Outcome;
 use crate::build::tries;
 use crate::cache::upload::{self, Pushed};
+use crate::commands::observed::{self, Observed};
 use crate::commands::release::{self, Attestation};
 use crate::commands::verify::{self, Verdict};
 use crate::commands::{install, interactive, store, toolchain};
@@ -32,6 +33,11 @@ impl Invocation {
     /// waits there for [`Installation::place`].
     pub fn build(&self, session: &Session, reporter: &dyn Reporter) -> Outcome {
         tries::build(session, self, reporter)
+    }
+
+    /// Lists what the last build of this invocation has depended on, whether or not it succeeded.
+    pub fn observed(&self, session: &Session) -> Result<Observed> {
+        observed::observed(session, self)
     }
 
     /// Runs a target such as `menuconfig` on the user's terminal, and keeps the `.config` that it saves.

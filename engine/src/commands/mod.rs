@@ -5,6 +5,7 @@ pub(crate) mod check;
 pub(crate) mod doctor;
 pub(crate) mod install;
 pub(crate) mod interactive;
+pub(crate) mod observed;
 pub(crate) mod release;
 pub mod store;
 pub(crate) mod toolchain;

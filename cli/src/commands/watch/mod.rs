@@ -7,11 +7,12 @@ mod saves;
 
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
+use std::path::Path;
 use std::process::{Child, Command};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
-use kbh_engine::{canonical, kbuild};
+use kbh_engine::{Observed, Problem, canonical, kbuild};
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::process::{Pid, PidfdFlags, Signal};
 use signal_hook::consts::{SIGINT, SIGTERM};
@@ -22,6 +23,7 @@ use crate::config::invocation::{self, Exports, MakeArguments, Policy};
 use crate::config::variant::Variant;
 use crate::output::exit;
 use crate::output::terminal::print_error;
+use crate::session;
 
 /// A build starts once no file has changed for this long, since a `git checkout` writes many.
 const QUIET: Duration = Duration::from_millis(100);
@@ -35,27 +37,43 @@ enum Event {
 
 /// Builds until a signal ends it.
 pub(crate) fn run(arguments: &Build) -> Result<u8> {
-    let mut saves = saves_for(arguments)?;
+    let policy = Policy { all: arguments.all, exported: Exports::Silent, ..Policy::default() };
+    let (variants, store) =
+        invocation::resolve(&arguments.inputs, MakeArguments::parse(&arguments.for_make)?, policy)?;
+    let mut saves = saves_for(arguments, &variants, &store)?;
+    // After an upgrade, this path has the new kbh, and the system knows this process's own file as deleted.
+    let program = std::env::current_exe()?;
     let (signals, sender) = UnixStream::pair()?;
     for signal in [SIGINT, SIGTERM] {
         signal_hook::low_level::pipe::register(signal, sender.try_clone()?)?;
     }
-    let mut wait = |build: Option<BorrowedFd<'_>>, limit| wait(&mut saves, &signals, build, limit);
     loop {
-        let build =
-            Command::new(std::env::current_exe()?).arg("build").args(std::env::args_os().skip(2)).spawn()?;
+        let start = SystemTime::now();
+        let build = Command::new(&program).arg("build").args(std::env::args_os().skip(2)).spawn().map_err(
+            |error| {
+                Problem::new(
+                    format_args!("cannot start {}", program.display()),
+                    error,
+                    "install kbh there again, and restart the watch",
+                )
+            },
+        )?;
         let build = RunningBuild(build);
         let end = rustix::process::pidfd_open(Pid::from_child(&build.0), PidfdFlags::empty())?;
-        let mut event = wait(Some(end.as_fd()), None)?;
+        let mut event = wait(&mut saves, &signals, Some(end.as_fd()), None)?;
         drop(build);
         if let Event::Done = event {
-            if !arguments.silent {
-                print_error(format_args!("kbh: waiting for a change"));
-            }
-            event = wait(None, None)?;
+            event = if saves.follow(observed(&variants, &store), start)? {
+                Event::Saved
+            } else {
+                if !arguments.silent {
+                    print_error(format_args!("kbh: waiting for a change"));
+                }
+                wait(&mut saves, &signals, None, None)?
+            };
         }
         while let Event::Saved = event {
-            event = wait(None, Some(QUIET))?;
+            event = wait(&mut saves, &signals, None, Some(QUIET))?;
         }
         if let Event::Signalled = event {
             return Ok(exit::INTERRUPTED);
@@ -75,13 +93,11 @@ impl Drop for RunningBuild {
 }
 
 /// Starts to watch the trees and the files that the builds of `arguments` are given.
-fn saves_for(arguments: &Build) -> Result<Saves> {
-    let policy = Policy { all: arguments.all, exported: Exports::Silent, ..Policy::default() };
-    let (variants, store) =
-        invocation::resolve(&arguments.inputs, MakeArguments::parse(&arguments.for_make)?, policy)?;
+fn saves_for(arguments: &Build, variants: &[Variant], store: &Path) -> Result<Saves> {
     let (mut watched, mut shared) = (Vec::new(), Vec::new());
-    let mut ignored = Vec::from_iter(arguments.summary.iter().cloned().chain([store]));
+    let mut ignored = Vec::from_iter(arguments.summary.iter().cloned().chain([store.to_owned()]));
     for Variant { invocation, .. } in variants {
+        let invocation = invocation.clone();
         let out = canonical(&invocation.out);
         let is_in_tree = out == canonical(&invocation.source);
         // With `--config`, the object tree's own configuration is an output.
@@ -98,6 +114,14 @@ fn saves_for(arguments: &Build) -> Result<Saves> {
     let [watched, ignored] =
         [watched, ignored].map(|paths| paths.iter().map(|path| canonical(path)).collect());
     Saves::new(watched, ignored, shared)
+}
+
+/// Lists what the last builds have observed. If that cannot be told, the build itself has said why.
+fn observed(variants: &[Variant], store: &Path) -> Vec<Observed> {
+    let Ok(session) = session::open(session::options(store.into(), None), Default::default()) else {
+        return Vec::new();
+    };
+    variants.iter().filter_map(|variant| variant.invocation.observed(&session).ok()).collect()
 }
 
 /// Waits for a save or a signal, for at most `limit`, and for no longer than the process behind `build` lives.
