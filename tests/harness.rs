@@ -120,8 +120,12 @@ impl Space {
 
     /// Runs a script that may fail, in which `kbh` is a command.
     pub(crate) fn try_sh(&self, script: &str) -> Run {
-        let path =
-            format!("{}:{}", Path::new(KBH).parent().unwrap().display(), std::env::var("PATH").unwrap());
+        // `kbh make` would use the tester's own programs, and their keys are not those of `kbh build`.
+        let path = format!(
+            "{}:/usr/bin:/bin:{}",
+            Path::new(KBH).parent().unwrap().display(),
+            std::env::var("PATH").unwrap()
+        );
         Run::of(self.command("sh").args(["-ec", script]).env("PATH", path).output().unwrap())
     }
 

@@ -227,3 +227,16 @@ fn any_two_files_can_be_compared() {
         }
     }
 }
+
+#[test]
+fn every_record_of_the_second_release_is_decoded() {
+    let blobs = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/format-2/store/blobs");
+    let files =
+        walkdir::WalkDir::new(blobs).into_iter().flatten().filter(|entry| entry.file_type().is_file());
+    let contents =
+        files.map(|file| kbh_store::expand(&std::fs::read(file.path()).unwrap(), 1 << 20).unwrap());
+    let records =
+        Vec::from_iter(contents.filter(|bytes| bstr::ByteSlice::contains_str(&bytes[..], "observations")));
+    assert!(records.iter().any(|bytes| bstr::ByteSlice::contains_str(&bytes[..], "FolderOrAbsent")));
+    assert!(records.iter().all(|bytes| codec::decode::<Record>(bytes).is_some()));
+}

@@ -27,7 +27,6 @@ use crate::model::report::Status;
 use crate::model::request::{Request, Task};
 use crate::model::summary::ActionSummary;
 use crate::model::tables::{Footprint, Tables};
-use crate::view::narrow;
 
 /// Performs the actions of one build, and remembers what it did about each.
 pub(crate) struct Actions<'a> {
@@ -189,15 +188,11 @@ impl<'a> Actions<'a> {
 
 /// Gets the result of `request` from the resolver, keeps it if it is new, and makes a step of it.
 pub(crate) fn perform(scope: Scope<'_>, request: &Request, command: &Command) -> Result<Attempt<Reply>> {
-    let executor = scope.context.executor;
-    if let Some(reduced) = narrow::environment(executor.view(), request, command) {
-        let task = Task::new(request, command, Some(&reduced));
-        match perform_task(scope, task)? {
-            Attempt::NeedsAllVariables => {}
-            attempt => return Ok(attempt),
-        }
-    }
-    perform_task(scope, Task::new(request, command, None))
+    scope.context.with_fewest(request, command, |task| perform_task(scope, task))?.and_then(|mut reply| {
+        // A replay must be able to give the command all that make has.
+        reply.step.request.environment = request.environment.clone();
+        Ok(reply)
+    })
 }
 
 fn perform_task(scope: Scope<'_>, task: Task<'_>) -> Result<Attempt<Reply>> {

@@ -257,7 +257,15 @@ fn attempt(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
             }
             break;
         }
+        if is_question {
+            // A try with the wrong files may give another answer.
+            build.reporter().hold_stdout();
+        }
         let mut result = progress.make(build, arguments, &tree, *delivery)?;
+        if is_question && *role == Role::Targets && progress.retry.is_none() {
+            let answer = build.reporter().release_stdout();
+            build.reporter().output(Stream::Stdout, &answer);
+        }
         if *role == Role::Targets || !result.ok {
             return progress.finish(build, &passes, &config, result);
         } else if *role == Role::Kernel {

@@ -23,7 +23,7 @@ use crate::model::privacy::Privacy;
 use crate::model::record::Record;
 use crate::model::report::Reporter;
 use crate::model::request::{Given, Origin, Task};
-use crate::view::View;
+use crate::view::{View, search_path};
 
 /// How many results, each for another set of observations, the index keeps for one command.
 pub(crate) const KEPT_RESULTS: u32 = 32;
@@ -108,16 +108,19 @@ impl<'a> Cache<'a> {
         self.index(&escape_key(command), &self.put(b"escaped")?, 1)
     }
 
+    pub(crate) fn has_escaped(&self, command: &Digest) -> bool {
+        !self.candidates(&escape_key(command)).is_empty()
+    }
+
     /// Says whether `task`, which has no results yet, should be given all its variables without a try.
     pub(crate) fn needs_all_variables(&self, task: Task<'_>) -> bool {
         let is_listed = |key: Digest| !self.candidates(&key).is_empty();
         match task.given {
             Given::All => false,
-            Given::Needed => is_listed(escape_key(&task.digest)),
+            Given::Needed => self.has_escaped(&task.digest),
             // The first release gave every script the stamps, and its results stay in use.
             Given::Unstamped => {
-                is_listed(escape_key(&task.digest))
-                    || is_listed(task.request.digest(&task.request.environment))
+                self.has_escaped(&task.digest) || is_listed(task.request.digest(&task.request.environment))
             }
         }
     }
@@ -175,7 +178,13 @@ impl<'a> Cache<'a> {
 fn is_valid(view: &View<'_>, task: Task<'_>, record: &Record) -> bool {
     record.command == task.digest
         && record.observations.iter().all(|seen| view.holds(seen))
+        && !misses_program(view, task, record)
         && legacy::is_trustworthy(view, task, record)
+}
+
+/// Says whether the command has used a program that the user's `PATH` has in another directory, which `task` is not given.
+fn misses_program(view: &View<'_>, task: Task<'_>, record: &Record) -> bool {
+    record.observations.iter().any(|seen| search_path::is_missed_at(view, task.withheld, &seen.0))
 }
 
 fn escape_key(command: &Digest) -> Digest {

@@ -7,6 +7,7 @@
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
+use bstr::BString;
 use kbh_store::{Digest, Store};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
@@ -19,7 +20,7 @@ use crate::model::privacy::Privacy;
 use crate::model::record::Record;
 use crate::model::request::Task;
 use crate::model::tables::{Footprint, InputId, Table, Tables};
-use crate::view::View;
+use crate::view::{View, search_path};
 
 #[derive(Default)]
 pub(crate) struct Preloader {
@@ -38,6 +39,8 @@ struct Prepared {
     record: Record,
     id: Digest,
     footprint: Footprint,
+    /// The directories of the build's `PATH` that have a program which the command has looked for.
+    providers: Vec<BString>,
     /// The observations that are still to be checked.
     inside: Vec<InputId>,
 }
@@ -82,6 +85,14 @@ impl Preloader {
         outside.into_iter().all(|observation| view.holds(observation)).then(|| Prepared {
             id: fact::key(&record.command, &observations),
             footprint: tables.footprint(&observations),
+            providers: match view.spec().found.programs[..] {
+                [] => Vec::new(),
+                _ => observations
+                    .iter()
+                    .filter_map(|seen| search_path::provider_for(view, &seen.0))
+                    .map(BString::from)
+                    .collect(),
+            },
             inside: self.observations.ids(inside),
             record: Record { given: Vec::new(), ..record },
         })
@@ -89,9 +100,11 @@ impl Preloader {
 
     /// Returns the result in `blob`, if it has been prepared and holds for `task`.
     pub(crate) fn take(&self, view: &View<'_>, task: Task<'_>, blob: Digest) -> Option<ActionResult> {
-        let Prepared { record, id, footprint, inside } = self.records.lock().insert(blob, None)??;
+        let Prepared { record, id, footprint, inside, providers } =
+            self.records.lock().insert(blob, None)??;
         let holds = |&observation: &InputId| view.holds(&self.observations.get(observation));
-        (record.command == task.digest && inside.iter().all(holds))
+        let misses_program = providers.iter().any(|directory| task.withheld.contains(directory));
+        (record.command == task.digest && !misses_program && inside.iter().all(holds))
             .then(|| ActionResult { preloaded: Some((id, footprint)), ..ActionResult::stored(record, blob) })
     }
 }

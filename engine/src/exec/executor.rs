@@ -10,6 +10,7 @@ use kbh_rules::command::Command;
 use kbh_rules::make::Environment;
 use kbh_rules::secrets::PASSPHRASE;
 use kbh_sandbox::{Sandbox, Temporaries};
+use kbh_store::KeyHasher;
 use parking_lot::Mutex;
 
 use crate::cache::Cache;
@@ -19,13 +20,13 @@ use crate::model::error::{Error, Result};
 use crate::model::fact::Change;
 use crate::model::privacy::Privacy;
 use crate::model::report::Reporter;
-use crate::model::request::Task;
+use crate::model::request::{Request, Task};
 use crate::sandboxes::SandboxPlan;
 use crate::session::Session;
 use crate::settings::spec::BuildSpec;
 use crate::trace::recorder::Recorder;
-use crate::view::View;
 use crate::view::journal::WriterId;
+use crate::view::{View, narrow, search_path};
 
 /// Runs the commands of one build.
 pub(crate) struct Executor<'a> {
@@ -80,14 +81,23 @@ pub(crate) enum Attempt<T> {
     /// The command was given only some variables, and ran something that may read others. What it wrote has
     /// been undone, and it must run again with all of them.
     NeedsAllVariables,
+    /// The same for a command that has looked for a program in a directory of the user's `PATH` which it was not given.
+    NeedsAllPrograms,
 }
 
 impl<T> Attempt<T> {
+    /// Undoes what the command of `recorder` has written, now that it has turned out to need more than it was given.
+    pub(super) fn after_escape(recorder: Recorder<'_>) -> Result<Self> {
+        let attempt = if recorder.lacks_program() { Self::NeedsAllPrograms } else { Self::NeedsAllVariables };
+        recorder.abandon().map(|()| attempt)
+    }
+
     pub(crate) fn and_then<U>(self, next: impl FnOnce(T) -> Result<U>) -> Result<Attempt<U>> {
         match self {
             Self::Finished(value) => next(value).map(Attempt::Finished),
             Self::StartsMake => Ok(Attempt::StartsMake),
             Self::NeedsAllVariables => Ok(Attempt::NeedsAllVariables),
+            Self::NeedsAllPrograms => Ok(Attempt::NeedsAllPrograms),
         }
     }
 }
@@ -225,6 +235,49 @@ impl<'a> ExecContext<'a> {
     pub(crate) fn privacy_of(&self, environment: &Environment) -> Privacy {
         let has_passphrase = environment.contains_key(bstr::BStr::new(PASSPHRASE));
         self.privacy.max(if has_passphrase { Privacy::Derived } else { Privacy::Open })
+    }
+
+    /// Makes an `attempt` at `request` with as few variables and directories of programs as it seems to need, and then with
+    /// more for as long as it turns out to need those.
+    pub(crate) fn with_fewest<T>(
+        &self,
+        request: &Request,
+        command: &Command,
+        mut attempt: impl FnMut(Task<'_>) -> Result<Attempt<T>>,
+    ) -> Result<Attempt<T>> {
+        let (view, cache) = (self.executor.view, self.executor.cache);
+        let mut attempt = |task: Task<'_>| {
+            // What a command needs of the user's directories depends on what is in them.
+            let programs_key = || {
+                let mut key = KeyHasher::new("programs");
+                view.spec().found.programs.iter().for_each(|directory| _ = key.digest(&directory.listing));
+                key.digest(&task.digest).finish()
+            };
+            if !task.withheld.is_empty() && cache.has_escaped(&programs_key()) {
+                return Ok(Attempt::NeedsAllPrograms);
+            }
+            let ended = attempt(task)?;
+            if let Attempt::NeedsAllPrograms = ended {
+                cache.note_escape(&programs_key())?;
+            }
+            Ok(ended)
+        };
+        let mut with_programs = |keeps_all| {
+            let fewer = search_path::reduced(view, request, command, keeps_all);
+            let (request, withheld) =
+                fewer.as_ref().map_or((request, &[][..]), |(request, withheld)| (request, withheld));
+            if let Some(reduced) = narrow::environment(view, request, command) {
+                match attempt(Task { withheld, ..Task::new(request, command, Some(&reduced)) })? {
+                    Attempt::NeedsAllVariables => {}
+                    ended => return Ok(ended),
+                }
+            }
+            attempt(Task { withheld, ..Task::new(request, command, None) })
+        };
+        match with_programs(false)? {
+            Attempt::NeedsAllPrograms => with_programs(true),
+            ended => Ok(ended),
+        }
     }
 
     /// Brings the stage up to date for `task`, and starts to record what the task does.

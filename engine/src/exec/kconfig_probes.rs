@@ -16,12 +16,10 @@ use crate::model::record::Record;
 use crate::model::request::{Origin, Request, Task};
 use crate::trace::calls;
 use crate::trace::recorder::Recorder;
-use crate::view::{View, narrow};
+use crate::view::View;
 
 /// What is done with a shell that Kconfig has started.
 enum ProbeAnswer {
-    /// The probe may read a variable that it was not given.
-    NeedsAllVariables,
     /// Kconfig gets the output and the status in this record.
     Recorded(Box<Record>),
     /// The probe is known to leave a file, or it needs more variables than it seemed to. It runs inside
@@ -46,7 +44,7 @@ pub(super) fn serve(context: ExecContext<'_>, recorder: &mut Recorder<'_>, call:
                 recorder.preparer.failure.get_or_insert(kbh_sandbox::Error::from(error).into());
             }
         }
-        Ok(ProbeAnswer::RunInside | ProbeAnswer::NeedsAllVariables) => call.run_real(),
+        Ok(ProbeAnswer::RunInside) => call.run_real(),
         Err(error) => drop(recorder.preparer.failure.get_or_insert(error)),
     }
 }
@@ -60,28 +58,28 @@ fn read_probe(view: &View<'_>, call: &Call) -> Option<Request> {
 }
 
 fn answer(context: ExecContext<'_>, recorder: &mut Recorder<'_>, request: &Request) -> Result<ProbeAnswer> {
-    let command = request.command();
-    if let Some(reduced) = narrow::environment(context.executor.view(), request, &command) {
-        match answer_task(context, recorder, Task::new(request, &command, Some(&reduced)))? {
-            ProbeAnswer::NeedsAllVariables => {}
-            answer => return Ok(answer),
-        }
+    match context.with_fewest(request, &request.command(), |task| answer_task(context, recorder, task))? {
+        Attempt::Finished(answer) => Ok(answer),
+        _ => Ok(ProbeAnswer::RunInside),
     }
-    answer_task(context, recorder, Task::new(request, &command, None))
 }
 
-fn answer_task(context: ExecContext<'_>, recorder: &mut Recorder<'_>, task: Task<'_>) -> Result<ProbeAnswer> {
+fn answer_task(
+    context: ExecContext<'_>,
+    recorder: &mut Recorder<'_>,
+    task: Task<'_>,
+) -> Result<Attempt<ProbeAnswer>> {
     let (view, cache) = (context.executor.view(), context.executor.cache());
     // A probe that runs again is indexed again, which also replaces an answer that was wrong.
     let candidates =
         if context.executor.reuses_probes() { cache.candidates(&task.digest) } else { Vec::new() };
     if candidates.is_empty() && cache.needs_all_variables(task) {
-        return Ok(ProbeAnswer::NeedsAllVariables);
+        return Ok(Attempt::NeedsAllVariables);
     }
     // The action that takes on the answer counts as made here, and so the answer must be too.
     let own = candidates.into_iter().filter(|blob| cache.store().origin(blob) == ResultOrigin::Here);
     let result = match cache.valid_results(view, task, own).next() {
-        Some(hit) if !hit.record.changes.is_empty() => return Ok(ProbeAnswer::RunInside),
+        Some(hit) if !hit.record.changes.is_empty() => return Ok(Attempt::Finished(ProbeAnswer::RunInside)),
         Some(hit) => {
             cache.store().touch(&hit.blob);
             hit
@@ -90,14 +88,15 @@ fn answer_task(context: ExecContext<'_>, recorder: &mut Recorder<'_>, task: Task
             let context = ExecContext { privacy: recorder.taint.privacy, ..context };
             let ended = match local::run_kconfig_probe(context, task)? {
                 Attempt::Finished(ended) => ended,
-                Attempt::StartsMake => return Ok(ProbeAnswer::RunInside),
+                Attempt::StartsMake => return Ok(Attempt::Finished(ProbeAnswer::RunInside)),
+                Attempt::NeedsAllPrograms => return Ok(Attempt::NeedsAllPrograms),
                 Attempt::NeedsAllVariables => {
-                    return cache.note_escape(&task.digest).map(|()| ProbeAnswer::NeedsAllVariables);
+                    return cache.note_escape(&task.digest).map(|()| Attempt::NeedsAllVariables);
                 }
             };
             recorder.add_helper(ended.recorder.writer());
             let Some(ran) = finish::make_record(context, task, ended, view.current_config(), true)? else {
-                return Ok(ProbeAnswer::RunInside);
+                return Ok(Attempt::Finished(ProbeAnswer::RunInside));
             };
             let killed = || task.has_failed(ran.record.status).then(|| "a probe in it was killed".into());
             match ran.run.as_ref().and_then(|run| run.not_stored.clone()).or_else(killed) {
@@ -108,5 +107,5 @@ fn answer_task(context: ExecContext<'_>, recorder: &mut Recorder<'_>, task: Task
         }
     };
     recorder.adopt(&result.record);
-    Ok(ProbeAnswer::Recorded(Box::new(result.record)))
+    Ok(Attempt::Finished(ProbeAnswer::Recorded(Box::new(result.record))))
 }

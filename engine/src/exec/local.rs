@@ -63,7 +63,7 @@ pub(super) fn run_kconfig_probe<'a>(context: ExecContext<'a>, task: Task<'_>) ->
 pub(super) fn rehearse(context: ExecContext<'_>, task: Task<'_>) -> Result<Vec<Observation>> {
     match run(context, task, RunMode::Rehearsal)? {
         Attempt::Finished(ended) => Ok(ended.recorder.finish(context.drivers, Depth::Size)?.observations),
-        Attempt::StartsMake | Attempt::NeedsAllVariables => Ok(Vec::new()),
+        _ => Ok(Vec::new()),
     }
 }
 
@@ -105,7 +105,7 @@ fn run<'a>(context: ExecContext<'a>, task: Task<'_>, mode: RunMode<'_>) -> Resul
     let (status, milliseconds) = (status?, start.elapsed().as_millis() as u32);
     let ActionWatcher { recorder, log, peak_kilobytes, starts_make, trouble, temporaries, .. } = watcher;
     if recorder.has_escaped() {
-        return recorder.abandon().map(|()| Attempt::NeedsAllVariables);
+        return Attempt::after_escape(recorder);
     } else if starts_make {
         return recorder.abandon().map(|()| Attempt::StartsMake);
     }

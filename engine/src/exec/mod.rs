@@ -30,6 +30,7 @@ pub(crate) fn execute(context: ExecContext<'_>, task: Task<'_>) -> Result<Attemp
             Attempt::Finished(ended) => ended,
             Attempt::StartsMake => return Ok(Attempt::StartsMake),
             Attempt::NeedsAllVariables => return Ok(Attempt::NeedsAllVariables),
+            Attempt::NeedsAllPrograms => return Ok(Attempt::NeedsAllPrograms),
         };
         if let Some(result) = finish::make_record(context, task, ended, config, repeats.next().is_some())? {
             return Ok(Attempt::Finished(result));
@@ -40,9 +41,7 @@ pub(crate) fn execute(context: ExecContext<'_>, task: Task<'_>) -> Result<Attemp
 
 fn run<'a>(context: ExecContext<'a>, task: Task<'_>) -> Result<Attempt<Ended<'a>>> {
     match cluster::run(context, task)? {
-        RemoteRun::Accepted(ended) if ended.recorder.has_escaped() => {
-            ended.recorder.abandon().map(|()| Attempt::NeedsAllVariables)
-        }
+        RemoteRun::Accepted(ended) if ended.recorder.has_escaped() => Attempt::after_escape(ended.recorder),
         RemoteRun::Accepted(ended) => Ok(Attempt::Finished(*ended)),
         RemoteRun::TakenOver(attempt) => Ok(*attempt),
         RemoteRun::RunHere => {

@@ -18,7 +18,8 @@ use crate::settings::found::{Clue, Found, SOURCE_REPOSITORY, Shown, as_bytes, as
 use crate::settings::spec::BuildSpec;
 
 /// These describe the machine, or belong to the sandbox, and stay as the view has them.
-const NOT_FOLLOWED: [&str; 8] = ["/etc", "/sys", "/run", "/var/run", "/host", "/secrets", "/tools", "/git"];
+const NOT_FOLLOWED: [&str; 9] =
+    ["/etc", "/sys", "/selinux", "/run", "/var/run", "/host", "/secrets", "/tools", "/git"];
 /// Links may lead to links. Linux gives up after as many.
 const MOST_LINKS: usize = 40;
 /// A path that make has worked out by itself may have climbed so many directories.
@@ -85,20 +86,41 @@ impl<'a> FileSearch<'a> {
         }
     }
 
-    /// After a failure, takes `path` for one from which make's `$(abspath)` or `$(realpath)` has dropped some `..`.
-    pub(super) fn look_beside_trees(&mut self, path: &[u8]) {
-        let is_plain =
-            !path.starts_with(b"/.") && self.start_of(path).is_some_and(|(start, _)| start.view.is_empty());
-        if !is_plain || as_path(path).exists() {
+    /// Takes `path` for one from which `$(abspath)`, `realpath` or their like have dropped some `..`. That cannot be seen,
+    /// and an empty variable gives such paths too. So unless the pass `has_failed`, only `--input` shows the file.
+    pub(super) fn look_beside_trees(&mut self, path: &[u8], has_failed: bool) {
+        // git looks for a repository in every directory up to the root.
+        let is_of_git = path.starts_with(b"/.") || path == b"/HEAD";
+        if is_of_git
+            || self.start_of(path).is_none_or(|(start, _)| !start.view.is_empty())
+            || as_path(path).exists()
+        {
             return;
         }
         let module = self.spec.external.as_ref().map(|_| ViewPath::in_objects(external::FOLDER));
         for top in module.iter().map(|top| &top[..]).chain([SOURCES, OBJECTS]) {
             let Some(host) = self.host_of_top(top) else { continue };
-            let mut above = host.ancestors().enumerate().skip(1).take(MOST_STEPS);
-            if let Some((steps, _)) = above.find(|(_, above)| above.join(as_path(&path[1..])).exists()) {
-                return self.look_for(&Mark::Climb { top, steps, rest: path }.path());
+            let above = host.ancestors().enumerate().skip(1).take(MOST_STEPS);
+            let mut beside = above.map(|(steps, above)| (steps, above.join(as_path(&path[1..]))));
+            let Some((steps, host)) = beside.find(|(_, host)| host.exists() && self.in_trees(host).is_none())
+            else {
+                continue;
+            };
+            let is_named = self
+                .spec
+                .given_inputs
+                .iter()
+                .any(|input| host.starts_with(input) || input.starts_with(&host));
+            if has_failed || is_named {
+                self.look_for(&Mark::Climb { top, steps, rest: path }.path());
+            } else {
+                let host = host.display();
+                self.missed.insert(format!(
+                    "the build looked for {}, which may stand for {host}; to show that, add --input {host}",
+                    path.as_bstr()
+                ));
             }
+            return;
         }
     }
 
@@ -228,7 +250,7 @@ impl<'a> FileSearch<'a> {
         let given =
             spec.given_inputs.iter().find(|input| real.starts_with(input) || input.starts_with(&real));
         // A program from the user's `PATH` keeps its own parts in a hidden directory of the home, as rustup and pip do.
-        let home = self.found.variables.get(b"HOME".as_bstr()).map(|home| canonical(as_path(home)));
+        let home = self.found.for_programs.get(b"HOME".as_bstr()).map(|home| canonical(as_path(home)));
         let first = home.as_ref().and_then(|home| real.strip_prefix(home).ok()?.iter().next());
         let of_program = home.iter().zip(first).find(|(_, name)| name.as_bytes().starts_with(b"."));
         let named = given.cloned().or(of_program.map(|(home, name)| home.join(name)));

@@ -37,8 +37,6 @@ pub(crate) struct Finder<'a> {
 pub(crate) struct Pass<'a> {
     pub(crate) ok: bool,
     pub(crate) inputs: &'a [Observation],
-    /// The first so many of `inputs` are make's own.
-    pub(crate) plan_inputs: usize,
     pub(crate) sought: Option<&'a Sought>,
 }
 
@@ -49,11 +47,11 @@ impl<'a> Finder<'a> {
 
     /// Returns what is found if the `clues` of an earlier build are followed now.
     pub(crate) fn follow(&self, clues: &[Clue]) -> Found {
-        let mut found = self.spec.found.clone();
+        let mut found = Found { clues: Vec::new(), ..self.spec.found.clone() };
         for clue in clues {
             match clue {
                 Clue::Path(path) => FileSearch::new(self.spec, &mut found).look_for(path),
-                Clue::Program { name, is_for_all } => self.add_program(&mut found, name, *is_for_all),
+                Clue::Program(name) => self.add_program(&mut found, name),
                 Clue::Variable(name) => self.exported.take(&mut found, name),
                 Clue::ReadByCompiler(name) => self.exported.take_for_compiler(&mut found, name),
             }
@@ -100,7 +98,7 @@ impl<'a> Finder<'a> {
         pass: &Pass<'_>,
         reporter: &dyn Reporter,
     ) -> Result<()> {
-        let names = self.exported.named_by_pass(view, pass.inputs, pass.plan_inputs);
+        let names = self.exported.named_by_pass(view, pass.inputs);
         let mut next = self.spec.next_found.lock();
         let (mut scratch, may_retry) = (self.spec.found.clone(), next.is_some());
         let found = next.as_mut().unwrap_or(&mut scratch);
@@ -112,8 +110,8 @@ impl<'a> Finder<'a> {
             .flat_map(|sought| sought.in_module())
             .for_each(|path| files.look_in_project(&path));
         missed.append(&mut files.missed);
-        if !pass.ok && missed.is_empty() {
-            absent(pass.inputs).for_each(|path| files.look_beside_trees(path));
+        if missed.is_empty() {
+            absent(pass.inputs).for_each(|path| files.look_beside_trees(path, !pass.ok));
             missed.append(&mut files.missed);
         }
         if may_retry && !found.gives_same_view(&self.spec.found) {
@@ -137,8 +135,10 @@ impl<'a> Finder<'a> {
 
     /// Adds to `found` what the machine has for `observations`. Returns a warning for each file that stays hidden.
     fn search(&self, view: &View<'_>, found: &mut Found, observations: &[Observation]) -> BTreeSet<String> {
-        for (name, is_for_all) in self.search_path.wrongly_found(self.spec, observations) {
-            self.add_program(found, &name, is_for_all);
+        for name in self.search_path.provided(self.spec, observations) {
+            if !found.clues.contains(&Clue::Program(name.into())) {
+                self.add_program(found, name);
+            }
         }
         self.exported.review(view, found, observations);
         let mut files = FileSearch::new(self.spec, found);
@@ -152,9 +152,13 @@ impl<'a> Finder<'a> {
         files.missed
     }
 
-    fn add_program(&self, found: &mut Found, name: &[u8], is_for_all: bool) {
-        let Some(program) = self.search_path.add(found, name, is_for_all) else { return };
-        self.exported.take_for_program(found, &program);
+    fn add_program(&self, found: &mut Found, name: &[u8]) {
+        let Some(position) = self.search_path.add(found, name) else { return };
+        let program = found.programs[position].host().join(as_path(name));
+        for (name, value) in self.exported.read_by_program(&program) {
+            found.programs[position].variables.insert(name.into());
+            found.for_programs.insert(name.into(), value.into());
+        }
         // A link on `PATH` often leads to a toolchain that is installed elsewhere.
         if let Some(real) = program.canonicalize().ok().filter(|real| *real != program)
             && let Some(root) = real.parent().map(programs::root_of)

@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 
 use bstr::BString;
 use kbh_rules::{make, programs};
+use kbh_store::Digest;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
@@ -57,60 +58,42 @@ impl SearchPath {
         Self { directories, ..Self::default() }
     }
 
-    /// Lists the programs that were looked for in a directory of the build's `PATH`, although the user's has them in
-    /// another. Each comes with whether the build has that other one already, and must now give it to all commands.
-    pub(super) fn wrongly_found(
-        &self,
-        spec: &BuildSpec,
-        observations: &[Observation],
-    ) -> Vec<(BString, bool)> {
+    /// Lists the programs that were looked for in a directory of the build's `PATH`, and that the user's has elsewhere.
+    pub(super) fn provided<'o>(&self, spec: &BuildSpec, observations: &'o [Observation]) -> Vec<&'o [u8]> {
         if self.directories.iter().all(|directory| directory.after_system.is_none()) {
             return Vec::new();
         }
-        let roots = spec.found.program_roots(spec.given_tools);
-        let in_use =
-            Vec::from_iter(roots.map(|(root, found)| ([&root[..], &found.below_root].concat(), found)));
+        // The directories of `--tools` come first, and outrank the user's `PATH`.
         let searched =
-            make::PATH.split(':').map(str::as_bytes).chain(in_use.iter().map(|(view, _)| &view[..]));
-        let searched = Vec::from_iter(searched);
-        let as_wrong = |Observation(path, _): &Observation| {
-            let (directory, name) =
-                path::split(path).filter(|(directory, _)| searched.contains(directory))?;
-            let provider = &self.directories[self.provider(name)?];
-            let Some((view, found)) = in_use.iter().find(|(_, found)| found.host() == provider.host) else {
-                return Some((name.into(), false));
-            };
-            // A search passes the earlier directories on its way.
-            let position =
-                |wanted: &[u8]| spec.mounts.search_path.split(':').position(|one| one.as_bytes() == wanted);
-            let right = path::absolute(view, name);
-            let has_arrived =
-                position(directory) <= position(view) && observations.iter().any(|seen| seen.0[..] == right);
-            (!found.is_for_all && !has_arrived).then(|| (name.into(), true))
-        };
-        observations.iter().filter_map(as_wrong).collect()
+            Vec::from_iter(spec.mounts.search_path.split(':').skip(spec.given_tools).map(str::as_bytes));
+        let lookups = observations.iter().filter_map(|seen| path::split(&seen.0));
+        let names = lookups.filter(|(directory, _)| searched.contains(directory)).map(|(_, name)| name);
+        names.filter(|name| self.provider(name).is_some()).collect()
     }
 
-    /// Adds the directory that provides `name` to `found`, unless that is the system's. Returns the program.
-    pub(super) fn add(&self, found: &mut Found, name: &[u8], is_for_all: bool) -> Option<PathBuf> {
+    /// Adds the directory that provides `name` to `found`, unless that is the system's. Returns its position there.
+    pub(super) fn add(&self, found: &mut Found, name: &[u8]) -> Option<usize> {
         let position = self.provider(name)?;
         let Directory { host, after_system } = &self.directories[position];
-        if let Some(known) = found.programs.iter_mut().find(|known| known.host() == *host) {
-            known.is_for_all |= is_for_all;
-        } else {
-            let (root, entries) = (as_bytes(root_of(host)), std::fs::read_dir(host).ok()?.flatten());
-            let stand_ins = entries.filter(|entry| stands_in(&entry.path()).is_some());
-            let passed_over = BTreeSet::from_iter(stand_ins.map(|entry| entry.file_name().as_bytes().into()));
-            found.programs.push(ProgramDirectory {
-                below_root: as_bytes(host)[root.len()..].into(),
-                root,
-                rank: ((*after_system)?, position),
-                is_for_all,
-                passed_over: passed_over.into_iter().collect(),
-            });
+        found.add_clue(Clue::Program(name.into()));
+        if let Some(known) = found.programs.iter().position(|known| known.host() == *host) {
+            return Some(known);
         }
-        found.add_clue(Clue::Program { name: name.into(), is_for_all });
-        Some(host.join(as_path(name)))
+        let names =
+            std::fs::read_dir(host).ok()?.flatten().map(|entry| BString::from(entry.file_name().as_bytes()));
+        let (root, names) = (as_bytes(root_of(host)), BTreeSet::from_iter(names));
+        found.programs.push(ProgramDirectory {
+            below_root: as_bytes(host)[root.len()..].into(),
+            root,
+            rank: ((*after_system)?, position),
+            variables: BTreeSet::new(),
+            listing: Digest::of(&bstr::join("/", &names)),
+            passed_over: names
+                .into_iter()
+                .filter(|name| stands_in(&host.join(as_path(name))).is_some())
+                .collect(),
+        });
+        Some(found.programs.len() - 1)
     }
 
     /// Lists the caches that the user's `PATH` has under the name of a program that was looked for.

@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use rayon::prelude::*;
 use rustc_hash::FxHashSet;
 
+use crate::disk::directory;
 use crate::model::fact::{Fact, Observation};
 use crate::model::notes::{read_note, write_note};
 use crate::model::path;
@@ -66,22 +67,16 @@ impl<'a> Exported<'a> {
             .collect()
     }
 
-    /// Lists those that are named by what make has read, which are the first `plan_inputs`, or by a Kconfig file.
-    pub(super) fn named_by_pass(
-        &self,
-        view: &View<'_>,
-        inputs: &[Observation],
-        plan_inputs: usize,
-    ) -> BTreeSet<BString> {
+    /// Lists those that are named by the Makefiles, Kconfig files and scripts among `inputs`: by all that is not compiled.
+    pub(super) fn named_by_pass(&self, view: &View<'_>, inputs: &[Observation]) -> BTreeSet<BString> {
         if self.candidates.is_empty() {
             return BTreeSet::new();
         }
         let (mut key, mut files) = (KeyHasher::new("exported"), Vec::new());
         self.candidates.keys().for_each(|name| _ = key.bytes(name));
-        for (at, Observation(path, fact)) in inputs.iter().enumerate() {
-            let is_kconfig = || path::split(path).is_some_and(|(_, name)| name.starts_with(b"Kconfig"));
+        for Observation(path, fact) in inputs {
             if let Fact::Content(digest, _) = fact
-                && (at < plan_inputs || is_kconfig())
+                && !references::is_compiled(path)
                 && !view.snapshot().is_of_toolchain(path)
             {
                 key.digest(digest);
@@ -123,22 +118,31 @@ impl<'a> Exported<'a> {
         found.add_clue(Clue::ReadByCompiler(name.into()));
     }
 
-    /// Has the variables count by which a `program` from the user's `PATH` may find its other parts.
-    pub(super) fn take_for_program(&self, found: &mut Found, program: &Path) {
-        let path = program.as_os_str().as_bytes();
-        if programs::may_run_narrowed(path)
-            && !limits::read(program, 1 << 20).is_ok_and(|text| text.starts_with(b"#!"))
-        {
-            return;
+    /// Lists the exported variables by which a `program` from the user's `PATH` may find its other parts.
+    pub(super) fn read_by_program(&self, program: &Path) -> Vec<(&'a [u8], &'a [u8])> {
+        let is_script = directory::start_of(program).starts_with(b"#!");
+        if programs::may_run_narrowed(program.as_os_str().as_bytes()) && !is_script {
+            return Vec::new();
         }
         let text = limits::read(program, limits::TEXT).unwrap_or_default();
         let interpreter = text.strip_prefix(b"#!").and_then(|rest| rest.lines().next()?.fields().last());
-        // The strings of a binary may run into each other, so a name counts wherever it stands, unless it is very short.
-        let named = self.candidates.keys().copied().chain([&b"HOME"[..]]).filter(|name| name.len() > 3);
-        let named = named.filter(|name| !programs::loads_code(name) && text.contains_str(name));
         // Python and its like look for the user's own modules.
         let is_interpreted = interpreter.is_some_and(|interpreter| !programs::is_known_shell(interpreter));
-        named.chain(is_interpreted.then_some(&b"HOME"[..])).for_each(|name| self.take(found, name));
+        // The strings of a binary may run into each other, so a name counts wherever it stands, unless it is very short.
+        let is_named = |name: &[u8]| name.len() > 3 && !programs::loads_code(name) && text.contains_str(name);
+        let all = self.spec.mode.exported.iter().map(|(name, value)| (name.as_bytes(), value.as_bytes()));
+        // Any other variable might hold a password, which must not get into a record.
+        let real = program.canonicalize().unwrap_or_default();
+        let own_prefix =
+            [&real.file_name().unwrap_or_default().as_bytes().to_ascii_uppercase()[..], b"_"].concat();
+        let is_setting = |name: &[u8], value: &[u8]| {
+            name.starts_with(&own_prefix) || value.starts_with(b"/") && as_path(value).is_dir()
+        };
+        let is_read = |&(name, value): &(&[u8], &[u8])| match name {
+            b"HOME" => is_interpreted || is_named(name),
+            _ => self.candidates.contains_key(name) && is_setting(name, value) && is_named(name),
+        };
+        all.filter(is_read).collect()
     }
 
     /// Looks for the variables that a compiler's specs read, and for a library that only `LD_LIBRARY_PATH` leads to.

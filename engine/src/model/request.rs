@@ -136,6 +136,8 @@ pub(crate) struct Task<'a> {
     pub(crate) command: &'a Command,
     pub(crate) environment: &'a Environment,
     pub(crate) given: Given,
+    /// The directories of the user's `PATH` that the command is not given.
+    pub(crate) withheld: &'a [BString],
     /// The store's index lists the results of this command under this digest.
     pub(crate) digest: Digest,
 }
@@ -159,7 +161,7 @@ impl<'a> Task<'a> {
     ) -> Self {
         let (given, environment) =
             reduced.map_or((Given::All, &*request.environment), |(given, environment)| (*given, environment));
-        Self { request, command, environment, given, digest: request.digest(environment) }
+        Self { request, command, environment, given, withheld: &[], digest: request.digest(environment) }
     }
 
     pub(crate) fn is_narrowed(&self) -> bool {

@@ -58,8 +58,6 @@ pub(crate) struct PassResult {
     pub(crate) log: Log,
     /// What the pass observed outside `/obj`.
     pub(crate) inputs: Vec<Observation>,
-    /// So many of those are make's own, and come first.
-    plan_inputs: usize,
     /// It is `None` if the result comes from a graph that is too old to tell.
     pub(crate) sought: Option<Sought>,
 }
@@ -142,8 +140,7 @@ pub(crate) fn run(
     };
     executor.finder().review_config(|| config().unwrap_or_default(), executor.reporter())?;
     let mut finish = |result: PassResult| {
-        let PassResult { ok, plan_inputs, .. } = result;
-        let observed = find::Pass { ok, inputs: &result.inputs, plan_inputs, sought: result.sought.as_ref() };
+        let observed = find::Pass { ok: result.ok, inputs: &result.inputs, sought: result.sought.as_ref() };
         executor.finder().review_pass(executor.view(), &observed, executor.reporter())?;
         finish(&result)?;
         if result.ok {
@@ -414,8 +411,8 @@ fn plan_of(DriverRun { trace, recorded, .. }: DriverRun, tables: &Tables) -> Pla
 
 impl PassResult {
     fn new(head: Head, graph: Digest, ok: bool, planned: Option<MakeRun>) -> Self {
-        let Head { tree, actions, log, inputs, plan_inputs, sought, .. } = head;
-        Self { ok, tree, actions, graph, planned, log, inputs, plan_inputs, sought }
+        let Head { tree, actions, log, inputs, sought, .. } = head;
+        Self { ok, tree, actions, graph, planned, log, inputs, sought }
     }
 
     /// Says whether make was started and itself printed `needle`.

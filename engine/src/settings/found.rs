@@ -7,12 +7,17 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use bstr::{BString, ByteSlice};
+use kbh_store::Digest;
 use serde::{Deserialize, Serialize};
 
 use crate::model::path::{self, ViewPath};
 
 /// Where the view has the source tree's `.git`, or the part of it that was looked for. Nothing can be mounted within `/src`.
 pub(crate) const SOURCE_REPOSITORY: &[u8] = b"/repository";
+
+/// make gets this variable, and no action does. It changes with the names in the directories from the user's `PATH`, and
+/// so keeps a graph from being used for commands that would now need one of those.
+pub(crate) const LISTING_VARIABLE: &str = "KBH_PROGRAMS";
 
 /// What a build has found on this machine, beyond what it was given.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -25,7 +30,9 @@ pub struct Found {
     pub(crate) neighbours: BTreeSet<BString>,
     /// They are in the order in which they were found, which gives each its number in `/tools`.
     pub(crate) programs: Vec<ProgramDirectory>,
-    /// These are added to make's environment.
+    /// The values of the variables that those programs read.
+    pub(crate) for_programs: BTreeMap<BString, BString>,
+    /// The exported variables that the tree names.
     pub(crate) variables: BTreeMap<BString, BString>,
     /// The compiler's specs read these variables, so no compile may be run without them.
     pub(crate) read_by_compiler: BTreeSet<BString>,
@@ -35,10 +42,7 @@ pub struct Found {
 pub(crate) enum Clue {
     /// A path, or the mark of a climb, that was looked for in vain.
     Path(ViewPath),
-    Program {
-        name: BString,
-        is_for_all: bool,
-    },
+    Program(BString),
     Variable(BString),
     ReadByCompiler(BString),
 }
@@ -65,8 +69,10 @@ pub(crate) struct ProgramDirectory {
     pub(crate) below_root: BString,
     /// How many of the system's directories come before it, and then its position on the user's `PATH`.
     pub(crate) rank: (usize, usize),
-    /// Without this, a command whose programs are all known gets the directory only if one of those is there.
-    pub(crate) is_for_all: bool,
+    /// The names of the exported variables that its programs read.
+    pub(crate) variables: BTreeSet<BString>,
+    /// The digest of the names in it.
+    pub(crate) listing: Digest,
     /// The programs there that are really kbh, or a cache such as ccache.
     pub(crate) passed_over: Vec<BString>,
 }
@@ -75,6 +81,14 @@ impl Found {
     /// Returns the part that `kbh build` takes over from a build that stood in for make.
     pub(crate) fn without_files(self) -> Self {
         Self { files: BTreeMap::new(), neighbours: BTreeSet::new(), ..self }
+    }
+
+    /// Lists what is added to make's environment.
+    pub(crate) fn environment(&self) -> impl Iterator<Item = (BString, BString)> {
+        let listings = self.programs.iter().map(|directory| format!("{:.16}", directory.listing.to_string()));
+        let listings = (!self.programs.is_empty())
+            .then(|| (LISTING_VARIABLE.into(), String::from_iter(listings).into()));
+        self.for_programs.clone().into_iter().chain(self.variables.clone()).chain(listings)
     }
 
     pub(crate) fn add_clue(&mut self, clue: Clue) {

@@ -50,8 +50,6 @@ pub(crate) struct Mounts {
     pub(crate) inputs: Vec<ViewPath>,
     /// Those of them that nothing has named.
     private: Vec<ViewPath>,
-    /// The directories of the build's `PATH` that a command of known programs gets only if it has a use for them.
-    pub(crate) optional_search_path: Vec<String>,
 }
 
 impl Mounts {
@@ -102,9 +100,7 @@ impl Mounts {
             for name in &found.passed_over {
                 self.add(&path::absolute(&directory, name), Mount::Hidden);
             }
-            let directory = String::from_utf8_lossy(&directory).into_owned();
-            self.optional_search_path.extend((!found.is_for_all).then(|| directory.clone()));
-            ranked.push((found.rank, directory));
+            ranked.push((found.rank, String::from_utf8_lossy(&directory).into_owned()));
         }
         ranked.sort();
         self.search_path += &Vec::from_iter(ranked.into_iter().map(|(_, directory)| directory)).join(":");

@@ -178,7 +178,7 @@ impl BuildSpec {
             mounts_with_leftovers: None,
         };
         spec.set_version(Version::of(invocation)?);
-        spec.environment.extend(invocation.found.variables.clone());
+        spec.environment.extend(invocation.found.environment());
         spec.apply_mode();
         spec.add_inputs(invocation, store)?;
         Ok(spec)
@@ -242,7 +242,8 @@ impl BuildSpec {
                 .try_for_each(|path| inputs.add_word(path.as_os_str().as_bytes()))?;
             external.repository.iter().for_each(|directory| _ = self.mounts.show(REPOSITORY, directory));
         }
-        let found = self.found.variables.iter().filter(|(name, _)| *name != "HOME");
+        let found =
+            self.found.variables.iter().chain(&self.found.for_programs).filter(|(name, _)| *name != "HOME");
         inputs.add_named_by_variables(&found.map(|(name, value)| Assignment::new(name, value)).collect())?;
         self.copies = inputs.mount(&mut self.mounts)?;
         self.mounts.add_found_files(&self.found);

@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use bstr::ByteSlice;
+use bstr::{BString, ByteSlice};
 use kbh_rules::programs::{self, Sight};
 use kbh_rules::{command, symbols};
 use kbh_sandbox::{Access, Use};
@@ -28,7 +28,7 @@ use crate::trace::witness::Witness;
 use crate::view::journal::WriterId;
 use crate::view::stage::Stage;
 use crate::view::stage::presence::Need;
-use crate::view::{View, processor};
+use crate::view::{View, processor, search_path};
 
 const REPOSITORY: &[u8] = b"/src/.git";
 /// kbh answers for this script's questions to git, as `settings/version.rs` tells.
@@ -39,6 +39,10 @@ pub(crate) struct Recorder<'a> {
     view: &'a View<'a>,
     writer: WriterId,
     escape: EscapeWatch,
+    /// The directories of the user's `PATH` that the command was not given.
+    withheld: Vec<BString>,
+    /// It has looked for a program that one of those has.
+    lacks_program: bool,
     /// It is known that none of its programs can learn the mode or the time of a file.
     ignores_attributes: bool,
     /// It is known that none of them can learn how many links a file has.
@@ -103,6 +107,8 @@ impl<'a> Recorder<'a> {
             view,
             writer: view.stage().begin()?,
             escape: EscapeWatch::new(Given::All),
+            withheld: Vec::new(),
+            lacks_program: false,
             ignores_attributes: false,
             ignores_link_counts: false,
             is_native: false,
@@ -130,6 +136,7 @@ impl<'a> Recorder<'a> {
         let directory = &task.request.directory;
         Ok(Self {
             escape: EscapeWatch::new(task.given),
+            withheld: task.withheld.to_vec(),
             ignores_attributes: task.ignores_attributes(),
             ignores_link_counts: task.is_narrowed() && task.command.ignores_link_counts(),
             is_native: task.asks_for_native(),
@@ -149,13 +156,24 @@ impl<'a> Recorder<'a> {
         self.view.stage().is_incomplete() || !self.ignores_link_counts && self.view.stage().may_borrow()
     }
 
+    /// Has a driver run again once no file is private any more. A replay would keep the privacy that its steps have now.
+    pub(crate) fn depend_on_private_files(&mut self) {
+        if self.view.node(PRIVATE_FILES.as_bytes()) != Node::Absent {
+            self.see(PRIVATE_FILES.as_bytes(), Depth::Size);
+        }
+    }
+
     /// Returns the description of the processor, if that is among the command's inputs.
     pub(crate) fn cpuinfo(&self) -> Option<&'static [u8]> {
         self.is_native.then(processor::description)
     }
 
     pub(crate) fn has_escaped(&self) -> bool {
-        self.escape.has_escaped()
+        self.escape.has_escaped() || self.lacks_program
+    }
+
+    pub(crate) fn lacks_program(&self) -> bool {
+        self.lacks_program
     }
 
     /// Notes that the command is about to do something that the tracer cannot follow.
@@ -436,6 +454,7 @@ impl<'a> Recorder<'a> {
             if matches!(entry, Some(Entry::Link(_))) && self.view.secrets().is_private_name(&path) {
                 self.taint.raise(Privacy::Derived);
             }
+            self.lacks_program |= search_path::is_missed_at(self.view, &self.withheld, &path);
             if self.view.snapshot().is_private(&path) {
                 self.taint.raise(Privacy::Derived);
                 self.see(PRIVATE_FILES.as_bytes(), Depth::Size);

@@ -5,6 +5,7 @@ mod content;
 pub(crate) mod journal;
 pub(crate) mod narrow;
 pub(crate) mod processor;
+pub(crate) mod search_path;
 pub(crate) mod snapshot;
 pub(crate) mod stage;
 

@@ -63,25 +63,6 @@ fn needed(view: &View<'_>, request: &Request, command: &Command) -> Option<Envir
     needed.extend(
         found.read_by_compiler.iter().filter_map(|name| Some((name.clone(), given.get(name)?.clone()))),
     );
-    if !command.text().contains_str("PATH")
-        && !command.text().contains_str("HOME")
-        && !command.text().contains(&b'~')
-    {
-        let is_optional = |directory: &[u8]| {
-            view.spec().mounts.optional_search_path.iter().any(|optional| optional.as_bytes() == directory)
-        };
-        let has_program = |directory: &[u8]| {
-            let mut names = known.iter().filter(|program| !program.word.contains(&b'/'));
-            names.any(|program| view.node(&path::absolute(directory, &program.word)) != Node::Absent)
-        };
-        if let Some(search_path) = needed.get_mut(b"PATH".as_bstr()) {
-            let kept = search_path
-                .split_str(":")
-                .filter(|directory| !is_optional(directory) || has_program(directory));
-            *search_path = bstr::join(":", kept).into();
-        }
-        needed.retain(|name, value| name != "HOME" || found.variables.get(name) != Some(value));
-    }
     for program in known {
         // A program that is not there reads nothing, and its absence is observed.
         let Some(path) = view.which(&program.word, &request.directory, request.search_path()) else {

@@ -6,10 +6,11 @@ use crate::shell::script::is_name_byte;
 
 /// These describe the user's login, or are make's and kbh's own. A build gets fixed values for those that it needs.
 #[rustfmt::skip]
-const OF_SESSION: [&str; 31] = [
+const OF_SESSION: [&str; 36] = [
     "_", "AWS_", "COLUMNS", "DISPLAY", "GNUMAKEFLAGS", "HOME", "HOSTNAME", "KBH_", "LANG", "LANGUAGE", "LC_", "LINES",
     "LOGNAME", "M", "MAKE", "MAKEFILES", "MAKEFLAGS", "MAKELEVEL", "MAKEOVERRIDES", "MFLAGS", "MO", "O", "OLDPWD", "PATH",
     "PWD", "SHELL", "TERM", "TMPDIR", "TZ", "USER", "V",
+    "EDITOR", "PAGER", "SSH_", "VISUAL", "XDG_RUNTIME_DIR",
 ];
 
 pub fn describes_session(name: &[u8]) -> bool {
@@ -17,6 +18,11 @@ pub fn describes_session(name: &[u8]) -> bool {
         true => name.starts_with_str(known),
         false => name == known.as_bytes(),
     })
+}
+
+/// Says whether a file is for a compiler, and so is neither a Makefile nor a script.
+pub fn is_compiled(path: &[u8]) -> bool {
+    [".c", ".h", ".S", ".rs", ".dts", ".dtsi", ".dtso"].iter().any(|suffix| path.ends_with_str(suffix))
 }
 
 /// Lists the variables whose values `text` may use, in make's ways or in a shell's.

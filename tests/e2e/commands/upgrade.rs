@@ -68,14 +68,6 @@ fn the_second_releases_outputs_are_known_by_its_graphs_and_an_edited_one_is_the_
 }
 
 #[test]
-fn every_record_of_the_second_release_is_read() {
-    let space = second_release();
-    for target in ["kept", "sub/gone", "link"] {
-        space.kbh(&["query", "show", target, "-o", "out", "--store", "store"]).ok().says(&[target]);
-    }
-}
-
-#[test]
 fn old_notes_are_cleaned_by_and_without_their_store_every_file_is_the_users() {
     for (before, left) in [("true", "edited\n"), ("rm -r store", "Makefile edited kept link sub tags\n")] {
         let space = second_release();

@@ -1,19 +1,24 @@
 //! `kbh watch` builds after each save.
 
 use std::io::{BufRead, BufReader, Lines};
+use std::path::Path;
 use std::process::{Child, ChildStderr, Stdio};
 
 use rustix::process::{Pid, Signal};
 
 use crate::harness::{KBH, NOTHING, Space};
-use crate::support::fixture::tiny_kernel;
+use crate::support::fixture::{portable_kernel, tiny_kernel};
 use crate::support::small_kbuild::small_kbuild;
 
 struct Watch(Child, Lines<BufReader<ChildStderr>>);
 
 impl Watch {
     fn start(space: &Space, arguments: &[&str]) -> Self {
-        let mut command = space.command(KBH);
+        Self::of_program(KBH.as_ref(), space, arguments)
+    }
+
+    fn of_program(program: &Path, space: &Space, arguments: &[&str]) -> Self {
+        let mut command = space.command(program);
         command.args(["watch", "-C", "src"]).args(arguments).stdout(Stdio::null()).stderr(Stdio::piped());
         let mut child = command.spawn().unwrap();
         let lines = BufReader::new(child.stderr.take().unwrap()).lines();
@@ -27,8 +32,19 @@ impl Watch {
         lines.map(|line| line + "\n").collect()
     }
 
+    /// Waits for builds until `file` holds `text`.
+    fn until(&mut self, space: &Space, file: &str, text: &str) {
+        while !(space.exists(file) && space.read(file).contains(text)) {
+            assert!(self.until_idle().contains("kbh: "), "the watch has ended");
+        }
+    }
+
+    fn signal(&self, signal: Signal) {
+        rustix::process::kill_process(Pid::from_child(&self.0), signal).unwrap();
+    }
+
     fn stop(&mut self) -> Option<i32> {
-        rustix::process::kill_process(Pid::from_child(&self.0), Signal::TERM).unwrap();
+        self.signal(Signal::TERM);
         self.0.wait().unwrap().code()
     }
 }
@@ -105,4 +121,62 @@ fn an_input_of_a_variant_is_watched() {
     space.sh("echo two > saved; mv saved outside/text");
     watch.until_idle();
     assert_eq!(space.read("out/all"), "two\n");
+}
+
+#[test]
+fn a_save_is_built_behind_a_link_and_in_a_directory_that_was_made_anew() {
+    let space = Space::new("image: ; cat /src/a /src/b /src/.hidden/c > $@");
+    space.sh("mkdir mine driver src/.hidden; touch mine/a driver/b src/.hidden/c; ln -s ../driver/b mine");
+    let mut watch = Watch::start(&space, &["-o", "out", "--shadow", "mine"]);
+    watch.until_idle();
+    for (text, script) in [
+        ("one", "echo one > driver/b"),
+        ("two", "echo two > src/.hidden/c"),
+        ("three", "rm -r mine; mkdir mine; ln -s ../driver/b mine; echo three > mine/a"),
+        ("four", "echo four > mine/a"),
+        ("five", "rm -r driver; mkdir driver; echo five > driver/b"),
+        ("six", "echo six > driver/b"),
+    ] {
+        space.sh(script);
+        watch.until(&space, "out/image", text);
+    }
+}
+
+#[test]
+fn a_save_among_a_modules_neighbours_is_built() {
+    let space = portable_kernel("");
+    space.build(&["--config", "defconfig"]);
+    space.write("project/src/Kbuild", "obj-m := x.o\n");
+    space.write("project/src/x.c", "#include \"../include/x.h\"\n");
+    space.write("project/include/x.h", "");
+    let mut watch = Watch::start(&space, &["-o", "out", "M=project/src"]);
+    watch.until_idle();
+    space.write("project/include/x.h", "int saved;\n");
+    watch.until(&space, "out/extmod/src/x.ko", "saved");
+}
+
+#[test]
+fn a_directory_that_came_while_events_were_lost_is_watched() {
+    let space = Space::new("image: ; cat /dev/null $(wildcard /src/new/a) > $@");
+    space.sh("touch src/one src/other");
+    let mut watch = Watch::start(&space, &["-o", "out"]);
+    watch.until_idle();
+    watch.signal(Signal::STOP);
+    let queue: usize = space.sh("cat /proc/sys/fs/inotify/max_queued_events").trim().parse().unwrap();
+    (0..=queue).for_each(|turn| space.write(["src/one", "src/other"][turn % 2], ""));
+    space.write("src/new/a", "first");
+    watch.signal(Signal::CONT);
+    watch.until(&space, "out/image", "first");
+    space.write("src/new/a", "second");
+    watch.until(&space, "out/image", "second");
+}
+
+#[test]
+fn it_goes_on_after_kbh_is_upgraded() {
+    let space = Space::new("image: ; cat /src/data > $@");
+    space.sh(&format!("touch src/data; cp '{KBH}' kbh"));
+    let mut watch = Watch::of_program(&space.path("kbh"), &space, &["-o", "out"]);
+    watch.until_idle();
+    space.sh("cp kbh new; mv new kbh; echo saved > src/data");
+    watch.until(&space, "out/image", "saved");
 }

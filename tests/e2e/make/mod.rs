@@ -3,6 +3,9 @@
 pub(crate) mod command_line;
 pub(crate) mod exported;
 pub(crate) mod external_modules;
+pub(crate) mod found_files;
+pub(crate) mod found_programs;
+pub(crate) mod goals;
 pub(crate) mod habits;
 pub(crate) mod in_tree;
 pub(crate) mod indexes;

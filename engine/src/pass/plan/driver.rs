@@ -194,7 +194,8 @@ fn follow(
     let is_recipe = role.make.is_none() && !make::is_make(&request.program);
 
     let sandbox = executor.sandbox()?;
-    let recorder = Recorder::begin(view, &request.directory, context.privacy_of(&request.environment))?;
+    let mut recorder = Recorder::begin(view, &request.directory, context.privacy_of(&request.environment))?;
+    recorder.depend_on_private_files();
     let drivers = [context.drivers, &[recorder.writer()]].concat();
     let handler = CallHandler {
         scope: Scope { context: ExecContext { drivers: &drivers, ..context }, ..scope },
