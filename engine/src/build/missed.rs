@@ -48,7 +48,15 @@ pub(super) fn is_possible(spec: &BuildSpec, out: &ObjectTree) -> bool {
 
 pub(super) fn find(build: &Build<'_>, result: &PassResult) -> Vec<Missed> {
     let search = Search { build, result, found_sources: OnceLock::new(), scripts: OnceLock::new() };
-    let directories = Vec::from_iter(result.sought.iter().flat_map(|sought| sought.directories()));
+    // Each of Kbuild's probes has a scratch directory at the top, which no object tree has.
+    let entries = fs::read_dir(build.spec().root()).into_iter().flatten().flatten();
+    let at_top = FxHashSet::from_iter(entries.map(|entry| entry.file_name()));
+    let may_exist = |(directory, _): &(&ViewPath, _)| {
+        let first = directory.object().and_then(|relative| relative.iter().next());
+        first.is_none_or(|name| at_top.contains(name)) || build.spec().is_in_module(directory)
+    };
+    let directories =
+        Vec::from_iter(result.sought.iter().flat_map(|sought| sought.directories()).filter(may_exist));
     let in_directory = |(directory, group)| search.in_objects(directory, group);
     let mut missed: Vec<_> = directories.into_par_iter().flat_map_iter(in_directory).collect();
     if build.spec().is_in_tree() {

@@ -226,8 +226,7 @@ impl<'a> FileSearch<'a> {
         if path.is_empty() || !path::is_in_toolchain(path) || path::is_sandbox_own(path) {
             return None;
         }
-        let is_mounted = |above: ViewPath| !matches!(mounts.by_path.get(&above), None | Some(Mount::Folder));
-        if ViewPath::new(path).directories_above().any(is_mounted) {
+        if mounts.is_below_mount(path) {
             return None;
         } else if let Some((view, host)) = self.found.places().find(|(view, _)| path::within(path, view)) {
             return Some((Place { view: view.to_vec(), host: host.into() }, &path[view.len()..]));

@@ -56,6 +56,8 @@ impl<'a> Finder<'a> {
                 Clue::ReadByCompiler(name) => self.exported.take_for_compiler(&mut found, name),
             }
         }
+        // A program or a variable is remembered only if this build comes to it too. A file that is shown leaves no clue.
+        found.clues.retain(|clue| matches!(clue, Clue::Path(_)));
         found
     }
 

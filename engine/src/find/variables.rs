@@ -1,5 +1,6 @@
 //! The one rule for variables: an exported one counts if the tree, or a program from the user's `PATH`, names it.
 
+use std::cell::LazyCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -77,7 +78,7 @@ impl<'a> Exported<'a> {
         for Observation(path, fact) in inputs {
             if let Fact::Content(digest, _) = fact
                 && !references::is_compiled(path)
-                && !view.snapshot().is_of_toolchain(path)
+                && self.is_of_tree(view, path)
             {
                 key.digest(digest);
                 files.push(path);
@@ -97,6 +98,19 @@ impl<'a> Exported<'a> {
         // Without the note, the next build only takes a little longer.
         let _ = write_note(&note, &known);
         names
+    }
+
+    /// Says whether `path` is a source, or a file of the user's that is no part of a program.
+    fn is_of_tree(&self, view: &View<'_>, path: &[u8]) -> bool {
+        let is_of_program = || {
+            let host = self.spec.locator.host(path);
+            let is_below = |(name, directory): (&BString, &BString)| {
+                let rest = host.strip_prefix(as_path(directory));
+                rest.is_ok_and(|rest| name != "HOME" || rest.as_os_str().as_bytes().starts_with(b"."))
+            };
+            self.spec.found.for_programs.iter().any(is_below)
+        };
+        path::within(path, path::SOURCES) || view.snapshot().is_input(path) && !is_of_program()
     }
 
     /// Has the variable `name` count, if it is exported and the build follows the machine.
@@ -120,14 +134,14 @@ impl<'a> Exported<'a> {
 
     /// Lists the exported variables by which a `program` from the user's `PATH` may find its other parts.
     pub(super) fn read_by_program(&self, program: &Path) -> Vec<(&'a [u8], &'a [u8])> {
-        let is_script = directory::start_of(program).starts_with(b"#!");
-        if programs::may_run_narrowed(program.as_os_str().as_bytes()) && !is_script {
+        let start = directory::start_of(program);
+        if programs::may_run_narrowed(program.as_os_str().as_bytes()) && !start.starts_with(b"#!") {
             return Vec::new();
         }
-        let text = limits::read(program, limits::TEXT).unwrap_or_default();
-        let interpreter = text.strip_prefix(b"#!").and_then(|rest| rest.lines().next()?.fields().last());
-        // Python and its like look for the user's own modules.
-        let is_interpreted = interpreter.is_some_and(|interpreter| !programs::is_known_shell(interpreter));
+        let text = LazyCell::new(|| limits::read(program, limits::TEXT).unwrap_or_default());
+        let interpreter = start.strip_prefix(b"#!").and_then(|rest| rest.lines().next()?.fields().last());
+        // Only a script for a shell shows whether it reads `HOME`. Python, for one, looks there for the user's modules.
+        let may_read_home = interpreter.is_none_or(|interpreter| !programs::is_known_shell(interpreter));
         // The strings of a binary may run into each other, so a name counts wherever it stands, unless it is very short.
         let is_named = |name: &[u8]| name.len() > 3 && !programs::loads_code(name) && text.contains_str(name);
         let all = self.spec.mode.exported.iter().map(|(name, value)| (name.as_bytes(), value.as_bytes()));
@@ -139,7 +153,7 @@ impl<'a> Exported<'a> {
             name.starts_with(&own_prefix) || value.starts_with(b"/") && as_path(value).is_dir()
         };
         let is_read = |&(name, value): &(&[u8], &[u8])| match name {
-            b"HOME" => is_interpreted || is_named(name),
+            b"HOME" => may_read_home || is_named(name),
             _ => self.candidates.contains_key(name) && is_setting(name, value) && is_named(name),
         };
         all.filter(is_read).collect()

@@ -109,11 +109,7 @@ impl Mounts {
     /// Adds the files that were found, wherever the view has room for them.
     pub(super) fn add_found_files(&mut self, found: &Found) {
         for (path, shown) in &found.files {
-            let is_directory =
-                |above: ViewPath| matches!(self.by_path.get(&above), None | Some(Mount::Folder));
-            let is_in_sources = path::within(path, SOURCES);
-            if !is_in_sources
-                && (self.by_path.contains_key(path) || !path.directories_above().all(is_directory))
+            if !path::within(path, SOURCES) && (self.by_path.contains_key(path) || self.is_below_mount(path))
             {
                 continue;
             }
@@ -131,6 +127,12 @@ impl Mounts {
         if !self.private.is_empty() {
             self.add_file(PRIVATE_FILES, "");
         }
+    }
+
+    /// Says whether something above `path` is more than a plain directory of the view, and so decides what is there.
+    pub(crate) fn is_below_mount(&self, path: &[u8]) -> bool {
+        let mut ends = (1..path.len()).filter(|&end| path[end] == b'/');
+        ends.any(|end| !matches!(self.by_path.get(&path[..end]), None | Some(Mount::Folder)))
     }
 
     pub(crate) fn is_private(&self, path: &[u8]) -> bool {

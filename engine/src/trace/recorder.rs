@@ -364,10 +364,7 @@ impl<'a> Recorder<'a> {
 
     /// Notes what a command has tried on the sources, and would have achieved under plain make.
     fn mark_attempt(&mut self, path: &[u8], kind: Use, caller: &dyn Witness) {
-        if path == REPOSITORY
-            && caller.program().ends_with(b"/git")
-            && !self.seen.contains_key(VERSION_SCRIPT)
-        {
+        if path == REPOSITORY && caller.program() == b"git" && !self.seen.contains_key(VERSION_SCRIPT) {
             self.see(&Mark::Climb { top: SOURCES, steps: 0, rest: b"/.git" }.path(), Depth::Size);
         } else if !matches!(kind, Use::Stat | Use::Read | Use::Execute | Use::List)
             && path::within(path, SOURCES)
