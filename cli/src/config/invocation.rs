@@ -2,8 +2,8 @@
 //! last build fills in what is still missing.
 
 use std::env;
-use std::ffi::OsString;
-use std::os::unix::ffi::OsStrExt;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
 use kbh_engine::{
@@ -16,6 +16,7 @@ use crate::config::lock::Lock;
 use crate::config::trees::GivenTrees;
 use crate::config::variant::Variant;
 use crate::config::{environment, project};
+use crate::output::terminal::{WARNING, say_once};
 
 /// Returns the store that is given, or else the one that the last build in `out` used.
 pub(crate) fn last_store(place: &Place, out: &Path) -> Result<PathBuf, kbh_engine::Error> {
@@ -78,8 +79,38 @@ impl MakeArguments {
                 (_, None) => parsed.targets.push(argument.clone()),
             }
         }
+        expand_directories(&mut parsed.variables)?;
         Ok(parsed)
     }
+}
+
+/// Expands the references in the variables whose directories kbh must know before make starts.
+pub(crate) fn expand_directories(variables: &mut Variables) -> Result<(), Problem> {
+    const TREES: [&str; 5] = ["O", "KBUILD_OUTPUT", "M", "KBUILD_EXTMOD", "MO"];
+    const OTHERS: [&str; 6] = [
+        "INSTALL_MOD_PATH",
+        "INSTALL_HDR_PATH",
+        "INSTALL_DTBS_PATH",
+        "INSTALL_PATH",
+        "MODLIB",
+        "KCONFIG_CONFIG",
+    ];
+    variables.expand_in(&[&TREES[..], &OTHERS].concat(), |name| {
+        Some(env::var_os(OsStr::from_bytes(name))?.into_vec())
+    });
+    // The others may begin with one of the Makefile's own, such as `$(objtree)`.
+    let is_open = |given: &&Assignment| {
+        let has_reference = given.value.windows(2).any(|pair| pair == b"$(" || pair == b"${");
+        has_reference && given.is_among(&TREES)
+            || given.value.starts_with(b"$(shell ") && given.is_among(&OTHERS)
+    };
+    variables.iter().find(is_open).map_or(Ok(()), |given| {
+        Err(Problem::new(
+            format_args!("kbh cannot work out the directory in {given}"),
+            "it expands only other arguments and exported variables there",
+            "have your shell expand it",
+        ))
+    })
 }
 
 /// Reads the arguments of a command that takes only `VAR=VALUE`.
@@ -197,7 +228,15 @@ fn inherit(invocation: &mut Invocation, is_variant: bool, names_source: bool) ->
     }
     invocation.source = kernel.source;
     invocation.revision = invocation.revision.take().or(kernel.revision);
-    inherit_shadows(invocation);
+    if invocation.shadows.is_empty() {
+        inherit_shadows(invocation);
+        if let Some(dropped) = kernel.shadows.iter().find(|shadow| !invocation.shadows.contains(shadow)) {
+            say_once(format_args!(
+                "{WARNING}: the kernel was built with the shadow {}, but the last build was not, and this one is not; to have it, give --shadow",
+                dropped.display()
+            ));
+        }
+    }
     invocation.variables = kernel.variables.replaced_by(std::mem::take(&mut invocation.variables));
     invocation.toolchain = invocation.toolchain.take().or(kernel.toolchain);
     if invocation.tools.is_empty() {

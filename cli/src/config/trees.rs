@@ -36,7 +36,8 @@ impl<'a> GivenTrees<'a> {
 
     /// Takes the variables that name trees out of `variables`.
     pub(super) fn take(&mut self, variables: &mut Variables) -> Result<(), Problem> {
-        for Assignment { name, value, .. } in variables.take(|assignment| assignment.is_among(&OUT_VARIABLES))
+        let given = variables.take(|assignment| assignment.is_among(&OUT_VARIABLES));
+        for (name, value) in OUT_VARIABLES.into_iter().rev().filter_map(|name| Some((name, given.get(name)?)))
         {
             let out = Path::new(OsStr::from_bytes(&value));
             if self.place.out.as_ref().is_some_and(|flag| flag != out) {

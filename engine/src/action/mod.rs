@@ -231,7 +231,7 @@ fn perform_task(scope: Scope<'_>, task: Task<'_>) -> Result<Attempt<Reply>> {
         } else {
             tracing::trace!(action = summary.label(), %id, "found in the cache");
         }
-        executor.finder().review_action(executor.view(), &result.record.observations)?;
+        executor.finder().review_action(executor.view(), &result.record.observations, summary.status == Status::Failed)?;
         if summary.status == Status::Failed {
             match result.run.as_ref().and_then(|run| run.trouble.clone()) {
                 Some(trouble) => drop(actions.likely_cause.lock().get_or_insert(trouble)),

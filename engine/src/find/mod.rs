@@ -56,12 +56,12 @@ impl<'a> Finder<'a> {
                 Clue::ReadByCompiler(name) => self.exported.take_for_compiler(&mut found, name),
             }
         }
-        // A program or a variable is remembered only if this build comes to it too. A file that is shown leaves no clue.
-        found.clues.retain(|clue| matches!(clue, Clue::Path(_)));
+        // The others are remembered only if this build comes to them too. These cannot be seen again once they are followed.
+        found.clues.retain(|clue| matches!(clue, Clue::Path(_)) || *clue == Clue::Variable("HOME".into()));
         found
     }
 
-    /// Reviews the configuration with which a pass is about to start.
+    /// Reviews the configuration and the arguments with which a pass is about to start.
     pub(crate) fn review_config(
         &self,
         config: impl FnOnce() -> Vec<u8>,
@@ -89,8 +89,18 @@ impl<'a> Finder<'a> {
     }
 
     /// Reviews the observations of one action, for the same reason.
-    pub(crate) fn review_action(&self, view: &View<'_>, observations: &[Observation]) -> Result<()> {
-        self.review(|found| drop(self.search(view, found, observations)))
+    pub(crate) fn review_action(
+        &self,
+        view: &View<'_>,
+        observations: &[Observation],
+        has_failed: bool,
+    ) -> Result<()> {
+        self.review(|found| {
+            self.search(view, found, observations);
+            if has_failed {
+                self.exported.take_home_after_failure(view, found, observations);
+            }
+        })
     }
 
     /// Reviews a pass, be its graph new or stored. If it stands, the user is told what it has found or missed.

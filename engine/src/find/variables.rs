@@ -159,6 +159,26 @@ impl<'a> Exported<'a> {
         all.filter(is_read).collect()
     }
 
+    /// Has `HOME` count if it is named by a script that a failed command has read. Scripts take it for granted, but too
+    /// many Makefiles name it for it to count always.
+    pub(super) fn take_home_after_failure(
+        &self,
+        view: &View<'_>,
+        found: &mut Found,
+        observations: &[Observation],
+    ) {
+        let is_script = |Observation(path, fact): &&Observation| {
+            matches!(fact, Fact::Content(..)) && !references::is_compiled(path) && self.is_of_tree(view, path)
+        };
+        let names_home = |Observation(path, _): &Observation| {
+            let text = view.snapshot().read(&view.snapshot().get(path), limits::TEXT).unwrap_or_default();
+            references::in_makefile(&text).any(|name| name == b"HOME")
+        };
+        if observations.iter().filter(is_script).any(names_home) {
+            self.take(found, b"HOME");
+        }
+    }
+
     /// Looks for the variables that a compiler's specs read, and for a library that only `LD_LIBRARY_PATH` leads to.
     pub(super) fn review(&self, view: &View<'_>, found: &mut Found, observations: &[Observation]) {
         let libraries = self.candidates.get(LIBRARY_PATH).filter(|_| self.spec.mode.follows_machine);

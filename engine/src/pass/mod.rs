@@ -138,7 +138,10 @@ pub(crate) fn run(
             .file()
             .and_then(|file| executor.cache().store().get(&file.digest))
     };
-    executor.finder().review_config(|| config().unwrap_or_default(), executor.reporter())?;
+    executor.finder().review_config(
+        || bstr::join("\n", command.iter().chain(&[config().unwrap_or_default().into()])),
+        executor.reporter(),
+    )?;
     let mut finish = |result: PassResult| {
         let observed = find::Pass { ok: result.ok, inputs: &result.inputs, sought: result.sought.as_ref() };
         executor.finder().review_pass(executor.view(), &observed, executor.reporter())?;

@@ -179,6 +179,10 @@ impl BuildSpec {
         };
         spec.set_version(Version::of(invocation)?);
         spec.environment.extend(invocation.found.environment());
+        if invocation.variables.start_shell() {
+            // While it reads its arguments, make has no shell but the environment's.
+            spec.environment.insert("SHELL".into(), "/bin/sh".into());
+        }
         spec.apply_mode();
         spec.add_inputs(invocation, store)?;
         Ok(spec)

@@ -63,6 +63,13 @@ fn needed(view: &View<'_>, request: &Request, command: &Command) -> Option<Envir
     needed.extend(
         found.read_by_compiler.iter().filter_map(|name| Some((name.clone(), given.get(name)?.clone()))),
     );
+    // No known program has a use for the user's home, unless its text leads there.
+    if found.variables.contains_key(b"HOME".as_bstr())
+        && !command.text().contains_str("HOME")
+        && !command.text().contains(&b'~')
+    {
+        needed.remove(b"HOME".as_bstr());
+    }
     for program in known {
         // A program that is not there reads nothing, and its absence is observed.
         let Some(path) = view.which(&program.word, &request.directory, request.search_path()) else {

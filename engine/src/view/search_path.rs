@@ -42,7 +42,10 @@ pub(crate) fn reduced(
         }
     }
     for name in spec.found.programs.iter().flat_map(|found| &found.variables) {
-        if !kept_variables.contains(&name) && environment.get(name) == spec.found.for_programs.get(name) {
+        if !kept_variables.contains(&name)
+            && !spec.found.variables.contains_key(name)
+            && environment.get(name) == spec.found.for_programs.get(name)
+        {
             environment.remove(name);
         }
     }

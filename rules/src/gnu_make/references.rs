@@ -13,6 +13,9 @@ const OF_SESSION: [&str; 36] = [
     "EDITOR", "PAGER", "SSH_", "VISUAL", "XDG_RUNTIME_DIR",
 ];
 
+/// In a script, the name of a variable follows one of these and a quote or a brace.
+const ASKING: [&str; 4] = ["getenv(", "environ[", "environ.get(", "$ENV"];
+
 pub fn describes_session(name: &[u8]) -> bool {
     OF_SESSION.iter().any(|known| match known.len() > 1 && known.ends_with('_') {
         true => name.starts_with_str(known),
@@ -25,21 +28,29 @@ pub fn is_compiled(path: &[u8]) -> bool {
     [".c", ".h", ".S", ".rs", ".dts", ".dtsi", ".dtso"].iter().any(|suffix| path.ends_with_str(suffix))
 }
 
-/// Lists the variables whose values `text` may use, in make's ways or in a shell's.
+/// Lists the variables whose values `text` may use, in the ways of make, a shell, Python or Perl.
 pub fn in_makefile(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     let lines = text.lines().map(<[u8]>::trim_ascii_start).filter(|line| !line.starts_with(b"#"));
     lines.flat_map(|line| {
-        let expanded = line.split_str("$").skip(1).map(|after| {
+        let expanded = line.split(|&byte| byte == b'$').skip(1).map(|after| {
             let inside = after.trim_start_with(|c| c == '(' || c == '{');
-            let functions = ["origin ", "value "];
-            leading_name(
-                functions.iter().find_map(|name| inside.strip_prefix(name.as_bytes())).unwrap_or(inside),
-            )
+            inside.strip_prefix(b"origin ").or(inside.strip_prefix(b"value ")).unwrap_or(inside)
         });
-        let tested = ["ifdef ", "ifndef "].into_iter().filter_map(|word| Some(line.split_once_str(word)?.1));
-        let extended =
-            ["?=", "+="].into_iter().filter_map(|sign| line.split_once_str(sign)?.0.fields().last());
-        expanded.chain(tested.chain(extended).map(|rest| leading_name(rest.trim_ascii_start())))
+        let condition = line.strip_prefix(b"else ").unwrap_or(line);
+        let tested = condition.strip_prefix(b"ifdef").or(condition.strip_prefix(b"ifndef"));
+        let before_sign = line.find_byte(b'=').map(|at| &line[..at]);
+        let extended = before_sign.and_then(|before| before.strip_suffix(b"?").or(before.strip_suffix(b"+")));
+        let extended = extended.and_then(|before| before.fields().last());
+        let asked = line.split(|byte| b"'\"{".contains(byte));
+        let asked = asked
+            .clone()
+            .zip(asked.skip(1))
+            .filter(|(before, _)| ASKING.iter().any(|end| before.ends_with_str(end)));
+        expanded
+            .chain(tested)
+            .chain(extended)
+            .chain(asked.map(|(_, name)| name))
+            .map(|rest| leading_name(rest.trim_ascii_start()))
     })
 }
 
@@ -47,7 +58,7 @@ pub fn in_makefile(text: &[u8]) -> impl Iterator<Item = &[u8]> {
 pub fn assigned(text: &[u8]) -> impl Iterator<Item = (&[u8], bool)> {
     let mut depth = 0_usize;
     text.lines().filter_map(move |line| {
-        match line.fields().next()? {
+        match leading_name(line.trim_ascii_start()) {
             b"ifeq" | b"ifneq" | b"ifdef" | b"ifndef" | b"define" => depth += 1,
             b"endif" | b"endef" => depth = depth.saturating_sub(1),
             _ => {}
@@ -73,9 +84,9 @@ mod tests {
 
     #[test]
     fn each_way_to_use_a_variable_is_found() {
-        let text = b"x = $(A)/${B} $(if $(origin C),$(D:.c=.o))\nelse ifdef E\nexport F ?= 1\nG += 2\n\techo $$H\n# $(I)\n";
+        let text = b"x = $(A)/${B} $(if $(origin C),$(D:.c=.o))\nelse ifdef E\nexport F ?= 1\nG += 2\n\techo $$H\n# $(Z)\nos.getenv('I') $ENV{J}";
         let found = Vec::from_iter(in_makefile(text).filter(|name| name.len() == 1));
-        assert_eq!(found.concat(), b"ABCDEFGH");
+        assert_eq!(found.concat(), b"ABCDEFGHIJ");
     }
 
     #[test]

@@ -6,6 +6,8 @@ use std::os::unix::ffi::OsStrExt;
 
 use bstr::{BString, ByteSlice};
 
+use crate::gnu_make::references;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Operator {
     /// `=`, `:=` or one of their like. They differ only in when make expands the value.
@@ -107,9 +109,44 @@ impl Variables {
         self.get(name).filter(|value| !value.is_empty())
     }
 
-    /// Says whether the variable's value is the same whatever the environment holds. With `+=` or `?=` it is not.
+    /// Says whether the variable's value is the same whatever the environment holds for it. With `+=`, with `?=` or with a
+    /// reference to itself it is not.
     pub fn overrides(&self, name: &[u8]) -> bool {
-        self.named(name).any(|assignment| matches!(assignment.operator, Operator::Set(_)))
+        self.named(name).any(|assignment| {
+            matches!(assignment.operator, Operator::Set(_))
+                && references::in_makefile(&assignment.value).all(|used| used != name)
+        })
+    }
+
+    /// Says whether make starts a shell while it reads these arguments.
+    pub fn start_shell(&self) -> bool {
+        self.iter().any(|Assignment { operator, value, .. }| match operator {
+            Operator::Set("!=") => true,
+            Operator::Set(text) => text.starts_with(':') && value.contains_str("shell "),
+            Operator::Append | Operator::SetIfUnset => false,
+        })
+    }
+
+    /// In the values of the variables `names`, replaces each `$(NAME)` for which these variables or `exported` have a value.
+    pub fn expand_in(&mut self, names: &[&str], exported: impl Fn(&[u8]) -> Option<Vec<u8>>) {
+        const DEEPEST: usize = 8;
+        for _ in 0..DEEPEST {
+            let given = self.clone();
+            for Assignment { name: own, value, .. } in
+                self.0.iter_mut().filter(|assignment| assignment.is_among(names))
+            {
+                for name in Vec::from_iter(references::in_makefile(value).map(<[u8]>::to_vec)) {
+                    let known =
+                        given.get(&name).filter(|_| name != *own).map(Vec::from).or_else(|| exported(&name));
+                    for ([open, close], known) in
+                        [["$(", ")"], ["${", "}"]].into_iter().zip(known.iter().cycle())
+                    {
+                        *value =
+                            value.replace([open.as_bytes(), &name, close.as_bytes()].concat(), known).into();
+                    }
+                }
+            }
+        }
     }
 
     /// Returns `self` with the assignments of `later`. These take the place of all that `self` has for their names.

@@ -125,9 +125,10 @@ fn an_input_of_a_variant_is_watched() {
 
 #[test]
 fn a_save_is_built_behind_a_link_and_in_a_directory_that_was_made_anew() {
-    let space = Space::new("image: ; cat /src/a /src/b /src/.hidden/c > $@");
-    space.sh("mkdir mine driver src/.hidden; touch mine/a driver/b src/.hidden/c; ln -s ../driver/b mine");
-    let mut watch = Watch::start(&space, &["-o", "out", "--shadow", "mine"]);
+    let space = Space::new("image: ; cat /src/a /src/b /src/.hidden/c > $@; wc -c < /secrets/key >> $@");
+    space
+        .sh("mkdir mine driver src/.hidden; touch mine/a driver/b src/.hidden/c key; ln -s ../driver/b mine");
+    let mut watch = Watch::start(&space, &["-o", "out", "--shadow", "mine", "--secret", "key"]);
     watch.until_idle();
     for (text, script) in [
         ("one", "echo one > driver/b"),
@@ -136,6 +137,7 @@ fn a_save_is_built_behind_a_link_and_in_a_directory_that_was_made_anew() {
         ("four", "echo four > mine/a"),
         ("five", "rm -r driver; mkdir driver; echo five > driver/b"),
         ("six", "echo six > driver/b"),
+        ("7", "echo secret > key"),
     ] {
         space.sh(script);
         watch.until(&space, "out/image", text);

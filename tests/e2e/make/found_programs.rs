@@ -144,3 +144,13 @@ fn a_desktops_environment_changes_no_key() {
     let summary: serde_json::Value = serde_json::from_str(&space.read("summary.json")).unwrap();
     assert_eq!(summary["planned"], false);
 }
+
+#[test]
+fn a_script_that_fails_without_a_home_gets_it_and_nothing_is_compiled_for_that() {
+    let space = telling("python3 $(srctree)/tool.py");
+    space.write("src/tool.py", "import os\nprint(os.getenv('HOME') + os.environ.get('BOARD', ''))\n");
+    for _ in 0..2 {
+        let run = assert_told(&space, "HOME=/nowhere BOARD=/board", "/nowhere/board");
+        assert!(!run.stderr.contains("Traceback") && compiled(&space) == 0, "{}", run.stderr);
+    }
+}

@@ -211,3 +211,39 @@ fn the_version_follows_the_configuration_that_the_build_makes() {
         }
     }
 }
+
+#[test]
+fn a_directory_may_refer_to_an_argument_or_an_exported_variable_and_to_nothing_else() {
+    let space = telling_kernel();
+    run(
+        &space,
+        "kbh make -C src 'O=$(TOP)/out' 'TOP=$(PWD)'; kbh build -C src D=other 'O:=${D}' 'O?=unused'",
+    );
+    run(&space, "ROOT=$PWD/root kbh make -C out modules_install 'INSTALL_MOD_PATH=$(ROOT)'");
+    space.sh("test -f out/vmlinux -a -f other/vmlinux -a -f root/told -a ! -e unused");
+    space
+        .try_sh("kbh make -C src 'O=$(UNKNOWN)'")
+        .fails(2, &["cannot work out the directory in O=$(UNKNOWN)"]);
+}
+
+#[test]
+fn an_argument_may_use_the_environment_and_a_shell() {
+    let space = Space::new("all: ; @echo $(KCFLAGS) > $@");
+    for (command, expected) in [
+        ("KCFLAGS=a kbh make -C src O=../out 'KCFLAGS:=$(KCFLAGS) b'", "a b\n"),
+        ("OTHER=c kbh make -C src O=../out 'KCFLAGS=$(OTHER)'", "c\n"),
+        ("kbh build -C src -o out 'KCFLAGS:=$(shell echo d)'", "d\n"),
+        ("kbh build -C src -o out 'KCFLAGS!=echo e'", "e\n"),
+    ] {
+        run(&space, command);
+        assert_eq!(space.read("out/all"), expected, "{command}");
+    }
+}
+
+#[test]
+fn a_shadow_of_the_kernels_that_a_later_build_has_dropped_is_named() {
+    let space = telling_kernel();
+    run(&space, "kbh build -C src -o out --shadow shadow; kbh build -C src -o out a.o");
+    run(&space, "kbh build -o out modules_install INSTALL_MOD_PATH=$PWD/root")
+        .fails(0, &["built with the shadow"]);
+}

@@ -21,6 +21,7 @@ use crate::args::{Arguments, Build, Command};
 use crate::commands::install;
 use crate::commands::make::step::Step;
 use crate::commands::make::trees::Trees;
+use crate::config::invocation;
 use crate::output::exit;
 
 /// The options of `kbh build` that make has other names for.
@@ -54,7 +55,9 @@ pub(crate) fn run(arguments: &[OsString], is_disguised: bool) -> Result<u8> {
 
 fn build(line: &MakeLine, own: &Build, is_disguised: bool) -> Result<u8> {
     let store = own.inputs.trees.place.store.as_deref();
-    let trees = Trees::find(line, &own.inputs, !is_disguised);
+    let mut variables = line.variables.clone();
+    let expansion = invocation::expand_directories(&mut variables);
+    let trees = Trees::find(line, variables, &own.inputs, !is_disguised);
     if own.inputs.trees.rev.is_some() && trees.as_ref().is_none_or(Trees::is_in_tree) {
         let why = "that would build in the work tree, or hand the checkout to plain make";
         return Err(Problem::new(
@@ -65,6 +68,7 @@ fn build(line: &MakeLine, own: &Build, is_disguised: bool) -> Result<u8> {
         .into());
     }
     let Some(trees) = trees else { return real::hand_over(line, store, true) };
+    expansion?;
     if let Some((option, why)) = line.refused.first() {
         let help = "leave it out, or run the real make with `command make`";
         return Err(Problem::new(format_args!("kbh make cannot take {option}"), why, help).into());

@@ -27,7 +27,12 @@ pub(super) struct Trees {
 
 impl Trees {
     /// Returns `None` if the Makefile is not Kbuild's. With `takes_any`, one that is given `O=` counts too.
-    pub(super) fn find(line: &MakeLine, inputs: &Inputs, takes_any: bool) -> Option<Self> {
+    pub(super) fn find(
+        line: &MakeLine,
+        mut variables: Variables,
+        inputs: &Inputs,
+        takes_any: bool,
+    ) -> Option<Self> {
         let start = line.directory.as_deref().unwrap_or(Path::new(".")).canonicalize().ok()?;
         let home = match &line.makefiles[..] {
             [] if !start.join("GNUmakefile").exists() => start.clone(),
@@ -40,7 +45,6 @@ impl Trees {
             let given = given.or_else(|| environment::variable(exported).filter(|_| !inputs.pure));
             given.filter(|value| !value.is_empty()).map(|value| start.join(with_home(&value)))
         };
-        let mut variables = line.variables.clone();
         let out = directory(&variables, OUT_VARIABLES);
         let source = match kbuild::source_behind(&home) {
             _ if kbuild::is_kbuild_folder(&home) => home.clone(),

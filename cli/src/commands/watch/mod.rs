@@ -106,7 +106,7 @@ fn saves_for(arguments: &Build, variants: &[Variant], store: &Path) -> Result<Sa
         watched.extend(invocation.external_module());
         // A commit's files never change.
         watched.extend(invocation.revision.is_none().then_some(invocation.source));
-        watched.extend(invocation.shadows.into_iter().chain(invocation.inputs));
+        watched.extend(invocation.shadows.into_iter().chain(invocation.inputs).chain(invocation.secrets));
         ignored.extend(invocation.hidden.into_iter().filter(|hidden| canonical(hidden) != out));
         ignored.push(if is_in_tree { out.join(kbuild::STATE_FOLDER) } else { out.clone() });
         shared.extend(is_in_tree.then_some(out));
