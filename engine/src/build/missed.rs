@@ -96,6 +96,22 @@ impl Search<'_> {
     fn in_objects(&self, directory: &ViewPath, group: &InDirectory) -> Vec<Missed> {
         let spec = self.build.spec();
         let Ok(entries) = fs::read_dir(spec.host_of(directory)) else { return Vec::new() };
+        if directory.relative().is_some()
+            && !spec.is_among_sources(directory)
+            && let Some(link) = directory
+                .directories_above()
+                .chain([directory.clone()])
+                .find(|path| spec.host_of(path).is_symlink())
+        {
+            // What lies behind a link is found by following that.
+            let is_missed =
+                !self.result.tree.contains_key(&link) && self.could_show(&link, Lookup::ByName, false);
+            return Vec::from_iter(is_missed.then_some(Missed {
+                path: link,
+                lookup: Lookup::ByName,
+                is_in_objects: true,
+            }));
+        }
         let names = FxHashSet::from_iter(group.names());
         let listing = group.was_listed.then(|| self.listing_of(directory)).flatten();
         let as_missed = |entry: fs::DirEntry| {
@@ -184,7 +200,7 @@ impl Search<'_> {
         let is_wanted = |path: &[u8]| match files.owner(path) {
             Owner::Kbh => spec.takes_kernel_as_it_is(),
             Owner::Git if spec.is_in_tree() => false,
-            _ => !files.host(path).is_dir(),
+            _ => files.host(path).symlink_metadata().is_ok_and(|meta| !meta.is_dir()),
         };
         // A compiler does not look for a header in a directory that it has found missing.
         if is_directory { !files.find(relative, &is_wanted).is_empty() } else { is_wanted(relative) }

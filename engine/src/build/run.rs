@@ -242,6 +242,7 @@ fn attempt(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
     }
     let passes = Passes::new(spec, &config);
     progress.is_whole = passes.is_whole;
+    let has_answer = is_question || spec.mode.as_make && spec.mode.keeps_nothing;
     for PassSpec { role, arguments, additions, delivery } in &passes.list {
         let is_unheard = is_silent && are_all(spec, goals::Purpose::Configure);
         if !(is_unheard || matches!(role, Role::Kernel | Role::Preparation)) {
@@ -257,12 +258,12 @@ fn attempt(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
             }
             break;
         }
-        if is_question {
+        if has_answer {
             // A try with the wrong files may give another answer.
             build.reporter().hold_stdout();
         }
         let mut result = progress.make(build, arguments, &tree, *delivery)?;
-        if is_question && *role == Role::Targets && progress.retry.is_none() {
+        if has_answer && *role == Role::Targets && progress.retry.is_none() {
             let answer = build.reporter().release_stdout();
             build.reporter().output(Stream::Stdout, &answer);
         }

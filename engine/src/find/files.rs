@@ -11,7 +11,7 @@ use bstr::ByteSlice;
 use kbh_rules::{external, programs};
 use kbh_sandbox::{Mount, SHOWN_TMP};
 
-use crate::model::mark::Mark;
+use crate::model::mark::{LISTED, Mark};
 use crate::model::path::{self, OBJECTS, SOURCES, ViewPath};
 use crate::settings::canonical;
 use crate::settings::found::{Clue, Found, SOURCE_REPOSITORY, Shown, as_bytes, as_path};
@@ -53,7 +53,10 @@ impl Place {
 
     fn join(&self, rest: &[u8]) -> Self {
         let relative = rest.trim_start_with(|c| c == '/');
-        Self { view: path::absolute(&self.view, relative), host: self.host.join(as_path(relative)) }
+        Self {
+            view: path::absolute(&self.view, relative),
+            host: self.host.iter().chain(as_path(relative)).collect(),
+        }
     }
 }
 
@@ -124,6 +127,18 @@ impl<'a> FileSearch<'a> {
         }
     }
 
+    /// Says whether `path` is what an empty `$(HOME)` has left of the path of a file in the user's home.
+    pub(super) fn lacks_home(&self, path: &[u8]) -> bool {
+        let is_of_git = path::within(path, b"/.git") || path == b"/HEAD";
+        !is_of_git
+            && self.start_of(path).is_some_and(|(start, _)| start.view.is_empty())
+            && self.home().is_some_and(|home| home.join(as_path(&path[1..])).is_file())
+    }
+
+    fn home(&self) -> Option<&'a Path> {
+        self.spec.mode.exported.iter().find(|(name, _)| name == "HOME").map(|(_, home)| Path::new(home))
+    }
+
     /// Shows a directory of the host's that counts as named.
     pub(super) fn show_named(&mut self, host: &Path) {
         let (start, rest) = Place::on_way_to(host.as_os_str().as_bytes());
@@ -177,10 +192,23 @@ impl<'a> FileSearch<'a> {
         let host = host.ancestors().nth(steps).unwrap_or(Path::new("/")).to_owned();
         let view = as_path(top).ancestors().nth(steps).map_or(&[][..], |view| view.as_os_str().as_bytes());
         let start = Place { view: path::absolute(b"", view), host };
-        match top == OBJECTS || !path::within(top, OBJECTS) {
-            true => self.show(clue, &start, rest),
-            false => self.add_neighbour(&start.join(rest).host),
+        let end = start.join(rest);
+        if rest == LISTED {
+            self.warn_of_taken_place(&start.host, &start.view);
+        } else if top != OBJECTS && path::within(top, OBJECTS) {
+            self.add_neighbour(&end.host);
+        } else if end.host.exists() {
+            self.show(clue, &start, rest);
+        } else if self.is_file_in_view(&end.view) {
+            self.warn_of_taken_place(&end.host, &end.view);
         }
+    }
+
+    /// Says whether the view has a file of the user's at `path`.
+    fn is_file_in_view(&self, path: &[u8]) -> bool {
+        let is_users = !path::is_in_toolchain(path)
+            || self.spec.mounts.inputs.iter().any(|input| path::within(path, input));
+        is_users && self.spec.locator.host(path).is_file()
     }
 
     fn host_of_top(&self, top: &[u8]) -> Option<PathBuf> {
@@ -203,7 +231,16 @@ impl<'a> FileSearch<'a> {
         let top = Place { view: SOURCE_REPOSITORY.into(), host: canonical(&sources.source().join(".git")) };
         let is_whole = matches!(self.found.files.get(SOURCE_REPOSITORY), Some(Shown::Whole { .. }));
         let wanted = top.join(part);
-        if is_whole || sources.source() != sources.base() || !wanted.host.exists() {
+        if is_whole || sources.source() != sources.base() {
+            return;
+        } else if !wanted.host.exists() {
+            let mut above = sources.source().ancestors().filter(|_| part.is_empty());
+            self.missed.extend(above.find(|above| above.join(".git").exists()).map(|checkout| {
+                format!(
+                    "git finds no repository in the build, since the source tree is only a part of {0}; have it run as `git -C {0}`",
+                    checkout.display()
+                )
+            }));
             return;
         }
         let is_named = self.spec.given_inputs.iter().any(|input| wanted.host.starts_with(input));
@@ -214,7 +251,7 @@ impl<'a> FileSearch<'a> {
         files.retain(|view, _| !path::within(view, SOURCE_REPOSITORY));
         files.insert(link, Shown::Link(SOURCE_REPOSITORY.into()));
         files.insert(ViewPath::new(&top.view), Shown::Way(as_bytes(&top.host)));
-        let host = as_bytes(&wanted.host.components().collect::<PathBuf>());
+        let host = as_bytes(&wanted.host);
         files.insert(ViewPath::new(&wanted.view), Shown::Whole { host, is_named });
         self.found.add_clue(Clue::Path(ViewPath::new(clue)));
     }
@@ -254,11 +291,7 @@ impl<'a> FileSearch<'a> {
         let of_program = home.iter().zip(first).find(|(_, name)| name.as_bytes().starts_with(b"."));
         let named = given.cloned().or(of_program.map(|(home, name)| home.join(name)));
         if let Err(Occupied(view)) = self.place(&mut next, start, rest, named.as_deref(), 0) {
-            self.missed.insert(format!(
-                "the build looked for {}, and kbh cannot show it: the sandbox has a {} of its own; name it by its absolute path",
-                real.display(),
-                view.as_bstr()
-            ));
+            self.warn_of_taken_place(&real, &view);
         } else if next.files != self.found.files {
             let leads_into_trees = Mark::of(clue).is_some() && self.in_trees(&real).is_some();
             if spec.mode.follows_machine || named.is_some() || leads_into_trees {
@@ -335,9 +368,7 @@ impl<'a> FileSearch<'a> {
     fn is_way(&self, at: &Place, named: Option<&Path>) -> bool {
         let spec = self.spec;
         let module = spec.external.as_ref().map(|module| &*module.placement.directory);
-        let home =
-            spec.mode.exported.iter().find(|(name, _)| name == "HOME").map(|(_, home)| Path::new(home));
-        let mut below = [spec.sources().source(), spec.root()].into_iter().chain(module).chain(home);
+        let mut below = [spec.sources().source(), spec.root()].into_iter().chain(module).chain(self.home());
         at.host.parent() == Some(Path::new("/")) && named != Some(&at.host)
             || below.any(|below| below.starts_with(&at.host))
             || named.is_some_and(|named| named != at.host && named.starts_with(&at.host))
@@ -355,6 +386,14 @@ impl<'a> FileSearch<'a> {
         let (view, tree) =
             trees.into_iter().filter(|(_, tree)| host.starts_with(tree)).max_by_key(|&(_, tree)| tree)?;
         Some(path::absolute(view, host.strip_prefix(tree).ok()?.as_os_str().as_bytes()))
+    }
+
+    fn warn_of_taken_place(&mut self, host: &Path, view: &[u8]) {
+        self.missed.insert(format!(
+            "the build looked for {}, and kbh cannot show it as it is: in the sandbox that path leads to {}, where something else is; name it by its absolute path",
+            host.display(),
+            path::short(view)
+        ));
     }
 
     fn warn_of_hidden(&mut self, host: &Path, input: &Path) {

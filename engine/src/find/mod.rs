@@ -110,7 +110,7 @@ impl<'a> Finder<'a> {
         pass: &Pass<'_>,
         reporter: &dyn Reporter,
     ) -> Result<()> {
-        let names = self.exported.named_by_pass(view, pass.inputs);
+        let mut names = self.exported.named_by_pass(view, pass.inputs);
         let mut next = self.spec.next_found.lock();
         let (mut scratch, may_retry) = (self.spec.found.clone(), next.is_some());
         let found = next.as_mut().unwrap_or(&mut scratch);
@@ -125,6 +125,10 @@ impl<'a> Finder<'a> {
         if missed.is_empty() {
             absent(pass.inputs).for_each(|path| files.look_beside_trees(path, !pass.ok));
             missed.append(&mut files.missed);
+        }
+        if absent(pass.inputs).any(|path| files.lacks_home(path)) {
+            self.exported.take(found, b"HOME");
+            names.insert("HOME".into());
         }
         if may_retry && !found.gives_same_view(&self.spec.found) {
             return Err(Error::Interrupted);

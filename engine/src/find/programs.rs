@@ -115,7 +115,9 @@ impl SearchPath {
             let real = |directory: &Path| directory.join(as_path(name)).canonicalize().ok();
             let systems = make::PATH.split(':').find_map(|directory| real(directory.as_ref()));
             let Directory { host, after_system } = &self.directories[position];
-            (after_system.is_some() && real(host) != systems).then_some(position)
+            // A link to the system's own program may lead that to other parts, as it does Python in a virtual environment.
+            let is_systems = programs::may_run_narrowed(name) && real(host) == systems;
+            (after_system.is_some() && !is_systems).then_some(position)
         };
         *self.providers.lock().entry(name.into()).or_insert_with(find)
     }

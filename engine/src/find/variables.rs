@@ -26,7 +26,18 @@ use crate::view::View;
 /// nothing to do has no time to read those.
 const NOTE: &str = "exported";
 const PASSES_IN_NOTE: usize = 8;
-const LIBRARY_PATH: &[u8] = b"LD_LIBRARY_PATH";
+/// The lists of directories that the system's programs search, each with a directory that the same search comes to. An
+/// interpreter lists its directories and looks nothing up, so it is given by the start of its own path.
+const SEARCH_LISTS: [(&str, &str); 8] = [
+    ("LD_LIBRARY_PATH", "/usr/lib/"),
+    ("LIBRARY_PATH", "/usr/lib/"),
+    ("CPATH", "/usr/include/"),
+    ("C_INCLUDE_PATH", "/usr/include/"),
+    ("PKG_CONFIG_PATH", "/usr/local/lib/pkgconfig/"),
+    ("PKG_CONFIG_PATH", "/usr/share/pkgconfig/"),
+    ("PYTHONPATH", "/usr/bin/python"),
+    ("PERL5LIB", "/usr/bin/perl"),
+];
 
 pub(super) struct Exported<'a> {
     spec: &'a BuildSpec,
@@ -41,12 +52,13 @@ pub(super) struct Exported<'a> {
 impl<'a> Exported<'a> {
     pub(super) fn of(spec: &'a BuildSpec) -> Self {
         let all = spec.mode.exported.iter().map(|(name, value)| (name.as_bytes(), value.as_bytes()));
-        let is_open = |name: &[u8]| {
+        let is_open = |(name, value): &(&[u8], &[u8])| {
             let is_given = spec.variables.overrides(name) || spec.last_variables.overrides(name);
-            !(is_given || references::describes_session(name) || exported::is_documented(name))
+            !(is_given
+                || references::describes_session(name)
+                || exported::is_documented(name) && !value.is_empty())
         };
-        let mut candidates =
-            BTreeMap::from_iter(all.filter(|(name, value)| !value.is_empty() && is_open(name)));
+        let mut candidates = BTreeMap::from_iter(all.filter(is_open));
         let makefile = (!candidates.is_empty()).then(|| kbuild::top_makefile(spec.sources()));
         let mut mostly_replaced = BTreeSet::new();
         for (name, is_certain) in references::assigned(&makefile.unwrap_or_default()) {
@@ -145,7 +157,7 @@ impl<'a> Exported<'a> {
         // The strings of a binary may run into each other, so a name counts wherever it stands, unless it is very short.
         let is_named = |name: &[u8]| name.len() > 3 && !programs::loads_code(name) && text.contains_str(name);
         let all = self.spec.mode.exported.iter().map(|(name, value)| (name.as_bytes(), value.as_bytes()));
-        // Any other variable might hold a password, which must not get into a record.
+        // Any other variable that a binary names might hold a password, which must not get into a record.
         let real = program.canonicalize().unwrap_or_default();
         let own_prefix =
             [&real.file_name().unwrap_or_default().as_bytes().to_ascii_uppercase()[..], b"_"].concat();
@@ -154,7 +166,9 @@ impl<'a> Exported<'a> {
         };
         let is_read = |&(name, value): &(&[u8], &[u8])| match name {
             b"HOME" => may_read_home || is_named(name),
-            _ => self.candidates.contains_key(name) && is_setting(name, value) && is_named(name),
+            _ if !self.candidates.contains_key(name) => false,
+            _ if interpreter.is_some() => references::in_makefile(&text).any(|used| used == name),
+            _ => is_setting(name, value) && is_named(name),
         };
         all.filter(is_read).collect()
     }
@@ -179,11 +193,18 @@ impl<'a> Exported<'a> {
         }
     }
 
-    /// Looks for the variables that a compiler's specs read, and for a library that only `LD_LIBRARY_PATH` leads to.
+    /// Looks for the variables that a compiler's specs read, and for a file that an exported list of directories has.
     pub(super) fn review(&self, view: &View<'_>, found: &mut Found, observations: &[Observation]) {
-        let libraries = self.candidates.get(LIBRARY_PATH).filter(|_| self.spec.mode.follows_machine);
+        let exported = |&(variable, start): &(&'static str, &'static str)| {
+            Some((
+                variable,
+                start,
+                *self.candidates.get(variable.as_bytes()).filter(|_| self.spec.mode.follows_machine)?,
+            ))
+        };
+        let search_lists = Vec::from_iter(SEARCH_LISTS.iter().filter_map(exported));
         for Observation(path, fact) in observations.iter().filter(|seen| path::is_in_toolchain(&seen.0)) {
-            let (directory, name) = path::split(path).unwrap_or_default();
+            let (_, name) = path::split(path).unwrap_or_default();
             match fact {
                 Fact::Content(digest, is_program)
                     if (name.ends_with(b"specs")
@@ -199,14 +220,14 @@ impl<'a> Exported<'a> {
                         .filter(is_set)
                         .for_each(|name| self.take_for_compiler(found, name));
                 }
-                // This is the last place where the loader looks.
-                Fact::Absent if directory == b"/usr/lib" && name.contains_str(".so") => {
-                    let mut directories = libraries.into_iter().flat_map(|list| list.split_str(":"));
-                    if directories.any(|directory| as_path(directory).join(as_path(name)).is_file()) {
-                        self.take(found, LIBRARY_PATH);
-                    }
-                }
                 _ => {}
+            }
+            for &(variable, start, list) in &search_lists {
+                let Some(rest) = path.strip_prefix(start.as_bytes()) else { continue };
+                let has_it = |directory: &[u8]| as_path(directory).join(as_path(rest)).is_file();
+                if !start.ends_with('/') || list.split_str(":").any(has_it) {
+                    self.take(found, variable.as_bytes());
+                }
             }
         }
     }

@@ -6,6 +6,8 @@ use kbh_rules::external;
 
 use crate::model::path::{self, OBJECTS, PathStep};
 
+/// The rest of a climb to a directory that is then listed, as for a wildcard.
+pub(crate) const LISTED: &[u8] = b"/*";
 const CLIMBS: &[u8] = b"/host/above/";
 const WRITES: &[u8] = b"/host/written";
 /// This file is in the view while it shows any that must stay on this machine. Whoever reads one of those observes it
@@ -76,6 +78,12 @@ impl Climbs {
             }
             (_, None) => {}
         }
+    }
+
+    /// Returns the mark that is due if the directory in which the climb has ended is listed.
+    pub(crate) fn if_listed(&self) -> Option<Vec<u8>> {
+        let OpenClimb { top, steps, .. } = self.open.as_ref().filter(|climb| climb.rest.is_empty())?;
+        Some(Mark::Climb { top, steps: *steps, rest: LISTED }.path())
     }
 
     /// `last` is the resolved path, if its last component was not entered.

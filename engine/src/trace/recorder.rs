@@ -70,6 +70,8 @@ pub(crate) struct Recorder<'a> {
     relinked: bool,
     /// The names at the top of `/tmp` that the command has made. Any other might be a file of the host's.
     temporaries: FxHashSet<Vec<u8>>,
+    /// The directories above a tree that the command has reached by `..`, each with the mark for listing it.
+    climbed_to: FxHashMap<Vec<u8>, Vec<u8>>,
     /// The path of `autoconf.h`.
     header: ViewPath,
     /// Only the preprocessor has read `autoconf.h`, and on no source that the command generated. The
@@ -121,6 +123,7 @@ impl<'a> Recorder<'a> {
             guarded: BTreeSet::new(),
             relinked: false,
             temporaries: FxHashSet::default(),
+            climbed_to: FxHashMap::default(),
             header: ViewPath::in_objects(symbols::HEADER),
             only_preprocessed: true,
             uncacheable: None,
@@ -333,6 +336,9 @@ impl<'a> Recorder<'a> {
             target
         })?;
         let ends_in_name = !matches!(access.path.rsplit_str("/").next(), Some(b"" | b"." | b".."));
+        if !ends_in_name && let Some(mark) = climbs.if_listed() {
+            self.climbed_to.insert(resolved.clone(), mark);
+        }
         for mark in climbs.finish((!access.follow && ends_in_name).then_some(&resolved)) {
             self.see(&mark, Depth::Size);
         }
@@ -354,9 +360,7 @@ impl<'a> Recorder<'a> {
             }
             _ => {
                 // A program that looks before it writes has no use for the host's file of that name.
-                if let Some(shown) = path::shown_in_tmp(top) {
-                    self.seen.retain(|path, _| !path::within(path, &shown));
-                }
+                path::shown_in_tmp(path).inspect(|shown| drop(self.seen.remove(&shown[..])));
                 self.temporaries.insert(top.to_vec());
             }
         }
@@ -472,6 +476,9 @@ impl<'a> Recorder<'a> {
     }
 
     fn list(&mut self, path: &[u8]) {
+        if let Some(mark) = self.climbed_to.remove(path) {
+            self.see(&mark, Depth::Size);
+        }
         self.see(path, Depth::Size);
         if taint::lists_private_name(self.view, path) {
             self.taint.raise(Privacy::Derived);

@@ -106,10 +106,43 @@ fn a_path_that_make_has_cut_short_is_looked_for_beside_the_trees_after_a_failure
 }
 
 #[test]
-fn a_file_whose_place_the_sandbox_needs_is_named() {
-    let space = nested("cat $(srctree)/../etc/passwd");
-    space.write("top/kernel/etc/passwd", "mine\n");
-    run(&space, &format!("kbh make {TREES}")).fails(0, &["kernel/etc/passwd, and kbh cannot show it"]);
+fn a_file_whose_place_in_the_sandbox_is_taken_is_named() {
+    for (recipe, named) in [
+        ("cat $(srctree)/../etc/passwd", "kernel/etc/passwd,"),
+        (
+            "cat $(srctree)/../../vendor/board/data $(srctree)/../vendor/board/data",
+            "kernel/vendor/board/data,",
+        ),
+        ("cat $(srctree)/../src/main.c", "kernel/src/main.c,"),
+        ("cat $(srctree)/../*.mk", "top/kernel,"),
+    ] {
+        let space = nested(recipe);
+        space.write("top/kernel/etc/passwd", "mine\n");
+        run(&space, &format!("kbh make {TREES}")).fails(0, &[&format!("{named} and kbh cannot show it")]);
+    }
+}
+
+#[test]
+fn a_link_to_a_directory_in_the_object_tree_is_followed_and_kept() {
+    let space = nested("cat link/data");
+    space.sh("mkdir top/objects/out; ln -s ../../vendor/board top/objects/out/link");
+    for text in ["one\n", "two\n"] {
+        space.write("top/vendor/board/data", text);
+        run(&space, &format!("kbh make {TREES}; test -L top/objects/out/link"));
+        assert_eq!(space.read("top/objects/out/told"), text);
+    }
+}
+
+#[test]
+fn a_file_is_found_in_the_home_and_beside_a_directory_that_the_recipe_tries_to_make() {
+    for recipe in
+        ["cat $(HOME)/.data", "cat $$(cat $(srctree)/home)/.data; mkdir -p $$(cat $(srctree)/home)/cache"]
+    {
+        let space = nested(recipe);
+        space.sh("mkdir home; cp board home/.data; echo $PWD/home > top/kernel/common/home");
+        run(&space, &format!("HOME=$PWD/home kbh make {TREES}"));
+        assert_eq!(space.read("top/objects/out/told"), "board\n", "{recipe}");
+    }
 }
 
 #[test]
@@ -141,6 +174,7 @@ fn the_object_trees_own_files_count_when_they_are_included_or_matched_by_a_scrip
     assert!(!hidden.stderr.contains("build.log"));
 }
 
+const MORE_COMMITS: &str = "for n in 2 3; do git commit -q --allow-empty -m $n; done";
 const GIT: &str = "git -c protocol.file.allow=always";
 
 #[test]
@@ -148,7 +182,8 @@ fn git_works_in_a_submodule_of_the_kernel_in_a_reference_clone_and_at_the_top() 
     for (directory, add) in [
         ("driver", format!("{GIT} submodule -q add ../origin driver")),
         ("driver", "git clone -q --shared $(realpath ../origin) driver".into()),
-        (".", "for n in 2 3; do git commit -q --allow-empty -m $n; done".into()),
+        (".", MORE_COMMITS.into()),
+        (".", format!("{MORE_COMMITS}; cd ..; mv src main; git -C main worktree add -q ../src; cd src")),
     ] {
         let space = portable_kernel(&format!(
             "all: told\ntold: ; @git -C $(srctree)/{directory} rev-list --count HEAD > $@ || echo fallback > $@"

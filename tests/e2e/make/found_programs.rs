@@ -154,3 +154,23 @@ fn a_script_that_fails_without_a_home_gets_it_and_nothing_is_compiled_for_that()
         assert!(!run.stderr.contains("Traceback") && compiled(&space) == 0, "{}", run.stderr);
     }
 }
+
+#[test]
+fn an_activated_virtual_environment_and_an_empty_variable_count() {
+    let space = telling(
+        "python3 -c 'import sys; print(sys.prefix != sys.base_prefix)'; echo [$(EMPTY)$(CROSS_COMPILE)]",
+    );
+    space.append("src/more.mk", "EMPTY ?= default\nCROSS_COMPILE ?= default-\n");
+    space.sh("/usr/bin/python3 -m venv --without-pip venv");
+    assert_told(&space, "EMPTY= CROSS_COMPILE= PATH=$PWD/venv/bin:$PATH", "True\n[]");
+}
+
+#[test]
+fn a_list_of_directories_counts_once_a_search_would_have_gone_through_it() {
+    let space =
+        telling("echo '\\#include <own/a.h>' | tr -d '\\\\' | gcc -E -P -; python3 -c 'import own_module'");
+    space.write("headers/own/a.h", "header\n");
+    space.write("modules/own_module.py", "print('module')\n");
+    let exports = "CPATH=$PWD/headers PYTHONPATH=$PWD/modules C_INCLUDE_PATH=$PWD/modules";
+    assert_told(&space, exports, "header\nmodule").fails(0, &["environment: CPATH, PYTHONPATH\n"]);
+}
