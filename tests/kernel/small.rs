@@ -142,14 +142,20 @@ fn external_module_and_install(space: &Space) {
 
 /// Builds in the second copy of the source tree, and then a module against it and against the installed headers.
 fn in_place_of_make(space: &Space) {
-    let make = "kbh make -j2 --shadow $PWD/hello";
+    // With the tester's rustc on `PATH`, Kconfig would rightly give another configuration.
+    let system = "PATH=$(dirname $(command -v kbh)):/usr/bin:/bin";
+    let make = format!("{system}; kbh make -j2 --shadow $PWD/hello");
     space.sh("cp out/.config copy; cp src/lib/sort.c copy/lib");
     let run = space.try_sh(&format!("{make} -C copy")).fails(0, &[" 0 executed"]);
     assert!(
         run.stdout.starts_with(&format!("make: Entering directory '{}'\n", space.path("copy").display()))
     );
     space.sh("cmp copy/arch/x86/boot/bzImage out/arch/x86/boot/bzImage; cmp copy/Makefile src/Makefile");
-    space.try_sh("cp -r outside beside; kbh make -j2 -C copy M=$PWD/beside; test -s beside/outside.ko").ok();
+    space
+        .try_sh(&format!(
+            "cp -r outside beside; {system}; kbh make -j2 -C copy M=$PWD/beside; test -s beside/outside.ko"
+        ))
+        .ok();
     space.sh("cp -r outside dkms; make -s -C root/lib/modules/*/build M=$PWD/dkms; cmp dkms/outside.ko beside/outside.ko");
     space.try_sh("kbh make -s -C copy distclean; diff -r --no-dereference src copy").ok();
 }

@@ -60,6 +60,14 @@ fn a_dry_run_writes_nothing_and_always_make_trusts_nothing() {
 }
 
 #[test]
+fn make_can_be_started_in_an_object_tree_that_only_a_dialogue_has_configured() {
+    let space = portable_kernel("outputmakefile: ; @echo 'include $(srctree)/Makefile' > Makefile");
+    space.write("src/scripts/Makefile.build", "");
+    space.write("out/.config", "CONFIG_A=y\n");
+    space.try_sh("echo y | kbh make -C src O=../out oldconfig; kbh make -C out; test -s out/lib/a.o").ok();
+}
+
+#[test]
 fn goals_that_configure_go_on_from_the_configuration() {
     let space = configured("");
     space.write("out/mine.config", "CONFIG_MINE=y\n");

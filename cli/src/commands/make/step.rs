@@ -91,11 +91,17 @@ impl Step<'_> {
             Purpose::NeedsHost(need) => return self.on_host(&invocation, need),
             Purpose::Dialogue => {
                 let (session, target) = (
-                    session::open(session::options(store, jobs), self.arguments.inputs.sandbox)?,
+                    session::open(session::options(store.clone(), jobs), self.arguments.inputs.sandbox)?,
                     String::from_utf8_lossy(goal),
                 );
                 let terminal = Terminal { is_quiet: line.is_silent, ..Terminal::plain() };
-                return Ok(invocation.edit_config(&session, &target, &terminal)?.map_or(exit::FAILED, |_| 0));
+                if invocation.edit_config(&session, &target, &terminal)?.is_none() {
+                    return Ok(exit::FAILED);
+                } else if trees.out.join("Makefile").exists() || !kbuild::rewrites_recipes(&trees.source) {
+                    return Ok(0);
+                }
+                // A dialogue leaves only `.config`, but make is next started in the object tree.
+                (invocation.targets, invocation.config) = (vec!["outputmakefile".into()], Vec::new());
             }
             _ => {}
         }
