@@ -56,7 +56,7 @@ pub(crate) fn open_with(options: Options, sandbox: Sandbox, remote: Remote) -> R
 pub(crate) fn keep_below(session: &Session, limit: u64) {
     match session.keep_store_below(limit) {
         Ok(Some(done)) if done.removed_bytes > 0 => print_error(format_args!(
-            "kbh: the store passed {}; removed the {} that were used least recently",
+            "kbh: the store passed {}; removed {} of old or bulky results",
             BinaryBytes(limit),
             BinaryBytes(done.removed_bytes)
         )),

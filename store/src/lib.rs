@@ -28,6 +28,8 @@ mod cluster;
 pub mod revisions;
 pub mod toolchains;
 
+mod compat;
+
 #[cfg(test)]
 #[path = "../../tests/mutate.rs"]
 mod mutate;
@@ -37,6 +39,7 @@ pub use error::Error;
 pub use frames::{compress, expand};
 pub use local::Store;
 pub use local::check::Damage;
-pub use local::collect::{Collected, References, Stats};
+pub use local::collect::{Appraiser, Collected, References, Stats};
 pub use local::origin::ResultOrigin;
+pub use local::worth::Worth;
 pub use replacement::Replacement;

@@ -432,7 +432,7 @@ pub(crate) enum Chore {
         #[arg(long)]
         repair: bool,
     },
-    /// Remove what was used least recently; it is safe during a build
+    /// Remove old results, bulky ones first; it is safe during a build
     Gc {
         /// Such as 500M or 5G [default: $KBH_STORE_MAX_SIZE, else 20G]
         #[arg(long, value_name = "SIZE", value_parser = parse_size)]

@@ -126,6 +126,17 @@ impl Store {
         }
     }
 
+    /// Notes that a blob was used at `time`, unless it has been since.
+    pub(crate) fn note_use_at(&self, digest: &Digest, time: SystemTime) {
+        let since_1970 = time.duration_since(SystemTime::UNIX_EPOCH).ok();
+        if let Some(then) = since_1970.and_then(|since| Timespec::try_from(since).ok())
+            && self.blob(*digest).is_some_and(|blob| blob.used < time)
+        {
+            let times = Timestamps { last_access: then, last_modification: then };
+            let _ = rustix::fs::utimensat(&self.dir, blob_path(digest), &times, AtFlags::SYMLINK_NOFOLLOW);
+        }
+    }
+
     /// Whether a blob is here, whole or not.
     pub fn has(&self, digest: &Digest) -> bool {
         let path = blob_path(digest);

@@ -1,4 +1,4 @@
-//! Measuring the store, and shrinking it: least recently used first, and safely beside builds.
+//! Measuring the store, and shrinking it: in the order of `worth.rs`, and safely beside builds.
 //!
 //! A blob counts as used when a filed blob that refers to it is. So a build with nothing to do, which
 //! touches only its graph, keeps all that it would need on another day.
@@ -12,11 +12,15 @@ use serde::Serialize;
 
 use crate::local::blobs::{BLOCK, Blob};
 use crate::local::index;
+use crate::local::worth::{self, Worth};
 use crate::{Digest, Error, Store};
 
 /// Lists the blobs that an indexed record or graph needs. The store itself cannot read records, so its
 /// user provides this.
 pub type References<'a> = &'a (dyn Fn(&Digest) -> Vec<Digest> + Sync);
+
+/// Like [`References`], with all else that decides how long a record or graph is kept.
+pub type Appraiser<'a> = &'a (dyn Fn(&Digest) -> Worth + Sync);
 
 #[derive(Clone, Copy, Debug, Serialize)]
 #[non_exhaustive]
@@ -51,7 +55,7 @@ impl Store {
     }
 
     /// Collects if the store may have grown past `limit`, and then leaves room for the next builds.
-    pub fn keep_below(&self, limit: u64, references: References<'_>) -> Result<Option<Collected>, Error> {
+    pub fn shrink_if_above(&self, limit: u64, appraise: Appraiser<'_>) -> Result<Option<Collected>, Error> {
         let bytes = match self.writable()?.index.tally(self.untallied.swap(0, Relaxed))? {
             Some(bytes) => bytes,
             None => {
@@ -60,17 +64,22 @@ impl Store {
                 bytes
             }
         };
-        (bytes > limit).then(|| self.collect(limit - limit / 5, references)).transpose()
+        (bytes > limit).then(|| self.shrink(limit - limit / 5, appraise)).transpose()
     }
 
     /// Shrinks the store to `limit` bytes, but spares what the processes that have it open have used.
-    pub fn collect(&self, limit: u64, references: References<'_>) -> Result<Collected, Error> {
+    pub fn shrink(&self, limit: u64, appraise: Appraiser<'_>) -> Result<Collected, Error> {
         let Some(presence) = &self.writable()?.presence else { return Err(Error::Foreign) };
         let in_use = presence.earliest(&self.path)?;
         // Rows first: a blob is written before its row, so one that the listing lacks is really gone.
         let (rows, mut blobs) = (self.index.rows()?, self.blobs());
         let filed: FxHashSet<_> = rows.iter().map(|row| row.blob).collect();
-        blobs.sort_unstable_by_key(|blob| std::cmp::Reverse((blob.used, filed.contains(&blob.digest))));
+        let indexed = blobs.par_iter().filter(|blob| filed.contains(&blob.digest));
+        let worths: FxHashMap<_, _> = indexed.map(|blob| (blob.digest, appraise(&blob.digest))).collect();
+        let times = worth::weighted_times(&blobs, &worths);
+        let rank =
+            |blob: &Blob| (blob.used >= in_use, times[&blob.digest], blob.used, filed.contains(&blob.digest));
+        blobs.sort_by_cached_key(|blob| std::cmp::Reverse(rank(blob)));
         let mut left: FxHashMap<_, _> = blobs.iter().map(|blob| (blob.digest, blob)).collect();
         let mut scale = self.scale();
         let (mut unpacked, mut unfit) = (self.all_unpacked(), Vec::new());
@@ -85,15 +94,20 @@ impl Store {
             }
         };
         'keeping: for root in &blobs {
-            weigh_unpacked(root.used, &mut scale);
+            if root.used < in_use {
+                weigh_unpacked(times[&root.digest], &mut scale);
+            }
             let needs = |blob: &Digest| {
-                if filed.contains(blob) && left.contains_key(blob) { references(blob) } else { Vec::new() }
+                worths
+                    .get(blob)
+                    .filter(|_| left.contains_key(blob))
+                    .into_iter()
+                    .flat_map(|worth| &worth.needs)
             };
             // Each blob comes after those that it needs. So wherever the limit falls, all that stays can
             // be used.
-            let with_needs = |blob: Digest| needs(&blob).into_iter().chain([blob]);
-            let order: Vec<_> = needs(&root.digest).into_par_iter().flat_map_iter(with_needs).collect();
-            for digest in order.iter().chain([&root.digest]) {
+            let order = Vec::from_iter(needs(&root.digest).flat_map(|need| needs(need).chain([need])));
+            for digest in order.into_iter().chain([&root.digest]) {
                 let Some(blob) = left.get(digest) else { continue };
                 if root.used < in_use && scale.bytes + blob.bytes + BLOCK > limit {
                     break 'keeping;
@@ -108,6 +122,11 @@ impl Store {
         let is_idle = |blob: &Blob| self.blob(blob.digest).is_some_and(|now| now.used < in_use);
         let removed: Vec<_> =
             left.into_values().filter(|blob| is_idle(blob) && self.remove(&blob.digest)).collect();
+        // What a graph has kept in use stays as young as it was.
+        for graph in &removed {
+            let worth = worths.get(&graph.digest).filter(|worth| worth.milliseconds.is_none());
+            worth.into_iter().flat_map(Worth::referents).for_each(|kept| self.note_use_at(kept, graph.used));
+        }
         self.index.remove(&Vec::from_iter(rows.into_iter().filter(|row| self.blob(row.blob).is_none())))?;
         if !removed.is_empty() {
             self.index.forget_descriptions(&Vec::from_iter(

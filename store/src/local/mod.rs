@@ -9,6 +9,7 @@ pub(crate) mod origin;
 mod presence;
 pub(crate) mod share;
 pub(crate) mod unpacked;
+pub(crate) mod worth;
 
 use std::io::{self, ErrorKind::PermissionDenied, ErrorKind::ReadOnlyFilesystem};
 use std::path::{Path, PathBuf};

@@ -102,3 +102,19 @@ fn a_command_keeps_a_bounded_number_of_results() {
     }
     assert_eq!(store(&space, &["stats"])["entries"], 32 + 16);
 }
+
+#[test]
+fn bulky_results_that_are_quickly_made_do_not_push_out_small_ones() {
+    let space = Space::new("image: version ; cat $< /src/noise > $@\nsmall.o: ; echo object > $@");
+    space.sh("head -c 4000000 /dev/urandom > src/noise");
+    space.build(&["-o", "first", "small.o"]);
+    space.sh("find store/blobs -type f -exec touch -d '1 week ago' {} +");
+    for edit in 0..8 {
+        space.write("src/version", edit.to_string());
+        space.build(&["image"]);
+    }
+    space.sh("find store/blobs -type f -mtime -1 -exec touch -d yesterday {} +");
+    assert!(store(&space, &["gc", "--max-size", "10M"])["removed_bytes"].as_u64() > Some(20_000_000));
+    assert_eq!(space.build(&["-o", "second", "small.o"]).executed(), NOTHING);
+    assert_eq!(store(&space, &["verify"])["broken_entries"], 0);
+}
