@@ -26,7 +26,7 @@ mod compat;
 #[cfg(test)]
 mod properties;
 
-pub use compiler::{includes, options, symbols};
+pub use compiler::{headers, includes, options, symbols};
 pub use gnu_make::variables::{Assignment, Variables};
 pub use gnu_make::{command, make, make_symbols, references};
 pub use input::limits;

@@ -16,6 +16,7 @@ use rustc_hash::FxHashSet;
 use crate::cache::result::ActionResult;
 use crate::cache::servers::Servers;
 use crate::cache::upload::Upload;
+use crate::model::codec;
 use crate::model::error::{Error, Result};
 use crate::model::fact::File;
 use crate::model::path::ViewPath;
@@ -23,10 +24,14 @@ use crate::model::privacy::Privacy;
 use crate::model::record::Record;
 use crate::model::report::Reporter;
 use crate::model::request::{Given, Origin, Task};
+use crate::view::headers::StaleHeaders;
 use crate::view::{View, search_path};
 
 /// How many results, each for another set of observations, the index keeps for one command.
 pub(crate) const KEPT_RESULTS: u32 = 32;
+
+/// So many of a command's results have their headers compared with today's, before it is executed.
+const MOST_COMPARISONS: usize = 3;
 
 /// One build's access to the store and the servers.
 pub(crate) struct Cache<'a> {
@@ -78,16 +83,25 @@ impl<'a> Cache<'a> {
         Record::load(self.store, self.candidates(&task.digest).first()?)
     }
 
-    /// Yields those of `candidates` that are results of `task` and whose observations hold in `view`.
+    /// Yields those of `candidates` that are results of `task` and whose observations hold in `view`, or that differ only
+    /// in parts of headers which the command cannot see.
     pub(crate) fn valid_results(
         &self,
         view: &View<'_>,
         task: Task<'_>,
         candidates: impl IntoIterator<Item = Digest>,
     ) -> impl Iterator<Item = ActionResult> {
-        let is_usable = move |record: &Record| self.accepts(record.privacy) && is_valid(view, task, record);
-        let load =
-            move |blob| Some(ActionResult::stored(Record::load(self.store, &blob).filter(is_usable)?, blob));
+        let mut comparisons = 0..MOST_COMPARISONS;
+        let load = move |blob| {
+            let record = Record::load(self.store, &blob).filter(|record| self.accepts(record.privacy))?;
+            let stale = is_of_task(view, task, &record).then(|| StaleHeaders::of(view, &record))??;
+            if stale.is_empty() {
+                return legacy::is_trustworthy(view, task, &record)
+                    .then(|| ActionResult::stored(record, blob));
+            }
+            comparisons.next()?;
+            self.put_renewed(task, stale.renew(view, task.command, record)?, &blob)
+        };
         // kallsyms prints megabytes of assembly, and has one such record for each kernel that was linked lately.
         let may_print_much = task.request.origin == Origin::Tool && task.request.captured[0];
         let is_ruled_out = move |blob: &Digest| {
@@ -95,6 +109,15 @@ impl<'a> Cache<'a> {
                 .is_some_and(|all| !all.iter().all(|seen| view.holds(seen)))
         };
         candidates.into_iter().filter(move |blob| !(may_print_much && is_ruled_out(blob))).filter_map(load)
+    }
+
+    /// Stores `record`, which is the one in the blob `former` with newer headers.
+    fn put_renewed(&self, task: Task<'_>, record: Record, former: &Digest) -> Option<ActionResult> {
+        let blob = self.put_result(&codec::encode(&record), self.store.origin(former)).ok()?;
+        self.index(&task.digest, &blob, KEPT_RESULTS).ok()?;
+        self.upload(Upload::Result(blob));
+        tracing::debug!(target = %task.request.target, "the changes to its headers cannot reach the compile");
+        Some(ActionResult::stored(record, blob))
     }
 
     /// Says whether this build can use a stored result or graph of this privacy. One that sends anything to
@@ -176,10 +199,13 @@ impl<'a> Cache<'a> {
 
 /// Says whether running `task` now would give the result in `record`.
 fn is_valid(view: &View<'_>, task: Task<'_>, record: &Record) -> bool {
-    record.command == task.digest
+    is_of_task(view, task, record)
         && record.observations.iter().all(|seen| view.holds(seen))
-        && !misses_program(view, task, record)
         && legacy::is_trustworthy(view, task, record)
+}
+
+fn is_of_task(view: &View<'_>, task: Task<'_>, record: &Record) -> bool {
+    record.command == task.digest && !misses_program(view, task, record)
 }
 
 /// Says whether the command has used a program that the user's `PATH` has in another directory, which `task` is not given.

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use bstr::ByteSlice;
-use kbh_sandbox::Trouble;
+use kbh_sandbox::{Stream, Trouble};
 use kbh_store::{Digest, ResultOrigin};
 
 use crate::cache::result::{ActionResult, RunInfo};
@@ -17,7 +17,7 @@ use crate::model::record::Record;
 use crate::model::request::{Origin, Task};
 use crate::trace::race::{Race, Undo};
 use crate::trace::recorder::Recorder;
-use crate::view::narrow;
+use crate::view::{headers, narrow};
 
 /// A command that has ended. Its outputs are in the stage's directory, and not yet in the store.
 pub(super) struct Ended<'a> {
@@ -97,10 +97,16 @@ pub(super) fn make_record(
         return Ok(None);
     }
     // A message that points into the header gives a line number, and every symbol moves those.
+    let mut readings = Vec::new();
     if let Some(sources) = trace.preprocessed.as_ref().filter(|_| !log.contains("autoconf.h:")) {
-        narrow::to_named_symbols(executor.view(), task.command, &mut trace.observations, |path| {
-            sources.contains(path)
-        });
+        let (view, is_source) = (executor.view(), |path: &_| sources.contains_key(path));
+        let is_narrowed =
+            narrow::to_named_symbols(view, task.command, &mut trace.observations, is_source).is_some();
+        // A message may quote any line of a header, or suggest any macro.
+        let is_silent = status == 0 && log.text(Stream::Stderr).is_empty();
+        if is_narrowed && is_silent && trace.taint.privacy == Privacy::Open {
+            readings = headers::keep(view, task.command, &trace.observations, sources);
+        }
     }
     let spoils_graph = trace.uncacheable.is_some() || matches!(trace.race, Some(Race::Used(_)));
     let mut not_stored = trace.uncacheable.or(trace.race.map(|race| match race {
@@ -129,6 +135,7 @@ pub(super) fn make_record(
         draw: trace.taint.draw,
         revision: REVISION,
         left_temporaries,
+        readings,
     };
     // A record that will never be looked up is stored too, so that `kbh query` can show it.
     let origin = if is_remote { ResultOrigin::Cluster } else { ResultOrigin::Here };

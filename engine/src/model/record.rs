@@ -43,6 +43,21 @@ pub(crate) struct Record {
     /// The command left files in `/tmp`, which the record does not hold.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) left_temporaries: bool,
+    /// How the path of each observation was read. It is empty unless the result may outlast a change to a header.
+    #[serde(default, with = "codec::packed", skip_serializing_if = "Vec::is_empty")]
+    pub(crate) readings: Vec<Reading>,
+}
+
+/// What the preprocessor had to do with a path that a compile observed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Reading {
+    Unread,
+    /// It read the file, whose every byte counts.
+    Source,
+    /// It included the file, and no other program but fixdep looked at that.
+    Header {
+        follows_config: bool,
+    },
 }
 
 impl Record {

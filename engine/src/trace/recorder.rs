@@ -17,7 +17,7 @@ use crate::model::fact::{self, Change, Depth, Entry, Fact, Node, Observation};
 use crate::model::mark::{Climbs, Mark, PRIVATE_FILES};
 use crate::model::path::{self, OBJECTS, PathStep, SOURCES, ViewPath, is_sandbox_own};
 use crate::model::privacy::Privacy;
-use crate::model::record::Record;
+use crate::model::record::{Reading, Record};
 use crate::model::request::{Given, Task};
 use crate::trace::escape::{EscapeWatch, Resolved};
 use crate::trace::prepare::Preparer;
@@ -77,6 +77,9 @@ pub(crate) struct Recorder<'a> {
     /// Only the preprocessor has read `autoconf.h`, and on no source that the command generated. The
     /// symbols that the inputs name are then all that the command can have learnt from it.
     only_preprocessed: bool,
+    /// How many preprocessors it has started, and whether one has read `autoconf.h`.
+    preprocessors: usize,
+    has_read_config: bool,
     /// Why the result must not be reused, if there is a reason.
     uncacheable: Option<String>,
     pub(crate) taint: Taint,
@@ -93,7 +96,7 @@ pub(crate) struct Trace {
     pub(crate) opened: Vec<ViewPath>,
     /// The files that the preprocessor read, if the symbols that they name are all that the command can have
     /// learnt from `autoconf.h`.
-    pub(crate) preprocessed: Option<FxHashSet<ViewPath>>,
+    pub(crate) preprocessed: Option<FxHashMap<ViewPath, Reading>>,
     /// Why the observations may not explain the changes, if they may not.
     pub(crate) uncacheable: Option<String>,
     pub(crate) race: Option<Race>,
@@ -126,6 +129,8 @@ impl<'a> Recorder<'a> {
             climbed_to: FxHashMap::default(),
             header: ViewPath::in_objects(symbols::HEADER),
             only_preprocessed: true,
+            preprocessors: 0,
+            has_read_config: false,
             uncacheable: None,
             taint: Taint::new(privacy),
             preparer: Preparer::new(view),
@@ -408,16 +413,22 @@ impl<'a> Recorder<'a> {
         if !(self.escape.is_narrowed() && self.only_preprocessed) {
             return;
         }
-        let is_preprocessed = kind == Use::Read && symbols::is_preprocessor(&caller.program());
+        let program = caller.program();
+        let by_preprocessor = symbols::is_preprocessor(&program);
+        let is_preprocessed = kind == Use::Read && by_preprocessor;
+        self.has_read_config |= is_preprocessed && path == &self.header[..];
         if let Some(seen) = self.seen.get_mut(path) {
             seen.is_preprocessed |= is_preprocessed;
+            seen.precedes_config |= is_preprocessed && !self.has_read_config;
+            seen.is_seen_whole |= !(by_preprocessor || symbols::lists_config_words(&program));
+            self.preprocessors +=
+                usize::from(kind == Use::Execute && seen.existed() && symbols::is_preprocessor(path));
         }
-        let by_preprocessor = || is_preprocessed || symbols::is_preprocessor(&caller.program());
         // A source that the command generated is not among its inputs, so it is never searched for
         // symbols.
         let is_generated =
             || self.written.contains_key(path) || path::within(path, b"/tmp") && !path.ends_with(b".s");
-        if path == &self.header[..] && !by_preprocessor() || is_preprocessed && is_generated() {
+        if path == &self.header[..] && !by_preprocessor || is_preprocessed && is_generated() {
             self.only_preprocessed = false;
         }
     }
@@ -616,13 +627,18 @@ impl<'a> Recorder<'a> {
         let opened =
             self.seen.iter().filter(|(path, seen)| seen.depth == Depth::Content && path.object().is_some());
         let opened = opened.map(|(path, _)| path.clone()).collect();
-        let preprocessed =
-            self.seen.iter().filter(|(_, seen)| seen.is_preprocessed).map(|(path, _)| path.clone());
-        let (preprocessed, taint) = (
-            (self.escape.is_narrowed() && self.only_preprocessed).then(|| preprocessed.collect()),
-            self.taint,
-        );
-        Ok(Trace { observations, changes, opened, preprocessed, uncacheable, race, undo, taint })
+        let preprocessed = (self.escape.is_narrowed() && self.only_preprocessed).then(|| self.readings());
+        Ok(Trace { observations, changes, opened, preprocessed, uncacheable, race, undo, taint: self.taint })
+    }
+
+    fn readings(&self) -> FxHashMap<ViewPath, Reading> {
+        let reading = |path: &ViewPath, seen: &Seen| match seen.is_seen_whole || *path == self.header {
+            true => Reading::Source,
+            // The order in which two preprocessors have read their files is not known.
+            false => Reading::Header { follows_config: self.preprocessors == 1 && !seen.precedes_config },
+        };
+        let read = self.seen.iter().filter(|(_, seen)| seen.is_preprocessed);
+        read.map(|(path, seen)| (path.clone(), reading(path, seen))).collect()
     }
 
     /// Returns the command's changes. Scratch files that came and went are left out, and the directories of

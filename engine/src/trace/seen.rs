@@ -30,6 +30,10 @@ pub(super) struct Seen {
     pub(super) attributes: Option<Attributes>,
     /// The preprocessor read the file, so the symbols that it names count.
     pub(super) is_preprocessed: bool,
+    /// It did so before it had read `autoconf.h`.
+    pub(super) precedes_config: bool,
+    /// A program other than the preprocessor and fixdep has touched the file.
+    pub(super) is_seen_whole: bool,
 }
 
 impl Seen {
@@ -43,6 +47,8 @@ impl Seen {
             sight: Sight::Nothing,
             attributes: None,
             is_preprocessed: false,
+            precedes_config: false,
+            is_seen_whole: false,
         }
     }
 

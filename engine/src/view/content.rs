@@ -1,8 +1,9 @@
 //! Remembers what has been read out of files, by their digests, so that a build parses each file once.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bstr::BString;
+use kbh_rules::headers::{HeaderJudge, Outline, Vocabulary};
 use kbh_rules::symbols::{self, Definitions, Names};
 use kbh_rules::{make_symbols, stamps};
 use kbh_store::{Digest, Store};
@@ -20,7 +21,15 @@ pub(crate) struct ContentCache<'a> {
     scripts: Mutex<FxHashMap<Digest, bool>>,
     /// Each version of `autoconf.h`, parsed.
     headers: Mutex<FxHashMap<Digest, Arc<Definitions>>>,
+    outlines: Once<Outline>,
+    vocabularies: Once<Vocabulary>,
+    /// The headers whose text this build has put in the store.
+    kept_headers: Mutex<FxHashSet<Digest>>,
+    pub(super) judge: HeaderJudge,
 }
+
+/// Holds what all compiles ask for at the same moment. One works it out, while the others wait.
+type Once<T> = Mutex<FxHashMap<Digest, Arc<OnceLock<Option<Arc<T>>>>>>;
 
 impl<'a> ContentCache<'a> {
     pub(crate) fn new(store: &'a Store) -> Self {
@@ -32,6 +41,10 @@ impl<'a> ContentCache<'a> {
             tools: Mutex::default(),
             scripts: Mutex::default(),
             headers: Mutex::default(),
+            outlines: Mutex::default(),
+            vocabularies: Mutex::default(),
+            kept_headers: Mutex::default(),
+            judge: HeaderJudge::default(),
         }
     }
 
@@ -58,6 +71,32 @@ impl<'a> ContentCache<'a> {
         read: impl FnOnce() -> Option<Vec<u8>>,
     ) -> Option<Arc<SourceScan>> {
         remember(&self.sources, file, || read().map(|text| Arc::new(SourceScan::of(&text))))
+    }
+
+    /// Returns the lines of one version of a header. `read` gives its text the first time.
+    pub(super) fn outline(
+        &self,
+        file: &Digest,
+        read: impl FnOnce() -> Option<Vec<u8>>,
+    ) -> Option<Arc<Outline>> {
+        remember_once(&self.outlines, file, || Outline::of(read()?))
+    }
+
+    /// Returns the words and the macros of a source. `read` gives its text the first time.
+    pub(super) fn vocabulary(
+        &self,
+        file: &Digest,
+        read: impl FnOnce() -> Option<Vec<u8>>,
+    ) -> Option<Arc<Vocabulary>> {
+        remember_once(&self.vocabularies, file, || Vocabulary::of_source(&read()?))
+    }
+
+    /// Puts a header's text in the store, so that a later version can be compared with it.
+    pub(super) fn keep_header(&self, file: &Digest, read: impl FnOnce() -> Option<Vec<u8>>) {
+        if self.kept_headers.lock().insert(*file) && !self.store.touch(file) {
+            // Without it, the compiles only run again.
+            let _ = read().map(|text| self.store.put(&text));
+        }
     }
 
     /// Returns the symbols that make can use through a file. `read` gives its text the first time.
@@ -171,4 +210,9 @@ fn remember<T: Clone>(
     let made = make()?;
     memo.lock().insert(*key, made.clone());
     Some(made)
+}
+
+fn remember_once<T>(memo: &Once<T>, key: &Digest, make: impl FnOnce() -> Option<T>) -> Option<Arc<T>> {
+    let cell = memo.lock().entry(*key).or_default().clone();
+    cell.get_or_init(|| make().map(Arc::new)).clone()
 }

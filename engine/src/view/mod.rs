@@ -2,6 +2,7 @@
 //! stage at `/obj`.
 
 mod content;
+pub(crate) mod headers;
 pub(crate) mod journal;
 pub(crate) mod narrow;
 pub(crate) mod processor;

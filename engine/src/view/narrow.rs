@@ -46,7 +46,28 @@ fn unstamped(view: &View<'_>, request: &Request, command: &Command) -> Option<En
         && !command.program_words().any(is_unknown)
         && !stamps::may_be_read_by_script(command.text());
     let others = all.iter().filter(|(name, _)| !stamps::is_stamp(name));
-    is_worth_trying.then(|| others.map(|(name, value)| (name.clone(), value.clone())).collect())
+    let others = others.map(|(name, value)| (name.clone(), value.clone()));
+    is_worth_trying.then(|| without_suffix(others.collect()))
+}
+
+/// Gives `LOCALVERSION` one value for all versions. To remove it would match the results of earlier releases, which did not
+/// ask whether a script reads it.
+fn without_suffix(mut environment: Environment) -> Environment {
+    const WITHHELD: &str = "-withheld-by-kbh";
+    let Some(suffix) =
+        environment.get_mut(stamps::SUFFIX.as_bytes().as_bstr()).filter(|suffix| !suffix.is_empty())
+    else {
+        return environment;
+    };
+    let [own, withheld] =
+        [&suffix[..], WITHHELD.as_bytes()].map(|value| [stamps::SUFFIX.as_bytes(), value].join(&b'='));
+    *suffix = WITHHELD.into();
+    for name in stamps::ARGUMENT_LISTS {
+        if let Some(list) = environment.get_mut(name.as_bytes().as_bstr()) {
+            *list = list.replace(&own, &withheld).into();
+        }
+    }
+    environment
 }
 
 /// Returns the variables that the programs of `request` read, if all of them are known.
@@ -103,7 +124,7 @@ pub(crate) fn tool_may_read_stamp(view: &View<'_>, path: &ViewPath) -> bool {
         Some(ToolScan::Names { asks_for_none: true, .. }) => false,
         // Any other program may put a name together, or take it from a file as Kconfig does.
         Some(ToolScan::Names { names, .. }) if programs::may_run_narrowed(path) => {
-            names.iter().any(|name| stamps::is_stamp(name))
+            names.iter().any(|name| stamps::may_show_stamp(name))
         }
         _ => true,
     }
@@ -131,11 +152,15 @@ pub(crate) fn to_named_symbols(
     is_source: impl Fn(&ViewPath) -> bool,
 ) -> Option<()> {
     let header = ViewPath::in_objects(symbols::HEADER);
-    let at = observations.iter().position(|Observation(path, _)| *path == header)?;
-    let Fact::Content(whole, _) = observations[at].1 else { return None };
+    // Kconfig's probes, for one, read nothing of the trees.
+    observations.iter().find(|seen| !path::is_in_toolchain(&seen.0) && is_source(&seen.0))?;
     let names = named_symbols(view, command, observations, |path| *path != header && is_source(path))?;
-    let digest = view.content.symbols_digest(&whole, &names)?;
-    observations[at].1 = Fact::Symbols(names, digest);
+    if let Some(Observation(_, fact)) = observations.iter_mut().find(|seen| seen.0 == header)
+        && let Fact::Content(whole, _) = fact
+    {
+        let digest = view.content.symbols_digest(whole, &names)?;
+        *fact = Fact::Symbols(names, digest);
+    }
     Some(())
 }
 
@@ -158,9 +183,7 @@ pub(crate) fn named_symbols(
         return None;
     }
     // Clang assembles in the process that preprocesses, so the tracer cannot tell why that read the header.
-    let is_clang = observations
-        .iter()
-        .any(|seen| matches!(seen.1, Fact::Content(_, true)) && symbols::is_clang(&seen.0));
+    let is_clang = has_run_clang(observations);
     let mut sources: Vec<_> = observations.iter().filter(|seen| is_source(&seen.0)).collect();
     if is_clang {
         // The small source with an `.incbin` then ends the search, before its large payload is read.
@@ -189,6 +212,10 @@ pub(crate) fn named_symbols(
     let mut names = Vec::from_iter(names);
     names.sort_unstable();
     Some(bstr::join(" ", names).into())
+}
+
+pub(super) fn has_run_clang(observations: &[Observation]) -> bool {
+    observations.iter().any(|seen| matches!(seen.1, Fact::Content(_, true)) && symbols::is_clang(&seen.0))
 }
 
 /// Says whether the file that a command calls `object` is an ELF file in which no symbol's name has `CONFIG` in it.

@@ -90,6 +90,52 @@ pub(crate) fn header_use(words: &[&[u8]]) -> HeaderUse {
     if makes_bitcode && !only_preprocesses { HeaderUse::SymbolsAndLayout } else { HeaderUse::Symbols }
 }
 
+/// How much a compile with safe options can see of a header, beyond its tokens.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum PositionUse {
+    Nothing,
+    /// The line of each token may reach the output.
+    Lines,
+    /// The whole text may, or a comment or an unused macro may draw a warning.
+    Text,
+}
+
+/// Parts of the names of the warnings about comments, blanks and the definitions of macros. `-Wcomment`,
+/// `-Wmisleading-indentation` and the other levels of `-Wimplicit-fallthrough` are provided for in `outline.rs`.
+#[rustfmt::skip]
+const WARNINGS_OF_TEXT: [&str; 12] = [
+    "documentation", "pedantic", "traditional", "-compat", "whitespace", "macro", "newline", "directive", "gnu",
+    "extensions", "reserved", "fallthrough=1",
+];
+
+pub(super) fn position_use(words: &[&[u8]], is_clang: bool) -> PositionUse {
+    let of_word = |&word: &&[u8]| match word {
+        // The rules for comments, strings and names are those of GNU C.
+        b"-ansi" | b"-pedantic" | b"-traditional-cpp" => PositionUse::Text,
+        _ if word.starts_with(b"-std=") && !word.starts_with(b"-std=gnu") => PositionUse::Text,
+        _ if is_of_other_language(word) => PositionUse::Text,
+        // Clang's debug information has a checksum of each file.
+        [b'-', b'g', ..] if is_clang => PositionUse::Text,
+        [b'-', b'g', ..] | b"-E" => PositionUse::Lines,
+        _ if word.starts_with(b"-fsanitize") => PositionUse::Lines,
+        [b'-', b'W', b'a', b',', ..] if word.contains_str(",-a") => PositionUse::Text,
+        [b'-', b'W', b'a', b',', ..] if word.contains_str("-g") && is_clang => PositionUse::Text,
+        [b'-', b'W', b'a', b',', ..] if word.contains_str("-g") => PositionUse::Lines,
+        [b'-', b'W', _, b',', ..] | [b'-', b'W', b'n', b'o', b'-', ..] => PositionUse::Nothing,
+        [b'-', b'W', ..] if WARNINGS_OF_TEXT.iter().any(|part| word.contains_str(part)) => PositionUse::Text,
+        _ => PositionUse::Nothing,
+    };
+    words.iter().map(of_word).max().unwrap_or(PositionUse::Text)
+}
+
+/// Says whether a compiler's name, an option or a source is for C++ or Objective-C.
+fn is_of_other_language(word: &[u8]) -> bool {
+    let suffixes = [".cc", ".cp", ".cpp", ".cxx", ".C", ".CPP", ".m", ".mm", ".M"];
+    word.contains_str("++")
+        || word.contains_str("objective-")
+        || suffixes.iter().any(|suffix| word.ends_with_str(suffix))
+}
+
 /// Finds the exceptions to the prefixes in [`SAFE`]: precompiled headers, response files and unused macros.
 fn shows_everything(word: &[u8]) -> bool {
     word.starts_with(b"@")

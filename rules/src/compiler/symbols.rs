@@ -33,6 +33,11 @@ pub fn is_preprocessor(program: &[u8]) -> bool {
     matches!(programs::name(program), b"cc1" | b"cc1plus" | b"clang" | b"clang++")
 }
 
+/// Says whether `program` reads sources only to list the `CONFIG_` words in them.
+pub fn lists_config_words(program: &[u8]) -> bool {
+    programs::name(program) == b"fixdep"
+}
+
 /// Says whether a program, given by its name or its path, is Clang.
 pub fn is_clang(program: &[u8]) -> bool {
     programs::name(program).starts_with(b"clang")

@@ -3,6 +3,7 @@
 use bstr::{BString, ByteSlice};
 use serde::{Deserialize, Serialize};
 
+use crate::compiler::headers::HeaderSight;
 use crate::compiler::options::{self, HeaderUse};
 use crate::compiler::piped;
 use crate::gnu_make::make::Environment;
@@ -341,6 +342,23 @@ impl Command {
         };
         let compilers = self.invocations().filter(|words| programs::is_compiler(&words[0].text));
         compilers.map(of_compiler).max().unwrap_or(HeaderUse::Whole)
+    }
+
+    /// Says what the command's compilers can show of a header beyond its tokens. Returns `None` if that may be anything.
+    pub fn header_sight(&self, is_clang: bool) -> Option<HeaderSight<'_>> {
+        if self.shows_all_macros() {
+            return None;
+        }
+        let compilers = self.invocations().filter(|words| programs::is_compiler(&words[0].text));
+        // `cpp` prints what it has read without being given `-E`.
+        let is_cpp = |words: &[Word]| programs::name(&words[0].text) == b"cpp";
+        HeaderSight::of(
+            compilers.map(|words| {
+                let implied = is_cpp(words).then_some(&b"-E"[..]);
+                words.iter().map(|word| &word.text[..]).chain(implied).collect()
+            }),
+            is_clang,
+        )
     }
 
     /// Says whether the command can succeed although one of its programs has failed.

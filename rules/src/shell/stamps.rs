@@ -7,6 +7,12 @@ use bstr::ByteSlice;
 
 use crate::shell::programs;
 
+/// The stamp that make is given as an argument, and so also has in [`ARGUMENT_LISTS`].
+pub const SUFFIX: &str = "LOCALVERSION";
+
+/// The variables in which make hands its arguments on.
+pub const ARGUMENT_LISTS: [&str; 2] = ["MAKEFLAGS", "MAKEOVERRIDES"];
+
 const STAMPS: [&str; 9] = [
     "VERSION",
     "PATCHLEVEL",
@@ -33,6 +39,11 @@ const INDIRECTIONS: [&str; 6] = ["eval", "declare", "typeset", "compgen", "ENVIR
 
 pub fn is_stamp(name: &[u8]) -> bool {
     STAMPS.iter().any(|stamp| stamp.as_bytes() == name)
+}
+
+/// Says whether the variable `name` is a stamp, or may hold one.
+pub fn may_show_stamp(name: &[u8]) -> bool {
+    is_stamp(name) || ARGUMENT_LISTS.iter().chain([&SUFFIX]).any(|known| known.as_bytes() == name)
 }
 
 /// Says whether the installed program at `path` reads no stamp, unless its arguments or its script tell it to.
@@ -74,7 +85,8 @@ pub fn may_be_read_by_script(text: &[u8]) -> bool {
     has_other_interpreter(text)
         || text.lines().filter(is_expanded).any(|line| {
             let mut words = line.split(|&byte| !(byte.is_ascii_alphanumeric() || byte == b'_'));
-            words.any(|word| is_stamp(word) || INDIRECTIONS.iter().any(|known| known.as_bytes() == word))
+            words
+                .any(|word| may_show_stamp(word) || INDIRECTIONS.iter().any(|known| known.as_bytes() == word))
                 || ["${!", "local -n"].iter().any(|part| line.contains_str(part))
                 || lists_variables(line)
         })

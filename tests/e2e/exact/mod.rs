@@ -2,6 +2,7 @@
 
 pub(crate) mod attributes;
 pub(crate) mod faults;
+pub(crate) mod headers;
 pub(crate) mod inputs;
 pub(crate) mod known_options;
 pub(crate) mod known_programs;

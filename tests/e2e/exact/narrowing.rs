@@ -166,6 +166,23 @@ fn a_new_version_runs_only_the_scripts_that_may_read_it() {
 }
 
 #[test]
+fn a_new_localversion_runs_only_the_scripts_that_may_read_it() {
+    let space = Space::new(
+        "export KERNELRELEASE := 1.0$(LOCALVERSION)
+        all: flags.out named.out plain.out
+        %.out: %.sh ; sh $< > $@",
+    );
+    for (name, text) in
+        [("flags", "echo $MAKEFLAGS"), ("named", "echo $LOCALVERSION"), ("plain", "echo plain")]
+    {
+        space.write(format!("src/{name}.sh"), text);
+    }
+    space.build(&["LOCALVERSION=-g1111"]);
+    assert_eq!(space.build(&["LOCALVERSION=-g2222"]).executed(), ["flags.out", "named.out"]);
+    assert!(["out/flags.out", "out/named.out"].iter().all(|file| space.read(file).contains("-g2222")));
+}
+
+#[test]
 fn a_variable_that_the_compiler_reads_is_passed_on() {
     let space = Space::new("a.o: a.c ; gcc -c -o $@ $<");
     space.write("src/a.c", "#include <v.h>\n");
