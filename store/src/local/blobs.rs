@@ -2,24 +2,21 @@
 
 use std::cell::Cell;
 use std::fs::File;
-use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Read, Seek, Write};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
-use cap_std::fs::{MetadataExt, OpenOptions};
-use rustix::fs::{AtFlags, OFlags, Timespec, Timestamps, UTIME_NOW};
+use cap_std::fs::MetadataExt;
+use rustix::fs::{AtFlags, Timespec, Timestamps, UTIME_NOW};
 use zstd::zstd_safe::{DCtx, ResetDirective};
 
-use crate::frames::{LEVEL, MEMORY_LIMIT, compress};
-use crate::local::presence::TEMPORARY;
+use crate::frames::{MEMORY_LIMIT, compress};
+use crate::local::blob_file::{self, blob_path};
+use crate::local::compaction::{self, Compactor};
 use crate::{Digest, Store};
 
-/// How many bytes a small file or directory takes on most file systems.
-pub(crate) const BLOCK: u64 = 4096;
-
-/// Files up to this size are read once, into memory.
-const SMALL_FILE: u64 = 8 << 20;
+/// Content up to this size is read into memory, and compressed at once.
+const SMALL_FILE: u64 = 4 << 20;
 
 /// A blob's file.
 pub(crate) struct Blob {
@@ -37,7 +34,12 @@ thread_local! {
 impl Store {
     pub fn put(&self, bytes: &[u8]) -> io::Result<Digest> {
         let digest = Digest::of(bytes);
-        self.write_blob(&digest, |file| file.write_all(&compress(bytes)?))?;
+        if bytes.len() as u64 > SMALL_FILE {
+            self.write_large(&digest, bytes)?;
+        } else if !self.reuses(&digest) {
+            let written = blob_file::write(&self.dir, &digest, |file| file.write_all(&compress(bytes)?))?;
+            self.untallied.fetch_add(written, Relaxed);
+        }
         Ok(digest)
     }
 
@@ -51,7 +53,7 @@ impl Store {
         }
         let digest = Digest::of_reader(&source)?;
         source.rewind()?;
-        self.write_blob(&digest, |file| zstd::stream::copy_encode(&source, file, LEVEL))?;
+        self.write_large(&digest, io::BufReader::with_capacity(128 << 10, source))?;
         Ok((digest, size))
     }
 
@@ -94,14 +96,10 @@ impl Store {
         limit: u64,
         to: &mut impl Write,
     ) -> io::Result<Option<bool>> {
-        use cap_std::fs::OpenOptionsExt;
-        // A pipe in a blob's place must not stop the build.
-        let flags = OFlags::NONBLOCK.bits() as i32;
-        let file =
-            match self.dir.open_with(blob_path(digest), OpenOptions::new().read(true).custom_flags(flags)) {
-                Err(error) => return Ok((error.kind() == io::ErrorKind::PermissionDenied).then_some(false)),
-                Ok(file) => io::BufReader::with_capacity(64 << 10, file),
-            };
+        let file = match blob_file::open(&self.dir, digest) {
+            Err(error) => return Ok((error.kind() == io::ErrorKind::PermissionDenied).then_some(false)),
+            Ok(file) => io::BufReader::with_capacity(64 << 10, file),
+        };
         let (mut context, mut hasher) = (CONTEXT.take().unwrap_or_default(), blake3::Hasher::new());
         let _ = context.reset(ResetDirective::SessionOnly);
         let mut decoder = zstd::Decoder::with_context(file, &mut context).take(limit);
@@ -169,36 +167,31 @@ impl Store {
         (0..=u8::MAX).into_par_iter().flat_map_iter(in_directory).collect()
     }
 
-    fn write_blob(&self, digest: &Digest, fill: impl FnOnce(&mut File) -> io::Result<()>) -> io::Result<()> {
-        if !self.is_suspect.load(Relaxed) && self.touch(digest) {
+    /// Says whether a blob that is being stored is here already, and notes its use if so.
+    fn reuses(&self, digest: &Digest) -> bool {
+        !self.is_suspect.load(Relaxed) && self.touch(digest)
+    }
+
+    fn write_large(&self, digest: &Digest, content: impl Read) -> io::Result<()> {
+        if self.reuses(digest) {
             return Ok(());
         }
-        let path = blob_path(digest);
-        let temporary = format!("{TEMPORARY}/{:016x}", RandomState::new().hash_one(digest));
-        let mut file =
-            self.dir.open_with(&temporary, OpenOptions::new().write(true).create_new(true))?.into_std();
-        let rename = || self.dir.rename(&temporary, &self.dir, &path);
-        // A collection removes the directories that it has emptied.
-        let make_directory = |_| {
-            self.untallied.fetch_add(BLOCK, Relaxed);
-            self.dir.create_dir_all(&path[.."blobs/ab".len()]).and_then(|()| rename())
-        };
-        match fill(&mut file).and_then(|()| rename().or_else(make_directory).or_else(make_directory)) {
-            Ok(()) => {
-                self.untallied.fetch_add(file.stream_position()?.next_multiple_of(BLOCK), Relaxed);
-            }
-            Err(error) => {
-                let _ = self.dir.remove_file(&temporary);
-                return Err(error);
-            }
+        let fastest = zstd::zstd_safe::min_c_level();
+        blob_file::write(&self.dir, digest, |file| zstd::stream::copy_encode(content, file, fastest))?;
+        let mut compactor = self.compactor.lock();
+        *compactor = compactor.take().or_else(|| Compactor::start(&self.dir).ok());
+        match &*compactor {
+            Some(compactor) => compactor.add(*digest),
+            None => _ = self.untallied.fetch_add(compaction::compact(&self.dir, digest), Relaxed),
         }
         Ok(())
     }
-}
 
-fn blob_path(digest: &Digest) -> String {
-    let hex = digest.to_string();
-    format!("blobs/{}/{}", &hex[..2], &hex[2..])
+    /// Waits until the large blobs that this process has stored are compressed.
+    pub(crate) fn finish_compaction(&self) {
+        let compactor = self.compactor.lock().take();
+        self.untallied.fetch_add(compactor.map_or(0, Compactor::finish), Relaxed);
+    }
 }
 
 #[cfg(test)]
@@ -235,6 +228,9 @@ mod tests {
         let mut copy = Vec::new();
         assert!(store.copy_to(&digest, size, &mut copy).unwrap());
         assert!(copy == content);
+        store.finish_compaction();
+        assert!(store.blob(digest).unwrap().bytes < size / 100);
+        assert!(store.get(&digest) == Some(content));
         copy.clear();
         assert!(!store.copy_to(&digest, 10, &mut copy).unwrap());
         assert_eq!(copy.len(), 10);

@@ -10,7 +10,8 @@ use rayon::prelude::*;
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde::Serialize;
 
-use crate::local::blobs::{BLOCK, Blob};
+use crate::local::blob_file::BLOCK;
+use crate::local::blobs::Blob;
 use crate::local::index;
 use crate::local::worth::{self, Worth};
 use crate::{Digest, Error, Store};
@@ -56,6 +57,7 @@ impl Store {
 
     /// Collects if the store may have grown past `limit`, and then leaves room for the next builds.
     pub fn shrink_if_above(&self, limit: u64, appraise: Appraiser<'_>) -> Result<Option<Collected>, Error> {
+        self.finish_compaction();
         let bytes = match self.writable()?.index.tally(self.untallied.swap(0, Relaxed))? {
             Some(bytes) => bytes,
             None => {

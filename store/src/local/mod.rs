@@ -1,8 +1,10 @@
 //! The store on this machine, which fetches from a shared cache and uploads to it.
 
+pub(crate) mod blob_file;
 pub(crate) mod blobs;
 pub(crate) mod check;
 pub(crate) mod collect;
+mod compaction;
 mod fetch;
 mod index;
 pub(crate) mod origin;
@@ -16,11 +18,13 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use cap_std::fs::Dir;
+use parking_lot::Mutex;
 use rayon::prelude::*;
 
 use crate::Digest;
 use crate::error::{Error, FORMAT};
 use crate::remote::Cache;
+use compaction::Compactor;
 use index::Index;
 use presence::Presence;
 
@@ -36,6 +40,7 @@ pub struct Store {
     untallied: AtomicU64,
     /// A damaged blob has been found. From then on, a blob that exists is no longer assumed to be whole.
     is_suspect: AtomicBool,
+    compactor: Mutex<Option<Compactor>>,
     presence: Option<Presence>,
     cache: Option<Cache>,
     /// If the user's store is read-only, this is that store, together with the scratch directory in which
@@ -60,7 +65,9 @@ impl Store {
             Err(error) if matches!(error.kind(), PermissionDenied | ReadOnlyFilesystem) => {
                 let below = Self::of(path.clone(), dir, Index::open_to_read(&index)?, None);
                 let scratch = tempfile::tempdir()?;
-                Ok(Self { path, ..Self::open(scratch.path())? }.over(below, scratch))
+                let mut store = Self::open(scratch.path())?;
+                (store.path, store.below) = (path, Some((Box::new(below), scratch)));
+                Ok(store)
             }
             Err(error) => Err(error.into()),
         }
@@ -73,14 +80,11 @@ impl Store {
             index,
             untallied: Default::default(),
             is_suspect: Default::default(),
+            compactor: Default::default(),
             presence,
             cache: None,
             below: None,
         }
-    }
-
-    fn over(self, below: Self, scratch: tempfile::TempDir) -> Self {
-        Self { below: Some((Box::new(below), scratch)), ..self }
     }
 
     pub fn path(&self) -> &Path {
@@ -121,6 +125,12 @@ impl Store {
         let wrong: Vec<_> = rows.into_par_iter().filter(|row| is_wrong(&row.key, &row.blob)).collect();
         self.index.remove(&wrong)?;
         Ok(wrong.len())
+    }
+}
+
+impl Drop for Store {
+    fn drop(&mut self) {
+        self.finish_compaction();
     }
 }
 

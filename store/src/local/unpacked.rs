@@ -16,7 +16,7 @@ use std::time::{Duration, SystemTime};
 use tempfile::TempDir;
 
 use crate::Store;
-use crate::local::blobs::BLOCK;
+use crate::local::blob_file::BLOCK;
 
 pub(crate) const TOOLCHAINS: &str = "toolchains";
 pub(crate) const REVISIONS: &str = "revisions";

@@ -25,7 +25,7 @@ use std::path::{Path, PathBuf};
 use rayon::prelude::*;
 
 use crate::Store;
-use crate::local::blobs::BLOCK;
+use crate::local::blob_file::BLOCK;
 use crate::local::unpacked::{self, REVISIONS, ROOT, ShelfLock};
 pub use error::Error;
 use tree::{Difference, Entry, EntryKind};

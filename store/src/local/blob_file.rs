@@ -1,0 +1,44 @@
+//! The file of one blob: where it lies, and how it gets there whole or not at all.
+
+use std::fs::File;
+use std::hash::{BuildHasher, RandomState};
+use std::io::{self, Seek};
+
+use cap_std::fs::{Dir, OpenOptions, OpenOptionsExt};
+use rustix::fs::OFlags;
+
+use crate::Digest;
+use crate::local::presence::TEMPORARY;
+
+/// How many bytes a small file or directory takes on most file systems.
+pub(crate) const BLOCK: u64 = 4096;
+
+pub(crate) fn blob_path(digest: &Digest) -> String {
+    let hex = digest.to_string();
+    format!("blobs/{}/{}", &hex[..2], &hex[2..])
+}
+
+pub(crate) fn open(store: &Dir, digest: &Digest) -> io::Result<File> {
+    // A pipe in a blob's place must not stop the build.
+    let flags = OFlags::NONBLOCK.bits() as i32;
+    Ok(store.open_with(blob_path(digest), OpenOptions::new().read(true).custom_flags(flags))?.into_std())
+}
+
+/// Has `fill` write the frame of a blob, and returns the space that this has taken.
+pub(crate) fn write(
+    store: &Dir,
+    digest: &Digest,
+    fill: impl FnOnce(&mut File) -> io::Result<()>,
+) -> io::Result<u64> {
+    let path = blob_path(digest);
+    let temporary = format!("{TEMPORARY}/{:016x}", RandomState::new().hash_one(digest));
+    let mut file = store.open_with(&temporary, OpenOptions::new().write(true).create_new(true))?.into_std();
+    let rename = || store.rename(&temporary, store, &path);
+    // A collection removes the directories that it has emptied.
+    let make_directory =
+        |_| store.create_dir_all(&path[.."blobs/ab".len()]).and_then(|()| rename()).map(|()| BLOCK);
+    let placed =
+        fill(&mut file).and_then(|()| rename().map(|()| 0).or_else(make_directory).or_else(make_directory));
+    let of_directory = placed.inspect_err(|_| drop(store.remove_file(&temporary)))?;
+    Ok(of_directory + file.stream_position()?.next_multiple_of(BLOCK))
+}

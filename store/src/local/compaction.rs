@@ -1,0 +1,55 @@
+//! Compresses large blobs on a thread of its own, so that the next tool of a link chain does not wait for that.
+//!
+//! Such a blob is first written as a frame that is hardly compressed. It is whole and in its place from then on, so a kill
+//! costs only some space.
+
+use std::io;
+use std::sync::mpsc;
+use std::thread::{self, JoinHandle};
+
+use cap_std::fs::Dir;
+
+use crate::Digest;
+use crate::frames::LEVEL;
+use crate::local::blob_file;
+
+/// How much nicer than kbh the thread is. It still gets a fair part of a core on a busy machine, since kbh waits for it in
+/// the end.
+const NICENESS: i32 = 5;
+
+pub(crate) struct Compactor {
+    queue: mpsc::Sender<Digest>,
+    /// It returns the space that its blobs take.
+    thread: JoinHandle<u64>,
+}
+
+impl Compactor {
+    pub(crate) fn start(store: &Dir) -> io::Result<Self> {
+        let (store, (queue, waiting)) = (store.try_clone()?, mpsc::channel());
+        let thread = thread::Builder::new().spawn(move || {
+            // On Linux this concerns only the calling thread.
+            let _ = rustix::process::nice(NICENESS);
+            waiting.iter().map(|digest| compact(&store, &digest)).sum()
+        })?;
+        Ok(Self { queue, thread })
+    }
+
+    pub(crate) fn add(&self, digest: Digest) {
+        // Sending fails only if the thread has gone, and the blob is of use as it is.
+        let _ = self.queue.send(digest);
+    }
+
+    /// Waits for the blobs that have been added, and returns the space that they take.
+    pub(crate) fn finish(self) -> u64 {
+        drop(self.queue);
+        self.thread.join().unwrap_or(0)
+    }
+}
+
+/// Replaces a blob by a smaller frame if it can, and returns the space that it takes.
+pub(crate) fn compact(store: &Dir, digest: &Digest) -> u64 {
+    let Ok(loose) = blob_file::open(store, digest) else { return 0 };
+    let bytes = loose.metadata().map_or(0, |meta| meta.len());
+    let compress = |file: &mut _| zstd::stream::copy_encode(zstd::Decoder::new(loose)?, file, LEVEL);
+    blob_file::write(store, digest, compress).unwrap_or(bytes)
+}
