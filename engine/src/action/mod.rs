@@ -23,6 +23,7 @@ use crate::model::fact::Observation;
 use crate::model::graph::{Reply, Step};
 use crate::model::log::Log;
 use crate::model::privacy::Privacy;
+use crate::model::record::Record;
 use crate::model::report::Status;
 use crate::model::request::{Request, Task};
 use crate::model::summary::ActionSummary;
@@ -41,6 +42,8 @@ pub(crate) struct Actions<'a> {
     advice: Mutex<Option<Problem>>,
     /// The actions whose output a replay has shown, in case make asks for them again.
     shown: Mutex<FxHashSet<Digest>>,
+    /// In a run on a guess, the earlier actions whose results stand for their commands, whatever has changed since.
+    assumed: &'a [ActionSummary],
 }
 
 /// The actions that a build has executed, by their ids. All its tries and executors share one.
@@ -96,13 +99,14 @@ impl<'a> Actions<'a> {
             likely_cause: Default::default(),
             advice: Default::default(),
             shown: Default::default(),
+            assumed: &[],
         }
     }
 
     /// Returns the actions of another `executor` of the same build. What it executes counts as this build's work,
     /// but its failures do not.
-    pub(crate) fn beside(&self, executor: &'a Executor<'a>) -> Self {
-        Self::new(executor, self.resolver, self.executed())
+    pub(crate) fn beside(&self, executor: &'a Executor<'a>, assumed: &'a [ActionSummary]) -> Self {
+        Self { assumed, ..Self::new(executor, self.resolver, self.executed()) }
     }
 
     pub(crate) fn executed(&self) -> Executed {
@@ -197,6 +201,9 @@ pub(crate) fn perform(scope: Scope<'_>, request: &Request, command: &Command) ->
 
 fn perform_task(scope: Scope<'_>, task: Task<'_>) -> Result<Attempt<Reply>> {
     let (actions, executor, request) = (scope.actions, scope.context.executor, task.request);
+    if let Some(assumed) = actions.assumed.iter().find(|action| action.command_hash == command_hash(task)) {
+        return assume(scope, task, assumed).map(Attempt::Finished);
+    }
     let _turn = executor.session().turn(task.digest);
     let candidates = executor.cache().candidates(&task.digest);
     if candidates.is_empty() && executor.cache().needs_all_variables(task) {
@@ -243,6 +250,24 @@ fn perform_task(scope: Scope<'_>, task: Task<'_>) -> Result<Attempt<Reply>> {
     })
 }
 
+/// Answers `task` with the result of an earlier `action`, without a look at what that observed.
+fn assume(scope: Scope<'_>, task: Task<'_>, action: &ActionSummary) -> Result<Reply> {
+    let (view, blob) = (scope.context.executor.view(), action.record.ok_or(Error::Lost)?);
+    let record = Record::load(scope.context.executor.cache().store(), &blob).ok_or(Error::Lost)?;
+    view.stage().restore(&record.changes)?;
+    Ok(reply(
+        scope,
+        task.request,
+        scope.tables.footprint(&[]),
+        ActionResult::stored(record, blob),
+        action.clone(),
+    ))
+}
+
+fn command_hash(task: Task<'_>) -> u32 {
+    Digest::of(task.command.text()).short()
+}
+
 /// Makes the record in `blob`, of a command that has just run, available to later lookups if it may be.
 fn keep(
     scope: Scope<'_>,
@@ -283,7 +308,7 @@ fn summary_of(
         milliseconds: record.milliseconds,
         not_stored: run.as_ref().filter(|_| !failed).and_then(|run| run.not_stored.clone()),
         record: Some(*blob),
-        command_hash: Digest::of(task.command.text()).short(),
+        command_hash: command_hash(task),
         derived: Vec::new(),
         started: None,
         previous_record: None,

@@ -84,3 +84,26 @@ fn a_module_is_linked_while_the_link_script_runs() {
     space.append("src/link-vmlinux.sh", &format!("\n{}", meet("kernel", "module")));
     space.build(&["-j2", "--sandbox", "namespaces"]);
 }
+
+#[test]
+fn the_last_rounds_of_a_link_run_beside_the_first_and_are_exact_whatever_the_table_becomes() {
+    let space = kernel();
+    // The table says where each symbol is, and moves those behind it by its own size.
+    space
+        .script("src/pahole", "sleep .2; nm $1 | sed 's/\\(.*\\) . \\(.*\\)/.data; .quad 0x\\1/' | as -o $2");
+    space.write(
+        "src/link-vmlinux.sh",
+        "set -e; $LD -e 0 -o first a.o exports.o; $PAHOLE first first.o
+         $LD -e 0 -o second first.o a.o exports.o; $PAHOLE second second.o
+         $LD -e 0 -o vmlinux second.o a.o exports.o",
+    );
+    space.write("src/a.c", "int a(void) { return 1; } int b(void) { return 0; }\n");
+    space.build(&["-j2"]);
+    for source in [
+        "int a(void) { volatile int more = 2; return more; } int b(void) { return 0; }\n",
+        "int a(void) { return 1; } int b(void) { return 0; } int c = 3;\n",
+    ] {
+        space.write("src/a.c", source);
+        logged_build(&space, "-j3").fails(0, &["assumed=2"]);
+    }
+}

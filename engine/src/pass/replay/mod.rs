@@ -149,13 +149,14 @@ impl<'r> Replay<'r, '_> {
             }
         };
         let (executor, mut to_run) = (scope.context.executor, BinaryHeap::new());
-        let may_start_early = |node: &NodeIndex| {
-            executor.view().stage().allows_side_stage()
-                && head_start::is_worthwhile(self.graph.body.step(graph[*node]))
+        let ways_to_guess = |node: NodeIndex| {
+            let ways = head_start::ways_to_guess(self.graph.body.step(graph[node]));
+            ways.into_iter().map(move |assumed| (node, assumed))
         };
-        let slow_drivers = Vec::from_iter(graph.node_indices().filter(may_start_early));
+        let has_side_stage = executor.view().stage().allows_side_stage();
+        let ways = Vec::from_iter(graph.node_indices().filter(|_| has_side_stage).flat_map(ways_to_guess));
         std::thread::scope(|threads| {
-            let (mut jobs, mut early_runs) = (Jobs::new(threads), FxHashMap::<StepId, EarlyRun>::default());
+            let (mut jobs, mut early_runs) = (Jobs::new(threads), FxHashMap::default());
             loop {
                 while let Some(Reverse(node)) = ready.pop() {
                     if self.is_stale(self.graph.body.step(graph[node])) {
@@ -176,16 +177,18 @@ impl<'r> Replay<'r, '_> {
                     let run = move |request| driver::dispatch(scope, &request, &request.command());
                     jobs.start(move || (node, step.whole_request(executor.cache().store()).map(run)));
                 }
-                for &node in &slow_drivers {
+                for (node, assumed) in &ways {
                     let (id, is_idle) =
-                        (graph[node], jobs.running() + early_runs.len() < executor.session().width());
-                    let before = graph.neighbors_directed(node, Incoming).map(|other| graph[other]);
+                        (graph[*node], jobs.running() + early_runs.len() < executor.session().width());
+                    let before = graph.neighbors_directed(*node, Incoming).map(|other| graph[other]);
                     if is_idle
-                        && !early_runs.contains_key(&id)
+                        && !early_runs.contains_key(&(id, assumed))
+                        && (!assumed.is_empty() || self.has_long_wait(id))
                         && let Some(guess) = self.guess(id, before)
                     {
                         let step = self.graph.body.step(id).clone();
-                        early_runs.insert(id, EarlyRun::start(threads, scope, step, guess));
+                        let run = EarlyRun::start(threads, scope, step, guess, assumed.clone());
+                        early_runs.insert((id, assumed), run);
                     }
                 }
                 let Some((node, reply)) = jobs.wait() else { return Ok(Replayed::Complete) };
@@ -196,28 +199,35 @@ impl<'r> Replay<'r, '_> {
                 if let Err(reason) = accepted {
                     return Ok(Replayed::GivenUp(reason));
                 }
-                early_runs.retain(|&id, _| id != graph[node] && !self.has_changed_input(graph[node], id));
+                early_runs
+                    .retain(|&(id, _), _| id != graph[node] && !self.has_changed_input(graph[node], id));
                 release(node, &mut ready);
             }
         })
     }
 
-    /// Guesses what the step `id` will find, if it is sure to run and must wait a while yet for the steps `before`
-    /// it. The guess is that those will write what they wrote last time. None is made while one that is sure to run
-    /// too has yet to write a file that the step touches.
+    /// Says whether the step `id` has not begun, and one that takes a while is running.
+    fn has_long_wait(&self, id: StepId) -> bool {
+        let is_long_running = |(&other, span): (&StepId, &Span)| {
+            span.ended == Span::NOT_YET.ended
+                && self.graph.body.step(other).milliseconds >= head_start::LEAST_LEAD_MILLISECONDS
+        };
+        !self.spans.contains_key(&id) && self.spans.iter().any(is_long_running)
+    }
+
+    /// Guesses what the step `id` finds at its turn, if it is sure to run and has not ended. The guess is that the steps
+    /// `before` it will write what they wrote last time. None is made while one that is sure to run too has yet to write a
+    /// file that the step touches.
     fn guess(&mut self, id: StepId, mut before: impl Iterator<Item = StepId>) -> Option<Guess<'r>> {
         let (body, parts) = (&self.graph.body, &self.affected.steps);
+        let is_open =
+            |step: StepId| self.spans.get(&step).is_none_or(|span| span.ended == Span::NOT_YET.ended);
         let is_awaited = |other: StepId| {
-            self.spans.get(&other).is_none_or(|span| span.ended == Span::NOT_YET.ended)
+            is_open(other)
                 && self.is_stale(body.step(other))
                 && parts[&other].written.iter().any(|&path| body.step(id).touches.contains(path))
         };
-        let is_long_running = |(&other, span): (&StepId, &Span)| {
-            span.ended == Span::NOT_YET.ended
-                && body.step(other).milliseconds >= head_start::LEAST_LEAD_MILLISECONDS
-        };
-        let must_run = !self.spans.contains_key(&id) && self.is_stale(body.step(id));
-        if !must_run || before.any(is_awaited) || !self.spans.iter().any(is_long_running) {
+        if !is_open(id) || !self.is_stale(body.step(id)) || before.any(is_awaited) {
             return None;
         }
         let (stage, tree, mut changes) =
