@@ -25,10 +25,15 @@ const LONG_ROUNDS: usize = 3;
 
 fn main() {
     let names: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    let parts: [(&str, fn()); 9] = [
+    let parts: [(&str, fn()); 14] = [
+        ("small-first", || small_race(&linux("6.12")).first_builds()),
         ("small", small_rows),
+        ("btf", with_type_information),
+        ("headers", headers),
         ("ccache", beside_ccache),
+        ("distro-first", || distro_race(&linux("6.12")).first_builds()),
         ("distro", distro),
+        ("defconfig-first", || defconfig_race(&linux("6.12"), &[]).first_builds()),
         ("defconfig", defconfig),
         ("shared", shared),
         ("series", beside_rebase),
@@ -86,7 +91,7 @@ impl Race<'_> {
         row(case, &Vec::from_iter((0..ROUNDS).map(round)));
     }
 
-    fn cold_and_idle(&self) {
+    fn first_builds(&self) {
         let pair = |round| {
             self.space.sh("rm -rf store made out; sync");
             ["made", "out"].into_iter().for_each(|out| self.configure(out, "whole.config"));
@@ -97,8 +102,39 @@ impl Race<'_> {
         };
         row("empty store", &Vec::from_iter((0..LONG_ROUNDS).map(pair).inspect(timing::progress)));
         self.space.assert_same("made", "out");
-        self.space.sh("sync");
+    }
+
+    /// Builds once, untimed and with kbh alone. make takes a copy of that tree for its own once all the files have one time.
+    fn warm_up(&self) {
+        if let Some(store) = std::env::var_os("BENCH_STORE") {
+            self.space.sh(&format!("rm -rf store; cp -a '{}' store", store.display()));
+        }
+        self.configure("out", "whole.config");
+        self.kbh("src", "out", self.goals);
+        self.space
+            .sh("cp -r out made; rm -r made/.kbh; touch now; find made -exec touch -h -r now {} +; sync");
+        self.both(&[]);
+    }
+
+    fn idle(&self) {
         self.repeat("nothing changed", |_| self.both(&[]));
+    }
+
+    /// Puts `line` before the first line of the source `file` that begins with `anchor`.
+    fn insert(&self, file: &str, anchor: &str, line: &str) {
+        let (path, anchor) = (format!("src/{file}"), format!("\n{anchor}"));
+        let text = self.space.read(&path);
+        assert!(text.contains(&anchor), "{file} lacks {anchor}");
+        self.space.write(path, text.replacen(&anchor, &format!("\n{line}{anchor}"), 1));
+    }
+
+    /// Adds code and no symbol, so that all behind it moves.
+    fn lengthen_a_function(&self) {
+        self.repeat("a line added to a function", |round| {
+            self.insert("lib/sort.c", "\tif (!a)", &format!("\tif (size == 100{round}) a -= n / 1{round}1;"));
+            self.both(&[])
+        });
+        self.space.sh("cmp made/vmlinux out/vmlinux");
     }
 
     /// Turns each of `symbols`, such as `SRAM=y`, on and then off again.
@@ -154,16 +190,14 @@ fn small_race(space: &Space) -> Race<'_> {
 fn small_rows() {
     let space = linux("6.12");
     let race = small_race(&space);
-    race.cold_and_idle();
+    race.warm_up();
+    race.idle();
     race.switch(["EEPROM_93CX6=y", "DUMMY_IRQ=y", "ENCLOSURE_SERVICES=y", "TTY_PRINTK=y", "NULL_TTY=y"]);
     race.repeat("comment added to one .c file", |round| {
         space.append("src/lib/sort.c", &format!("/* {round} */\n"));
         race.both(&[])
     });
-    race.repeat("code changed in one .c file", |round| {
-        race.edit("lib/sort.c", round);
-        race.both(&[])
-    });
+    race.lengthen_a_function();
     race.repeat("new file and its Makefile line", |round| {
         space.write(format!("src/lib/bench{round}.c"), format!("int bench{round} = 1;\n"));
         space.append("src/lib/Makefile", &format!("obj-y += bench{round}.o\n"));
@@ -173,6 +207,39 @@ fn small_rows() {
         let name = ["lib/bsearch", "lib/kfifo", "fs/pipe", "kernel/range", "mm/mmzone"][round];
         race.edit(&format!("{name}.c"), round);
         race.both(&[&format!("{name}.o")])
+    });
+}
+
+fn with_type_information() {
+    let space = linux("6.12");
+    let race = Race { space: &space, shadows: &[], goals: &[] };
+    let symbols = ["DEBUG_KERNEL", "DEBUG_INFO_DWARF4", "BPF_SYSCALL", "DEBUG_INFO_BTF"];
+    space.write("btf.config", symbols.map(|symbol| format!("CONFIG_{symbol}=y\n")).concat());
+    race.resolve(&workload::base(&["--config", "btf.config"]), "whole.config");
+    assert!(space.read("whole.config").contains("CONFIG_DEBUG_INFO_BTF=y"));
+    race.warm_up();
+    race.lengthen_a_function();
+}
+
+/// Changes to headers that nearly every file includes, and that no compile can see. The peer has ccache.
+fn headers() {
+    let space = linux("6.12");
+    let race = defconfig_race(&space, &["mm/"]);
+    race.warm_up();
+    race.configure("cached", "whole.config");
+    let peer = || race.make(&["-o", "cached", "--ccache", "ccache"], &["CC=ccache gcc", "mm/"]);
+    peer();
+    race.repeat("a comment in list.h", |round| {
+        race.insert("include/linux/list.h", "static inline void list_add(", &format!("/* {round} */"));
+        (peer(), race.kbh("src", "out", race.goals))
+    });
+    race.repeat("a new macro in errno.h", |round| {
+        race.insert(
+            "include/linux/errno.h",
+            "#define ENOGRACE",
+            &format!("#define EBENCHMARK{round} 60{round}"),
+        );
+        (peer(), race.kbh("src", "out", race.goals))
     });
 }
 
@@ -193,13 +260,19 @@ fn beside_ccache() {
 
 /// Debian's configuration has the real graph of a distribution's drivers. Their sources are emptied, apart from
 /// those of the programs that the build runs, so that the compiles are cheap.
-fn distro() {
-    let space = linux("6.12");
+fn distro_race(space: &Space) -> Race<'_> {
     space.sh("grep -rLZ --include='*.c' -e '^int main(' -e '^main(' src/drivers | xargs -0 truncate -s 0");
     space.sh("xz -dc /usr/src/linux-config-6.12/config.amd64_none_amd64.xz > debian.config");
-    let race = Race { space: &space, shadows: &[], goals: &["drivers/"] };
+    let race = Race { space, shadows: &[], goals: &["drivers/"] };
     race.resolve(&["--config", "debian.config"], "whole.config");
-    race.cold_and_idle();
+    race
+}
+
+fn distro() {
+    let space = linux("6.12");
+    let race = distro_race(&space);
+    race.warm_up();
+    race.idle();
     race.repeat("one driver edited", |round| {
         race.edit("drivers/net/dummy.c", round);
         race.both(&[])
@@ -207,15 +280,18 @@ fn distro() {
     race.switch(["DUMMY_IRQ=m", "LATTICE_ECP3_CONFIG=m", "DW_XDATA_PCIE=m", "XILINX_SDFEC=m", "NULL_TTY=m"]);
 }
 
+fn defconfig_race<'a>(space: &'a Space, goals: &'a [&'a str]) -> Race<'a> {
+    let race = Race { space, shadows: &[], goals };
+    race.resolve(&["--config", "defconfig"], "whole.config");
+    race
+}
+
 fn defconfig() {
     let space = linux("6.12");
-    let race = Race { space: &space, shadows: &[], goals: &[] };
-    race.resolve(&["--config", "defconfig"], "whole.config");
-    race.cold_and_idle();
-    race.repeat("code changed in one .c file", |round| {
-        race.edit("lib/sort.c", round);
-        race.both(&[])
-    });
+    let race = defconfig_race(&space, &[]);
+    race.warm_up();
+    race.idle();
+    race.lengthen_a_function();
     race.switch(["EEPROM_93CX6=y", "DUMMY_IRQ=y", "ENCLOSURE_SERVICES=y", "DW_XDATA_PCIE=y", "NULL_TTY=y"]);
 }
 
@@ -402,7 +478,8 @@ fn scale() {
         space.write("whole.config", "");
         println!("{actions} actions:");
         let race = Race { space: &space, shadows: &[], goals: &[] };
-        race.cold_and_idle();
+        race.first_builds();
+        race.idle();
         race.repeat("one source changed", |round| {
             space.append("src/d7/700.in", &format!("{round}\n"));
             race.both(&[])

@@ -87,10 +87,27 @@ impl Toolchain {
 /// Each change makes sense after any others, so that a history can be shortened by leaving changes out.
 #[derive(Clone, Debug)]
 enum Change {
-    Symbol { name: String, value: char },
-    Randconfig { seed: u32 },
-    Edit { path: String, line: String },
-    Shadow { path: String, line: String },
+    Symbol {
+        name: String,
+        value: char,
+    },
+    Randconfig {
+        seed: u32,
+    },
+    Edit {
+        path: String,
+        line: String,
+    },
+    /// The line goes before one of the empty lines of a header, and moves all that follows.
+    Insertion {
+        path: String,
+        line: String,
+        place: usize,
+    },
+    Shadow {
+        path: String,
+        line: String,
+    },
     NoShadows,
     Variable(Option<&'static str>),
 }
@@ -117,7 +134,14 @@ fn draw_change(rng: &mut Rng, symbols: &[String], sample: &[&str]) -> Change {
             "{code} && !defined(CONFIG_{symbol})\n#define SOAK_{number}\n__asm__(\".pushsection .comment; .byte 0; .popsection\");\n#endif\n"
         ),
     };
-    match rng.u8(0..16) {
+    let unseen = match rng.u8(0..3) {
+        0 => format!("/* {number} */\n"),
+        1 => format!("#define SOAK_UNUSED_{number} 1\n"),
+        _ => format!("#ifdef CONFIG_{symbol}\n#undef SOAK_UNDEFINED\n#endif\n"),
+    };
+    let header = format!("include/linux/{}.h", rng.choice(HEADERS).unwrap());
+    match rng.u8(0..20) {
+        16.. => Change::Insertion { path: header, line: unseen, place: rng.usize(..) },
         0..=6 => Change::Symbol { name: symbol, value: rng.choice(['y', 'y', 'm', 'n']).unwrap() },
         7 => Change::Randconfig { seed: number },
         8..=10 => Change::Edit { path, line },
@@ -184,16 +208,24 @@ impl<'a> Walk<'a> {
                 space.sh("mv drawn/.config random.config");
                 self.base = "random.config";
             }
-            Change::Edit { path, line } => {
-                if !space.exists(&format!("pristine/{path}")) {
-                    space.write(format!("pristine/{path}"), space.read(&format!("src/{path}")));
-                }
-                space.append(&format!("src/{path}"), line);
-            }
+            Change::Edit { path, line } => self.edit(path, |text| text.push_str(line)),
+            Change::Insertion { path, line, place } => self.edit(path, |text| {
+                let gaps = Vec::from_iter(text.match_indices("\n\n").map(|(at, _)| at + 1));
+                text.insert_str(gaps[place % gaps.len()], line);
+            }),
             Change::Shadow { path, line } => space.write(format!("mine/{path}.append"), line),
             Change::NoShadows => drop(space.sh("rm -r mine; mkdir mine")),
             Change::Variable(variable) => self.variable = *variable,
         }
+    }
+
+    fn edit(&self, path: &str, change: impl FnOnce(&mut String)) {
+        let mut text = self.space.read(&format!("src/{path}"));
+        if !self.space.exists(&format!("pristine/{path}")) {
+            self.space.write(format!("pristine/{path}"), &text);
+        }
+        change(&mut text);
+        self.space.write(format!("src/{path}"), text);
     }
 
     fn arguments(&self, goals: &[&'static str]) -> Vec<&'static str> {
