@@ -302,8 +302,10 @@ impl<'a> Tracer<'a> {
         let flow = self.watcher.access(Access { kind, path: &path, follow }, &caller);
         if kind == Use::Execute {
             // The kernel opens interpreters by itself, with no system call to see.
-            let next = |path: &Vec<u8>| {
-                let interpreter = Format::of(self.root.open_to_read(path)?)?.interpreter()?;
+            let mut next = |path: &Vec<u8>| {
+                let file = self.root.open_to_read(path)?;
+                self.health.check_program(&file, path);
+                let interpreter = Format::of(file)?.interpreter()?;
                 process.absolute(libc::AT_FDCWD, interpreter).ok()?
             };
             for path in std::iter::successors(next(&path), next).take(interpreter::DEPTH) {

@@ -5,8 +5,11 @@
 //! that leads, and it sees which processes end without calling `exit`.
 
 use std::collections::HashMap;
+use std::fs::File;
 use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::fs::MetadataExt;
 
+use rustix::fs::StatVfsMountFlags;
 use rustix::process::{Pid, PidfdFlags};
 
 use crate::linux::procfs;
@@ -22,7 +25,7 @@ pub enum Trouble {
 }
 
 /// The C library's texts for the errors that come from the machine's state, and not from a command's inputs.
-const ERRORS: [&str; 7] = [
+const ERRORS: [&str; 8] = [
     "No space left on device",
     "Disk quota exceeded",
     "Cannot allocate memory",
@@ -30,6 +33,7 @@ const ERRORS: [&str; 7] = [
     "Too many open files in system",
     "Input/output error",
     "File too large",
+    "Resource temporarily unavailable",
 ];
 
 /// What compilers, shells and the loader say in their own words. A warning may quote a line of source with such
@@ -81,6 +85,16 @@ impl Health {
             }
         };
         self.running.entry(pid).or_insert_with(start).name = name;
+    }
+
+    /// Checks the file at `path`, which a process is about to execute.
+    pub(crate) fn check_program(&mut self, file: &File, path: &[u8]) {
+        let is_forbidden =
+            rustix::fs::fstatvfs(file).is_ok_and(|disk| disk.f_flag.contains(StatVfsMountFlags::NOEXEC));
+        if is_forbidden && file.metadata().is_ok_and(|meta| meta.is_file() && meta.mode() & 0o111 != 0) {
+            let path = String::from_utf8_lossy(path);
+            self.note(Trouble::Machine(format!("{path} is on a file system that is mounted noexec")));
+        }
     }
 
     /// Notes that `pid` has written `text` to its standard error.
@@ -189,6 +203,7 @@ mod tests {
             ("as: a.o: Fatal error: can't write 4 bytes to section .text: 'No space left on device'\n", 1),
             ("sh: 1: cannot create x: Disk quota exceeded\n", 0),
             ("\ncc1: out of memory allocating 65536 bytes after a total of 0 bytes\n", 1),
+            ("make: fork: Resource temporarily unavailable\n", 0),
             ("LLVM ERROR: out of memory\n", 70),
         ] {
             assert!(matches!(after(text, status), Some(Trouble::Machine(_))), "{text}");

@@ -79,3 +79,19 @@ fn a_refusal_and_a_broken_pipe_are_stored_and_a_kill_by_the_command_is_no_error(
     assert_eq!(space.build(&["--replan"]).executed(), ["killed"]);
     space.assert_matches_make("out", &[], &[]);
 }
+
+#[test]
+fn a_plan_is_not_stored_if_make_went_on_after_a_failed_fork() {
+    // These are make's words when it cannot start a `$(shell)`.
+    let space = Space::new("$(warning fork: Resource temporarily unavailable)\na: ; touch $@");
+    space.try_build(&[]).fails(3, &["cannot be trusted", "Resource temporarily unavailable"]);
+}
+
+#[test]
+fn a_probe_whose_program_lies_on_a_noexec_disk_gives_no_answer() {
+    let space = Space::new("a: ; echo $(shell cp /bin/true t && ./t 2>/dev/null && echo runs; rm t) > $@");
+    let script = "mkdir disk; mount -t tmpfs -o noexec tmpfs disk; kbh build -C src -o disk/out";
+    space.try_sh(&format!("unshare -rm sh -ec '{script}'")).fails(3, &["mounted noexec"]);
+    space.build(&[]);
+    assert_eq!(space.read("out/a"), "runs\n");
+}
