@@ -103,8 +103,10 @@ fn run<'a>(context: ExecContext<'a>, task: Task<'_>, mode: RunMode<'_>) -> Resul
         return Err(executor.stopped_by(error::too_much_output(name, limit)));
     }
     let (status, milliseconds) = (status?, start.elapsed().as_millis() as u32);
-    let ActionWatcher { recorder, log, peak_kilobytes, starts_make, trouble, temporaries, .. } = watcher;
-    if recorder.has_escaped() {
+    let ActionWatcher { mut recorder, log, peak_kilobytes, starts_make, trouble, temporaries, .. } = watcher;
+    // A command that was stopped for starting make has not shown that program's arguments.
+    let has_escaped = if starts_make { recorder.has_escaped() } else { recorder.has_escaped_by_the_end() };
+    if has_escaped {
         return Attempt::after_escape(recorder);
     } else if starts_make {
         return recorder.abandon().map(|()| Attempt::StartsMake);

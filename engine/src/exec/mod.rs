@@ -41,8 +41,10 @@ pub(crate) fn execute(context: ExecContext<'_>, task: Task<'_>) -> Result<Attemp
 
 fn run<'a>(context: ExecContext<'a>, task: Task<'_>) -> Result<Attempt<Ended<'a>>> {
     match cluster::run(context, task)? {
-        RemoteRun::Accepted(ended) if ended.recorder.has_escaped() => Attempt::after_escape(ended.recorder),
-        RemoteRun::Accepted(ended) => Ok(Attempt::Finished(*ended)),
+        RemoteRun::Accepted(mut ended) => match ended.recorder.has_escaped_by_the_end() {
+            true => Attempt::after_escape(ended.recorder),
+            false => Ok(Attempt::Finished(*ended)),
+        },
         RemoteRun::TakenOver(attempt) => Ok(*attempt),
         RemoteRun::RunHere => {
             prefetch_inputs(context.executor, task);

@@ -12,6 +12,8 @@ const MAGIC: &[u8] = b"glibc-ld.so.cache1.1";
 const HEADER: usize = 48;
 const ENTRY: usize = 24;
 const C_LIBRARY: &[u8] = b"libc.so.6";
+/// The flags of a library for this machine's own architecture. The cache may list those for x32 or i386 first.
+const NATIVE: u32 = if cfg!(target_arch = "x86_64") { 0x0303 } else { 0x0a03 };
 /// The libraries that make, the shell and the core utilities load, by their names up to the `.so`.
 const UBIQUITOUS: [&str; 8] =
     ["libc", "libm", "libdl", "libpthread", "libselinux", "libpcre2-8", "libacl", "libattr"];
@@ -26,7 +28,7 @@ struct Library<'a> {
 pub(crate) fn trim(host: &[u8]) -> Option<Vec<u8>> {
     let cache = &host[host.find(MAGIC)?..];
     let mut libraries = parse(cache)?;
-    let libc = libraries.iter().find(|library| library.name == C_LIBRARY)?;
+    let libc = libraries.iter().find(|library| library.name == C_LIBRARY && library.flags == NATIVE)?;
     let (flags, home) = (libc.flags, directory(libc.path));
     libraries.retain(|library| {
         let is_found_anyway = [home, b"/lib"].contains(&directory(library.path));
@@ -37,8 +39,12 @@ pub(crate) fn trim(host: &[u8]) -> Option<Vec<u8>> {
         let stem = library.name.split_once_str(".so.").unwrap_or_default().0;
         library.flags == flags && (is_needed || UBIQUITOUS.iter().any(|name| name.as_bytes() == stem))
     });
+    Some(encode(&libraries, cache.get(28..32)?))
+}
+
+fn encode(libraries: &[Library<'_>], byte_order: &[u8]) -> Vec<u8> {
     let (mut entries, mut strings) = (Vec::new(), Vec::new());
-    for library in &libraries {
+    for library in libraries {
         let [name, path] = [library.name, library.path].map(|text| {
             let offset = HEADER + ENTRY * libraries.len() + strings.len();
             strings.extend([text, b"\0"].concat());
@@ -47,8 +53,7 @@ pub(crate) fn trim(host: &[u8]) -> Option<Vec<u8>> {
         entries.extend([library.flags, name, path, 0, 0, 0].map(u32::to_ne_bytes).concat());
     }
     let sizes = [libraries.len() as u32, strings.len() as u32].map(u32::to_ne_bytes).concat();
-    let byte_order = cache.get(28..32)?;
-    Some([MAGIC, &sizes, byte_order, &[0; 16], &entries, &strings].concat())
+    [MAGIC, &sizes, byte_order, &[0; 16], &entries, &strings].concat()
 }
 
 /// Lists the libraries in the loader's order, without the variants for particular processors.
@@ -74,6 +79,18 @@ fn directory(library: &[u8]) -> &[u8] {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_c_library_of_another_architecture_hides_no_library() {
+        let host = [
+            Library { flags: NATIVE, name: b"libown.so.1", path: b"/usr/local/lib/libown.so.1" },
+            Library { flags: 0x0803, name: C_LIBRARY, path: b"/libx32/libc.so.6" },
+            Library { flags: NATIVE, name: C_LIBRARY, path: b"/lib64/libc.so.6" },
+        ];
+        let trimmed = trim(&encode(&host, &[0; 4])).unwrap();
+        let paths = Vec::from_iter(parse(&trimmed).unwrap().iter().map(|library| library.path));
+        assert_eq!(paths, [host[0].path, host[2].path]);
+    }
 
     #[test]
     fn keeps_the_c_library_and_drops_its_neighbours() {

@@ -19,6 +19,8 @@ pub(super) struct EscapeWatch {
     /// The command's own first program has been executed.
     has_started: bool,
     has_escaped: bool,
+    /// How many programs have been executed whose arguments have not been seen.
+    unseen_starts: usize,
 }
 
 /// One access, with what the recorder has worked out about it.
@@ -33,7 +35,7 @@ pub(super) struct Resolved<'a> {
 
 impl EscapeWatch {
     pub(super) fn new(given: Given) -> Self {
-        Self { given, has_started: false, has_escaped: false }
+        Self { given, has_started: false, has_escaped: false, unseen_starts: 0 }
     }
 
     pub(super) fn is_narrowed(&self) -> bool {
@@ -47,11 +49,23 @@ impl EscapeWatch {
     pub(super) fn check(&mut self, view: &View<'_>, resolved: Resolved<'_>, caller: &dyn Witness) {
         let is_first_program =
             resolved.access.kind == Use::Execute && !std::mem::replace(&mut self.has_started, true);
+        if self.given == Given::Unstamped {
+            let is_executed = resolved.access.kind == Use::Execute
+                && matches!(view.node(resolved.path), Node::File { .. });
+            self.unseen_starts += usize::from(is_executed);
+            self.unseen_starts = self.unseen_starts.saturating_sub(resolved.is_start_of_program().into());
+        }
         self.has_escaped |= match self.given {
             Given::Needed => !is_first_program && leaves_known_programs(view, resolved),
             Given::Unstamped => may_read_stamp(view, resolved, caller),
             Given::All => false,
         };
+    }
+
+    /// Notes that the command has ended. Only glibc's loader shows a program's arguments, so one that is static or has
+    /// another C library may have been told to read anything.
+    pub(super) fn end(&mut self) {
+        self.has_escaped |= self.unseen_starts > 0;
     }
 
     /// Notes that the command does something that the tracer cannot follow.

@@ -45,6 +45,13 @@ impl<'a> Preparer<'a> {
         self.raise(path, if self.view.node(path) == Node::Folder { Need::Listing } else { Need::Inode });
     }
 
+    /// Gives each file in `directory` an inode of its own. An archiver opens a directory as it does a file, and fails if that
+    /// changes while it reads, as it would if a borrowed file were replaced only when its turn comes.
+    pub(super) fn settle_directory(&mut self, directory: &[u8]) {
+        self.raise(directory, Need::Listing);
+        self.view.stage().files_in(directory).iter().for_each(|file| self.raise(file, Need::Inode));
+    }
+
     /// Lets `writer` change `path`. A file that it changes `in_place` becomes a copy of its own.
     pub(super) fn claim(&mut self, writer: WriterId, path: &ViewPath, in_place: bool) {
         self.check(self.view.stage().claim(writer, path, in_place));

@@ -180,6 +180,12 @@ impl<'a> Recorder<'a> {
         self.escape.has_escaped() || self.lacks_program
     }
 
+    /// Like [`Self::has_escaped`], for a command that has ended.
+    pub(crate) fn has_escaped_by_the_end(&mut self) -> bool {
+        self.escape.end();
+        self.has_escaped()
+    }
+
     pub(crate) fn lacks_program(&self) -> bool {
         self.lacks_program
     }
@@ -245,7 +251,7 @@ impl<'a> Recorder<'a> {
         self.record(&path, access.kind, caller);
         self.watch_preprocessor(&path, access.kind, caller);
         if !self.ignores_attributes && !matches!(access.kind, Use::Execute | Use::Remove) {
-            self.watch_attributes(&path, caller);
+            self.watch_attributes(&path, access.kind, caller);
         }
         Some(path)
     }
@@ -282,7 +288,11 @@ impl<'a> Recorder<'a> {
     }
 
     /// Notes as much of the attributes of `path` as the calling program can see.
-    fn watch_attributes(&mut self, path: &[u8], caller: &dyn Witness) {
+    fn watch_attributes(&mut self, path: &[u8], kind: Use, caller: &dyn Witness) {
+        let is_directory = || path::within(path, OBJECTS) && self.view.node(path) == Node::Folder;
+        if kind == Use::Read && is_directory() && programs::may_count_links(&caller.program()) {
+            self.preparer.settle_directory(path);
+        }
         if !self.seen.get(path).is_some_and(|seen| seen.existed() && seen.sight < Sight::Everything) {
             return;
         }

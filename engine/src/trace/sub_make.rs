@@ -93,13 +93,9 @@ fn named_symbols(
     configuration: &ViewPath,
     mut names: Names,
 ) -> Option<Names> {
-    names.extend(
-        request
-            .arguments
-            .iter()
-            .chain(request.environment.values())
-            .flat_map(|text| make_symbols::named_by(text)),
-    );
+    // make hands an inherited variable on to its commands, with the value that the configuration has given it since.
+    let variables = request.environment.iter().flat_map(|(name, value)| [name, value]);
+    names.extend(request.arguments.iter().chain(variables).flat_map(|text| make_symbols::named_by(text)));
     let read = trace.observations.iter().filter_map(|Observation(path, fact)| match fact {
         Fact::Content(digest, _) => Some((path, Some(*digest))),
         // make found no such file at first, and read it once one of its steps had made it.
@@ -110,6 +106,10 @@ fn named_symbols(
     });
     for (path, digest) in read.filter(|(path, _)| *path != configuration && !view.is_binary(path)) {
         let Some(digest) = digest else { continue };
+        // make starts over when it has remade a Makefile, and has then read texts that were not observed.
+        if path::within(path, OBJECTS) && view.stage().node(path).1.is_none_or(|now| now.digest != digest) {
+            return None;
+        }
         let text = || view.read(path, &digest, u64::MAX).filter(|text| Digest::of(text) == digest);
         names.extend(view.content().makefile(&digest, text)?.iter().cloned());
     }

@@ -254,3 +254,15 @@ fn a_tool_that_kbuild_builds_is_given_the_variables_that_it_names() {
     space.build(&["CROSS_COMPILE=b-", "UNRELATED=2"]);
     assert_eq!(space.read("out/prefix"), "b-\n");
 }
+
+#[test]
+fn a_static_interpreter_is_given_the_version() {
+    let space = Space::new("export KERNELRELEASE = 6.12\nversion: ; sh /src/version.sh > $@");
+    space.write("src/version.sh", "awk \"$(cat /src/name)\"");
+    space.write("src/name", "KERNELRELEASE");
+    let program = "int main(int count, char **words) { return puts(getenv(words[1]) ?: \"\") < 0; }";
+    space.write("awk.c", format!("#include <stdio.h>\n#include <stdlib.h>\n{program}"));
+    space.sh("mkdir -p tools/bin; gcc -static -o tools/bin/awk awk.c");
+    space.build(&["--tools", "tools"]);
+    assert_eq!(space.read("out/version"), "6.12\n");
+}

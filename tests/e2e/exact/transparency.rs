@@ -173,3 +173,17 @@ fn a_sanitized_host_tool_starts() {
     space.write("src/tool.c", "#include <stdio.h>\nint main(void) { return puts(\"sound\") < 0; }\n");
     assert_exact(&space);
 }
+
+#[test]
+fn a_directory_of_borrowed_files_does_not_change_while_tar_reads_it() {
+    let space = Space::new(
+        "all.tar: one two ; tar --sort=name --mtime=@0 -cf $@ parts
+        one two: %: %.in ; mkdir -p parts/$@; cp $< parts/$@/blob; touch $@",
+    );
+    space.write("src/one.in", "1");
+    for content in ["2", "3"] {
+        space.write("src/two.in", content);
+        space.build(&[]);
+    }
+    space.assert_matches_make("out", &[], &[]);
+}

@@ -275,3 +275,23 @@ fn any_walk_through_symbols_and_makefiles_equals_a_clean_make() {
         assert!(spared > 0, "seed {seed} spared no make");
     }
 }
+
+#[test]
+fn a_symbol_counts_that_is_only_inherited_or_only_named_by_a_remade_makefile() {
+    let remade = "ifndef part\nlist.mk: FORCE ; cp /src/list.in $@\nFORCE:\nendif\n";
+    for (top, recipe, more) in [("export CONFIG_B := none", "sh /src/print.sh", ""), ("", "echo $(part)", remade)] {
+        let space = Space::new(&format!(
+            "{top}
+            all: ; mkdir -p include/config; cp .config include/config/auto.conf; touch list.mk
+            > $(MAKE) -f /src/sub.mk"
+        ));
+        space.write("src/sub.mk", format!("image: ; {recipe} > $@\ninclude include/config/auto.conf list.mk\n{more}"));
+        space.write("src/print.sh", "echo $CONFIG_B");
+        space.write("src/list.in", "part := $(CONFIG_B)\n");
+        for value in ["one\n", "two\n"] {
+            space.write("out/.config", format!("CONFIG_B={value}"));
+            space.build(&[]);
+            assert_eq!(space.read("out/image"), value);
+        }
+    }
+}
