@@ -10,7 +10,7 @@ use kbh_store::ResultOrigin;
 
 use crate::cache::KEPT_RESULTS;
 use crate::exec::executor::{Attempt, ExecContext};
-use crate::exec::{finish, local};
+use crate::exec::{finish, local, seeds};
 use crate::model::error::Result;
 use crate::model::record::Record;
 use crate::model::request::{Origin, Request, Task};
@@ -86,7 +86,13 @@ fn answer_task(
         }
         None => {
             let context = ExecContext { privacy: recorder.taint.privacy, ..context };
-            let ended = match local::run_kconfig_probe(context, task)? {
+            let run = || {
+                local::run_kconfig_probe(context, task)?.and_then(|ended| {
+                    recorder.add_helper(ended.recorder.writer());
+                    Ok(ended)
+                })
+            };
+            let ended = match seeds::run_and_check(context, task, run)? {
                 Attempt::Finished(ended) => ended,
                 Attempt::StartsMake => return Ok(Attempt::Finished(ProbeAnswer::RunInside)),
                 Attempt::NeedsAllPrograms => return Ok(Attempt::NeedsAllPrograms),
@@ -94,7 +100,6 @@ fn answer_task(
                     return cache.note_escape(&task.digest).map(|()| Attempt::NeedsAllVariables);
                 }
             };
-            recorder.add_helper(ended.recorder.writer());
             let Some(ran) = finish::make_record(context, task, ended, view.current_config(), true)? else {
                 return Ok(Attempt::Finished(ProbeAnswer::RunInside));
             };

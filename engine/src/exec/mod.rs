@@ -8,6 +8,7 @@ mod finish;
 mod hints;
 mod kconfig_probes;
 mod local;
+mod seeds;
 
 use crate::cache::result::ActionResult;
 use crate::exec::cluster::RemoteRun;
@@ -26,7 +27,7 @@ pub(crate) fn execute(context: ExecContext<'_>, task: Task<'_>) -> Result<Attemp
     let mut repeats = 0..REPEATS;
     loop {
         let config = context.executor.view().current_config();
-        let ended = match run(context, task)? {
+        let ended = match seeds::run_and_check(context, task, || run(context, task))? {
             Attempt::Finished(ended) => ended,
             Attempt::StartsMake => return Ok(Attempt::StartsMake),
             Attempt::NeedsAllVariables => return Ok(Attempt::NeedsAllVariables),

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 use std::io::Read;
+use std::sync::OnceLock;
 
 use aho_corasick::{AhoCorasick, MatchKind};
 use bstr::{BString, ByteSlice};
@@ -30,10 +31,24 @@ pub(crate) fn is_passphrase(assignment: &Assignment) -> bool {
 pub(crate) struct Secrets {
     /// The name and the content of each `--secret` file.
     pub(crate) given: Vec<(BString, Vec<u8>)>,
-    /// The pieces by which a copy of a secret is recognized, and a searcher for all of them at once.
-    telltales: RwLock<(Vec<Vec<u8>>, Option<AhoCorasick>)>,
+    telltales: RwLock<Telltales>,
     /// The paths in `/obj` whose last name, or whose target if they are links, may have been made from a secret.
     private_names: RwLock<BTreeSet<ViewPath>>,
+}
+
+/// The pieces by which a copy of a secret is recognized.
+#[derive(Default)]
+struct Telltales {
+    pieces: BTreeSet<Vec<u8>>,
+    /// A searcher for all of them at once. It is made only when it is needed, since a command may leave thousands of secrets.
+    searcher: OnceLock<Option<AhoCorasick>>,
+}
+
+impl Telltales {
+    fn searcher(&self) -> Option<&AhoCorasick> {
+        let make = || (!self.pieces.is_empty()).then(|| AhoCorasick::new(&self.pieces).ok()).flatten();
+        self.searcher.get_or_init(make).as_ref()
+    }
 }
 
 impl Secrets {
@@ -100,20 +115,19 @@ impl Secrets {
     }
 
     pub(crate) fn learn(&self, secret: &[u8]) {
-        let (known, searcher) = &mut *self.telltales.write();
-        let count = known.len();
-        known.extend(secrets::telltales(secret).into_iter().map(<[u8]>::to_vec));
-        known.sort_unstable();
-        known.dedup();
-        if known.len() > count {
-            *searcher = AhoCorasick::new(&*known).ok();
+        let mut known = self.telltales.write();
+        let count = known.pieces.len();
+        known.pieces.extend(secrets::telltales(secret).into_iter().map(<[u8]>::to_vec));
+        if known.pieces.len() > count {
+            known.searcher.take();
         }
     }
 
     /// Returns `text` with a mask over every piece of a secret.
     pub(crate) fn scrub<'t>(&self, text: &'t [u8]) -> Cow<'t, [u8]> {
-        let (known, searcher) = &*self.telltales.read();
-        if !searcher.as_ref().is_some_and(|searcher| searcher.is_match(text)) {
+        let telltales = self.telltales.read();
+        let known = &telltales.pieces;
+        if text.is_empty() || !telltales.searcher().is_some_and(|searcher| searcher.is_match(text)) {
             return text.into();
         }
         // One piece may be the start of another, and then the longer one must be masked whole.
@@ -135,7 +149,8 @@ impl Secrets {
 
     /// Says whether `content` holds a copy of a secret.
     pub(crate) fn is_in(&self, content: impl Read) -> std::io::Result<bool> {
-        let (_, Some(searcher)) = &*self.telltales.read() else { return Ok(false) };
+        let telltales = self.telltales.read();
+        let Some(searcher) = telltales.searcher() else { return Ok(false) };
         Ok(searcher.stream_find_iter(content).next().transpose()?.is_some())
     }
 }

@@ -571,6 +571,7 @@ impl<'a> Recorder<'a> {
     /// Puts what a driver has written so far into the stage's tree, for its actions to see. Returns the files
     /// that are new since the last call.
     pub(crate) fn publish(&mut self) -> Result<Vec<ViewPath>> {
+        self.taint.settle();
         let changes = self.commit(|stage, path| stage.intact(path).is_none())?;
         Ok(fact::files(&changes).map(|(path, _)| path.clone()).collect())
     }
@@ -587,6 +588,15 @@ impl<'a> Recorder<'a> {
         stage.commit(self.writer, &captured);
         self.uncacheable = self.uncacheable.take().or(captured.incomplete);
         Ok(captured.changes)
+    }
+
+    /// Returns the changes of a command that has ended, and leaves the stage's tree as it is. Returns `None` if they may not be
+    /// all that it did.
+    pub(crate) fn preview(&self) -> Result<Option<Vec<Change>>> {
+        let written = self.written.iter().map(|(path, &deep)| (path, deep));
+        let captured = self.view.stage().capture(written, self.retouched.iter())?;
+        let is_whole = captured.incomplete.is_none() && self.uncacheable.is_none();
+        Ok(is_whole.then(|| self.changes(captured.changes)))
     }
 
     /// Undoes all that a stopped command has written, so that it can be run again from the start.
@@ -607,6 +617,7 @@ impl<'a> Recorder<'a> {
     /// more closely than `limit`.
     pub(crate) fn finish(mut self, drivers: &[WriterId], limit: Depth) -> Result<Trace> {
         self.preparer.failure.take().map_or(Ok(()), Err)?;
+        self.taint.settle();
         // A program may open a file for writing and only read it, as U-Boot's relocate-rela does.
         for (path, then) in std::mem::take(&mut self.opened_to_write) {
             if self.view.stage().intact(&path).is_some_and(|(_, now)| now == then) {

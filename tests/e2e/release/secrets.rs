@@ -182,3 +182,20 @@ fn a_key_in_the_tree_is_masked_when_it_is_printed() {
     let run = space.build(&[]).says(&["[secret]"]);
     assert!(!run.stdout.contains(space.read("out/a").trim()));
 }
+
+#[test]
+fn a_random_name_for_a_scratch_file_is_no_seed() {
+    let space = Space::new(
+        "copy: ; name=$$(sh /src/name.sh); echo $(shell sh /src/name.sh | wc -c) > $$name; mv $$name $@
+        seed: ; sh /src/name.sh > $@",
+    );
+    space.write("src/name.sh", "od -A n -t x8 -N 16 /dev/urandom | tr -d ' '");
+    space.sh("mkdir shared");
+    let cache = format!("file://{}", space.path("shared").display());
+    let run = space.build(&["--remote-cache", &cache, "--upload", "copy"]);
+    assert!(!run.stderr.contains("seed"), "{}", run.stderr);
+    space.assert_matches_make("out", &[], &["copy"]);
+    let teammate = ["--remote-cache", &cache, "--store", "other", "-o", "theirs", "copy"];
+    assert_eq!(space.build(&teammate).count("executed"), 0);
+    space.build(&["seed"]).fails(0, &["seed draws a seed"]);
+}
