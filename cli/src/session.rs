@@ -8,7 +8,8 @@ use anyhow::Result;
 use indicatif::BinaryBytes;
 use kbh_engine::remote::Remote;
 use kbh_engine::{Options, Session};
-use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::consts::{SIGINT, SIGTERM, SIGTSTP};
+use signal_hook::low_level::emulate_default_handler;
 
 use crate::args::Sandbox;
 use crate::config::environment;
@@ -39,15 +40,19 @@ pub(crate) fn open_with(options: Options, sandbox: Sandbox, remote: Remote) -> R
     if CURRENT.lock().unwrap_or_else(PoisonError::into_inner).replace(Arc::downgrade(&session)).is_some() {
         return Ok(session);
     }
-    let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM])?;
-    std::thread::spawn(move || {
-        for _ in signals.forever() {
+    let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM, SIGTSTP])?;
+    std::thread::Builder::new().spawn(move || {
+        for signal in signals.forever() {
+            if signal == SIGTSTP {
+                kbh_engine::without_shared_locks(|| drop(emulate_default_handler(signal)));
+                continue;
+            }
             match CURRENT.lock().unwrap_or_else(PoisonError::into_inner).as_ref().and_then(Weak::upgrade) {
                 Some(session) => session.interrupt(),
                 None => std::process::exit(exit::INTERRUPTED.into()),
             }
         }
-    });
+    })?;
     Ok(session)
 }
 

@@ -57,7 +57,7 @@ pub use kbh_rules::{
     programs::is_compiler_cache, read_text,
 };
 pub use kbh_sandbox::Stream;
-pub use kbh_store::Replacement;
+pub use kbh_store::{Replacement, without_shared_locks};
 pub use model::error::Error;
 pub use model::report::{Action, Counts, Reporter, Status};
 pub use requests::{last_actions, retain_users_paths};

@@ -40,6 +40,7 @@ pub use frames::{compress, expand};
 pub use local::Store;
 pub use local::check::Damage;
 pub use local::collect::{Appraiser, Collected, References, Stats};
+pub use local::locks::without_shared_locks;
 pub use local::origin::ResultOrigin;
 pub use local::worth::Worth;
 pub use replacement::Replacement;

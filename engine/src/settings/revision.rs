@@ -36,6 +36,11 @@ impl Objects for Export<'_> {
         (self.0.goes_on)()
     }
 
+    fn announce_wait(&self, process: Option<u32>) {
+        let process = process.map(|id| format!(" (process {id})")).unwrap_or_default();
+        self.0.reporter.warning(&format!("waiting for another kbh{process} that is writing a commit into the store"));
+    }
+
     fn announce_anchor(&self, paths: usize) {
         let commit = self.2;
         self.0.reporter.note(&format!("writing the {paths} paths of {commit:.12} into the store; commits near it will need only their changes"));

@@ -3,15 +3,24 @@
 use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Seek};
+use std::time::{Duration, SystemTime};
 
 use cap_std::fs::{Dir, OpenOptions, OpenOptionsExt};
 use rustix::fs::OFlags;
 
 use crate::Digest;
+use crate::local::permissions::Permissions;
 use crate::local::presence::TEMPORARY;
 
 /// How many bytes a small file or directory takes on most file systems.
 pub(crate) const BLOCK: u64 = 4096;
+
+/// Returns the last use of what has this modification time. One in the future was given while the clock was ahead, and would
+/// count as in use until then.
+pub(crate) fn last_use(modified: SystemTime) -> SystemTime {
+    const TOLERANCE: Duration = Duration::from_secs(60);
+    if modified > SystemTime::now() + TOLERANCE { SystemTime::UNIX_EPOCH } else { modified }
+}
 
 pub(crate) fn blob_path(digest: &Digest) -> String {
     let hex = digest.to_string();
@@ -24,19 +33,35 @@ pub(crate) fn open(store: &Dir, digest: &Digest) -> io::Result<File> {
     Ok(store.open_with(blob_path(digest), OpenOptions::new().read(true).custom_flags(flags))?.into_std())
 }
 
+/// Makes the directory `name` of the store, unless that is there.
+pub(crate) fn make_directory(store: &Dir, permissions: Permissions, name: &str) -> io::Result<()> {
+    match store.create_dir(name) {
+        Ok(()) => store.open(name).into_iter().for_each(|made| permissions.give_to_directory(made)),
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
+        Err(error) => return Err(error),
+    }
+    Ok(())
+}
+
 /// Has `fill` write the frame of a blob, and returns the space that this has taken.
 pub(crate) fn write(
     store: &Dir,
+    permissions: Permissions,
     digest: &Digest,
     fill: impl FnOnce(&mut File) -> io::Result<()>,
 ) -> io::Result<u64> {
     let path = blob_path(digest);
     let temporary = format!("{TEMPORARY}/{:016x}", RandomState::new().hash_one(digest));
     let mut file = store.open_with(&temporary, OpenOptions::new().write(true).create_new(true))?.into_std();
+    permissions.give_to_file(&file);
     let rename = || store.rename(&temporary, store, &path);
     // A collection removes the directories that it has emptied.
-    let make_directory =
-        |_| store.create_dir_all(&path[.."blobs/ab".len()]).and_then(|()| rename()).map(|()| BLOCK);
+    let make_directory = |_| {
+        for directory in ["blobs", &path[.."blobs/ab".len()]] {
+            make_directory(store, permissions, directory)?;
+        }
+        rename().map(|()| BLOCK)
+    };
     let placed =
         fill(&mut file).and_then(|()| rename().map(|()| 0).or_else(make_directory).or_else(make_directory));
     let of_directory = placed.inspect_err(|_| drop(store.remove_file(&temporary)))?;

@@ -37,7 +37,7 @@ impl Store {
         if bytes.len() as u64 > SMALL_FILE {
             self.write_large(&digest, bytes)?;
         } else if !self.reuses(&digest) {
-            let written = blob_file::write(&self.dir, &digest, |file| file.write_all(&compress(bytes)?))?;
+            let written = blob_file::write(&self.dir, self.permissions, &digest, |file| file.write_all(&compress(bytes)?))?;
             self.untallied.fetch_add(written, Relaxed);
         }
         Ok(digest)
@@ -97,7 +97,11 @@ impl Store {
         to: &mut impl Write,
     ) -> io::Result<Option<bool>> {
         let file = match blob_file::open(&self.dir, digest) {
-            Err(error) => return Ok((error.kind() == io::ErrorKind::PermissionDenied).then_some(false)),
+            // A blob that this user may not read is missing, and not damaged.
+            Err(error) => {
+                self.is_suspect.fetch_or(error.kind() == io::ErrorKind::PermissionDenied, Relaxed);
+                return Ok(None);
+            }
             Ok(file) => io::BufReader::with_capacity(64 << 10, file),
         };
         let (mut context, mut hasher) = (CONTEXT.take().unwrap_or_default(), blake3::Hasher::new());
@@ -151,7 +155,7 @@ impl Store {
         Some(Blob {
             digest,
             bytes: meta.len().max(meta.blocks() * 512),
-            used: meta.modified().ok()?.into_std(),
+            used: blob_file::last_use(meta.modified().ok()?.into_std()),
         })
     }
 
@@ -177,12 +181,12 @@ impl Store {
             return Ok(());
         }
         let fastest = zstd::zstd_safe::min_c_level();
-        blob_file::write(&self.dir, digest, |file| zstd::stream::copy_encode(content, file, fastest))?;
+        blob_file::write(&self.dir, self.permissions, digest, |file| zstd::stream::copy_encode(content, file, fastest))?;
         let mut compactor = self.compactor.lock();
-        *compactor = compactor.take().or_else(|| Compactor::start(&self.dir).ok());
+        *compactor = compactor.take().or_else(|| Compactor::start(&self.dir, self.permissions).ok());
         match &*compactor {
             Some(compactor) => compactor.add(*digest),
-            None => _ = self.untallied.fetch_add(compaction::compact(&self.dir, digest), Relaxed),
+            None => _ = self.untallied.fetch_add(compaction::compact(&self.dir, self.permissions, digest), Relaxed),
         }
         Ok(())
     }

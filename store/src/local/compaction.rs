@@ -12,6 +12,7 @@ use cap_std::fs::Dir;
 use crate::Digest;
 use crate::frames::LEVEL;
 use crate::local::blob_file;
+use crate::local::permissions::Permissions;
 
 /// How much nicer than kbh the thread is. It still gets a fair part of a core on a busy machine, since kbh waits for it in
 /// the end.
@@ -24,12 +25,12 @@ pub(crate) struct Compactor {
 }
 
 impl Compactor {
-    pub(crate) fn start(store: &Dir) -> io::Result<Self> {
+    pub(crate) fn start(store: &Dir, permissions: Permissions) -> io::Result<Self> {
         let (store, (queue, waiting)) = (store.try_clone()?, mpsc::channel());
         let thread = thread::Builder::new().spawn(move || {
             // On Linux this concerns only the calling thread.
             let _ = rustix::process::nice(NICENESS);
-            waiting.iter().map(|digest| compact(&store, &digest)).sum()
+            waiting.iter().map(|digest| compact(&store, permissions, &digest)).sum()
         })?;
         Ok(Self { queue, thread })
     }
@@ -47,9 +48,9 @@ impl Compactor {
 }
 
 /// Replaces a blob by a smaller frame if it can, and returns the space that it takes.
-pub(crate) fn compact(store: &Dir, digest: &Digest) -> u64 {
+pub(crate) fn compact(store: &Dir, permissions: Permissions, digest: &Digest) -> u64 {
     let Ok(loose) = blob_file::open(store, digest) else { return 0 };
     let bytes = loose.metadata().map_or(0, |meta| meta.len());
     let compress = |file: &mut _| zstd::stream::copy_encode(zstd::Decoder::new(loose)?, file, LEVEL);
-    blob_file::write(store, digest, compress).unwrap_or(bytes)
+    blob_file::write(store, permissions, digest, compress).unwrap_or(bytes)
 }

@@ -13,9 +13,13 @@ use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use rusqlite::{Connection, ErrorCode, OptionalExtension, Result, Transaction, TransactionBehavior, params};
 
 use crate::Digest;
+use crate::local::locks;
+use crate::local::permissions::Permissions;
 use crate::remote::{Alias, Name};
 
 pub(crate) const FILE: &str = "index.sqlite";
+
+const SIDE_FILES: [&str; 2] = ["sqlite-wal", "sqlite-shm"];
 
 const SCHEMA: &str = "
     PRAGMA journal_mode = WAL;
@@ -37,8 +41,8 @@ const SCHEMA: &str = "
 ";
 
 pub(crate) struct Index {
-    /// The path of the database. It is `None` if the index may only be read.
-    path: Option<PathBuf>,
+    /// The path of the database, and what a new one is given. It is `None` if the index may only be read.
+    place: Option<(PathBuf, Permissions)>,
     connection: Mutex<Connection>,
     was_replaced: AtomicBool,
 }
@@ -49,12 +53,13 @@ pub(crate) struct Row {
 }
 
 impl Index {
-    pub(crate) fn open(path: &Path) -> Result<Self> {
-        let (connection, was_replaced) = match connect(path) {
-            Err(error) if is_damage(&error) => (connect_anew(path)?, true),
+    pub(crate) fn open(path: &Path, permissions: Permissions) -> Result<Self> {
+        let (connection, was_replaced) = match connect_to_file(path, permissions) {
+            Err(error) if is_damage(&error) => (connect_anew(path, permissions)?, true),
             other => (other?, false),
         };
-        Ok(Self { path: Some(path.into()), connection: connection.into(), was_replaced: was_replaced.into() })
+        let place = Some((path.into(), permissions));
+        Ok(Self { place, connection: connection.into(), was_replaced: was_replaced.into() })
     }
 
     /// Opens an index that may not be written. SQLite is told that nothing changes, because even a reader
@@ -63,16 +68,17 @@ impl Index {
         let uri =
             format!("file:{}?immutable=1", percent_encode(path.as_os_str().as_bytes(), NON_ALPHANUMERIC));
         let flags = rusqlite::OpenFlags::SQLITE_OPEN_READ_ONLY | rusqlite::OpenFlags::SQLITE_OPEN_URI;
-        let connection = Connection::open_with_flags(uri, flags).or_else(|_| connect(":memory:".as_ref()))?;
-        Ok(Self { path: None, connection: connection.into(), was_replaced: false.into() })
+        let connection = Connection::open_with_flags(uri, flags).or_else(|_| connect(":memory:".as_ref(), ""))?;
+        Ok(Self { place: None, connection: connection.into(), was_replaced: false.into() })
     }
 
     fn with<T>(&self, work: impl Fn(&mut Connection) -> Result<T>) -> Result<T> {
         let mut connection = self.connection.lock();
-        match (work(&mut connection), &self.path) {
-            (Err(error), Some(path)) if is_damage(&error) => {
+        let _holding = locks::holding_shared_lock();
+        match (work(&mut connection), &self.place) {
+            (Err(error), Some((path, permissions))) if is_damage(&error) => {
                 *connection = Connection::open_in_memory()?;
-                *connection = connect_anew(path)?;
+                *connection = connect_anew(path, *permissions)?;
                 self.was_replaced.store(true, Relaxed);
                 work(&mut connection)
             }
@@ -101,7 +107,11 @@ impl Index {
     pub(crate) fn insert(&self, filed: &[(Digest, Digest)], keep: u32, grown: u64) -> Result<()> {
         let now = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_nanos() as i64);
         self.change(|index| {
-            let mut insert = index.prepare_cached("INSERT OR REPLACE INTO candidates VALUES (?1, ?2, ?3)")?;
+            // The new row is the newest even if the clock has been ahead.
+            let mut insert = index.prepare_cached(
+                "INSERT OR REPLACE INTO candidates
+                 SELECT ?1, ?2, max(?3, ifnull(max(filed) + 1, 0)) FROM candidates WHERE key = ?1",
+            )?;
             let mut trim = index.prepare_cached(
                 "DELETE FROM candidates WHERE key = ?1 AND blob NOT IN
                  (SELECT blob FROM candidates WHERE key = ?1 ORDER BY filed DESC LIMIT ?2)",
@@ -152,6 +162,14 @@ impl Index {
             let mut select = connection.prepare_cached("SELECT origin FROM origins WHERE blob = ?1")?;
             select.query_row([blob.as_bytes()], |row| row.get(0)).optional()
         })
+    }
+
+    /// Says whether this index has taken the place of one that knew more of the store's blobs.
+    pub(crate) fn has_lost_origins(&self) -> bool {
+        let version = |connection: &mut Connection| {
+            connection.prepare_cached("PRAGMA user_version")?.query_row([], |row| row.get::<_, i64>(0))
+        };
+        self.with(version) != Ok(0)
     }
 
     pub(crate) fn set_origins(&self, origins: &[(Digest, u32)]) -> Result<()> {
@@ -225,7 +243,8 @@ impl Index {
 
     /// Gives the space of removed rows back, unless another process is in the way.
     pub(crate) fn shrink(&self) {
-        let _ = self.connection.lock().execute_batch("VACUUM; PRAGMA wal_checkpoint(TRUNCATE);");
+        let (connection, _holding) = (self.connection.lock(), locks::holding_shared_lock());
+        let _ = connection.execute_batch("VACUUM; PRAGMA wal_checkpoint(TRUNCATE);");
     }
 
     /// Reads the whole index, and says whether it is damaged or has been replaced for that.
@@ -251,18 +270,42 @@ fn digest(row: &rusqlite::Row<'_>, column: usize) -> Result<Digest> {
     row.get::<_, [u8; 32]>(column).map(Digest::from)
 }
 
-fn connect(path: &Path) -> Result<Connection> {
+/// SQLite says the same of an index that this user may not write as of some that are damaged, so that is asked first.
+pub(crate) fn check_writable(path: &Path) -> std::io::Result<()> {
+    match rustix::fs::access(path, rustix::fs::Access::READ_OK | rustix::fs::Access::WRITE_OK) {
+        Err(rustix::io::Errno::NOENT) => Ok(()),
+        other => Ok(other?),
+    }
+}
+
+fn connect(path: &Path, settings: &str) -> Result<Connection> {
     let connection = Connection::open(path)?;
     connection.busy_timeout(Duration::from_secs(60))?;
+    connection.execute_batch(settings)?;
     connection.execute_batch(SCHEMA)?;
     Ok(connection)
 }
 
-fn connect_anew(path: &Path) -> Result<Connection> {
-    for extension in ["sqlite", "sqlite-wal", "sqlite-shm"] {
+fn connect_to_file(path: &Path, permissions: Permissions) -> Result<Connection> {
+    // SQLite gives its other files the mode of this one.
+    let _ = std::fs::File::create_new(path).map(|new| permissions.give_to_file(new));
+    let is_successor = path.metadata().is_ok_and(|meta| meta.len() == 0) && path.with_file_name("blobs").exists();
+    let connection = match connect(path, if is_successor { "PRAGMA user_version = 1" } else { "" }) {
+        // On a full disk there is no room for the memory that processes share, and a collection must do without.
+        Err(error) if matches!(error.sqlite_error_code(), Some(ErrorCode::DiskFull | ErrorCode::SystemIoFailure)) => {
+            connect(path, "PRAGMA locking_mode = EXCLUSIVE").map_err(|_| error)?
+        }
+        other => other?,
+    };
+    SIDE_FILES.iter().for_each(|extension| permissions.give_owners_to(&path.with_extension(extension)));
+    Ok(connection)
+}
+
+fn connect_anew(path: &Path, permissions: Permissions) -> Result<Connection> {
+    for extension in ["sqlite"].iter().chain(&SIDE_FILES) {
         let _ = std::fs::remove_file(path.with_extension(extension));
     }
-    connect(path)
+    connect_to_file(path, permissions)
 }
 
 /// Says whether an error means that the file is damaged. Damage shows in many ways, such as a missing

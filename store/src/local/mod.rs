@@ -7,7 +7,9 @@ pub(crate) mod collect;
 mod compaction;
 mod fetch;
 mod index;
+pub(crate) mod locks;
 pub(crate) mod origin;
+mod permissions;
 mod presence;
 pub(crate) mod share;
 pub(crate) mod unpacked;
@@ -26,6 +28,7 @@ use crate::error::{Error, FORMAT};
 use crate::remote::Cache;
 use compaction::Compactor;
 use index::Index;
+use permissions::Permissions;
 use presence::Presence;
 
 const FORMAT_FILE: &str = "format";
@@ -35,6 +38,7 @@ const FORMAT_PREFIX: &str = "kbh store ";
 pub struct Store {
     pub(crate) path: PathBuf,
     dir: Dir,
+    permissions: Permissions,
     index: Index,
     /// Bytes of new blobs that the index's tally lacks.
     untallied: AtomicU64,
@@ -56,14 +60,20 @@ impl Store {
         let path = path.canonicalize()?;
         let dir = Dir::open_ambient_dir(&path, cap_std::ambient_authority())?;
         // Two first builds must not both set the directory up.
-        let setup = std::fs::File::open(&path)?;
+        let (_holding, setup) = (locks::holding_shared_lock(), std::fs::File::open(&path)?);
         setup.lock()?;
-        claim(&dir)?;
-        let index = path.join(index::FILE);
-        match dir.create_dir_all(presence::TEMPORARY).and_then(|()| Presence::announce(&path)) {
-            Ok(presence) => Ok(Self::of(path, dir, Index::open(&index)?, Some(presence))),
+        let (permissions, index) = (Permissions::of(&setup.metadata()?), path.join(index::FILE));
+        claim(&dir, permissions)?;
+        let presence = index::check_writable(&index)
+            .and_then(|()| blob_file::make_directory(&dir, permissions, presence::TEMPORARY))
+            .and_then(|()| Presence::announce(&path));
+        match presence {
+            Ok(presence) => {
+                let index = Index::open(&index, permissions)?;
+                Ok(Self::of(path, dir, permissions, index, Some(presence)))
+            }
             Err(error) if matches!(error.kind(), PermissionDenied | ReadOnlyFilesystem) => {
-                let below = Self::of(path.clone(), dir, Index::open_to_read(&index)?, None);
+                let below = Self::of(path.clone(), dir, permissions, Index::open_to_read(&index)?, None);
                 let scratch = tempfile::tempdir()?;
                 let mut store = Self::open(scratch.path())?;
                 (store.path, store.below) = (path, Some((Box::new(below), scratch)));
@@ -73,10 +83,11 @@ impl Store {
         }
     }
 
-    fn of(path: PathBuf, dir: Dir, index: Index, presence: Option<Presence>) -> Self {
+    fn of(path: PathBuf, dir: Dir, permissions: Permissions, index: Index, presence: Option<Presence>) -> Self {
         Self {
             path,
             dir,
+            permissions,
             index,
             untallied: Default::default(),
             is_suspect: Default::default(),
@@ -135,7 +146,7 @@ impl Drop for Store {
 }
 
 /// Checks the format of an existing store, or marks a new one.
-fn claim(dir: &Dir) -> Result<(), Error> {
+fn claim(dir: &Dir, permissions: Permissions) -> Result<(), Error> {
     let text = match dir.read(FORMAT_FILE) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
         other => other?,
@@ -154,7 +165,9 @@ fn claim(dir: &Dir) -> Result<(), Error> {
             return Err(Error::Foreign);
         }
     }
-    Ok(dir.write(FORMAT_FILE, format!("{FORMAT_PREFIX}{FORMAT}\n"))?)
+    dir.write(FORMAT_FILE, format!("{FORMAT_PREFIX}{FORMAT}\n"))?;
+    permissions.give_to_file(dir.open(FORMAT_FILE)?);
+    Ok(())
 }
 
 #[cfg(test)]

@@ -2,10 +2,13 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::time::SystemTime;
 
 use tempfile::NamedTempFile;
+
+use crate::local::locks;
 
 /// The directory of the store that holds unfinished blobs, and the file of each process.
 pub(crate) const TEMPORARY: &str = "tmp";
@@ -18,9 +21,9 @@ pub(crate) struct Presence(NamedTempFile);
 impl Presence {
     /// Marks the store as open by this process. The caller must hold the lock on the store's directory.
     pub(crate) fn announce(store: &Path) -> io::Result<Self> {
-        let mut builder = tempfile::Builder::new();
-        let everyone = std::os::unix::fs::PermissionsExt::from_mode(0o644);
-        let file = builder.prefix(PREFIX).permissions(everyone).tempfile_in(store.join(TEMPORARY))?;
+        let file = tempfile::Builder::new().prefix(PREFIX).tempfile_in(store.join(TEMPORARY))?;
+        // Whoever collects must be able to try the lock, whatever the umask.
+        let _ = file.as_file().set_permissions(fs::Permissions::from_mode(0o644));
         file.as_file().lock()?;
         Ok(Self(file))
     }
@@ -28,7 +31,7 @@ impl Presence {
     /// Returns the earliest time at which a process that still has the store open, this one included,
     /// opened it. It also removes what killed processes have left.
     pub(crate) fn earliest(&self, store: &Path) -> io::Result<SystemTime> {
-        let setup = File::open(store)?;
+        let (_holding, setup) = (locks::holding_shared_lock(), File::open(store)?);
         setup.lock()?;
         let mut earliest = self.0.as_file().metadata()?.modified()?;
         let mut others = Vec::new();

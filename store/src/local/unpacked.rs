@@ -13,10 +13,12 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
 
+use rustix::fs::{Timespec, Timestamps, UTIME_NOW};
 use tempfile::TempDir;
 
 use crate::Store;
-use crate::local::blob_file::BLOCK;
+use crate::local::blob_file::{self, BLOCK};
+use crate::local::locks;
 
 pub(crate) const TOOLCHAINS: &str = "toolchains";
 pub(crate) const REVISIONS: &str = "revisions";
@@ -50,16 +52,19 @@ impl Store {
         SHELVES.iter().flat_map(|shelf| self.unpacked_on(shelf)).collect()
     }
 
-    /// Waits for the lock of `shelf`. Returns `None` once `goes_on` says no.
+    /// Waits for the lock of `shelf`. Returns `None` once `goes_on` says no. If it must wait, `announce_wait` is told
+    /// for which process, if that is known.
     pub(crate) fn lock_shelf(
         &self,
         shelf: &str,
         goes_on: &dyn Fn() -> bool,
+        announce_wait: impl FnOnce(Option<u32>),
     ) -> io::Result<Option<ShelfLock<'_>>> {
         let directory = self.writable()?.path.join(shelf);
-        fs::create_dir_all(&directory)?;
-        let lock = File::open(&directory)?;
+        blob_file::make_directory(&self.dir, self.permissions, shelf)?;
+        let (lock, mut announce_wait) = (File::open(&directory)?, Some(announce_wait));
         while lock.try_lock().is_err_and(|error| matches!(error, fs::TryLockError::WouldBlock)) {
+            announce_wait.take().into_iter().for_each(|announce| announce(locks::holder_of(&lock)));
             if !goes_on() {
                 return Ok(None);
             }
@@ -86,10 +91,15 @@ impl ShelfLock<'_> {
 
     /// Puts the finished directory `new`, which lies in a draft, on the shelf.
     pub(crate) fn place(&self, new: &Path, name: &str) -> io::Result<()> {
-        let sizes =
-            walkdir::WalkDir::new(new).into_iter().flatten().filter_map(|entry| entry.metadata().ok());
+        let permissions = self.store.permissions;
+        let entries = walkdir::WalkDir::new(new).into_iter().flatten();
+        let sizes = entries.inspect(|entry| permissions.give_owners_to(entry.path()));
+        let sizes = sizes.filter_map(|entry| entry.metadata().ok());
         let bytes = sizes.map(|meta| meta.blocks() * 512 / meta.nlink().max(1)).sum::<u64>() + BLOCK;
         fs::write(new.join(SIZE), bytes.to_string())?;
+        // Commands see the modes in the root, so only the rest follows the store's.
+        let beside_root = fs::read_dir(new)?.flatten().filter(|entry| entry.file_name() != ROOT);
+        beside_root.map(|entry| entry.path()).chain([new.into()]).for_each(|path| permissions.give_to(&path));
         // Unlike a blob, it is not checked when it is used, so a crash must not leave it torn.
         rustix::fs::syncfs(File::open(new)?)?;
         let place = self.directory.join(name);
@@ -99,24 +109,27 @@ impl ShelfLock<'_> {
         Ok(())
     }
 
-    /// Notes that `directory`, which is on the shelf, has grown by `bytes`.
-    pub(crate) fn note_growth(&self, directory: &Path, bytes: u64) -> io::Result<()> {
+    /// Notes that `directory`, which is on the shelf, has grown by `bytes`, and returns its size.
+    pub(crate) fn note_growth(&self, directory: &Path, bytes: u64) -> io::Result<u64> {
         self.store.untallied.fetch_add(bytes, Relaxed);
         let before = Unpacked::at(directory.into()).map_or(0, |unpacked| unpacked.bytes);
-        fs::write(directory.join(SIZE), (before + bytes).to_string())
+        fs::write(directory.join(SIZE), (before + bytes).to_string()).map(|()| before + bytes)
     }
 }
 
 /// Notes that the unpacked `directory` is in use. Says whether it is there.
 pub(crate) fn touch(directory: &Path) -> bool {
     let size = File::open(directory.join(SIZE));
-    size.inspect(|file| drop(file.set_modified(SystemTime::now()))).is_ok() && directory.join(ROOT).is_dir()
+    // Only a file's owner may name a time, while whoever may write it can ask for the present one.
+    let now = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
+    let times = Timestamps { last_access: now, last_modification: now };
+    size.inspect(|file| _ = rustix::fs::futimens(file, &times)).is_ok() && directory.join(ROOT).is_dir()
 }
 
 impl Unpacked {
     fn at(directory: PathBuf) -> Option<Self> {
         let size = directory.join(SIZE);
-        let used = size.metadata().ok().filter(fs::Metadata::is_file)?.modified().ok()?;
+        let used = blob_file::last_use(size.metadata().ok().filter(fs::Metadata::is_file)?.modified().ok()?);
         let bytes = fs::read_to_string(size).ok().and_then(|text| text.parse::<u64>().ok());
         Some(Self { bytes: bytes.unwrap_or(BLOCK).min(1 << 48), used, directory })
     }

@@ -9,6 +9,7 @@
 //! revisions/TREE/folders/ID       git's tree object for each directory
 //! revisions/TREE/attributes       the paths of the `.gitattributes` files, with a NUL after each
 //! revisions/TREE/changed/ID.MODE  each file that a tree near it has in place of the anchor's
+//! revisions/TREE/outgrown         is there once those take more space than the rest. Other trees then get a new anchor
 //! ```
 
 mod error;
@@ -33,6 +34,9 @@ use tree::{Difference, Entry, EntryKind};
 const DIRECTORIES: &str = "folders";
 const ATTRIBUTES: &str = "attributes";
 const CHANGED: &str = "changed";
+const OUTGROWN: &str = "outgrown";
+/// Changed files of less than this size are not worth a new anchor, however small that is.
+const LEAST_GROWTH: u64 = 1 << 20;
 /// A tree with more differences from every anchor becomes an anchor itself. Each sandbox copies the files that differ.
 const MOST_CHANGES: usize = 5_000;
 /// A tree with more paths is refused. A few objects can describe billions.
@@ -45,6 +49,8 @@ pub trait Objects: Sync {
     fn goes_on(&self) -> bool;
     /// Is told that a whole tree with this many paths is about to be written.
     fn announce_anchor(&self, paths: usize);
+    /// Is told that another process, whose id may be known, is writing a tree and must be waited for.
+    fn announce_wait(&self, _process: Option<u32>) {}
 }
 
 /// What a tree has at a path where it differs from its anchor.
@@ -104,7 +110,7 @@ impl Store {
     }
 
     fn lock_revisions(&self, objects: &dyn Objects) -> Result<ShelfLock<'_>, Error> {
-        self.lock_shelf(REVISIONS, &|| objects.goes_on())?.ok_or(Error::Interrupted)
+        self.lock_shelf(REVISIONS, &|| objects.goes_on(), |process| objects.announce_wait(process))?.ok_or(Error::Interrupted)
     }
 
     /// Finds an anchor that is near `tree`, with the differences from it. The one that was used last is preferred, because
@@ -115,6 +121,8 @@ impl Store {
         objects: &dyn Objects,
     ) -> Result<Option<(PathBuf, Vec<Difference>)>, Error> {
         let mut anchors = self.unpacked_on(REVISIONS);
+        // An anchor is collected only as a whole, so one that is used for ever would keep the files of all commits.
+        anchors.retain(|anchor| anchor.directory.ends_with(tree) || !anchor.directory.join(OUTGROWN).exists());
         anchors.sort_unstable_by_key(|anchor| {
             std::cmp::Reverse((anchor.directory.ends_with(tree), anchor.used))
         });
@@ -166,7 +174,12 @@ impl Store {
             Ok(written.metadata()?.len().next_multiple_of(BLOCK))
         };
         let bytes = missing.par_iter().map(add).sum::<Result<u64, Error>>()?;
-        Ok(shelf.note_growth(anchor, bytes)?)
+        let whole = shelf.note_growth(anchor, bytes)?;
+        let files = fs::read_dir(anchor.join(CHANGED))?.flatten().filter_map(|entry| entry.metadata().ok());
+        if files.map(|meta| meta.len()).sum::<u64>() > LEAST_GROWTH.max(whole / 2) {
+            File::create(anchor.join(OUTGROWN))?;
+        }
+        Ok(())
     }
 }
 
@@ -198,7 +211,6 @@ fn write_anchor(shelf: &ShelfLock<'_>, tree: &str, objects: &dyn Objects) -> Res
         fs::create_dir(&path).and_then(|()| fs::set_permissions(path, Permissions::from_mode(0o755)))
     };
     [new.clone(), new.join(ROOT), new.join(DIRECTORIES)].into_iter().try_for_each(make_directory)?;
-    // Whoever may add to a shared store must be able to add to this directory, so the umask decides.
     fs::create_dir(new.join(CHANGED))?;
     let list = |id: &str, path: &Path| {
         let bytes = objects.goes_on().then(|| objects.read(id)).ok_or(Error::Interrupted)??;

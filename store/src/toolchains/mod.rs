@@ -52,7 +52,7 @@ impl Store {
         if let Some(sha256) = known() {
             return Ok(pin.with_sha256(sha256));
         }
-        let shelf = self.lock_shelf(TOOLCHAINS, &|| progress(0, None))?.ok_or(Error::Interrupted)?;
+        let shelf = self.lock_shelf(TOOLCHAINS, &|| progress(0, None), drop)?.ok_or(Error::Interrupted)?;
         let sha256 = known().map_or_else(|| self.install(pin, &shelf, progress), Ok)?;
         if let Some(mark) = mark {
             File::create(self.toolchain_directory(&sha256).join(mark))?;

@@ -118,3 +118,82 @@ fn bulky_results_that_are_quickly_made_do_not_push_out_small_ones() {
     assert_eq!(space.build(&["-o", "second", "small.o"]).executed(), NOTHING);
     assert_eq!(store(&space, &["verify"])["broken_entries"], 0);
 }
+
+#[test]
+fn all_in_a_store_follows_its_directory_whatever_the_umask() {
+    let space = Space::new("a: ; echo 1 > $@");
+    space.sh("mkdir -m 2770 store; [ $(id -u) != 0 ] || chown 54321:54320 store");
+    space.try_sh("umask 077; kbh build -C src -o out").ok();
+    let found = space.sh("find store -printf '%m %U %G\\n' | sort -u");
+    let owners = space.sh("stat -c '%u %g' store");
+    assert_eq!(found, format!("2770 {owners}660 {owners}"));
+}
+
+#[test]
+fn an_index_that_may_not_be_written_is_not_taken_for_damaged() {
+    let space = Space::new("a: ; echo 1 > $@");
+    let script = "./kbh build -C ../src -o first; chmod a-w store/index.sqlite; cp store/index.sqlite before
+                  ./kbh build -C ../src -o second; cmp store/index.sqlite before";
+    let run = crate::harness::Run::of(space.as_user(54321, "home", script).output().unwrap());
+    run.fails(0, &["read-only", " 0 executed"]);
+}
+
+#[test]
+fn a_full_disk_can_be_measured_and_freed() {
+    let space = Space::new("a: ; cat /src/data > $@");
+    space.write(
+        "fill",
+        "mkdir disk; mount -t tmpfs -o size=8m tmpfs disk; export KBH_STORE=$PWD/disk/store
+         for round in 1 2 3 4; do head -c 1000000 /dev/urandom > src/data; kbh build -C src -o out; done
+         ! cat /dev/zero > disk/other
+         kbh store stats; kbh store gc --max-size 1M; head -c 2500000 /dev/zero > disk/more",
+    );
+    space.try_sh("unshare -rm sh -e fill").ok();
+}
+
+#[test]
+fn what_was_stored_while_the_clock_was_ahead_is_neither_newest_nor_in_use() {
+    let space = Space::new("a: ; cat /src/data > $@");
+    for number in 0..33 {
+        space.write("src/data", number.to_string());
+        space.build(&[]);
+    }
+    space.sh(
+        r#"python3 -c 'import sqlite3; sqlite3.connect("store/index.sqlite").executescript("UPDATE candidates SET filed = filed + 86400000000000")'
+           find store/blobs -type f -exec touch -d tomorrow {} +"#,
+    );
+    space.write("src/data", "today");
+    space.build(&[]);
+    assert_eq!(space.build(&[]).executed(), NOTHING);
+    store(&space, &["gc", "--max-size", "0"]);
+    assert_eq!(store(&space, &["stats"])["blobs"], 0);
+}
+
+#[test]
+fn the_files_of_past_commits_are_collected() {
+    let space = Space::new("a: ; cksum /src/firmware > $@");
+    space.try_sh(
+        "git init -q src; export KBH_STORE_MAX_SIZE=8M
+         for round in $(seq 14); do
+             head -c 1000000 /dev/urandom > src/firmware; git -C src add -A; git -C src commit -qm $round
+             kbh build -C src --rev HEAD -o out
+         done",
+    ).ok();
+    assert!(store(&space, &["stats"])["bytes"].as_u64() < Some(9 << 20));
+}
+
+#[test]
+fn a_build_names_the_process_whose_commit_it_waits_for() {
+    use std::io::BufRead;
+    let space = Space::new("a: ; echo 1 > $@");
+    space.build(&[]);
+    space.sh("git init -q src; git -C src add -A; git -C src commit -qm one; mkdir store/revisions");
+    let lock = std::fs::File::open(space.path("store/revisions")).unwrap();
+    lock.lock().unwrap();
+    let mut build = space.build_command(&["--rev", "HEAD"]).stderr(std::process::Stdio::piped()).spawn().unwrap();
+    let mut lines = std::io::BufReader::new(build.stderr.take().unwrap()).lines();
+    let first = lines.next().unwrap().unwrap();
+    drop(lock);
+    assert!(first.contains(&format!("waiting for another kbh (process {})", std::process::id())), "{first}");
+    assert!(build.wait().unwrap().success());
+}
