@@ -19,6 +19,8 @@ mod trace;
 
 mod cache;
 
+mod machine;
+
 mod throttle;
 
 mod sandboxes;

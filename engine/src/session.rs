@@ -14,6 +14,7 @@ use rustc_hash::FxHashSet;
 
 use crate::cache::servers::{Remote, Servers};
 use crate::cache::upload::Uploader;
+use crate::machine;
 use crate::model::error::{Error, Result};
 use crate::model::report::{Action, Counts, Reporter};
 use crate::sandboxes::{SandboxKind, SandboxPlan, Sandboxes};
@@ -36,6 +37,8 @@ pub struct Options {
 /// One run of kbh, which may build several variants at once.
 pub struct Session {
     pub(crate) options: Options,
+    /// What the user is still to be told about those.
+    warning: Mutex<Option<String>>,
     pub(crate) store: Arc<Store>,
     pub(crate) servers: Servers,
     busy: Mutex<Busy>,
@@ -70,14 +73,17 @@ impl Session {
     }
 
     /// Opens the store, and checks the servers' addresses. Nothing is sent to them yet.
-    pub fn open_with(options: Options, remote: Remote) -> Result<Self> {
+    pub fn open_with(mut options: Options, remote: Remote) -> Result<Self> {
+        machine::start_threads()?;
         let (store, servers) = Servers::connect(&options.store, remote)?;
-        // Each job in flight holds a dozen descriptors, and the usual soft limit is 1024.
-        let mut files = rustix::process::getrlimit(rustix::process::Resource::Nofile);
-        files.current = files.current.max(files.maximum.map(|most| most.min(1 << 16)));
-        let _ = rustix::process::setrlimit(rustix::process::Resource::Nofile, files);
+        let (asked, most) = (options.jobs, machine::most_jobs());
+        options.jobs = asked.min(most);
+        let warning = (asked > most).then(|| {
+            format!("`ulimit -n` allows only {most} jobs at once, and not {asked}; raise its hard limit")
+        });
         Ok(Self {
             options,
+            warning: warning.into(),
             store,
             servers,
             busy: Default::default(),
@@ -107,10 +113,10 @@ impl Session {
         self.servers.count(actions)
     }
 
-    /// Waits for the uploads, and returns the servers' warnings that no build has passed on.
+    /// Waits for the uploads, and returns the warnings that no build has passed on.
     pub fn finish(&self) -> Vec<String> {
         self.lost_uploads.fetch_add(self.servers.uploader.as_ref().map_or(0, Uploader::finish), SeqCst);
-        self.servers.warnings()
+        self.warning.lock().take().into_iter().chain(self.servers.warnings()).collect()
     }
 
     /// After [`Self::finish`], returns how many results and graphs should have reached the shared cache and did not.

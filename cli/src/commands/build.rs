@@ -159,7 +159,12 @@ fn build_all(session: &Session, variants: &[Variant], jobs: usize, verbose: bool
     };
     // There is one more thread than there are job slots, because a variant that waits for another's action
     // holds no slot.
-    std::thread::scope(|threads| (0..variants.len().min(jobs + 1)).for_each(|_| drop(threads.spawn(work))));
+    std::thread::scope(|threads| {
+        // This thread works too, so any number of others will do.
+        (1..variants.len().min(jobs + 1))
+            .for_each(|_| drop(std::thread::Builder::new().spawn_scoped(threads, work)));
+        work();
+    });
     bar.finish_and_clear();
     outcomes.into_iter().filter_map(OnceLock::into_inner).collect()
 }

@@ -11,6 +11,7 @@ use crate::build::deliver::{self, Extent};
 use crate::build::passes::{Delivery, PassSpec, Passes, Role};
 use crate::build::trial::{self, Retry};
 use crate::build::{Build, clean, configure, debug_view, headers, package, seed};
+use crate::machine;
 use crate::model::error::{self, Error, MakeOutcome, Result};
 use crate::model::fact::Tree;
 use crate::model::path::{self, OBJECTS, ViewPath};
@@ -106,14 +107,15 @@ pub(super) fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<O
     let (spec, had_config) = (build.spec(), build.spec().has_config());
     let mut progress = Progress::default();
     let (ledger, result) = std::thread::scope(|threads| {
-        let reader = threads.spawn(|| {
+        let read = || {
             build.out().files.digests.load();
             let ledger = Ledger::find(spec.root()).map(Option::unwrap_or_default);
             ledger.inspect(|ledger| build.reporter().expect(ledger.actions.len()))
-        });
+        };
+        let reader = std::thread::Builder::new().spawn_scoped(threads, read).map_err(machine::no_thread)?;
         let result = run(build, &mut progress);
-        (reader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), result)
-    });
+        Ok::<_, Error>((reader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), result))
+    })?;
     let Progress { mut passes, config, kernel, is_kernel_below, is_whole, has_failed, retry } = progress;
     outcome.planned |= passes.iter().any(|result| result.planned.is_some());
     if retry.is_some() {

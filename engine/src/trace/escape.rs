@@ -50,8 +50,8 @@ impl EscapeWatch {
         let is_first_program =
             resolved.access.kind == Use::Execute && !std::mem::replace(&mut self.has_started, true);
         if self.given == Given::Unstamped {
-            let is_executed = resolved.access.kind == Use::Execute
-                && matches!(view.node(resolved.path), Node::File { .. });
+            let is_executed =
+                resolved.access.kind == Use::Execute && matches!(view.node(resolved.path), Node::File { .. });
             self.unseen_starts += usize::from(is_executed);
             self.unseen_starts = self.unseen_starts.saturating_sub(resolved.is_start_of_program().into());
         }

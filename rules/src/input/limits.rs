@@ -22,6 +22,9 @@ pub const REDIRECTED_OUTPUT: usize = 960 << 20;
 
 /// Reads a file of at most `limit` bytes, and no further even if it has no end.
 pub fn read(path: &Path, limit: u64) -> Result<Vec<u8>, Problem> {
+    if path.metadata().is_ok_and(|meta| meta.len() > limit) {
+        return Err(too_large(path, limit));
+    }
     let mut bytes = Vec::new();
     let read = std::fs::File::open(path).and_then(|file| file.take(limit + 1).read_to_end(&mut bytes));
     if read.map_err(|error| Problem::unreadable(path, error))? as u64 > limit {

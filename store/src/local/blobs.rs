@@ -37,7 +37,9 @@ impl Store {
         if bytes.len() as u64 > SMALL_FILE {
             self.write_large(&digest, bytes)?;
         } else if !self.reuses(&digest) {
-            let written = blob_file::write(&self.dir, self.permissions, &digest, |file| file.write_all(&compress(bytes)?))?;
+            let written = blob_file::write(&self.dir, self.permissions, &digest, |file| {
+                file.write_all(&compress(bytes)?)
+            })?;
             self.untallied.fetch_add(written, Relaxed);
         }
         Ok(digest)
@@ -181,12 +183,18 @@ impl Store {
             return Ok(());
         }
         let fastest = zstd::zstd_safe::min_c_level();
-        blob_file::write(&self.dir, self.permissions, digest, |file| zstd::stream::copy_encode(content, file, fastest))?;
+        blob_file::write(&self.dir, self.permissions, digest, |file| {
+            zstd::stream::copy_encode(content, file, fastest)
+        })?;
         let mut compactor = self.compactor.lock();
         *compactor = compactor.take().or_else(|| Compactor::start(&self.dir, self.permissions).ok());
         match &*compactor {
             Some(compactor) => compactor.add(*digest),
-            None => _ = self.untallied.fetch_add(compaction::compact(&self.dir, self.permissions, digest), Relaxed),
+            None => {
+                _ = self
+                    .untallied
+                    .fetch_add(compaction::compact(&self.dir, self.permissions, digest), Relaxed)
+            }
         }
         Ok(())
     }

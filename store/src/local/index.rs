@@ -68,7 +68,8 @@ impl Index {
         let uri =
             format!("file:{}?immutable=1", percent_encode(path.as_os_str().as_bytes(), NON_ALPHANUMERIC));
         let flags = rusqlite::OpenFlags::SQLITE_OPEN_READ_ONLY | rusqlite::OpenFlags::SQLITE_OPEN_URI;
-        let connection = Connection::open_with_flags(uri, flags).or_else(|_| connect(":memory:".as_ref(), ""))?;
+        let connection =
+            Connection::open_with_flags(uri, flags).or_else(|_| connect(":memory:".as_ref(), ""))?;
         Ok(Self { place: None, connection: connection.into(), was_replaced: false.into() })
     }
 
@@ -289,10 +290,16 @@ fn connect(path: &Path, settings: &str) -> Result<Connection> {
 fn connect_to_file(path: &Path, permissions: Permissions) -> Result<Connection> {
     // SQLite gives its other files the mode of this one.
     let _ = std::fs::File::create_new(path).map(|new| permissions.give_to_file(new));
-    let is_successor = path.metadata().is_ok_and(|meta| meta.len() == 0) && path.with_file_name("blobs").exists();
+    let is_successor =
+        path.metadata().is_ok_and(|meta| meta.len() == 0) && path.with_file_name("blobs").exists();
     let connection = match connect(path, if is_successor { "PRAGMA user_version = 1" } else { "" }) {
         // On a full disk there is no room for the memory that processes share, and a collection must do without.
-        Err(error) if matches!(error.sqlite_error_code(), Some(ErrorCode::DiskFull | ErrorCode::SystemIoFailure)) => {
+        Err(error)
+            if matches!(
+                error.sqlite_error_code(),
+                Some(ErrorCode::DiskFull | ErrorCode::SystemIoFailure)
+            ) =>
+        {
             connect(path, "PRAGMA locking_mode = EXCLUSIVE").map_err(|_| error)?
         }
         other => other?,

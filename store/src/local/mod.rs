@@ -83,7 +83,13 @@ impl Store {
         }
     }
 
-    fn of(path: PathBuf, dir: Dir, permissions: Permissions, index: Index, presence: Option<Presence>) -> Self {
+    fn of(
+        path: PathBuf,
+        dir: Dir,
+        permissions: Permissions,
+        index: Index,
+        presence: Option<Presence>,
+    ) -> Self {
         Self {
             path,
             dir,

@@ -143,7 +143,8 @@ fn in_lanes<T: Sync>(items: &[T], work: impl Fn(&T) -> Result<(), Fault> + Sync)
         own.try_for_each(&work).inspect_err(|_| next.store(items.len(), Relaxed))
     };
     std::thread::scope(|threads| {
-        let others: Vec<_> = (1..items.len().min(LANES)).map(|_| threads.spawn(lane)).collect();
+        let start = |_| std::thread::Builder::new().spawn_scoped(threads, lane).ok();
+        let others: Vec<_> = (1..items.len().min(LANES)).map_while(start).collect();
         let joined = others
             .into_iter()
             .map(|other| other.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));

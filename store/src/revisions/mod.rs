@@ -110,7 +110,8 @@ impl Store {
     }
 
     fn lock_revisions(&self, objects: &dyn Objects) -> Result<ShelfLock<'_>, Error> {
-        self.lock_shelf(REVISIONS, &|| objects.goes_on(), |process| objects.announce_wait(process))?.ok_or(Error::Interrupted)
+        self.lock_shelf(REVISIONS, &|| objects.goes_on(), |process| objects.announce_wait(process))?
+            .ok_or(Error::Interrupted)
     }
 
     /// Finds an anchor that is near `tree`, with the differences from it. The one that was used last is preferred, because
@@ -122,7 +123,8 @@ impl Store {
     ) -> Result<Option<(PathBuf, Vec<Difference>)>, Error> {
         let mut anchors = self.unpacked_on(REVISIONS);
         // An anchor is collected only as a whole, so one that is used for ever would keep the files of all commits.
-        anchors.retain(|anchor| anchor.directory.ends_with(tree) || !anchor.directory.join(OUTGROWN).exists());
+        anchors
+            .retain(|anchor| anchor.directory.ends_with(tree) || !anchor.directory.join(OUTGROWN).exists());
         anchors.sort_unstable_by_key(|anchor| {
             std::cmp::Reverse((anchor.directory.ends_with(tree), anchor.used))
         });

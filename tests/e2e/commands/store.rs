@@ -172,13 +172,15 @@ fn what_was_stored_while_the_clock_was_ahead_is_neither_newest_nor_in_use() {
 #[test]
 fn the_files_of_past_commits_are_collected() {
     let space = Space::new("a: ; cksum /src/firmware > $@");
-    space.try_sh(
-        "git init -q src; export KBH_STORE_MAX_SIZE=8M
+    space
+        .try_sh(
+            "git init -q src; export KBH_STORE_MAX_SIZE=8M
          for round in $(seq 14); do
              head -c 1000000 /dev/urandom > src/firmware; git -C src add -A; git -C src commit -qm $round
              kbh build -C src --rev HEAD -o out
          done",
-    ).ok();
+        )
+        .ok();
     assert!(store(&space, &["stats"])["bytes"].as_u64() < Some(9 << 20));
 }
 
@@ -190,7 +192,8 @@ fn a_build_names_the_process_whose_commit_it_waits_for() {
     space.sh("git init -q src; git -C src add -A; git -C src commit -qm one; mkdir store/revisions");
     let lock = std::fs::File::open(space.path("store/revisions")).unwrap();
     lock.lock().unwrap();
-    let mut build = space.build_command(&["--rev", "HEAD"]).stderr(std::process::Stdio::piped()).spawn().unwrap();
+    let mut build =
+        space.build_command(&["--rev", "HEAD"]).stderr(std::process::Stdio::piped()).spawn().unwrap();
     let mut lines = std::io::BufReader::new(build.stderr.take().unwrap()).lines();
     let first = lines.next().unwrap().unwrap();
     drop(lock);

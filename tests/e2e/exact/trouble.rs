@@ -95,3 +95,20 @@ fn a_probe_whose_program_lies_on_a_noexec_disk_gives_no_answer() {
     space.build(&[]);
     assert_eq!(space.read("out/a"), "runs\n");
 }
+
+#[test]
+fn few_descriptors_mean_fewer_jobs() {
+    let space = Space::new("all: $(addprefix part,$(shell seq 64)) ; cat $^ > $@\npart%: ; echo $@ > $@");
+    space.try_sh("ulimit -n 256; kbh build -C src -o out -j64").fails(0, &["allows only 8 jobs at once"]);
+    space.assert_matches_make("out", &[], &[]);
+}
+
+#[test]
+fn no_limit_on_processes_gives_a_panic() {
+    let space = Space::new("a: ; echo 1 > $@");
+    for limit in 1..=16 {
+        let script = format!("exec prlimit --nproc={limit} ./kbh build -C ../src -o out");
+        let run = crate::harness::Run::of(space.as_user(54329, "home", &script).output().unwrap());
+        assert!(matches!(run.code, Some(0 | 3)), "{limit}: {:?} {}", run.code, run.stderr);
+    }
+}

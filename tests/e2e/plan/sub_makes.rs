@@ -279,13 +279,18 @@ fn any_walk_through_symbols_and_makefiles_equals_a_clean_make() {
 #[test]
 fn a_symbol_counts_that_is_only_inherited_or_only_named_by_a_remade_makefile() {
     let remade = "ifndef part\nlist.mk: FORCE ; cp /src/list.in $@\nFORCE:\nendif\n";
-    for (top, recipe, more) in [("export CONFIG_B := none", "sh /src/print.sh", ""), ("", "echo $(part)", remade)] {
+    for (top, recipe, more) in
+        [("export CONFIG_B := none", "sh /src/print.sh", ""), ("", "echo $(part)", remade)]
+    {
         let space = Space::new(&format!(
             "{top}
             all: ; mkdir -p include/config; cp .config include/config/auto.conf; touch list.mk
             > $(MAKE) -f /src/sub.mk"
         ));
-        space.write("src/sub.mk", format!("image: ; {recipe} > $@\ninclude include/config/auto.conf list.mk\n{more}"));
+        space.write(
+            "src/sub.mk",
+            format!("image: ; {recipe} > $@\ninclude include/config/auto.conf list.mk\n{more}"),
+        );
         space.write("src/print.sh", "echo $CONFIG_B");
         space.write("src/list.in", "part := $(CONFIG_B)\n");
         for value in ["one\n", "two\n"] {

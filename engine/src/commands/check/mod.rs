@@ -81,7 +81,11 @@ pub fn run(
     };
     // A variant that waits for another's action holds no job slot, so there is one more thread than there are slots.
     let count = variants.len().min(session.options.jobs + 1);
-    std::thread::scope(|threads| (0..count).for_each(|_| drop(threads.spawn(work))));
+    std::thread::scope(|threads| {
+        // This thread works too, so any number of others will do.
+        (1..count).for_each(|_| drop(std::thread::Builder::new().spawn_scoped(threads, work)));
+        work();
+    });
     let mut results = Vec::from_iter(results.into_iter().filter_map(OnceLock::into_inner));
     results.sort_by_key(|result| matches!(result, Err(Error::Interrupted)));
     let mut columns =

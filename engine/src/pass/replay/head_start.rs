@@ -71,7 +71,8 @@ impl EarlyRun {
         tracing::debug!(step = step.label(), assumed = assumed.len(), "started ahead of its turn");
         let slot = Arc::<SandboxSlot>::default();
         let own = Self(slot.clone());
-        threads.spawn(move || {
+        // Without a thread there is no early run, which costs only time.
+        let _ = thread::Builder::new().spawn_scoped(threads, move || {
             // Whatever has gone wrong will do so again at the step's turn, if it matters.
             if let Err(error) = run(scope, &step, guess, &step.actions[assumed], slot) {
                 tracing::debug!(step = step.label(), "its early run has ended: {error}");

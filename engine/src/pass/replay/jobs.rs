@@ -1,5 +1,6 @@
 //! Runs jobs on threads of their own, and hands their results to the one thread that waits for them.
 
+use std::io;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::mpsc;
 use std::thread;
@@ -22,11 +23,13 @@ impl<'scope, 'env, T: Send + 'scope> Jobs<'scope, 'env, T> {
         self.running
     }
 
-    pub(super) fn start(&mut self, job: impl FnOnce() -> T + Send + 'scope) {
+    pub(super) fn start(&mut self, job: impl FnOnce() -> T + Send + 'scope) -> io::Result<()> {
         let sender = self.sender.clone();
         // A panic must be sent too. `self.sender` keeps the channel open, so `wait` would never notice it.
-        self.threads.spawn(move || drop(sender.send(panic::catch_unwind(AssertUnwindSafe(job)))));
+        let work = move || drop(sender.send(panic::catch_unwind(AssertUnwindSafe(job))));
+        thread::Builder::new().spawn_scoped(self.threads, work)?;
         self.running += 1;
+        Ok(())
     }
 
     /// Waits for the next job to end, and returns `None` if none is running. If that job panicked, so does this.
@@ -47,8 +50,8 @@ mod tests {
             let wait_for_all = || {
                 thread::scope(|threads| {
                     let mut jobs = Jobs::new(threads);
-                    jobs.start(|| ());
-                    jobs.start(|| panic!("broken job"));
+                    jobs.start(|| ()).unwrap();
+                    jobs.start(|| panic!("broken job")).unwrap();
                     while jobs.wait().is_some() {}
                 })
             };

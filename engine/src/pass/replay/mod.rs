@@ -18,6 +18,7 @@ use petgraph::graph::{DiGraph, NodeIndex};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::action::Scope;
+use crate::machine;
 use crate::model::error::Result;
 use crate::model::fact::Entry;
 use crate::model::graph::{Reply, Step};
@@ -175,7 +176,8 @@ impl<'r> Replay<'r, '_> {
                     // The privacy of what make had read by then was recorded only as part of the step's.
                     let scope = scope.with_privacy(step.privacy);
                     let run = move |request| driver::dispatch(scope, &request, &request.command());
-                    jobs.start(move || (node, step.whole_request(executor.cache().store()).map(run)));
+                    jobs.start(move || (node, step.whole_request(executor.cache().store()).map(run)))
+                        .map_err(machine::no_thread)?;
                 }
                 for (node, assumed) in &ways {
                     let (id, is_idle) =

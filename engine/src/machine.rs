@@ -1,0 +1,45 @@
+//! Fits kbh's own use of descriptors and threads to what this machine allows.
+
+use std::sync::OnceLock;
+
+use kbh_rules::Problem;
+use rustix::process::{Resource, getrlimit, setrlimit};
+
+use crate::model::error::{Error, Result};
+
+/// What one job takes at most, with the make that asks for it and the processes that it starts.
+const DESCRIPTORS_OF_JOB: u64 = 24;
+const OTHER_DESCRIPTORS: u64 = 64;
+
+/// The threads that hash and check files get at most one in this many of the processes that the user may have.
+const SHARE_OF_PROCESSES: u64 = 8;
+
+/// Raises the limit on descriptors as far as it goes, and returns how many jobs it then allows.
+pub(crate) fn most_jobs() -> usize {
+    let mut files = getrlimit(Resource::Nofile);
+    files.current = files.current.max(files.maximum.map(|most| most.min(1 << 16)));
+    let _ = setrlimit(Resource::Nofile, files);
+    let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    (limit.saturating_sub(OTHER_DESCRIPTORS) / DESCRIPTORS_OF_JOB).max(1).try_into().unwrap_or(usize::MAX)
+}
+
+/// Starts the threads that hash and check files. Left to their first use, a failure to start one would be a panic.
+pub(crate) fn start_threads() -> Result<()> {
+    static FAILURE: OnceLock<Option<String>> = OnceLock::new();
+    let start = || {
+        let of_container = std::fs::read_to_string("/sys/fs/cgroup/pids.max").ok();
+        let of_container = of_container.and_then(|text| text.trim().parse().ok());
+        let limit = getrlimit(Resource::Nproc).current.into_iter().chain(of_container).min();
+        let allowed = limit.map_or(u64::MAX, |limit| limit / SHARE_OF_PROCESSES).max(1);
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(allowed.min(cores as u64) as usize);
+        // An error without a cause says that they have been started already.
+        Some(std::error::Error::source(&pool.build_global().err()?)?.to_string())
+    };
+    FAILURE.get_or_init(start).as_ref().map_or(Ok(()), |why| Err(no_thread(why)))
+}
+
+pub(crate) fn no_thread(why: impl std::fmt::Display) -> Error {
+    let help = "end some processes, raise `ulimit -u` or the container's limit, or lower -j";
+    Error::Machine(Problem::new("cannot start a thread", why, help))
+}
