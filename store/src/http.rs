@@ -30,3 +30,8 @@ pub(crate) fn netrc_login(url: &Url) -> Result<Option<(String, String)>, String>
 pub(crate) fn last_cause(error: &dyn std::error::Error) -> String {
     std::iter::successors(Some(error), |cause| cause.source()).last().unwrap_or(error).to_string()
 }
+
+/// Says whether a request that got this answer is worth repeating.
+pub(crate) fn may_pass(status: reqwest::StatusCode) -> bool {
+    matches!(status.as_u16(), 408 | 423 | 429 | 500 | 502..=504)
+}

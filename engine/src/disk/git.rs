@@ -1,4 +1,4 @@
-//! Runs git on the user's repository, outside the sandbox. It only reads.
+//! Runs git on the user's repository, outside the sandbox. It only reads, but has a partial clone fetch what that lacks.
 
 use std::ffi::OsStr;
 use std::io::{BufRead, BufReader, Read, Write};
@@ -119,6 +119,31 @@ impl Repository {
             true => Error::input(what, format_args!("{why}\n  this is a shallow clone"), DEEPEN),
             false => Error::input(what, why, "check the spelling, or fetch the branch that has it"),
         }
+    }
+
+    /// Has a partial clone fetch the files of `tree` in one go. git would otherwise ask the server for each by itself.
+    pub(crate) fn fill_in(&self, tree: &str) -> Option<()> {
+        let settings = self.ask(["config", "--get-regexp", r"^remote\..*\.promisor$", "true"]).ok()?.ok()?;
+        let remote = ByteSlice::lines(&settings[..])
+            .next()?
+            .strip_prefix(b"remote.")?
+            .strip_suffix(b".promisor true")?;
+        // A clone that lacks trees too shows its missing files only once it has those.
+        for _ in 0..2 {
+            let objects = self.ask(["rev-list", "--objects", "--missing=print", tree]).ok()?.ok()?;
+            let missing = objects.lines_with_terminator().filter_map(|line| line.strip_prefix(b"?"));
+            let missing = Some(bstr::concat(missing)).filter(|ids| !ids.is_empty())?;
+            let mut git = command(&self.source);
+            git.args(["-c", "fetch.negotiationAlgorithm=noop", "fetch", "--quiet", "--no-tags", "--stdin"]);
+            git.args(["--no-write-fetch-head", "--recurse-submodules=no", "--filter=blob:none", "--"]);
+            let mut fetch = git.arg(OsStr::from_bytes(remote)).stdin(Stdio::piped()).spawn().ok()?;
+            // If git has ended early, its status tells.
+            let _ = fetch.stdin.take().map(|mut input| input.write_all(&missing));
+            if !fetch.wait().ok()?.success() {
+                return None;
+            }
+        }
+        Some(())
     }
 
     /// Returns the content of the object `id`, or why it cannot be read.

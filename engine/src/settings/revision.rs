@@ -59,7 +59,10 @@ impl Exporter<'_> {
 
     /// Returns the tree of the commit with the id `commit`.
     pub(crate) fn base_at(&self, repository: &Repository, commit: &str) -> Result<Base> {
-        let found = self.store.revision(&repository.tree(commit)?, &Export(self, repository, commit));
+        let tree = repository.tree(commit)?;
+        // If this fails, the first file that is missing tells why.
+        repository.fill_in(&tree);
+        let found = self.store.revision(&tree, &Export(self, repository, commit));
         let revision = found.map_err(|error| match error {
             // The terminal's signal ends git too.
             _ if !(self.goes_on)() => Error::Interrupted,

@@ -1,17 +1,15 @@
 //! Connects to a bucket of S3 or of one of its kind, with the credentials that the tools of AWS would use.
 
-use std::env;
 use std::path::PathBuf;
+use std::{env, fs};
 
 use ini::Ini;
 use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey as Key};
 use percent_encoding::percent_decode_str;
 use reqwest::Url;
 
-use super::web::{Connector, no_retries};
+use super::web::{Connector, Service, no_retries};
 use super::{Access, Fault};
-
-const IF_FORBIDDEN: &str = "; S3 says so for a missing object too, unless you may list the bucket";
 
 /// The parts of `s3://BUCKET/PREFIX?endpoint=URL&region=NAME&anonymous`.
 #[derive(Default)]
@@ -76,7 +74,13 @@ impl Bucket {
         }
 
         let uses_tls = endpoint.as_ref().is_none_or(|url| url.starts_with("https:"));
-        let own = Access { authority: access.authority.clone(), ..Access::default() };
+        let bundle = env::var_os("AWS_CA_BUNDLE").or(profile.get("ca_bundle").map(Into::into));
+        let bundle = bundle.filter(|file| uses_tls && access.authority.is_none() && !file.is_empty());
+        let read = |file| {
+            fs::read(&file).map_err(|error| format!("the authorities in {file:?} cannot be read: {error}"))
+        };
+        let authority = bundle.map(read).transpose()?.or(access.authority.clone());
+        let own = Access { authority, ..Access::default() };
         let settings = [(Key::S3Endpoint, endpoint), (Key::Region, region)];
         for (key, value) in keys.into_iter().zip(credentials).chain(settings) {
             builder = value.into_iter().fold(builder, |builder, value| builder.with_config(key, value));
@@ -85,7 +89,7 @@ impl Bucket {
         let builder = builder.with_retry(no_retries()).with_http_connector(Connector::new(
             &own,
             uses_tls,
-            IF_FORBIDDEN,
+            Service::Bucket,
         )?);
         builder.build().map_err(|error| Fault::from(error).text)
     }
@@ -123,8 +127,8 @@ impl Profile {
                 .map(PathBuf::from)
                 .or_else(|| Some(env::home_dir()?.join(".aws").join(usual)));
             let Some(file) = file.filter(|file| file.is_file()) else { continue };
-            let mut all = Ini::load_from_file_noescape(&file)
-                .map_err(|_| format!("{} is unreadable or malformed", file.display()))?;
+            let all = fs::read(&file).ok().and_then(|text| parse_profiles(&String::from_utf8_lossy(&text)));
+            let mut all = all.ok_or_else(|| format!("{} is unreadable or malformed", file.display()))?;
             sections.extend(
                 [name.into(), format!("profile {name}")]
                     .into_iter()
@@ -137,4 +141,13 @@ impl Profile {
     fn get(&self, key: &str) -> Option<String> {
         self.sections.iter().find_map(|section| section.get(key)).map(String::from)
     }
+}
+
+/// The tools of AWS pass over whatever follows the title of a section.
+fn parse_profiles(text: &str) -> Option<Ini> {
+    let lines = text.lines().map(|line| match line.rfind(']') {
+        Some(end) if line.trim_start().starts_with('[') => &line[..=end],
+        _ => line,
+    });
+    Ini::load_from_str_noescape(&Vec::from_iter(lines).join("\n")).ok()
 }

@@ -2,19 +2,22 @@
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
+use futures_util::StreamExt;
 use object_store::client::{
     HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpService,
 };
 use object_store::http::{HttpBuilder, HttpStore};
 use object_store::{ClientOptions, RetryConfig};
 use percent_encoding::percent_decode_str;
-use reqwest::header::AUTHORIZATION;
+use reqwest::header::{AUTHORIZATION, CONTENT_LENGTH};
 use reqwest::redirect::Policy;
 use reqwest::{Certificate, Identity, StatusCode, Url};
 
 use super::{Access, Fault};
 
 const MOST_REDIRECTS: usize = 10;
+/// So much of a refusal is searched for its reason.
+const LONGEST_REFUSAL: usize = 16 << 10;
 
 /// Moves the user and the password from `url` into `access`, or else those that `~/.netrc` has for its host. Returns the
 /// rest of the address.
@@ -41,7 +44,7 @@ pub(super) fn take_password(url: &str, access: &mut Access) -> Result<String, St
 }
 
 pub(super) fn open(url: &str, access: &Access) -> Result<HttpStore, String> {
-    let connector = Connector::new(access, url.starts_with("https:"), "")?;
+    let connector = Connector::new(access, url.starts_with("https:"), Service::Web)?;
     let builder = HttpBuilder::new().with_url(url).with_retry(no_retries()).with_http_connector(connector);
     builder.build().map_err(|error| Fault::from(error).text)
 }
@@ -55,12 +58,17 @@ pub(super) fn no_retries() -> RetryConfig {
 #[derive(Clone, Debug)]
 pub(super) struct Connector {
     client: reqwest::Client,
-    /// What to add to the message if the server answers "forbidden".
-    if_forbidden: &'static str,
+    service: Service,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Service {
+    Web,
+    Bucket,
 }
 
 impl Connector {
-    pub(super) fn new(access: &Access, uses_tls: bool, if_forbidden: &'static str) -> Result<Self, String> {
+    pub(super) fn new(access: &Access, uses_tls: bool, service: Service) -> Result<Self, String> {
         if !uses_tls && (access.authority.is_some() || access.identity.is_some()) {
             return Err("certificates are given, and http:// has no TLS; https:// has".into());
         }
@@ -86,7 +94,7 @@ impl Connector {
         };
         let client = build()
             .map_err(|error| format!("TLS cannot be set up for it: {}", crate::http::last_cause(&error)))?;
-        Ok(Self { client, if_forbidden })
+        Ok(Self { client, service })
     }
 }
 
@@ -100,18 +108,47 @@ impl HttpConnector for Connector {
 impl HttpService for Connector {
     async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
         let method = request.method().clone();
-        let answer = self.client.call(request).await?;
-        let status = answer.status();
-        let advice = match status {
-            // After the last two, the directory of an instance is made and the request repeated.
-            _ if status.is_success() => return Ok(answer),
-            StatusCode::NOT_FOUND | StatusCode::CONFLICT => return Ok(answer),
-            StatusCode::FORBIDDEN => self.if_forbidden,
-            _ if status.is_redirection() => "; check the address, and for a bucket its region",
-            _ => "",
+        let (mut head, body) = self.client.call(request).await?.into_parts();
+        let status = head.status;
+        if status.is_success() {
+            // An answer in chunks states no length. object_store insists on one, of which kbh makes no use.
+            head.headers.entry(CONTENT_LENGTH).or_insert(0.into());
+            return Ok(HttpResponse::from_parts(head, body));
+        }
+        let (mut pieces, mut refusal) = (body.bytes_stream(), Vec::new());
+        while refusal.len() < LONGEST_REFUSAL
+            && let Some(Ok(piece)) = pieces.next().await
+        {
+            refusal.extend_from_slice(&piece);
+        }
+        let stated = |name| element(&refusal, name).filter(|_| self.service == Service::Bucket);
+        let region = head.headers.get("x-amz-bucket-region").and_then(|value| value.to_str().ok());
+        let advice = match (status, stated("Code").as_deref(), region) {
+            (_, Some("NoSuchBucket"), _) => "; it has no such bucket".into(),
+            // After these, the directory of an instance is made and the request repeated.
+            (StatusCode::NOT_FOUND | StatusCode::CONFLICT, ..) => {
+                return Ok(HttpResponse::from_parts(head, refusal.into()));
+            }
+            (StatusCode::FORBIDDEN, None | Some("AccessDenied"), _) if self.service == Service::Bucket => {
+                "; S3 says so for a missing object too, unless you may list the bucket".into()
+            }
+            (StatusCode::MOVED_PERMANENTLY | StatusCode::BAD_REQUEST, _, Some(region)) => {
+                format!("; give the bucket's region, {region:.40}, by ?region= or AWS_REGION")
+            }
+            _ if status.is_redirection() => "; check the address, and for a bucket its region".into(),
+            _ => String::new(),
         };
-        let may_pass = matches!(status.as_u16(), 408 | 423 | 429 | 500 | 502..=504);
-        let fault = Fault { text: format!("it answers {method} with {status}{advice}"), may_pass };
+        let reason =
+            stated("Message").or(stated("Code")).map(|text| format!(" ({text})")).unwrap_or_default();
+        let may_pass = crate::http::may_pass(status);
+        let fault = Fault { text: format!("it answers {method} with {status}{reason}{advice}"), may_pass };
         Err(HttpError::new(HttpErrorKind::Unknown, fault))
     }
+}
+
+/// Returns the text of the element `name` in one of S3's refusals, in a form that is fit for a terminal.
+fn element(refusal: &[u8], name: &str) -> Option<String> {
+    let refusal = String::from_utf8_lossy(refusal);
+    let (text, _) = refusal.split_once(&format!("<{name}>"))?.1.split_once('<')?;
+    Some(text.chars().filter(|letter| !letter.is_control()).take(300).collect()).filter(|_| !text.is_empty())
 }

@@ -14,6 +14,7 @@ use crate::{Digest, http};
 
 /// How long a server may be silent.
 const PATIENCE: Duration = Duration::from_secs(60);
+const PAUSES: [Duration; 3] = [Duration::from_secs(1), Duration::from_secs(2), Duration::from_secs(4)];
 
 /// The content of a file or of a server's answer.
 pub(super) struct Content {
@@ -98,7 +99,18 @@ pub(super) fn client() -> Result<Client, Error> {
     client.map_err(|error| Error::Unreachable(http::last_cause(&error)))
 }
 
+/// Sends `request`, and again after each of [`PAUSES`] while the server says that it is in trouble.
 pub(super) fn send(request: RequestBuilder) -> Result<Response, Error> {
+    for (pause, copy) in PAUSES.into_iter().zip(std::iter::from_fn(|| request.try_clone())) {
+        match send_once(copy)? {
+            answer if http::may_pass(answer.status()) => std::thread::sleep(pause),
+            answer => return Ok(answer),
+        }
+    }
+    send_once(request)
+}
+
+fn send_once(request: RequestBuilder) -> Result<Response, Error> {
     request.send().map_err(|error| Error::Unreachable(http::last_cause(&error)))
 }
 

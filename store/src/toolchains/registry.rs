@@ -1,4 +1,4 @@
-//! Pulls from a registry of OCI images, as anyone or with the login that Docker has stored.
+//! Pulls from a registry of OCI images, as anyone or with the login that Docker or podman has stored.
 
 use std::cell::{Cell, RefCell};
 use std::fmt;
@@ -130,14 +130,12 @@ impl<'a> Registry<'a> {
     /// Gets what the registry's `refusal` asks for.
     fn authorize(&self, refusal: &Response) -> Result<Authorization, Error> {
         let host = &self.reference.host;
-        let login =
-            match docker_credential::get_credential(if host == DOCKER_HUB { DOCKER_HUB_LOGIN } else { host })
-            {
-                Ok(DockerCredential::UsernamePassword(user, password)) => {
-                    Authorization::Login(user, password)
-                }
-                _ => Authorization::None,
-            };
+        let of_docker =
+            docker_credential::get_credential(if host == DOCKER_HUB { DOCKER_HUB_LOGIN } else { host });
+        let login = match of_docker.or_else(|_| docker_credential::get_podman_credential(host)) {
+            Ok(DockerCredential::UsernamePassword(user, password)) => Authorization::Login(user, password),
+            _ => Authorization::None,
+        };
         let challenges = refusal.headers().get(WWW_AUTHENTICATE).and_then(|value| value.to_str().ok());
         let challenges = http_auth::parse_challenges(challenges.unwrap_or_default()).unwrap_or_default();
         let Some(bearer) =

@@ -166,3 +166,44 @@ fn a_web_server_that_hangs_restarts_or_refuses_uploads_costs_one_warning() {
         build_as(&space, "new", &upload[..3]).fails(0, &["PUT with 403 Forbidden; nothing more is uploaded"]);
     assert_eq!(refused.executed(), ["c"]);
 }
+
+#[test]
+fn an_answer_in_chunks_is_read() {
+    let space = Space::new("a: ; echo a > $@");
+    // nginx states no length for a file that it may have changed on the way.
+    let nginx = Server::nginx(&space, free_port(), "ssi on; ssi_types *;");
+    space.build(&["--remote-cache", &nginx.url, "--upload"]);
+    assert_eq!(build_as(&space, "new", &["--remote-cache", &nginx.url]).executed(), NOTHING);
+}
+
+#[test]
+fn a_buckets_own_reason_is_shown() {
+    let space = Space::new("a: ; echo a > $@");
+    space.write("aws-credentials", "[default]\naws_access_key_id = KEY\naws_secret_access_key = secret\n");
+    space.write("aws-config", "[profile old]  # It is no longer used.\nregion = us-east-1\n");
+    for (status, code, shown) in [
+        (404, "NoSuchBucket", "no such bucket"),
+        (400, "AuthorizationHeaderMalformed", "region, eu-central-1,"),
+        (403, "InvalidAccessKeyId", "403 Forbidden (its own words)"),
+    ] {
+        let answer = format!(
+            "add_header x-amz-bucket-region eu-central-1 always;
+             return {status} '<Error><Code>{code}</Code><Message>its own words</Message></Error>';"
+        );
+        let nginx = Server::nginx(&space, free_port(), &answer);
+        build_as(&space, "new", &["--remote-cache", &crate::servers::bucket_url(nginx.port)])
+            .fails(0, &[shown]);
+    }
+}
+
+#[test]
+fn a_bucket_is_trusted_by_the_authorities_of_aws_ca_bundle() {
+    let space = Space::new("a: ; echo a > $@");
+    crate::share::protocol::make_certificates(&space);
+    let nginx =
+        Server::nginx(&space, free_port(), "ssl_certificate server.pem; ssl_certificate_key server.key;");
+    let build =
+        format!("kbh build -C src -o out --remote-cache 's3://team?anonymous&endpoint={}'", nginx.url);
+    space.try_sh(&format!("AWS_CA_BUNDLE=other.pem {build}")).fails(0, &["certificate"]);
+    assert_eq!(warnings(&space.try_sh(&format!("rm -r store; AWS_CA_BUNDLE=ca.pem {build}")).ok()), NOTHING);
+}

@@ -151,6 +151,7 @@ fn an_image_comes_from_a_layout_a_saved_archive_or_a_registry() {
     };
     pull("nowhere").fails(2, &["docker login"]);
     pull("docker").fails(0, &["pinned docker://"]).says(&["pushed"]);
+    pull("nowhere REGISTRY_AUTH_FILE=docker/config.json").ok().says(&["pushed"]);
     make_image(&space, "moved", &format!("--dest-creds ci:password {image}"));
     pull("docker").ok().says(&["pushed"]);
 }
@@ -230,4 +231,19 @@ fn a_miss_that_another_toolchain_causes_names_the_file_once() {
     make_tools(&space, "two");
     let run = build_as(&space, "new", &arguments).fails(0, &["another toolchain: /tools/1/bin/word differs"]);
     assert_eq!(run.stderr.matches("another toolchain").count(), 1);
+}
+
+#[test]
+fn a_download_is_tried_again_while_the_server_is_in_trouble() {
+    let space = project();
+    let server = "import http.server, itertools
+count = itertools.count()
+class Flaky(http.server.SimpleHTTPRequestHandler):
+    def do_GET(self): super().do_GET() if next(count) else self.send_error(503)
+server = http.server.HTTPServer(('127.0.0.1', 0), Flaky)
+print(server.server_port, flush=True); server.handle_request(); server.handle_request()";
+    space.write("server.py", server);
+    let build = "read port; kbh build -C src -o out --tools http://127.0.0.1:$port/tools.tar";
+    space.try_sh(&format!("timeout 120 python3 server.py | {{ {build}; }}")).ok();
+    assert_eq!(space.read("out/said"), "one\n");
 }

@@ -168,3 +168,14 @@ fn a_revision_that_cannot_be_had_gets_cause_and_remedy() {
     space.try_build(&["-C", "plain", "--rev", "HEAD"]).fails(2, &["is not in a git repository", "-C DIR"]);
     space.try_build(&["--rev", "HEAD"]).fails(2, &["git cannot read the object", "git fsck"]);
 }
+
+#[test]
+fn a_partial_clone_gets_a_commits_files_in_one_fetch() {
+    let space = Space::new("a: ; cat /src/part* > $@");
+    space.sh("cd src; seq 20 | split -l 1 - part");
+    commit_all(&space, "src");
+    space.sh("git -C src config uploadpack.allowFilter true");
+    space.sh("git clone -q --filter=blob:none --no-checkout file://$PWD/src partial");
+    space.try_sh("GIT_TRACE=$PWD/trace kbh build -C partial --rev HEAD -o out").ok();
+    assert_eq!(space.read("trace").matches("built-in: git upload-pack").count(), 1);
+}
