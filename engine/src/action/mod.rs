@@ -127,10 +127,15 @@ impl<'a> Actions<'a> {
         let unusable = diagnose::foreign_program(spec, log, observations)
             .or_else(|| diagnose::missing_program(view, spec, request, log, observations));
         if let Some(cause) = unusable {
-            self.likely_cause.lock().get_or_insert(cause);
+            self.note_likely_cause(cause);
         } else if let Some(problem) = diagnose::relative_include(view, request, log) {
             self.advice.lock().get_or_insert(problem);
         }
+    }
+
+    /// Keeps the first error that explains a failure better than make's output does.
+    pub(crate) fn note_likely_cause(&self, cause: Error) {
+        self.likely_cause.lock().get_or_insert(cause);
     }
 
     /// Says whether a failure of this build may have a cause outside its inputs, or comes with advice that no graph keeps.
@@ -241,7 +246,7 @@ fn perform_task(scope: Scope<'_>, task: Task<'_>) -> Result<Attempt<Reply>> {
         executor.finder().review_action(executor.view(), &result.record.observations, summary.status == Status::Failed)?;
         if summary.status == Status::Failed {
             match result.run.as_ref().and_then(|run| run.trouble.clone()) {
-                Some(trouble) => drop(actions.likely_cause.lock().get_or_insert(trouble)),
+                Some(trouble) => actions.note_likely_cause(trouble),
                 None => actions.diagnose(request, &result.record.log, &result.record.observations),
             }
         }

@@ -74,7 +74,7 @@ fn explore(seed: u64) {
     }
     let shadows = ["--shadow", "shadow", "--shadow", "top"];
     let mut replayed = 0;
-    for round in 0..30 {
+    for round in 0..40 {
         for _ in 0..rng.u8(1..3) {
             println!("seed {seed}, round {round}: {}", change(&space, &mut rng));
         }

@@ -234,18 +234,23 @@ fn follow(
     if trouble.is_some() && status != 0 {
         executor.note_chance_failure();
     }
-    match trouble.filter(|_| status == 0 || request.origin == Origin::Probe) {
+    let has_failed = status != 0 && request.origin != Origin::Probe;
+    match trouble {
         Some(Trouble::Machine(what)) => {
-            return Err(error::machine_trouble("make, or a recipe that starts it,", &what));
+            let error = error::machine_trouble("make, or a recipe that starts it,", &what);
+            if !has_failed {
+                return Err(error);
+            }
+            scope.actions.note_likely_cause(error);
         }
-        Some(Trouble::Signal(what)) => recorder.mark_uncacheable(what),
+        Some(Trouble::Signal(what)) if !has_failed => recorder.mark_uncacheable(what),
         _ => {}
     }
     context.pass_up(temporaries.as_ref())?;
     let only_planned = !is_recipe && !state.ran_more_than_make && !recorder.has_written();
     let trace =
         recorder.finish(context.drivers, if only_planned { Depth::Existence } else { Depth::Size })?;
-    if status != 0 && request.origin != Origin::Probe {
+    if has_failed {
         // For a command that needs no shell, it is make that looks for the program.
         scope.actions.diagnose(request, &log, &trace.observations);
     }
