@@ -24,6 +24,7 @@ use bstr::{BString, ByteSlice};
 use kbh_rules::kbuild::{self, STATE_FOLDER};
 use kbh_store::{Replacement, Store};
 use parking_lot::Mutex;
+use rayon::prelude::*;
 use rustc_hash::FxHashMap;
 use std::sync::Arc;
 
@@ -244,16 +245,15 @@ pub(crate) fn free_name_beside(host: &Path) -> PathBuf {
 /// Removes all that is in `directory`. A killed command may have left directories there that even their owner
 /// cannot enter.
 fn empty(directory: &Path) -> std::io::Result<()> {
-    for entry in fs::read_dir(directory)? {
-        let (entry, open) = (entry?, Permissions::from_mode(0o700));
-        let path = entry.path();
-        if !entry.file_type()?.is_dir() {
-            fs::remove_file(path)?;
-        } else if fs::remove_dir_all(&path).is_err() {
-            fs::set_permissions(&path, open)
-                .and_then(|()| empty(&path))
-                .and_then(|()| fs::remove_dir(&path))?;
+    let remove = |entry: std::io::Result<fs::DirEntry>| {
+        let (path, is_directory) = entry.and_then(|entry| Ok((entry.path(), entry.file_type()?.is_dir())))?;
+        if !is_directory {
+            return fs::remove_file(path);
         }
-    }
-    Ok(())
+        fs::remove_dir_all(&path).or_else(|_| {
+            fs::set_permissions(&path, Permissions::from_mode(0o700))?;
+            empty(&path).and_then(|()| fs::remove_dir(&path))
+        })
+    };
+    Vec::from_iter(fs::read_dir(directory)?).into_par_iter().try_for_each(remove)
 }

@@ -94,7 +94,7 @@ impl<'a> View<'a> {
     /// outside `/obj` is read as it is now, so the caller must check that it has not changed.
     pub(crate) fn read(&self, path: &ViewPath, digest: &Digest, length: u64) -> Option<Vec<u8>> {
         match path.object() {
-            Some(_) => self.store.get(digest),
+            Some(_) => self.stage.read_intact(path, digest, length).or_else(|| self.store.get(digest)),
             None => self.snapshot.read(&self.snapshot.get(path), length),
         }
     }

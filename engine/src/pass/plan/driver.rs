@@ -481,7 +481,10 @@ impl CallHandler<'_> {
                 if request.origin == Origin::Probe || reply.captured.pieces().next().is_some() {
                     let mut state = self.state.lock();
                     state.privacy = state.privacy.max(reply.step.privacy);
-                    state.answered.extend(make_symbols::named_by(&reply.captured.text(Stream::Stdout)));
+                    // Only a sub-make is keyed by symbols, while a script may capture the megabytes that kallsyms prints.
+                    if self.role.make.is_some() {
+                        state.answered.extend(make_symbols::named_by(&reply.captured.text(Stream::Stdout)));
+                    }
                 }
                 calls::write(&call, &reply.captured);
                 self.role.recording.add_step(Step { make: self.role.make, ..reply.step });

@@ -13,7 +13,7 @@ mod state;
 mod untraced;
 
 use std::fs::{self, Permissions};
-use std::io;
+use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -283,6 +283,24 @@ impl<'a> Stage<'a> {
         let print = self.state.lock().presence(path).fingerprint()?;
         let host = self.host(path);
         (Fingerprint::at(&host)? == print).then_some((host, print))
+    }
+
+    /// Returns the first `length` bytes of the file at `path`, if the directory has it with this `digest`. That spares expanding
+    /// a blob which may be as large as the kernel.
+    pub(crate) fn read_intact(&self, path: &ViewPath, digest: &Digest, length: u64) -> Option<Vec<u8>> {
+        let print = {
+            let state = self.state.lock();
+            let (Presence::Own(print) | Presence::Borrowed(print)) = state.presence(path) else {
+                return None;
+            };
+            Some(print).filter(|_| {
+                state.tree.get(path).and_then(Entry::file).is_some_and(|file| file.digest == *digest)
+            })?
+        };
+        let (host, mut bytes) = (self.host(path), Vec::new());
+        let is_intact = || Fingerprint::at(&host) == Some(print);
+        is_intact().then(|| fs::File::open(&host)?.take(length).read_to_end(&mut bytes))?.ok()?;
+        is_intact().then_some(bytes)
     }
 
     fn learn_secrets(&self, changes: &[Change]) {

@@ -15,6 +15,8 @@ use crate::view::stage::{Ready, Stage};
 
 /// So many lookups are stopped even in a small tree, which is enough for a compile and its genksyms.
 const FEWEST_LOOKUPS: usize = 4000;
+/// `ar` looks about so often at each member of an archive and at the directories on its way.
+const LOOKUPS_OF_PATH: usize = 5;
 
 impl Stage<'_> {
     pub(crate) fn is_sparse(&self) -> bool {
@@ -65,6 +67,13 @@ impl Stage<'_> {
     pub(crate) fn count_lookup(&self) {
         if self.is_sparse() && !self.is_side_stage {
             self.lookups_left.fetch_sub(1, Relaxed);
+        }
+    }
+
+    /// Has a sparse stage filled before the next command, if that is going to touch so many `paths` that it would be due then.
+    pub(crate) fn expect(&self, paths: usize) {
+        if self.lookups_left.load(Relaxed) <= paths.saturating_mul(LOOKUPS_OF_PATH) as isize {
+            self.lookups_left.store(0, Relaxed);
         }
     }
 
