@@ -428,6 +428,8 @@ impl<'a> Recorder<'a> {
         let is_preprocessed = kind == Use::Read && by_preprocessor;
         self.has_read_config |= is_preprocessed && path == &self.header[..];
         if let Some(seen) = self.seen.get_mut(path) {
+            // Clang opens a header once. Its assembler may open it again, to embed it.
+            seen.is_seen_whole |= is_preprocessed && seen.is_preprocessed && symbols::is_clang(&program);
             seen.is_preprocessed |= is_preprocessed;
             seen.precedes_config |= is_preprocessed && !self.has_read_config;
             seen.is_seen_whole |= !(by_preprocessor || symbols::lists_config_words(&program));

@@ -3,7 +3,6 @@
 //! Each header must have the same lines as before, but for comments, for branches that are sure to be skipped, and for the
 //! definitions of macros that no input can name. Lines may move only where nothing can see that. In doubt, the compile runs.
 
-use std::cell::LazyCell;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use rustc_hash::FxHashMap;
@@ -19,6 +18,9 @@ const MOST_LINES: usize = 500_000;
 
 /// The names that stand for the number of the line.
 const LINE_NUMBERS: [&[u8]; 2] = [b"__LINE__", b"__builtin_LINE"];
+
+/// With these, Clang describes a type that has no name by the line of its declaration.
+const TYPE_NAMES: [&[u8]; 2] = [b"__builtin_dump_struct", b"__PRETTY_FUNCTION__"];
 
 /// What a command can show of its headers beyond their tokens.
 #[derive(Default)]
@@ -80,40 +82,37 @@ pub struct HeaderJudge {
 
 impl HeaderJudge {
     /// Says whether a command that printed no message is sure to do the same after the `changes`. `inputs` is called only
-    /// if the headers alone cannot tell.
+    /// if the headers alone do not rule that out.
     pub fn is_unaffected(
         &self,
         sight: &HeaderSight<'_>,
         changes: &[ChangedHeader],
         inputs: impl FnOnce() -> Option<Inputs>,
     ) -> bool {
-        let inputs = LazyCell::new(|| {
-            let mut inputs = inputs()?;
-            inputs.sources.push(Vocabulary::of_command(&sight.words).into());
-            let lines: usize = inputs.sources.iter().map(|source| source.lines).sum();
-            (lines <= MOST_LINES).then_some(inputs)
-        });
+        if !changes.iter().all(|change| change.old.has_same_marks(&change.new)) {
+            return false;
+        }
+        let Some(mut inputs) = inputs() else { return false };
+        inputs.sources.push(Vocabulary::of_command(&sight.words).into());
+        if inputs.sources.iter().map(|source| source.lines).sum::<usize>() > MOST_LINES {
+            return false;
+        }
+        let shows_lines = sight.shows_lines
+            || inputs.sources.iter().any(|source| TYPE_NAMES.iter().any(|name| source.has(name)));
         let holds = |uses_config: bool| {
             let (mut macros, mut moved_words) = (Vec::new(), Vec::new());
             for ChangedHeader { old, new, follows_config } in changes {
-                let is_defined = |name: &[u8]| match uses_config {
-                    true => inputs.as_ref()?.is_defined(name, *follows_config),
-                    false => None,
-                };
+                let is_defined =
+                    |name: &[u8]| uses_config.then(|| inputs.is_defined(name, *follows_config))?;
                 match old.compare(new, &is_defined) {
-                    Some(difference) if !(sight.shows_lines && difference.has_moved_code) => {
+                    Some(difference) if !(shows_lines && difference.has_moved_code) => {
                         macros.extend(difference.macros);
                         moved_words.extend(difference.moved_words);
                     }
                     _ => return false,
                 }
             }
-            if macros.is_empty() && moved_words.is_empty() && !sight.shows_lines {
-                return true;
-            }
-            inputs
-                .as_ref()
-                .is_some_and(|inputs| !inputs.may_use(&macros) && !self.may_see_line(moved_words, inputs))
+            !inputs.may_use(&macros) && !self.may_see_line(moved_words, &inputs)
         };
         holds(false) || holds(true)
     }

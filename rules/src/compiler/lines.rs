@@ -80,7 +80,7 @@ pub(super) fn split<'t>(text: &'t [u8], mut visit: impl FnMut(&Line<'t>)) -> Opt
                 line.tokens.clear();
                 1
             }
-            [b' ' | b'\t', ..] => 1,
+            [b' ' | b'\t' | b'\x0b' | b'\x0c', ..] => 1,
             [b'\\', b'\n', ..] => 2,
             [b'/', b'*', inside @ ..] => {
                 let length = inside.find("*/")?;
@@ -110,7 +110,8 @@ fn token_length(rest: &[u8], line: &mut Line<'_>) -> Option<usize> {
         [byte, ..] if is_name_byte(*byte) => {
             Some(rest.iter().take_while(|&&byte| is_name_byte(byte)).count())
         }
-        // A raw string, or the digraph for `#`.
+        // A raw string, the digraph for `#`, or a trigraph that bears on directives or quotes.
+        [b'?', b'?', b'=' | b'/' | b'\'', ..] => None,
         [b'"', ..] if joined.is_some_and(|word| word.ends_with(b"R")) => None,
         [b'%', b':', ..] => None,
         [b'"' | b'\'', ..] => {
@@ -124,11 +125,17 @@ fn token_length(rest: &[u8], line: &mut Line<'_>) -> Option<usize> {
             {
                 return None;
             }
+            let quoted = length.map_or(after, |length| &rest[..length]);
+            if quoted.contains_str("??/") || quoted.contains_str("??'") {
+                return None;
+            }
             line.is_odd |= length.is_none();
             Some(length.unwrap_or(1))
         }
         [b'<', ..] if matches!(line.directive(), Some((b"include" | b"include_next", []))) => {
-            Some(rest.find_byteset(">\n").filter(|&end| rest[end] == b'>')? + 1)
+            let name = &rest[..=rest.find_byteset(">\n").filter(|&end| rest[end] == b'>')?];
+            // Where Clang skips the directive, it splits the name into tokens.
+            (!["/*", "//", "'", "\""].iter().any(|start| name.contains_str(start))).then_some(name.len())
         }
         _ => Some(1),
     }
@@ -147,7 +154,7 @@ fn quoted_length(rest: &[u8]) -> Option<usize> {
     }
 }
 
-/// Finds trigraphs, carriage returns, and backslashes that may join two halves of a token.
+/// Finds carriage returns, trigraphs that may join lines, and backslashes that may join two halves of a token.
 fn depends_on_dialect(text: &[u8]) -> bool {
     let joins_halves = |at: usize| {
         let (mut before, mut after) = (&text[..at], &text[at + 1..]);
@@ -169,7 +176,9 @@ fn depends_on_dialect(text: &[u8]) -> bool {
     };
     memchr::memchr2(b'\r', 0, text).is_some()
         || text.starts_with(b"\xef\xbb\xbf")
-        || ["??=", "??/", "??'"].iter().any(|trigraph| text.contains_str(trigraph))
+        || text
+            .find_iter("??/")
+            .any(|at| text[at + 3..].lines().next().is_none_or(|rest| rest.trim().is_empty()))
         || memchr::memchr_iter(b'\\', text).any(joins_halves)
 }
 
@@ -187,8 +196,8 @@ mod tests {
 
     #[test]
     fn comments_and_backslashes_join_lines() {
-        let text = "a /* 1\n2 */ b // c \\\nd\n#define X \\\n\t\"/*\" '\\''\n\n#include <x//y.h>\nz";
-        let expected = ["1 a|b", "4 #|define|X|\"/*\"|'\\''", "6 ", "7 #|include|<x//y.h>", "8 z"];
+        let text = "a /* ??/1\n2 */ b // c \\\nd\n#define X \\\n\t\"/*\" '\\''\n\n\x0c#include <x/y.h>\nz";
+        let expected = ["1 a|b", "4 #|define|X|\"/*\"|'\\''", "6 ", "7 #|include|<x/y.h>", "8 z"];
         assert_eq!(lines(text).unwrap(), expected);
     }
 
@@ -199,12 +208,15 @@ mod tests {
             "/\\\n\\\n* a */",
             "a \\ \nb",
             "??=define A",
+            "// a ??/\nb",
+            "\"??/\" /* \" */",
             "%:define A",
             "R\"(/*)\"",
             "don't /* a\n*/",
             "1'0 /* ' */",
             "a\r\n",
             "/* open",
+            "#include <a/*b>\n*/",
         ] {
             assert_eq!(lines(text), None, "{text}");
         }

@@ -103,10 +103,14 @@ pub(super) enum PositionUse {
 /// Parts of the names of the warnings about comments, blanks and the definitions of macros. `-Wcomment`,
 /// `-Wmisleading-indentation` and the other levels of `-Wimplicit-fallthrough` are provided for in `outline.rs`.
 #[rustfmt::skip]
-const WARNINGS_OF_TEXT: [&str; 12] = [
+const WARNINGS_OF_TEXT: [&str; 13] = [
     "documentation", "pedantic", "traditional", "-compat", "whitespace", "macro", "newline", "directive", "gnu",
-    "extensions", "reserved", "fallthrough=1",
+    "extensions", "reserved", "fallthrough=1", "everything",
 ];
+
+pub(super) fn warns_of_text(option: &[u8]) -> bool {
+    WARNINGS_OF_TEXT.iter().any(|part| option.contains_str(part))
+}
 
 pub(super) fn position_use(words: &[&[u8]], is_clang: bool) -> PositionUse {
     let of_word = |&word: &&[u8]| match word {
@@ -117,12 +121,16 @@ pub(super) fn position_use(words: &[&[u8]], is_clang: bool) -> PositionUse {
         // Clang's debug information has a checksum of each file.
         [b'-', b'g', ..] if is_clang => PositionUse::Text,
         [b'-', b'g', ..] | b"-E" => PositionUse::Lines,
+        b"-fstack-usage" | b"-mllvm" => PositionUse::Lines,
         _ if word.starts_with(b"-fsanitize") => PositionUse::Lines,
+        _ if word.starts_with(b"-fdiagnostics-") && word.contains(&b'=') && !word.contains_str("color") => {
+            PositionUse::Text
+        }
         [b'-', b'W', b'a', b',', ..] if word.contains_str(",-a") => PositionUse::Text,
         [b'-', b'W', b'a', b',', ..] if word.contains_str("-g") && is_clang => PositionUse::Text,
         [b'-', b'W', b'a', b',', ..] if word.contains_str("-g") => PositionUse::Lines,
         [b'-', b'W', _, b',', ..] | [b'-', b'W', b'n', b'o', b'-', ..] => PositionUse::Nothing,
-        [b'-', b'W', ..] if WARNINGS_OF_TEXT.iter().any(|part| word.contains_str(part)) => PositionUse::Text,
+        [b'-', b'W', ..] if warns_of_text(word) => PositionUse::Text,
         _ => PositionUse::Nothing,
     };
     words.iter().map(of_word).max().unwrap_or(PositionUse::Text)

@@ -103,11 +103,14 @@ impl Outline {
         (is_ended && !has_fixed_text).then_some(Self { text, lines, is_guarded, config_words, is_balanced })
     }
 
-    /// Compares this version with a `new` one. Returns `None` if they differ in more than a [`Difference`] can tell.
+    /// Says whether fixdep finds the same words in both versions, and a compiler the same guard.
+    pub(super) fn has_same_marks(&self, new: &Self) -> bool {
+        self.config_words == new.config_words && self.is_guarded == new.is_guarded
+    }
+
+    /// Compares this version with a `new` one that has the same marks. Returns `None` if they differ in more than a
+    /// [`Difference`] can tell.
     pub(super) fn compare<'o>(&'o self, new: &'o Self, is_defined: IsDefined<'_>) -> Option<Difference<'o>> {
-        if self.config_words != new.config_words || self.is_guarded != new.is_guarded {
-            return None;
-        }
         let (old_skipped, new_skipped) = (self.ruled_out(is_defined), new.ruled_out(is_defined));
         let (before, after) = (self.definitions(&old_skipped), new.definitions(&new_skipped));
         let changed = before.keys().chain(after.keys()).filter(|name| before.get(*name) != after.get(*name));
@@ -227,7 +230,7 @@ impl OutlineLine {
         let whole = &text[line.span.clone()];
         let mut is_odd = is_guard
             || line.is_odd
-            || whole.contains_str("??")
+            || ["??", "\\u", "\\U"].iter().any(|escape| whole.contains_str(escape))
             || !whole.iter().all(|byte| matches!(byte, b' '..=b'~' | b'\t' | b'\n'));
         let kind = match (line.definition(), line.directive()) {
             (Some(definition), _) => {

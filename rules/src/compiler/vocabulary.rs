@@ -10,6 +10,7 @@ use bstr::ByteSlice;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::compiler::lines::{self, Line, is_word};
+use crate::compiler::options;
 use crate::shell::script::is_name_byte;
 
 /// The words to which a compiler's own macros expand, apart from numbers and reserved names.
@@ -42,6 +43,9 @@ const BUILT_IN_NAMES: [&str; 30] = [
 /// The pragmas in which macros are expanded. `_Pragma` takes them from strings.
 const EXPANDING_PRAGMAS: [&str; 9] =
     ["GCC", "clang", "omp", "acc", "pack", "message", "unroll", "weak", "redefine_extname"];
+
+/// The pragmas that forbid words, or compare whole files or their times.
+const PRAGMAS_OF_TEXT: [&str; 4] = ["GCC poison", "clang poison", "GCC dependency", "(\"once\")"];
 
 /// The FNV-1a hash of a word, which can be extended byte by byte.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -81,12 +85,23 @@ struct Macro {
 }
 
 impl Vocabulary {
-    /// Returns `None` if the source cannot be understood, or forbids some words.
+    /// Returns `None` if the source cannot be understood, or may make the compiler look at more than the tokens of another.
     pub fn of_source(text: &[u8]) -> Option<Self> {
-        let mut all = Self::default();
-        lines::split(text, |line| all.add(line))?;
-        let forbids_words = ["GCC poison", "clang poison"].iter().any(|pragma| text.contains_str(pragma));
-        (!forbids_words).then_some(all)
+        let (mut all, mut imports) = (Self::default(), false);
+        lines::split(text, |line| {
+            imports |= matches!(line.directive(), Some((b"import", _)));
+            all.add(line);
+        })?;
+        let option =
+            |at: usize| text[at + 1..].split(|byte| b"\"\n".contains(byte)).next().unwrap_or_default();
+        let turns_on_warning = text.find_iter("\"-W").map(option).any(options::warns_of_text);
+        let has_pragma = PRAGMAS_OF_TEXT.iter().any(|pragma| text.contains_str(pragma));
+        (!(imports || turns_on_warning || has_pragma)).then_some(all)
+    }
+
+    /// Says whether `word` stands anywhere in the input.
+    pub(super) fn has(&self, word: &[u8]) -> bool {
+        self.words.contains_key(&Word::of(word))
     }
 
     /// Takes every word of a command for one that it may use, define or undefine.

@@ -253,3 +253,32 @@ fn random_changes_to_a_header_give_what_make_gives() {
     }
     assert!(spared > 60, "{spared}");
 }
+
+#[test]
+fn rare_ways_to_see_a_header_count_too() {
+    let ruled_out = |line: &str| format!("int first;\n#ifdef ZORK\n{line}\n#else\nint a;\n/* */\n#endif\n");
+    let (structure, function) =
+        ("struct s { struct { int a; } b; };\n", "int g(void);\nint g(void) { return 1; }\n");
+    let dump = "int printf(const char *, ...);\nvoid f(struct s *p);\nvoid f(struct s *p) { __builtin_dump_struct(p, &printf); }\n";
+    let after_form_feed = "FLAGS_a = -include /src/early.h";
+    for (settings, source, before, after) in [
+        (after_form_feed, "", ruled_out("int b = 1;"), ruled_out("int b = 2;")),
+        ("FLAGS_a = -fstack-usage", "", function.into(), format!("\n\n{function}")),
+        (
+            "CC = clang",
+            "__asm__(\".inc\" \"bin \\\"/src/h.h\\\"\");\n",
+            "/* a */\n".into(),
+            "/* b */\n".into(),
+        ),
+        ("CC = clang", dump, structure.into(), format!("\n\n{structure}")),
+        ("", "", ruled_out(""), ruled_out("\\u0041")),
+        ("CC = clang", "", ruled_out(""), ruled_out("#include <a/*b>")),
+        ("FLAGS_a = -include /src/warn.h", "", "int a; /**/\n".into(), "int a; //\n".into()),
+    ] {
+        let space = project(settings, &[("a", source)]);
+        space.write("src/early.h", "\x0c#define ZORK\n");
+        space.write("src/warn.h", "#pragma GCC diagnostic warning \"-Wc90-c99-compat\"\n");
+        compiled_with(&space, &before);
+        compiled_with(&space, &after);
+    }
+}
