@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bstr::{BString, ByteSlice};
 
+use crate::compiler::lines;
 use crate::shell::programs;
 use crate::shell::script::is_name_byte;
 
@@ -70,8 +71,19 @@ pub fn is_named(names: &[u8], symbol: &str) -> bool {
 /// file could be the header. With `is_assembler`, the same process also assembles, as Clang's does.
 pub fn reads_data(text: &[u8], is_assembler: bool) -> bool {
     let is_embed = |at: usize| text[..at].trim_ascii_end().ends_with(b"#") || text[..at].ends_with(b"__has_");
-    text.find_iter("embed").any(is_embed)
-        || is_assembler && [".incbin", ".include "].iter().any(|name| text.contains_str(name))
+    text.find_iter("embed").any(is_embed) || is_assembler && has_data_directive(text)
+}
+
+/// Says whether `text` has, outside its comments, a directive with which the assembler reads a file.
+fn has_data_directive(text: &[u8]) -> bool {
+    let has_one =
+        |text: &[u8]| [".incbin", ".INCBIN", ".include "].iter().any(|name| text.contains_str(name));
+    if !has_one(text) {
+        return false;
+    }
+    let mut is_in_code = false;
+    let split = lines::split(text, |line| is_in_code |= has_one(&text[line.span.start..line.end_of_tokens]));
+    split.is_none() || is_in_code
 }
 
 fn scan(text: &[u8], skip_prose: bool) -> Names {

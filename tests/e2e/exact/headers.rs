@@ -255,6 +255,13 @@ fn random_changes_to_a_header_give_what_make_gives() {
 }
 
 #[test]
+fn a_comment_about_an_assembler_directive_embeds_nothing() {
+    let space = project("CC = clang", &[("a", "/* Some would use\n .include or .incbin here. */\nint a;\n")]);
+    compiled_with(&space, "/* one */\n");
+    assert_eq!(compiled_with(&space, "/* two */\n"), NOTHING);
+}
+
+#[test]
 fn rare_ways_to_see_a_header_count_too() {
     let ruled_out = |line: &str| format!("int first;\n#ifdef ZORK\n{line}\n#else\nint a;\n/* */\n#endif\n");
     let (structure, function) =

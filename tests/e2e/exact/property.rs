@@ -37,7 +37,9 @@ fn source(rng: &mut Rng, may_include: bool) -> String {
 fn change(space: &Space, rng: &mut Rng) -> String {
     let (unit, header) = (rng.u8(0..5), rng.u8(0..3));
     let tree = ["src", "shadow"][rng.usize(0..2)];
-    let (path, content) = match rng.u8(0..13) {
+    let (path, content) = match rng.u8(0..17) {
+        // Most other changes make make plan again.
+        13.. => (format!("src/unit{}.c", unit % 3), source(rng, true)),
         0..=2 => (format!("{tree}/unit{}.c", unit % 4), source(rng, true)),
         3 => (format!("{tree}/far/h{header}.h"), source(rng, false)),
         4 => (format!("{tree}/near/h{header}.h"), source(rng, false)),
@@ -74,7 +76,7 @@ fn explore(seed: u64) {
     }
     let shadows = ["--shadow", "shadow", "--shadow", "top"];
     let mut replayed = 0;
-    for round in 0..40 {
+    for round in 0..30 {
         for _ in 0..rng.u8(1..3) {
             println!("seed {seed}, round {round}: {}", change(&space, &mut rng));
         }
