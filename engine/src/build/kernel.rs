@@ -4,14 +4,13 @@ use bstr::{BString, ByteSlice};
 use kbh_rules::goals::MODULE_LIST;
 use kbh_rules::kbuild;
 use kbh_store::Digest;
-use rayon::prelude::*;
 
 use crate::build::passes::Delivery;
-use crate::build::{Build, configure, host_paths, run};
+use crate::build::{Build, built, configure, run};
 use crate::model::error::{Error, MakeOutcome, Result};
 use crate::model::fact::{Entry, File, Tree};
 use crate::model::graph::Head;
-use crate::model::path::{self, CONFIG, FORMER_CONFIG, OBJECTS, ViewPath};
+use crate::model::path::{self, CONFIG, OBJECTS, ViewPath};
 use crate::objtree::ledger::{BuildEntry, Ledger};
 use crate::pass::PassResult;
 
@@ -40,23 +39,6 @@ pub(crate) fn current_head(build: &Build<'_>, run: &BuildEntry) -> Result<Head> 
     Ok(head)
 }
 
-/// Lists the files of a graph's tree that the object tree lacks, or has with other content.
-pub(crate) fn edited<'h>(build: &Build<'_>, head: &'h Head) -> Vec<&'h ViewPath> {
-    let is_edited = |(path, entry): &(&ViewPath, &Entry)| {
-        let is_right = |file: &File| match path.object() == Some(CONFIG.as_ref()) {
-            true => {
-                std::fs::read(&build.spec().config_file).is_ok_and(|text| Digest::of(&text) == file.digest)
-            }
-            false => build.out().has_content(path, file),
-        };
-        // Kconfig's copy of the former configuration is no part of the kernel.
-        let is_exempt =
-            || host_paths::is_rewritten(build.spec(), path) || path.object() == Some(FORMER_CONFIG.as_ref());
-        entry.file().is_some_and(|file| !is_right(file)) && !is_exempt()
-    };
-    Vec::from_iter(&head.tree).into_par_iter().filter(is_edited).map(|(path, _)| path).collect()
-}
-
 pub(crate) fn has_changed(build: &Build<'_>, path: &ViewPath) -> Error {
     refuse(build, "is out of date", format_args!("{} has changed", build.spec().locator.host(path).display()))
 }
@@ -72,7 +54,7 @@ impl Kernel {
         }
         let run = ledger.kernel.ok_or_else(|| refuse(build, "is incomplete", "it made only some targets"))?;
         let head = current_head(build, &run)?;
-        match edited(build, &head).first() {
+        match built::edited(build, &head).first() {
             Some(path) => Err(has_changed(build, path)),
             None => Ok(Self { head }),
         }

@@ -10,7 +10,7 @@ use kbh_store::Digest;
 use crate::build::deliver::{self, Extent};
 use crate::build::passes::{Delivery, PassSpec, Passes, Role};
 use crate::build::trial::{self, Retry};
-use crate::build::{Build, clean, configure, debug_view, headers, package, seed};
+use crate::build::{Build, built, clean, configure, debug_view, headers, package, seed};
 use crate::machine;
 use crate::model::error::{self, Error, MakeOutcome, Result};
 use crate::model::fact::Tree;
@@ -245,7 +245,16 @@ fn attempt(build: &Build<'_>, progress: &mut Progress) -> Result<()> {
     let passes = Passes::new(spec, &config);
     progress.is_whole = passes.is_whole;
     let has_answer = is_question || spec.mode.as_make && spec.mode.keeps_nothing;
+    let may_take_last_kernel = spec.mode.as_make
+        && build.actions().policy().takes_shortcuts
+        && spec.targets.iter().all(|target| goals::works_on_kernel(target) && !goals::is_package(target));
     for PassSpec { role, arguments, additions, delivery } in &passes.list {
+        if *role == Role::Kernel
+            && may_take_last_kernel
+            && built::add_if_unchanged(build, progress.config, &mut tree)
+        {
+            continue;
+        }
         let is_unheard = is_silent && are_all(spec, goals::Purpose::Configure);
         if !(is_unheard || matches!(role, Role::Kernel | Role::Preparation)) {
             build.reporter().release_stdout();

@@ -17,7 +17,7 @@ use serde::Serialize;
 
 use crate::action::resolver::{PendingAction, Policy, Resolver};
 use crate::build::run::{self, Progress};
-use crate::build::{self, Build, kernel};
+use crate::build::{self, Build, built, kernel};
 use crate::cache::result::ActionResult;
 use crate::commands::binary_diff::{self, BinaryDiff};
 use crate::exec::executor::Attempt;
@@ -97,7 +97,7 @@ pub(crate) fn verify(
     let spec = session.spec(&run.saved_invocation.open(root).invocation, reporter)?;
     build::enter(session, &spec, reporter, |build| {
         let head = kernel::current_head(build, run)?;
-        let edited = kernel::edited(build, &head);
+        let edited = built::edited(build, &head);
         if let Some(config) = edited.iter().find(|path| path.object() == Some(CONFIG.as_ref())) {
             return Err(kernel::has_changed(build, config));
         }

@@ -142,6 +142,10 @@ impl SavedInvocation {
         Self { variables: earlier.open(Path::new("")).invocation.variables.arguments(), ..self.clone() }
     }
 
+    pub(crate) fn has_version_of(&self, other: &Self) -> bool {
+        (&self.version_suffix, &self.source_date_epoch) == (&other.version_suffix, &other.source_date_epoch)
+    }
+
     /// Returns where the module that `M=` named was built.
     pub(crate) fn external(&self) -> Option<Placement> {
         let directory = self.external.as_ref()?;

@@ -100,3 +100,18 @@ fn a_debugger_finds_the_merged_sources() {
         space.try_sh("objdump -S --prefix=out/.kbh/view out/vmlinux").ok().says(expected);
     }
 }
+
+#[test]
+fn modules_install_takes_an_unchanged_kernel_as_it_is_even_without_its_key() {
+    let space =
+        portable_kernel("vmlinux: signed\nsigned: my.pem ; @echo $(WORD) | cat - $< | sha256sum > $@");
+    space.sh("mkdir out; openssl genpkey -algorithm ed25519 -out out/my.pem");
+    space.try_sh("kbh make -C src O=../out defconfig all").ok();
+    let signed = space.read("out/signed");
+    let install = "kbh make -C out modules_install INSTALL_MOD_PATH=$PWD/root WORD=other";
+    space.try_sh(&format!("mv out/my.pem .; {install}; test -d root/lib/modules")).ok();
+    assert_eq!((space.read("out/signed"), space.exists("out/my.pem")), (signed.clone(), false));
+    space.append("src/main.c", "int more;\n");
+    space.try_sh(&format!("mv my.pem out; {install}")).ok();
+    assert_ne!(space.read("out/signed"), signed);
+}
