@@ -11,6 +11,10 @@ use rustix::process::{Pid, Signal};
 
 use crate::harness::{Space, repository};
 
+/// A made-up key id and its secret, in the form that Garage wants.
+pub(crate) const GARAGE_KEYS: [&str; 2] =
+    ["GK000000000000000000000001", "0000000000000000000000000000000000000000000000000000000000000002"];
+
 pub(crate) struct Server {
     pub(crate) url: String,
     /// It is 0 for a server on a socket.
@@ -130,6 +134,44 @@ thread-pool-size: 50",
         server
     }
 
+    /// Garage's S3, with the bucket `team` in the region `garage`. It checks signatures, and takes only [`GARAGE_KEYS`].
+    pub(crate) fn garage(space: &Space) -> Self {
+        let (port, rpc_port) = (free_port(), free_port());
+        let settings = format!(
+            "metadata_dir = 'garage/meta'\ndata_dir = 'garage/data'\nreplication_factor = 1\ndb_engine = 'sqlite'
+            rpc_bind_addr = '127.0.0.1:{rpc_port}'\nrpc_public_addr = '127.0.0.1:{rpc_port}'\nrpc_secret = '{:064}'
+            [s3_api]\ns3_region = 'garage'\napi_bind_addr = '127.0.0.1:{port}'",
+            1
+        );
+        space.write("garage.toml", settings);
+        let mut command = space.command(program("garage"));
+        let server = Self::start(
+            space,
+            "garage",
+            command.args(["-c", "garage.toml", "server"]),
+            bucket_url(port),
+            port,
+        );
+        let [key, secret] = GARAGE_KEYS;
+        space.sh(&format!(
+            "garage() {{ '{}' -c garage.toml \"$@\"; }}
+            garage layout assign -z here -c 1G $(garage node id -q | cut -d@ -f1); garage layout apply --version 1
+            garage bucket create team; garage key import --yes {key} {secret}; garage bucket allow --read --write team --key {key}",
+            program("garage")
+        ));
+        server
+    }
+
+    /// A mock, whose Python `code` defines the class `handler` for `http.server`.
+    pub(crate) fn python(space: &Space, code: &str, handler: &str) -> Self {
+        let (port, mut command) = (free_port(), space.command("python3"));
+        let serve = format!(
+            "server = http.server.ThreadingHTTPServer(('127.0.0.1', {port}), {handler})\nserver.serve_forever()"
+        );
+        command.args(["-c", &format!("{code}\n{serve}")]);
+        Self::start(space, "python", &mut command, format!("http://127.0.0.1:{port}"), port)
+    }
+
     /// Debian's `docker-registry`, with `more` lines of settings.
     pub(crate) fn registry(space: &Space, more: &str) -> Self {
         let (port, mut command) = (free_port(), space.command(program("docker-registry")));
@@ -152,7 +194,7 @@ thread-pool-size: 50",
     }
 }
 
-/// Returns the address of a cache in the bucket of a [`Server::moto`] that is reached at `port`.
+/// Returns the address of a cache in the bucket `team` of a server that is reached at `port`.
 pub(crate) fn bucket_url(port: u16) -> String {
     format!("s3://team/kernel?endpoint=http://127.0.0.1:{port}")
 }

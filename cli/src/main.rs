@@ -45,6 +45,7 @@ fn run(command: Command) -> anyhow::Result<u8> {
         Command::Release(arguments) => release::run(&arguments),
         Command::Store(arguments) => store::run(&arguments),
         Command::Key(args::Key::Generate { file }) => keys::generate(&file).map(|()| 0),
+        Command::Key(args::Key::Pem { key }) => keys::print_as_pem(&key).map(|()| 0),
         Command::Toolchain(chore) => toolchain::run(&chore),
         Command::Allow(arguments) => allow::run(&arguments).map(|()| 0),
         Command::Clean(place) => build::clean(&place).map(|()| 0),

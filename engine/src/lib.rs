@@ -17,9 +17,9 @@ mod find;
 
 mod trace;
 
-mod cache;
-
 mod machine;
+
+mod cache;
 
 mod throttle;
 

@@ -6,10 +6,15 @@ use reqwest::Url;
 
 const USER_AGENT: &str = concat!("kbh/", env!("CARGO_PKG_VERSION"));
 
+/// gRPC uses ring too, which lacks only the post-quantum key exchanges.
+#[allow(deprecated)]
+pub(crate) fn cryptography() -> rustls::crypto::CryptoProvider {
+    rustls::crypto::ring::default_provider()
+}
+
 pub(crate) fn builder() -> reqwest::ClientBuilder {
-    // gRPC uses ring too, which lacks only the post-quantum key exchanges. This fails only if it has been done before.
-    #[allow(deprecated)]
-    let _ = rustls::crypto::ring::default_provider().install_default();
+    // This fails only if it has been done before.
+    let _ = cryptography().install_default();
     reqwest::Client::builder().user_agent(USER_AGENT)
 }
 

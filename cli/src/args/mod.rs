@@ -325,6 +325,12 @@ pub(crate) enum Key {
         #[arg(default_value = "kbh.key")]
         file: PathBuf,
     },
+    /// Print a public key as PEM, for cosign and OpenSSL
+    Pem {
+        /// The public key itself, or its file
+        #[arg(default_value = "kbh.key.pub")]
+        key: OsString,
+    },
 }
 
 #[derive(Args)]

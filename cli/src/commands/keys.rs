@@ -1,5 +1,6 @@
-//! `kbh key generate`, which makes a key for signing uploads.
+//! `kbh key`, which makes a key for signing uploads and releases, and prints its public half for other tools.
 
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
@@ -9,6 +10,7 @@ use anyhow::Result;
 use kbh_engine::Problem;
 use kbh_engine::remote::SecretKey;
 
+use crate::config::keys;
 use crate::output::terminal::print_error;
 
 pub(crate) fn generate(file: &Path) -> Result<()> {
@@ -29,4 +31,11 @@ pub(crate) fn generate(file: &Path) -> Result<()> {
         public.display()
     ));
     Ok(writeln!(io::stdout(), "{}", key.public())?)
+}
+
+pub(crate) fn print_as_pem(given: &OsStr) -> Result<()> {
+    for key in keys::public(given, Path::new(""))? {
+        writeln!(io::stdout(), "{}", key.to_pem())?;
+    }
+    Ok(())
 }

@@ -45,7 +45,11 @@ pub(crate) fn result(
 ) -> Result<Option<ActionResult>> {
     let store = cache.store;
     let mut other_tool = None;
-    for offer in offers(cache, &task.digest, known) {
+    let packed = std::iter::once_with(|| store.packed_offers(&task.digest)).flatten();
+    for offer in offers(cache, &task.digest, known)
+        .into_iter()
+        .chain(packed.filter(|offer| !known.contains(&offer.blob())))
+    {
         let is_offerable =
             |record: &Record| record.privacy == Privacy::Open && !task.has_failed(record.status);
         let Some(record) =

@@ -69,7 +69,7 @@ impl Servers {
             store.attach(server, trust);
         }
         let store = Arc::new(store);
-        let uploader = (upload && has_cache).then(|| Uploader::start(store.clone()));
+        let uploader = (upload && has_cache).then(|| Uploader::start(store.clone())).transpose()?;
         let (final_outputs, served) = (final_outputs && has_cache, Mutex::default());
         Ok((
             store,

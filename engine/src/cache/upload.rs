@@ -7,17 +7,20 @@ use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
+use kbh_rules::goals;
 use kbh_store::remote::Parcel;
 use kbh_store::{Digest, Store};
 use parking_lot::Mutex;
 use rayon::prelude::*;
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 use serde::Serialize;
 
+use crate::machine;
 use crate::model::codec::REVISION;
 use crate::model::error::Result;
 use crate::model::fact::{self, File};
 use crate::model::graph::Head;
+use crate::model::path::{self, OBJECTS};
 use crate::model::privacy::Privacy;
 use crate::model::record::Record;
 use crate::objtree::ledger::{self, Ledger};
@@ -28,6 +31,12 @@ const GATHER: Duration = Duration::from_millis(500);
 const RETRY: Duration = Duration::from_secs(1);
 /// It sends at most this many results at once, so that a try on a server that is still down costs little.
 const AT_ONCE: usize = 512;
+/// A cache that prefers packs gets this many results as they come, so that a refusal is reported early.
+const FIRST_FEW: usize = 8;
+/// The others wait for their pack to fill, unless nothing has come for this long.
+const LULL: Duration = Duration::from_secs(20);
+/// With more final outputs than this, most bundles would hold one, so copies of their own spare no download.
+const MOST_FINAL_COPIES: usize = 128;
 
 /// Something to upload, named by the digest of its blob.
 pub(crate) enum Upload {
@@ -43,6 +52,9 @@ pub(crate) struct Uploader(Mutex<Option<(mpsc::Sender<Upload>, JoinHandle<usize>
 struct Backlog {
     results: Vec<Digest>,
     graphs: Vec<Digest>,
+    /// How many results have been uploaded.
+    sent: usize,
+    last_arrival: Option<Instant>,
 }
 
 /// How much `kbh store push` has shared.
@@ -59,9 +71,10 @@ pub struct Pushed {
 }
 
 impl Uploader {
-    pub(crate) fn start(store: Arc<Store>) -> Self {
+    pub(crate) fn start(store: Arc<Store>) -> Result<Self> {
         let (sender, queue) = mpsc::channel();
-        Self(Mutex::new(Some((sender, std::thread::spawn(move || upload_all(&store, &queue))))))
+        let thread = std::thread::Builder::new().spawn(move || upload_all(&store, &queue));
+        Ok(Self(Mutex::new(Some((sender, thread.map_err(machine::no_thread)?)))))
     }
 
     pub(crate) fn send(&self, item: Upload) {
@@ -95,7 +108,9 @@ fn upload_all(store: &Store, queue: &mpsc::Receiver<Upload>) -> usize {
         if end == mpsc::RecvTimeoutError::Disconnected {
             break;
         }
-        backlog.send(store);
+        if !(store.prefers_packs() && backlog.waits_for_pack()) {
+            backlog.send(store);
+        }
     }
     let end = Instant::now();
     while backlog.send(store).is_none()
@@ -113,6 +128,7 @@ impl Backlog {
 
     fn extend(&mut self, items: impl IntoIterator<Item = Upload>) {
         for item in items {
+            self.last_arrival = Some(Instant::now());
             match item {
                 Upload::Result(blob) => self.results.push(blob),
                 Upload::Graph(blob) => self.graphs.push(blob),
@@ -120,20 +136,28 @@ impl Backlog {
         }
     }
 
+    /// Each pack is at least as large as all before it, so that even a large build has few.
+    fn waits_for_pack(&self) -> bool {
+        let is_first_few = self.graphs.is_empty() && self.sent + self.results.len() <= FIRST_FEW;
+        let is_full = self.results.len() >= AT_ONCE.max(self.sent);
+        !is_first_few && !is_full && self.last_arrival.is_some_and(|time| time.elapsed() < LULL)
+    }
+
     /// Uploads all that it can. Returns `None` if something is left.
     fn send(&mut self, store: &Store) -> Option<()> {
         while !self.results.is_empty() {
             store.upload_patience()?;
-            let count = self.results.len().min(AT_ONCE);
-            store.share(&Vec::from_iter(
+            let count = self.results.len().min(if store.prefers_packs() { usize::MAX } else { AT_ONCE });
+            store.share_results(&Vec::from_iter(
                 self.results[..count].iter().filter_map(|blob| result(store, blob)),
             ))?;
             self.results.drain(..count);
+            self.sent += count;
         }
-        while let Some(blob) = self.graphs.first() {
+        if !self.graphs.is_empty() {
             store.upload_patience()?;
-            share_graph(store, blob, false)?;
-            self.graphs.remove(0);
+            share_graphs(store, &self.graphs, false)?;
+            self.graphs.clear();
         }
         Some(())
     }
@@ -142,20 +166,12 @@ impl Backlog {
 /// Uploads the last build of the object tree `root`. Returns `None` if the cache did not take it.
 pub(crate) fn push(store: &Store, root: &Path) -> Result<Option<Pushed>> {
     let ledger = Ledger::read(root)?;
-    let (run, mut all) = (ledger.last(root)?, Pushed::default());
-    for graph in run.earlier_graphs.iter().chain(&run.graph) {
-        Head::load(store, graph).ok_or_else(|| ledger::lacks_records(root))?;
-        let Some(Pushed { results, graphs, private, unsigned }) = share_graph(store, graph, true) else {
-            return Ok(None);
-        };
-        all = Pushed {
-            results: all.results + results,
-            graphs: all.graphs + graphs,
-            private: all.private + private,
-            unsigned: all.unsigned + unsigned,
-        };
+    let run = ledger.last(root)?;
+    let graphs = Vec::from_iter(run.earlier_graphs.iter().chain(&run.graph).copied());
+    if graphs.iter().any(|graph| Head::load(store, graph).is_none()) {
+        return Err(ledger::lacks_records(root));
     }
-    Ok(Some(all))
+    Ok(share_graphs(store, &graphs, true))
 }
 
 /// Says whether a record or a graph may leave this machine. An older revision knew of fewer secrets, so its word does not
@@ -187,9 +203,42 @@ fn result(store: &Store, blob: &Digest) -> Option<Parcel> {
     })
 }
 
-/// Uploads a graph with its results. With `again`, each result is also offered by itself, even if the
+/// What is uploaded of one graph.
+struct GraphParcels {
+    whole: Parcel,
+    /// The results that can also be offered by themselves, each with its record.
+    results: Vec<(Digest, Parcel)>,
+    /// The files that a build with `--outputs final` fetches.
+    final_outputs: Vec<Digest>,
+    counts: Pushed,
+}
+
+/// Uploads graphs with their results. With `again`, each result is also offered by itself, even if the
 /// cache already has its record.
-fn share_graph(store: &Store, blob: &Digest, again: bool) -> Option<Pushed> {
+fn share_graphs(store: &Store, blobs: &[Digest], again: bool) -> Option<Pushed> {
+    let mut graphs: Vec<_> = blobs.iter().map(|blob| graph(store, blob)).collect::<Option<_>>()?;
+    let mut singles = FxHashMap::default();
+    for graph in &mut graphs {
+        let records = Vec::from_iter(graph.results.iter().map(|&(record, _)| record));
+        let new = FxHashSet::from_iter(if again { records } else { store.unshared(&records) });
+        singles.extend(graph.results.drain(..).filter(|(record, _)| new.contains(record)));
+    }
+    store.share_results(&Vec::from_iter(singles.into_values()))?;
+
+    let mut all = Pushed::default();
+    for GraphParcels { whole, final_outputs, counts, .. } in graphs {
+        if store.prefers_packs() && final_outputs.len() <= MOST_FINAL_COPIES {
+            store.share(&[Parcel { parts: final_outputs, ..Parcel::default() }])?;
+        }
+        all.graphs += counts.graphs * store.share(&[whole])?;
+        all.results += counts.results;
+        all.private += counts.private;
+        all.unsigned += counts.unsigned;
+    }
+    Some(all)
+}
+
+fn graph(store: &Store, blob: &Digest) -> Option<GraphParcels> {
     let head = Head::load(store, blob)?;
     let mut records: Vec<_> = head.actions.iter().filter_map(|action| action.record).collect();
     records.sort_unstable();
@@ -221,11 +270,14 @@ fn share_graph(store: &Store, blob: &Digest, again: bool) -> Option<Pushed> {
     // another.
     whole.offered.extend(head.bulk_key.zip(store.put(blob.as_bytes()).ok()));
 
-    let new =
-        FxHashSet::from_iter(store.unshared(&Vec::from_iter(whole.filed.iter().map(|&(_, record)| record))));
-    let singles = open
-        .into_iter()
-        .filter(|(record, parcel)| !parcel.offered.is_empty() && (again || new.contains(record)));
-    store.share(&Vec::from_iter(singles.map(|(_, parcel)| parcel)))?;
-    Some(Pushed { results, graphs: graphs * store.share(&[whole])?, private, unsigned })
+    let is_final = |path: &[u8]| {
+        path::within(path, OBJECTS) && path.get(OBJECTS.len() + 1..).is_some_and(goals::is_final)
+    };
+    let outputs = head.tree.iter().filter(|(path, _)| is_final(path)).filter_map(|(_, entry)| entry.file());
+    // Only what is a part of the whole may leave this machine.
+    let final_outputs =
+        outputs.map(|file| file.digest).filter(|file| whole.parts.binary_search(file).is_ok()).collect();
+    let offerable = open.into_iter().filter(|(_, parcel)| !parcel.offered.is_empty()).collect();
+    let counts = Pushed { results, graphs, private, unsigned };
+    Some(GraphParcels { whole, results: offerable, final_outputs, counts })
 }

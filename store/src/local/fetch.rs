@@ -9,11 +9,13 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use crate::frames::MEMORY_LIMIT;
 use crate::remote::cache::{Cache, Trust};
 use crate::remote::offer::{Manifest, Offer};
-use crate::remote::{Alias, Name, SecretKey, Server};
+use crate::remote::{Alias, FEWEST_BUNDLED, Name, SecretKey, Server};
 use crate::{Digest, KeyHasher, ResultOrigin, Store};
 
 /// How many results that proved wrong are remembered.
 const REJECTED: u32 = 4096;
+/// How many manifests that have bundles are remembered.
+const MANIFESTS: u32 = 256;
 
 impl Store {
     /// From now on, a blob that is missing here is fetched from `server` if that is known to have it.
@@ -21,10 +23,10 @@ impl Store {
         // A signing key is trusted too. That turns checking on, so whoever signs does not pass on what
         // just anyone has uploaded.
         trust.trusted.extend(trust.signing.as_ref().map(SecretKey::public));
-        self.cache = Some(Cache { server, trust, refuses_uploads: false.into() });
+        self.cache = Some(Cache::new(server, trust));
     }
 
-    fn cache(&self) -> Option<&Cache> {
+    pub(super) fn cache(&self) -> Option<&Cache> {
         self.cache.as_ref().filter(|cache| cache.server.is_up())
     }
 
@@ -54,23 +56,62 @@ impl Store {
 
     /// Fetches an offer's own blob, so that the caller can decide whether to adopt it.
     pub fn inspect(&self, offer: &Offer) -> Option<Vec<u8>> {
-        let absent =
-            Vec::from_iter([offer.root, offer.manifest].into_iter().filter(|alias| !self.has(&alias.0)));
-        // The alias comes first, because a blob without one passes for this machine's own.
-        self.index.learn(&absent, false).ok()?;
-        self.download(absent);
+        self.fetch([offer.root, offer.manifest]);
         self.get(&offer.root.0)
+    }
+
+    /// Fetches those of `blobs` that are not here yet.
+    pub(super) fn fetch(&self, blobs: impl IntoIterator<Item = Alias>) {
+        let absent = Vec::from_iter(blobs.into_iter().filter(|alias| !self.has(&alias.0)));
+        // The alias comes first, because a blob without one passes for this machine's own.
+        if self.index.learn(&absent, false).is_ok() {
+            self.download(absent);
+        }
+    }
+
+    /// Reads a manifest that has been fetched, and notes in which bundles its parts may be.
+    pub(super) fn manifest(&self, digest: &Digest) -> Option<Arc<Manifest>> {
+        let read = || Some(Arc::new(serde_cbor_2::from_slice::<Manifest>(&self.get(digest)?).ok()?));
+        let Some(cache) = self.cache.as_ref().filter(|cache| cache.server.backend().lacks_batches()) else {
+            return read();
+        };
+        if let Some(known) = cache.manifests.lock().by_digest.get(digest) {
+            return Some(known.clone());
+        }
+        let manifest = read()?;
+        manifest.groups().iter().for_each(|group| cache.server.backend().note_group(group));
+        if manifest.parts.len() >= FEWEST_BUNDLED {
+            let _ = self.file_under(&manifests_key(), digest, MANIFESTS);
+        }
+        let mut known = cache.manifests.lock();
+        known.parts.extend(manifest.parts.iter().map(|part| part.0));
+        known.by_digest.insert(*digest, manifest.clone());
+        Some(manifest)
+    }
+
+    /// Reads the manifests that earlier builds have fetched, until each of `blobs` is in one. Only a manifest tells in which
+    /// bundle a blob is.
+    fn recall_manifests(&self, cache: &Cache, blobs: &[Alias]) {
+        let are_listed = || {
+            let known = cache.manifests.lock();
+            blobs.iter().all(|blob| known.parts.contains(&blob.0))
+        };
+        if !cache.server.backend().lacks_batches() || are_listed() {
+            return;
+        }
+        for digest in self.candidates(&manifests_key()).unwrap_or_default() {
+            if self.has(&digest) && self.manifest(&digest).is_some() && are_listed() {
+                return;
+            }
+        }
     }
 
     /// Notes here which blobs come with an inspected offer, without fetching them yet. Returns the results
     /// that it added to the index, or `None` if the offer is incomplete or holds something that has proved
     /// wrong.
     pub fn adopt(&self, offer: &Offer, keep: u32) -> Option<Vec<Digest>> {
-        let manifest: Manifest = serde_cbor_2::from_slice(&self.get(&offer.manifest.0)?).ok()?;
-        if let Some(cache) = &self.cache {
-            manifest.groups().iter().for_each(|group| cache.server.backend().note_group(group));
-        }
-        let Manifest { parts, filed } = manifest;
+        let manifest = self.manifest(&offer.manifest.0)?;
+        let Manifest { parts, filed, packed } = &*manifest;
         let blobs: Vec<_> = filed.iter().map(|&(_, blob)| blob).collect();
         let rejected = FxHashSet::from_iter(self.candidates(&rejected_key()).ok()?);
         if blobs.iter().chain([&offer.root.0]).any(|blob| rejected.contains(blob)) {
@@ -79,7 +120,10 @@ impl Store {
         let origin =
             if self.checks_signatures() { ResultOrigin::SignedCache } else { ResultOrigin::UnsignedCache };
         self.note_offered(&[&blobs[..], &[offer.root.0]].concat(), origin).ok()?;
-        self.index.learn(&parts, false).and_then(|()| self.index.insert(&filed, keep, 0)).ok()?;
+        // The parts of a pack have been noted when it was opened, once for all its results.
+        if packed.is_empty() {
+            self.index.learn(parts, false).and_then(|()| self.index.insert(filed, keep, 0)).ok()?;
+        }
         Some(blobs)
     }
 
@@ -97,10 +141,12 @@ impl Store {
 
     /// Fetches, in few requests, those of `digests` that are elsewhere.
     pub fn prefetch<'d>(&self, digests: impl IntoIterator<Item = &'d Digest>) {
-        if self.cache().is_some() {
+        if let Some(cache) = self.cache() {
             let distinct: FxHashSet<_> = digests.into_iter().copied().collect();
             let absent: Vec<_> = distinct.into_iter().filter(|digest| !self.has(digest)).collect();
-            self.download(self.index.aliases(&absent, false).unwrap_or_default());
+            let aliases = self.index.aliases(&absent, false).unwrap_or_default();
+            self.recall_manifests(cache, &aliases);
+            self.download(aliases);
         }
     }
 
@@ -110,10 +156,13 @@ impl Store {
         let wanted: FxHashMap<_, _> = possible.map(|&Alias(digest, name)| (name, digest)).collect();
         let arrived = Mutex::new(Vec::new());
         let take = |name: &Name, bytes: Vec<u8>| {
+            if !wanted.contains_key(name) && !self.is_elsewhere(&Digest::of(&bytes)) {
+                return Ok(());
+            }
             let digest =
                 self.put(&bytes).map_err(|error| format!("its files cannot be stored here: {error}"))?;
             arrived.lock().push(Alias(digest, *name));
-            if wanted.get(name) == Some(&digest) {
+            if wanted.get(name).is_none_or(|expected| *expected == digest) {
                 Ok(())
             } else {
                 Err(format!("it has other bytes for the blob {}", name.hex()).into())
@@ -132,6 +181,10 @@ impl Store {
             .forget_descriptions(&lost)
             .and_then(|()| self.index.learn(&arrived.into_inner(), true));
     }
+}
+
+fn manifests_key() -> Digest {
+    KeyHasher::new("manifests").finish()
 }
 
 fn rejected_key() -> Digest {

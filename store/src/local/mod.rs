@@ -3,12 +3,14 @@
 pub(crate) mod blob_file;
 pub(crate) mod blobs;
 pub(crate) mod check;
+pub(crate) mod checksums;
 pub(crate) mod collect;
 mod compaction;
 mod fetch;
 mod index;
 pub(crate) mod locks;
 pub(crate) mod origin;
+mod packs;
 mod permissions;
 mod presence;
 pub(crate) mod share;
@@ -106,6 +108,15 @@ impl Store {
 
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    /// Makes a directory at the relative `path` for files of the caller's own, which the store's other users can write too.
+    pub fn make_directory(&self, path: &str) -> io::Result<PathBuf> {
+        let store = self.writable()?;
+        for end in path.match_indices('/').map(|(at, _)| at).chain([path.len()]) {
+            blob_file::make_directory(&store.dir, store.permissions, &path[..end])?;
+        }
+        Ok(store.path.join(path))
     }
 
     pub fn is_read_only(&self) -> bool {

@@ -1,9 +1,10 @@
 //! The whole directories that the store keeps beside its blobs: toolchains, and the trees of git commits.
 //!
 //! ```text
-//! SHELF/NAME/root/   the files
-//! SHELF/NAME/size    the size in bytes of all in NAME; its modification time is that of the last use
-//! SHELF/draft-…      what is being written or removed
+//! SHELF/NAME/root/       the files
+//! SHELF/NAME/size        the size in bytes of all in NAME; its modification time is that of the last use
+//! SHELF/NAME/checksums   what its parts held when they were written
+//! SHELF/draft-…          what is being written or removed
 //! ```
 
 use std::fs::{self, File};
@@ -18,7 +19,7 @@ use tempfile::TempDir;
 
 use crate::Store;
 use crate::local::blob_file::{self, BLOCK};
-use crate::local::locks;
+use crate::local::{checksums, locks};
 
 pub(crate) const TOOLCHAINS: &str = "toolchains";
 pub(crate) const REVISIONS: &str = "revisions";
@@ -92,6 +93,11 @@ impl ShelfLock<'_> {
     /// Puts the finished directory `new`, which lies in a draft, on the shelf.
     pub(crate) fn place(&self, new: &Path, name: &str) -> io::Result<()> {
         let permissions = self.store.permissions;
+        // An empty directory is one that is filled later, and each file in it gets a checksum then.
+        let is_filled =
+            |entry: &fs::DirEntry| fs::read_dir(entry.path()).map_or(true, |mut all| all.next().is_some());
+        let parts = fs::read_dir(new)?.flatten().filter(is_filled).map(|entry| entry.file_name().into());
+        checksums::note(new, &Vec::from_iter(parts))?;
         let entries = walkdir::WalkDir::new(new).into_iter().flatten();
         let sizes = entries.inspect(|entry| permissions.give_owners_to(entry.path()));
         let sizes = sizes.filter_map(|entry| entry.metadata().ok());
@@ -107,6 +113,12 @@ impl ShelfLock<'_> {
         fs::rename(new, place)?;
         self.store.untallied.fetch_add(bytes, Relaxed);
         Ok(())
+    }
+
+    /// Notes what the new `parts` of `directory`, which is on the shelf, hold.
+    pub(crate) fn note_checksums(&self, directory: &Path, parts: &[PathBuf]) -> io::Result<()> {
+        checksums::note(directory, parts)
+            .map(|()| self.store.permissions.give_to(&directory.join(checksums::FILE)))
     }
 
     /// Notes that `directory`, which is on the shelf, has grown by `bytes`, and returns its size.
@@ -136,9 +148,17 @@ impl Unpacked {
 
     /// Removes it, unless it has been used since `time`. Says whether it did.
     pub(crate) fn remove_if_unused_since(&self, time: SystemTime) -> bool {
+        Self::at(self.directory.clone()).is_some_and(|now| now.used < time) && self.remove().is_ok()
+    }
+
+    pub(crate) fn remove(&self) -> io::Result<()> {
         let draft = self.directory.with_file_name(format!("{DRAFT}{:016x}", fastrand::u64(..)));
-        let is_idle = Self::at(self.directory.clone()).is_some_and(|now| now.used < time);
-        is_idle && fs::rename(&self.directory, &draft).map(|()| fs::remove_dir_all(draft)).is_ok()
+        fs::rename(&self.directory, &draft).map(|()| drop(fs::remove_dir_all(draft)))
+    }
+
+    /// Reads all its files. One that is collected meanwhile seems to have changed, so a finding counts only if it is repeated.
+    pub(crate) fn is_damaged(&self) -> bool {
+        checksums::have_changed(&self.directory) && checksums::have_changed(&self.directory)
     }
 }
 

@@ -11,7 +11,7 @@ const LARGE_BLOB: u64 = 256 << 10;
 const USUAL_COUNT: u8 = 128;
 const LARGEST_BUNDLE: u64 = 8 << 20;
 /// Fewer blobs than this are not bundled, so the result of one action seldom is.
-const FEWEST: usize = 16;
+pub(crate) const FEWEST: usize = 16;
 
 /// One zstd frame of the content of its members, in their order.
 pub(super) struct Bundle {

@@ -2,11 +2,14 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::time::Instant;
 
 use parking_lot::Mutex;
+use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::offer::{OFFERS, Offer, encode};
-use super::{Backend, Entry, Fault, Name, PublicKey, SecretKey, Server, in_lanes};
+use super::catalog::{self, MOST_PACKS, Pack};
+use super::offer::{Manifest, OFFERS, Offer, encode};
+use super::{Alias, Backend, Entry, Fault, Name, PublicKey, SecretKey, Server, in_lanes};
 use crate::Digest;
 
 #[derive(Default)]
@@ -21,6 +24,18 @@ pub(crate) struct Cache {
     pub(crate) server: Arc<Server>,
     pub(crate) trust: Trust,
     pub(crate) refuses_uploads: AtomicBool,
+    /// This process has uploaded a pack.
+    pub(crate) has_packed: AtomicBool,
+    /// The trusted packs of the catalog, newest first, with the time at which that was read.
+    pub(crate) packs: Mutex<Option<(Instant, Arc<[Pack]>)>>,
+    pub(crate) manifests: Mutex<Manifests>,
+}
+
+/// The manifests that this process has read, of a cache that has no batches.
+#[derive(Default)]
+pub(crate) struct Manifests {
+    pub(crate) by_digest: FxHashMap<Digest, Arc<Manifest>>,
+    pub(crate) parts: FxHashSet<Digest>,
 }
 
 /// The offers to add under one key, and the blobs that they need.
@@ -31,11 +46,31 @@ pub(crate) struct NewOffers {
 }
 
 impl Cache {
+    pub(crate) fn new(server: Arc<Server>, trust: Trust) -> Self {
+        Self {
+            server,
+            trust,
+            refuses_uploads: false.into(),
+            has_packed: false.into(),
+            packs: Mutex::default(),
+            manifests: Mutex::default(),
+        }
+    }
+
+    /// Returns an offer for `key`, which is signed if there is a signing key.
+    pub(crate) fn offer(&self, key: &Digest, root: Alias, manifest: Alias) -> Offer {
+        let mut offer = Offer { root, manifest, signature: Vec::new() };
+        if let Some(signer) = &self.trust.signing {
+            offer.signature = signer.sign(&offer.message(key));
+        }
+        offer
+    }
+
     /// An entry that does not decode is an empty one, and the next upload replaces it.
     pub(crate) fn entry(&self, backend: &dyn Backend, key: &Digest) -> Result<Vec<Offer>, Fault> {
         let bytes = self.server.timed(|| backend.entry(key))?.unwrap_or_default();
         let mut offers: Vec<Offer> = serde_cbor_2::from_slice(&bytes).unwrap_or_default();
-        offers.truncate(OFFERS);
+        offers.truncate(most_offers(key));
         Ok(offers)
     }
 
@@ -52,7 +87,14 @@ impl Cache {
         in_lanes(new, |(key, new)| {
             let (old, mut offers) = (self.entry(backend, key)?, new.offers.clone());
             offers.extend(old.iter().filter(|offer| !new.offers.contains(offer)).cloned());
-            offers.truncate(OFFERS);
+            offers.truncate(most_offers(key));
+            // Each reader asks for every pack of the catalog, so those that have expired must go.
+            while *key == catalog::key()
+                && let Some(oldest) = offers[new.offers.len()..].last()
+                && has_expired(backend, oldest)?
+            {
+                offers.pop();
+            }
             if offers != old {
                 changed.lock().push(Entry { key: *key, value: encode(&offers), blobs: new.blobs.clone() });
             }
@@ -60,4 +102,17 @@ impl Cache {
         })?;
         backend.set_entries(&changed.into_inner())
     }
+}
+
+fn most_offers(key: &Digest) -> usize {
+    if *key == catalog::key() { MOST_PACKS } else { OFFERS }
+}
+
+fn has_expired(backend: &dyn Backend, offer: &Offer) -> Result<bool, Fault> {
+    let mut arrived = Mutex::new(Vec::new());
+    backend.download(&[offer.root.1], &|name, _| {
+        arrived.lock().push(*name);
+        Ok(())
+    })?;
+    Ok(arrived.get_mut().is_empty())
 }

@@ -6,10 +6,11 @@ use std::time::Duration;
 pub(crate) use bazel_remote_apis::build::bazel::remote::execution::v2 as api;
 use prost::Message;
 use tonic::metadata::{MetadataMap, MetadataValue};
-use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
+use tonic::transport::{Channel, ClientTlsConfig, Endpoint, Identity};
 use tonic::{Code, Request, Status};
 
 use super::link::Link;
+use super::tls::Authorities;
 use super::{Access, Fault, Name};
 
 pub(crate) const SHA256: i32 = api::digest_function::Value::Sha256 as i32;
@@ -210,15 +211,16 @@ fn endpoint(url: &str, access: &Access) -> Result<Endpoint, String> {
         ("grpc", Some(_)) if has_tls_files => Err("certificates are given, and grpc:// has no TLS; grpcs:// has".into()),
         ("grpc", Some(host)) => Endpoint::from_shared(format!("http://{host}")).map_err(malformed),
         ("grpcs", Some(host)) => {
-            let mut tls = match &access.authority {
-                Some(pem) => ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem)),
-                None => ClientTlsConfig::new().with_native_roots(),
-            };
+            let mut tls = ClientTlsConfig::new();
             if let Some((certificate, key)) = &access.identity {
                 tls = tls.identity(Identity::from_pem(certificate, key));
             }
             let endpoint = Endpoint::from_shared(format!("https://{host}")).map_err(malformed)?;
-            endpoint.tls_config(tls).map_err(|error| {
+            let endpoint = match &access.authority {
+                Some(pem) => endpoint.tls_config_with_verifier(tls, Arc::new(Authorities::parse(pem)?)),
+                None => endpoint.tls_config(tls.with_native_roots()),
+            };
+            endpoint.map_err(|error| {
                 let cause = std::error::Error::source(&error).map_or(error.to_string(), ToString::to_string);
                 format!("its certificates or key cannot be used: {cause}")
             })

@@ -3,12 +3,16 @@
 use std::fmt;
 use std::io::{self, Read};
 
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
 use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
 
 use crate::Digest;
 
 const PUBLIC: &str = "ed25519:";
 const SECRET: &str = "ed25519-secret:";
+/// In DER, an ed25519 public key is always these bytes and then its own 32. RFC 8410 defines them.
+const DER_HEAD: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct PublicKey(VerifyingKey);
@@ -22,6 +26,12 @@ fn parse(text: &[u8], label: &str) -> Option<[u8; 32]> {
 impl PublicKey {
     pub fn parse(text: &[u8]) -> Option<Self> {
         VerifyingKey::from_bytes(&parse(text, PUBLIC)?).ok().map(Self)
+    }
+
+    /// Returns the key in the form that cosign and OpenSSL read.
+    pub fn to_pem(&self) -> String {
+        let der = BASE64_STANDARD.encode([DER_HEAD, self.0.as_bytes()].concat());
+        format!("-----BEGIN PUBLIC KEY-----\n{der}\n-----END PUBLIC KEY-----")
     }
 
     pub(crate) fn has_signed(&self, message: &Digest, signature: &[u8]) -> bool {

@@ -5,9 +5,11 @@
 
 mod access;
 mod action_cache;
+mod aws_profile;
 mod bundle;
 pub(crate) mod cache;
 mod cas;
+pub(crate) mod catalog;
 mod directory;
 pub(crate) mod grpc;
 mod keys;
@@ -16,6 +18,7 @@ mod objects;
 pub(crate) mod offer;
 mod s3;
 mod server;
+mod tls;
 mod web;
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -29,6 +32,7 @@ pub use crate::cluster::{Cluster, Input, Job};
 pub use crate::local::share::Parcel;
 
 pub use access::Access;
+pub(crate) use bundle::FEWEST as FEWEST_BUNDLED;
 pub(crate) use cache::Cache;
 pub use cache::Trust;
 pub use keys::{PublicKey, SecretKey};
@@ -122,17 +126,33 @@ pub(crate) trait Backend: Send + Sync {
     fn missing(&self, names: &[Name]) -> Result<Vec<Name>, Fault>;
     /// Uploads the blobs `names`, without those that `read` can no longer provide.
     fn upload(&self, names: &[Name], read: Read<'_>) -> Result<(), Fault>;
-    /// Downloads the blobs `names`, without those that the cache no longer has.
+    /// Downloads the blobs `names`, without those that the cache no longer has. Others may come along with them.
     fn download(&self, names: &[Name], take: Take<'_>) -> Result<(), Fault>;
 
-    /// Notes that the blobs `names` belong to one offer, and so are mostly wanted together. This and the next
-    /// method matter only to a cache that has no batches.
+    /// Says whether each blob and each entry takes a request of its own. The other methods matter only then.
+    fn lacks_batches(&self) -> bool {
+        false
+    }
+
+    /// Notes that the blobs `names` belong to one offer, and so may be in its bundles.
     fn note_group(&self, _names: &[Name]) {}
 
-    /// Lets such a group, whose blobs have been uploaded, be downloaded in few requests.
-    fn upload_group(&self, _names: &[Name], _read: Read<'_>) -> Result<(), Fault> {
-        Ok(())
+    /// Returns those of such a group that are in no bundle which the cache has.
+    fn unbundled(&self, names: &[Name]) -> Result<Vec<Name>, Fault> {
+        Ok(names.into())
     }
+
+    /// Uploads the bundles of a group that the cache lacks, and returns the blobs that must also be there one by one.
+    fn upload_group(&self, names: &[Name], _copies: Copies, _read: Read<'_>) -> Result<Vec<Name>, Fault> {
+        Ok(names.into())
+    }
+}
+
+/// Where the members of a bundle are kept.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Copies {
+    OnlyInBundle,
+    AlsoAlone,
 }
 
 /// Does `work` on each item in threads of its own, since they mostly wait. Stops at the first fault.

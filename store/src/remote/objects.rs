@@ -3,7 +3,7 @@
 //! ```text
 //! INSTANCE/kbh-1-entry-abcd…    an entry, named by its key
 //! INSTANCE/kbh-1-blob-abcd…     one zstd frame, named by the SHA-256 of what it expands to
-//! INSTANCE/kbh-1-bundle-abcd…   second copies of some small blobs
+//! INSTANCE/kbh-1-bundle-abcd…   some small blobs of one offer, in one frame
 //! ```
 //!
 //! There are no directories of kbh's own, because not every web server can make them.
@@ -20,7 +20,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::bundle::{self, Bundle};
 use super::link::Link;
-use super::{Backend, Entry, Fault, LARGEST_ENTRY, Name, Read, Take, in_lanes};
+use super::{Backend, Copies, Entry, Fault, LARGEST_ENTRY, Name, Read, Take, in_lanes};
 use crate::Digest;
 
 /// An upload writes an older object again. Teams delete by age, which must not take what new entries still need.
@@ -31,8 +31,11 @@ const WORTHWHILE: usize = 32;
 /// A bundle, with some of the blobs that it has.
 type Members = (Arc<Bundle>, Vec<Name>);
 
+/// Gives the client for the next request. It changes when a bucket turns out to be in another region.
+pub(super) type Client = Box<dyn Fn() -> Arc<dyn ObjectStore> + Send + Sync>;
+
 pub(super) struct Objects {
-    store: Box<dyn ObjectStore>,
+    client: Client,
     directory: Path,
     link: Arc<Link>,
     /// The bundle that each blob should be in, as far as the offers seen so far tell.
@@ -42,21 +45,10 @@ pub(super) struct Objects {
 }
 
 impl Objects {
-    pub(super) fn new(
-        store: impl ObjectStore,
-        prefix: &str,
-        instance: &str,
-        link: Arc<Link>,
-    ) -> Result<Self, String> {
+    pub(super) fn new(client: Client, prefix: &str, instance: &str, link: Arc<Link>) -> Result<Self, String> {
         let directory = Path::parse([prefix, instance].join("/").trim_matches('/'))
             .map_err(|_| "its path or the instance is no name for a directory")?;
-        Ok(Self {
-            store: Box::new(store),
-            directory,
-            link,
-            bundles: Mutex::default(),
-            present: Mutex::default(),
-        })
+        Ok(Self { client, directory, link, bundles: Mutex::default(), present: Mutex::default() })
     }
 
     fn path(&self, kind: &str, hex: impl std::fmt::Display) -> Path {
@@ -78,7 +70,7 @@ impl Objects {
     /// Reads an object of about `size` bytes. It stops once it has more than `limit`.
     fn get(&self, path: &Path, size: u64, limit: u64) -> Result<Option<Vec<u8>>, Fault> {
         self.call(size, async || {
-            let (mut pieces, mut bytes) = (self.store.get(path).await?.into_stream(), Vec::new());
+            let (mut pieces, mut bytes) = ((self.client)().get(path).await?.into_stream(), Vec::new());
             while bytes.len() as u64 <= limit
                 && let Some(piece) = self.link.unless_stalled(0, pieces.next()).await?.transpose()?
             {
@@ -98,13 +90,13 @@ impl Objects {
         unpack: impl FnOnce(Vec<u8>) -> Result<T, Fault>,
     ) -> Result<Option<T>, Fault> {
         let path = self.path(kind, name.hex());
-        let discard = |_: &Fault| drop(self.call(0, async || self.store.delete(&path).await));
+        let discard = |_: &Fault| drop(self.call(0, async || (self.client)().delete(&path).await));
         self.get(&path, name.size, name.largest_frame())?.map(unpack).transpose().inspect_err(discard)
     }
 
     fn put(&self, path: Path, bytes: Vec<u8>) -> Result<(), Fault> {
         let (size, payload) = (bytes.len() as u64, PutPayload::from(bytes));
-        let done = self.call(size, async || self.store.put(&path, payload.clone()).await)?;
+        let done = self.call(size, async || (self.client)().put(&path, payload.clone()).await)?;
         done.ok_or("it has no such bucket or directory")?;
         self.link.traffic.uploaded_bytes.fetch_add(size, Relaxed);
         self.present.lock().insert(path);
@@ -116,8 +108,14 @@ impl Objects {
         if self.present.lock().contains(&path) {
             return Ok(true);
         }
+        let head = || self.call(0, async || (self.client)().head(&path).await);
+        let found = match head() {
+            // A refusal of HEAD has no body, so only that of GET gives the server's reason or its region.
+            Err(Fault { may_pass: false, .. }) => self.get(&path, 0, 0).and_then(|_| head()),
+            answer => answer,
+        };
         // An object whose server tells no time has the time 0.
-        let is_fresh = self.call(0, async || self.store.head(&path).await)?.is_some_and(|found| {
+        let is_fresh = found?.is_some_and(|found| {
             let time = SystemTime::from(found.last_modified);
             time == SystemTime::UNIX_EPOCH || time.elapsed().unwrap_or_default() < FRESH
         });
@@ -139,18 +137,30 @@ impl Objects {
         (bundled.into_values().collect(), others)
     }
 
-    /// Downloads the blobs `wanted` by way of their bundles, and returns those whose bundle is not there.
-    fn download_bundles(&self, wanted: &[Members], take: Take<'_>) -> Result<Vec<Name>, Fault> {
+    /// Downloads the bundles of the blobs `wanted`, and gives `take` those members for which `is_kept` holds. Returns the
+    /// blobs whose bundle is not there.
+    fn download_bundles(
+        &self,
+        wanted: &[Members],
+        is_kept: fn(&Name, &[Name]) -> bool,
+        take: Take<'_>,
+    ) -> Result<Vec<Name>, Fault> {
         names_left(wanted, |(bundle, names)| {
             let Some(mut members) =
                 self.get_checked("bundle", &bundle.name, |frame| bundle.unpack(&frame))?
             else {
                 return Ok(names.clone());
             };
-            members.retain(|(member, _)| names.contains(member));
+            members.retain(|(member, _)| is_kept(member, names));
             members.into_iter().try_for_each(|(member, bytes)| take(&member, bytes)).map(|()| Vec::new())
         })
     }
+}
+
+/// Returns those of `names` that none of `bundles` holds.
+fn outside(bundles: &[Bundle], names: &[Name]) -> Vec<Name> {
+    let members = FxHashSet::from_iter(bundles.iter().flat_map(|bundle| &bundle.members));
+    names.iter().filter(|name| !members.contains(name)).copied().collect()
 }
 
 /// Does `work` on all items at once, and joins the names that it returns.
@@ -172,14 +182,9 @@ impl Backend for Objects {
         in_lanes(entries, |entry| self.put(self.path("entry", entry.key), entry.value.clone()))
     }
 
-    /// A bundle is written after its members, so a fresh one vouches for them.
     fn missing(&self, names: &[Name]) -> Result<Vec<Name>, Fault> {
-        let (bundled, mut unknown) = self.by_bundle(names);
-        unknown.extend(names_left(&bundled, |(bundle, names)| {
-            Ok(if self.is_fresh("bundle", &bundle.name)? { Vec::new() } else { names.clone() })
-        })?);
-        unknown.retain(|name| name.size > 0);
-        names_left(&unknown, |name| Ok(Vec::from_iter((!self.is_fresh("blob", name)?).then_some(*name))))
+        let is_missing = |name: &Name| Ok::<_, Fault>(name.size > 0 && !self.is_fresh("blob", name)?);
+        names_left(names, |name| Ok(Vec::from_iter(is_missing(name)?.then_some(*name))))
     }
 
     fn upload(&self, names: &[Name], read: Read<'_>) -> Result<(), Fault> {
@@ -189,14 +194,14 @@ impl Backend for Objects {
         })
     }
 
-    /// Either copy of a blob may have been deleted, so the other is tried too.
+    /// A blob may be there alone, in a bundle, or both. So where one is missing, the other is tried.
     fn download(&self, names: &[Name], take: Take<'_>) -> Result<(), Fault> {
         let (mut bundled, mut single) = self.by_bundle(names);
         let is_little = |(bundle, names): &mut Members| {
             names.len() == 1 || names.len() * WORTHWHILE < bundle.members.len()
         };
         single.extend(bundled.extract_if(.., is_little).flat_map(|(_, names)| names));
-        single.extend(self.download_bundles(&bundled, take)?);
+        single.extend(self.download_bundles(&bundled, |member, wanted| wanted.contains(member), take)?);
         single.sort_unstable_by_key(|name| std::cmp::Reverse(name.size));
         let absent = names_left(&single, |name| {
             match self.get_checked("blob", name, |frame| name.unpack(frame, true))? {
@@ -204,24 +209,43 @@ impl Backend for Objects {
                 None => Ok(vec![*name]),
             }
         })?;
-        self.download_bundles(&self.by_bundle(&absent).0, take).map(drop)
+        // Whoever wants blobs one by one would otherwise get the same bundle again and again.
+        self.download_bundles(&self.by_bundle(&absent).0, |_, _| true, take).map(drop)
     }
 
+    fn lacks_batches(&self) -> bool {
+        true
+    }
+
+    /// Newer offers are mostly seen first, and their bundles are the last to expire.
     fn note_group(&self, names: &[Name]) {
+        let mut known = self.bundles.lock();
         for bundle in bundle::divide(names).into_iter().map(Arc::new) {
-            self.bundles.lock().extend(bundle.members.iter().map(|&member| (member, bundle.clone())));
+            for &member in &bundle.members {
+                known.entry(member).or_insert_with(|| bundle.clone());
+            }
         }
     }
 
-    fn upload_group(&self, names: &[Name], read: Read<'_>) -> Result<(), Fault> {
-        in_lanes(&bundle::divide(names), |bundle| {
-            if !self.is_fresh("bundle", &bundle.name)?
-                && let Some(frame) = bundle.pack(read)?
-            {
-                self.put(self.path("bundle", bundle.name.hex()), frame)?;
+    fn unbundled(&self, names: &[Name]) -> Result<Vec<Name>, Fault> {
+        let bundles = bundle::divide(names);
+        let of_absent_bundles = names_left(&bundles, |bundle| {
+            Ok(if self.is_fresh("bundle", &bundle.name)? { Vec::new() } else { bundle.members.clone() })
+        })?;
+        Ok([of_absent_bundles, outside(&bundles, names)].concat())
+    }
+
+    fn upload_group(&self, names: &[Name], copies: Copies, read: Read<'_>) -> Result<Vec<Name>, Fault> {
+        let bundles = bundle::divide(names);
+        let alone = names_left(&bundles, |bundle| {
+            if self.is_fresh("bundle", &bundle.name)? {
+                return Ok(Vec::new());
             }
-            Ok(())
-        })
+            let Some(frame) = bundle.pack(read)? else { return Ok(bundle.members.clone()) };
+            self.put(self.path("bundle", bundle.name.hex()), frame)?;
+            Ok(if copies == Copies::AlsoAlone { bundle.members.clone() } else { Vec::new() })
+        })?;
+        Ok([alone, outside(&bundles, names)].concat())
     }
 }
 

@@ -25,6 +25,9 @@ pub(crate) struct Manifest {
     pub(crate) parts: Vec<Alias>,
     /// The parts that are results themselves, each as a pair of its key and its blob.
     pub(crate) filed: Vec<(Digest, Digest)>,
+    /// The same for a [pack](super::catalog), whose results are adopted one by one.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) packed: Vec<(Digest, Digest)>,
 }
 
 impl Offer {
@@ -41,7 +44,7 @@ impl Offer {
 impl Manifest {
     /// Divides the parts into the records and the files, since some readers want only the former.
     pub(crate) fn groups(&self) -> [Vec<Name>; 2] {
-        let records = FxHashSet::from_iter(self.filed.iter().map(|&(_, blob)| blob));
+        let records = FxHashSet::from_iter(self.filed.iter().chain(&self.packed).map(|&(_, blob)| blob));
         let (records, files) = self.parts.iter().partition(|part| records.contains(&part.0));
         [records, files].map(|group: Vec<&Alias>| group.iter().map(|part| part.1).collect())
     }

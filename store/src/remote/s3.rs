@@ -1,14 +1,16 @@
 //! Connects to a bucket of S3 or of one of its kind, with the credentials that the tools of AWS would use.
 
-use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
 use std::{env, fs};
 
-use ini::Ini;
-use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey as Key};
+use object_store::ObjectStore;
+use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey as Key};
 use percent_encoding::percent_decode_str;
 use reqwest::Url;
 
-use super::web::{Connector, Service, no_retries};
+use super::aws_profile::Profile;
+use super::objects::Client;
+use super::web::{Connector, Service, is_name, no_retries};
 use super::{Access, Fault};
 
 /// The parts of `s3://BUCKET/PREFIX?endpoint=URL&region=NAME&anonymous`.
@@ -42,7 +44,7 @@ impl Bucket {
     }
 
     /// The address outranks the variables `AWS_…`, and those outrank the profile.
-    pub(super) fn open(&self, access: &Access) -> Result<AmazonS3, String> {
+    pub(super) fn open(&self, access: &Access) -> Result<Client, String> {
         let (mut builder, profile) = (AmazonS3Builder::from_env(), Profile::read()?);
         let exported = |key| builder.get_config_value(&key).filter(|value| !value.is_empty());
         let endpoint = self.endpoint.clone().or(exported(Key::S3Endpoint)).or(exported(Key::Endpoint));
@@ -50,9 +52,9 @@ impl Bucket {
             endpoint.or(profile.get("endpoint_url")).map(|url| checked_endpoint(&url)).transpose()?;
         let region = self.region.clone().or(exported(Key::Region)).or(profile.get("region"));
         let keys = [Key::AccessKeyId, Key::SecretAccessKey, Key::Token];
-        let credentials = match exported(Key::AccessKeyId) {
-            Some(_) => keys.map(exported),
-            None => keys.map(|key| profile.get(key.as_ref())),
+        let (credentials, program) = match exported(Key::AccessKeyId) {
+            Some(_) => (keys.map(exported), None),
+            None => (keys.map(|key| profile.get(key.as_ref())), profile.key_program()?),
         };
         if !region.as_deref().is_none_or(is_name) {
             return Err("its region is malformed".into());
@@ -65,12 +67,16 @@ impl Bucket {
             Key::ContainerCredentialsRelativeUri,
             Key::ContainerCredentialsFullUri,
         ];
-        let has_credentials =
-            credentials[0].is_some() || roles.into_iter().any(|key| exported(key).is_some());
+        let has_credentials = credentials[0].is_some()
+            || program.is_some()
+            || roles.into_iter().any(|key| exported(key).is_some());
         let may_ask_machine =
             !env::var("AWS_EC2_METADATA_DISABLED").is_ok_and(|value| value.eq_ignore_ascii_case("true"));
         if !(self.is_anonymous || has_credentials || may_ask_machine && !profile.is_chosen) {
-            return Err("no keys for AWS are set; export them, as `aws configure export-credentials` can, or add ?anonymous".into());
+            return Err(
+                "no keys for AWS are set; export them, name a profile that has some, or add ?anonymous"
+                    .into(),
+            );
         }
 
         let uses_tls = endpoint.as_ref().is_none_or(|url| url.starts_with("https:"));
@@ -85,18 +91,28 @@ impl Bucket {
         for (key, value) in keys.into_iter().zip(credentials).chain(settings) {
             builder = value.into_iter().fold(builder, |builder, value| builder.with_config(key, value));
         }
+        if let Some(program) = program {
+            builder = builder.with_credentials(Arc::new(program));
+        }
         let builder = builder.with_bucket_name(&self.name).with_skip_signature(self.is_anonymous);
-        let builder = builder.with_retry(no_retries()).with_http_connector(Connector::new(
-            &own,
-            uses_tls,
-            Service::Bucket,
-        )?);
-        builder.build().map_err(|error| Fault::from(error).text)
+        following_region(builder.with_retry(no_retries()), own, uses_tls)
     }
 }
 
-fn is_name(text: &str) -> bool {
-    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))
+/// Returns a client that signs for the region of `builder`, until the bucket names another.
+fn following_region(builder: AmazonS3Builder, access: Access, uses_tls: bool) -> Result<Client, String> {
+    let build = move |builder: AmazonS3Builder, region| -> Result<Arc<dyn ObjectStore>, String> {
+        let connector = Connector::new(&access, uses_tls, Service::Bucket { region })?;
+        Ok(Arc::new(builder.with_http_connector(connector).build().map_err(|error| Fault::from(error).text)?))
+    };
+    let region = Arc::new(OnceLock::new());
+    let (first, moved) = (build(builder.clone(), Some(region.clone()))?, OnceLock::new());
+    Ok(Box::new(move || {
+        let in_own_region = |region: &String| {
+            moved.get_or_init(|| build(builder.clone().with_region(region), None).ok()).clone()
+        };
+        region.get().and_then(in_own_region).unwrap_or_else(|| first.clone())
+    }))
 }
 
 fn checked_endpoint(text: &str) -> Result<String, String> {
@@ -108,46 +124,4 @@ fn checked_endpoint(text: &str) -> Result<String, String> {
     };
     let url = Url::parse(text).ok().filter(is_plain);
     Ok(url.ok_or("its endpoint is not of the form https://HOST:PORT")?.into())
-}
-
-/// The section of `~/.aws/credentials` and of `~/.aws/config` that `AWS_PROFILE` names.
-struct Profile {
-    sections: Vec<ini::Properties>,
-    is_chosen: bool,
-}
-
-impl Profile {
-    fn read() -> Result<Self, String> {
-        let chosen = env::var("AWS_PROFILE").ok().filter(|name| !name.is_empty());
-        let (name, mut sections) = (chosen.as_deref().unwrap_or("default"), Vec::new());
-        for (variable, usual) in
-            [("AWS_SHARED_CREDENTIALS_FILE", "credentials"), ("AWS_CONFIG_FILE", "config")]
-        {
-            let file = env::var_os(variable)
-                .map(PathBuf::from)
-                .or_else(|| Some(env::home_dir()?.join(".aws").join(usual)));
-            let Some(file) = file.filter(|file| file.is_file()) else { continue };
-            let all = fs::read(&file).ok().and_then(|text| parse_profiles(&String::from_utf8_lossy(&text)));
-            let mut all = all.ok_or_else(|| format!("{} is unreadable or malformed", file.display()))?;
-            sections.extend(
-                [name.into(), format!("profile {name}")]
-                    .into_iter()
-                    .filter_map(|title| all.delete(Some(title))),
-            );
-        }
-        Ok(Self { sections, is_chosen: chosen.is_some() })
-    }
-
-    fn get(&self, key: &str) -> Option<String> {
-        self.sections.iter().find_map(|section| section.get(key)).map(String::from)
-    }
-}
-
-/// The tools of AWS pass over whatever follows the title of a section.
-fn parse_profiles(text: &str) -> Option<Ini> {
-    let lines = text.lines().map(|line| match line.rfind(']') {
-        Some(end) if line.trim_start().starts_with('[') => &line[..=end],
-        _ => line,
-    });
-    Ini::load_from_str_noescape(&Vec::from_iter(lines).join("\n")).ok()
 }

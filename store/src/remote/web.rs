@@ -1,18 +1,22 @@
 //! Connects to a web server, and makes the HTTP requests of a bucket too.
 
+use std::sync::{Arc, OnceLock};
+
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use futures_util::StreamExt;
 use object_store::client::{
     HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpService,
 };
-use object_store::http::{HttpBuilder, HttpStore};
-use object_store::{ClientOptions, RetryConfig};
+use object_store::http::HttpBuilder;
+use object_store::{ClientOptions, ObjectStore, RetryConfig};
 use percent_encoding::percent_decode_str;
 use reqwest::header::{AUTHORIZATION, CONTENT_LENGTH};
 use reqwest::redirect::Policy;
-use reqwest::{Certificate, Identity, StatusCode, Url};
+use reqwest::{Identity, StatusCode, Url};
 
+use super::objects::Client;
+use super::tls::Authorities;
 use super::{Access, Fault};
 
 const MOST_REDIRECTS: usize = 10;
@@ -43,10 +47,11 @@ pub(super) fn take_password(url: &str, access: &mut Access) -> Result<String, St
     Ok(url.as_str().trim_end_matches('/').into())
 }
 
-pub(super) fn open(url: &str, access: &Access) -> Result<HttpStore, String> {
+pub(super) fn open(url: &str, access: &Access) -> Result<Client, String> {
     let connector = Connector::new(access, url.starts_with("https:"), Service::Web)?;
     let builder = HttpBuilder::new().with_url(url).with_retry(no_retries()).with_http_connector(connector);
-    builder.build().map_err(|error| Fault::from(error).text)
+    let client: Arc<dyn ObjectStore> = Arc::new(builder.build().map_err(|error| Fault::from(error).text)?);
+    Ok(Box::new(move || client.clone()))
 }
 
 /// Every kind of server has its requests repeated in the same way, by [`Link`](super::link::Link).
@@ -61,10 +66,13 @@ pub(super) struct Connector {
     service: Service,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 pub(super) enum Service {
     Web,
-    Bucket,
+    /// If it refuses a request for being signed for another region than its own, that is put into `region`.
+    Bucket {
+        region: Option<Arc<OnceLock<String>>>,
+    },
 }
 
 impl Connector {
@@ -79,16 +87,17 @@ impl Connector {
             let is_refused = next.previous().len() > MOST_REDIRECTS || has_credentials && is_elsewhere;
             if is_refused { next.stop() } else { next.follow() }
         });
+        let authorities = access.authority.as_deref().map(Authorities::parse).transpose()?;
+        let own_tls = authorities.map(|own| own.into_settings(access.identity.as_ref())).transpose()?;
         let build = || {
             let mut client = crate::http::builder().default_headers(headers).redirect(redirects);
-            // A machine with no authorities at all can still use plain HTTP.
-            if access.authority.is_some() || !uses_tls {
-                client = client.tls_certs_only(Certificate::from_pem_bundle(
-                    access.authority.as_deref().unwrap_or_default(),
-                )?);
-            }
-            if let Some((certificate, key)) = &access.identity {
+            if let Some(settings) = own_tls {
+                client = client.tls_backend_preconfigured(settings);
+            } else if let Some((certificate, key)) = &access.identity {
                 client = client.identity(Identity::from_pem(&[&certificate[..], key].join(&b'\n'))?);
+            } else if !uses_tls {
+                // A machine with no authorities at all can still use plain HTTP.
+                client = client.tls_certs_only([]);
             }
             client.build()
         };
@@ -121,29 +130,41 @@ impl HttpService for Connector {
         {
             refusal.extend_from_slice(&piece);
         }
-        let stated = |name| element(&refusal, name).filter(|_| self.service == Service::Bucket);
+        let is_bucket = matches!(self.service, Service::Bucket { .. });
+        let stated = |name| element(&refusal, name).filter(|_| is_bucket);
         let region = head.headers.get("x-amz-bucket-region").and_then(|value| value.to_str().ok());
+        let region = region.map(String::from).or(stated("Region")).filter(|region| is_name(region));
+        let mut may_pass = crate::http::may_pass(status);
         let advice = match (status, stated("Code").as_deref(), region) {
             (_, Some("NoSuchBucket"), _) => "; it has no such bucket".into(),
             // After these, the directory of an instance is made and the request repeated.
             (StatusCode::NOT_FOUND | StatusCode::CONFLICT, ..) => {
                 return Ok(HttpResponse::from_parts(head, refusal.into()));
             }
-            (StatusCode::FORBIDDEN, None | Some("AccessDenied"), _) if self.service == Service::Bucket => {
+            (StatusCode::FORBIDDEN, None | Some("AccessDenied"), _) if is_bucket => {
                 "; S3 says so for a missing object too, unless you may list the bucket".into()
             }
-            (StatusCode::MOVED_PERMANENTLY | StatusCode::BAD_REQUEST, _, Some(region)) => {
-                format!("; give the bucket's region, {region:.40}, by ?region= or AWS_REGION")
+            (StatusCode::MOVED_PERMANENTLY | StatusCode::BAD_REQUEST, _, Some(stated)) => {
+                let advice = format!("; it says that its region is {stated:.40}");
+                if let Service::Bucket { region: Some(region) } = &self.service {
+                    region.get_or_init(|| stated);
+                    may_pass = true;
+                }
+                advice
             }
             _ if status.is_redirection() => "; check the address, and for a bucket its region".into(),
             _ => String::new(),
         };
         let reason =
             stated("Message").or(stated("Code")).map(|text| format!(" ({text})")).unwrap_or_default();
-        let may_pass = crate::http::may_pass(status);
         let fault = Fault { text: format!("it answers {method} with {status}{reason}{advice}"), may_pass };
         Err(HttpError::new(HttpErrorKind::Unknown, fault))
     }
+}
+
+/// Says whether `text` can be the name of a bucket or of a region.
+pub(super) fn is_name(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))
 }
 
 /// Returns the text of the element `name` in one of S3's refusals, in a form that is fit for a terminal.

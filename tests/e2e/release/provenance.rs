@@ -138,10 +138,10 @@ fn a_signed_provenance_is_a_dsse_envelope_that_openssl_accepts_too() {
 envelope = json.load(open('one/provenance.dsse.json'))
 kind, body = envelope['payloadType'].encode(), base64.b64decode(envelope['payload'])
 open('message', 'wb').write(b'DSSEv1 %d %b %d %b' % (len(kind), kind, len(body), body))
-open('signature', 'wb').write(base64.b64decode(envelope['signatures'][0]['sig']))
-open('key.der', 'wb').write(bytes.fromhex('302a300506032b6570032100' + open('ci.key.pub').read().split(':')[1]))",
+open('signature', 'wb').write(base64.b64decode(envelope['signatures'][0]['sig']))",
     );
-    space.sh("python3 unpack.py; openssl pkeyutl -verify -pubin -keyform DER -inkey key.der -rawin -in message -sigfile signature");
+    space.write("key.pem", space.kbh(&["key", "pem", "ci.key.pub"]).ok().stdout);
+    space.sh("python3 unpack.py; openssl pkeyutl -verify -pubin -inkey key.pem -rawin -in message -sigfile signature");
     forge(&space, &statement(&space));
     verify(&space, &[]).fails(1, &[]).says(&["holds something else than the provenance"]);
 }

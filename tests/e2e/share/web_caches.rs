@@ -183,7 +183,7 @@ fn a_buckets_own_reason_is_shown() {
     space.write("aws-config", "[profile old]  # It is no longer used.\nregion = us-east-1\n");
     for (status, code, shown) in [
         (404, "NoSuchBucket", "no such bucket"),
-        (400, "AuthorizationHeaderMalformed", "region, eu-central-1,"),
+        (400, "AuthorizationHeaderMalformed", "its region is eu-central-1"),
         (403, "InvalidAccessKeyId", "403 Forbidden (its own words)"),
     ] {
         let answer = format!(
@@ -206,4 +206,77 @@ fn a_bucket_is_trusted_by_the_authorities_of_aws_ca_bundle() {
         format!("kbh build -C src -o out --remote-cache 's3://team?anonymous&endpoint={}'", nginx.url);
     space.try_sh(&format!("AWS_CA_BUNDLE=other.pem {build}")).fails(0, &["certificate"]);
     assert_eq!(warnings(&space.try_sh(&format!("rm -r store; AWS_CA_BUNDLE=ca.pem {build}")).ok()), NOTHING);
+}
+
+#[test]
+fn a_self_signed_certificate_is_its_own_authority() {
+    let space = Space::new("a: ; echo a > $@");
+    space.sh("for name in server other; do openssl req -x509 -newkey rsa:2048 -nodes -keyout $name.key -out $name.pem -subj /CN=cache -addext subjectAltName=IP:127.0.0.1; done");
+    let nginx =
+        Server::nginx(&space, free_port(), "ssl_certificate server.pem; ssl_certificate_key server.key;");
+    let attempt = |ca| build_as(&space, "new", &["--remote-cache", &nginx.url, "--remote-ca", ca]);
+    attempt("other.pem").fails(0, &["certificate"]);
+    assert_eq!(warnings(&attempt("server.pem")), NOTHING);
+}
+
+#[cfg(feature = "full")]
+#[test]
+fn a_bucket_that_checks_signatures_is_followed_to_its_region() {
+    let space = project();
+    let (garage, [key, secret]) = (Server::garage(&space), crate::servers::GARAGE_KEYS);
+    let cache = ["--remote-cache", &garage.url];
+    space.write(
+        "aws-credentials",
+        format!("[default]\naws_access_key_id = {key}\naws_secret_access_key = {secret}\n"),
+    );
+    assert_shares(&space, &cache);
+    space.write(
+        "aws-credentials",
+        format!("[default]\naws_access_key_id = {key}\naws_secret_access_key = wrong\n"),
+    );
+    build_as(&space, "new", &cache).fails(0, &["403 Forbidden", "signature"]);
+}
+
+#[test]
+fn a_program_gives_the_keys_and_the_bucket_its_region() {
+    let space = Space::new("a: ; echo a > $@");
+    let bucket = "if ($http_authorization !~ 'Credential=KEY/[0-9]+/eu-west-3/') {
+        return 400 '<Error><Code>AuthorizationHeaderMalformed</Code><Region>eu-west-3</Region></Error>';
+    } create_full_put_path on; add_header ETag 1;";
+    let nginx = Server::nginx(&space, free_port(), bucket);
+    let url = crate::servers::bucket_url(nginx.port);
+    space.write("aws-config", "[default]\ncredential_process = './get keys' team\n");
+    let keys = r#"{"Version": 1, "AccessKeyId": "KEY", "SecretAccessKey": "hunter2", "Expiration": "2999-01-01T00:00:00+00:00"}"#;
+    space.script("get keys", &format!("echo $1 >> asked; echo '{keys}'"));
+    assert_eq!(warnings(&space.build(&["--remote-cache", &url, "--upload"])), NOTHING);
+    assert_eq!(space.read("asked"), "team\n");
+    assert_eq!(build_as(&space, "new", &["--remote-cache", &url]).executed(), NOTHING);
+
+    space.script("get keys", &format!("echo '{keys}'; echo 'log in first' >&2; exit 1"));
+    let refused =
+        build_as(&space, "new", &["--remote-cache", &url]).fails(0, &["./get keys", "log in first"]);
+    assert!(!refused.stderr.contains("hunter2"));
+}
+
+#[test]
+fn a_thousand_results_take_few_requests_and_each_can_be_found() {
+    let rules = "all: $(addprefix part,$(shell seq 1000))\npart%: ; echo $@ > $@";
+    let space = Space::new(rules);
+    space.kbh(&["key", "generate"]).ok();
+    space.kbh(&["key", "generate", "other.key"]).ok();
+    let nginx = Server::nginx(&space, free_port(), "");
+    let upload = space.build(&["--remote-cache", &nginx.url, "--upload", "--signing-key", "kbh.key"]);
+    // Each action is also looked up once.
+    assert!(requests(&upload) < 1000 + 300, "{}", upload.stderr);
+
+    // With other targets no graph fits, so each result is looked up by itself.
+    let build = |key| {
+        build_as(&space, "new", &["--remote-cache", &nginx.url, "--trusted-key", key, "part500", "part999"])
+    };
+    assert_eq!(build("kbh.key.pub").executed(), NOTHING);
+    assert_eq!(space.read("new/part999"), "part999\n");
+    assert_eq!(build("other.key.pub").executed(), ["", "part500", "part999"]);
+    space.sh("rm nginx/*-bundle-*");
+    build("kbh.key.pub");
+    assert_eq!(space.read("new/part500"), "part500\n");
 }
