@@ -6,7 +6,8 @@ use std::io::{self};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use kbh_rules::kbuild;
+use kbh_rules::{kbuild, make};
+use kbh_store::toolchains::PATH_FILE;
 use kbh_store::{Digest, Replacement};
 use serde::Serialize;
 use tar::EntryType;
@@ -141,6 +142,12 @@ fn archive(build: &Build<'_>, paths: &BTreeSet<ViewPath>, file: &Path) -> Result
             Node::Absent | Node::Opaque | Node::BeyondLink => continue,
         };
         appended.map_err(Error::writing(file))?;
+    }
+    let own_path = &build.spec().mounts.toolchain_path;
+    if own_path.directories().next().is_some() {
+        let text = own_path.around(make::PATH).join(":");
+        let mut header = plain_header(0o644, text.len() as _);
+        builder.append_data(&mut header, PATH_FILE, text.as_bytes()).map_err(Error::writing(file))?;
     }
     Ok((builder.into_inner().map_err(Error::writing(file))?, files))
 }

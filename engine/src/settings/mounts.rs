@@ -17,6 +17,7 @@ use crate::settings::found::{Found, Shown, as_path};
 use crate::settings::invocation::Invocation;
 use crate::settings::loader_cache;
 use crate::settings::secrets::Secrets;
+use crate::settings::toolchain::OwnPath;
 
 /// The parts of the toolchain's root that commands see. Of `/etc`, that is what compilers, linkers and
 /// OpenSSL read.
@@ -46,6 +47,10 @@ pub(crate) struct Mounts {
     pub(crate) search_path: String,
     /// The host directory that the toolchain is taken from.
     pub(crate) toolchain_root: PathBuf,
+    /// What the toolchain adds to `PATH`.
+    pub(crate) toolchain_path: OwnPath,
+    /// The parts of its root that are shown beside the usual ones.
+    more_of_root: Vec<String>,
     /// The paths that show files of the user's from outside the trees.
     pub(crate) inputs: Vec<ViewPath>,
     /// Those of them that nothing has named.
@@ -59,14 +64,20 @@ impl Mounts {
         let toolchain_root =
             root.map_or(Ok("/".into()), |root| directory("--toolchain", &root.directory(store)))?;
         let mut all = Self { toolchain_root, ..Self::default() };
-        all.add_toolchain(&all.toolchain_root.clone(), if root.is_some() { &["opt"] } else { &[] });
+        if root.is_some() {
+            all.toolchain_path = OwnPath::of(&all.toolchain_root);
+            all.more_of_root = parts_with_programs(&all.toolchain_path);
+        }
+        all.add_toolchain(&all.toolchain_root.clone());
         for (number, tools) in (1..).zip(&invocation.tools) {
             let host = directory("--tools", &tools.directory(store))?;
             let bin = ["/bin", "/usr/bin"]
                 .into_iter()
                 .find(|bin| host.join(&bin[1..]).is_dir())
                 .unwrap_or_default();
-            all.search_path += &format!("/tools/{number}{bin}:");
+            for directory in OwnPath::of(&host).around(bin) {
+                all.search_path += &format!("/tools/{number}{directory}:");
+            }
             all.add(format!("/tools/{number}").as_bytes(), Mount::ReadOnly(host.into()));
         }
         all.add_program_directories(invocation);
@@ -103,7 +114,8 @@ impl Mounts {
             ranked.push((found.rank, String::from_utf8_lossy(&directory).into_owned()));
         }
         ranked.sort();
-        self.search_path += &Vec::from_iter(ranked.into_iter().map(|(_, directory)| directory)).join(":");
+        let usual = Vec::from_iter(ranked.into_iter().map(|(_, directory)| directory)).join(":");
+        self.search_path += &self.toolchain_path.around(&usual).join(":");
     }
 
     /// Adds the files that were found, wherever the view has room for them.
@@ -154,9 +166,8 @@ impl Mounts {
         let ends = path.iter().enumerate().filter(|&(at, byte)| *byte == b'/' && at > 0).map(|(at, _)| at);
         let mut along =
             ends.chain([path.len()]).filter_map(|end| Some((end, self.by_path.get(&path[..end])?)));
-        let is_reserved = [SOURCES, OBJECTS, b"/sys", b"/tools"].iter().any(|own| path::within(path, own));
         match along.find(|(end, mount)| !matches!(mount, Mount::Folder) || *end == path.len()) {
-            _ if is_reserved || path.is_empty() || path::is_sandbox_own(path) => false,
+            _ if is_reserved(path) => false,
             Some((end, Mount::ReadOnly(above))) => {
                 let shown = OsString::from_iter([above.as_ref(), OsStr::from_bytes(&path[end..])]);
                 Path::new(&shown).canonicalize().is_ok_and(|shown| shown == host)
@@ -193,8 +204,12 @@ impl Mounts {
     /// Says whether `path` is taken from the toolchain's root file system.
     pub(crate) fn is_of_root(&self, path: &[u8]) -> bool {
         let is_within =
-            |name: &&str| path.strip_prefix(b"/").is_some_and(|path| path::within(path, name.as_bytes()));
-        TOOLCHAIN.iter().chain(&["opt", "etc/ld.so.cache"]).any(is_within)
+            |name: &str| path.strip_prefix(b"/").is_some_and(|path| path::within(path, name.as_bytes()));
+        TOOLCHAIN
+            .into_iter()
+            .chain(["opt", "etc/ld.so.cache"])
+            .chain(self.more_of_root.iter().map(|part| &**part))
+            .any(is_within)
             && !self.inputs.iter().any(|input| path::within(path, input))
     }
 
@@ -206,9 +221,9 @@ impl Mounts {
         self.by_path.iter().map(|(path, given)| (path.to_os_string(), mount(path, given))).collect()
     }
 
-    fn add_toolchain(&mut self, root: &Path, more: &[&str]) {
-        for name in TOOLCHAIN.iter().chain(more) {
-            let host = root.join(name);
+    fn add_toolchain(&mut self, root: &Path) {
+        for name in TOOLCHAIN.map(String::from).into_iter().chain(self.more_of_root.clone()) {
+            let host = root.join(&name);
             // The sandbox reaches host paths from another root, where an absolute link would lead to the
             // wrong place.
             let mount = match (fs::read_link(&host), host.canonicalize()) {
@@ -237,6 +252,31 @@ impl Mounts {
         }
         self.by_path.insert(ViewPath::new(path), mount);
     }
+}
+
+fn is_reserved(path: &[u8]) -> bool {
+    path.is_empty()
+        || path::is_sandbox_own(path)
+        || [SOURCES, OBJECTS, b"/sys", b"/tools"].iter().any(|own| path::within(path, own))
+}
+
+/// Lists what must be shown of a given root beside the usual parts: `opt`, and each directory on its `PATH` with its siblings.
+fn parts_with_programs(own: &OwnPath) -> Vec<String> {
+    let with_siblings = |directory: &str| match directory.rsplit_once('/') {
+        Some((parent, _)) if !parent.is_empty() => parent.to_owned(),
+        _ => directory.to_owned(),
+    };
+    let mut candidates = Vec::from_iter(own.directories().map(with_siblings));
+    candidates.sort();
+    let mut parts = vec!["opt".to_owned()];
+    for candidate in candidates.iter().filter(|candidate| !is_reserved(candidate.as_bytes())) {
+        let name = &candidate[1..];
+        let overlaps = |part: &str| Path::new(name).starts_with(part) || Path::new(part).starts_with(name);
+        if !TOOLCHAIN.into_iter().chain(parts.iter().map(|part| &**part)).any(overlaps) {
+            parts.push(name.into());
+        }
+    }
+    parts
 }
 
 fn directory(option: &str, path: &Path) -> Result<PathBuf> {

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::path::{Path, PathBuf};
 
-use kbh_rules::Problem;
+use kbh_rules::{Problem, make};
 use kbh_store::Store;
 use kbh_store::toolchains::{self, Pin};
 
@@ -45,6 +45,53 @@ impl Toolchain {
     /// Returns the directory that has the toolchain's files. A pin must have its digest by now.
     pub(crate) fn directory(&self, store: &Path) -> PathBuf {
         self.pin().and_then(|pin| pin.root_in(store)).unwrap_or_else(|| self.text())
+    }
+}
+
+/// The directories that a toolchain's own `PATH` has before and after the system's.
+#[derive(Clone, Default)]
+pub(crate) struct OwnPath {
+    before: Vec<String>,
+    after: Vec<String>,
+}
+
+impl OwnPath {
+    /// Reads that of the toolchain in the directory `root`.
+    pub(crate) fn of(root: &Path) -> Self {
+        let file = Some(root.join(toolchains::PATH_FILE))
+            .filter(|file| file.symlink_metadata().is_ok_and(|meta| meta.is_file()));
+        let text = file.and_then(|file| std::fs::read_to_string(file).ok()).unwrap_or_default();
+        let is_plain = |directory: &&str| {
+            let is_name = |name: &str| !["", ".", ".."].contains(&name) && !name.contains(char::is_control);
+            directory.strip_prefix('/').is_some_and(|names| names.split('/').all(is_name))
+        };
+        let (mut own, mut is_after) = (Self::default(), false);
+        for directory in
+            text.trim().split(':').map(|directory| directory.trim_end_matches('/')).filter(is_plain)
+        {
+            if make::PATH.split(':').any(|usual| usual == directory) {
+                is_after |= directory.ends_with("/bin");
+            } else if is_after {
+                own.after.push(directory.into());
+            } else {
+                own.before.push(directory.into());
+            }
+        }
+        own
+    }
+
+    pub(crate) fn directories(&self) -> impl Iterator<Item = &str> {
+        self.before.iter().chain(&self.after).map(String::as_str)
+    }
+
+    /// Lists the directories in their order, with `usual` in the place of the system's.
+    pub(crate) fn around<'a>(&'a self, usual: &'a str) -> Vec<&'a str> {
+        self.before
+            .iter()
+            .map(String::as_str)
+            .chain([usual])
+            .chain(self.after.iter().map(String::as_str))
+            .collect()
     }
 }
 

@@ -10,6 +10,7 @@ use sha2::{Digest, Sha256};
 
 use super::Error;
 use super::download::{self, Content, Spool};
+use super::search_path;
 use super::unpack::{self, ArchiveKind};
 
 /// A directory in OCI's layout has a file of this name.
@@ -27,12 +28,13 @@ pub(super) trait Source {
     fn layer(&self, sha256: &str) -> Result<Content, Error>;
 }
 
-/// An index has only `manifests`, and a manifest only `layers`.
+/// An index has only `manifests`, and a manifest only the others.
 #[derive(Deserialize)]
 pub(super) struct Manifest {
     #[serde(default)]
     manifests: Vec<Descriptor>,
     layers: Option<Vec<Descriptor>>,
+    config: Option<Descriptor>,
 }
 
 #[derive(Deserialize)]
@@ -54,6 +56,8 @@ struct Platform {
 struct Saved {
     #[serde(rename = "Layers")]
     layers: Vec<String>,
+    #[serde(rename = "Config")]
+    config: Option<String>,
 }
 
 impl Descriptor {
@@ -107,10 +111,14 @@ pub(super) fn unpack(
     for _ in 0..DEEPEST_INDEX {
         let manifest = below.as_ref().unwrap_or(top);
         if let Some(layers) = &manifest.layers {
-            return layers.iter().try_for_each(|layer| {
+            for layer in layers {
                 let (file, _) = spool.copy(source.layer(layer.sha256()?)?, Some(layer.sha256()?))?;
-                unpack::tar(file, root, ArchiveKind::Layer, spool.progress)
-            });
+                unpack::tar(file, root, ArchiveKind::Layer, spool.progress)?;
+            }
+            let Some(config) = &manifest.config else { return Ok(()) };
+            let bytes = source.layer(config.sha256()?)?.read_all(LARGEST_MANIFEST)?;
+            download::checked(Sha256::new_with_prefix(&bytes), Some(config.sha256()?))?;
+            return Ok(search_path::note(&bytes, root)?);
         }
         let Some(own) = manifest.manifests.iter().find(|manifest| manifest.fits_this_machine()) else {
             break;
@@ -133,10 +141,12 @@ pub(super) fn unpack_archive(file: File, root: &Path, spool: Spool<'_>) -> Resul
         let [image] = &images[..] else {
             return Err(Error::Unusable("it does not hold exactly one image".into()));
         };
-        image.layers.iter().try_for_each(|name| {
+        for name in &image.layers {
             let (file, _) = spool.copy(Layout(&content).open(name)?, None)?;
-            unpack::tar(file, root, ArchiveKind::Layer, spool.progress)
-        })
+            unpack::tar(file, root, ArchiveKind::Layer, spool.progress)?;
+        }
+        let Some(config) = &image.config else { return Ok(()) };
+        Ok(search_path::note(&Layout(&content).open(config)?.read_all(LARGEST_MANIFEST)?, root)?)
     } else if content.join(LAYOUT_MARK).is_file() {
         unpack(&Layout(&content), &find(&Layout(&content), None, None)?.0, root, spool)
     } else {

@@ -8,6 +8,7 @@ mod error;
 mod image;
 mod pin;
 mod registry;
+mod search_path;
 mod unpack;
 
 use std::fs::{self, File};
@@ -15,6 +16,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
+use crate::local::checksums;
 use crate::local::unpacked::{self, ROOT, ShelfLock, TOOLCHAINS, Unpacked};
 use crate::{KeyHasher, Store};
 use download::Spool;
@@ -24,6 +26,7 @@ use registry::Registry;
 
 pub use error::{Error, Progress};
 pub use pin::Pin;
+pub use search_path::PATH_FILE;
 
 /// A file that has changed within this time may change again without its times moving.
 const SETTLING: Duration = Duration::from_secs(2);
@@ -49,46 +52,50 @@ impl Store {
                 || self.unpacked_on(TOOLCHAINS).iter().find_map(|all| sha256_if_marked(all, mark.as_ref()?));
             pin.sha256().map(String::from).or_else(marked).filter(|sha256| self.touch_toolchain(sha256))
         };
-        if let Some(sha256) = known() {
-            return Ok(pin.with_sha256(sha256));
+        let fetch = || {
+            let shelf =
+                self.lock_shelf(TOOLCHAINS, &|| progress(0, None), drop)?.ok_or(Error::Interrupted)?;
+            let sha256 = known().map_or_else(|| self.install(pin, &shelf, progress), Ok)?;
+            if let Some(mark) = &mark {
+                File::create(self.toolchain_directory(&sha256).join(mark))?;
+            }
+            Ok::<_, Error>(sha256)
+        };
+        let sha256 = known().map_or_else(fetch, Ok)?;
+        let (directory, pin) = (self.toolchain_directory(&sha256), pin.with_sha256(sha256));
+        if !checksums::are_noted(&directory) && !self.is_read_only() {
+            self.complete(&pin, &directory, progress)?;
         }
-        let shelf = self.lock_shelf(TOOLCHAINS, &|| progress(0, None), drop)?.ok_or(Error::Interrupted)?;
-        let sha256 = known().map_or_else(|| self.install(pin, &shelf, progress), Ok)?;
-        if let Some(mark) = mark {
-            File::create(self.toolchain_directory(&sha256).join(mark))?;
-        }
-        Ok(pin.with_sha256(sha256))
+        Ok(pin)
     }
 
     /// Finds the digest of `pin`, unpacks it onto `shelf` unless it is there already, and returns the digest.
     fn install(&self, pin: &Pin, shelf: &ShelfLock<'_>, progress: Progress<'_>) -> Result<String, Error> {
         let draft = shelf.draft()?;
-        let (spool, new) = (Spool { directory: draft.path(), progress }, draft.path().join("new"));
-        let root = new.join(ROOT);
-        fs::create_dir_all(&root)?;
-        let from_archive = |(file, sha256): (File, String)| {
-            if !self.touch_toolchain(&sha256) {
-                image::unpack_archive(file, &root, spool)?;
-            }
-            Ok::<_, Error>(sha256)
-        };
-        let from_image = |source: &dyn image::Source, tag: Option<&str>| {
-            let (manifest, sha256) = image::find(source, tag, pin.sha256())?;
-            if !self.touch_toolchain(&sha256) {
-                image::unpack(source, &manifest, &root, spool)?;
-            }
-            Ok::<_, Error>(sha256)
-        };
-        let sha256 = match &pin.location {
-            Location::File(path) => from_archive(spool.copy(download::open(path)?, pin.sha256())?)?,
-            Location::Url(url) => from_archive(spool.copy(download::get(url)?, pin.sha256())?)?,
-            Location::Layout(directory, tag) => from_image(&Layout(directory), tag.as_deref())?,
-            Location::Registry(reference) => from_image(&Registry::new(reference)?, Some(&reference.tag))?,
-        };
+        let (new, sha256) =
+            unpack_into(draft.path(), pin, &|sha256| !self.touch_toolchain(sha256), progress)?;
         if !self.touch_toolchain(&sha256) {
             shelf.place(&new, &directory_name(&sha256))?;
         }
         Ok(sha256)
+    }
+
+    /// Adds the `PATH` and the checksums to a toolchain that an older kbh has unpacked without them. Its source is asked
+    /// only once, and if that is gone, the files stay in use as they are.
+    fn complete(&self, pin: &Pin, directory: &Path, progress: Progress<'_>) -> Result<(), Error> {
+        let shelf = self.lock_shelf(TOOLCHAINS, &|| progress(0, None), drop)?.ok_or(Error::Interrupted)?;
+        let Some(draft) = shelf.draft().ok().filter(|_| !checksums::are_noted(directory)) else {
+            return Ok(());
+        };
+        match unpack_into(draft.path(), pin, &|_| true, progress) {
+            Err(Error::Interrupted) => return Err(Error::Interrupted),
+            Err(_) => {}
+            Ok((new, _)) => {
+                _ = fs::rename(new.join(ROOT).join(PATH_FILE), directory.join(ROOT).join(PATH_FILE))
+            }
+        }
+        let _ = shelf.note_checksums(directory, &[ROOT.into()]);
+        Ok(())
     }
 
     fn toolchain_directory(&self, sha256: &str) -> PathBuf {
@@ -99,6 +106,38 @@ impl Store {
     fn touch_toolchain(&self, sha256: &str) -> bool {
         unpacked::touch(&self.toolchain_directory(sha256))
     }
+}
+
+/// Finds the digest of `pin`, and unpacks its files if `is_wanted` says so. Returns their directory in `draft`, and the digest.
+fn unpack_into(
+    draft: &Path,
+    pin: &Pin,
+    is_wanted: &dyn Fn(&str) -> bool,
+    progress: Progress<'_>,
+) -> Result<(PathBuf, String), Error> {
+    let (spool, new) = (Spool { directory: draft, progress }, draft.join("new"));
+    let root = new.join(ROOT);
+    fs::create_dir_all(&root)?;
+    let from_archive = |(file, sha256): (File, String)| {
+        if is_wanted(&sha256) {
+            image::unpack_archive(file, &root, spool)?;
+        }
+        Ok::<_, Error>(sha256)
+    };
+    let from_image = |source: &dyn image::Source, tag: Option<&str>| {
+        let (manifest, sha256) = image::find(source, tag, pin.sha256())?;
+        if is_wanted(&sha256) {
+            image::unpack(source, &manifest, &root, spool)?;
+        }
+        Ok::<_, Error>(sha256)
+    };
+    let sha256 = match &pin.location {
+        Location::File(path) => from_archive(spool.copy(download::open(path)?, pin.sha256())?)?,
+        Location::Url(url) => from_archive(spool.copy(download::get(url)?, pin.sha256())?)?,
+        Location::Layout(directory, tag) => from_image(&Layout(directory), tag.as_deref())?,
+        Location::Registry(reference) => from_image(&Registry::new(reference)?, Some(&reference.tag))?,
+    };
+    Ok((new, sha256))
 }
 
 fn sha256_if_marked(toolchain: &Unpacked, mark: &str) -> Option<String> {

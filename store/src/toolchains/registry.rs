@@ -5,7 +5,7 @@ use std::fmt;
 
 use docker_credential::DockerCredential;
 use reqwest::blocking::{Client, RequestBuilder, Response};
-use reqwest::header::{ACCEPT, WWW_AUTHENTICATE};
+use reqwest::header::{ACCEPT, CONTENT_TYPE, WWW_AUTHENTICATE};
 use reqwest::{StatusCode, Url};
 use serde::Deserialize;
 
@@ -132,10 +132,14 @@ impl<'a> Registry<'a> {
         let host = &self.reference.host;
         let of_docker =
             docker_credential::get_credential(if host == DOCKER_HUB { DOCKER_HUB_LOGIN } else { host });
-        let login = match of_docker.or_else(|_| docker_credential::get_podman_credential(host)) {
-            Ok(DockerCredential::UsernamePassword(user, password)) => Authorization::Login(user, password),
-            _ => Authorization::None,
-        };
+        let (login, identity_token) =
+            match of_docker.or_else(|_| docker_credential::get_podman_credential(host)) {
+                Ok(DockerCredential::UsernamePassword(user, password)) => {
+                    (Authorization::Login(user, password), None)
+                }
+                Ok(DockerCredential::IdentityToken(token)) => (Authorization::None, Some(token)),
+                Err(_) => (Authorization::None, None),
+            };
         let challenges = refusal.headers().get(WWW_AUTHENTICATE).and_then(|value| value.to_str().ok());
         let challenges = http_auth::parse_challenges(challenges.unwrap_or_default()).unwrap_or_default();
         let Some(bearer) =
@@ -146,17 +150,30 @@ impl<'a> Registry<'a> {
         let parameter = |name| Some(bearer.params.iter().find(|(own, _)| *own == name)?.1.to_unescaped());
         let malformed = || Error::Unreachable("its registry gives no usable token".into());
         let realm = parameter("realm").and_then(|realm| Url::parse(&realm).ok());
-        let mut realm =
+        let realm =
             realm.filter(|realm| realm.scheme() == "https" || !self.uses_tls.get()).ok_or_else(malformed)?;
         let scope = format!("repository:{}:pull", self.reference.repository);
-        realm
-            .query_pairs_mut()
-            .append_pair("scope", &scope)
-            .extend_pairs(parameter("service").map(|name| ("service", name)));
-        let answer = download::content_of(download::send(login.add_to(self.client.get(realm)))?)?;
+        let mut fields = vec![("scope", scope)];
+        fields.extend(parameter("service").map(|name| ("service", name)));
+        let request = match identity_token {
+            Some(token) => {
+                let grant =
+                    [("grant_type", "refresh_token"), ("refresh_token", &token), ("client_id", "kbh")];
+                fields.extend(grant.map(|(name, value)| (name, value.into())));
+                let form = with_fields(realm.clone(), &fields).query().unwrap_or_default().to_owned();
+                self.client.post(realm).header(CONTENT_TYPE, "application/x-www-form-urlencoded").body(form)
+            }
+            None => login.add_to(self.client.get(with_fields(realm, &fields))),
+        };
+        let answer = download::content_of(download::send(request)?)?;
         let grant: Grant = serde_json::from_slice(&answer.read_all(1 << 20)?).map_err(|_| malformed())?;
         grant.token.or(grant.access_token).map(Authorization::Token).ok_or_else(malformed)
     }
+}
+
+fn with_fields(mut url: Url, fields: &[(&str, String)]) -> Url {
+    url.query_pairs_mut().extend_pairs(fields);
+    url
 }
 
 impl image::Source for Registry<'_> {

@@ -239,11 +239,94 @@ fn a_download_is_tried_again_while_the_server_is_in_trouble() {
     let server = "import http.server, itertools
 count = itertools.count()
 class Flaky(http.server.SimpleHTTPRequestHandler):
-    def do_GET(self): super().do_GET() if next(count) else self.send_error(503)
-server = http.server.HTTPServer(('127.0.0.1', 0), Flaky)
-print(server.server_port, flush=True); server.handle_request(); server.handle_request()";
-    space.write("server.py", server);
-    let build = "read port; kbh build -C src -o out --tools http://127.0.0.1:$port/tools.tar";
-    space.try_sh(&format!("timeout 120 python3 server.py | {{ {build}; }}")).ok();
+    def do_GET(self): super().do_GET() if next(count) else self.send_error(503)";
+    let server = Server::python(&space, server, "Flaky");
+    space.build(&["--tools", &format!("{}/tools.tar", server.url)]);
     assert_eq!(space.read("out/said"), "one\n");
+}
+
+/// Writes `image.tar` as `docker save` would, with make, a shell, and a program `word` in each of `directories`.
+fn save_root_image(space: &Space, directories: &[&str], search_path: &str) {
+    space.sh("rm -rf root image; mkdir -p root/usr/bin root/usr/local/sbin image; ln -s usr/bin root/bin; cp -L /usr/bin/make /bin/sh root/usr/bin
+              cp -L --parents $(ldd root/usr/bin/* | grep -o '/lib[^ ]*' | sort -u) root");
+    directories
+        .iter()
+        .for_each(|directory| space.script(&format!("root{directory}/word"), &format!("echo {directory}")));
+    space.write(
+        "image/config.json",
+        json!({ "config": { "Env": [format!("PATH={search_path}")] } }).to_string(),
+    );
+    space.write(
+        "image/manifest.json",
+        json!([{ "Config": "config.json", "Layers": ["layer.tar"] }]).to_string(),
+    );
+    space.sh("tar -C root -cf image/layer.tar .; tar -C image -cf image.tar .");
+}
+
+#[test]
+fn an_images_path_counts() {
+    let space = project();
+    let docker = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
+    for (directories, search_path) in [
+        (&["/usr/local/bin", "/usr/bin"][..], docker),
+        (&["/usr/bin", "/usr/local/bin"], "/bin:/usr/local/bin"),
+        (&["/x-tools/arm/bin"], ".:../..:/usr/bin:/x-tools/arm/bin/"),
+    ] {
+        save_root_image(&space, directories, search_path);
+        for option in ["--toolchain", "--tools"] {
+            assert_eq!(said(&space, &[option, "image.tar", "-o", "out"]), directories[0]);
+            space.sh("rm -r out");
+        }
+    }
+    space.build(&["--toolchain", "image.tar"]);
+    space.kbh(&["toolchain", "pack", "packed.tar", "-o", "out"]).ok();
+    assert_eq!(space.build(&["--toolchain", "packed.tar", "--replan"]).executed(), NOTHING);
+
+    // The last release kept neither the PATH nor checksums.
+    space.sh("rm -r out store/toolchains/*/checksums store/toolchains/*/root/.kbh-path");
+    assert_eq!(said(&space, &["--toolchain", "image.tar"]), "/x-tools/arm/bin");
+
+    // Directories without programs change no key.
+    save_root_image(&space, &["/usr/bin"], docker);
+    space.build(&["--toolchain", "root"]);
+    assert_eq!(space.build(&["--toolchain", "image.tar", "--replan"]).executed(), NOTHING);
+}
+
+#[test]
+fn a_toolchain_of_the_last_release_stays_in_use_when_its_source_is_gone() {
+    let space = project();
+    let pinned = format!("tools.tar@sha256:{}", sha256(&space, "tools.tar"));
+    space.build(&["--tools", &pinned]);
+    space.sh("rm -r out tools.tar store/toolchains/*/checksums");
+    assert_eq!(said(&space, &["--tools", &pinned]), "one");
+}
+
+#[test]
+fn an_identity_token_is_exchanged_for_one_that_may_pull() {
+    let space = project();
+    make_image(&space, "pulled", "oci:images:1");
+    let registry = "import http.server, json, urllib.parse
+top = json.load(open('images/index.json'))['manifests'][0]['digest']
+class Registry(http.server.BaseHTTPRequestHandler):
+    def answer(self, status, body=b''):
+        self.send_response(status)
+        self.send_header('WWW-Authenticate', f'Bearer realm=\"http://127.0.0.1:{server.server_port}/token\",service=\"test\"')
+        self.send_header('Content-Length', len(body)); self.end_headers(); self.wfile.write(body)
+    def do_POST(self):
+        form = urllib.parse.parse_qs(self.rfile.read(int(self.headers['Content-Length'])).decode())
+        is_known = (form['grant_type'], form['refresh_token']) == (['refresh_token'], ['identity+1'])
+        self.answer(200, b'{\"access_token\": \"pull\"}') if is_known else self.answer(401)
+    def do_GET(self):
+        name = (self.path if ':' in self.path else top).split(':')[-1]
+        self.answer(200, open('images/blobs/sha256/' + name, 'rb').read()) if self.headers['Authorization'] == 'Bearer pull' else self.answer(401)";
+    let server = Server::python(&space, registry, "Registry");
+    let host = format!("127.0.0.1:{}", server.port);
+    space.write(
+        "docker/config.json",
+        json!({ "auths": { &host: { "auth": "Og==", "identitytoken": "identity+1" } } }).to_string(),
+    );
+    space
+        .try_sh(&format!("DOCKER_CONFIG=docker kbh build -C src -o out --tools docker://{host}/tools:1"))
+        .ok();
+    assert_eq!(space.read("out/said"), "pulled\n");
 }
