@@ -105,6 +105,7 @@ fn push(
 fn describe(damage: &Damage, repair: bool) -> String {
     let mut lines: Vec<_> =
         damage.damaged_blobs.iter().map(|digest| format!("damaged: blob {digest}")).collect();
+    lines.extend(damage.damaged_directories.iter().map(|path| format!("damaged: the files in {path}")));
     lines.extend(damage.damaged_index.then(|| "damaged: the index, which has been started anew".into()));
     let Damage { blobs, broken_entries: broken, .. } = damage;
     let found = format!(
@@ -114,6 +115,9 @@ fn describe(damage: &Damage, repair: bool) -> String {
     lines.push(match (damage.is_none(), repair) {
         (true, _) => format!("all {blobs} blobs are whole"),
         (false, true) => format!("{found}; they are removed, and builds will make them again"),
+        (false, false) if !damage.damaged_directories.is_empty() => {
+            format!("{found}\nhelp: builds use a toolchain or a commit as it lies there; --repair removes all that is damaged")
+        }
         (false, false) => format!("{found}\nhelp: no build will use them; --repair removes them"),
     });
     lines.join("\n")

@@ -4,6 +4,7 @@ use rayon::prelude::*;
 use rustc_hash::FxHashSet;
 use serde::Serialize;
 
+use crate::local::unpacked::Unpacked;
 use crate::{Error, References, Store};
 
 #[derive(Clone, Debug, Serialize)]
@@ -13,6 +14,8 @@ pub struct Damage {
     pub blobs: usize,
     /// The digests of the blobs that do not expand to what their names say.
     pub damaged_blobs: Vec<String>,
+    /// The toolchains and the trees of commits whose files have changed, by their paths in the store.
+    pub damaged_directories: Vec<String>,
     /// Results and graphs that lack a blob, or are damaged themselves.
     pub broken_entries: usize,
     /// The index was damaged. It has then been replaced, as it would be by any other use of the store.
@@ -21,12 +24,15 @@ pub struct Damage {
 
 impl Damage {
     pub fn is_none(&self) -> bool {
-        self.damaged_blobs.is_empty() && self.broken_entries == 0 && !self.damaged_index
+        self.damaged_blobs.is_empty()
+            && self.damaged_directories.is_empty()
+            && self.broken_entries == 0
+            && !self.damaged_index
     }
 }
 
 impl Store {
-    /// Reads every blob, and reports what is damaged. With `repair` it also removes that, so that builds
+    /// Reads every blob, toolchain and commit, and reports what is damaged. With `repair` it also removes that, so that builds
     /// make it again.
     pub fn check(&self, repair: bool, references: References<'_>) -> Result<Damage, Error> {
         let store = if repair { self.writable()? } else { self.lasting() };
@@ -41,8 +47,15 @@ impl Store {
         let is_whole =
             |digest: &_| !damaged.contains(digest) && (store.has(digest) || elsewhere.contains(digest));
         let is_broken = |blob: &_| !is_whole(blob) || !references(blob).iter().all(is_whole);
-        let broken: Vec<_> = rows.into_par_iter().filter(|row| is_broken(&row.blob)).collect();
+        let mut broken: Vec<_> = rows.into_par_iter().filter(|row| is_broken(&row.blob)).collect();
+        // A collection removes an entry before its blobs, so one that it has taken meanwhile is gone from the index by now.
+        let still_filed =
+            FxHashSet::from_iter(store.index.rows().unwrap_or_default().iter().map(|row| row.blob));
+        broken.retain(|row| still_filed.contains(&row.blob) && is_broken(&row.blob));
+        let mut directories = store.all_unpacked();
+        directories.retain(Unpacked::is_damaged);
         if repair {
+            directories.iter().try_for_each(Unpacked::remove)?;
             store.index.remove(&broken)?;
             if !damaged.iter().all(|digest| store.remove(digest) || store.blob(*digest).is_none()) {
                 return Err(std::io::Error::other("a damaged blob cannot be removed").into());
@@ -50,6 +63,16 @@ impl Store {
         }
         let mut damaged_blobs = Vec::from_iter(damaged.iter().map(ToString::to_string));
         damaged_blobs.sort_unstable();
-        Ok(Damage { blobs: blobs.len(), damaged_blobs, broken_entries: broken.len(), damaged_index })
+        let name = |unpacked: &Unpacked| {
+            Some(unpacked.directory.strip_prefix(&store.path).ok()?.display().to_string())
+        };
+        let damaged_directories = directories.iter().filter_map(name).collect();
+        Ok(Damage {
+            blobs: blobs.len(),
+            damaged_blobs,
+            damaged_directories,
+            broken_entries: broken.len(),
+            damaged_index,
+        })
     }
 }

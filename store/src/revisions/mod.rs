@@ -177,6 +177,8 @@ impl Store {
         };
         let bytes = missing.par_iter().map(add).sum::<Result<u64, Error>>()?;
         let whole = shelf.note_growth(anchor, bytes)?;
+        let parts = missing.keys().filter_map(|file| Some(file.strip_prefix(anchor).ok()?.to_owned()));
+        shelf.note_checksums(anchor, &Vec::from_iter(parts))?;
         let files = fs::read_dir(anchor.join(CHANGED))?.flatten().filter_map(|entry| entry.metadata().ok());
         if files.map(|meta| meta.len()).sum::<u64>() > LEAST_GROWTH.max(whole / 2) {
             File::create(anchor.join(OUTGROWN))?;

@@ -200,3 +200,37 @@ fn a_build_names_the_process_whose_commit_it_waits_for() {
     assert!(first.contains(&format!("waiting for another kbh (process {})", std::process::id())), "{first}");
     assert!(build.wait().unwrap().success());
 }
+
+#[test]
+fn verify_reads_toolchains_and_commits() {
+    let space = Space::new("a: ; word /src/data > $@");
+    space.script("tools/bin/word", "cat $1");
+    space.sh("tar -C tools -cf tools.tar .; git init -q src");
+    let build = || space.build(&["--rev", "HEAD", "--tools", "tools.tar"]);
+    for number in 1..=2 {
+        space.sh(&format!("echo {number} > src/data; git -C src add -A; git -C src commit -qm {number}"));
+        build();
+    }
+    space.kbh(&["store", "verify"]).ok();
+    for damage in [
+        "echo 3 | tee revisions/*/changed/*",
+        "chmod -x toolchains/*/root/bin/word",
+        "rm revisions/*/root/data",
+    ] {
+        space.sh(&format!("cd store; {damage}"));
+        space.kbh(&["store", "verify"]).fails(1, &[]).says(&["damaged: the files in "]);
+        space.kbh(&["store", "verify", "--repair"]).ok();
+        build();
+        assert_eq!((&*space.read("out/a"), &store(&space, &["verify"])["ok"]), ("2\n", &true.into()));
+    }
+}
+
+#[test]
+fn verify_raises_no_alarm_beside_a_collection() {
+    let space = Space::new("all: $(addprefix part,$(shell seq 200))\npart%: ; echo $@ > $@");
+    space.build(&[]);
+    space.sh("mv store full");
+    for _ in 0..10 {
+        space.try_sh("rm -rf store; cp -a full store; kbh store gc --max-size 0 & kbh store verify; kbh store verify; wait").ok();
+    }
+}
