@@ -95,6 +95,11 @@ impl Session {
         })
     }
 
+    /// Makes a directory at the relative `path` in the store, with the store's group and mode.
+    pub fn make_directory_in_store(&self, path: &str) -> std::io::Result<PathBuf> {
+        self.store.make_directory(path)
+    }
+
     /// Has `throttle` allow each job on this machine but the first. Only the first call counts.
     pub fn obey(&self, throttle: Throttle) {
         if throttle.is_active() {

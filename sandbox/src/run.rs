@@ -185,9 +185,11 @@ impl Sandbox {
         channel::send(&socket, &(command, None::<usize>), &[])?;
         let started = self.skeleton.as_ref().map(|_| self.await_start(&socket)).transpose()?;
         std::thread::scope(|threads| {
-            let translate =
-                |started| threads.spawn(|| translate_until(socket.as_fd(), started, no_log.into()));
-            let translating = started.map(translate);
+            let translate = |started| {
+                std::thread::Builder::new()
+                    .spawn_scoped(threads, || translate_until(socket.as_fd(), started, no_log.into()))
+            };
+            let translating = started.map(translate).transpose()?;
             let relayed = terminal.map_or(Ok(()), |terminal| terminal.relay(socket.as_fd()));
             if relayed.is_err() {
                 let _ = socket.shutdown(Shutdown::Both);

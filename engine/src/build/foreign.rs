@@ -107,8 +107,11 @@ fn command_file_at(files: &OutputDirectory, path: &[u8]) -> Option<Fingerprint> 
 
 /// Moves the files at the canonical `hosts` into the store, and says so. Returns those that could not be moved.
 pub(super) fn archive(build: &Build<'_>, hosts: Vec<PathBuf>) -> Vec<PathBuf> {
-    let name = format!("replaced/{}-{}", Tick::now().nanoseconds(), std::process::id());
-    let archive = build.store().path().join(name);
+    if hosts.is_empty() {
+        return hosts;
+    }
+    let Ok(directory) = build.store().make_directory("replaced") else { return hosts };
+    let archive = directory.join(format!("{}-{}", Tick::now().nanoseconds(), std::process::id()));
     let (moved, left): (Vec<_>, Vec<_>) =
         hosts.into_iter().partition(|host| move_into(&archive, host).is_ok());
     if let Some(named) = path::first_and_count(&moved) {
@@ -123,7 +126,6 @@ fn move_into(archive: &Path, host: &Path) -> io::Result<()> {
     let to =
         archive.join(crate::settings::canonical(&host.with_file_name("")).strip_prefix("/").unwrap_or(host));
     // Others may share the store, but not these files.
-    fs::create_dir_all(archive.with_file_name(""))?;
     fs::DirBuilder::new().recursive(true).mode(0o700).create(&to)?;
     let to = to.join(host.file_name().unwrap_or_default());
     if to.symlink_metadata().is_ok() {

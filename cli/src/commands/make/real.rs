@@ -26,13 +26,13 @@ pub(super) fn stand_in_directory(store: Option<&Path>) -> Result<PathBuf> {
     // Two versions of kbh may share a store, so each has a directory of its own.
     let mut hasher = DefaultHasher::new();
     program.hash(&mut hasher);
-    let directory = store.join(format!("bin/{:08x}", hasher.finish() as u32));
+    let name = format!("bin/{:08x}", hasher.finish() as u32);
+    let directory = store.join(&name);
     let is_there = || directory.join("make").read_link().is_ok_and(|target| target == program);
     if !is_there() {
-        // A directory that holds anything cannot become a store afterwards.
-        session::open(session::options(store, None), Default::default())?;
-        let made = std::fs::create_dir_all(&directory)
-            .and_then(|()| std::os::unix::fs::symlink(&program, directory.join("make")));
+        let made = session::open(session::options(store, None), Default::default())?
+            .make_directory_in_store(&name)
+            .and_then(|directory| std::os::unix::fs::symlink(&program, directory.join("make")));
         made.or_else(|error| if is_there() { Ok(()) } else { Err(error) }).map_err(|error| {
             let what = format_args!("cannot make a link to kbh in {}", directory.display());
             Error::Machine(Problem::new(what, error, "name a store that you may write with --store"))
