@@ -24,6 +24,16 @@ impl<'a> Image<'a> {
         Self::import(space, &format!("{} root {packages}", suite.trim()), "root", &prepare)
     }
 
+    /// The same for any `suite`. kbh brings this machine's C library along, since that of the suite may be older.
+    pub(crate) fn of_suite(space: &'a Space, suite: &str, packages: &str, prepare: &str) -> Self {
+        let prepare = format!(
+            "mkdir root/kbh; cp '{KBH}' root/kbh; cp -L $(ldd '{KBH}' | grep -o '/lib[^ ]*') root/kbh
+            patchelf --set-rpath /kbh --force-rpath --set-interpreter /kbh/$(basename root/kbh/ld-*) root/kbh/kbh
+            ln -s /kbh/kbh root/usr/local/bin; {prepare}"
+        );
+        Self::import(space, &format!("{suite} root {packages}"), "root", &prepare)
+    }
+
     /// Makes a stand-in for Debian's own image of `suite`. In it, pip trusts what this machine does, such as a proxy.
     pub(crate) fn debian(space: &'a Space, suite: &str) -> Self {
         let trust = format!(

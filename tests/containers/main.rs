@@ -2,6 +2,8 @@
 
 #[cfg(feature = "full")]
 mod cluster;
+#[cfg(feature = "full")]
+mod distributions;
 #[path = "../docker.rs"]
 mod docker;
 #[allow(dead_code)]

@@ -1,7 +1,8 @@
 //! The outputs are those of a clean make, whatever a command does and whatever happens to it.
 
 pub(crate) mod attributes;
-pub(crate) mod faults;
+pub(crate) mod failed_calls;
+mod faults;
 pub(crate) mod headers;
 pub(crate) mod inputs;
 pub(crate) mod known_options;
