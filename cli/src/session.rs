@@ -2,6 +2,7 @@
 
 use std::num::NonZeroU16;
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use anyhow::Result;
@@ -35,10 +36,18 @@ pub(crate) fn open(options: Options, sandbox: Sandbox) -> Result<Arc<Session>> {
 
 pub(crate) fn open_with(options: Options, sandbox: Sandbox, remote: Remote) -> Result<Arc<Session>> {
     let required = environment::sandbox(sandbox)?;
+    watch_signals()?;
     let session = Arc::new(Session::open_with(options, remote)?);
     required.into_iter().for_each(|kind| session.require_sandbox(kind));
-    if CURRENT.lock().unwrap_or_else(PoisonError::into_inner).replace(Arc::downgrade(&session)).is_some() {
-        return Ok(session);
+    *CURRENT.lock().unwrap_or_else(PoisonError::into_inner) = Some(Arc::downgrade(&session));
+    Ok(session)
+}
+
+/// Call this before a store is opened, so that Ctrl-Z never finds this process with one of its locks.
+pub(crate) fn watch_signals() -> Result<()> {
+    static IS_WATCHED: AtomicBool = AtomicBool::new(false);
+    if IS_WATCHED.swap(true, Relaxed) {
+        return Ok(());
     }
     let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM, SIGTSTP])?;
     std::thread::Builder::new().spawn(move || {
@@ -53,7 +62,7 @@ pub(crate) fn open_with(options: Options, sandbox: Sandbox, remote: Remote) -> R
             }
         }
     })?;
-    Ok(session)
+    Ok(())
 }
 
 /// Shrinks the store if it has grown past `limit`. The build has its result by now, so a failure here is

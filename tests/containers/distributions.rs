@@ -58,5 +58,5 @@ fn the_small_kernel_on_debian_unstable() {
 fn the_small_kernel_with_rusts_coreutils_and_busybox_as_the_shell() {
     let prepare = "for program in $(ls root/usr/lib/cargo/bin/coreutils); do ln -sf /usr/lib/cargo/bin/coreutils/$program root/usr/bin; done
         ln -sf busybox root/usr/bin/sh";
-    assert_builds_and_shares("unstable", "rust-coreutils busybox-static", prepare);
+    assert_builds_and_shares("unstable", "rust-coreutils busybox", prepare);
 }

@@ -17,6 +17,7 @@ use crate::session;
 
 pub(crate) fn run(arguments: &Store) -> Result<u8> {
     let path = environment::store(arguments.store.as_deref())?;
+    session::watch_signals()?;
     let open = || Upkeep::open(&path);
     let (mut answer, text, ok) = match arguments.chore {
         Chore::Push(ref push) => self::push(push, arguments.store.clone())?,
@@ -42,7 +43,11 @@ pub(crate) fn run(arguments: &Store) -> Result<u8> {
         Chore::Gc { max_size } => {
             let limit = max_size.map_or_else(environment::store_limit, Ok)?;
             let done = open()?.collect(limit)?;
-            let why = if done.bytes > limit { "; the rest is the index, or in use by a build" } else { "" };
+            let why = if done.bytes > limit {
+                "; the rest is the index, in use by a build, or another user's"
+            } else {
+                ""
+            };
             let (freed, left) = (BinaryBytes(done.removed_bytes), BinaryBytes(done.bytes));
             (
                 json!(done),

@@ -18,6 +18,7 @@ pub(crate) fn run(chore: &ToolchainChore) -> Result<u8> {
     match chore {
         ToolchainChore::Pack { file, place, sandbox } => pack(file, place, *sandbox),
         ToolchainChore::Update { project, store } => {
+            session::watch_signals()?;
             Lock::beside(project).update(&environment::store(store.as_deref())?)?;
             Ok(0)
         }

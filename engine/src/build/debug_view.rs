@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::symlink;
+use std::os::unix::fs::{MetadataExt, chown, symlink};
 use std::path::{Path, PathBuf};
 
 use kbh_rules::Node;
@@ -56,13 +56,21 @@ pub(super) fn update(spec: &BuildSpec) -> Result<()> {
     }
     let _ = fs::remove_dir_all(&view);
     let write = || {
-        fs::create_dir(&view)?;
+        make_directory(&view)?;
         trees
             .iter()
             .try_for_each(|(name, tree, exceptions)| link_tree(&view.join(name), tree, exceptions))?;
         fs::write(&stamp, "")
     };
     write().map_err(Error::writing(&view))
+}
+
+/// It gets the owner of its parent, so that the user can still replace what one build under `sudo` has made.
+fn make_directory(path: &Path) -> io::Result<()> {
+    fs::create_dir(path)?;
+    let parent = path.parent().unwrap_or(path).metadata()?;
+    let _ = chown(path, Some(parent.uid()), None);
+    Ok(())
 }
 
 fn directories_above<'a>(exceptions: &Exceptions<'a>) -> BTreeSet<&'a Path> {
@@ -79,7 +87,7 @@ fn link_tree(top: &Path, tree: &Path, exceptions: &Exceptions<'_>) -> io::Result
         return symlink(tree, top);
     }
     for directory in &directories {
-        fs::create_dir(top.join(directory))?;
+        make_directory(&top.join(directory))?;
         for path in names_in(&tree.join(directory)).iter().map(|name| directory.join(name)) {
             if !directories.contains(&*path)
                 && !exceptions.contains_key(&*path)

@@ -30,7 +30,7 @@ pub(super) fn run_and_check<'a>(
         !(task.has_failed(ended.status) || ended.left_temporaries && context.shared_tmp.is_some())
     };
     let first = match run()? {
-        Attempt::Finished(ended) if ended.recorder.taint.may_hold_seed && may_repeat(&ended) => ended,
+        Attempt::Finished(ended) if ended.recorder.taint.may_hold_seed() && may_repeat(&ended) => ended,
         other => return Ok(other),
     };
     let Some(outcome) = outcome_of(&first)? else { return Ok(Attempt::Finished(first)) };
@@ -38,7 +38,7 @@ pub(super) fn run_and_check<'a>(
     first.recorder.abandon()?;
     run()?.and_then(|mut second| {
         if may_repeat(&second) && outcome_of(&second)? == Some(outcome) {
-            second.recorder.taint.may_hold_seed = false;
+            second.recorder.taint.rule_out_seed();
         }
         Ok(second)
     })

@@ -117,7 +117,7 @@ pub(crate) fn machine_trouble(who: impl Display, trouble: &str) -> Error {
     Error::Machine(Problem::new(
         format_args!("the result of {who} cannot be trusted"),
         format_args!("this machine failed one of its processes: {trouble}"),
-        "free some disk space or memory, raise the limits, or lower -j; then build again",
+        "free some disk space or memory, raise the limits, lower -j, or mend the mount; then build again",
     ))
 }
 

@@ -37,10 +37,7 @@ impl Objects for Export<'_> {
     }
 
     fn announce_wait(&self, process: Option<u32>) {
-        let process = process.map(|id| format!(" (process {id})")).unwrap_or_default();
-        self.0
-            .reporter
-            .warning(&format!("waiting for another kbh{process} that is writing a commit into the store"));
+        super::toolchain::warn_of_wait(self.0.reporter, process, "writing a commit");
     }
 
     fn announce_anchor(&self, paths: usize) {

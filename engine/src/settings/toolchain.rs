@@ -95,6 +95,11 @@ impl OwnPath {
     }
 }
 
+pub(super) fn warn_of_wait(reporter: &dyn Reporter, process: Option<u32>, work: &str) {
+    let process = process.map(|id| format!(" (process {id})")).unwrap_or_default();
+    reporter.warning(&format!("waiting for another kbh{process} that is {work} into the store"));
+}
+
 /// Makes sure that `store` has the toolchain, and returns its pin with the digest. It stops once `goes_on` says no.
 pub(crate) fn fetch(
     store: &Store,
@@ -104,13 +109,15 @@ pub(crate) fn fetch(
 ) -> Result<Pin> {
     let (name, has_begun) =
         (pin.address().unwrap_or_else(|| pin.text().display().to_string()), Cell::new(false));
-    let fetched = store.fetch_toolchain(pin, &|bytes, total| {
+    let progress = |bytes, total| {
         if !has_begun.replace(true) {
             reporter.note(&format!("getting the toolchain {name}"));
         }
         reporter.fetching(bytes, total);
         goes_on()
-    });
+    };
+    let announce_wait = |process| warn_of_wait(reporter, process, "unpacking a toolchain");
+    let fetched = store.fetch_toolchain_in_turn(pin, &progress, &announce_wait);
     if has_begun.get() {
         reporter.fetched();
     }

@@ -19,16 +19,23 @@ pub(crate) struct Taint {
     pub(crate) draw: Option<Randomness>,
     /// The command opened the random source, for whatever purpose.
     pub(crate) is_random: bool,
-    /// A program has opened it that may put the numbers into its output. That counts as drawing a seed, unless it is
-    /// disproved before the outputs are [settled](Self::settle).
-    pub(crate) may_hold_seed: bool,
+    /// A program that may put the numbers into its output has opened it, or has called `getrandom`.
+    has_opened: bool,
+    has_called: bool,
     /// The command read a secret itself, and not only something that was made from one.
     has_read_secret: bool,
 }
 
 impl Taint {
     pub(crate) fn new(privacy: Privacy) -> Self {
-        Self { privacy, draw: None, is_random: false, may_hold_seed: false, has_read_secret: false }
+        Self {
+            privacy,
+            draw: None,
+            is_random: false,
+            has_opened: false,
+            has_called: false,
+            has_read_secret: false,
+        }
     }
 
     /// Notes that the command has read something of this privacy.
@@ -42,18 +49,31 @@ impl Taint {
         if secrets::is_random_source(path) {
             self.is_random = true;
             if secrets::draws(&caller.program()) {
-                self.may_hold_seed = true;
+                self.has_opened = true;
             } else if secrets::draws_constants(&caller.program(), || caller.arguments()) {
                 self.draw.get_or_insert(Randomness::Constants);
             }
+        } else if path == kbh_sandbox::GETRANDOM.as_bytes() {
+            self.has_called |= secrets::draws(&caller.program());
         } else if is_secret_input(view, path) {
             self.raise(Privacy::Secret);
         }
     }
 
+    /// This counts as drawing a seed, unless it is disproved before the outputs are [settled](Self::settle). Each signature
+    /// takes numbers from `getrandom`, and a command that has the key is private anyway.
+    pub(crate) fn may_hold_seed(&self) -> bool {
+        self.has_opened || self.has_called && self.privacy == Privacy::Open
+    }
+
+    pub(crate) fn rule_out_seed(&mut self) {
+        (self.has_opened, self.has_called) = (false, false);
+    }
+
     /// Takes what the command may have drawn for a seed, now that others are to see its outputs.
     pub(crate) fn settle(&mut self) {
-        if std::mem::take(&mut self.may_hold_seed) {
+        if self.may_hold_seed() {
+            self.rule_out_seed();
             self.draw = self.draw.filter(|draw| draw.is_secret()).or(Some(Randomness::Seed));
             self.raise(Privacy::Secret);
         }

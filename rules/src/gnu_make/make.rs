@@ -90,6 +90,15 @@ pub fn add_job_server(environment: &mut Environment, job_server: Option<[i32; 2]
     add_flags(environment, &flags.unwrap_or_default(), keep_going);
 }
 
+/// GNU make 4.4 tells a sub-make that the jobserver is closed if the recipe's `+` comes from a variable, though it leaves the
+/// pipe open. That does not happen to its own kind of jobserver, so this takes the word back.
+pub fn reopen_job_server(environment: &mut Environment) {
+    if let Some(flags) = environment.get_mut(b"MAKEFLAGS".as_bstr()) {
+        let (options, variables) = split_flags(flags);
+        *flags = [&options.replace(" --jobserver-auth=-2,-2", ""), variables].concat().into();
+    }
+}
+
 pub(crate) fn add_flags(environment: &mut Environment, jobs: &str, keep_going: bool) {
     environment.insert("MAKEFILES".into(), PRELUDE_PATH.into());
     let flags = environment.entry("MAKEFLAGS".into()).or_default();

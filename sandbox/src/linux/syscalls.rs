@@ -52,6 +52,8 @@ pub(crate) enum Meaning {
     OpensHow,
     SetsSignalAction,
     SendsSignal,
+    /// The call is stopped only if it waits for good random numbers, and asks for enough of them for a key.
+    DrawsRandom,
     /// The call writes, and is stopped only if that is to standard error.
     PrintsError {
         is_vector: bool,
@@ -106,6 +108,7 @@ const COMMON: &[(c_long, Meaning)] = &[
     (libc::SYS_tkill, Meaning::SendsSignal),
     (libc::SYS_tgkill, Meaning::SendsSignal),
     (libc::SYS_pidfd_send_signal, Meaning::SendsSignal),
+    (libc::SYS_getrandom, Meaning::DrawsRandom),
     (libc::SYS_openat2, Meaning::OpensHow),
     (libc::SYS_faccessat2, Uses(&[(At(0), Stat, ByFlags(3))])),
     (libc::SYS_statfs, Uses(&[(Path(0), Stat, Follow)])),

@@ -1,5 +1,8 @@
 //! The paths of the view that the sandbox fills itself.
 
+/// No such file exists. A call of `getrandom` that may be for a key is reported as a read of it.
+pub const GETRANDOM: &str = "/dev/getrandom";
+
 /// Nothing in these comes from the [`Layout`](crate::Layout).
 pub const OWN_PATHS: [&str; 5] = ["/tmp", "/dev", "/proc", "/kbh", PRELOAD];
 

@@ -250,6 +250,12 @@ impl<'a> Tracer<'a> {
             },
             Meaning::SetsSignalAction => process.restart_after_signal(),
             Meaning::SendsSignal => self.health.has_signalled = true,
+            Meaning::DrawsRandom => {
+                let name = self.names.entry(process.pid).or_default();
+                let caller = Caller { identity: Identity::Stopped(process.pid, name), root: &self.root };
+                let access = Access { kind: Use::Read, path: crate::GETRANDOM.as_bytes(), follow: false };
+                return self.watcher.access(access, &caller);
+            }
             Meaning::PrintsError { is_vector } => {
                 self.health.prints(process.pid, &process.written_text(is_vector))
             }

@@ -25,18 +25,21 @@ pub(crate) fn note(directory: &Path, parts: &[PathBuf]) -> io::Result<()> {
     let line = |part: &PathBuf| Ok(format!("{} {}\n", digest_of(&directory.join(part))?, part.display()));
     let lines: String = parts.par_iter().map(line).collect::<io::Result<_>>()?;
     let (file, new) = (directory.join(FILE), directory.join(format!("{FILE}.new")));
+    let _ = fs::remove_file(&new);
     fs::write(&new, fs::read_to_string(&file).unwrap_or_default() + &lines)?;
+    File::open(&new)?.sync_data()?;
     fs::rename(new, file)
 }
 
 /// Says whether a part of `directory` holds something else than was noted. A part that is missing is written again when it
 /// is needed, and one that may not be read is not damaged for that.
 pub(crate) fn have_changed(directory: &Path) -> bool {
-    let text = fs::read_to_string(directory.join(FILE)).unwrap_or_default();
+    let Ok(text) = fs::read(directory.join(FILE)) else { return false };
+    let text = String::from_utf8_lossy(&text);
     let has_changed = |(noted, part): (&str, &str)| {
         digest_of(&directory.join(part)).is_ok_and(|digest| digest.to_string() != noted)
     };
-    text.par_lines().filter_map(|line| line.split_once(' ')).any(has_changed)
+    !text.ends_with('\n') || text.par_lines().any(|line| line.split_once(' ').is_none_or(has_changed))
 }
 
 fn digest_of(top: &Path) -> io::Result<Digest> {

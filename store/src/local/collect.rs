@@ -89,7 +89,10 @@ impl Store {
         // An unpacked directory has its turn among the blobs. If it does not fit, older blobs still may.
         let mut weigh_unpacked = |used_since: SystemTime, scale: &mut Scale| {
             while let Some(directory) = unpacked.pop_if(|directory| directory.used >= used_since) {
-                match directory.used < in_use && scale.bytes + directory.bytes > limit {
+                match directory.used < in_use
+                    && scale.bytes + directory.bytes > limit
+                    && directory.is_removable()
+                {
                     true => unfit.push(directory),
                     false => scale.bytes += directory.bytes,
                 }

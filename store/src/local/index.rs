@@ -52,6 +52,16 @@ pub(crate) struct Row {
     pub(crate) blob: Digest,
 }
 
+impl Drop for Index {
+    /// The last connection locks the database while it closes.
+    fn drop(&mut self) {
+        let _holding = locks::holding_shared_lock();
+        if let Ok(other) = Connection::open_in_memory() {
+            *self.connection.get_mut() = other;
+        }
+    }
+}
+
 impl Index {
     pub(crate) fn open(path: &Path, permissions: Permissions) -> Result<Self> {
         let (connection, was_replaced) = match connect_to_file(path, permissions) {

@@ -104,8 +104,9 @@ impl ShelfLock<'_> {
         let bytes = sizes.map(|meta| meta.blocks() * 512 / meta.nlink().max(1)).sum::<u64>() + BLOCK;
         fs::write(new.join(SIZE), bytes.to_string())?;
         // Commands see the modes in the root, so only the rest follows the store's.
-        let beside_root = fs::read_dir(new)?.flatten().filter(|entry| entry.file_name() != ROOT);
-        beside_root.map(|entry| entry.path()).chain([new.into()]).for_each(|path| permissions.give_to(&path));
+        let beside_root =
+            walkdir::WalkDir::new(new).into_iter().filter_entry(|entry| entry.path() != new.join(ROOT));
+        beside_root.flatten().for_each(|entry| permissions.give_to(entry.path()));
         // Unlike a blob, it is not checked when it is used, so a crash must not leave it torn.
         rustix::fs::syncfs(File::open(new)?)?;
         let place = self.directory.join(name);
@@ -117,6 +118,7 @@ impl ShelfLock<'_> {
 
     /// Notes what the new `parts` of `directory`, which is on the shelf, hold.
     pub(crate) fn note_checksums(&self, directory: &Path, parts: &[PathBuf]) -> io::Result<()> {
+        parts.iter().for_each(|part| self.store.permissions.give_owners_to(&directory.join(part)));
         checksums::note(directory, parts)
             .map(|()| self.store.permissions.give_to(&directory.join(checksums::FILE)))
     }
@@ -144,6 +146,12 @@ impl Unpacked {
         let used = blob_file::last_use(size.metadata().ok().filter(fs::Metadata::is_file)?.modified().ok()?);
         let bytes = fs::read_to_string(size).ok().and_then(|text| text.parse::<u64>().ok());
         Some(Self { bytes: bytes.unwrap_or(BLOCK).min(1 << 48), used, directory })
+    }
+
+    /// Commands see the modes of its directories, so those are never opened to the store's other users.
+    pub(crate) fn is_removable(&self) -> bool {
+        rustix::fs::access(self.directory.join(ROOT), rustix::fs::Access::WRITE_OK)
+            != Err(rustix::io::Errno::ACCESS)
     }
 
     /// Removes it, unless it has been used since `time`. Says whether it did.

@@ -39,11 +39,14 @@ impl Profile {
                 .or_else(|| Some(env::home_dir()?.join(".aws").join(usual)));
             let Some(file) = file.filter(|file| file.is_file()) else { continue };
             let all = fs::read(&file).ok().and_then(|text| parse_profiles(&String::from_utf8_lossy(&text)));
-            let mut all = all.ok_or_else(|| format!("{} is unreadable or malformed", file.display()))?;
+            let all = all.ok_or_else(|| format!("{} is unreadable or malformed", file.display()))?;
+            let is_meant = |title: &str| {
+                title == name || shlex::split(title).is_some_and(|words| words == ["profile", name])
+            };
             sections.extend(
-                [name.into(), format!("profile {name}")]
-                    .into_iter()
-                    .filter_map(|title| all.delete(Some(title))),
+                all.into_iter()
+                    .filter(|(title, _)| title.as_deref().is_some_and(is_meant))
+                    .map(|(_, section)| section),
             );
         }
         Ok(Self { name: name.into(), sections, is_chosen: chosen.is_some() })
@@ -54,7 +57,8 @@ impl Profile {
     }
 
     fn as_written(&self, key: &str) -> Option<&str> {
-        self.sections.iter().find_map(|section| section.get(key))
+        let mut settings = self.sections.iter().flat_map(ini::Properties::iter);
+        settings.find(|(name, _)| name.eq_ignore_ascii_case(key)).map(|(_, value)| value)
     }
 
     /// Returns the program that gives the profile's keys, unless it has them written out.

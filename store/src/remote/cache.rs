@@ -95,7 +95,7 @@ impl Cache {
             {
                 offers.pop();
             }
-            if offers != old {
+            if offers != old || backend.is_entry_old(key)? {
                 changed.lock().push(Entry { key: *key, value: encode(&offers), blobs: new.blobs.clone() });
             }
             Ok(())

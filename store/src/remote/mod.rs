@@ -134,6 +134,11 @@ pub(crate) trait Backend: Send + Sync {
         false
     }
 
+    /// Says whether the entry of `key` should be written again, before it is deleted for its age.
+    fn is_entry_old(&self, _key: &Digest) -> Result<bool, Fault> {
+        Ok(false)
+    }
+
     /// Notes that the blobs `names` belong to one offer, and so may be in its bundles.
     fn note_group(&self, _names: &[Name]) {}
 

@@ -104,7 +104,10 @@ impl Objects {
     }
 
     fn is_fresh(&self, kind: &str, name: &Name) -> Result<bool, Fault> {
-        let path = self.path(kind, name.hex());
+        self.is_fresh_at(self.path(kind, name.hex()))
+    }
+
+    fn is_fresh_at(&self, path: Path) -> Result<bool, Fault> {
         if self.present.lock().contains(&path) {
             return Ok(true);
         }
@@ -217,6 +220,10 @@ impl Backend for Objects {
         true
     }
 
+    fn is_entry_old(&self, key: &Digest) -> Result<bool, Fault> {
+        Ok(!self.is_fresh_at(self.path("entry", key))?)
+    }
+
     /// Newer offers are mostly seen first, and their bundles are the last to expire.
     fn note_group(&self, names: &[Name]) {
         let mut known = self.bundles.lock();
@@ -257,7 +264,10 @@ impl From<object_store::Error> for Fault {
             return own.clone();
         }
         // The last cause is the one to act on, and the others would repeat the address with all that it holds.
-        let text = causes.last().unwrap_or(&first).to_string();
+        let mut text = causes.last().unwrap_or(&first).to_string();
+        if text.starts_with("invalid peer certificate") {
+            text += "; name its authority, or its own self-signed certificate, with --remote-ca";
+        }
         Self { text, may_pass: causes.iter().any(|cause| cause.is::<reqwest::Error>()) }
     }
 }

@@ -46,6 +46,18 @@ impl Store {
     /// Makes sure that the store has the toolchain of `pin`, and returns the pin with its digest. A URL or a registry's tag
     /// that has none is looked up every time.
     pub fn fetch_toolchain(&self, pin: &Pin, progress: Progress<'_>) -> Result<Pin, Error> {
+        self.fetch_toolchain_in_turn(pin, progress, &drop)
+    }
+
+    /// The same. If another process is unpacking one, `announce_wait` is told its id, where that is known.
+    pub fn fetch_toolchain_in_turn(
+        &self,
+        pin: &Pin,
+        progress: Progress<'_>,
+        announce_wait: &dyn Fn(Option<u32>),
+    ) -> Result<Pin, Error> {
+        let lock =
+            || self.lock_shelf(TOOLCHAINS, &|| progress(0, None), announce_wait)?.ok_or(Error::Interrupted);
         let mark = pin.local_archive().and_then(mark_of);
         let known = || {
             let marked =
@@ -53,18 +65,18 @@ impl Store {
             pin.sha256().map(String::from).or_else(marked).filter(|sha256| self.touch_toolchain(sha256))
         };
         let fetch = || {
-            let shelf =
-                self.lock_shelf(TOOLCHAINS, &|| progress(0, None), drop)?.ok_or(Error::Interrupted)?;
+            let shelf = lock()?;
             let sha256 = known().map_or_else(|| self.install(pin, &shelf, progress), Ok)?;
             if let Some(mark) = &mark {
-                File::create(self.toolchain_directory(&sha256).join(mark))?;
+                // Another user may have left the same mark.
+                let _ = File::create(self.toolchain_directory(&sha256).join(mark));
             }
             Ok::<_, Error>(sha256)
         };
         let sha256 = known().map_or_else(fetch, Ok)?;
         let (directory, pin) = (self.toolchain_directory(&sha256), pin.with_sha256(sha256));
         if !checksums::are_noted(&directory) && !self.is_read_only() {
-            self.complete(&pin, &directory, progress)?;
+            complete(&lock()?, &pin, &directory, progress)?;
         }
         Ok(pin)
     }
@@ -80,24 +92,6 @@ impl Store {
         Ok(sha256)
     }
 
-    /// Adds the `PATH` and the checksums to a toolchain that an older kbh has unpacked without them. Its source is asked
-    /// only once, and if that is gone, the files stay in use as they are.
-    fn complete(&self, pin: &Pin, directory: &Path, progress: Progress<'_>) -> Result<(), Error> {
-        let shelf = self.lock_shelf(TOOLCHAINS, &|| progress(0, None), drop)?.ok_or(Error::Interrupted)?;
-        let Some(draft) = shelf.draft().ok().filter(|_| !checksums::are_noted(directory)) else {
-            return Ok(());
-        };
-        match unpack_into(draft.path(), pin, &|_| true, progress) {
-            Err(Error::Interrupted) => return Err(Error::Interrupted),
-            Err(_) => {}
-            Ok((new, _)) => {
-                _ = fs::rename(new.join(ROOT).join(PATH_FILE), directory.join(ROOT).join(PATH_FILE))
-            }
-        }
-        let _ = shelf.note_checksums(directory, &[ROOT.into()]);
-        Ok(())
-    }
-
     fn toolchain_directory(&self, sha256: &str) -> PathBuf {
         self.path.join(TOOLCHAINS).join(directory_name(sha256))
     }
@@ -106,6 +100,21 @@ impl Store {
     fn touch_toolchain(&self, sha256: &str) -> bool {
         unpacked::touch(&self.toolchain_directory(sha256))
     }
+}
+
+/// Adds the `PATH` and the checksums to a toolchain that an older kbh has unpacked without them. Its source is asked
+/// only once, and if that is gone, the files stay in use as they are.
+fn complete(shelf: &ShelfLock<'_>, pin: &Pin, directory: &Path, progress: Progress<'_>) -> Result<(), Error> {
+    let Some(draft) = shelf.draft().ok().filter(|_| !checksums::are_noted(directory)) else {
+        return Ok(());
+    };
+    match unpack_into(draft.path(), pin, &|_| true, progress) {
+        Err(Error::Interrupted) => return Err(Error::Interrupted),
+        Err(_) => {}
+        Ok((new, _)) => _ = fs::rename(new.join(ROOT).join(PATH_FILE), directory.join(ROOT).join(PATH_FILE)),
+    }
+    let _ = shelf.note_checksums(directory, &[ROOT.into()]);
+    Ok(())
 }
 
 /// Finds the digest of `pin`, and unpacks its files if `is_wanted` says so. Returns their directory in `draft`, and the digest.

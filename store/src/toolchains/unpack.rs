@@ -159,7 +159,13 @@ impl Target {
                 if io::copy(entry, &mut file)? != entry.size() {
                     return Err(ErrorKind::UnexpectedEof.into());
                 }
-                file.set_permissions(Permissions::from_mode(entry.header().mode()? & 0o755 | 0o400))?;
+                // All users of the store must get from it what its owner does.
+                let mode = entry.header().mode()? & 0o755 | 0o444;
+                file.set_permissions(Permissions::from_mode(if mode & 0o100 == 0 {
+                    mode
+                } else {
+                    mode | 0o111
+                }))?;
                 // Python trusts its bytecode only if the source has the time that it had then.
                 let seconds = entry.header().mtime().unwrap_or(0).min(u32::MAX.into());
                 file.set_modified(SystemTime::UNIX_EPOCH + Duration::from_secs(seconds))

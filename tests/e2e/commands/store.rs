@@ -234,3 +234,38 @@ fn verify_raises_no_alarm_beside_a_collection() {
         space.try_sh("rm -rf store; cp -a full store; kbh store gc --max-size 0 & kbh store verify; kbh store verify; wait").ok();
     }
 }
+
+#[test]
+fn a_toolchain_serves_the_stores_other_users_and_its_unpacking_is_waited_for_aloud() {
+    use std::io::BufRead;
+    let space = Space::new("a: ; word > $@");
+    space.script("tools/bin/word", "echo one");
+    space.sh("chmod 700 tools/bin/word; tar -C tools -cf tools.tar .");
+    space.kbh(&["build", "-C", "src", "-o", "first"]).fails(1, &["word"]);
+    space.sh("mkdir store/toolchains");
+    let lock = std::fs::File::open(space.path("store/toolchains")).unwrap();
+    lock.lock().unwrap();
+    let mut build =
+        space.build_command(&["--tools", "tools.tar"]).stderr(std::process::Stdio::piped()).spawn().unwrap();
+    let mut lines = std::io::BufReader::new(build.stderr.take().unwrap()).lines();
+    let first = lines.next().unwrap().unwrap();
+    drop(lock);
+    assert!(first.contains(&format!("(process {}) that is unpacking", std::process::id())), "{first}");
+    assert!(build.wait().unwrap().success());
+    assert_eq!(space.sh("stat -c %a store/toolchains/*/root/bin/word"), "755\n");
+}
+
+#[test]
+fn one_build_by_root_leaves_the_object_tree_and_the_store_to_their_user() {
+    let space = Space::new("a: ; cp /src/data $@");
+    space.sh("mkdir home; mv src home; cd home/src; git init -q; for n in 1 2; do echo $n > data; git add -A; git commit -qm $n; done");
+    let as_user =
+        || space.as_user(54322, "home", "./kbh build -C src -o out --rev HEAD; ./kbh store gc --max-size 0");
+    // Making the command gives the directory to the user, so both are made before root builds.
+    let (mut before, mut after) = (as_user(), as_user());
+    Run::of(before.output().unwrap()).ok();
+    space.write("git-settings", "[safe]\ndirectory = *\n");
+    space.try_sh("export GIT_CONFIG_GLOBAL=$PWD/git-settings; cd home; kbh build -C src -o out --store store --rev HEAD~").ok();
+    Run::of(after.output().unwrap()).ok();
+    assert_eq!((&*space.read("home/out/a"), &*space.sh("ls home/store/revisions")), ("2\n", ""));
+}

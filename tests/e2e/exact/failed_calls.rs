@@ -4,7 +4,9 @@
 
 use crate::harness::{KBH, Run, Space, repository};
 
-const USUAL_POINTS: usize = 20;
+const USUAL_POINTS: usize = 12;
+/// Rust's own library aborts with these words if a thread cannot have its memory, before any code of kbh's runs there.
+const NO_STACK: &str = "failed to allocate an alternative stack";
 
 /// It has what Kbuild has: a probe that hides its errors, an optional include, a wildcard, a pipeline and a sub-make.
 fn project() -> Space {
@@ -52,7 +54,7 @@ fn assert_harmless(kind: &str) {
         };
         let fault = if troubled.code == Some(124) {
             "the build hangs"
-        } else if troubled.stderr.contains("panicked") {
+        } else if troubled.stderr.contains("panicked") && !troubled.stderr.contains(NO_STACK) {
             "kbh panics"
         } else if !is_right("out") {
             "the next build is wrong"

@@ -199,3 +199,19 @@ fn a_random_name_for_a_scratch_file_is_no_seed() {
     assert_eq!(space.build(&teammate).count("executed"), 0);
     space.build(&["seed"]).fails(0, &["seed draws a seed"]);
 }
+
+#[test]
+fn what_openssl_draws_stays_here_in_any_form() {
+    let space = Space::new(
+        "KEY = openssl genpkey -algorithm ed25519
+        all: seed packed probed plain
+        seed: ; openssl rand -hex 32 > $@
+        packed: ; $(KEY) | gzip > $@
+        probed: ; echo $(shell $(KEY) | cksum) > $@
+        plain: ; openssl rand 32 | wc -c > $@",
+    );
+    let cache = crate::share::sharing::directory_url(&space);
+    space.build(&["--remote-cache", &cache, "--upload"]).fails(0, &["draws a seed"]);
+    let teammate = crate::share::sharing::build_as(&space, "theirs", &["--remote-cache", &cache]);
+    assert_eq!(teammate.executed(), ["", "packed", "probed", "seed"]);
+}

@@ -59,7 +59,7 @@ impl User<'_> {
         let group = Pid::from_child(&build);
         if let Some(signal) = signal {
             // The test holds wherever the signal falls.
-            std::thread::sleep(Duration::from_millis(self.chance.u64(..300)));
+            std::thread::sleep(Duration::from_millis(self.chance.u64(..200)));
             let _ = rustix::process::kill_process_group(group, signal);
         }
         if signal == Some(Signal::TSTP) {

@@ -46,7 +46,7 @@ fn nginx_shares_a_build_and_any_kind_of_object_may_expire() {
     }
 
     // An upload renews what it still needs, so deleting by age costs nothing of that.
-    space.sh("touch -d '20 days ago' nginx/*-blob-* nginx/*-bundle-*");
+    space.sh("touch -d '20 days ago' nginx/*");
     space.build(&[&cache[..], &["--upload", "--signing-key", "kbh.key"]].concat());
     space.sh("find nginx -type f -mtime +15 -delete");
     assert_eq!(build_as(&space, "new", &cache).executed(), NOTHING);
@@ -215,7 +215,7 @@ fn a_self_signed_certificate_is_its_own_authority() {
     let nginx =
         Server::nginx(&space, free_port(), "ssl_certificate server.pem; ssl_certificate_key server.key;");
     let attempt = |ca| build_as(&space, "new", &["--remote-cache", &nginx.url, "--remote-ca", ca]);
-    attempt("other.pem").fails(0, &["certificate"]);
+    attempt("other.pem").fails(0, &["certificate", "--remote-ca"]);
     assert_eq!(warnings(&attempt("server.pem")), NOTHING);
 }
 
@@ -245,7 +245,7 @@ fn a_program_gives_the_keys_and_the_bucket_its_region() {
     } create_full_put_path on; add_header ETag 1;";
     let nginx = Server::nginx(&space, free_port(), bucket);
     let url = crate::servers::bucket_url(nginx.port);
-    space.write("aws-config", "[default]\ncredential_process = './get keys' team\n");
+    space.write("aws-config", "[profile  \"default\"]\nCredential_Process = './get keys' team\n");
     let keys = r#"{"Version": 1, "AccessKeyId": "KEY", "SecretAccessKey": "hunter2", "Expiration": "2999-01-01T00:00:00+00:00"}"#;
     space.script("get keys", &format!("echo $1 >> asked; echo '{keys}'"));
     assert_eq!(warnings(&space.build(&["--remote-cache", &url, "--upload"])), NOTHING);

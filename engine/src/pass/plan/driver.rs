@@ -505,7 +505,10 @@ impl CallHandler<'_> {
             // A Makefile has asked for a number of jobs, so its make has a jobserver of its own.
             _ => return Ok(None),
         };
-        let Ok(environment) = calls::environment(call) else { return Ok(None) };
+        let Ok(mut environment) = calls::environment(call) else { return Ok(None) };
+        if !request.is_serial {
+            make::reopen_job_server(&mut environment);
+        }
         let (key, parent, recording) = (earlier::key(request), self.role.make, self.role.recording);
         scope.context.executor.session().check_interrupt()?;
         match earlier.map_or(Ok(Takeover::Refused(Refusal::Unknown)), |plan| {

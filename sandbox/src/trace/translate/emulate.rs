@@ -72,9 +72,10 @@ impl Emulator<'_> {
             },
             Meaning::SendsSignal => self.signal(),
             Meaning::Unmodelled(_) => Err(Errno::PERM),
-            Meaning::SetsSignalAction | Meaning::PrintsError { .. } | Meaning::Exits { .. } => {
-                Ok(Reply::Resume)
-            }
+            Meaning::SetsSignalAction
+            | Meaning::DrawsRandom
+            | Meaning::PrintsError { .. }
+            | Meaning::Exits { .. } => Ok(Reply::Resume),
         }
     }
 
