@@ -4,6 +4,7 @@ use rayon::prelude::*;
 use rustc_hash::FxHashSet;
 use serde::Serialize;
 
+use crate::local::index::Row;
 use crate::local::unpacked::Unpacked;
 use crate::{Error, References, Store};
 
@@ -46,12 +47,18 @@ impl Store {
         let elsewhere = FxHashSet::from_iter(store.index.aliased().unwrap_or_default());
         let is_whole =
             |digest: &_| !damaged.contains(digest) && (store.has(digest) || elsewhere.contains(digest));
-        let is_broken = |blob: &_| !is_whole(blob) || !references(blob).iter().all(is_whole);
-        let mut broken: Vec<_> = rows.into_par_iter().filter(|row| is_broken(&row.blob)).collect();
-        // A collection removes an entry before its blobs, so one that it has taken meanwhile is gone from the index by now.
-        let still_filed =
-            FxHashSet::from_iter(store.index.rows().unwrap_or_default().iter().map(|row| row.blob));
-        broken.retain(|row| still_filed.contains(&row.blob) && is_broken(&row.blob));
+        let with_lacking = |row: Row| {
+            let needs = references(&row.blob).into_iter().chain([row.blob]);
+            let lacking = Vec::from_iter(needs.filter(|need| !is_whole(need)));
+            (!lacking.is_empty()).then_some((row, lacking))
+        };
+        let suspects: Vec<_> = rows.into_par_iter().filter_map(with_lacking).collect();
+        // Neither is what was collected. A collection notes each blob before it removes it, so this is read last.
+        let collected = FxHashSet::from_iter(store.index.collected().unwrap_or_default());
+        let is_lost = |need: &_| damaged.contains(need) || !collected.contains(need);
+        let broken = Vec::from_iter(
+            suspects.into_iter().filter(|(_, lacking)| lacking.iter().any(is_lost)).map(|(row, _)| row),
+        );
         let mut directories = store.all_unpacked();
         directories.retain(Unpacked::is_damaged);
         if repair {

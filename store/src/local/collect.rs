@@ -125,16 +125,9 @@ impl Store {
         unfit.retain(|directory| directory.remove_if_unused_since(in_use));
         self.remove_unpacked_drafts();
         let is_idle = |blob: &Blob| self.blob(blob.digest).is_some_and(|now| now.used < in_use);
-        left.retain(|_, blob| is_idle(blob));
-        // Entries go before their blobs, so that nobody finds one that lacks any. On a full disk that works only afterwards.
-        let loses_blob = |row: &index::Row| {
-            let needs = worths.get(&row.blob).into_iter().flat_map(|worth| &worth.needs);
-            needs.chain([&row.blob]).any(|digest| left.contains_key(digest))
-        };
-        let (mut doomed, rows): (Vec<_>, Vec<_>) = rows.into_iter().partition(loses_blob);
-        if self.index.remove(&doomed).is_ok() {
-            doomed.clear();
-        }
+        // A running build may still file an entry that needs one of them, and `check` must not take that for damage. A full
+        // disk has no room for the note.
+        let _ = self.index.note_collected(&Vec::from_iter(left.keys().copied()));
         let removed: Vec<_> =
             left.into_values().filter(|blob| is_idle(blob) && self.remove(&blob.digest)).collect();
         // What a graph has kept in use stays as young as it was.
@@ -142,8 +135,14 @@ impl Store {
             let worth = worths.get(&graph.digest).filter(|worth| worth.milliseconds.is_none());
             worth.into_iter().flat_map(Worth::referents).for_each(|kept| self.note_use_at(kept, graph.used));
         }
-        doomed.extend(rows.into_iter().filter(|row| self.blob(row.blob).is_none()));
-        self.index.remove(&doomed)?;
+        let collected = FxHashSet::from_iter(self.index.collected()?);
+        let is_of_no_use = |row: &index::Row| {
+            let mut needs = worths.get(&row.blob).into_iter().flat_map(|worth| &worth.needs);
+            let is_gone = |need: &Digest| collected.contains(need) && self.blob(*need).is_none();
+            self.blob(row.blob).is_none() || needs.any(is_gone)
+        };
+        self.index.remove(&Vec::from_iter(rows.into_iter().filter(is_of_no_use)))?;
+        self.index.forget_collected_before(in_use)?;
         if !removed.is_empty() {
             self.index.forget_descriptions(&Vec::from_iter(
                 self.index.described()?.into_iter().filter(|blob| !self.has(blob)),

@@ -1,5 +1,5 @@
-//! The SQLite tables: from a key to its candidate blobs, from a blob to what servers call it and to its origin, and a
-//! running tally of the store's size.
+//! The SQLite tables: from a key to its candidate blobs, from a blob to what servers call it and to its origin, the blobs
+//! that were lately collected, and a running tally of the store's size.
 //!
 //! They only save time, so an index that turns out damaged is replaced by an empty one.
 
@@ -37,6 +37,7 @@ const SCHEMA: &str = "
         checked INTEGER NOT NULL
     ) WITHOUT ROWID;
     CREATE TABLE IF NOT EXISTS origins (blob BLOB PRIMARY KEY, origin INTEGER NOT NULL) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS collected (blob BLOB PRIMARY KEY, time INTEGER NOT NULL) WITHOUT ROWID;
     CREATE TABLE IF NOT EXISTS tally (bytes INTEGER NOT NULL);
 ";
 
@@ -50,6 +51,10 @@ pub(crate) struct Index {
 pub(crate) struct Row {
     pub(crate) key: Digest,
     pub(crate) blob: Digest,
+}
+
+fn nanoseconds(time: SystemTime) -> i64 {
+    time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |time| time.as_nanos() as i64)
 }
 
 impl Drop for Index {
@@ -116,7 +121,7 @@ impl Index {
     /// Adds each pair of a key and a blob. `grown` is added to the store's running size in the same
     /// transaction, so that a kill loses little of that count.
     pub(crate) fn insert(&self, filed: &[(Digest, Digest)], keep: u32, grown: u64) -> Result<()> {
-        let now = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_nanos() as i64);
+        let now = nanoseconds(SystemTime::now());
         self.change(|index| {
             // The new row is the newest even if the clock has been ahead.
             let mut insert = index.prepare_cached(
@@ -197,6 +202,25 @@ impl Index {
 
     pub(crate) fn aliased(&self) -> Result<Vec<Digest>> {
         self.blobs("SELECT blob FROM aliases")
+    }
+
+    /// Lists the blobs that were lately collected. Some may have been made again since.
+    pub(crate) fn collected(&self) -> Result<Vec<Digest>> {
+        self.blobs("SELECT blob FROM collected")
+    }
+
+    pub(crate) fn note_collected(&self, blobs: &[Digest]) -> Result<()> {
+        let now = nanoseconds(SystemTime::now());
+        self.change(|index| {
+            let mut insert = index.prepare("INSERT OR REPLACE INTO collected VALUES (?1, ?2)")?;
+            blobs.iter().try_for_each(|blob| insert.execute(params![blob.as_bytes(), now]).map(drop))
+        })
+    }
+
+    pub(crate) fn forget_collected_before(&self, time: SystemTime) -> Result<()> {
+        self.change(|index| {
+            index.execute("DELETE FROM collected WHERE time < ?1", [nanoseconds(time)]).map(drop)
+        })
     }
 
     fn blobs(&self, query: &str) -> Result<Vec<Digest>> {
