@@ -642,8 +642,13 @@ impl<'a> Recorder<'a> {
             None => (Vec::new(), uncacheable.or(Some("it used a path that could not be examined".into()))),
         };
         let race = race::find(stage, &self.seen, &self.written, &observations, &overlapping);
-        let can_undo =
-            matches!(race, Some(Race::Used(_))) && race::can_undo(stage, &self.written, &overlapping);
+        let is_worth_repeating = |race: &Race| match race {
+            Race::Used(_) => true,
+            // A directory is made only once, while files go on appearing.
+            Race::Listed(path) => stage.node(path).0 == Node::Folder,
+        };
+        let can_undo = race.as_ref().is_some_and(is_worth_repeating)
+            && race::can_undo(stage, &self.written, &overlapping);
         let undo =
             (can_undo && self.retouched.is_empty()).then(|| Undo { changes: self.reversed(&changes), mark });
         let changes = self.changes(changes);

@@ -170,6 +170,14 @@ mod tests {
     }
 
     #[test]
+    fn a_jobserver_that_make_has_only_called_closed_is_used() {
+        let flags = |text: &str| Environment::from([("MAKEFLAGS".into(), text.into())]);
+        let mut environment = flags("rR -j --jobserver-auth=3,4 --jobserver-auth=-2,-2 -- A=1");
+        reopen_job_server(&mut environment);
+        assert_eq!(environment, flags("rR -j --jobserver-auth=3,4 -- A=1"));
+    }
+
+    #[test]
     fn the_timestamp_is_spelled_as_date_does() {
         let stamp =
             |epoch| environment(PATH, epoch).map(|mut all| all.remove(b"KBUILD_BUILD_TIMESTAMP".as_bstr()));

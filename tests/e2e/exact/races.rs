@@ -84,3 +84,17 @@ fn jobs_that_append_to_one_file_are_not_taken_back() {
     assert!(repeated.is_empty() && run.stderr.contains("not stored"), "{}", run.stderr);
     assert_eq!(space.read("out/log"), "a\nb\n");
 }
+
+#[test]
+fn a_listing_that_a_new_directory_has_disturbed_is_made_again_and_stored() {
+    let [lister, maker] = ["lister", "maker"].map(gate);
+    let space = Space::new(&format!(
+        "all: lister maker
+        lister: ; rm -f list/*.spec; touch has-listed; {lister}
+        maker: ; {maker}; mkdir list/new; touch $@
+        lister maker: list
+        list: ; mkdir $@"
+    ));
+    let (run, repeated) = build_in_steps(&space, &[], &[("has-listed", "maker"), ("maker", "lister")]);
+    assert!(repeated.iter().any(|target| target == "lister"), "{}", run.stderr);
+}

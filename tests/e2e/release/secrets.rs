@@ -204,14 +204,14 @@ fn a_random_name_for_a_scratch_file_is_no_seed() {
 fn what_openssl_draws_stays_here_in_any_form() {
     let space = Space::new(
         "KEY = openssl genpkey -algorithm ed25519
-        all: seed packed probed plain
+        all: plain seed packed probed
         seed: ; openssl rand -hex 32 > $@
         packed: ; $(KEY) | gzip > $@
         probed: ; echo $(shell $(KEY) | cksum) > $@
         plain: ; openssl rand 32 | wc -c > $@",
     );
     let cache = crate::share::sharing::directory_url(&space);
-    space.build(&["--remote-cache", &cache, "--upload"]).fails(0, &["draws a seed"]);
-    let teammate = crate::share::sharing::build_as(&space, "theirs", &["--remote-cache", &cache]);
+    space.build(&["--remote-cache", &cache, "--upload", "-j1"]).fails(0, &["draws a seed"]);
+    let teammate = crate::share::sharing::build_as(&space, "theirs", &["--remote-cache", &cache, "-j1"]);
     assert_eq!(teammate.executed(), ["", "packed", "probed", "seed"]);
 }
