@@ -128,8 +128,19 @@ impl Store {
         // A running build may still file an entry that needs one of them, and `check` must not take that for damage. A full
         // disk has no room for the note.
         let _ = self.index.note_collected(&Vec::from_iter(left.keys().copied()));
-        let removed: Vec<_> =
-            left.into_values().filter(|blob| is_idle(blob) && self.remove(&blob.digest)).collect();
+        // Graphs go first and files last. So one that a build has begun to use meanwhile can still keep all that it needs.
+        let mut doomed = Vec::from_iter(left.into_values());
+        doomed.sort_by_key(|blob| {
+            worths.get(&blob.digest).map_or(2, |worth| u8::from(worth.milliseconds.is_some()))
+        });
+        let (mut spared, mut removed) = (FxHashSet::<Digest>::default(), Vec::new());
+        for blob in doomed {
+            if !spared.contains(&blob.digest) && is_idle(blob) && self.remove(&blob.digest) {
+                removed.push(blob);
+            } else if self.blob(blob.digest).is_some() {
+                spared.extend(worths.get(&blob.digest).into_iter().flat_map(|worth| &worth.needs));
+            }
+        }
         // What a graph has kept in use stays as young as it was.
         for graph in &removed {
             let worth = worths.get(&graph.digest).filter(|worth| worth.milliseconds.is_none());
