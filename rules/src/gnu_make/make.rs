@@ -16,6 +16,10 @@ pub const PATH: &str = "/usr/bin:/bin:/usr/sbin:/sbin";
 /// The shells that a Makefile may name in `SHELL`.
 pub const SHELLS: [&str; 5] = ["/bin/sh", "bash", "dash", "ksh", "zsh"];
 
+/// GNU make 4.4 adds this to a sub-make's `MAKEFLAGS` if the recipe's `+` comes from a variable, though it leaves the pipe open.
+/// It does not do so for its own kind of jobserver, a named pipe, so Makefiles rely on that.
+pub const JOB_SERVER_IS_CLOSED: &[u8] = b" --jobserver-auth=-2,-2";
+
 pub const PRELUDE_PATH: &str = "/etc/kbh.mk";
 const TARGET_VARIABLE: &str = "KBH_TARGET";
 
@@ -90,15 +94,6 @@ pub fn add_job_server(environment: &mut Environment, job_server: Option<[i32; 2]
     add_flags(environment, &flags.unwrap_or_default(), keep_going);
 }
 
-/// GNU make 4.4 tells a sub-make that the jobserver is closed if the recipe's `+` comes from a variable, though it leaves the
-/// pipe open. That does not happen to its own kind of jobserver, so this takes the word back.
-pub fn reopen_job_server(environment: &mut Environment) {
-    if let Some(flags) = environment.get_mut(b"MAKEFLAGS".as_bstr()) {
-        let (options, variables) = split_flags(flags);
-        *flags = [&options.replace(" --jobserver-auth=-2,-2", ""), variables].concat().into();
-    }
-}
-
 pub(crate) fn add_flags(environment: &mut Environment, jobs: &str, keep_going: bool) {
     environment.insert("MAKEFILES".into(), PRELUDE_PATH.into());
     let flags = environment.entry("MAKEFLAGS".into()).or_default();
@@ -167,14 +162,6 @@ mod tests {
             "rR --no-x -- A=-j1\\ k"
         );
         assert_eq!(without_scheduling("k -j1 -- O=/obj"), without_scheduling(" -- O=/obj"));
-    }
-
-    #[test]
-    fn a_jobserver_that_make_has_only_called_closed_is_used() {
-        let flags = |text: &str| Environment::from([("MAKEFLAGS".into(), text.into())]);
-        let mut environment = flags("rR -j --jobserver-auth=3,4 --jobserver-auth=-2,-2 -- A=1");
-        reopen_job_server(&mut environment);
-        assert_eq!(environment, flags("rR -j --jobserver-auth=3,4 -- A=1"));
     }
 
     #[test]

@@ -59,6 +59,14 @@ pub(crate) fn family(thread: u32) -> Option<Family> {
     Some(Family { process: field("Tgid:")?, parent: field("PPid:")? })
 }
 
+/// Returns the address of the strings that `environ` shows.
+pub(crate) fn start_of_environment(pid: u32) -> Option<u64> {
+    // That is field 50, and the program's name, which may hold anything, is field 2.
+    let stat = std::fs::read(format!("/proc/{pid}/stat")).ok()?;
+    let after_name = String::from_utf8_lossy(stat.rsplit(|&byte| byte == b')').next()?);
+    after_name.split_whitespace().nth(50 - 3)?.parse().ok()
+}
+
 /// Returns the process that `thread` belongs to.
 pub(crate) fn process_of(thread: u32) -> u32 {
     /// Without `/proc`, this many ids are tried. A process's id is a little lower than those of its other threads.

@@ -81,6 +81,21 @@ impl Call {
         strings(self.pid, "environ")
     }
 
+    /// Overwrites `text` with spaces, if the process's variable `name` has it.
+    pub fn blank_in_variable(&self, name: &[u8], text: &[u8]) {
+        let (start, mut offset) = ([name, b"="].concat(), 0);
+        for variable in self.environment().unwrap_or_default() {
+            if variable.starts_with(&start)
+                && let Some(at) = variable.windows(text.len()).position(|window| window == text)
+                && let Some(address) = procfs::start_of_environment(self.pid)
+            {
+                let _ =
+                    procfs::write_memory(self.pid, address + (offset + at) as u64, &vec![b' '; text.len()]);
+            }
+            offset += variable.len() + 1;
+        }
+    }
+
     pub fn folder(&self) -> io::Result<Vec<u8>> {
         self.root.directory_of(self.pid)
     }

@@ -461,6 +461,9 @@ impl CallHandler<'_> {
             (Origin::Recipe | Origin::Probe, Shape::Nothing) => return call.exit(0),
             (Origin::Recipe, _) if would_replace_key(scope, &request) => return call.exit(0),
             (Origin::Recipe, Shape::SubMake) => {
+                if !request.is_serial {
+                    call.blank_in_variable(b"MAKEFLAGS", make::JOB_SERVER_IS_CLOSED);
+                }
                 return match self.sub_make(scope, &call, &request) {
                     Ok(Some(status)) => call.exit(status),
                     Ok(None) => call.run_real(),
@@ -505,10 +508,7 @@ impl CallHandler<'_> {
             // A Makefile has asked for a number of jobs, so its make has a jobserver of its own.
             _ => return Ok(None),
         };
-        let Ok(mut environment) = calls::environment(call) else { return Ok(None) };
-        if !request.is_serial {
-            make::reopen_job_server(&mut environment);
-        }
+        let Ok(environment) = calls::environment(call) else { return Ok(None) };
         let (key, parent, recording) = (earlier::key(request), self.role.make, self.role.recording);
         scope.context.executor.session().check_interrupt()?;
         match earlier.map_or(Ok(Takeover::Refused(Refusal::Unknown)), |plan| {
