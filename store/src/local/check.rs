@@ -38,6 +38,7 @@ impl Store {
     pub fn check(&self, repair: bool, references: References<'_>) -> Result<Damage, Error> {
         let store = if repair { self.writable()? } else { self.lasting() };
         let damaged_index = store.index.check();
+        let mut collected = FxHashSet::from_iter(store.index.collected().unwrap_or_default());
         let (rows, blobs) = (store.index.rows().unwrap_or_default(), store.blobs());
         let digests = blobs.par_iter().map(|blob| blob.digest);
         let damaged: FxHashSet<_> = digests
@@ -53,8 +54,9 @@ impl Store {
             (!lacking.is_empty()).then_some((row, lacking))
         };
         let suspects: Vec<_> = rows.into_par_iter().filter_map(with_lacking).collect();
-        // Neither is what was collected. A collection notes each blob before it removes it, so this is read last.
-        let collected = FxHashSet::from_iter(store.index.collected().unwrap_or_default());
+        // Neither is what was collected. A collection notes each blob before it removes it, and forgets the note after
+        // the entries that need the blob. So the notes are read both before and after the rest.
+        collected.extend(store.index.collected().unwrap_or_default());
         let is_lost = |need: &_| damaged.contains(need) || !collected.contains(need);
         let broken = Vec::from_iter(
             suspects.into_iter().filter(|(_, lacking)| lacking.iter().any(is_lost)).map(|(row, _)| row),

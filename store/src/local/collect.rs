@@ -146,6 +146,8 @@ impl Store {
             let worth = worths.get(&graph.digest).filter(|worth| worth.milliseconds.is_none());
             worth.into_iter().flat_map(Worth::referents).for_each(|kept| self.note_use_at(kept, graph.used));
         }
+        // The notes must outlast each build that has begun by now.
+        let _ = self.index.note_collected(&Vec::from_iter(removed.iter().map(|blob| blob.digest)));
         let collected = FxHashSet::from_iter(self.index.collected()?);
         let is_of_no_use = |row: &index::Row| {
             let mut needs = worths.get(&row.blob).into_iter().flat_map(|worth| &worth.needs);
