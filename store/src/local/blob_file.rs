@@ -6,7 +6,7 @@ use std::io::{self, Seek};
 use std::time::{Duration, SystemTime};
 
 use cap_std::fs::{Dir, OpenOptions, OpenOptionsExt};
-use rustix::fs::OFlags;
+use rustix::fs::{OFlags, RenameFlags};
 
 use crate::Digest;
 use crate::local::permissions::Permissions;
@@ -35,12 +35,25 @@ pub(crate) fn open(store: &Dir, digest: &Digest) -> io::Result<File> {
 
 /// Makes the directory `name` of the store, unless that is there.
 pub(crate) fn make_directory(store: &Dir, permissions: Permissions, name: &str) -> io::Result<()> {
-    match store.create_dir(name) {
-        Ok(()) => store.open(name).into_iter().for_each(|made| permissions.give_to_directory(made)),
-        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
-        Err(error) => return Err(error),
+    if store.is_dir(name) {
+        return Ok(());
     }
-    Ok(())
+    let make = |name: &str| {
+        store.create_dir(name)?;
+        store.open(name).into_iter().for_each(|made| permissions.give_to_directory(made));
+        Ok::<_, io::Error>(())
+    };
+    // Until it has its mode, another user could not write there. So it is made aside, wherever that is possible.
+    let draft = format!("{TEMPORARY}/{:016x}", RandomState::new().hash_one(name));
+    let rename = |()| Ok(rustix::fs::renameat_with(store, &draft, store, name, RenameFlags::NOREPLACE)?);
+    let in_place = |_| {
+        let _ = store.remove_dir(&draft);
+        make(name)
+    };
+    match make(&draft).and_then(rename).or_else(in_place) {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+        outcome => outcome,
+    }
 }
 
 /// Has `fill` write the frame of a blob, and returns the space that this has taken.

@@ -45,7 +45,7 @@ impl Presence {
             }
         }
         for (_, path) in others.into_iter().filter(|(time, _)| *time < earliest) {
-            let _ = fs::remove_file(path);
+            let _ = fs::remove_file(&path).or_else(|_| fs::remove_dir(&path));
         }
         Ok(earliest)
     }
