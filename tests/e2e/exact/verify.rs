@@ -58,7 +58,7 @@ fn an_archive_member_a_probe_and_a_drivers_own_file_are_named() {
 #[test]
 fn a_pahole_that_reorders_its_output_is_named_as_the_first() {
     let space = Space::new("vmlinux: btf ; cp $< $@\nbtf: ; pahole -j > $@");
-    space.script("tools/bin/pahole", "seq 50 | sort -R");
+    space.script("tools/bin/pahole", "seq 50 | perl -MList::Util=shuffle -e 'print shuffle <>'");
     space.build(&["--tools", "tools"]);
     let found = &verify(&space, 1)["differences"];
     assert_eq!((column(found, "action"), column(found, "cause")), (vec!["btf"], vec!["threads"]));
