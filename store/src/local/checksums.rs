@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use rayon::prelude::*;
 use walkdir::{DirEntry, WalkDir};
 
-use crate::{Digest, KeyHasher};
+use crate::{Digest, KeyHasher, Replacement};
 
 pub(crate) const FILE: &str = "checksums";
 
@@ -24,11 +24,10 @@ pub(crate) fn are_noted(directory: &Path) -> bool {
 pub(crate) fn note(directory: &Path, parts: &[PathBuf]) -> io::Result<()> {
     let line = |part: &PathBuf| Ok(format!("{} {}\n", digest_of(&directory.join(part))?, part.display()));
     let lines: String = parts.par_iter().map(line).collect::<io::Result<_>>()?;
-    let (file, new) = (directory.join(FILE), directory.join(format!("{FILE}.new")));
-    let _ = fs::remove_file(&new);
-    fs::write(&new, fs::read_to_string(&file).unwrap_or_default() + &lines)?;
-    File::open(&new)?.sync_data()?;
-    fs::rename(new, file)
+    let file = directory.join(FILE);
+    let text = fs::read_to_string(&file).unwrap_or_default() + &lines;
+    Replacement::remove_abandoned(directory);
+    Replacement::with_bytes(&file, text.as_bytes(), None)?.place_durably()
 }
 
 /// Says whether a part of `directory` holds something else than was noted. A part that is missing is written again when it
