@@ -20,7 +20,7 @@ use crate::model::codec::REVISION;
 use crate::model::error::Result;
 use crate::model::fact::{self, File};
 use crate::model::graph::Head;
-use crate::model::path::{self, OBJECTS};
+use crate::model::path::ViewPath;
 use crate::model::privacy::Privacy;
 use crate::model::record::Record;
 use crate::objtree::ledger::{self, Ledger};
@@ -156,7 +156,8 @@ impl Backlog {
         }
         if !self.graphs.is_empty() {
             store.upload_patience()?;
-            share_graphs(store, &self.graphs, false)?;
+            let graphs = self.graphs.iter().map(|blob| graph(store, blob)).collect::<Option<_>>()?;
+            share_graphs(store, graphs, false)?;
             self.graphs.clear();
         }
         Some(())
@@ -167,11 +168,9 @@ impl Backlog {
 pub(crate) fn push(store: &Store, root: &Path) -> Result<Option<Pushed>> {
     let ledger = Ledger::read(root)?;
     let run = ledger.last(root)?;
-    let graphs = Vec::from_iter(run.earlier_graphs.iter().chain(&run.graph).copied());
-    if graphs.iter().any(|graph| Head::load(store, graph).is_none()) {
-        return Err(ledger::lacks_records(root));
-    }
-    Ok(share_graphs(store, &graphs, true))
+    let graphs = run.earlier_graphs.iter().chain(&run.graph).map(|blob| graph(store, blob));
+    let graphs = graphs.collect::<Option<_>>().ok_or_else(|| ledger::lacks_records(root))?;
+    Ok(share_graphs(store, graphs, true))
 }
 
 /// Says whether a record or a graph may leave this machine. An older revision knew of fewer secrets, so its word does not
@@ -215,8 +214,7 @@ struct GraphParcels {
 
 /// Uploads graphs with their results. With `again`, each result is also offered by itself, even if the
 /// cache already has its record.
-fn share_graphs(store: &Store, blobs: &[Digest], again: bool) -> Option<Pushed> {
-    let mut graphs: Vec<_> = blobs.iter().map(|blob| graph(store, blob)).collect::<Option<_>>()?;
+fn share_graphs(store: &Store, mut graphs: Vec<GraphParcels>, again: bool) -> Option<Pushed> {
     let mut singles = FxHashMap::default();
     for graph in &mut graphs {
         let records = Vec::from_iter(graph.results.iter().map(|&(record, _)| record));
@@ -270,9 +268,7 @@ fn graph(store: &Store, blob: &Digest) -> Option<GraphParcels> {
     // another.
     whole.offered.extend(head.bulk_key.zip(store.put(blob.as_bytes()).ok()));
 
-    let is_final = |path: &[u8]| {
-        path::within(path, OBJECTS) && path.get(OBJECTS.len() + 1..).is_some_and(goals::is_final)
-    };
+    let is_final = |path: &ViewPath| path.relative().is_some_and(goals::is_final);
     let outputs = head.tree.iter().filter(|(path, _)| is_final(path)).filter_map(|(_, entry)| entry.file());
     // Only what is a part of the whole may leave this machine.
     let final_outputs =

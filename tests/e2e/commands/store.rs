@@ -1,5 +1,7 @@
 //! `kbh store`, and the limits that the store keeps by itself.
 
+use std::io::{BufRead, BufReader};
+
 use serde_json::Value;
 
 use crate::harness::{NOTHING, Run, Space};
@@ -184,21 +186,26 @@ fn the_files_of_past_commits_are_collected() {
     assert!(store(&space, &["stats"])["bytes"].as_u64() < Some(9 << 20));
 }
 
-#[test]
-fn a_build_names_the_process_whose_commit_it_waits_for() {
-    use std::io::BufRead;
-    let space = Space::new("a: ; echo 1 > $@");
-    space.build(&[]);
-    space.sh("git init -q src; git -C src add -A; git -C src commit -qm one; mkdir store/revisions");
-    let lock = std::fs::File::open(space.path("store/revisions")).unwrap();
+/// Locks the new directory `shelf` until a build has printed a line on standard error, which is returned. The build must then succeed.
+fn first_line_while_locked(space: &Space, shelf: &str, arguments: &[&str]) -> String {
+    std::fs::create_dir(space.path(shelf)).unwrap();
+    let lock = std::fs::File::open(space.path(shelf)).unwrap();
     lock.lock().unwrap();
-    let mut build =
-        space.build_command(&["--rev", "HEAD"]).stderr(std::process::Stdio::piped()).spawn().unwrap();
-    let mut lines = std::io::BufReader::new(build.stderr.take().unwrap()).lines();
+    let mut build = space.build_command(arguments).stderr(std::process::Stdio::piped()).spawn().unwrap();
+    let mut lines = BufReader::new(build.stderr.take().unwrap()).lines();
     let first = lines.next().unwrap().unwrap();
     drop(lock);
-    assert!(first.contains(&format!("waiting for another kbh (process {})", std::process::id())), "{first}");
     assert!(build.wait().unwrap().success());
+    first
+}
+
+#[test]
+fn a_build_names_the_process_whose_commit_it_waits_for() {
+    let space = Space::new("a: ; echo 1 > $@");
+    space.build(&[]);
+    space.sh("git init -q src; git -C src add -A; git -C src commit -qm one");
+    let first = first_line_while_locked(&space, "store/revisions", &["--rev", "HEAD"]);
+    assert!(first.contains(&format!("waiting for another kbh (process {})", std::process::id())), "{first}");
 }
 
 #[test]
@@ -237,21 +244,12 @@ fn verify_raises_no_alarm_beside_a_collection() {
 
 #[test]
 fn a_toolchain_serves_the_stores_other_users_and_its_unpacking_is_waited_for_aloud() {
-    use std::io::BufRead;
     let space = Space::new("a: ; word > $@");
     space.script("tools/bin/word", "echo one");
     space.sh("chmod 700 tools/bin/word; tar -C tools -cf tools.tar .");
     space.kbh(&["build", "-C", "src", "-o", "first"]).fails(1, &["word"]);
-    space.sh("mkdir store/toolchains");
-    let lock = std::fs::File::open(space.path("store/toolchains")).unwrap();
-    lock.lock().unwrap();
-    let mut build =
-        space.build_command(&["--tools", "tools.tar"]).stderr(std::process::Stdio::piped()).spawn().unwrap();
-    let mut lines = std::io::BufReader::new(build.stderr.take().unwrap()).lines();
-    let first = lines.next().unwrap().unwrap();
-    drop(lock);
+    let first = first_line_while_locked(&space, "store/toolchains", &["--tools", "tools.tar"]);
     assert!(first.contains(&format!("(process {}) that is unpacking", std::process::id())), "{first}");
-    assert!(build.wait().unwrap().success());
     assert_eq!(space.sh("stat -c %a store/toolchains/*/root/bin/word"), "755\n");
 }
 
