@@ -138,9 +138,10 @@ pub(crate) fn is_installed_tool(word: &[u8]) -> bool {
     is_among(name, &TOOLCHAIN) || is_among(name, &UTILITIES)
 }
 
-/// Says whether a program takes random bytes only for the names of scratch files, or to seed hash tables.
+/// Says whether a program may open the random source whenever it starts, for the names of scratch files or to seed hash
+/// tables. These run too often to be tried twice.
 pub(crate) fn is_casually_random(program: &[u8]) -> bool {
-    let others = ["cc1", "lto", "lld", "llvm", "perl", "python", "ruby", "rust", "bindgen"];
+    let others = ["cc1", "lto", "lld", "llvm", "perl", "rust", "bindgen"];
     is_among(name(program), &TOOLCHAIN) || others.iter().any(|start| program.starts_with(start.as_bytes()))
 }
 
