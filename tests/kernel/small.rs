@@ -99,6 +99,9 @@ fn queries(space: &Space) {
         "'{KBH}' query -o out compile-commands > compile_commands.json; cp clangd.yaml .clangd
          clangd --check=hello/drivers/misc/shadow_hello.c --check-lines=1 --log=error"
     ));
+    space.sh("python3 -B src/scripts/clang-tools/gen_compile_commands.py -d out
+         grep -q 'src/lib/sort.c\"' compile_commands.json
+         clangd --check=hello/drivers/misc/shadow_hello.c --check-lines=1 --log=error");
 }
 
 fn habits(space: &Space) {

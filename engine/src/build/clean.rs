@@ -10,7 +10,7 @@ use kbh_rules::make;
 use kbh_sandbox::Stream;
 
 use crate::build::foreign::{self, Fate, PlainMake};
-use crate::build::{Build, debug_view, seed, stand_ins};
+use crate::build::{Build, command_view, debug_view, seed, stand_ins};
 use crate::disk::digests::{self, Digests};
 use crate::disk::directory::{self, OutputDirectory, Owner};
 use crate::model::error::{Error, Result};
@@ -42,7 +42,7 @@ pub fn clean_with(root: &Path, store: Option<&Path>, reporter: &dyn Reporter) ->
     for note in [ledger::NOTE, ledger::FIRST_NOTE, digests::NOTE] {
         let _ = fs::remove_file(state.join(note));
     }
-    for directory in [installation::WAITING, debug_view::DIRECTORY] {
+    for directory in [installation::WAITING, debug_view::DIRECTORY, command_view::DIRECTORY] {
         let _ = fs::remove_dir_all(state.join(directory));
     }
     Ok(removed)

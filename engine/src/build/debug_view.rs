@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{MetadataExt, chown, symlink};
+use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 
 use kbh_rules::Node;
@@ -13,6 +13,7 @@ use kbh_rules::kbuild::STATE_FOLDER;
 use kbh_store::KeyHasher;
 
 use crate::model::error::{Error, Result};
+use crate::objtree::make_directory;
 use crate::settings::spec::BuildSpec;
 
 pub(super) const DIRECTORY: &str = "view";
@@ -63,14 +64,6 @@ pub(super) fn update(spec: &BuildSpec) -> Result<()> {
         fs::write(&stamp, "")
     };
     write().map_err(Error::writing(&view))
-}
-
-/// It gets the owner of its parent, so that the user can still replace what one build under `sudo` has made.
-fn make_directory(path: &Path) -> io::Result<()> {
-    fs::create_dir(path)?;
-    let parent = path.parent().unwrap_or(path).metadata()?;
-    let _ = chown(path, Some(parent.uid()), None);
-    Ok(())
 }
 
 fn directories_above<'a>(exceptions: &Exceptions<'a>) -> BTreeSet<&'a Path> {

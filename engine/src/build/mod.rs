@@ -2,6 +2,7 @@
 
 pub(crate) mod built;
 pub(crate) mod clean;
+mod command_view;
 pub(crate) mod config_file;
 pub(crate) mod configure;
 mod debug_view;

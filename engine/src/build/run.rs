@@ -10,7 +10,7 @@ use kbh_store::Digest;
 use crate::build::deliver::{self, Extent};
 use crate::build::passes::{Delivery, PassSpec, Passes, Role};
 use crate::build::trial::{self, Retry};
-use crate::build::{Build, built, clean, configure, debug_view, headers, package, seed};
+use crate::build::{Build, built, clean, command_view, configure, debug_view, headers, package, seed};
 use crate::machine;
 use crate::model::error::{self, Error, MakeOutcome, Result};
 use crate::model::fact::Tree;
@@ -169,6 +169,7 @@ pub(super) fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<O
     if !spec.mode.keeps_nothing {
         ledger.then(last, kernel, actions, is_whole && outcome.ok).save(spec.root())?;
         debug_view::update(spec)?;
+        command_view::update(build.out())?;
     }
     if outcome.ok {
         return Ok(None);

@@ -7,6 +7,8 @@
 //! .kbh/install/  what waits to be installed
 //! .kbh/digests   digests of host files, by fingerprint
 //! .kbh/outdated  for each graph that was out of date, an input that showed it
+//! .kbh/view/     links to the sources and objects, for debuggers
+//! .kbh/commands/ the compile commands, with paths into view/
 //! .kbh/stage/    the sandbox's /obj, and tmp/ beside it; empty between builds
 //! .kbh/sandbox/  the portable sandbox's own files; empty between builds
 //! ```
@@ -15,7 +17,7 @@ pub(crate) mod ledger;
 pub(crate) mod outdated;
 
 use std::fs::{self, Permissions, TryLockError};
-use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, chown};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -223,6 +225,16 @@ impl Drop for ObjectTree {
         // If this fails, the next build clears what is left.
         let _ = self.clear_scratch();
     }
+}
+
+/// Makes a directory in an object tree. It gets the owner of its parent, so that the user can still replace what one build under
+/// `sudo` has made.
+pub(crate) fn make_directory(path: &Path) -> std::io::Result<()> {
+    fs::create_dir(path)?;
+    if rustix::process::geteuid().is_root() {
+        let _ = chown(path, Some(path.parent().unwrap_or(path).metadata()?.uid()), None);
+    }
+    Ok(())
 }
 
 /// Renames a file of the user's that is in the way, and says so.

@@ -30,6 +30,20 @@ pub fn format_of(name: &[u8]) -> Option<Format> {
     }
 }
 
+/// Returns the first `line` of an object's `.cmd` file, with the source tree `from` replaced by `to`. Returns `None` unless
+/// it compiles a file of that tree.
+pub fn compile_command_in(line: &[u8], from: &[u8], to: &[u8]) -> Option<Vec<u8>> {
+    let (from, to) = ([from, b"/"].concat(), [to, b"/"].concat());
+    let is_source = |word: &[u8]| word.starts_with(&from) && matches!(word, [.., b'.', b'c' | b'S']);
+    if !line.split(|byte| b" ;".contains(byte)).any(is_source) {
+        return None;
+    }
+    let moved = [" ", " -I", "="].iter().fold(line.to_vec(), |line, before| {
+        line.replace([before.as_bytes(), &from].concat(), [before.as_bytes(), &to].concat())
+    });
+    Some([&moved[..], b"\n"].concat())
+}
+
 /// Returns an index that is made of lines, with each of its paths replaced by what `translate` gives for it.
 pub fn with_paths(format: Format, text: &[u8], mut translate: impl FnMut(&[u8]) -> Vec<u8>) -> Vec<u8> {
     let (mut translated, mut follows_form_feed) = (Vec::with_capacity(text.len()), false);

@@ -102,6 +102,25 @@ fn a_debugger_finds_the_merged_sources() {
 }
 
 #[test]
+fn each_compile_has_a_command_file_whose_command_works_outside_the_sandbox() {
+    let space = Space::new(
+        "COMMAND = gcc -I/src/include -include /src/first.h -DN=$(N) -c -o $@ $<
+        all: a.o b.o
+        %.o: /src/%.c ; $(COMMAND); echo 'savedcmd_$@ := $(COMMAND)' > .$@.cmd",
+    );
+    space.sh("mkdir src/include; touch src/first.h src/b.c; echo '#include <a.h>' > src/a.c");
+    space.write("mine/include/a.h", "int a = N;\n");
+    for number in ["N=1", "N=2"] {
+        space.build(&["--shadow", "mine", number]);
+        space.sh(
+            "cp out/a.o made.o; cd out; find .kbh/commands -name '.*.cmd' | xargs cut -d= -f2- > ../commands",
+        );
+        assert_eq!(space.read("commands").lines().count(), 2);
+        space.sh("cp -a out copy; cd copy; rm a.o b.o; sh -e ../commands; cmp a.o ../made.o; rm -r ../copy");
+    }
+}
+
+#[test]
 fn modules_install_takes_an_unchanged_kernel_as_it_is_even_without_its_key() {
     let space =
         portable_kernel("vmlinux: signed\nsigned: my.pem ; @echo $(WORD) | cat - $< | sha256sum > $@");
