@@ -1,5 +1,7 @@
 //! The conditions of `#if` and `#ifdef`, as far as they only ask which macros are defined.
 
+use std::iter::successors;
+
 use crate::compiler::lines::is_word;
 
 /// Says whether a macro is defined, or `None` if that is not known.
@@ -88,6 +90,49 @@ impl Condition {
             Self::All(items) => decided_by(false, items),
             Self::Any(items) => decided_by(true, items),
         }
+    }
+}
+
+/// The branches of the conditionals in one file, which is read line by line.
+#[derive(Default)]
+pub(super) struct Branches {
+    all: Vec<Branch>,
+    /// The innermost branch that the last line stands in.
+    pub(super) current: Option<BranchId>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct BranchId(usize);
+
+struct Branch {
+    condition: Option<Condition>,
+    enclosing: Option<BranchId>,
+    /// The branch that this one is the `#else` or `#elif` of.
+    previous: Option<BranchId>,
+}
+
+impl Branches {
+    /// Takes note of any directive.
+    pub(super) fn follow(&mut self, directive: &[u8], tokens: &[&[u8]]) {
+        let around_current = self.current.and_then(|id| self.all[id.0].enclosing);
+        let (enclosing, previous) = match directive {
+            b"if" | b"ifdef" | b"ifndef" => (self.current, None),
+            b"else" | b"elif" | b"elifdef" | b"elifndef" => (around_current, self.current),
+            b"endif" => return self.current = around_current,
+            _ => return,
+        };
+        self.current = Some(BranchId(self.all.len()));
+        self.all.push(Branch { condition: Condition::parse(directive, tokens), enclosing, previous });
+    }
+
+    /// Says whether the preprocessor is sure to skip what stands in `branch`.
+    pub(super) fn is_ruled_out(&self, branch: Option<BranchId>, is_defined: IsDefined<'_>) -> bool {
+        let get = |id: Option<BranchId>| id.map(|id| &self.all[id.0]);
+        let value = |branch: &Branch| branch.condition.as_ref()?.value(is_defined);
+        successors(get(branch), |inner| get(inner.enclosing)).any(|branch| {
+            let mut earlier = successors(get(branch.previous), |later| get(later.previous));
+            value(branch) == Some(false) || earlier.any(|other| value(other) == Some(true))
+        })
     }
 }
 

@@ -123,7 +123,7 @@ impl HeaderJudge {
         }
         let mut moved = self.moved.lock().unwrap_or_else(PoisonError::into_inner);
         let reach = moved.entry(words).or_insert_with_key(|words| Reach::from(words.iter().copied()));
-        reach.extend(&inputs.sources);
+        reach.extend(&inputs.sources, &|name| inputs.is_defined(name, false));
         LINE_NUMBERS.iter().any(|name| reach.spells(name))
     }
 }
@@ -152,6 +152,7 @@ impl Inputs {
                 || name.starts_with(symbols::PREFIX)
                 || self.definitions(Word::of(name)) > 1
         };
-        macros.iter().any(is_taken) || vocabulary::can_name(&self.sources, macros)
+        macros.iter().any(is_taken)
+            || vocabulary::can_name(&self.sources, macros, &|name| self.is_defined(name, false))
     }
 }

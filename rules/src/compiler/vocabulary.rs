@@ -9,6 +9,7 @@ use std::sync::Arc;
 use bstr::ByteSlice;
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use crate::compiler::condition::{BranchId, Branches, IsDefined};
 use crate::compiler::lines::{self, Line, is_word};
 use crate::compiler::options;
 use crate::shell::script::is_name_byte;
@@ -69,6 +70,7 @@ pub struct Vocabulary {
     /// Every word, with whether it stands outside the definitions of macros.
     words: FxHashMap<Word, bool>,
     macros: Vec<Macro>,
+    branches: Branches,
     /// The macros' bodies, one after the other, without their parameters.
     bodies: Vec<Word>,
     /// How often each name is defined.
@@ -82,6 +84,7 @@ pub struct Vocabulary {
 struct Macro {
     name: Box<[u8]>,
     body: Range<usize>,
+    branch: Option<BranchId>,
 }
 
 impl Vocabulary {
@@ -111,7 +114,7 @@ impl Vocabulary {
             let (mut words, start) = (words_in(definition), all.bodies.len());
             let name = words.next().unwrap_or_default();
             all.bodies.extend(words.map(Word::of));
-            all.macros.push(Macro { name: name.into(), body: start..all.bodies.len() });
+            all.macros.push(Macro { name: name.into(), body: start..all.bodies.len(), branch: None });
         }
         for word in arguments.iter().flat_map(|argument| words_in(argument)) {
             let after_option = word.strip_prefix(b"D").or(word.strip_prefix(b"U"));
@@ -133,12 +136,15 @@ impl Vocabulary {
                 self.bodies.push(word);
                 self.words.entry(word).or_insert(false);
             }
-            self.macros.push(Macro { name: definition.name.into(), body: start..self.bodies.len() });
+            let (body, branch) = (start..self.bodies.len(), self.branches.current);
+            self.macros.push(Macro { name: definition.name.into(), body, branch });
             *self.defined.entry(Word::of(definition.name)).or_default() += 1;
             return;
         }
-        if let Some((b"undef", [name, ..])) = line.directive() {
-            self.undefined.insert(Word::of(name));
+        match line.directive() {
+            Some((b"undef", [name, ..])) => _ = self.undefined.insert(Word::of(name)),
+            Some((directive, tokens)) => self.branches.follow(directive, tokens),
+            None => {}
         }
         self.has_more |= !line.tokens.is_empty();
         self.words.extend(used_by(line).map(|word| (word, true)));
@@ -214,7 +220,7 @@ fn can_spell(name: &[u8], is_known: impl Fn(Word) -> bool) -> bool {
 }
 
 /// Says whether a compile of `inputs` may look up one of `names`.
-pub(super) fn can_name(inputs: &[Arc<Vocabulary>], names: &[&[u8]]) -> bool {
+pub(super) fn can_name(inputs: &[Arc<Vocabulary>], names: &[&[u8]], is_defined: IsDefined<'_>) -> bool {
     let is_anywhere = |word| inputs.iter().any(|input| input.words.contains_key(&word));
     let is_used = |word| inputs.iter().any(|input| input.words.get(&word) == Some(&true));
     let suspects = Vec::from_iter(names.iter().filter(|name| can_spell(name, is_anywhere)));
@@ -225,7 +231,7 @@ pub(super) fn can_name(inputs: &[Arc<Vocabulary>], names: &[&[u8]]) -> bool {
     }
     let used = inputs.iter().flat_map(|input| &input.words).filter(|(_, is_used)| **is_used);
     let mut reach = Reach::from(used.map(|(&word, _)| word));
-    reach.extend(inputs);
+    reach.extend(inputs, is_defined);
     suspects.iter().any(|name| reach.spells(name))
 }
 
@@ -235,23 +241,39 @@ pub(super) struct Reach {
     inputs: Vec<Arc<Vocabulary>>,
     /// The addresses of `inputs`.
     known: FxHashSet<usize>,
-    /// The macros that have not been reached, by their names. Each is the position of an input, and its own in that.
-    unreached: FxHashMap<Word, Vec<(usize, usize)>>,
+    /// The macros that have not been reached, by their names.
+    unreached: FxHashMap<Word, Vec<MacroId>>,
+    /// Those that have, and whose definitions every compile so far skips.
+    ruled_out: Vec<MacroId>,
 }
+
+/// The position of an input, and that of a macro in it.
+type MacroId = (usize, usize);
 
 impl Reach {
     pub(super) fn from(words: impl Iterator<Item = Word>) -> Self {
         let words = words.chain(BUILT_IN_WORDS.map(|word| Word::of(word.as_bytes()))).collect();
-        Self { words, inputs: Vec::new(), known: FxHashSet::default(), unreached: FxHashMap::default() }
+        Self {
+            words,
+            inputs: Vec::new(),
+            known: FxHashSet::default(),
+            unreached: FxHashMap::default(),
+            ruled_out: Vec::new(),
+        }
     }
 
     pub(super) fn spells(&self, name: &[u8]) -> bool {
         can_spell(name, |word| self.words.contains(&word))
     }
 
-    /// Lets the macros of `inputs` take part.
-    pub(super) fn extend(&mut self, inputs: &[Arc<Vocabulary>]) {
+    /// Lets the macros of one more compile take part, which has these `inputs`.
+    pub(super) fn extend(&mut self, inputs: &[Arc<Vocabulary>], is_defined: IsDefined<'_>) {
         let mut reached = Vec::new();
+        for (input, position) in std::mem::take(&mut self.ruled_out) {
+            let name = Word::of(&self.inputs[input].macros[position].name);
+            self.unreached.entry(name).or_default().push((input, position));
+            reached.push(name);
+        }
         for input in inputs {
             if !self.known.insert(Arc::as_ptr(input).addr()) {
                 continue;
@@ -262,21 +284,25 @@ impl Reach {
             }
             self.inputs.push(input.clone());
         }
-        while self.expand(reached) {
+        while self.expand(reached, is_defined) {
             let is_spelled =
-                |&(input, position): &(usize, usize)| self.spells(&self.inputs[input].macros[position].name);
+                |&(input, position): &MacroId| self.spells(&self.inputs[input].macros[position].name);
             let pasted = self.unreached.iter().filter(|(_, macros)| macros.iter().any(is_spelled));
             reached = pasted.map(|(&name, _)| name).collect();
         }
     }
 
     /// Adds the bodies of the macros with these `names`, and of those that they name. Returns whether a word was new.
-    fn expand(&mut self, mut names: Vec<Word>) -> bool {
+    fn expand(&mut self, mut names: Vec<Word>, is_defined: IsDefined<'_>) -> bool {
         let before = self.words.len();
         while let Some(name) = names.pop() {
             for (input, position) in self.unreached.remove(&name).unwrap_or_default() {
-                let input = &self.inputs[input];
-                let body = &input.bodies[input.macros[position].body.clone()];
+                let Vocabulary { macros, branches, bodies, .. } = &*self.inputs[input];
+                if branches.is_ruled_out(macros[position].branch, is_defined) {
+                    self.ruled_out.push((input, position));
+                    continue;
+                }
+                let body = &bodies[macros[position].body.clone()];
                 names.extend(body.iter().filter(|&&word| self.words.insert(word)));
             }
         }
@@ -290,7 +316,7 @@ mod tests {
 
     fn names_new_id(source: &str) -> bool {
         let inputs = [Vocabulary::of_source(source.as_bytes()).unwrap(), Vocabulary::of_command(&[b"gcc"])];
-        can_name(&inputs.map(Arc::new), &[b"ID_NEW_2"])
+        can_name(&inputs.map(Arc::new), &[b"ID_NEW_2"], &|name| (name == b"OFF").then_some(false))
     }
 
     #[test]
@@ -301,6 +327,9 @@ mod tests {
             "#define ID(x) ID_##x##_2\nID(NEW)",
             "#define CAT(a, b) a##b\n#define XY ID_NEW_2\nCAT(X, Y)",
             "JOIN(ID, NEW, __LINE__)",
+            "#ifdef OFF\n#if 1\n#endif\n#else\n#define A ID_NEW_2\n#endif\nA",
+            "#ifdef OFF\n#elifdef MAYBE\n#define A ID_NEW_2\n#endif\nA",
+            "#if 0\n#endif\n#if OFF\n#define A ID_NEW_2\n#endif\nA",
             "_Pragma(\"GCC unroll ID_NEW_2\")",
         ] {
             assert!(names_new_id(source), "{source}");
@@ -312,6 +341,8 @@ mod tests {
         for source in [
             "/* ID_NEW_2 */ \"ID_NEW_2\" MY_ID_NEW_2 ID_NEW_2X",
             "#define A ID_NEW_2\n#define B A",
+            "#ifdef OFF\n#ifdef MAYBE\n#else\n#define A ID_NEW_2\n#endif\n#endif\nA",
+            "#ifndef OFF\n#elif MAYBE\n#else\n#define A ID_NEW_2\n#endif\nA",
             "#define F(ID_NEW_2) ID_NEW_2\nF(1)",
             "#define ID(x) ID_##x##_2\nID(OLD)",
         ] {

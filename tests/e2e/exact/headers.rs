@@ -157,6 +157,27 @@ fn the_number_of_a_line_is_followed_through_macros() {
 }
 
 #[test]
+fn a_macro_that_only_some_compiles_define_shows_the_line_only_to_those() {
+    let space = project(
+        "FLAGS_b = -DPROFILING\nFLAGS_d = -DPROFILING",
+        &["a", "b", "c", "d"].map(|name| (name, "int f(void);\nint f(void) { return g(); }\n")),
+    );
+    let header = |comment: &str| {
+        format!(
+            "#ifndef PROFILING\n#define likely(x) x\n#else\n#define likely(x) x + __LINE__\n#endif
+            {comment}\nstatic inline int g(void) {{ return likely(1); }}\n"
+        )
+    };
+    compiled_with(&space, &header("/* One line. */"));
+    // What one compile of a build can reach is put down to the later ones too.
+    space.write("src/h.h", header("/* Two\n * lines. */"));
+    assert_eq!(space.build(&["a.o", "c.o"]).compiled(), NOTHING);
+    assert_eq!(space.build(&["-j1"]).compiled(), ["b.o", "d.o"]);
+    let compiled = compiled_with(&space, &header("/* And\n * now\n * three. */"));
+    assert!(["b.o", "d.o"].iter().all(|object| compiled.contains(&object.to_string())));
+}
+
+#[test]
 fn clang_sees_the_whole_header_with_debug_information_or_bitcode() {
     let space = project(
         "CC = clang\nFLAGS_debug = -g\nFLAGS_bitcode = -flto=thin\nFLAGS_documented = -Wdocumentation",
