@@ -29,7 +29,7 @@ impl Log {
     }
 
     pub(crate) fn text(&self, wanted: Stream) -> Vec<u8> {
-        self.pieces().filter(|(stream, _)| *stream == wanted).flat_map(|(_, text)| text).copied().collect()
+        Vec::from_iter(self.pieces().filter(|(stream, _)| *stream == wanted).map(|(_, text)| text)).concat()
     }
 
     pub(crate) fn contains(&self, needle: &str) -> bool {

@@ -12,7 +12,7 @@ use zstd::zstd_safe::{DCtx, ResetDirective};
 
 use crate::frames::{MEMORY_LIMIT, compress};
 use crate::local::blob_file::{self, blob_path};
-use crate::local::compaction::{self, Compactor};
+use crate::local::compaction::{self, Brake, Compactor};
 use crate::{Digest, Store};
 
 /// Content up to this size is read into memory, and compressed at once.
@@ -187,16 +187,24 @@ impl Store {
             zstd::stream::copy_encode(content, file, fastest)
         })?;
         let mut compactor = self.compactor.lock();
-        *compactor = compactor.take().or_else(|| Compactor::start(&self.dir, self.permissions).ok());
+        *compactor = compactor
+            .take()
+            .or_else(|| Compactor::start(&self.dir, self.permissions, self.brake.clone()).ok());
         match &*compactor {
             Some(compactor) => compactor.add(*digest),
             None => {
-                _ = self
-                    .untallied
-                    .fetch_add(compaction::compact(&self.dir, self.permissions, digest), Relaxed)
+                // The caller itself may be holding the store's brake.
+                let bytes = compaction::compact(&self.dir, self.permissions, digest, &Brake::default());
+                self.untallied.fetch_add(bytes, Relaxed);
             }
         }
         Ok(())
+    }
+
+    /// Runs `work`, which has a better use for an idle core than the compressing of large blobs. That goes on afterwards.
+    pub fn without_compaction<T>(&self, work: impl FnOnce() -> T) -> T {
+        let _pause = self.brake.read_recursive();
+        work()
     }
 
     /// Waits until the large blobs that this process has stored are compressed.
@@ -236,12 +244,15 @@ mod tests {
         let store = Store::open(&dir.path().join("store")).unwrap();
         let content: Vec<u8> = (0..SMALL_FILE + 5).map(|n| (n % 251) as u8).collect();
         std::fs::write(dir.path().join("big"), &content).unwrap();
-        let (digest, size) = store.put_file(File::open(dir.path().join("big")).unwrap()).unwrap();
         let mut copy = Vec::new();
-        assert!(store.copy_to(&digest, size, &mut copy).unwrap());
+        let digest = store.without_compaction(|| {
+            let (digest, size) = store.put_file(File::open(dir.path().join("big")).unwrap()).unwrap();
+            assert!(store.copy_to(&digest, size, &mut copy).unwrap());
+            digest
+        });
         assert!(copy == content);
         store.finish_compaction();
-        assert!(store.blob(digest).unwrap().bytes < size / 100);
+        assert!(store.blob(digest).unwrap().bytes < SMALL_FILE / 100);
         assert!(store.get(&digest) == Some(content));
         copy.clear();
         assert!(!store.copy_to(&digest, 10, &mut copy).unwrap());

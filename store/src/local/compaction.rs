@@ -3,11 +3,12 @@
 //! Such a blob is first written as a frame that is hardly compressed. It is whole and in its place from then on, so a kill
 //! costs only some space.
 
-use std::io;
-use std::sync::mpsc;
+use std::io::{self, Read};
+use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
 use cap_std::fs::Dir;
+use parking_lot::RwLock;
 
 use crate::Digest;
 use crate::frames::LEVEL;
@@ -18,6 +19,10 @@ use crate::local::permissions::Permissions;
 /// the end.
 const NICENESS: i32 = 5;
 
+/// Compaction pauses while anyone holds this for reading. Niceness is not enough: each command is a session of its own, and
+/// Linux may share the processors out by session first.
+pub(crate) type Brake = Arc<RwLock<()>>;
+
 pub(crate) struct Compactor {
     queue: mpsc::Sender<Digest>,
     /// It returns the space that its blobs take.
@@ -25,12 +30,12 @@ pub(crate) struct Compactor {
 }
 
 impl Compactor {
-    pub(crate) fn start(store: &Dir, permissions: Permissions) -> io::Result<Self> {
+    pub(crate) fn start(store: &Dir, permissions: Permissions, brake: Brake) -> io::Result<Self> {
         let (store, (queue, waiting)) = (store.try_clone()?, mpsc::channel());
         let thread = thread::Builder::new().spawn(move || {
             // On Linux this concerns only the calling thread.
             let _ = rustix::process::nice(NICENESS);
-            waiting.iter().map(|digest| compact(&store, permissions, &digest)).sum()
+            waiting.iter().map(|digest| compact(&store, permissions, &digest, &brake)).sum()
         })?;
         Ok(Self { queue, thread })
     }
@@ -48,9 +53,19 @@ impl Compactor {
 }
 
 /// Replaces a blob by a smaller frame if it can, and returns the space that it takes.
-pub(crate) fn compact(store: &Dir, permissions: Permissions, digest: &Digest) -> u64 {
+pub(crate) fn compact(store: &Dir, permissions: Permissions, digest: &Digest, brake: &Brake) -> u64 {
     let Ok(loose) = blob_file::open(store, digest) else { return 0 };
     let bytes = loose.metadata().map_or(0, |meta| meta.len());
-    let compress = |file: &mut _| zstd::stream::copy_encode(zstd::Decoder::new(loose)?, file, LEVEL);
+    let compress =
+        |file: &mut _| zstd::stream::copy_encode(Braked(zstd::Decoder::new(loose)?, brake), file, LEVEL);
     blob_file::write(store, permissions, digest, compress).unwrap_or(bytes)
+}
+
+struct Braked<'a, R>(R, &'a Brake);
+
+impl<R: Read> Read for Braked<'_, R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        drop(self.1.write());
+        self.0.read(buffer)
+    }
 }

@@ -28,7 +28,7 @@ use rayon::prelude::*;
 use crate::Digest;
 use crate::error::{Error, FORMAT};
 use crate::remote::Cache;
-use compaction::Compactor;
+use compaction::{Brake, Compactor};
 use index::Index;
 use permissions::Permissions;
 use presence::Presence;
@@ -47,6 +47,7 @@ pub struct Store {
     /// A damaged blob has been found. From then on, a blob that exists is no longer assumed to be whole.
     is_suspect: AtomicBool,
     compactor: Mutex<Option<Compactor>>,
+    brake: Brake,
     presence: Option<Presence>,
     cache: Option<Cache>,
     /// If the user's store is read-only, this is that store, together with the scratch directory in which
@@ -100,6 +101,7 @@ impl Store {
             untallied: Default::default(),
             is_suspect: Default::default(),
             compactor: Default::default(),
+            brake: Default::default(),
             presence,
             cache: None,
             below: None,

@@ -74,7 +74,10 @@ impl EarlyRun {
         // Without a thread there is no early run, which costs only time.
         let _ = thread::Builder::new().spawn_scoped(threads, move || {
             // Whatever has gone wrong will do so again at the step's turn, if it matters.
-            if let Err(error) = run(scope, &step, guess, &step.actions[assumed], slot) {
+            let store = scope.context.executor.cache().store();
+            if let Err(error) =
+                store.without_compaction(|| run(scope, &step, guess, &step.actions[assumed], slot))
+            {
                 tracing::debug!(step = step.label(), "its early run has ended: {error}");
             }
         });

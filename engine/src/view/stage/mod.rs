@@ -87,7 +87,9 @@ impl<'a> Stage<'a> {
     pub(super) fn side_stage(&self) -> Result<Self> {
         let directory = self.out.temporary();
         make_directory(&directory).map_err(Error::writing(&directory))?;
-        Ok(Self { directory, is_side_stage: true, ..Self::new(self.store, self.out, self.secrets) })
+        let mut side = Self::new(self.store, self.out, self.secrets);
+        (side.directory, side.is_side_stage) = (directory, true);
+        Ok(side)
     }
 
     pub(crate) fn directory(&self) -> &Path {
@@ -424,6 +426,15 @@ impl<'a> Stage<'a> {
             place().map_err(Error::writing(&host))?;
         }
         Ok(())
+    }
+}
+
+impl Drop for Stage<'_> {
+    /// A side stage's files are removed while the pass goes on, and not at its end, when the user would wait for that.
+    fn drop(&mut self) {
+        if self.is_side_stage {
+            let _ = fs::remove_dir_all(&self.directory);
+        }
     }
 }
 
