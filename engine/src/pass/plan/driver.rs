@@ -475,7 +475,8 @@ impl CallHandler<'_> {
         if let SubMakes::Apart(Some(earlier)) = self.role.sub_makes
             && let Some(listings) = earlier.slow_listings(&request)
         {
-            lull::wait(context.executor, &listings);
+            let tokens = call.duplicate(TOKEN_PIPE[1]).ok().filter(|_| !request.is_serial);
+            lull::wait(context.executor, &listings, tokens);
         }
         match dispatch(scope, &request, &command) {
             Err(error) => self.fail(error),

@@ -4,6 +4,8 @@
 //! again. When most sub-makes are taken from an earlier plan, the one listing that comes back is the one after all of
 //! them. The wait changes only the order of jobs, within what make allows.
 
+use std::fs::File;
+use std::io::Write;
 use std::time::{Duration, Instant};
 
 use crate::exec::executor::Executor;
@@ -17,10 +19,16 @@ const LULL: Duration = Duration::from_millis(500);
 const LONGEST_WAIT: Duration = Duration::from_secs(4);
 
 /// Waits until the `listings` of the action's stored result hold again, or the other jobs have nothing more to do.
-pub(super) fn wait(executor: &Executor<'_>, listings: &[&Observation]) {
+/// `tokens` is the writing end of make's jobserver.
+pub(super) fn wait(executor: &Executor<'_>, listings: &[&Observation], tokens: Option<File>) {
     let (view, start) = (executor.view(), Instant::now());
     let (mut mark, mut quiet_since) = (view.stage().mark(), start);
     let is_as_before = || !listings.is_empty() && listings.iter().all(|listing| view.holds(listing));
+    if let Some(mut tokens) = tokens.filter(|_| !is_as_before()) {
+        // The action has one of make's tokens, and would keep a core idle. The new one need not be taken back, since the
+        // job slots limit what runs.
+        let _ = tokens.write_all(b"+");
+    }
     while !is_as_before() && quiet_since.elapsed() < LULL && start.elapsed() < LONGEST_WAIT {
         std::thread::sleep(LULL / 50);
         let now = view.stage().mark();
