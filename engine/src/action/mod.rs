@@ -199,7 +199,7 @@ impl<'a> Actions<'a> {
 pub(crate) fn perform(scope: Scope<'_>, request: &Request, command: &Command) -> Result<Attempt<Reply>> {
     scope.context.with_fewest(request, command, |task| perform_task(scope, task))?.and_then(|mut reply| {
         // A replay must be able to give the command all that make has.
-        reply.step.request.environment = request.environment.clone();
+        reply.step.request.environment = scope.tables.shared(&request.environment);
         Ok(reply)
     })
 }

@@ -357,6 +357,17 @@ mod tests {
     }
 
     #[test]
+    fn a_page_has_equal_variables_once() {
+        let directory = tempfile::tempdir().unwrap();
+        let store = Store::open(directory.path()).unwrap();
+        let load = || load_plan(&store, sample(&store)).unwrap();
+        let ((first, tables), (second, _)) = (load(), load());
+        let saved = page::save(&store, &tables, [first.steps, second.steps].concat()).unwrap();
+        let steps = page::load(&store, &tables, &saved.blob).unwrap();
+        assert!(std::sync::Arc::ptr_eq(&steps[0].request.environment, &steps[1].request.environment));
+    }
+
+    #[test]
     fn a_damaged_body_is_refused_or_has_only_ids_that_lead_somewhere() {
         let directory = tempfile::tempdir().unwrap();
         let store = Store::open(directory.path()).unwrap();

@@ -16,7 +16,7 @@ use crate::model::log::Log;
 use crate::model::path::ViewPath;
 use crate::model::privacy::Privacy;
 use crate::model::record::Record;
-use crate::model::request::Request;
+use crate::model::request::{Origin, Request};
 use crate::model::sought::Sought;
 use crate::model::sub_make::{NamedSymbols, SubMake};
 use crate::model::summary::ActionSummary;
@@ -158,7 +158,7 @@ impl Step {
     ) -> Self {
         let Footprint { inputs, facts, symbols, touches, lists } = footprint;
         let touches = IdSet::union([&touches, &tables.paths.set(changes.iter().map(|(path, _)| path))]);
-        let environment = tables.environments.get(tables.environments.id(&request.environment));
+        let environment = tables.shared(&request.environment);
         Self {
             request: Request { environment, arguments: Vec::new(), ..request.clone() },
             inputs,
@@ -236,8 +236,12 @@ impl Step {
 
 impl Reply {
     pub(crate) fn new(mut step: Step, status: u8, captured: Log, printed: Log) -> Self {
-        let [stdout, stderr] = [Stream::Stdout, Stream::Stderr].map(|stream| captured.text(stream));
-        step.answer = KeyHasher::new("answer").number(status.into()).bytes(&stdout).bytes(&stderr).finish();
+        // A tool answers its script, and may print many megabytes for that.
+        if step.request.origin != Origin::Tool {
+            let [stdout, stderr] = [Stream::Stdout, Stream::Stderr].map(|stream| captured.text(stream));
+            step.answer =
+                KeyHasher::new("answer").number(status.into()).bytes(&stdout).bytes(&stderr).finish();
+        }
         Self { step, status, captured, printed }
     }
 }

@@ -58,7 +58,7 @@ pub(crate) fn save(store: &Store, tables: &Tables, mut steps: Vec<Step>) -> std:
     let mut environments: Vec<Arc<Environment>> = Vec::new();
     let with_environment = |step: Step| {
         let own = &step.request.environment;
-        let position = environments.iter().rposition(|other| Arc::ptr_eq(other, own)).unwrap_or_else(|| {
+        let position = environments.iter().rposition(|other| other == own).unwrap_or_else(|| {
             environments.push(own.clone());
             environments.len() - 1
         });

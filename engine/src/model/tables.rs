@@ -243,6 +243,11 @@ impl Tables {
         }
     }
 
+    /// Returns the one copy of `environment` that all steps with these variables hold.
+    pub(crate) fn shared(&self, environment: &Arc<Environment>) -> Arc<Environment> {
+        self.environments.get(self.environments.id(environment))
+    }
+
     pub(crate) fn symbol_set<'n>(&self, names: impl IntoIterator<Item = &'n [u8]>) -> IdSet<SymbolId> {
         let names = names.into_iter().map(ByteSlice::as_bstr);
         self.symbols.ids_with(names, ToOwned::to_owned).into_iter().collect()

@@ -332,6 +332,8 @@ impl Pass<'_> {
             body::save(cache.store(), plan, &tables, &mut head)
                 .map_err(Error::writing(cache.store().path()))?;
         }
+        // Freeing a kernel's plan takes a while, and nothing need wait for that.
+        rayon::spawn(move || drop((earlier, tables)));
         let graph = self.save(&mut head, usable)?;
         if let Some(Selection::Current(stored, _)) = stored.filter(|_| ok) {
             self.compare_plans(&stored.actions, &head.actions);
