@@ -230,7 +230,8 @@ fn headers() {
     let peer = || race.make(&["-o", "cached", "--ccache", "ccache"], &["CC=ccache gcc", "mm/"]);
     peer();
     race.repeat("a comment in list.h", |round| {
-        race.insert("include/linux/list.h", "static inline void list_add(", &format!("/* {round} */"));
+        // No line moves, or ccache would miss too.
+        space.sh(&format!("sed -i 's/Circular doubly/& {round}/' src/include/linux/list.h"));
         (peer(), race.kbh("src", "out", race.goals))
     });
     race.repeat("a new macro in errno.h", |round| {
