@@ -21,7 +21,7 @@ pub(crate) struct Taint {
     pub(crate) is_random: bool,
     /// A program that may put the numbers into its output has opened it.
     has_opened: bool,
-    /// A program has waited for enough of `getrandom` to make a key.
+    /// Such a program has waited for enough of `getrandom` to make a key.
     has_called: bool,
     /// The command read a secret itself, and not only something that was made from one.
     has_read_secret: bool,
@@ -55,7 +55,7 @@ impl Taint {
                 self.draw.get_or_insert(Randomness::Constants);
             }
         } else if path == kbh_sandbox::GETRANDOM.as_bytes() {
-            self.has_called = true;
+            self.has_called |= secrets::draws(&caller.program());
         } else if is_secret_input(view, path) {
             self.raise(Privacy::Secret);
         }

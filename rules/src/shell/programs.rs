@@ -138,7 +138,7 @@ pub(crate) fn is_installed_tool(word: &[u8]) -> bool {
     is_among(name, &TOOLCHAIN) || is_among(name, &UTILITIES)
 }
 
-/// Says whether a program may open the random source whenever it starts, for the names of scratch files or to seed hash
+/// Says whether a program may take random numbers whenever it runs, for the names of scratch files or to seed hash
 /// tables. These run too often to be tried twice.
 pub(crate) fn is_casually_random(program: &[u8]) -> bool {
     let others = ["cc1", "lto", "lld", "llvm", "perl", "rust", "bindgen"];

@@ -52,7 +52,7 @@ pub(crate) enum Meaning {
     OpensHow,
     SetsSignalAction,
     SendsSignal,
-    /// The call is stopped only if it waits for good random numbers, and asks for enough of them for a key.
+    /// The call is stopped only if it waits for good random numbers.
     DrawsRandom,
     /// The call writes, and is stopped only if that is to standard error.
     PrintsError {

@@ -13,9 +13,6 @@ use crate::portable::calls::{self, Machine};
 use crate::protocol::{ASK, LOGGED};
 use crate::resident::{RETURNED, STUB, STUB_SIZE};
 
-/// Fewer random bytes than this are no key or seed.
-const SHORTEST_KEY: u32 = 16;
-
 const fn statement(code: u32, k: u32) -> sock_filter {
     sock_filter { code: code as u16, jt: 0, jf: 0, k }
 }
@@ -99,14 +96,10 @@ fn exceptions(number: libc::c_long, portable: Option<Machine>) -> Vec<sock_filte
         libc::SYS_write | libc::SYS_writev => {
             body.extend([argument(0), jump(BPF_JEQ, libc::STDERR_FILENO as u32, 1, 0), ALLOW])
         }
-        // Allocators, hash tables and the names of scratch files take a few bytes, or do not wait.
-        libc::SYS_getrandom => body.extend([
-            argument(2),
-            jump(BPF_JSET, libc::GRND_NONBLOCK | libc::GRND_INSECURE, 2, 0),
-            argument(1),
-            jump(BPF_JGT, SHORTEST_KEY - 1, 1, 0),
-            ALLOW,
-        ]),
+        // Allocators, hash tables and the C library's names for scratch files do not wait for good numbers.
+        libc::SYS_getrandom => {
+            body.extend([argument(2), jump(BPF_JSET, libc::GRND_NONBLOCK | libc::GRND_INSECURE, 0, 1), ALLOW])
+        }
         _ => {}
     }
     body

@@ -24,6 +24,9 @@ use crate::watch::trouble::Health;
 use crate::watch::watcher::{CPUINFO, Identity};
 use crate::{Access, Call, Caller, Error, Flow, Use, Watcher};
 
+/// Fewer random bytes than this are no key or seed.
+const SHORTEST_KEY: u64 = 16;
+
 pub(crate) struct Tracer<'a> {
     pub(crate) listener: Arc<Listener>,
     pub(crate) watcher: &'a mut dyn Watcher,
@@ -40,6 +43,8 @@ pub(crate) struct Tracer<'a> {
     intercepted: HashMap<u32, Intercepted>,
     /// The name of each thread's program, once a watcher has asked for it.
     names: HashMap<u32, OnceCell<Vec<u8>>>,
+    /// How many random bytes each thread has asked for. A password is drawn one letter at a time.
+    drawn: HashMap<u32, u64>,
     pub(crate) health: Health,
 }
 
@@ -69,6 +74,7 @@ impl<'a> Tracer<'a> {
             unread: Default::default(),
             intercepted: Default::default(),
             names: Default::default(),
+            drawn: Default::default(),
             health: Default::default(),
         }
     }
@@ -251,6 +257,11 @@ impl<'a> Tracer<'a> {
             Meaning::SetsSignalAction => process.restart_after_signal(),
             Meaning::SendsSignal => self.health.has_signalled = true,
             Meaning::DrawsRandom => {
+                let drawn = self.drawn.entry(process.pid).or_default();
+                *drawn = drawn.saturating_add(process.arguments[1]);
+                if *drawn < SHORTEST_KEY {
+                    return Flow::Continue;
+                }
                 let name = self.names.entry(process.pid).or_default();
                 let caller = Caller { identity: Identity::Stopped(process.pid, name), root: &self.root };
                 let access = Access { kind: Use::Read, path: crate::GETRANDOM.as_bytes(), follow: false };
@@ -262,6 +273,7 @@ impl<'a> Tracer<'a> {
             Meaning::Exits { is_group } => {
                 self.names.remove(&process.pid);
                 self.intercepted.remove(&process.pid);
+                self.drawn.remove(&process.pid);
                 if is_group {
                     self.health.exits(process.pid, process.arguments[0] as u8);
                 } else {

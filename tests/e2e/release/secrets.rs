@@ -203,9 +203,10 @@ fn a_random_name_for_a_scratch_file_is_no_seed() {
 #[test]
 fn what_python_draws_stays_here_and_its_other_results_are_shared() {
     let space = Space::new(
-        "all: called opened plain
+        "all: called opened plain spelled
         called: ; python3 -I -c 'import secrets; print(secrets.token_hex(32))' > $@
         opened: ; python3 -I -c 'print(open(\"/dev/urandom\", \"rb\").read(32))' > $@
+        spelled: ; python3 -I -c 'import secrets; print([secrets.choice(range(16)) for _ in range(64)])' > $@
         plain: ; python3 -I -c 'import tempfile; tempfile.mkstemp(); print(1)' > $@",
     );
     let cache = crate::share::sharing::directory_url(&space);
@@ -213,7 +214,7 @@ fn what_python_draws_stays_here_and_its_other_results_are_shared() {
         .build(&["--remote-cache", &cache, "--upload"])
         .fails(0, &["called draws a seed", "opened draws a seed"]);
     let teammate = crate::share::sharing::build_as(&space, "theirs", &["--remote-cache", &cache]);
-    assert_eq!(teammate.executed(), ["called", "opened"]);
+    assert_eq!(teammate.executed(), ["called", "opened", "spelled"]);
 }
 
 #[test]
