@@ -4,9 +4,15 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 
+use bstr::ByteSlice;
+
 use crate::gnu_make::make::{self, Environment};
 use crate::kernel::external::{OUTPUT_NOTE, SYMBOL_LIST, check_directory};
+use crate::kernel::goals;
 use crate::kernel::project::Project;
+use crate::tree::patch::mail::Position;
+use crate::tree::patch::queue::Queued;
+use crate::tree::series::Patch;
 use crate::tree::shadow;
 use crate::{Node, Problem};
 
@@ -19,6 +25,27 @@ impl Project {
             !is_neighbours_symbols && (hidden.iter().any(|own| own == path) || is_product(path))
         })
     }
+}
+
+impl Patch {
+    /// Says whether the text holds a mail, be it after some other lines. No line of a hunk begins like a header.
+    pub fn is_mail(&self) -> bool {
+        self.text
+            .lines()
+            .any(|line| line.get(..8).is_some_and(|start| start.eq_ignore_ascii_case(b"Subject:")))
+    }
+
+    /// Returns the patch that one mail of this file has, given its decoded `text`. A cover letter or a reply has none.
+    pub fn part(&self, text: Vec<u8>) -> Self {
+        let queued = Queued { may_be_empty: true, ..self.queued.clone() };
+        Self { queued, text, subject: None, position: Position::After(0) }
+    }
+}
+
+/// Says whether a path of the object tree is named like a kernel image, a module or a device tree.
+pub fn is_binary(path: &[u8]) -> bool {
+    let has_suffix = [".ko", ".dtb", ".dtbo"].iter().any(|suffix| path.ends_with_str(suffix));
+    path == b"vmlinux" || has_suffix || path.starts_with(b"arch/") && goals::is_final(path)
 }
 
 /// Lists what the canonical `directory` holds. It leaves out `hidden`, and the products of a plain make

@@ -5,9 +5,7 @@ use std::path::{Path, PathBuf};
 
 use crate::input::limits;
 use crate::tree::not_source::is_not_source;
-use crate::tree::patch;
-use crate::tree::patch::queue::{self, Directory, Queued};
-use crate::tree::shadow;
+use crate::tree::{series, shadow};
 use crate::{Base, Merged, Problem};
 
 impl Merged {
@@ -46,21 +44,12 @@ impl Merged {
         top.chain(hidden.iter().cloned()).for_each(|host| merged.hide(&host));
         for given in shadows {
             let path = given.canonicalize().map_err(|error| missing("shadow tree or patch", given, error))?;
-            let lone = || Ok(Directory::Queue(vec![Queued { file: given.clone(), ..Queued::default() }]));
-            match if path.is_dir() { queue::examine(given) } else { lone() }? {
-                Directory::Queue(patches) => {
-                    patches.iter().try_for_each(|queued| patch::apply(&mut merged, queued, fuzz))?;
-                }
-                Directory::Tree(stray) => {
-                    merged.warnings.extend(stray.map(|patch| {
-                        format!(
-                            "{} is not applied: its directory holds other files too, so it is taken for a shadow \
-                             tree; list the patches in a file named series",
-                            patch.display()
-                        )
-                    }));
-                    shadow::apply(&mut merged, given, &path, hidden)?;
-                }
+            let Some(files) = series::read_if_patches(given)? else {
+                shadow::apply(&mut merged, given, &path, hidden)?;
+                continue;
+            };
+            for patch in series::mails(&files, &mut merged.warnings)? {
+                patch.lay_over(&mut merged, fuzz)?;
             }
         }
         merged.fold_all_extensions()?;

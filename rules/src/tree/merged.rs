@@ -214,6 +214,11 @@ impl Merged {
         self.generated.as_ref().is_some_and(|generated| generated.path == path)
     }
 
+    /// Returns the content of the file at `path`, if there is one that can be read.
+    pub fn text(&self, path: &Path) -> Option<Vec<u8>> {
+        Some(self.read(path).ok()??.0)
+    }
+
     /// Returns a file's content and whether it is executable, or `None` if there is no such file.
     pub(crate) fn read(&self, path: &Path) -> Result<Option<(Vec<u8>, bool)>, Problem> {
         match self.tree.behind_links(path) {

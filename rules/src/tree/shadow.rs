@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use walkdir::{DirEntry, WalkDir};
 
 use crate::tree::not_source::is_not_source;
+use crate::tree::patch::queue::is_named_as_patch;
 use crate::{Merged, Node, Problem, Role};
 
 /// `given` is the tree as the user named it, and `root` its canonical path.
@@ -17,6 +18,7 @@ pub(crate) fn apply(
 ) -> Result<(), Problem> {
     merged.roots.push(root.to_owned());
     let mut found = walk(root, hidden)?;
+    warn_of_patches(merged, given, &found);
     // Deletions hide lower trees only, so they come before anything that this tree adds.
     found.sort_by_key(|(path, node)| role(path, node) != Role::Deletes);
     for (path, node) in found {
@@ -37,6 +39,25 @@ pub(crate) fn apply(
         }
     }
     Ok(())
+}
+
+/// A patch that is among the files of a shadow tree is only copied, which is seldom what was meant.
+fn warn_of_patches(merged: &mut Merged, given: &Path, found: &[(PathBuf, Node)]) {
+    let is_stray = |(path, node): &&(PathBuf, Node)| {
+        *node != Node::Folder && is_named_as_patch(path) && !merged.exists(path)
+    };
+    let strays = Vec::from_iter(found.iter().filter(is_stray));
+    let Some((first, _)) = strays.first() else { return };
+    let others = match strays.len() - 1 {
+        0 => String::new(),
+        count => format!(", like {count} more,"),
+    };
+    merged.warnings.push(format!(
+        "{}{others} is not applied: {} holds more than patches at its top, so it is taken for a shadow tree; \
+         list the patches in a file named series there, or give their own directory as a shadow",
+        given.join(first).display(),
+        given.display()
+    ));
 }
 
 fn role(path: &Path, node: &Node) -> Role {

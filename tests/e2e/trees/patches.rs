@@ -77,7 +77,9 @@ fn a_directory_of_patches_needs_no_series_and_a_series_may_have_options() {
     space.build(&["--shadow", "queue"]);
     assert!(space.read("out/all").ends_with("dir/b:two\n"));
     space.write("queue/Makefile.append", "");
-    space.build(&["--shadow", "queue"]).fails(0, &["warning: queue/0000-cover-letter.patch is not applied"]);
+    space
+        .build(&["--shadow", "queue"])
+        .fails(0, &["warning: queue/0000-cover-letter.patch, like 2 more, is not applied"]);
 
     space.write("queue/sub/with space", change("x/y/dir/b", "three", "two"));
     space.write("queue/empty", "");

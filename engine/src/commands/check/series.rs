@@ -1,23 +1,17 @@
 //! Turns a range of commits, or some patches, into the source trees that are to be built.
 
 use std::ffi::OsStr;
-use std::fs::{self, File};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use bstr::{BString, ByteSlice};
-use kbh_rules::series::{self, Patch};
-use kbh_rules::{Base, Problem};
+use bstr::ByteSlice;
+use kbh_rules::{Base, Problem, series};
 use kbh_store::{Digest, KeyHasher};
-use rayon::prelude::*;
 
-use crate::disk::git::{self, DEEPEN, Repository};
+use crate::disk::git::{DEEPEN, Repository};
 use crate::model::error::{Error, Result};
 use crate::settings::invocation::Invocation;
 use crate::settings::revision::Exporter;
-
-/// The line that begins each mail of a mailbox.
-const SEPARATOR: &[u8] = b"From nobody Thu Jan  1 00:00:00 1970\n";
 
 /// The base of a series, or the tree after one of its commits.
 pub(super) struct Step {
@@ -151,7 +145,9 @@ pub(super) fn of_patches(
     paths: &[PathBuf],
 ) -> Result<Vec<Step>> {
     let files = paths.iter().map(|path| series::read(path)).collect::<std::result::Result<Vec<_>, _>>()?;
-    let patches = files.into_par_iter().flatten().map(split).collect::<Result<Vec<_>>>()?;
+    let mut warnings = Vec::new();
+    let patches = series::mails(&Vec::from_iter(files.into_iter().flatten()), &mut warnings)?;
+    warnings.iter().for_each(|warning| exporter.reporter.warning(warning));
     let id = invocation.revision.as_ref().map(|id| id.to_string_lossy().into_owned());
     let (change, subject) =
         (Digest::of(id.as_deref().unwrap_or_default().as_bytes()), invocation.source.display().to_string());
@@ -163,11 +159,12 @@ pub(super) fn of_patches(
         touched: Vec::new(),
         change,
     }];
-    for (subject, patch) in patches.into_iter().flatten() {
+    for patch in patches {
+        let name = patch.file().file_name().unwrap_or_default().to_string_lossy();
+        let subject = patch.subject().unwrap_or(&name).to_owned();
         let before = &steps[steps.len() - 1].base;
         let (base, mut touched) =
             patch.apply(before, invocation.fuzz.unwrap_or(0).into()).map_err(|problem| Problem {
-                why: format!("{}\n  the patch is {subject:?}", problem.why),
                 help: format!("{}\n  --rev REV names the commit that the series is based on", problem.help),
                 ..problem
             })?;
@@ -201,31 +198,4 @@ pub(super) fn of_patches(
         ));
     }
     Ok(steps)
-}
-
-/// Cuts a mailbox into its mails, each with its subject. git does that as for `git am`, and undoes the transfer encodings.
-fn split(file: Patch) -> Result<Vec<(String, Patch)>> {
-    let name = file.file().file_name().unwrap_or_default().to_string_lossy().into_owned();
-    if !file.is_mail() {
-        return Ok(vec![(name, file)]);
-    }
-    let scratch = tempfile::tempdir().map_err(Error::writing(&std::env::temp_dir()))?;
-    let (directory, unreadable) = (scratch.path(), |why| Error::Input(Problem::unreadable(file.file(), why)));
-    let cut = |start: &[u8]| {
-        fs::write(directory.join("mailbox"), [start, &file.text].concat())
-            .map_err(Error::writing(directory))?;
-        git::run(git::command(directory).args(["mailsplit", "--keep-cr", "-d9", "-o.", "mailbox"]))
-    };
-    // If git were let take a file that lacks the first separator, it would ignore the later ones too.
-    let count = cut(b"")?.map_or_else(|_| cut(SEPARATOR), |count| Ok(Ok(count)))?.map_err(unreadable)?;
-    let decode = |number: usize| {
-        let mail = File::open(directory.join(format!("{number:09}"))).map_err(Error::writing(directory))?;
-        let headers =
-            git::run(git::command(directory).args(["mailinfo", "-u", "message", "patch"]).stdin(mail))?
-                .map_err(unreadable)?;
-        let subject = headers.lines().find_map(|line| line.strip_prefix(b"Subject: ")).map(BString::from);
-        let text = fs::read(directory.join("patch")).map_err(Error::writing(directory))?;
-        Ok((subject.map_or(name.clone(), |subject| subject.to_string()), file.part(text)))
-    };
-    (1..=count.trim().to_str_lossy().parse().unwrap_or(0)).map(decode).collect()
 }

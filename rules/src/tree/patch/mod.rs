@@ -1,6 +1,7 @@
 //! Lays a patch over the trees below it, with the result that GNU patch would give.
 
 mod hunk;
+pub(crate) mod mail;
 mod names;
 mod parse;
 pub(crate) mod queue;
@@ -13,10 +14,10 @@ use std::path::{Component, Path, PathBuf};
 use bstr::ByteSlice;
 use diffy::patch_set::{ParseOptions, PatchKind, PatchSet};
 
-use crate::input::{compressed, limits};
 use crate::tree::lineage::Lineage;
 use crate::tree::merged::absolute;
 use crate::tree::patch::hunk::Hunk;
+use crate::tree::patch::mail::Position;
 use crate::tree::patch::parse::{Relation, Section};
 use crate::tree::patch::queue::Queued;
 use crate::{Merged, Node, Problem, Role};
@@ -25,28 +26,29 @@ use crate::{Merged, Node, Problem, Role};
 const MOST_FUZZ: usize = 3;
 const LINK_MODE: &[u8] = b"120000";
 
-/// Applies one patch. Up to `fuzz` lines of context at each end of a hunk may differ from the file.
-pub(crate) fn apply(merged: &mut Merged, queued: &Queued, fuzz: usize) -> Result<(), Problem> {
-    apply_text(merged, queued, &compressed::read(&queued.file, limits::PATCH)?, fuzz)
-}
-
-/// Like [`apply`], for a `text` that has been read from the file already.
-pub(crate) fn apply_text(
+/// Applies `text`, which lies at `position` in its file. Up to `fuzz` lines of context at each end of a hunk may differ.
+pub(crate) fn apply(
     merged: &mut Merged,
     queued: &Queued,
     text: &[u8],
+    position: Position,
     fuzz: usize,
 ) -> Result<(), Problem> {
     let name = queued.file.display();
+    if mail::has_encoded_mail(text) {
+        return Err(Problem::new(
+            format_args!("{name} has an encoded mail that kbh cannot set apart"),
+            "that mail has no subject, or follows another one without a `From ` line between them",
+            "save the mails as an mbox, or give each as a file of its own",
+        ));
+    }
     let mut sections = parse::parse(text).map_err(|fault| {
-        Problem::new(format_args!("{name}:{} is not valid in a patch", fault.line), fault.why, fault.help)
+        let line = position.line_in_file(fault.line);
+        Problem::new(format_args!("{name}:{line} is not valid in a patch"), fault.why, fault.help)
     })?;
     let has_hunk =
         || text.lines().any(|line| line.trim_ascii_start().starts_with(b"@@ -")) || text.contains(&0);
-    let is_encoded = || text.contains_str("Content-Transfer-Encoding: base64");
-    if text.contains_str("Content-Transfer-Encoding: quoted-printable") && text.contains_str("=\n")
-        || sections.is_empty() && (!queued.may_be_empty || has_hunk() || is_encoded())
-    {
+    if sections.is_empty() && (!queued.may_be_empty || has_hunk()) {
         return Err(Problem::new(
             format_args!("{name} is not a patch that kbh can read"),
             "it has no unified diff in plain, unindented text",
@@ -67,6 +69,11 @@ pub(crate) fn apply_text(
         sections.iter().try_for_each(|section| patch.apply(section))?;
     }
     Ok(())
+}
+
+/// Says whether `text` has the header of a file's diff, at the start of a line.
+pub(crate) fn has_diff(text: &[u8]) -> bool {
+    text.lines().any(|line| line.starts_with(b"diff --git ") || line.starts_with(b"+++ "))
 }
 
 /// A file or a link, as a patch sees it.

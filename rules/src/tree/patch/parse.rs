@@ -77,6 +77,9 @@ pub(super) fn parse(text: &[u8]) -> Result<Vec<Section>, Fault> {
             );
         } else if line.starts_with(b"Binary files ") && line.ends_with(b" differ") && !is_in_message {
             return Err(reader.lacks_binary());
+        } else if line.ends_with(b":") && line.first().is_some_and(|first| !first.is_ascii_whitespace()) {
+            // Such a heading begins a quotation, as that of git's `--interdiff`.
+            is_in_message = true;
         }
         reader.at += 1;
     }

@@ -22,26 +22,18 @@ pub(crate) struct Queued {
     pub(crate) may_be_empty: bool,
 }
 
-/// What a directory that is given as a shadow turns out to be.
-pub(crate) enum Directory {
-    Queue(Vec<Queued>),
-    /// A shadow tree. If a file at its top is named like a patch, that is given.
-    Tree(Option<PathBuf>),
-}
-
-pub(crate) fn examine(directory: &Path) -> Result<Directory, Problem> {
+/// Returns `None` if the directory is a shadow tree.
+pub(crate) fn examine(directory: &Path) -> Result<Option<Vec<Queued>>, Problem> {
     if directory.join(SERIES).is_file() {
-        return read_series(directory).map(Directory::Queue);
+        return read_series(directory).map(Some);
     }
     let entries = std::fs::read_dir(directory).map_err(|error| Problem::unreadable(directory, error))?;
     let mut paths: Vec<_> = entries.flatten().map(|entry| entry.path()).collect();
     paths.sort();
     let (patches, others): (Vec<_>, Vec<_>) = paths.into_iter().partition(|path| is_patch(path));
-    if patches.is_empty() || !others.iter().all(|path| is_clutter(path)) {
-        return Ok(Directory::Tree(patches.into_iter().next()));
-    }
+    let is_queue = !patches.is_empty() && others.iter().all(|path| is_clutter(path));
     let queued = |file| Queued { file, may_be_empty: true, ..Queued::default() };
-    Ok(Directory::Queue(patches.into_iter().map(queued).collect()))
+    Ok(is_queue.then(|| patches.into_iter().map(queued).collect()))
 }
 
 fn name(path: &Path) -> &[u8] {
