@@ -3,8 +3,13 @@
 
 use bstr::{BStr, BString, ByteSlice};
 
+use crate::shell::programs;
+
 /// A diagnostic keeps this many of the lines that follow its first.
 const MOST_DETAILS: usize = 40;
+
+/// This begins a message about the compiler's output, whose name and line tell the user nothing.
+const OF_ASSEMBLER: &str = "assembler: ";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Severity {
@@ -67,8 +72,31 @@ pub fn find(output: &[u8]) -> Vec<Diagnostic> {
         }
     }
     let mut seen = std::collections::HashSet::new();
-    found.retain(|one| seen.insert((one.place.clone(), one.message.clone(), column_of(&one.text))));
+    // Two compiles may give the assembler the same line under the same name.
+    found.retain(|one| {
+        one.message.starts_with_str(OF_ASSEMBLER)
+            || seen.insert((one.place.clone(), without_temporary_names(&one.message), column_of(&one.text)))
+    });
     found
+}
+
+/// Says whether `name` is one that a tool has made up for this run, or gives to a pipe or to a part of its input.
+fn is_temporary(name: &[u8]) -> bool {
+    let last = name.rsplit_str("/").next().unwrap_or_default();
+    // The binutils write to such a file beside their output.
+    let is_of_binutils =
+        last.len() == 8 && last.starts_with(b"st") && last.iter().all(u8::is_ascii_alphanumeric);
+    name.strip_prefix(b"/tmp/") == Some(last)
+        || last.starts_with(b".tmp_")
+        || is_of_binutils
+        || matches!(name, [b'{', .., b'}'] | [b'<', .., b'>'])
+}
+
+/// Returns `message` without the names that may differ between two runs of its command.
+pub(super) fn without_temporary_names(message: &[u8]) -> Vec<u8> {
+    let is_of_path = |byte: u8| byte.is_ascii_alphanumeric() || b"/._-+".contains(&byte);
+    let words = message.chunk_by(|&one, &next| is_of_path(one) && is_of_path(next));
+    bstr::concat(words.filter(|word| !is_temporary(word)))
 }
 
 /// Returns the column in the first line of `text`, which tells two diagnostics of one line apart.
@@ -108,7 +136,10 @@ fn is_remark(rest: &[u8]) -> bool {
 fn split_place(text: &[u8]) -> Option<(Place, &[u8])> {
     let (file, rest) = text.split_once_str(":")?;
     let is_path = !file.is_empty()
-        && (file.starts_with(b"/") || !file.iter().any(u8::is_ascii_whitespace) || is_spaced_path(file));
+        && (file.starts_with(b"/")
+            || !file.iter().any(u8::is_ascii_whitespace)
+            || is_spaced_path(file)
+            || is_temporary(file));
     let digits = rest.iter().take_while(|byte| byte.is_ascii_digit()).count();
     let line = rest[..digits].to_str().ok()?.parse().ok().filter(|_| is_path)?;
     let columns = rest.iter().take_while(|byte| byte.is_ascii_digit() || b":.-".contains(byte)).count();
@@ -163,22 +194,38 @@ fn first_line(line: &[u8]) -> Option<Diagnostic> {
             .any(|mark| line.contains_str(mark));
     let unlabelled = if is_failure { Severity::Error } else { Severity::Warning };
     let (origin, rest) = line.split_once_str(": ").unwrap_or((line, b""));
+    let is_of_linker = programs::name(origin).starts_with(b"ld") && programs::is_installed_tool(origin);
     // The linker may put its own name first.
-    match split_place(line).or_else(|| split_place(rest).filter(|_| is_failure)) {
+    match split_place(line).or_else(|| split_place(rest).filter(|_| is_failure || is_of_linker)) {
         Some((_, rest)) if is_remark(rest) || rest.trim_ascii().is_empty() || rest.starts_with(b",") => None,
         Some((place, rest)) => {
             let (severity, message) = split_label(rest.trim_ascii()).unwrap_or((unlabelled, rest));
-            new(severity, Some(place), message)
-        }
-        None if origin.contains(&b' ') => None,
-        None => match split_label(rest) {
-            Some((severity, message)) => new(severity, None, &[origin, b": ", message].concat()),
-            // The checks of a device tree against its schemas have no label.
-            None if origin.ends_with(b".dtb") || is_failure && !rest.is_empty() => {
-                new(unlabelled, None, if origin.starts_with(b"make") { rest } else { line })
+            match is_temporary(&place.file) && !place.file.starts_with(b"<command") {
+                true => new(severity, None, &[OF_ASSEMBLER.as_bytes(), message.trim_ascii()].concat()),
+                false => new(severity, Some(place), message),
             }
-            None => None,
-        },
+        }
+        None => {
+            // The binutils put their own name, a file, a section or all of those before the label.
+            let labelled = |at: usize| Some((&line[..at + 2], split_label(&line[at + 2..])?));
+            let is_context = rest.ends_with(b":") || rest.starts_with(b"NOTE: ");
+            match line.find_iter(": ").find_map(labelled) {
+                Some((_, (severity, message)))
+                    if is_temporary(origin) && !origin.starts_with(b"<command") =>
+                {
+                    new(severity, None, &[OF_ASSEMBLER.as_bytes(), message].concat())
+                }
+                Some((before, (severity, message))) => new(severity, None, &[before, message].concat()),
+                None if origin.contains(&b' ') => None,
+                // If the build goes on, such an error counts as a warning.
+                None if is_of_linker && !is_context => new(Severity::Error, None, line),
+                // The checks of a device tree against its schemas have no label.
+                None if origin.ends_with(b".dtb") || is_failure && !rest.is_empty() => {
+                    new(unlabelled, None, if origin.starts_with(b"make") { rest } else { line })
+                }
+                None => None,
+            }
+        }
     }
 }
 
@@ -212,6 +259,28 @@ mod tests {
             ("./a.h:1:10: fatal error: b.h: No such file", "Error a.h:1 b.h: No such file"),
             ("\x1b[01m\x1b[Ka.c:3:5:\x1b[m\x1b[K \x1b[01;31merror: \x1b[mbad", "Error a.c:3 bad"),
             ("lib/a b.c:3:5: error: bad", "Error lib/a b.c:3 bad"),
+            ("{standard input}:4: Warning: odd type", "Warning assembler: odd type"),
+            ("{standard input}: Warning: no newline", "Warning assembler: no newline"),
+            ("/tmp/ccAb12Cd.s:4: Warning: odd type", "Warning assembler: odd type"),
+            ("<inline asm>:1:2: warning: deprecated", "Warning assembler: deprecated"),
+            ("/tmp/out/gen.c:4:1: warning: unused", "Warning /tmp/out/gen.c:4 unused"),
+            ("<command-line>: warning: A redefined", "Warning <command-line>: A redefined"),
+            ("mips-linux-gnu-ld: a.o: warning: mixed ABI", "Warning mips-linux-gnu-ld: a.o: mixed ABI"),
+            (
+                "ld: a.o: in function `f':\na.c:(.text+0x5): warning: unsafe",
+                "Warning a.c:(.text+0x5): unsafe",
+            ),
+            ("ld: lib/a.c:8: warning: unsafe", "Warning lib/a.c:8 unsafe"),
+            (
+                "ld: warning: a.o: no stack note\nld: NOTE: This is deprecated",
+                "Warning ld: a.o: no stack note",
+            ),
+            ("ld: dot moved backwards before `.a'", "Error ld: dot moved backwards before `.a'"),
+            ("objcopy: stAb12Cd: warning: empty segment", "Warning objcopy: stAb12Cd: empty segment"),
+            (
+                "ld: .tmp_vmlinux1: warning: gap\nld: .tmp_vmlinux2: warning: gap",
+                "Warning ld: .tmp_vmlinux1: gap",
+            ),
             ("a.S:7: Error: no such instruction", "Error a.S:7 no such instruction"),
             (
                 "Warning: lib/a.c:9 parameter 'b' not described",
@@ -259,7 +328,7 @@ mod tests {
     fn context_and_echoes_are_no_diagnostics() {
         let output = "In file included from a.h:1,\n                 from a.c:2:\na.c: In function 'f':\n  CC      a.o\n\
                       make[2]: *** [Makefile.build:229: a.o] Error 1\nKernel: arch/x86/boot/bzImage is ready  (#1)\n\
-                      a.c:3:1: note: declared here\n*** Default configuration is based on 'x86_64_defconfig'";
+                      a.c:3:1: note: declared here\n{standard input}: Assembler messages:\n*** Default configuration is based on 'x86_64_defconfig'";
         assert_eq!(read(output), [""; 0]);
     }
 

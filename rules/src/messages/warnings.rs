@@ -9,7 +9,7 @@ use std::path::Path;
 use bstr::ByteSlice;
 
 use crate::Base;
-use crate::messages::diagnostics::Diagnostic;
+use crate::messages::diagnostics::{Diagnostic, without_temporary_names};
 use crate::shell::script::is_name_byte;
 use crate::tree::lineage;
 
@@ -23,6 +23,8 @@ pub struct Warning<'a> {
 /// Returns those of `before` that are gone, and those of `after` that are new. All of `after` are from the tree `now`.
 pub fn compare<'a>(before: &[Warning<'a>], after: &[Warning<'a>], now: &Base) -> [Vec<Warning<'a>>; 2] {
     let mut sides = [before.to_vec(), after.to_vec()];
+    // Of several like warnings without a place, the one that is left over should have the text of the new one.
+    cancel(&mut sides, |warning| warning.file().is_none().then(|| warning.diagnostic.text.clone()));
     // The same line is followed through the changes to its file.
     cancel(&mut sides, |warning| {
         Some((warning.file().map(Path::to_owned), warning.line_in(now)?, warning.gist()))
@@ -91,9 +93,10 @@ impl Warning<'_> {
         Some((name.to_vec(), above.last()?.trim_ascii().to_vec()))
     }
 
-    /// Returns the message without the offsets, sizes and serial numbers that any change nearby would move.
+    /// Returns the message without the temporary names, offsets, sizes and serial numbers that any change nearby would move.
     fn gist(&self) -> Vec<u8> {
-        let words = self.diagnostic.message.chunk_by(|&one, &next| is_name_byte(one) && is_name_byte(next));
+        let message = without_temporary_names(&self.diagnostic.message);
+        let words = message.chunk_by(|&one, &next| is_name_byte(one) && is_name_byte(next));
         let lasting = |word: &[u8]| match word {
             [b'0'..=b'9', ..] => b"0".to_vec(),
             [b'_', b'_', ..] if word.len() > 8 => {
@@ -141,6 +144,16 @@ mod tests {
             changes(["a.o: warning: f+0x1a: dead", "a.o: warning: f+0x2b: dead"].map(of_objtool)),
             [[""; 0]; 2]
         );
+    }
+
+    #[test]
+    fn a_temporary_name_does_not_make_a_warning_new_and_does_not_hide_a_second_one() {
+        let printed = |text| ("a.c", "", text);
+        let [old, new] = ["ld: /tmp/ccAb12Cd.o: warning: gap", "ld: /tmp/ccXy34Zw.o: warning: gap"];
+        assert_eq!(changes([old, new].map(printed)), [[""; 0]; 2]);
+        let line = "{standard input}:4: Warning: odd";
+        let twice = [line, line].join("\n");
+        assert_eq!(changes([printed(line), printed(&twice)]), [vec![], vec![line]]);
     }
 
     #[test]
