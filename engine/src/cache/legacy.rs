@@ -5,7 +5,8 @@
 //! plugin draws. A record stays in use if none of that can have mattered to its
 //! command, which is so for nearly every compile. The others are made again.
 
-use bstr::ByteSlice;
+use bstr::{BString, ByteSlice};
+use kbh_rules::make::Environment;
 use kbh_rules::programs;
 
 use crate::model::codec::REVISION;
@@ -13,9 +14,18 @@ use crate::model::fact::{Fact, Observation};
 use crate::model::path;
 use crate::model::privacy::Privacy;
 use crate::model::record::Record;
-use crate::model::request::{Origin, Task};
+use crate::model::request::{Origin, Request, Task};
 use crate::trace::taint;
 use crate::view::{View, narrow};
+
+/// The first two releases gave known programs every variable that begins with `LD_`, and s390's Makefile exports one. Returns
+/// the variables that they gave `request`, if those are more than the `needed` ones.
+pub(super) fn former_variables(request: &Request, needed: &Environment) -> Option<Environment> {
+    let is_dropped = |(name, _): &(&BString, _)| name.starts_with(b"LD_") && !needed.contains_key(*name);
+    let mut dropped = request.environment.iter().filter(is_dropped).peekable();
+    dropped.peek()?;
+    Some(dropped.chain(needed).map(|(name, value)| (name.clone(), value.clone())).collect())
+}
 
 /// Says whether the rules that `record` was made under were right for `task`. Its observations must hold.
 pub(super) fn is_trustworthy(view: &View<'_>, task: Task<'_>, record: &Record) -> bool {

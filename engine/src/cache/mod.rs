@@ -9,6 +9,7 @@ pub(crate) mod upload;
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use kbh_rules::make::Environment;
 use kbh_store::{Digest, KeyHasher, ResultOrigin, Store};
 use parking_lot::Mutex;
 use rustc_hash::FxHashSet;
@@ -23,7 +24,7 @@ use crate::model::path::ViewPath;
 use crate::model::privacy::Privacy;
 use crate::model::record::Record;
 use crate::model::report::Reporter;
-use crate::model::request::{Given, Origin, Task};
+use crate::model::request::{Given, Origin, Request, Task};
 use crate::view::headers::StaleHeaders;
 use crate::view::{View, search_path};
 
@@ -146,6 +147,16 @@ impl<'a> Cache<'a> {
                 self.has_escaped(&task.digest) || is_listed(task.request.digest(&task.request.environment))
             }
         }
+    }
+
+    /// Returns the variables with which an earlier release has stored results of `request`, or else the `needed` ones.
+    pub(crate) fn variables_in_use(&self, request: &Request, needed: Environment) -> Environment {
+        let has_results = |variables: &Environment| {
+            let key = request.digest(variables);
+            !self.candidates(&key).is_empty() || !fetch::offers(self, &key, &[]).is_empty()
+        };
+        let former = legacy::former_variables(request, &needed);
+        former.filter(has_results).unwrap_or(needed)
     }
 
     pub(crate) fn put(&self, bytes: &[u8]) -> Result<Digest> {
