@@ -50,6 +50,7 @@ pub use build::clean::{clean, clean_module, clean_with, forget};
 pub use build::run::Outcome;
 pub use commands::observed::Observed;
 pub use commands::store as upkeep;
+pub use commands::test::TestResult;
 pub use commands::verify::{Finding, Verdict};
 pub use compat::{LastBuild, Manner, Settings};
 pub use kbh_rules::command::Kind;
@@ -71,6 +72,7 @@ pub use settings::installation::Installation;
 pub use settings::invocation::{Invocation, Versioning};
 pub use settings::run_mode::RunMode;
 pub use settings::saved::RecordedBuild;
+pub use settings::test::Test;
 pub use settings::toolchain::Toolchain;
 pub use throttle::Throttle;
 

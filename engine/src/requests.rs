@@ -10,6 +10,7 @@ use crate::build::tries;
 use crate::cache::upload::{self, Pushed};
 use crate::commands::observed::{self, Observed};
 use crate::commands::release::{self, Attestation};
+use crate::commands::test::{self, TestResult};
 use crate::commands::verify::{self, Verdict};
 use crate::commands::{install, interactive, store, toolchain};
 use crate::disk::digests::Digests;
@@ -33,6 +34,11 @@ impl Invocation {
     /// waits there for [`Installation::place`].
     pub fn build(&self, session: &Session, reporter: &dyn Reporter) -> Outcome {
         tries::build(session, self, reporter)
+    }
+
+    /// Runs the tests on what [`Self::build`] has just made. With `reruns`, those that have passed before run too.
+    pub fn test(&self, session: &Session, reruns: bool, reporter: &dyn Reporter) -> Result<Vec<TestResult>> {
+        test::test(session, self, reruns, reporter)
     }
 
     /// Lists what the last build of this invocation has depended on, whether or not it succeeded.

@@ -26,13 +26,15 @@ mod compat;
 #[cfg(test)]
 mod properties;
 
-pub use compiler::{headers, includes, options, symbols};
+pub use compiler::{conditionals, headers, includes, options, symbols};
 pub use gnu_make::variables::{Assignment, Variables};
 pub use gnu_make::{command, make, make_symbols, references};
 pub use input::limits;
 pub use input::problem::{Problem, suggest};
 pub use input::text::read_text;
-pub use kernel::{config, exported, external, goals, indexes, kbuild, named, needs, outputs, project};
+pub use kernel::{
+    config, exported, external, goals, indexes, kbuild, named, needs, outputs, project, selection,
+};
 pub use messages::{diagnostics, warnings};
 pub use shell::{programs, stamps};
 pub use tree::base::{Base, Node};

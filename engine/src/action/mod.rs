@@ -113,6 +113,11 @@ impl<'a> Actions<'a> {
         self.executed.clone()
     }
 
+    /// Says whether this build has executed `action`, and not found it in a cache.
+    pub(crate) fn has_executed(&self, action: &ActionSummary) -> bool {
+        self.executed.0.lock().contains_key(&action.id)
+    }
+
     pub(crate) fn executor(&self) -> &'a Executor<'a> {
         self.executor
     }
@@ -197,17 +202,14 @@ impl<'a> Actions<'a> {
 
 /// Gets the result of `request` from the resolver, keeps it if it is new, and makes a step of it.
 pub(crate) fn perform(scope: Scope<'_>, request: &Request, command: &Command) -> Result<Attempt<Reply>> {
-    scope.context.with_fewest(request, command, |task| perform_task(scope, task))?.and_then(|mut reply| {
-        // A replay must be able to give the command all that make has.
-        reply.step.request.environment = scope.tables.shared(&request.environment);
-        Ok(reply)
-    })
+    scope.context.with_fewest(request, command, |task| perform_task(scope, request, task))
 }
 
-fn perform_task(scope: Scope<'_>, task: Task<'_>) -> Result<Attempt<Reply>> {
-    let (actions, executor, request) = (scope.actions, scope.context.executor, task.request);
+/// `request` has all that make would give the command. The step keeps that, since a replay may need more than `task` has.
+fn perform_task(scope: Scope<'_>, request: &Request, task: Task<'_>) -> Result<Attempt<Reply>> {
+    let (actions, executor) = (scope.actions, scope.context.executor);
     if let Some(assumed) = actions.assumed.iter().find(|action| action.command_hash == command_hash(task)) {
-        return assume(scope, task, assumed).map(Attempt::Finished);
+        return assume(scope, request, assumed).map(Attempt::Finished);
     }
     let _turn = executor.session().turn(task.digest);
     let candidates = executor.cache().candidates(&task.digest);
@@ -247,7 +249,7 @@ fn perform_task(scope: Scope<'_>, task: Task<'_>) -> Result<Attempt<Reply>> {
         if summary.status == Status::Failed {
             match result.run.as_ref().and_then(|run| run.trouble.clone()) {
                 Some(trouble) => actions.note_likely_cause(trouble),
-                None => actions.diagnose(request, &result.record.log, &result.record.observations),
+                None => actions.diagnose(task.request, &result.record.log, &result.record.observations),
             }
         }
         executor.reporter().finished(1);
@@ -255,18 +257,12 @@ fn perform_task(scope: Scope<'_>, task: Task<'_>) -> Result<Attempt<Reply>> {
     })
 }
 
-/// Answers `task` with the result of an earlier `action`, without a look at what that observed.
-fn assume(scope: Scope<'_>, task: Task<'_>, action: &ActionSummary) -> Result<Reply> {
+/// Answers `request` with the result of an earlier `action`, without a look at what that observed.
+fn assume(scope: Scope<'_>, request: &Request, action: &ActionSummary) -> Result<Reply> {
     let (view, blob) = (scope.context.executor.view(), action.record.ok_or(Error::Lost)?);
     let record = Record::load(scope.context.executor.cache().store(), &blob).ok_or(Error::Lost)?;
     view.stage().restore(&record.changes)?;
-    Ok(reply(
-        scope,
-        task.request,
-        scope.tables.footprint(&[]),
-        ActionResult::stored(record, blob),
-        action.clone(),
-    ))
+    Ok(reply(scope, request, scope.tables.footprint(&[]), ActionResult::stored(record, blob), action.clone()))
 }
 
 fn command_hash(task: Task<'_>) -> u32 {

@@ -1,6 +1,6 @@
 //! The seam between an ordinary build and `kbh verify`: how an action gets its result.
 
-use kbh_store::Digest;
+use kbh_store::{Digest, KeyHasher};
 
 use crate::cache::preload::Preloader;
 use crate::cache::result::ActionResult;
@@ -53,6 +53,36 @@ impl Resolver for ExecuteAll {
 
     fn policy(&self) -> Policy {
         Policy { takes_shortcuts: false, keeps_results: true }
+    }
+}
+
+/// The resolver of the tests in a series. A failure is no result, but this store remembers it under another key, as it does
+/// a commit that does not build. Otherwise each check would wait for every kernel that hangs.
+pub(crate) struct RememberFailures {
+    pub(crate) tries_again: bool,
+}
+
+impl Resolver for RememberFailures {
+    fn resolve(&self, action: &PendingAction<'_>) -> Result<Attempt<ActionResult>> {
+        let (cache, key) =
+            (action.context.executor.cache(), KeyHasher::new("failure").digest(&action.task.digest).finish());
+        let failures = if self.tries_again { Vec::new() } else { cache.candidates(&key) };
+        if let Some(hit) = action.look_up(&[action.candidates, &failures].concat())? {
+            return Ok(Attempt::Finished(hit));
+        }
+        action.execute()?.and_then(|result| {
+            action.context.executor.session().check_interrupt()?;
+            let is_explained =
+                result.run.as_ref().is_some_and(|run| run.not_stored.is_none() && run.trouble.is_none());
+            if is_explained && action.task.has_failed(result.record.status) {
+                cache.index(&key, &result.blob, KEPT_RESULTS)?;
+            }
+            Ok(result)
+        })
+    }
+
+    fn policy(&self) -> Policy {
+        CacheFirst.policy()
     }
 }
 

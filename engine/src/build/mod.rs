@@ -1,5 +1,6 @@
 //! A build: a few passes of make in one locked object tree.
 
+pub(crate) mod afterwards;
 pub(crate) mod built;
 pub(crate) mod clean;
 mod command_view;

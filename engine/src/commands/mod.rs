@@ -8,5 +8,6 @@ pub(crate) mod interactive;
 pub(crate) mod observed;
 pub(crate) mod release;
 pub mod store;
+pub(crate) mod test;
 pub(crate) mod toolchain;
 pub(crate) mod verify;

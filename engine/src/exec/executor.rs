@@ -266,7 +266,8 @@ impl<'a> ExecContext<'a> {
             let fewer = search_path::reduced(view, request, command, keeps_all);
             let (request, withheld) =
                 fewer.as_ref().map_or((request, &[][..]), |(request, withheld)| (request, withheld));
-            if let Some(reduced) = narrow::environment(view, request, command) {
+            if let Some((given, variables)) = narrow::environment(view, request, command) {
+                let reduced = (given, cache.variables_in_use(request, variables));
                 match attempt(Task { withheld, ..Task::new(request, command, Some(&reduced)) })? {
                     Attempt::NeedsAllVariables => {}
                     ended => return Ok(ended),

@@ -1,10 +1,11 @@
 //! Runs one command in the sandbox on this machine, with a recorder watching it.
 
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::Instant;
 
 use kbh_rules::{limits, make};
 use kbh_sandbox::{Access, Call, Caller, Flow, Sandbox, Stream, Temporaries, Trouble, Use, Watcher};
+use rustix::time::{Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec};
 
 use crate::exec::executor::{Attempt, ExecContext};
 use crate::exec::finish::Ended;
@@ -80,12 +81,16 @@ fn run<'a>(context: ExecContext<'a>, task: Task<'_>, mode: RunMode<'_>) -> Resul
         executor.reporter().executing(task.command.text());
     }
     let start = Instant::now();
+    let timer = match request.origin {
+        Origin::Test { time_limit } => Some(timer(time_limit).map_err(kbh_sandbox::Error::from)?),
+        _ => None,
+    };
     let mut watcher = ActionWatcher {
         context,
         request,
         sandbox: &sandbox,
         probes,
-        cancellation,
+        cancellation: cancellation.or(timer.as_ref().map(OwnedFd::as_fd)),
         recorder: context.begin(task)?,
         log: Log::default(),
         printed: [0; 2],
@@ -93,7 +98,7 @@ fn run<'a>(context: ExecContext<'a>, task: Task<'_>, mode: RunMode<'_>) -> Resul
         trouble: None,
         temporaries: None,
         peak_kilobytes: None,
-        may_become_driver: request.origin != Origin::Tool && !is_probe,
+        may_become_driver: matches!(request.origin, Origin::Recipe | Origin::Probe) && !is_probe,
         starts_make: false,
     };
     let status = sandbox.run(&request.for_sandbox(task.environment, &[]), &mut watcher);
@@ -124,6 +129,15 @@ fn run<'a>(context: ExecContext<'a>, task: Task<'_>, mode: RunMode<'_>) -> Resul
         trouble,
         left_temporaries,
     }))
+}
+
+/// Returns a descriptor that becomes readable after that many `seconds`.
+fn timer(seconds: u32) -> std::io::Result<OwnedFd> {
+    let timer = rustix::time::timerfd_create(TimerfdClockId::Monotonic, TimerfdFlags::CLOEXEC)?;
+    let it_value = Timespec { tv_sec: seconds.into(), tv_nsec: 0 };
+    let once = Itimerspec { it_interval: Timespec::default(), it_value };
+    rustix::time::timerfd_settime(&timer, TimerfdTimerFlags::empty(), &once)?;
+    Ok(timer)
 }
 
 /// Receives all that the sandbox reports about one action.
@@ -157,6 +171,11 @@ impl Watcher for ActionWatcher<'_, '_> {
 
     fn is_ahead_of_lookups(&self) -> bool {
         self.recorder.must_precede_lookups()
+    }
+
+    fn refuses_io_uring(&self) -> bool {
+        // QEMU uses it where it can. A recipe must find what it would under make.
+        self.request.is_test()
     }
 
     fn cpuinfo(&self) -> Option<&[u8]> {

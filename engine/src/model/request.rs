@@ -22,6 +22,8 @@ pub(crate) enum Origin {
     Probe,
     /// A driver's script starts this program by itself, as `link-vmlinux.sh` starts the linker.
     Tool,
+    /// The user has named the command as a test of the finished build. It is killed after this many seconds.
+    Test { time_limit: u32 },
 }
 
 /// All that is needed to run a command as its caller would have.
@@ -58,6 +60,10 @@ impl Request {
         self.origin != Origin::Tool && self.spelled_program.is_none()
     }
 
+    pub(crate) fn is_test(&self) -> bool {
+        matches!(self.origin, Origin::Test { .. })
+    }
+
     pub(crate) fn command(&self) -> Command {
         if self.is_shell_line() {
             Command::of_shell(&self.arguments)
@@ -88,8 +94,13 @@ impl Request {
     /// Returns the digest of everything that the command is given, if its variables are `environment`.
     pub(crate) fn digest(&self, environment: &Environment) -> Digest {
         let mut hasher = KeyHasher::new("command");
+        hasher.number(EDITION);
         // A probe's failure is an answer and a recipe's is not, so the two share no results.
-        hasher.number(EDITION).number((self.origin == Origin::Probe).into());
+        match self.origin {
+            Origin::Recipe | Origin::Tool => hasher.number(0),
+            Origin::Probe => hasher.number(1),
+            Origin::Test { time_limit } => hasher.number(2).number(time_limit.into()),
+        };
         hasher
             .bytes(&self.program)
             .bytes(&self.directory)

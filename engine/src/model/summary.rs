@@ -2,12 +2,13 @@
 
 use bstr::BString;
 use kbh_rules::command::Kind;
-use kbh_store::Digest;
+use kbh_store::{Digest, Store};
 use serde::{Deserialize, Serialize};
 
 use crate::model::path::ViewPath;
 use crate::model::privacy::Privacy;
 use crate::model::randomness::Randomness;
+use crate::model::record::Record;
 use crate::model::report::{Action, Status};
 
 /// One action of a pass. The earliest graphs and ledgers lack the fields that have a default.
@@ -55,6 +56,10 @@ impl ActionSummary {
     /// output away.
     pub(crate) fn lasting_randomness(&self) -> Option<Randomness> {
         self.draw.filter(|draw| draw.is_secret() || self.kind != Kind::Probe)
+    }
+
+    pub(crate) fn load_record(&self, store: &Store) -> Option<Record> {
+        Record::load(store, &self.record?)
     }
 
     /// Converts to the type that the engine's users see.

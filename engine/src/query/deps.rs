@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use kbh_rules::{config, symbols};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use serde::Serialize;
 
 use crate::model::error::{Error, Result};
@@ -14,6 +14,7 @@ use crate::model::fact::{Fact, Observation};
 use crate::model::path::{self, OBJECTS, ViewPath, short};
 use crate::model::record::Record;
 use crate::query::inquiry::{Inquiry, Row, text};
+use crate::settings::locate::Locator;
 
 /// The actions that an action needs, or those that need a file.
 #[derive(Debug, Serialize)]
@@ -34,6 +35,51 @@ pub struct Graph {
     pub actions: Vec<Row>,
     /// Pairs of indices into `actions`: the action that writes a file, and one that uses it.
     pub edges: Vec<(usize, usize)>,
+}
+
+/// Files, directories and symbols that are taken to change.
+pub(super) struct Change {
+    paths: FxHashSet<Vec<u8>>,
+    pub(super) symbols: Vec<String>,
+    /// The files that hold the whole configuration.
+    config_files: [ViewPath; 3],
+}
+
+/// The actions that a change would run again, by their indices.
+pub(super) struct Reached {
+    pub(super) direct: Vec<usize>,
+    /// Those, and all that may follow from them.
+    pub(super) all: Vec<usize>,
+    pub(super) replans: bool,
+    /// All that the build has observed outside `/obj`.
+    pub(super) inputs: Vec<Observation>,
+}
+
+impl Change {
+    pub(super) fn of(locator: &Locator, names: &[&OsStr]) -> Self {
+        let mut change = Self {
+            paths: Default::default(),
+            symbols: Vec::new(),
+            config_files: config::FILES.map(ViewPath::in_objects),
+        };
+        for name in names {
+            match name.to_str().filter(|name| name.starts_with("CONFIG_") && !name.contains(['/', '.'])) {
+                Some(symbol) => change.symbols.push(symbol.into()),
+                None => change.paths.extend(locator.readings(Path::new(name))),
+            }
+        }
+        change
+    }
+
+    fn affects(&self, Observation(path, fact): &Observation) -> bool {
+        let by_symbol = |symbol: &String| match fact {
+            Fact::Symbols(names, _) => symbols::is_named(names, symbol),
+            fact => matches!(fact, Fact::Content(..)),
+        };
+        let mut upwards = std::iter::successors(Some(&path[..]), |below| Some(path::split(below)?.0));
+        upwards.any(|path| self.paths.contains(path))
+            || self.config_files.contains(path) && self.symbols.iter().any(by_symbol)
+    }
 }
 
 impl Inquiry {
@@ -62,45 +108,45 @@ impl Inquiry {
     /// Lists the actions that would run again after a change to a file, a directory or a `CONFIG_` symbol.
     /// With `transitive`, it adds all that may follow from those.
     pub fn rdeps(&self, name: &OsStr, transitive: bool) -> Result<Reach> {
-        let symbol = name.to_str().filter(|name| name.starts_with("CONFIG_") && !name.contains(['/', '.']));
-        let paths = match symbol {
-            Some(_) => config::FILES.map(|file| ViewPath::in_objects(file).to_vec()).into(),
-            None => self.locator()?.readings(Path::new(name)),
-        };
-        let is_meant = |path: &[u8]| paths.iter().any(|meant| path::within(path, meant));
-        let depends = |Observation(path, fact): &Observation| match (symbol, fact) {
-            _ if !is_meant(path) => false,
-            (Some(symbol), Fact::Symbols(names, _)) => symbols::is_named(names, symbol),
-            (Some(_), fact) => matches!(fact, Fact::Content(..)),
-            (None, _) => true,
-        };
+        let change = Change::of(self.locator()?, &[name]);
+        let Reached { direct, all, replans, inputs } = self.reached_by(&change)?;
+        if !replans && direct.is_empty() {
+            self.check_exists(name, &change, &inputs)?;
+        }
+        Ok(Reach { replans, ..self.reach(if transitive { all } else { direct }) })
+    }
+
+    pub(super) fn reached_by(&self, change: &Change) -> Result<Reached> {
         let uses = |record: &Record| {
             // The actions that make a file look at it first, but do not depend on what they then write.
             let is_own = |path: &ViewPath| record.changes.iter().any(|(written, _)| written == path);
-            let is_use = |used: &&Observation| depends(used) && !(used.1 == Fact::Absent && is_own(&used.0));
-            record.observations.iter().any(|used| is_use(&used))
+            record
+                .observations
+                .iter()
+                .any(|used| change.affects(used) && !(used.1 == Fact::Absent && is_own(&used.0)))
         };
         let mut is_reached = self.each_record(|_, record| uses(&record))?;
+        let those = |is_reached: &[bool]| Vec::from_iter((0..is_reached.len()).filter(|&at| is_reached[at]));
+        let direct = those(&is_reached);
         let head = self.head(self.ledger.last.as_ref().and_then(|run| run.graph));
-        let inputs = head.as_ref().map_or(&[][..], |head| &head.inputs);
-        let by_make = inputs.iter().take(head.as_ref().map_or(0, |head| head.plan_inputs));
-        let replans = symbol.is_some()
-            || by_make.into_iter().any(|used| depends(used) && matches!(used.1, Fact::Content(..)));
-        if !replans && !is_reached.contains(&true) {
-            self.check_exists(name, &paths, inputs)?;
-        }
-        for (at, needs) in self.dependencies()?.needs.iter().enumerate().filter(|_| transitive) {
+        let (inputs, of_make) = head.map(|head| (head.inputs, head.plan_inputs)).unwrap_or_default();
+        let replans = !change.symbols.is_empty()
+            || inputs[..of_make]
+                .iter()
+                .any(|used| change.affects(used) && matches!(used.1, Fact::Content(..)));
+        for (at, needs) in self.dependencies()?.needs.iter().enumerate() {
             // A compile that reads `autoconf.h` only for other symbols is not affected.
-            let follows =
-                |&(need, by_symbols): &(usize, bool)| is_reached[need] && !(by_symbols && symbol.is_some());
+            let follows = |&(need, by_symbols): &(usize, bool)| {
+                is_reached[need] && (!by_symbols || change.symbols.is_empty())
+            };
             is_reached[at] |= needs.iter().any(follows);
         }
-        Ok(Reach { replans, ..self.reach((0..is_reached.len()).filter(|&at| is_reached[at])) })
+        Ok(Reached { direct, all: those(&is_reached), replans, inputs })
     }
 
-    fn check_exists(&self, name: &OsStr, paths: &[Vec<u8>], inputs: &[Observation]) -> Result<()> {
+    fn check_exists(&self, name: &OsStr, change: &Change, inputs: &[Observation]) -> Result<()> {
         let locator = self.locator()?;
-        if paths.iter().any(|path| locator.host(path).exists()) {
+        if change.paths.iter().any(|path| locator.host(path).exists()) {
             return Ok(());
         }
         let read = inputs.iter().filter(|Observation(_, fact)| matches!(fact, Fact::Content(..)));
@@ -115,7 +161,7 @@ impl Inquiry {
         ))
     }
 
-    fn reach(&self, actions: impl IntoIterator<Item = usize>) -> Reach {
+    pub(super) fn reach(&self, actions: impl IntoIterator<Item = usize>) -> Reach {
         let actions: Vec<_> = actions.into_iter().map(|at| self.row(at)).collect();
         let milliseconds = actions.iter().map(|row| u64::from(row.milliseconds)).sum();
         Reach { actions, milliseconds, files: Vec::new(), replans: false }

@@ -4,6 +4,7 @@
 
 mod cause;
 mod deps;
+mod impact;
 mod index;
 mod inquiry;
 mod show;
@@ -13,6 +14,7 @@ mod why;
 pub use crate::model::plan_reason::Planning;
 pub use cause::Cause;
 pub use deps::{Graph, Reach};
+pub use impact::Impact;
 pub use inquiry::{Inquiry, Row};
 pub use show::{Details, Input, Output};
 pub use tools::CompileCommand;

@@ -14,6 +14,7 @@ use crate::model::path::CONFIG;
 use crate::settings::found::Found;
 use crate::settings::run_mode::RunMode;
 use crate::settings::source_tree::BuiltSourceTree;
+use crate::settings::test::Test;
 use crate::settings::toolchain::Toolchain;
 use crate::settings::{canonical, path_in};
 
@@ -54,7 +55,8 @@ pub struct Invocation {
     pub hidden: Vec<PathBuf>,
     /// What an earlier build has found on this machine, for a command that goes on from that build.
     pub found: Found,
-    /// The object tree remembers everything but this.
+    /// What `kbh test` runs once this is built. The object tree remembers neither these nor the mode.
+    pub tests: Vec<Test>,
     pub mode: RunMode,
 }
 

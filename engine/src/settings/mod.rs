@@ -18,6 +18,7 @@ pub(crate) mod saved;
 pub(crate) mod secrets;
 pub(crate) mod source_tree;
 pub(crate) mod spec;
+pub(crate) mod test;
 pub(crate) mod toolchain;
 mod user_files;
 pub(crate) mod version;

@@ -240,8 +240,13 @@ impl Mounts {
         }
     }
 
-    pub(super) fn add_file(&mut self, path: &str, content: impl Into<Vec<u8>>) {
-        self.add(path.as_bytes(), Mount::File { content: content.into(), executable: false });
+    /// Adds one of the host's devices to the sandbox's own `/dev`.
+    pub(super) fn add_device(&mut self, path: &str) {
+        self.by_path.insert(ViewPath::new(path.as_bytes()), Mount::Writable(path.into()));
+    }
+
+    pub(crate) fn add_file(&mut self, path: impl AsRef<[u8]>, content: impl Into<Vec<u8>>) {
+        self.add(path.as_ref(), Mount::File { content: content.into(), executable: false });
     }
 
     fn add(&mut self, path: &[u8], mount: Mount) {

@@ -35,7 +35,8 @@ impl Toolchain {
         if let Self::Pin(pin) = self { Some(pin) } else { None }
     }
 
-    pub(crate) fn text(&self) -> PathBuf {
+    /// Returns the text that names it.
+    pub fn text(&self) -> PathBuf {
         match self {
             Self::Directory(directory) => directory.clone(),
             Self::Pin(pin) => pin.text(),

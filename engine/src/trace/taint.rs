@@ -25,6 +25,8 @@ pub(crate) struct Taint {
     has_called: bool,
     /// The command read a secret itself, and not only something that was made from one.
     has_read_secret: bool,
+    /// Nothing is made from the command's outputs, so random numbers in them do no harm.
+    pub(crate) ignores_randomness: bool,
 }
 
 impl Taint {
@@ -36,6 +38,7 @@ impl Taint {
             has_opened: false,
             has_called: false,
             has_read_secret: false,
+            ignores_randomness: false,
         }
     }
 
@@ -64,7 +67,7 @@ impl Taint {
     /// This counts as drawing a seed, unless it is disproved before the outputs are [settled](Self::settle). Each signature
     /// takes numbers from `getrandom`, and a command that has the key is private anyway.
     pub(crate) fn may_hold_seed(&self) -> bool {
-        self.has_opened || self.has_called && self.privacy == Privacy::Open
+        !self.ignores_randomness && (self.has_opened || self.has_called && self.privacy == Privacy::Open)
     }
 
     pub(crate) fn rule_out_seed(&mut self) {

@@ -26,7 +26,7 @@ pub(crate) fn environment(
 ) -> Option<(Given, Environment)> {
     let is_known_shell = || programs::is_known_shell(&request.program) && view.is_binary(&request.program);
     let loads_code = request.environment.keys().any(|name| programs::loads_code(name));
-    if loads_code || request.is_shell_line() && !is_known_shell() {
+    if loads_code || request.is_test() || request.is_shell_line() && !is_known_shell() {
         return None;
     }
     let needed = needed(view, request, command).map(|needed| (Given::Needed, needed));

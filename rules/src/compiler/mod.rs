@@ -1,6 +1,7 @@
 //! The C compiler's options, and what its inputs can name.
 
 mod condition;
+pub mod conditionals;
 pub mod headers;
 pub mod includes;
 mod lines;

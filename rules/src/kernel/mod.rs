@@ -10,3 +10,4 @@ pub mod named;
 pub mod needs;
 pub mod outputs;
 pub mod project;
+pub mod selection;

@@ -4,19 +4,13 @@ use std::collections::BTreeMap;
 
 use bstr::{BString, ByteSlice};
 
-use crate::kernel::goals;
+pub use crate::compat::is_binary;
 
 /// The files that list the exported symbols. The second is written when there are no modules, or before them.
 pub const SYMBOL_LISTS: [&str; 2] = ["Module.symvers", "vmlinux.symvers"];
 
 /// The version of each exported symbol, as modpost prints it.
 pub type Versions = BTreeMap<BString, BString>;
-
-/// Says whether a path of the object tree is a kernel image, a module or a device tree.
-pub fn is_binary(path: &[u8]) -> bool {
-    let has_suffix = [".ko", ".dtb", ".dtbo"].iter().any(|suffix| path.ends_with_str(suffix));
-    path == b"vmlinux" || has_suffix || path.starts_with(b"arch/") && goals::is_final(path)
-}
 
 /// Says whether a path of the object tree could have a part in the kernel. Kbuild's notes and its own programs have none.
 pub fn may_be_linked(path: &[u8]) -> bool {

@@ -46,7 +46,17 @@ impl Skeleton {
         let mut skeleton = Self { routes, machine: Machine::this(), shown: Vec::new(), scratch };
 
         let own = own_layout(layout);
-        let all = || layout.iter().chain(&own).map(|(path, mount)| (path.as_bytes(), mount));
+        // The layout may have a device in the sandbox's `/dev`, and the sandbox has a file in the layout's `/etc`.
+        let (directories, files): (Vec<_>, Vec<_>) =
+            own.iter().partition(|(_, mount)| matches!(mount, Mount::Folder));
+        let all = || {
+            directories
+                .iter()
+                .copied()
+                .chain(layout)
+                .chain(files.iter().copied())
+                .map(|(path, mount)| (path.as_bytes(), mount))
+        };
         for (path, mount) in all() {
             let has_more = || all().any(|(other, _)| below(other, path).is_some_and(|rest| !rest.is_empty()));
             let placed = match mount {

@@ -150,6 +150,9 @@ impl<'a> Tracer<'a> {
                 self.watcher.call(Call::new(listener, root, &stopped, program.clone(), self.pipes, handed));
                 return Flow::Continue;
             }
+        } else if number == libc::SYS_io_uring_setup && self.watcher.refuses_io_uring() {
+            self.listener.fail(stopped.id, libc::ENOSYS);
+            return Flow::Continue;
         } else if number == libc::SYS_execve && self.intercept(&process, &stopped) {
             return Flow::Continue;
         } else if let Some(&(_, known)) = syscalls::all().find(|(known, _)| *known == number) {

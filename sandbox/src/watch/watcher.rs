@@ -30,6 +30,10 @@ pub trait Watcher {
     fn is_ahead_of_lookups(&self) -> bool {
         false
     }
+    /// Says whether the command is to be told that Linux has no io_uring, so that it makes calls that can be traced.
+    fn refuses_io_uring(&self) -> bool {
+        false
+    }
     /// Returns what the command is to read in [`CPUINFO`], if it may. Opening that file is then not reported.
     fn cpuinfo(&self) -> Option<&[u8]> {
         None

@@ -3,18 +3,22 @@
 use std::os::unix::ffi::OsStrExt;
 
 use bstr::{BString, ByteSlice};
+use kbh_rules::command::Kind;
 use kbh_rules::diagnostics::{self, Diagnostic, Severity};
 use kbh_rules::{Problem, Variables, goals, kbuild};
 use kbh_sandbox::Stream;
-use kbh_store::KeyHasher;
+use kbh_store::{Digest, KeyHasher};
 use parking_lot::Mutex;
+use rustc_hash::FxHashSet;
 
+use crate::action::resolver::RememberFailures;
 use crate::build::run::{self, Progress};
 use crate::build::{Build, enter, tries};
 use crate::commands::check::series::Step;
+use crate::commands::test::{self, TestResult};
 use crate::model::error::{self, Result};
 use crate::model::fact::Tree;
-use crate::model::report::Reporter;
+use crate::model::report::{Reporter, Unheard};
 use crate::model::summary::ActionSummary;
 use crate::session::Session;
 use crate::settings::found::Found;
@@ -42,6 +46,8 @@ pub(super) struct Built {
     pub(super) actions: Vec<ActionSummary>,
     pub(super) errors: Vec<Diagnostic>,
     pub(super) warnings: Vec<Diagnostic>,
+    /// What the build was shown of this machine.
+    found: Found,
 }
 
 impl Builder<'_> {
@@ -64,6 +70,20 @@ impl Builder<'_> {
             built.errors.push(plain_error(&lines[lines.len().saturating_sub(LAST_LINES)..].join(&b'\n')));
         }
         Ok(built)
+    }
+
+    /// Runs the variant's tests on what `built` has made of `step`.
+    pub(super) fn test(&self, step: &Step, built: &Built) -> Result<Vec<TestResult>> {
+        let resolver = RememberFailures { tries_again: self.session.options.replan };
+        let run = |one| {
+            test::run(self.session, self.spec_after(step, built)?, one, &built.tree, &resolver, self.reporter)
+        };
+        self.invocation.tests.iter().map(run).collect()
+    }
+
+    /// Returns the settings with which `built` was made, for a command that is to run on its outputs.
+    pub(super) fn spec_after(&self, step: &Step, built: &Built) -> Result<BuildSpec> {
+        self.spec(step, built.found.clone(), &Unheard)
     }
 
     fn spec(&self, step: &Step, found: Found, reporter: &dyn Reporter) -> Result<BuildSpec> {
@@ -109,11 +129,25 @@ fn build(build: &Build<'_>) -> Result<Built> {
         ok,
         tree: progress.passes.pop().map(|pass| pass.tree).unwrap_or_default(),
         actions,
+        found: build.spec().found.clone(),
         ..Built::default()
     })
 }
 
 impl Built {
+    /// Lists the actions that `other` lacks. An id covers all that an action has read, so each reader of a changed file is
+    /// among them.
+    pub(super) fn actions_beyond(&self, other: &FxHashSet<Digest>) -> Vec<&ActionSummary> {
+        self.actions
+            .iter()
+            .filter(|action| !other.contains(&action.id) && action.kind != Kind::Probe)
+            .collect()
+    }
+
+    pub(super) fn ids(&self) -> FxHashSet<Digest> {
+        self.actions.iter().map(|action| action.id).collect()
+    }
+
     /// Describes a commit that kbh itself refuses to build.
     pub(super) fn refused(problem: &Problem) -> Self {
         Self { errors: vec![plain_error(problem.to_string().as_bytes())], ..Self::default() }

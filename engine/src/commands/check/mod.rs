@@ -4,6 +4,7 @@
 //! before it, and costs only the actions that it changes.
 
 mod attempt;
+mod branches;
 mod coverage;
 mod outputs;
 mod report;
@@ -17,11 +18,9 @@ use std::sync::OnceLock;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-use bstr::ByteSlice;
 use kbh_rules::goals::{self, Purpose};
 
 use crate::model::error::{Error, Result};
-use crate::model::path::SOURCES;
 use crate::model::report::Reporter;
 use crate::session::Session;
 use crate::settings::canonical;
@@ -31,7 +30,9 @@ use series::Step;
 use variant::Finding;
 
 pub use kbh_rules::series::{is_named_as_patch, is_patch};
-pub use report::{Build, Commit, ExportChange, Message, ObjectChange, Report, Size, SymbolChange};
+pub use report::{
+    Build, Commit, ExportChange, Message, ObjectChange, Report, Size, SymbolChange, Untested, UntestedCause,
+};
 
 pub enum Series {
     /// A range of commits in git's syntax.
@@ -49,7 +50,8 @@ pub trait Watcher: Sync {
 }
 
 /// Builds the base of `series` and each of its commits for every variant, and says what each commit does. The variants,
-/// each with its name, must have the same source. With `objects_only`, the builds stop before linking.
+/// each with its name, must have the same source. With `objects_only`, the builds stop before linking. The
+/// tests that an invocation has are run for each commit that builds.
 pub fn run(
     session: &Session,
     series: &Series,
@@ -143,14 +145,13 @@ fn for_series(invocation: &Invocation, base: &Step) -> Invocation {
 }
 
 fn commit(step: &Step, findings: Vec<Finding>) -> Commit {
-    let candidates = findings.iter().take(1).flat_map(|finding| &finding.not_compiled);
-    let everywhere =
-        candidates.filter(|path| findings.iter().all(|finding| finding.not_compiled.contains(*path)));
+    let coverages = Vec::from_iter(findings.iter().map(|finding| &finding.coverage));
     Commit {
         id: step.id.clone(),
         patch: step.patch.as_ref().map(|file| file.display().to_string()),
         subject: step.subject.clone(),
-        not_compiled: everywhere.map(|path| path[SOURCES.len() + 1..].to_str_lossy().into_owned()).collect(),
+        not_compiled: coverage::not_compiled(&coverages),
+        untested: coverage::untested(&coverages),
         builds: findings.into_iter().map(|finding| finding.build).collect(),
     }
 }

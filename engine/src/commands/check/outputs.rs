@@ -7,21 +7,24 @@ use kbh_rules::command::Kind;
 use kbh_rules::outputs::{self, SYMBOL_LISTS, Versions};
 use kbh_store::{Digest, Store};
 use rayon::prelude::*;
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::commands::check::attempt::Built;
 use crate::commands::check::report::{Build, ExportChange};
 use crate::commands::check::sizes::Sizes;
 use crate::model::error::{Error, Result};
-use crate::model::fact::{Entry, File};
+use crate::model::fact::{Entry, Fact, File, Observation};
 use crate::model::path::{OBJECTS, ViewPath};
 
 /// Fills in how the outputs of the second of `builds` differ from those of the first.
 pub(super) fn compare(store: &Store, builds: [&Built; 2], report: &mut Build) -> Result<()> {
     let changed = changed_paths(builds);
     let is_linked = builds.iter().all(|built| built.vmlinux().is_some());
-    let counts = if is_linked { outputs::is_binary } else { outputs::may_be_linked };
-    report.same_binary = !changed.iter().any(|path| counts(path));
+    let differing = FxHashSet::from_iter(changed.iter().copied().filter(|path| outputs::may_be_linked(path)));
+    report.same_binary = differing.is_empty()
+        || is_linked
+            && builds[0].vmlinux() == builds[1].vmlinux()
+            && !has_final_output(store, builds, differing)?;
 
     let is_compile = |kind| matches!(kind, Kind::Compile | Kind::Assemble);
     let compiles = builds.iter().flat_map(|built| &built.actions).filter(|action| is_compile(action.kind));
@@ -66,6 +69,39 @@ pub(super) fn compare(store: &Store, builds: [&Built; 2], report: &mut Build) ->
     Ok(())
 }
 
+/// Says whether one of the `differing` files is a final output. Any file is, unless it has gone into something that
+/// is compared in its place.
+fn has_final_output(store: &Store, [old, new]: [&Built; 2], mut differing: FxHashSet<&[u8]>) -> Result<bool> {
+    let is_compile = |kind| matches!(kind, Kind::Compile | Kind::Assemble | Kind::HostCompile);
+    for (built, other) in [(new, old), (old, new)] {
+        let makers =
+            built.actions.iter().filter(|action| is_compile(action.kind) || action.kind == Kind::Archive);
+        let makers = FxHashMap::from_iter(makers.map(|action| (&action.target[..], action.kind)));
+        // A compiler or a linker passes on all of its input that matters, while `nm` or `objcopy` may not. What the compiler
+        // makes for a script, such as `asm-offsets.s`, is no output either. A thin archive has nothing of its members.
+        let is_used_up = |path: &[u8], reader: Kind| match makers.get(path) {
+            _ if is_compile(reader) || reader == Kind::Link => true,
+            Some(Kind::Archive) => true,
+            maker => maker.is_some() && reader == Kind::Other,
+        };
+        let is_own = |path: &[u8]| std::ptr::eq(built, new) || new.file(path).is_none();
+        for action in built.actions_beyond(&other.ids()) {
+            if differing.is_empty() {
+                return Ok(false);
+            }
+            for Observation(path, fact) in &action.load_record(store).ok_or(Error::Lost)?.observations {
+                let read = path.relative().filter(|_| matches!(fact, Fact::Content(..)));
+                if let Some(path) = read
+                    .filter(|path| differing.contains(path) && is_own(path) && is_used_up(path, action.kind))
+                {
+                    differing.retain(|other| *other != path);
+                }
+            }
+        }
+    }
+    Ok(!differing.is_empty())
+}
+
 /// Lists the files and links that differ, by their paths in the object tree.
 fn changed_paths([old, new]: [&Built; 2]) -> BTreeSet<&[u8]> {
     fn content(entry: &Entry) -> Option<&[u8]> {
@@ -105,7 +141,7 @@ impl Built {
         self.tree.get(&ViewPath::new(OBJECTS).join(path))?.file()
     }
 
-    fn read(&self, store: &Store, path: &[u8]) -> Result<Option<Vec<u8>>> {
+    pub(super) fn read(&self, store: &Store, path: &[u8]) -> Result<Option<Vec<u8>>> {
         let content = |file: &File| {
             if file.size == 0 { Ok(Vec::new()) } else { store.get(&file.digest).ok_or(Error::Lost) }
         };

@@ -5,6 +5,7 @@ use std::ops::{Add, Sub};
 use kbh_rules::diagnostics::Diagnostic;
 use serde::Serialize;
 
+use crate::commands::test::TestResult;
 use crate::model::report::Counts;
 
 #[derive(Serialize)]
@@ -29,7 +30,33 @@ pub struct Commit {
     pub subject: String,
     /// The source files that it changes, and that no variant compiled.
     pub not_compiled: Vec<String>,
+    /// The lines that it changes, and that no variant compiled.
+    pub untested: Vec<Untested>,
     pub builds: Vec<Build>,
+}
+
+/// Changed lines in a row that no variant compiled. A removal counts as the line that follows it.
+#[derive(Serialize)]
+#[non_exhaustive]
+pub struct Untested {
+    pub file: String,
+    pub first_line: usize,
+    pub last_line: usize,
+    pub cause: UntestedCause,
+    /// The directive that hid the lines, or for a file that is not built, those of its Makefiles' symbols that are not set.
+    pub conditions: Vec<String>,
+}
+
+/// The causes are in the order in which they stand between a build and a line.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum UntestedCause {
+    /// No compile has read the file.
+    NotBuilt,
+    /// A shadow or a patch takes the lines away.
+    Shadow,
+    Condition,
 }
 
 /// One variant's build of one commit.
@@ -55,6 +82,8 @@ pub struct Build {
     /// The BLAKE3 digest of `vmlinux`.
     pub vmlinux: Option<String>,
     pub actions: Counts,
+    /// The results of the variant's tests, if they were asked for and the commit builds.
+    pub tests: Vec<TestResult>,
 }
 
 /// A warning or an error.

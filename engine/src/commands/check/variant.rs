@@ -1,22 +1,23 @@
 //! Takes one variant through a series, and compares each commit's build with the last one that succeeded.
 
-use std::collections::BTreeSet;
-
+use bstr::ByteSlice;
+use kbh_rules::command::Kind;
 use kbh_rules::warnings::{self, Warning};
+use kbh_store::Store;
 use rustc_hash::FxHashSet;
 
 use crate::commands::check::attempt::{Builder, Built};
+use crate::commands::check::coverage::{self, Coverage};
+use crate::commands::check::outputs;
 use crate::commands::check::report::{Build, Message};
 use crate::commands::check::series::Step;
-use crate::commands::check::{coverage, outputs};
 use crate::model::error::{Error, Result};
-use crate::model::path::ViewPath;
 use crate::model::summary::ActionSummary;
 
 /// What one variant has found out about one commit.
 pub(super) struct Finding {
     pub(super) build: Build,
-    pub(super) not_compiled: BTreeSet<ViewPath>,
+    pub(super) coverage: Coverage,
 }
 
 /// The last commit that built.
@@ -79,15 +80,41 @@ fn go_through(
             }
             baseline.warnings.extend(new);
         }
-        let not_compiled = coverage::not_compiled(store, step, &built.actions, &earlier)?;
-        earlier = built.actions.iter().map(|action| action.id).collect();
+        let (before, new_actions) = (&steps[position.saturating_sub(1)].base, built.actions_beyond(&earlier));
+        for message in build.errors.iter_mut().chain(&mut build.new_warnings) {
+            name_compile(store, message, &new_actions);
+        }
+        let coverage = coverage::examine(builder, before, step, &built, &new_actions)?;
+        earlier = built.ids();
+        if built.ok {
+            build.tests = builder.test(step, &built)?;
+        }
         announce(position, &build);
-        findings.push(Finding { build, not_compiled });
+        findings.push(Finding { build, coverage });
         if built.ok {
             baseline = Some(Baseline { position, built, warnings });
         }
     }
     Ok(findings)
+}
+
+/// The assembler knows only the compiler's output. So if one of `actions` is a compile that has printed `message`, and that
+/// names no file, it gets the name of the object.
+fn name_compile(store: &Store, message: &mut Message, actions: &[&ActionSummary]) {
+    if message.file.is_some() {
+        return;
+    }
+    let first_line = message.text.lines().next().unwrap_or_default();
+    let mut compiles = actions
+        .iter()
+        .filter(|action| matches!(action.kind, Kind::Compile | Kind::Assemble | Kind::HostCompile));
+    let printer = compiles
+        .find(|action| action.load_record(store).is_some_and(|record| record.log.contains(first_line)));
+    if let Some(ActionSummary { target, .. }) =
+        printer.filter(|action| !first_line.as_bytes().contains_str(&action.target))
+    {
+        message.message = format!("{target}: {}", message.message);
+    }
 }
 
 /// The order in which parallel jobs print is chance, so the messages are sorted.

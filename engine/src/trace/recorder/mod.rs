@@ -125,7 +125,10 @@ impl<'a> Recorder<'a> {
     /// Starts to record an action, of which its text tells some things in advance.
     pub(crate) fn begin_action(view: &'a View<'a>, task: Task<'_>, privacy: Privacy) -> Result<Self> {
         let directory = &task.request.directory;
+        let mut taint = Taint::new(privacy);
+        taint.ignores_randomness = task.request.is_test();
         Ok(Self {
+            taint,
             escape: EscapeWatch::new(task.given),
             withheld: task.withheld.to_vec(),
             ignores_attributes: task.ignores_attributes(),
