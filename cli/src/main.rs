@@ -20,8 +20,8 @@ use kbh_engine::Problem;
 
 use args::{Arguments, Command};
 use commands::{
-    allow, build, check, doctor, install, interactive, keys, make, manual, query, release, store, toolchain,
-    trees, verify, watch,
+    allow, build, check, doctor, install, interactive, keys, make, manual, query, release, store, test,
+    toolchain, trees, variants, verify, watch,
 };
 use output::{exit, log, terminal};
 
@@ -33,6 +33,8 @@ fn run(command: Command) -> anyhow::Result<u8> {
     match command {
         Command::Build(arguments) => build::run(&arguments),
         Command::Watch(arguments) => watch::run(&arguments),
+        Command::Test(arguments) => test::run(&arguments),
+        Command::Variants(arguments) => variants::run(&arguments).map(|()| 0),
         Command::Check(arguments) => check::run(&arguments),
         Command::Make { arguments, .. } => make::run(&arguments, false),
         Command::Query(query) => query::run(&query).map(|()| 0),

@@ -27,6 +27,12 @@ pub(crate) struct Check {
     /// Exit with 1 for a new warning too
     #[arg(long)]
     pub(crate) deny_warnings: bool,
+    /// Exit with 1 for a changed line that no variant compiled too
+    #[arg(long)]
+    pub(crate) deny_untested: bool,
+    /// Run each variant's tests on every commit that builds
+    #[arg(long, conflicts_with = "objects")]
+    pub(crate) test: bool,
     /// Find all the errors of a broken commit, and not only the first
     #[arg(short, long)]
     pub(crate) keep_going: bool,
@@ -36,7 +42,7 @@ pub(crate) struct Check {
     /// List every warning, object and symbol, with all that the tools printed for it
     #[arg(short, long)]
     pub(crate) verbose: bool,
-    /// Start make for every commit, and try the broken ones again
+    /// Start make for every commit, and try broken builds and failed tests again
     #[arg(long)]
     pub(crate) replan: bool,
     /// Print JSON in place of the table

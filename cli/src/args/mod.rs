@@ -4,6 +4,7 @@ mod check;
 pub(crate) mod make;
 mod query;
 mod servers;
+mod test;
 
 use std::ffi::OsString;
 use std::num::{NonZeroU16, NonZeroUsize};
@@ -14,6 +15,7 @@ use clap::{Args, Parser, Subcommand, ValueHint};
 pub(crate) use check::Check;
 pub(crate) use query::{Filter, Query, Question};
 pub(crate) use servers::{Allow, Connection, Outputs, Sharing};
+pub(crate) use test::Test;
 
 /// Builds a Linux kernel hermetically, with every step cached: the bytes that a clean make gives, sooner.
 #[derive(Parser)]
@@ -54,13 +56,22 @@ Examples:
     /// Build, and build again whenever a source or the configuration is saved
     #[command(after_help = "Examples:\n  kbh watch\n  kbh watch --shadow my-driver drivers/misc/ W=1")]
     Watch(Box<Build>),
+    /// Build the variants of kbh.toml that have tests, and run those in the sandbox
+    #[command(after_help = "\
+A test that has passed does not run again until something that it read has changed. It exits with 1 if a test fails.
+
+Examples:
+  kbh test
+  kbh test --variant 'arm64-*' --only boot --rerun --junit results.xml")]
+    Test(Box<Test>),
     /// Build each commit or patch of a series, and report its errors, warnings and sizes
     #[command(after_help = "\
-It exits with 1 if a commit does not build. Neither the work tree nor the outputs in the object tree are touched.
+It exits with 1 if a commit does not build, or fails a test. Neither the work tree nor the outputs in the object tree are touched.
 
 Examples:
   kbh check origin/master..HEAD --config defconfig
   kbh check HEAD~10.. --variant x86 --variant arm64 --objects --deny-warnings W=1 C=1
+  kbh check origin/master..HEAD --test --deny-untested
   kbh check series.mbx -C linux.git --rev v6.12 --junit results.xml --html results.html")]
     Check(Box<Check>),
     /// Stand in for GNU make, with its command line and its exit codes
@@ -89,6 +100,7 @@ Examples:
   kbh query actions --status executed --kind compile 'drivers/*'
   kbh query why vmlinux
   kbh query rdeps --transitive CONFIG_PRINTK
+  kbh query impact include/linux/sort.h
   kbh query diff kbh-out other-out
   kbh query compile-commands > compile_commands.json")]
     Query(Query),
@@ -154,9 +166,12 @@ Examples:
     /// Remove what kbh made in an object tree, but for .config
     #[command(after_help = "Example:\n  kbh clean -o arm")]
     Clean(Place),
+    /// List the variants of kbh.toml, with what each resolves to
+    #[command(after_help = "Examples:\n  kbh variants\n  kbh variants --variant '*-clang' --json")]
+    Variants(Listing),
     /// List each shadowed file, and which tree hides which
     #[command(after_help = "Example:\n  kbh shadows -C linux --shadow my-driver --shadow fixes.patch")]
-    Shadows(Shadows),
+    Shadows(Listing),
     /// Write the merged source tree, or print it as a patch against the base
     #[command(after_help = "Example:\n  kbh flatten -C linux --shadow my-driver --diff")]
     Flatten(Flatten),
@@ -197,7 +212,7 @@ pub(crate) struct Place {
     /// The object tree [default: $KBUILD_OBJTREE, else $KBUILD_OUTPUT, else kbh-out]
     #[arg(short, long, value_name = "DIR", global = true, value_hint = ValueHint::DirPath)]
     pub(crate) out: Option<PathBuf>,
-    /// A variant of kbh.toml
+    /// A variant of kbh.toml, or a pattern such as 'arm*'
     #[arg(long, value_name = "NAME", global = true)]
     pub(crate) variant: Vec<String>,
     /// The file that names the variants
@@ -484,7 +499,7 @@ pub(crate) struct Doctor {
 }
 
 #[derive(Args)]
-pub(crate) struct Shadows {
+pub(crate) struct Listing {
     #[command(flatten)]
     pub(crate) trees: Trees,
     /// Print JSON

@@ -45,6 +45,12 @@ pub(crate) enum Question {
         #[arg(short, long)]
         transitive: bool,
     },
+    /// Say which variants a change reaches, and what building them would cost
+    Impact {
+        /// Files, directories and configuration symbols [default: what is not committed]
+        #[arg(value_name = "PATH | CONFIG_X", value_hint = ValueHint::AnyPath)]
+        names: Vec<OsString>,
+    },
     /// Say where two builds first part, and why they do not share
     Diff {
         /// An object tree, or a variant of kbh.toml

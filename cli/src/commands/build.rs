@@ -24,16 +24,7 @@ use crate::session;
 
 /// Returns the exit code. With several variants, that is the highest of theirs.
 pub(crate) fn run(arguments: &Build) -> Result<u8> {
-    // The summary is written at once. A bad path is then reported early, and an old summary cannot outlive
-    // a failed start.
-    write_summary(arguments, &summary(&[Outcome::default()], Counts::default()))?;
-    let exported =
-        if arguments.silent || install::is_first_step() { Exports::Silent } else { Exports::Named };
-    let policy = Policy { all: arguments.all, exported, ..Policy::default() };
-    let (mut variants, store) =
-        invocation::resolve(&arguments.inputs, MakeArguments::parse(&arguments.for_make)?, policy)?;
-    variants.iter_mut().for_each(|variant| variant.invocation.mode.is_silent = arguments.silent);
-    Job { arguments, variants, store, throttle: Throttle::default() }.run(&install::own_arguments())
+    Job::new(arguments, arguments.all)?.run(&install::own_arguments())
 }
 
 /// The builds that one command line asks for, with everything worked out.
@@ -44,7 +35,21 @@ pub(crate) struct Job<'a> {
     pub(crate) throttle: Throttle,
 }
 
-impl Job<'_> {
+impl<'a> Job<'a> {
+    /// With `all`, every variant of `kbh.toml` is meant.
+    pub(crate) fn new(arguments: &'a Build, all: bool) -> Result<Self> {
+        // The summary is written at once. A bad path is then reported early, and an old summary cannot outlive
+        // a failed start.
+        write_summary(arguments, &summary(&[Outcome::default()], Counts::default()))?;
+        let exported =
+            if arguments.silent || install::is_first_step() { Exports::Silent } else { Exports::Named };
+        let policy = Policy { all, exported, ..Policy::default() };
+        let (mut variants, store) =
+            invocation::resolve(&arguments.inputs, MakeArguments::parse(&arguments.for_make)?, policy)?;
+        variants.iter_mut().for_each(|variant| variant.invocation.mode.is_silent = arguments.silent);
+        Ok(Self { arguments, variants, store, throttle: Throttle::default() })
+    }
+
     /// Builds, installs what the targets install, and returns the exit code. `command` are the arguments with
     /// which another kbh would do this job.
     pub(crate) fn run(self, command: &[OsString]) -> Result<u8> {
@@ -52,10 +57,10 @@ impl Job<'_> {
             self.variants.iter().map(|variant| variant.invocation.installation()).collect();
         if self.variants[0].invocation.mode.keeps_nothing || installations.iter().all(Installation::is_empty)
         {
-            return build(self);
+            return build(self, |_, _, _| {});
         }
         install::in_two_steps(&self.variants[0].invocation.out.clone(), &installations, command, || {
-            build(self)
+            build(self, |_, _, _| {})
         })
     }
 }
@@ -72,7 +77,11 @@ pub(crate) fn clean(place: &Place) -> Result<()> {
     Ok(())
 }
 
-fn build(Job { arguments, variants, store, throttle }: Job<'_>) -> Result<u8> {
+/// Builds, and calls `afterwards` while the session is still open. Returns the exit code of the builds.
+pub(crate) fn build(
+    Job { arguments, variants, store, throttle }: Job<'_>,
+    afterwards: impl FnOnce(&Session, &[Variant], &[Outcome]),
+) -> Result<u8> {
     let mode = &variants[0].invocation.mode;
     let (start, limit) = (Instant::now(), environment::store_limit()?);
     let options = session::options(store, arguments.inputs.jobs);
@@ -86,6 +95,7 @@ fn build(Job { arguments, variants, store, throttle }: Job<'_>) -> Result<u8> {
     )?;
     session.obey(throttle);
     let outcomes = build_all(&session, &variants, jobs, arguments.verbose);
+    afterwards(&session, &variants, &outcomes);
     session.finish().iter().for_each(|warning| Terminal::plain().warning(warning));
     if outcomes.iter().all(|outcome| outcome.error.is_none()) {
         session::keep_below(&session, limit);
@@ -134,39 +144,48 @@ fn build_all(session: &Session, variants: &[Variant], jobs: usize, verbose: bool
         let _ = std::fs::create_dir_all(&variant.invocation.out);
     }
     let bar = if mode.is_silent { ProgressBar::hidden() } else { terminal::progress_bar() };
-    let (next, outcomes) = (AtomicUsize::new(0), Vec::from_iter(variants.iter().map(|_| OnceLock::new())));
-    let work = || {
-        while let Some((variant, result)) = variants.iter().zip(&outcomes).nth(next.fetch_add(1, Relaxed)) {
-            let prefix = variant
-                .name
-                .as_ref()
-                .filter(|_| is_many)
-                .map(|name| format!("[{name}] "))
-                .unwrap_or_default();
-            let shorten: Option<Shorten> = match verbose {
-                true => Some(|whole| whole),
-                false => (variant.is_verbose() && !mode.is_silent).then_some(kbh_engine::unwrapped),
-            };
-            let terminal =
-                Terminal { bar: bar.clone(), prefix, verbose: shorten, explains: verbose, is_quiet: false };
-            let outcome = result.get_or_init(|| variant.invocation.build(session, &terminal));
-            match &outcome.error {
-                Some(Error::Interrupted) => terminal.line("kbh: interrupted"),
-                Some(error) => terminal.line(format_args!("{}: {error}", terminal::ERROR)),
-                None => {}
-            }
+    let outcomes = side_by_side(variants, jobs, |variant| {
+        let prefix =
+            variant.name.as_ref().filter(|_| is_many).map(|name| format!("[{name}] ")).unwrap_or_default();
+        let shorten: Option<Shorten> = match verbose {
+            true => Some(|whole| whole),
+            false => (variant.is_verbose() && !mode.is_silent).then_some(kbh_engine::unwrapped),
+        };
+        let terminal =
+            Terminal { bar: bar.clone(), prefix, verbose: shorten, explains: verbose, is_quiet: false };
+        let outcome = variant.invocation.build(session, &terminal);
+        match &outcome.error {
+            Some(Error::Interrupted) => terminal.line("kbh: interrupted"),
+            Some(error) => terminal.line(format_args!("{}: {error}", terminal::ERROR)),
+            None => {}
+        }
+        outcome
+    });
+    bar.finish_and_clear();
+    outcomes
+}
+
+/// Does the `work` for each of `items` on enough threads to fill `jobs` job slots, and returns the results in order.
+pub(crate) fn side_by_side<T: Sync, R: Send + Sync>(
+    items: &[T],
+    jobs: usize,
+    work: impl Fn(&T) -> R + Sync,
+) -> Vec<R> {
+    let (next, results) = (AtomicUsize::new(0), Vec::from_iter(items.iter().map(|_| OnceLock::new())));
+    let worker = || {
+        while let Some((item, result)) = items.iter().zip(&results).nth(next.fetch_add(1, Relaxed)) {
+            result.get_or_init(|| work(item));
         }
     };
     // There is one more thread than there are job slots, because a variant that waits for another's action
     // holds no slot.
     std::thread::scope(|threads| {
         // This thread works too, so any number of others will do.
-        (1..variants.len().min(jobs + 1))
-            .for_each(|_| drop(std::thread::Builder::new().spawn_scoped(threads, work)));
-        work();
+        (1..items.len().min(jobs + 1))
+            .for_each(|_| drop(std::thread::Builder::new().spawn_scoped(threads, worker)));
+        worker();
     });
-    bar.finish_and_clear();
-    outcomes.into_iter().filter_map(OnceLock::into_inner).collect()
+    results.into_iter().filter_map(OnceLock::into_inner).collect()
 }
 
 fn summary(outcomes: &[Outcome], counts: Counts) -> serde_json::Value {

@@ -7,7 +7,7 @@ use anyhow::Result;
 use kbh_engine::{Merged, Problem, Role};
 use serde_json::{Value, json};
 
-use crate::args::{Flatten, Shadows, Trees};
+use crate::args::{Flatten, Listing, Trees};
 use crate::config::{environment, invocation};
 use crate::output::terminal;
 
@@ -22,7 +22,7 @@ fn merge(trees: &Trees, hidden: Option<&PathBuf>) -> Result<Merged> {
     Ok(merged)
 }
 
-pub(crate) fn shadows(arguments: &Shadows) -> Result<()> {
+pub(crate) fn shadows(arguments: &Listing) -> Result<()> {
     let merged = merge(&arguments.trees, None)?;
     let mut out = io::BufWriter::new(io::stdout().lock());
     let mut files = Vec::new();

@@ -10,7 +10,7 @@ use kbh_engine::{Problem, limits};
 use crate::args::Connection;
 use crate::config::allowed::{self, Allowed, Credential};
 use crate::config::environment::variable;
-use crate::config::project::RemoteTable;
+use crate::config::project::{RemoteTable, TypedPath};
 
 const DEFAULT_TIMEOUT: u16 = 15;
 
@@ -44,7 +44,7 @@ pub(super) struct Credentials {
 impl Credentials {
     /// `directory` is that of the file with the `table`.
     pub(super) fn gather(given: &Connection, table: &RemoteTable, directory: &Path) -> Result<Self, Problem> {
-        let path = |flag, name, own: &Option<PathBuf>| {
+        let path = |flag, name, own: &Option<TypedPath>| {
             choose(flag, name, own.as_ref().map(|own| directory.join(own)))
         };
         let read = |file: &Option<Chosen<PathBuf>>| {

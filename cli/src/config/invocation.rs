@@ -136,7 +136,7 @@ pub(crate) fn resolve(
     let is_object_tree = trees.take_object_tree_for_source();
     let (names_source, names_out) = (trees.names_source(), trees.names_object_tree());
     let (mut variants, mut own_store) = (trees.variants(policy.all, inputs.pure)?, place.store.clone());
-    for Variant { name, invocation } in &mut variants {
+    for Variant { name, invocation, .. } in &mut variants {
         if !typed.targets.is_empty() {
             invocation.targets.clone_from(&typed.targets);
         }
@@ -269,12 +269,18 @@ pub(crate) fn several(place: &Place) -> Result<Vec<Variant>, Problem> {
     GivenTrees::new(place, None)?.variants(false, false)
 }
 
+/// Returns the variants that `--variant` chooses, and without that option, all of them.
+pub(crate) fn chosen_or_all(place: &Place, trees: Option<&Trees>) -> Result<Vec<Variant>, Problem> {
+    GivenTrees::new(place, trees)?.variants(place.variant.is_empty(), false)
+}
+
 /// Returns the trees for a command that is about exactly one build.
 pub(crate) fn single(place: &Place, trees: Option<&Trees>) -> Result<Invocation, Problem> {
     only(GivenTrees::new(place, trees)?.variants(false, false)?)
 }
 
 pub(crate) fn only(variants: Vec<Variant>) -> Result<Invocation, Problem> {
-    let too_many = |_| Problem::new("too many variants", "this command is about one", "give --variant once");
+    let too_many =
+        |_| Problem::new("too many variants", "this command is about one", "name one with --variant");
     <[Variant; 1]>::try_from(variants).map(|[variant]| variant.invocation).map_err(too_many)
 }

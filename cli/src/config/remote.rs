@@ -50,7 +50,7 @@ pub(crate) fn resolve(
         .chain(listed.split([',', ' ']).filter(|key| !key.is_empty()).map(Into::into));
     for (key, directory) in here
         .map(|key| (key, Path::new("")))
-        .chain(table.trusted_keys.iter().map(|key| (key.into(), directory)))
+        .chain(table.trusted_keys.iter().map(|key| (key.as_os_str().into(), directory)))
     {
         remote.trust.trusted.extend(keys::public(&key, directory)?);
     }

@@ -108,10 +108,12 @@ impl<'a> GivenTrees<'a> {
             invocation.out = self.default_out(is_pure);
             invocation.source = self.numbered.remove(&0).unwrap_or_else(|| ".".into());
             invocation.shadows = self.numbered.into_values().collect();
-            vec![Variant { name: None, invocation }]
+            vec![Variant::unnamed(invocation)]
         };
-        let is_many = all || variants.len() > 1;
-        for Variant { name, invocation } in &mut variants {
+        // A pattern stands for many even while it matches one, so that a new variant moves no object tree.
+        let is_name = |text: &String| variants.iter().any(|variant| variant.name.as_ref() == Some(text));
+        let is_many = all || variants.len() > 1 || !self.place.variant.iter().all(is_name);
+        for Variant { name, invocation, .. } in &mut variants {
             if let Some(trees) = self.trees {
                 invocation.shadows.extend_from_slice(&trees.shadow);
                 invocation.fuzz = trees.fuzz.or(invocation.fuzz);

@@ -2,6 +2,9 @@
 
 pub(crate) mod exit;
 pub(crate) mod file;
+pub(crate) mod junit;
 pub(crate) mod log;
 pub(crate) mod terminal;
+pub(crate) mod tests;
+pub(crate) mod text;
 pub(crate) mod traffic;

@@ -4,10 +4,11 @@ use kbh_engine::check::{Build, Commit, Report};
 use quick_xml::escape::escape;
 
 use crate::commands::check::wording::{self, Wording};
+use crate::output::text::printable;
 
 pub(super) fn page(report: &Report, wording: Wording) -> String {
     let names: String =
-        report.variants.iter().map(|name| format!("<th>{}", escape(wording::printable(name)))).collect();
+        report.variants.iter().map(|name| format!("<th>{}", escape(printable(name)))).collect();
     let (mut rows, mut sections) = (String::new(), String::new());
     for (position, commit) in wording::numbered(report) {
         let (title, details) = (escape(wording::title(position, commit)), details(position, commit, wording));
@@ -20,7 +21,7 @@ pub(super) fn page(report: &Report, wording: Wording) -> String {
         } else {
             format!("<a href=\"#c{position}\">{title}</a>")
         };
-        let untested = if commit.not_compiled.is_empty() {
+        let untested = if !wording::has_untested(commit) {
             ""
         } else {
             " <span class=\"warned\">not all compiled</span>"
@@ -39,6 +40,7 @@ pub(super) fn page(report: &Report, wording: Wording) -> String {
 fn class(build: &Build) -> &'static str {
     match build {
         Build { ok: false, .. } => "failed",
+        _ if wording::has_failed_test(build) => "failed",
         _ if !build.new_warnings.is_empty() => "warned",
         Build { same_binary: true, .. } => "same",
         _ => "",
@@ -50,8 +52,7 @@ fn details(position: usize, commit: &Commit, wording: Wording) -> String {
         (!lines.is_empty()).then(|| format!("<pre>{}</pre>\n", escape(lines.join("\n"))))
     };
     let of_build = |build: &Build| {
-        let (lines, name) =
-            (block(wording.details(position, build))?, escape(wording::printable(&build.variant)));
+        let (lines, name) = (block(wording.details(position, build))?, escape(printable(&build.variant)));
         // What needs a look is open, and mere sizes are folded.
         let open = if ["failed", "warned"].contains(&class(build)) { " open" } else { "" };
         Some(format!(

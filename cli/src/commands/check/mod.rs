@@ -17,15 +17,13 @@ use kbh_engine::{Invocation, Options, Problem, Reporter, Versioning};
 
 use crate::args::Check;
 use crate::config::invocation::{Exports, Inherits, MakeArguments, Policy};
-use crate::config::variant::Variant;
+use crate::config::variant::{self, Variant};
 use crate::config::{environment, invocation, project, remote};
 use crate::output::terminal::{self, Terminal, WARNING, print_error, say_once};
+use crate::output::text::printable;
 use crate::output::{exit, file};
 use crate::session;
 use wording::Wording;
-
-/// The name of the one variant that a command line describes by itself.
-const UNNAMED: &str = "build";
 
 pub(crate) fn run(arguments: &Check) -> Result<u8> {
     let (start, limit, place) = (Instant::now(), environment::store_limit()?, &arguments.inputs.trees.place);
@@ -34,7 +32,7 @@ pub(crate) fn run(arguments: &Check) -> Result<u8> {
     let (series, for_make) = series_of(arguments)?;
     let all = arguments.all || place.variant.is_empty() && project::has_variants(&place.project)?;
     let exported = if arguments.silent { Exports::Silent } else { Exports::Named };
-    let (variants, store) = invocation::resolve(
+    let (mut variants, store) = invocation::resolve(
         &arguments.inputs,
         MakeArguments::parse(for_make)?,
         Policy { all, exported, inherits: Inherits::Nothing },
@@ -44,7 +42,12 @@ pub(crate) fn run(arguments: &Check) -> Result<u8> {
             "{WARNING}: --objects compiles the whole kernel in place of the targets that are given"
         ));
     }
-    let named = |variant: Variant| (variant.name.unwrap_or(UNNAMED.into()), variant.invocation);
+    if arguments.test {
+        variant::require_tests(&variants, &place.project)?;
+    } else {
+        variants.iter_mut().for_each(|variant| variant.invocation.tests.clear());
+    }
+    let named = |variant: Variant| (variant.label().to_owned(), variant.invocation);
     let mut variants = Vec::from_iter(variants.into_iter().map(named));
     for (_, invocation) in
         variants.iter_mut().filter(|(_, invocation)| invocation.versioning == Versioning::Stamp)
@@ -62,7 +65,11 @@ pub(crate) fn run(arguments: &Check) -> Result<u8> {
     };
     let (remote, _) = remote::resolve(&arguments.connection, &arguments.sharing, &place.project)?;
     let session = session::open_with(options, arguments.inputs.sandbox, remote)?;
-    let wording = Wording { denies_warnings: arguments.deny_warnings, is_whole: arguments.verbose };
+    let wording = Wording {
+        denies_warnings: arguments.deny_warnings,
+        denies_untested: arguments.deny_untested,
+        is_whole: arguments.verbose,
+    };
     let progress = Progress::new(&variants, arguments.silent);
     let report = check::run(&session, &series, &variants, arguments.objects, &progress);
     progress.bar.finish_and_clear();
@@ -70,15 +77,18 @@ pub(crate) fn run(arguments: &Check) -> Result<u8> {
     let report = report?;
     session::keep_below(&session, limit);
 
-    let ok = !report.commits.iter().flat_map(|commit| &commit.builds).any(|build| wording.fails(build));
+    let ok = !report.commits.iter().any(|commit| wording.fails(commit));
     write_reports(arguments, &report, wording, ok)?;
     if !arguments.silent {
         let builds = report.commits.iter().chain([&report.base]).flat_map(|commit| &commit.builds);
         let executed: usize =
-            builds.map(|build| build.actions.executed + build.actions.remote_executed).sum();
+            builds.clone().map(|build| build.actions.executed + build.actions.remote_executed).sum();
+        let tests = builds.flat_map(|build| &build.tests).filter(|test| !test.cached).count();
+        let tests =
+            if arguments.test { format!(", {} run", terminal::count(tests, "test")) } else { String::new() };
         let (result, seconds) = (if ok { "passed" } else { "failed" }, start.elapsed().as_secs_f64());
         print_error(format_args!(
-            "kbh: {result} in {seconds:.2} s: {}; {executed} executed",
+            "kbh: {result} in {seconds:.2} s: {}; {executed} executed{tests}",
             wording::summary(&report)
         ));
     }
@@ -155,10 +165,11 @@ impl Watcher for Progress {
     }
 
     fn built(&self, position: usize, count: usize, subject: &str, build: &Build) {
-        if !self.is_silent && build.actions.total > build.actions.cached + build.actions.failed {
+        let has_worked = build.actions.total > build.actions.cached + build.actions.failed
+            || build.tests.iter().any(|test| !test.cached);
+        if !self.is_silent && has_worked {
             let (variant, verdict) = (&build.variant, wording::verdict(position, build));
-            let line =
-                wording::printable(&format!("kbh: {position}/{count} {variant}: {verdict}: {subject}"));
+            let line = printable(&format!("kbh: {position}/{count} {variant}: {verdict}: {subject}"));
             self.bar.suspend(|| print_error(line));
         }
     }

@@ -3,7 +3,7 @@
 use kbh_engine::check::{Commit, Report};
 
 use crate::commands::check::wording::{self, Wording};
-use crate::output::terminal::count;
+use crate::output::text::{columns, printable};
 
 pub(super) fn text(report: &Report, wording: Wording) -> String {
     let mut text = String::new();
@@ -14,23 +14,15 @@ pub(super) fn text(report: &Report, wording: Wording) -> String {
             text.extend(lines.iter().map(|line| format!("  {line}\n")).chain(["\n".into()]));
         }
     }
-    let names = report.variants.iter().map(|name| wording::printable(name));
+    let names = report.variants.iter().map(|name| printable(name));
     let mut rows = vec![Vec::from_iter(["#".into()].into_iter().chain(names).chain(["commit".into()]))];
     for (position, commit) in wording::numbered(report) {
         let verdicts = commit.builds.iter().map(|build| wording::verdict(position, build));
-        let untested = Some(commit.not_compiled.len()).filter(|files| *files > 0);
-        let untested = untested.map(|files| format!(" [{} not compiled]", count(files, "file")));
+        let untested = wording::amount_untested(commit).map(|amount| format!(" [{amount} not compiled]"));
         let title = wording::title(position, commit) + &untested.unwrap_or_default();
         rows.push([position.to_string()].into_iter().chain(verdicts).chain([title]).collect());
     }
-    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
-    let widths = Vec::from_iter((0..=report.variants.len()).map(width).chain([0]));
-    for row in &rows {
-        text += &Vec::from_iter(row.iter().zip(&widths).map(|(cell, &width)| format!("{cell:width$}")))
-            .join("  ");
-        text.push('\n');
-    }
-    text
+    text + &columns(&rows)
 }
 
 fn details(position: usize, commit: &Commit, wording: Wording) -> Vec<String> {
@@ -40,7 +32,7 @@ fn details(position: usize, commit: &Commit, wording: Wording) -> Vec<String> {
         if commit.builds.len() == 1 {
             lines.extend(own);
         } else if !own.is_empty() {
-            lines.push(format!("{}:", wording::printable(&build.variant)));
+            lines.push(format!("{}:", printable(&build.variant)));
             lines.extend(own.iter().map(|line| format!("  {line}")));
         }
     }

@@ -1,8 +1,10 @@
 //! Puts the findings of a check into the words that the table, the JUnit file and the HTML page share.
 
-use kbh_engine::check::{Build, Commit, ExportChange, Message, Report, Size};
+use kbh_engine::check::{Build, Commit, ExportChange, Message, Report, Size, Untested, UntestedCause};
 
 use crate::output::terminal::count;
+use crate::output::tests;
+use crate::output::text::printable;
 
 /// How many items of a list are given, unless all are wanted.
 const SHOWN: usize = 5;
@@ -10,18 +12,40 @@ const SHOWN: usize = 5;
 #[derive(Clone, Copy)]
 pub(super) struct Wording {
     pub(super) denies_warnings: bool,
+    pub(super) denies_untested: bool,
     /// No list is cut short, and each message comes with all that its tool printed.
     pub(super) is_whole: bool,
 }
 
 impl Wording {
-    /// Says whether the build of a commit makes the check fail.
-    pub(super) fn fails(self, build: &Build) -> bool {
-        !build.ok || self.denies_warnings && !build.new_warnings.is_empty()
+    /// Says whether the commit makes the check fail.
+    pub(super) fn fails(self, commit: &Commit) -> bool {
+        commit.builds.iter().any(|build| self.fault(commit, build).is_some() || has_failed_test(build))
+    }
+
+    /// Names what makes one build of `commit` fail the check, apart from its tests.
+    pub(super) fn fault(self, commit: &Commit, build: &Build) -> Option<&'static str> {
+        if !build.ok {
+            Some("error")
+        } else if self.denies_warnings && !build.new_warnings.is_empty() {
+            Some("warning")
+        } else {
+            (self.denies_untested && has_untested(commit)).then_some("untested")
+        }
     }
 
     /// Lists all that there is to say about the build at `position`. The lines of one item after its first are indented.
     pub(super) fn details(self, position: usize, build: &Build) -> Vec<String> {
+        let mut lines = self.of_build(position, build);
+        for test in build.tests.iter().filter(|test| !test.ok) {
+            lines.push(printable(&format!("test {}: {}", test.name, tests::verdict(test))));
+            lines.extend(tests::log(test, self.is_whole).iter().map(|line| format!("    {line}")));
+        }
+        lines
+    }
+
+    /// Lists the details that do not concern tests.
+    pub(super) fn of_build(self, position: usize, build: &Build) -> Vec<String> {
         let mut lines = Vec::new();
         match build.compared_with {
             None if position > 0 && build.ok => {
@@ -53,9 +77,10 @@ impl Wording {
     }
 
     pub(super) fn not_compiled(self, commit: &Commit) -> Vec<String> {
-        self.list(&commit.not_compiled, "", |path| {
-            vec![printable(&format!("not compiled by any variant: {path}"))]
-        })
+        let has_lines = |file: &&String| commit.untested.iter().any(|lines| lines.file == **file);
+        let files = commit.not_compiled.iter().filter(|file| !has_lines(file)).cloned();
+        let places = Vec::from_iter(commit.untested.iter().map(untested).chain(files));
+        self.list(&places, "", |place| vec![printable(&format!("not compiled by any variant: {place}"))])
     }
 
     fn list<T>(self, items: &[T], indent: &str, lines: impl Fn(&T) -> Vec<String>) -> Vec<String> {
@@ -81,6 +106,8 @@ impl Wording {
 /// Sums up, in a few words, the build of the commit at `position`. The base is at 0.
 pub(super) fn verdict(position: usize, build: &Build) -> String {
     let mut parts = Vec::from_iter((!build.ok).then(|| "BROKEN".to_owned()));
+    let failed = build.tests.iter().filter(|test| !test.ok);
+    parts.extend(failed.map(|test| printable(&format!("{} FAILED", test.name))));
     let counted = |number: usize, noun, rest: &str| (number > 0).then(|| count(number, noun) + rest);
     parts.extend(counted(build.new_warnings.len(), "new warning", ""));
     parts.extend(counted(build.gone_warnings.len(), "warning", " gone"));
@@ -94,7 +121,39 @@ pub(super) fn verdict(position: usize, build: &Build) -> String {
         Some(_) if !build.unmeasured.is_empty() => parts.push("builds".into()),
         Some(_) => parts.push(size(build.size)),
     }
+    if !has_failed_test(build) {
+        parts.extend(counted(build.tests.len(), "test", " passed"));
+    }
     parts.join(", ")
+}
+
+pub(super) fn has_failed_test(build: &Build) -> bool {
+    build.tests.iter().any(|test| !test.ok)
+}
+
+pub(super) fn has_untested(commit: &Commit) -> bool {
+    !commit.not_compiled.is_empty() || !commit.untested.is_empty()
+}
+
+/// Counts the files of the commit that no variant compiled, and such lines in its other files.
+pub(super) fn amount_untested(commit: &Commit) -> Option<String> {
+    let hidden = commit.untested.iter().filter(|lines| !commit.not_compiled.contains(&lines.file));
+    let lines = hidden.map(|lines| lines.last_line + 1 - lines.first_line).sum();
+    let amounts =
+        [(commit.not_compiled.len(), "file"), (lines, "line")].into_iter().filter(|(number, _)| *number > 0);
+    has_untested(commit)
+        .then(|| Vec::from_iter(amounts.map(|(number, noun)| count(number, noun))).join(" and "))
+}
+
+fn untested(Untested { file, first_line, last_line, cause, conditions, .. }: &Untested) -> String {
+    let end = if last_line > first_line { format!("-{last_line}") } else { String::new() };
+    let why = match cause {
+        UntestedCause::Shadow => ", which a shadow hides".into(),
+        _ if conditions.is_empty() => String::new(),
+        UntestedCause::NotBuilt => format!(", in a file that needs {}", conditions.join(" and ")),
+        _ => format!(", under {}", conditions.join(" or ")),
+    };
+    format!("{file}:{first_line}{end}{why}")
 }
 
 fn size(size: Size) -> String {
@@ -137,19 +196,13 @@ pub(super) fn summary(report: &Report) -> String {
             "with new warnings",
         ),
         (having(|commit| !commit.not_compiled.is_empty()), "with files that were not compiled"),
+        (
+            having(|commit| commit.not_compiled.is_empty() && has_untested(commit)),
+            "with lines that were not compiled",
+        ),
+        (having(|commit| commit.builds.iter().any(has_failed_test)), "with failed tests"),
     ];
     let findings =
         findings.iter().filter(|(number, _)| *number > 0).map(|(number, what)| format!(", {number} {what}"));
     [count(report.commits.len(), "commit")].into_iter().chain(findings).collect()
-}
-
-/// Spells out the characters that a terminal would obey, that reorder text, or that XML cannot hold.
-pub(super) fn printable(text: &str) -> String {
-    let is_unsafe = |letter: char| {
-        letter.is_control() && letter != '\t'
-            || matches!(letter, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{fffe}' | '\u{ffff}')
-    };
-    text.chars()
-        .map(|letter| if is_unsafe(letter) { letter.escape_unicode().to_string() } else { letter.into() })
-        .collect()
 }

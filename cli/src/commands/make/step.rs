@@ -106,7 +106,7 @@ impl Step<'_> {
             _ => {}
         }
         self.set_mode(&mut invocation.mode, keeps_nothing);
-        let variants = vec![Variant { name: None, invocation }];
+        let variants = vec![Variant::unnamed(invocation)];
         let command = [&["make".into()][..], &line.own, &line.typed, self.goals].concat();
         let code = Job { arguments: &self.arguments, variants, store, throttle }.run(&command)?;
         if code == 0 && purpose == Purpose::Clean && goal != b"clean" && trees.module.is_none() {

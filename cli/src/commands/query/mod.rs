@@ -1,6 +1,7 @@
 //! `kbh query`: puts a question to the engine, and prints the answer as text or JSON.
 
 mod formats;
+mod impact;
 mod report;
 mod text;
 
@@ -28,6 +29,7 @@ pub(crate) fn run(Query { question, place, json }: &Query) -> Result<()> {
             out.print(&last()?.deps(&action.name, *transitive)?, text::reach)
         }
         Question::Rdeps { name, transitive } => out.print(&last()?.rdeps(name, *transitive)?, text::reach),
+        Question::Impact { names } => out.print(&impact::of(place, names)?[..], impact::table),
         Question::Diff { first, second } => {
             let comparison = open_named(place, first)?.diff(&open_named(place, second)?)?;
             out.print(&comparison, |out, comparison| text::comparison(out, comparison, [first, second]))

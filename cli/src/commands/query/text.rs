@@ -9,6 +9,7 @@ use kbh_engine::Status;
 use kbh_engine::query::{Cause, Comparison, Details, Explanation, Input, Reach, Row};
 
 use crate::output::terminal::count;
+use crate::output::text::seconds;
 
 /// How many digits of an id are printed, which is enough to tell actions apart.
 const SHORT_ID: usize = 12;
@@ -180,8 +181,4 @@ fn timed(row: &Row) -> String {
         row.target
     );
     line.trim_end().into()
-}
-
-fn seconds(milliseconds: u64) -> String {
-    format!("{:.2} s", milliseconds as f64 / 1000.0)
 }
