@@ -33,6 +33,8 @@ pub(crate) struct Job<'a> {
     pub(crate) variants: Vec<Variant>,
     pub(crate) store: PathBuf,
     pub(crate) throttle: Throttle,
+    /// make's standard output is dropped, since that stream is for the command's own answer.
+    pub(crate) is_quiet: bool,
 }
 
 impl<'a> Job<'a> {
@@ -47,7 +49,7 @@ impl<'a> Job<'a> {
         let (mut variants, store) =
             invocation::resolve(&arguments.inputs, MakeArguments::parse(&arguments.for_make)?, policy)?;
         variants.iter_mut().for_each(|variant| variant.invocation.mode.is_silent = arguments.silent);
-        Ok(Self { arguments, variants, store, throttle: Throttle::default() })
+        Ok(Self { arguments, variants, store, throttle: Throttle::default(), is_quiet: false })
     }
 
     /// Builds, installs what the targets install, and returns the exit code. `command` are the arguments with
@@ -79,7 +81,7 @@ pub(crate) fn clean(place: &Place) -> Result<()> {
 
 /// Builds, and calls `afterwards` while the session is still open. Returns the exit code of the builds.
 pub(crate) fn build(
-    Job { arguments, variants, store, throttle }: Job<'_>,
+    Job { arguments, variants, store, throttle, is_quiet }: Job<'_>,
     afterwards: impl FnOnce(&Session, &[Variant], &[Outcome]),
 ) -> Result<u8> {
     let mode = &variants[0].invocation.mode;
@@ -94,7 +96,7 @@ pub(crate) fn build(
         remote,
     )?;
     session.obey(throttle);
-    let outcomes = build_all(&session, &variants, jobs, arguments.verbose);
+    let outcomes = build_all(&session, &variants, jobs, arguments.verbose, is_quiet);
     afterwards(&session, &variants, &outcomes);
     session.finish().iter().for_each(|warning| Terminal::plain().warning(warning));
     if outcomes.iter().all(|outcome| outcome.error.is_none()) {
@@ -137,7 +139,13 @@ pub(crate) fn build(
     Ok(outcomes.iter().map(code).max().unwrap_or(0))
 }
 
-fn build_all(session: &Session, variants: &[Variant], jobs: usize, verbose: bool) -> Vec<Outcome> {
+fn build_all(
+    session: &Session,
+    variants: &[Variant],
+    jobs: usize,
+    verbose: bool,
+    is_quiet: bool,
+) -> Vec<Outcome> {
     let (is_many, mode) = (variants.len() > 1, &variants[0].invocation.mode);
     // A directory that appeared in a source tree in mid-build would count as a change to it.
     for variant in variants.iter().filter(|_| is_many) {
@@ -151,8 +159,7 @@ fn build_all(session: &Session, variants: &[Variant], jobs: usize, verbose: bool
             true => Some(|whole| whole),
             false => (variant.is_verbose() && !mode.is_silent).then_some(kbh_engine::unwrapped),
         };
-        let terminal =
-            Terminal { bar: bar.clone(), prefix, verbose: shorten, explains: verbose, is_quiet: false };
+        let terminal = Terminal { bar: bar.clone(), prefix, verbose: shorten, explains: verbose, is_quiet };
         let outcome = variant.invocation.build(session, &terminal);
         match &outcome.error {
             Some(Error::Interrupted) => terminal.line("kbh: interrupted"),

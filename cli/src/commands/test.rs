@@ -32,6 +32,7 @@ pub(crate) fn run(arguments: &Test) -> Result<u8> {
     // A bad path is then reported early, and an old report cannot outlive a failed start.
     arguments.junit.iter().try_for_each(|path| file::write("the report", path, ""))?;
     let mut job = Job::new(&arguments.build, arguments.build.inputs.trees.place.variant.is_empty())?;
+    job.is_quiet = arguments.json;
     choose(arguments, &mut job.variants)?;
     let jobs = session::options(job.store.clone(), arguments.build.inputs.jobs).jobs;
     let mut results = Vec::new();

@@ -66,7 +66,7 @@ pub(super) fn run(
     resolver: &dyn Resolver,
     reporter: &dyn Reporter,
 ) -> Result<TestResult> {
-    test.mount(&mut spec.mounts)?;
+    spec.mounts.add_test(test)?;
     build::enter(session, &spec, reporter, |build| {
         match build.with_resolver(resolver, |build| perform(build, test, tree)) {
             // It has printed more than the limit.

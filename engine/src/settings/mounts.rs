@@ -7,7 +7,7 @@ use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use kbh_rules::{Merged, Node, make};
+use kbh_rules::{Merged, Node, Problem, make};
 use kbh_sandbox::{Layout, Mount};
 
 use crate::model::error::{Error, Result};
@@ -17,7 +17,12 @@ use crate::settings::found::{Found, Shown, as_path};
 use crate::settings::invocation::Invocation;
 use crate::settings::loader_cache;
 use crate::settings::secrets::Secrets;
+use crate::settings::test::Test;
 use crate::settings::toolchain::OwnPath;
+
+/// The directory of the view that has a test's own files.
+const TEST_FILES: &[u8] = b"/test";
+const KVM: &str = "/dev/kvm";
 
 /// The parts of the toolchain's root that commands see. Of `/etc`, that is what compilers, linkers and
 /// OpenSSL read.
@@ -240,9 +245,23 @@ impl Mounts {
         }
     }
 
-    /// Adds one of the host's devices to the sandbox's own `/dev`.
-    pub(super) fn add_device(&mut self, path: &str) {
-        self.by_path.insert(ViewPath::new(path.as_bytes()), Mount::Writable(path.into()));
+    /// Adds what `test` has beside the view of its build.
+    pub(crate) fn add_test(&mut self, test: &Test) -> Result<()> {
+        for file in &test.files {
+            let host = file.canonicalize().map_err(|error| Problem::unreadable(file, error))?;
+            let name = file.file_name().or(host.file_name()).unwrap_or_default();
+            if !self.show(&ViewPath::new(TEST_FILES).join(name.as_bytes()), &host) {
+                return Err(Error::input(
+                    format_args!("the test {} cannot be given {}", test.name, file.display()),
+                    format_args!("/test has another file named {name:?}"),
+                    "rename one, or name the directory that holds it",
+                ));
+            }
+        }
+        if fs::OpenOptions::new().read(true).write(true).open(KVM).is_ok() {
+            self.by_path.insert(ViewPath::new(KVM.as_bytes()), Mount::Writable(KVM.into()));
+        }
+        Ok(())
     }
 
     pub(crate) fn add_file(&mut self, path: impl AsRef<[u8]>, content: impl Into<Vec<u8>>) {

@@ -114,7 +114,7 @@ fn patches_that_cannot_be_used_get_cause_and_remedy() {
     space.sh("git -C src format-patch -q --cover-letter -o ../patches base; echo old > old.xml");
     for (words, needles) in [
         ("patches --junit old.xml", ["lib: grow", "--rev"]),
-        ("patches/0000*", ["no patch in it changes a file", "git format-patch"]),
+        ("patches/0000*", ["it has no unified diff", "git format-patch"]),
         ("missing.patch", ["missing.patch", "No such file"]),
         ("missing.mbox.gz", ["missing.mbox.gz", "No such file"]),
         ("src/lib", ["is not a directory of patches", "name the patches"]),

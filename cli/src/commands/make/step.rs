@@ -108,7 +108,8 @@ impl Step<'_> {
         self.set_mode(&mut invocation.mode, keeps_nothing);
         let variants = vec![Variant::unnamed(invocation)];
         let command = [&["make".into()][..], &line.own, &line.typed, self.goals].concat();
-        let code = Job { arguments: &self.arguments, variants, store, throttle }.run(&command)?;
+        let code =
+            Job { arguments: &self.arguments, variants, store, throttle, is_quiet: false }.run(&command)?;
         if code == 0 && purpose == Purpose::Clean && goal != b"clean" && trees.module.is_none() {
             kbh_engine::forget(&trees.out, &Terminal::plain())?;
         }

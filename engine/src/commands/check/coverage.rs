@@ -38,6 +38,8 @@ struct Omission {
     conditions: Vec<String>,
 }
 
+const SHADOWED: Omission = Omission { cause: UntestedCause::Shadow, depth: 0, conditions: Vec::new() };
+
 /// The actions that have read one changed file.
 #[derive(Default)]
 struct Readers<'a> {
@@ -82,7 +84,13 @@ pub(super) fn examine(
                 let set = config::values(&built.read(store, CONFIG.as_bytes())?.unwrap_or_default());
                 let mut conditions = selection::symbols_for(&step.base, path);
                 conditions.retain(|symbol| !set.contains_key(symbol));
-                vec![Some(Omission { cause: UntestedCause::NotBuilt, depth: 0, conditions }); lines.len()]
+                let not_built = Omission { cause: UntestedCause::NotBuilt, depth: 0, conditions };
+                // If a shadow hides the whole change, the file's compile is none of the new actions.
+                let has_shadows = !builder.invocation.shadows.is_empty();
+                let spec = has_shadows.then(|| builder.spec_after(step, built)).transpose()?;
+                let seen = spec.map(|spec| spec.sources().text(path).unwrap_or_default());
+                let places = conditionals::follow(&lines, &text, seen.as_ref().unwrap_or(&text));
+                places.iter().map(|place| Some(place.map_or(SHADOWED, |_| not_built.clone()))).collect()
             }
         };
         let omitted =
@@ -154,7 +162,7 @@ fn hidden_lines(
     let skipped = inquest.skipped(&conditionals, branches.collect())?;
     let omission = |place: &Option<ChangedLine>| {
         let Some(line) = *place else {
-            return Some(Omission { cause: UntestedCause::Shadow, depth: 0, conditions: Vec::new() });
+            return Some(SHADOWED);
         };
         let around = Vec::from_iter(conditionals.around(line));
         let (depth, &branch) =
