@@ -153,7 +153,7 @@ impl<'a> Cache<'a> {
     pub(crate) fn variables_in_use(&self, request: &Request, needed: Environment) -> Environment {
         let has_results = |variables: &Environment| {
             let key = request.digest(variables);
-            !self.candidates(&key).is_empty() || !fetch::offers(self, &key, &[]).is_empty()
+            !self.candidates(&key).is_empty() || !self.store.offers(&key).is_empty()
         };
         let former = legacy::former_variables(request, &needed);
         former.filter(has_results).unwrap_or(needed)
