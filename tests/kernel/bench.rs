@@ -4,6 +4,7 @@
 mod docker;
 #[path = "../harness.rs"]
 mod harness;
+mod matrix;
 #[path = "../relay.rs"]
 mod relay;
 mod series;
@@ -25,7 +26,7 @@ const LONG_ROUNDS: usize = 3;
 
 fn main() {
     let names: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    let parts: [(&str, fn()); 14] = [
+    let parts: [(&str, fn()); 15] = [
         ("small-first", || small_race(&linux("6.12")).first_builds()),
         ("small", small_rows),
         ("btf", with_type_information),
@@ -37,6 +38,7 @@ fn main() {
         ("defconfig", defconfig),
         ("shared", shared),
         ("series", beside_rebase),
+        ("matrix", matrix::beside_ccache),
         ("scale", scale),
         ("container", || container(0)),
         ("container-user", || container(1000)),
