@@ -223,12 +223,15 @@ impl Sandbox {
         let mut open = vec![(Source::Calls, listener.as_fd()), (Source::Helper, socket.as_fd())];
         open.extend(pipes.iter().map(|(stream, pipe)| (Source::Output(*stream), pipe.as_fd())));
         let mut ended: Option<(u8, Instant)> = None;
+        let grace = if tracer.watcher.ends_with_first_process() { Duration::ZERO } else { GRACE };
         let mut buffer = vec![0; 64 << 10];
         loop {
             let left = ended.map(|(_, deadline)| deadline.saturating_duration_since(Instant::now()));
             if let Some((status, _)) = ended.filter(|_| open.is_empty() || left == Some(Duration::ZERO)) {
                 if open.iter().any(|(source, _)| matches!(source, Source::Calls)) {
-                    tracer.watcher.doubt("it left a process running".into());
+                    if !grace.is_zero() {
+                        tracer.watcher.doubt("it left a process running".into());
+                    }
                     tracer.health.has_signalled = true;
                     self.kill(group)?;
                 }
@@ -241,6 +244,7 @@ impl Sandbox {
             rustix::io::retry_on_intr(|| rustix::event::poll(&mut waits, timeout.as_ref()))?;
             let mut events = Vec::from_iter(waits.iter().map(PollFd::revents));
             if cancellation.take_if(|_| events.pop().is_some_and(|event| !event.is_empty())).is_some() {
+                tracer.health.has_signalled = true;
                 self.kill(group)?;
             }
             // The pipes come last in the list and are read first, so that what was printed before a call
@@ -258,7 +262,7 @@ impl Sandbox {
                     Source::Helper => match channel::receive(socket) {
                         Ok((Report::Ended(status, kilobytes), _)) => {
                             tracer.watcher.peak_memory(kilobytes);
-                            ended.replace((status, Instant::now() + GRACE)).is_some()
+                            ended.replace((status, Instant::now() + grace)).is_some()
                         }
                         _ => return Err(Error::Other("the sandbox ended while a command ran".into())),
                     },

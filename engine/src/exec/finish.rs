@@ -69,6 +69,12 @@ pub(super) fn make_record(
         executor.note_chance_failure();
     }
     let trouble = match trouble {
+        // A test judges by itself what happens to its processes, and nothing is made from its result.
+        Some(Trouble::Signal(_)) if task.request.is_test() => None,
+        Some(Trouble::Machine(what)) if task.request.is_test() => {
+            trace.uncacheable.get_or_insert(what);
+            None
+        }
         // A failed recipe stops the build by itself. Anything else would go on with an answer that may be wrong.
         Some(Trouble::Machine(what)) if is_probe || status == 0 => {
             return Err(executor.stopped_by(error::machine_trouble(who(), &what)));

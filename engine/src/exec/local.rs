@@ -178,6 +178,11 @@ impl Watcher for ActionWatcher<'_, '_> {
         self.request.is_test()
     }
 
+    fn ends_with_first_process(&self) -> bool {
+        // A test has a sandbox of its own, with which all that it has started ends.
+        self.request.is_test()
+    }
+
     fn cpuinfo(&self) -> Option<&[u8]> {
         self.recorder.cpuinfo()
     }

@@ -34,6 +34,11 @@ pub trait Watcher {
     fn refuses_io_uring(&self) -> bool {
         false
     }
+    /// Says whether the command is over as soon as its first process is. Otherwise the others get some seconds to end, and
+    /// it is a doubt if they do not.
+    fn ends_with_first_process(&self) -> bool {
+        false
+    }
     /// Returns what the command is to read in [`CPUINFO`], if it may. Opening that file is then not reported.
     fn cpuinfo(&self) -> Option<&[u8]> {
         None

@@ -59,7 +59,7 @@ fn a_failure_shows_its_log_and_runs_again() {
 #[test]
 fn a_test_that_hangs_is_ended_with_all_that_it_has_started() {
     let space = with_tests();
-    let command = "echo begun; tail -f /dev/null & tail -f /dev/null";
+    let command = "echo begun; setsid tail -f /dev/null & tail -f /dev/null";
     space.append("kbh.toml", &format!("[variant.one.tests.hang]\ncommand = '{command}'\ntimeout = 2\n"));
     assert_eq!(tested(&space, 1, &["--only", "h*"], "timed_out"), json!([true]));
     space
@@ -67,6 +67,21 @@ fn a_test_that_hangs_is_ended_with_all_that_it_has_started() {
         .fails(1, &["for want of a test to run: two"])
         .says(&["TIMED OUT", "begun"]);
     space.kbh(&["test", "--only", "hung"]).fails(2, &["there is no test hung", "boot, hang"]);
+}
+
+#[test]
+fn a_test_is_judged_by_its_status_whatever_becomes_of_its_other_processes() {
+    let space = with_tests();
+    space.append(
+        "kbh.toml",
+        "[variant.one.tests]
+        fails = { command = 'tail -f /dev/null & exit 4', timeout = 4 }
+        kills.command = 'mkfifo /tmp/up; tail -f /tmp/up & echo > /tmp/up; kill -9 $!; wait'
+        leaves.command = 'setsid tail -f /dev/null & tail -f /dev/null & echo done'",
+    );
+    assert_eq!(tested(&space, 1, &[], "exit_status"), json!([0, 4, 0, 0]));
+    assert_eq!(tested(&space, 1, &[], "cached"), json!([true, false, true, true]));
+    assert_eq!(tested(&space, 1, &["--only", "fails"], "timed_out"), json!([false]));
 }
 
 #[test]
