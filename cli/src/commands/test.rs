@@ -80,7 +80,8 @@ fn choose(arguments: &Test, variants: &mut Vec<Variant>) -> Result<(), Problem> 
         invocation.tests.retain(|test| arguments.only.iter().any(|pattern| matches(pattern, &test.name)));
     }
     let idle = Vec::from_iter(variants.extract_if(.., |variant| variant.invocation.tests.is_empty()));
-    if !idle.is_empty() && !arguments.build.silent {
+    let is_named = !arguments.build.inputs.trees.place.variant.is_empty();
+    if !idle.is_empty() && (is_named || !arguments.build.silent) {
         let names = Vec::from_iter(idle.iter().map(Variant::label)).join(", ");
         print_error(format_args!("kbh: not built, for want of a test to run: {names}"));
     }

@@ -46,7 +46,7 @@ fn settings(Variant { axes, invocation, .. }: &Variant) -> Vec<(&'static str, Va
     let test = |test: &Test| json!({ "name": test.name, "command": test.command, "files": paths(&test.files), "timeout": test.time_limit });
     vec![
         ("axes", Map::from_iter(axes.iter().map(|(axis, value)| (axis.clone(), json!(value)))).into()),
-        ("source", path(&invocation.source)),
+        ("source", path(invocation.source.components().as_path())),
         ("rev", json!(invocation.revision.as_ref().map(|revision| revision.to_string_lossy()))),
         ("shadows", paths(&invocation.shadows)),
         ("fuzz", json!(invocation.fuzz)),

@@ -58,13 +58,18 @@ struct Row {
 impl<'t> Conditionals<'t> {
     pub fn of(text: &'t [u8]) -> Self {
         let mut all = Self::empty(text);
-        let is_split = lines::split(text, |line| {
+        // Blanks take the place of carriage returns and a byte order mark, so that every offset stays.
+        let mut plain = text.replace("\\\r\n", " \\\n").replace("\r\n", " \n");
+        if plain.starts_with("\u{feff}".as_bytes()) {
+            plain[..3].fill(b' ');
+        }
+        let is_split = lines::split(&plain, |line| {
             let directive = line.directive().map(|(name, _)| name);
-            all.add(line.number, &text[line.span.start..line.end_of_tokens], directive, line.span.end + 1);
+            all.add(line.number, &plain[line.span.start..line.end_of_tokens], directive, line.span.end + 1);
         });
         if is_split.is_none() {
             all = Self::empty(text);
-            all.add_plain_lines();
+            all.add_plain_lines(&plain);
         }
         all
     }
@@ -81,8 +86,8 @@ impl<'t> Conditionals<'t> {
     }
 
     /// Reads a text whose comments cannot be told for sure, such as assembly with an apostrophe in one.
-    fn add_plain_lines(&mut self) {
-        let (text, mut start, mut end, mut first) = (self.text, 0, 0, 1);
+    fn add_plain_lines(&mut self, text: &[u8]) {
+        let (mut start, mut end, mut first) = (0, 0, 1);
         for (number, line) in (1..).zip(text.lines_with_terminator()) {
             end += line.len();
             if line.trim_ascii_end().ends_with(b"\\") {
@@ -124,6 +129,12 @@ impl<'t> Conditionals<'t> {
 
     fn row_at(&self, line: usize) -> Option<&Row> {
         self.rows.get(self.rows.partition_point(|row| row.last < line)).filter(|row| row.first <= line)
+    }
+
+    /// Returns the text with each line emptied that has no token. A line that is commented out or in thus differs.
+    fn without_comment_lines(&self) -> Vec<u8> {
+        let lines = (1..).zip(self.text.lines_with_terminator());
+        bstr::concat(lines.map(|(number, line)| if self.row_at(number).is_some() { line } else { b"\n" }))
     }
 
     /// Lists the branches around a changed line, from the innermost outwards, without the file itself.
@@ -214,8 +225,9 @@ impl Difference {
 
 /// Lists the places in which `new` differs from `old` by more than blank lines and comments.
 pub fn changed_lines(old: &[u8], new: &[u8]) -> Vec<ChangedLine> {
-    let (Difference { removed, mut added }, before, after) =
-        (Difference::between(old, new), Conditionals::of(old), Conditionals::of(new));
+    let (before, after) = (Conditionals::of(old), Conditionals::of(new));
+    let Difference { removed, mut added } =
+        Difference::between(&before.without_comment_lines(), &after.without_comment_lines());
     added.retain(|&line| after.row_at(line).is_some());
     let gaps =
         removed.into_iter().filter(|(line, next)| before.row_at(*line).is_some() && !added.contains(next));
@@ -270,6 +282,14 @@ mod tests {
         assert_eq!(changes("", new), expected.map(|line| line.replace("OUTER", outer)));
         assert_eq!(changes("#if A\na\nb\n#endif\n/* c */\n", "#if A\na\n#endif\n"), ["3 (#if A)"]);
         assert_eq!(changes("#if A\r\na\r\n#endif\r\n", "#if A\r\nb\r\n#endif\r\n"), ["2 (#if A)"]);
+    }
+
+    #[test]
+    fn a_line_that_is_commented_in_or_out_has_changed_and_odd_bytes_hide_no_directive() {
+        let (commented, code) = ("#if A\n/*\na\n*/\n#endif\n", "#if A\na\n#endif\n");
+        assert_eq!(changes(commented, code), ["2 (#if A)"]);
+        assert!(matches!(&changes(code, commented)[..], [one] if one.ends_with("(#if A)")));
+        assert_eq!(changes("", "\u{feff}#if A\r\n# /**/ if B\na\n")[2], "3 (# /**/ if B) (#if A)");
     }
 
     #[test]

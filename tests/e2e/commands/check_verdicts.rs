@@ -50,12 +50,13 @@ fn any_final_output_that_differs_makes_another_binary() {
         "all: vmlinuz firmware/table
         vmlinuz: vmlinux b.o ; ld -r -o $@ $^
         vmlinux: a.o ; ld -r -S -o $@ $<
-        firmware/table: ; mkdir -p firmware; cat /src/*.txt /dev/null > $@ || true
+        firmware/table: ; mkdir -p firmware; cat /src/*.txt /dev/null > $@ || true; test ! -e /src/runs || chmod +x $@
         %.o: %.c ; gcc $(if $(filter a.o,$@),-g) -c -o $@ $<",
     );
     for (change, is_same) in [
         ("sed -i s/1/2/ b.c", false),
         ("echo entry > table.txt", false),
+        ("touch runs", false),
         ("echo '/* why */' >> b.c", true),
         // The object differs by its debug information, which the link drops.
         ("sed -i '1i /* why */' a.c", true),

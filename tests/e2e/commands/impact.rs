@@ -62,4 +62,7 @@ fn without_a_name_it_is_about_what_is_not_committed_and_the_build_then_agrees() 
     space.kbh(&["build", "--variant", "full", "--summary", "summary.json"]).ok();
     let summary: Value = serde_json::from_str(&space.read("summary.json")).unwrap();
     assert_eq!(summary["actions"]["executed"], 3);
+    assert_eq!(space.kbh(&["query", "impact"]).ok().stderr, "");
+    space.sh("touch -d tomorrow kbh.toml");
+    space.kbh(&["query", "impact"]).fails(0, &["kbh.toml has changed since bare, full last built"]);
 }

@@ -2,15 +2,17 @@
 
 use std::ffi::OsString;
 use std::io::{self, Write};
+use std::path::Path;
 
 use anyhow::Result;
 use kbh_engine::query::{Impact, Inquiry};
-use kbh_engine::{RecordedBuild, kbuild};
+use kbh_engine::{RecordedBuild, Reporter, kbuild};
 use serde::Serialize;
 
 use crate::args::Place;
+use crate::config::variant::Variant;
 use crate::config::{invocation, project};
-use crate::output::terminal::count;
+use crate::output::terminal::{Terminal, count};
 use crate::output::text::{columns, printable, seconds};
 
 /// The answer for one variant. This is also its layout in JSON.
@@ -52,6 +54,18 @@ pub(super) fn of(place: &Place, names: &[OsString]) -> Result<Vec<Answer>> {
         .filter(|doubts| doubts.iter().all(Result::is_err))
         .flatten()
         .try_for_each(|doubt| doubt)?;
+    // The answers are for the settings of the last builds.
+    let time = |path: &Path| path.metadata().and_then(|file| file.modified()).ok();
+    let is_older = |variant: &&Variant| {
+        let built = time(&variant.invocation.out.join(kbuild::STATE_FOLDER));
+        variant.name.is_some() && built.is_some() && built < time(&place.project)
+    };
+    let older = Vec::from_iter(variants.iter().filter(is_older).map(Variant::label)).join(", ");
+    if !older.is_empty() {
+        let file = place.project.display();
+        Terminal::plain()
+            .warning(&format!("{file} has changed since {older} last built, and that is not counted"));
+    }
     Ok(answers)
 }
 

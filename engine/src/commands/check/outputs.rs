@@ -104,12 +104,8 @@ fn has_final_output(store: &Store, [old, new]: [&Built; 2], mut differing: FxHas
 
 /// Lists the files and links that differ, by their paths in the object tree.
 fn changed_paths([old, new]: [&Built; 2]) -> BTreeSet<&[u8]> {
-    fn content(entry: &Entry) -> Option<&[u8]> {
-        match entry {
-            Entry::File(file) => Some(file.digest.as_bytes()),
-            Entry::Link(target) => Some(target),
-            Entry::Folder => None,
-        }
+    fn content(entry: &Entry) -> Option<&Entry> {
+        Some(entry).filter(|entry| **entry != Entry::Folder)
     }
     let (mut changed, mut before) = (Vec::new(), old.tree.iter().peekable());
     // Both trees are sorted, so one walk finds all.
