@@ -62,8 +62,8 @@ fn make(space: &Space, (arch, prefix): (&str, &str), shadow: &str) -> f64 {
         |word| time(space.make_command(&options, &[JOBS, WITH_CCACHE, &variables[0], &variables[1], word]));
     let set_up = run("--version").min(run("--version"));
     let configuring = run("tinyconfig");
-    // kbh's tree is that of a make which starts from the configuration alone.
-    space.sh(&format!("rm -f {out}/.config.old"));
+    // tinyconfig leaves traces of its intermediate configuration, which a make from the result alone does not have.
+    space.sh(&format!("rm -rf {out}/.config.old {out}/include/config"));
     configuring + run("all") - 2.0 * set_up
 }
 
