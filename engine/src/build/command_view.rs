@@ -18,7 +18,7 @@ use crate::build::debug_view;
 use crate::disk::owned::Content;
 use crate::model::error::{Error, Result};
 use crate::model::path::SOURCES;
-use crate::objtree::{ObjectTree, make_directory};
+use crate::objtree::{ObjectTree, make_owned_directory};
 
 pub(super) const DIRECTORY: &str = "commands";
 
@@ -41,7 +41,7 @@ pub(super) fn update(out: &ObjectTree) -> Result<()> {
         return Ok(());
     }
     let mut missing = FxHashMap::from_iter(originals.iter().map(|&(digest, path)| (name_for(digest), path)));
-    let _ = make_directory(&directory);
+    let _ = make_owned_directory(&directory);
     for entry in fs::read_dir(&directory).into_iter().flatten().flatten() {
         if missing.remove(&entry.file_name()).is_none() {
             let _ = fs::remove_file(entry.path());

@@ -13,7 +13,7 @@ use kbh_rules::kbuild::STATE_FOLDER;
 use kbh_store::KeyHasher;
 
 use crate::model::error::{Error, Result};
-use crate::objtree::make_directory;
+use crate::objtree::make_owned_directory;
 use crate::settings::spec::BuildSpec;
 
 pub(super) const DIRECTORY: &str = "view";
@@ -57,7 +57,7 @@ pub(super) fn update(spec: &BuildSpec) -> Result<()> {
     }
     let _ = fs::remove_dir_all(&view);
     let write = || {
-        make_directory(&view)?;
+        make_owned_directory(&view)?;
         trees
             .iter()
             .try_for_each(|(name, tree, exceptions)| link_tree(&view.join(name), tree, exceptions))?;
@@ -80,7 +80,7 @@ fn link_tree(top: &Path, tree: &Path, exceptions: &Exceptions<'_>) -> io::Result
         return symlink(tree, top);
     }
     for directory in &directories {
-        make_directory(&top.join(directory))?;
+        make_owned_directory(&top.join(directory))?;
         for path in names_in(&tree.join(directory)).iter().map(|name| directory.join(name)) {
             if !directories.contains(&*path)
                 && !exceptions.contains_key(&*path)

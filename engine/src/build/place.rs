@@ -20,7 +20,7 @@ use crate::disk::owned::{Content, Written};
 use crate::model::error::{Error, Result};
 use crate::model::fact::{Entry, Tree};
 use crate::model::path::{self, ViewPath};
-use crate::objtree::{make_directory, move_aside};
+use crate::objtree::{make_owned_directory, move_aside};
 use crate::settings::leftovers::Standing;
 
 pub(super) struct Output<'a> {
@@ -62,7 +62,7 @@ pub(super) fn write<'o>(
     )?;
 
     for host in missing.iter().map(|output| files.host(output.relative)) {
-        make_directory(&host).map_err(Error::writing(&host))?;
+        make_owned_directory(&host).map_err(Error::writing(&host))?;
     }
     let finish = |&(output, found): &(&Output<'o>, Found)| match found {
         Found::Nothing | Found::OldOutput(_) | Found::UsersFile => writer.place(output),

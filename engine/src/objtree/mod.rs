@@ -229,7 +229,7 @@ impl Drop for ObjectTree {
 
 /// Makes a directory in an object tree. It gets the owner of its parent, so that the user can still replace what one build under
 /// `sudo` has made.
-pub(crate) fn make_directory(path: &Path) -> std::io::Result<()> {
+pub(crate) fn make_owned_directory(path: &Path) -> std::io::Result<()> {
     fs::create_dir(path)?;
     if rustix::process::geteuid().is_root() {
         let _ = chown(path, Some(path.parent().unwrap_or(path).metadata()?.uid()), None);
