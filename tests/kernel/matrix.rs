@@ -46,6 +46,10 @@ pub(crate) fn beside_ccache() {
     }
     let plain = space.kbh(&["build", "--variant", "*-plain"]).ok().stderr;
     println!("What the architectures share:\n{}", &plain[plain.rfind("variant ").unwrap()..]);
+    // gzip's header has the time at which its input was made, so two runs of make differ there too. Unpacking drops that.
+    space.sh(
+        "for file in */vmlinux.gz kbh-out/*/vmlinux.gz; do gzip -d < $file > $file.plain; rm $file; done",
+    );
     for name in ARCHITECTURES.iter().flat_map(|(arch, _)| [format!("{arch}-plain"), format!("{arch}-vendor")])
     {
         space.assert_same(&format!("kbh-out/{name}"), &name);
