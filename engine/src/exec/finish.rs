@@ -10,7 +10,6 @@ use crate::cache::result::{ActionResult, RunInfo};
 use crate::exec::executor::ExecContext;
 use crate::model::codec::{self, REVISION};
 use crate::model::error::{self, Result};
-use crate::model::fact::Depth;
 use crate::model::log::Log;
 use crate::model::privacy::Privacy;
 use crate::model::record::Record;
@@ -54,7 +53,7 @@ pub(super) fn make_record(
         trouble,
         left_temporaries,
     } = ended;
-    let mut trace = recorder.finish(context.drivers, Depth::Size)?;
+    let mut trace = recorder.finish(context.drivers)?;
     let is_probe = task.request.origin == Origin::Probe;
     let who = || match is_probe {
         true => format!(

@@ -10,7 +10,7 @@ use rustix::time::{Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, 
 use crate::exec::executor::{Attempt, ExecContext};
 use crate::exec::finish::Ended;
 use crate::model::error::{self, Result};
-use crate::model::fact::{Depth, Observation};
+use crate::model::fact::Observation;
 use crate::model::log::Log;
 use crate::model::request::{Origin, Request, Task};
 use crate::session::Lease;
@@ -63,7 +63,7 @@ pub(super) fn run_kconfig_probe<'a>(context: ExecContext<'a>, task: Task<'_>) ->
 /// Runs a command that writes nothing, and returns what it looked at.
 pub(super) fn rehearse(context: ExecContext<'_>, task: Task<'_>) -> Result<Vec<Observation>> {
     match run(context, task, RunMode::Rehearsal)? {
-        Attempt::Finished(ended) => Ok(ended.recorder.finish(context.drivers, Depth::Size)?.observations),
+        Attempt::Finished(ended) => Ok(ended.recorder.finish(context.drivers)?.observations),
         _ => Ok(Vec::new()),
     }
 }

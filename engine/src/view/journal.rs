@@ -67,17 +67,23 @@ impl Journal {
         others.flat_map(|(_, (_, paths))| paths).chain(written).collect()
     }
 
-    /// Ends `writer`, and returns what others wrote while it ran. The claims of `drivers` do not count,
+    /// Returns what others have written since `writer` began, or may be writing. The claims of `drivers` do not count,
     /// because those stand still while they wait for it.
-    pub(crate) fn end(&mut self, writer: WriterId, drivers: &[WriterId]) -> Vec<JournalEntry> {
-        let (start, own) = self.running.remove(&writer).unwrap_or_default();
-        let claim = |by, path| JournalEntry { path, made_directory: false, is_claim: true, by: Some(by) };
-        let others = self.running.iter().filter(|(other, _)| !drivers.contains(other));
+    pub(crate) fn overlapping(&self, writer: WriterId, drivers: &[WriterId]) -> Vec<JournalEntry> {
+        let start = self.running.get(&writer).map_or(0, |&(start, _)| start);
+        let others = self.running.iter().filter(|(other, _)| **other != writer && !drivers.contains(other));
         let claims =
             others.flat_map(|(&other, (_, paths))| paths.iter().map(move |path| claim(other, path.clone())));
         let past = self.past.iter().skip(start).filter(|write| write.by != Some(writer)).cloned();
-        let overlapping = past.chain(claims).collect();
-        self.past.extend(own.into_iter().map(|path| claim(writer, path)));
-        overlapping
+        past.chain(claims).collect()
     }
+
+    pub(crate) fn end(&mut self, writer: WriterId) {
+        let (_, claimed) = self.running.remove(&writer).unwrap_or_default();
+        self.past.extend(claimed.into_iter().map(|path| claim(writer, path)));
+    }
+}
+
+fn claim(by: WriterId, path: ViewPath) -> JournalEntry {
+    JournalEntry { path, made_directory: false, is_claim: true, by: Some(by) }
 }

@@ -27,7 +27,7 @@ use crate::exec::finish::Ended;
 use crate::exec::local::{self, Takeover};
 use crate::model::codec;
 use crate::model::error::Result;
-use crate::model::fact::{Depth, Fact, Node, Observation};
+use crate::model::fact::{Fact, Node, Observation};
 use crate::model::path::ViewPath;
 use crate::model::privacy::Privacy;
 use crate::model::request::{Origin, Task};
@@ -63,7 +63,7 @@ pub(super) fn run<'a>(context: ExecContext<'a>, task: Task<'_>) -> Result<Remote
     for _ in 0..ATTEMPTS {
         // To begin brings the stage's directory up to date, and the inputs are read from there.
         let start = Instant::now();
-        context.begin(task)?.finish(context.drivers, Depth::Size)?;
+        context.begin(task)?.finish(context.drivers)?;
         let send = |ticket: &Ticket| send(context, task, cluster, &guess, ticket);
         let winner = takeover::race(context, task, cluster, send, |report| is_usable(view, report));
         executor.cache().report_warnings();
@@ -78,7 +78,7 @@ pub(super) fn run<'a>(context: ExecContext<'a>, task: Task<'_>) -> Result<Remote
             executor.reporter().executing(task.command.text());
             return accept(view, report, recorder, start).map(|ended| RemoteRun::Accepted(Box::new(ended)));
         }
-        recorder.finish(context.drivers, Depth::Size)?;
+        recorder.finish(context.drivers)?;
         let wrong = Vec::from_iter(report.observations.into_iter().filter(|seen| !holds(view, seen)));
         tracing::debug!(
             target = %task.request.target, status = report.status, doubt = report.doubt, wrong_inputs = wrong.len(),

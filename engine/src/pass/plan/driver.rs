@@ -248,8 +248,7 @@ fn follow(
     }
     context.pass_up(temporaries.as_ref())?;
     let only_planned = !is_recipe && !state.ran_more_than_make && !recorder.has_written();
-    let trace =
-        recorder.finish(context.drivers, if only_planned { Depth::Existence } else { Depth::Size })?;
+    let trace = recorder.finish_driver(if only_planned { Depth::Existence } else { Depth::Size })?;
     if has_failed {
         // For a command that needs no shell, it is make that looks for the program.
         scope.actions.diagnose(request, &log, &trace.observations);

@@ -71,7 +71,7 @@ impl Recorder<'_> {
     /// Undoes all that a stopped command has written, so that it can be run again from the start.
     pub(crate) fn abandon(mut self) -> Result<()> {
         let (stage, changes) = (self.view.stage(), self.commit(|_, _| true)?);
-        stage.end(self.writer, &[]);
+        stage.end(self.writer);
         stage.restore(&self.reversed(&changes))
     }
 
@@ -82,9 +82,34 @@ impl Recorder<'_> {
         changes.iter().map(|(path, _)| (path.clone(), found(path))).collect()
     }
 
-    /// Stores the outputs, and returns what the command did. A file that it did not read is observed no
-    /// more closely than `limit`.
-    pub(crate) fn finish(mut self, drivers: &[WriterId], limit: Depth) -> Result<Trace> {
+    /// Stores the outputs of an action for which `drivers` wait, and returns what it did.
+    pub(crate) fn finish(mut self, drivers: &[WriterId]) -> Result<Trace> {
+        let (stage, captured) = (self.view.stage(), self.commit_all()?);
+        let (mut overlapping, mark) = (stage.end_with_overlap(self.writer, drivers), stage.mark());
+        overlapping.retain(|write| write.by.is_none_or(|writer| !self.helpers.contains(&writer)));
+        let trace = self.trace(&captured, Depth::Size);
+        let race = race::find(stage, &self.seen, &self.written, &trace.observations, &overlapping);
+        let is_worth_repeating = |race: &Race| match race {
+            Race::Used(_) => true,
+            // A directory is made only once, while files go on appearing.
+            Race::Listed(path) => stage.node(path).0 == Node::Folder,
+        };
+        let can_undo = race.as_ref().is_some_and(is_worth_repeating)
+            && self.retouched.is_empty()
+            && race::can_undo(stage, &self.written, &overlapping);
+        let undo = can_undo.then(|| Undo { changes: self.reversed(&captured), mark });
+        Ok(Trace { race, undo, ..trace })
+    }
+
+    /// The same for a driver. A file that it did not read is observed no more closely than `limit`. No race is looked for,
+    /// since a driver's own actions write all around it.
+    pub(crate) fn finish_driver(mut self, limit: Depth) -> Result<Trace> {
+        let captured = self.commit_all()?;
+        self.view.stage().end(self.writer);
+        Ok(self.trace(&captured, limit))
+    }
+
+    fn commit_all(&mut self) -> Result<Vec<Change>> {
         self.preparer.failure.take().map_or(Ok(()), Err)?;
         self.taint.settle();
         // A program may open a file for writing and only read it, as U-Boot's relocate-rela does.
@@ -93,37 +118,34 @@ impl Recorder<'_> {
                 self.written.remove(&path);
             }
         }
-        let (stage, changes) = (self.view.stage(), self.commit(|_, _| true)?);
-        let (mut overlapping, mark) = (stage.end(self.writer, drivers), stage.mark());
-        overlapping.retain(|write| write.by.is_none_or(|writer| !self.helpers.contains(&writer)));
+        self.commit(|_, _| true)
+    }
 
+    /// Returns all that is known of a command which has left the `captured` paths, apart from races.
+    fn trace(&self, captured: &[Change], limit: Depth) -> Trace {
         let inputs = self.seen.iter().filter(|(path, _)| !path::within(path, OBJECTS));
         let observations = self
-            .observations(limit, &Vec::from_iter(fact::files(&changes).filter_map(|(_, file)| file.time)));
+            .observations(limit, &Vec::from_iter(fact::files(captured).filter_map(|(_, file)| file.time)));
         let changed =
             self.view.snapshot().first_changed(inputs.map(|(path, seen)| (path, seen.listing.is_some())));
         let uncacheable =
-            self.uncacheable.take().or_else(|| Some(format!("{:?} changed during the build", changed?)));
+            self.uncacheable.clone().or_else(|| Some(format!("{:?} changed during the build", changed?)));
         let (observations, uncacheable) = match observations {
             Some(observations) => (observations, uncacheable),
             None => (Vec::new(), uncacheable.or(Some("it used a path that could not be examined".into()))),
         };
-        let race = race::find(stage, &self.seen, &self.written, &observations, &overlapping);
-        let is_worth_repeating = |race: &Race| match race {
-            Race::Used(_) => true,
-            // A directory is made only once, while files go on appearing.
-            Race::Listed(path) => stage.node(path).0 == Node::Folder,
-        };
-        let can_undo = race.as_ref().is_some_and(is_worth_repeating)
-            && race::can_undo(stage, &self.written, &overlapping);
-        let undo =
-            (can_undo && self.retouched.is_empty()).then(|| Undo { changes: self.reversed(&changes), mark });
-        let changes = self.changes(changes);
         let opened =
             self.seen.iter().filter(|(path, seen)| seen.depth == Depth::Content && path.object().is_some());
-        let opened = opened.map(|(path, _)| path.clone()).collect();
-        let preprocessed = (self.escape.is_narrowed() && self.only_preprocessed).then(|| self.readings());
-        Ok(Trace { observations, changes, opened, preprocessed, uncacheable, race, undo, taint: self.taint })
+        Trace {
+            observations,
+            changes: self.changes(captured.to_vec()),
+            opened: opened.map(|(path, _)| path.clone()).collect(),
+            preprocessed: (self.escape.is_narrowed() && self.only_preprocessed).then(|| self.readings()),
+            uncacheable,
+            race: None,
+            undo: None,
+            taint: self.taint,
+        }
     }
 
     fn readings(&self) -> FxHashMap<ViewPath, Reading> {

@@ -274,9 +274,16 @@ impl<'a> Stage<'a> {
         Some(true)
     }
 
+    pub(crate) fn end(&self, writer: WriterId) {
+        self.state.lock().journal.end(writer);
+    }
+
     /// Ends `writer`, and returns what others wrote while it ran.
-    pub(crate) fn end(&self, writer: WriterId, drivers: &[WriterId]) -> Vec<JournalEntry> {
-        self.state.lock().journal.end(writer, drivers)
+    pub(crate) fn end_with_overlap(&self, writer: WriterId, drivers: &[WriterId]) -> Vec<JournalEntry> {
+        let journal = &mut self.state.lock().journal;
+        let overlapping = journal.overlapping(writer, drivers);
+        journal.end(writer);
+        overlapping
     }
 
     /// Returns the host path and the fingerprint of a file of the tree, if it is in the directory and has not
