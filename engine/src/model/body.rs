@@ -129,33 +129,54 @@ fn keep_used(plan: &mut Plan, tables: &Tables) -> (Vec<ViewPath>, Vec<Observatio
     (paths.values, facts.values, symbols.values)
 }
 
-/// Loads the whole body of `head`. Returns `None` if a part is lost or an id leads nowhere, since a stored graph is
-/// not trusted.
-pub(crate) fn load_plan(store: &Store, mut head: Head) -> Option<(Plan, Tables)> {
-    store.prefetch(head.body_blobs());
-    let (Body { outline, .. }, mut tables) = Body::open(store, &mut head)?;
-    let Makes { makes, facts, symbols } = load(store, &outline.makes)?;
-    (tables.facts, tables.symbols) = (Table::of(facts)?, Table::of(symbols)?);
-    let pages: Option<Vec<_>> =
-        outline.pages.par_iter().map(|page| page::load(store, &tables, &page.blob)).collect();
-    let steps = Vec::from_iter(pages?.into_iter().flatten());
+/// A stored plan whose steps are still in the store. Loading those takes most of the time.
+pub(crate) struct StoredPlan {
+    outline: Outline,
+    makes: Vec<SubMake>,
+    plan_inputs: usize,
+}
 
-    let (facts, symbols) = (tables.facts.len(), tables.symbols.len());
-    let has_names = |named: &Option<NamedSymbols>| named.iter().all(|named| named.names.is_below(symbols));
-    let is_before = |make: Option<MakeId>, end: usize| make.is_none_or(|id| usize::from(id) < end);
-    let steps_fit = steps.iter().all(|step| {
-        step.facts.is_below(facts) && has_names(&step.symbols) && is_before(step.make, makes.len())
-    });
-    let makes_fit = makes.iter().enumerate().all(|(id, make)| {
-        make.inputs.is_below(head.plan_inputs)
-            && tables.paths.has_all(&make.reads)
-            && make.facts.is_below(facts)
-            && has_names(&make.symbols)
-            && is_before(make.parent, id)
-    });
-    let Outline { reads, log, privacy, .. } = outline;
-    let inputs = (0..head.plan_inputs).map(Into::into).collect();
-    (steps_fit && makes_fit).then_some((Plan { inputs, reads, log, steps, makes, privacy }, tables))
+impl StoredPlan {
+    /// Returns the plan of `head` with its tables. Returns `None` if a part is lost or an id leads nowhere, since a stored
+    /// graph is not trusted.
+    pub(crate) fn open(store: &Store, mut head: Head) -> Option<(Self, Tables)> {
+        store.prefetch(head.body_blobs());
+        let (Body { outline, .. }, mut tables) = Body::open(store, &mut head)?;
+        let Makes { makes, facts, symbols } = load(store, &outline.makes)?;
+        (tables.facts, tables.symbols) = (Table::of(facts)?, Table::of(symbols)?);
+        let fits = |(id, make): (usize, &SubMake)| {
+            make.inputs.is_below(head.plan_inputs)
+                && tables.paths.has_all(&make.reads)
+                && tables.facts.has_all(&make.facts)
+                && has_names(&tables, &make.symbols)
+                && is_before(make.parent, id)
+        };
+        let is_sound = makes.iter().enumerate().all(fits);
+        is_sound.then_some((Self { outline, makes, plan_inputs: head.plan_inputs }, tables))
+    }
+
+    /// Loads the steps, and checks them in the same way. `tables` may have grown since they were opened.
+    pub(crate) fn load(self, store: &Store, tables: &Tables) -> Option<Plan> {
+        let Self { outline: Outline { pages, reads, log, privacy, .. }, makes, plan_inputs } = self;
+        let pages: Option<Vec<_>> =
+            pages.par_iter().map(|page| page::load(store, tables, &page.blob)).collect();
+        let steps = Vec::from_iter(pages?.into_iter().flatten());
+        let is_sound = steps.iter().all(|step| {
+            tables.facts.has_all(&step.facts)
+                && has_names(tables, &step.symbols)
+                && is_before(step.make, makes.len())
+        });
+        let inputs = (0..plan_inputs).map(Into::into).collect();
+        is_sound.then_some(Plan { inputs, reads, log, steps, makes, privacy })
+    }
+}
+
+fn has_names(tables: &Tables, named: &Option<NamedSymbols>) -> bool {
+    named.iter().all(|named| tables.symbols.has_all(&named.names))
+}
+
+fn is_before(make: Option<MakeId>, end: usize) -> bool {
+    make.is_none_or(|id| usize::from(id) < end)
 }
 
 impl<'a> Body<'a> {
@@ -291,6 +312,11 @@ mod tests {
     use crate::model::request::{Origin, Request};
     use crate::model::summary::ActionSummary;
     use crate::properties::mutants;
+
+    fn load_plan(store: &Store, head: Head) -> Option<(Plan, Tables)> {
+        let (stored, tables) = StoredPlan::open(store, head)?;
+        Some((stored.load(store, &tables)?, tables))
+    }
 
     /// Stores the graph of one compile that one sub-make asked for.
     fn sample(store: &Store) -> Head {

@@ -4,6 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bstr::BString;
+use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use crate::model::codec::packed;
@@ -30,9 +31,10 @@ impl InDirectory {
 impl Sought {
     /// Adds those of `paths` that lie in `/obj`, and that the pass's final `tree` lacks.
     pub(crate) fn add<'p>(&mut self, paths: impl IntoIterator<Item = &'p ViewPath>, tree: &Tree) {
-        let paths = paths.into_iter().filter(|path| path.object().is_some() && !tree.contains_key(*path));
+        let is_missing = |path: &&ViewPath| path.object().is_some() && !tree.contains_key(*path);
+        let missing: Vec<_> = Vec::from_iter(paths).into_par_iter().filter(is_missing).collect();
         let mut groups = BTreeMap::<_, BTreeSet<_>>::new();
-        for (directory, name) in paths.filter_map(|path| path::split(path)) {
+        for (directory, name) in missing.into_iter().filter_map(|path| path::split(path)) {
             groups.entry(directory).or_default().insert(name);
         }
         for (directory, new) in groups {

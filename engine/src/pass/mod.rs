@@ -5,7 +5,7 @@ mod replay;
 mod select;
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bstr::BString;
 use kbh_rules::command::Kind;
@@ -17,7 +17,7 @@ use crate::cache::preload::Preloader;
 use crate::cache::upload::Upload;
 use crate::exec::executor::Executor;
 use crate::find;
-use crate::model::body::{self, Body};
+use crate::model::body::{self, Body, StoredPlan};
 use crate::model::codec;
 use crate::model::error::{self, Error, Result};
 use crate::model::fact::{Entry, Observation, Tree};
@@ -44,6 +44,9 @@ use crate::view::View;
 /// A plan that is expected to have this many files has a sparse stage. make then has all its lookups stopped, and
 /// Kbuild's top Makefile alone makes about as many.
 const MANY_FILES: usize = 12_000;
+
+/// An earlier plan with this many files takes longer to load than make takes to start.
+const FILES_OF_LARGE_PLAN: usize = 6_000;
 
 /// What a pass produced.
 pub(crate) struct PassResult {
@@ -273,51 +276,13 @@ impl Pass<'_> {
         let why = Planning::new(self.arguments, reason);
         self.explain(&why.to_string());
         fetch::prefetch_similar(cache, &self.bulk_key);
-        let request = make_request(view, self.executor.spec(), self.arguments)?;
         let is_check = matches!(reason, PlanReason::Requested | PlanReason::Verifying);
         let stored = is_check.then(|| self.select());
         // Whatever has been lost may be lost from the earlier plan too, and must be made again.
         let may_reuse =
             self.actions.policy().takes_shortcuts && !is_check && !matches!(reason, PlanReason::Lost);
-        let similar = (may_reuse && self.purpose == Purpose::Build)
-            .then(|| similar::find(cache, self.executor.spec(), self.arguments, &self.key, self.bulk_key))
-            .flatten();
-        let size = similar.as_ref().map_or(0, |head| head.tree.len());
-        let (earlier, tables) = match similar.and_then(|head| body::load_plan(cache.store(), head)) {
-            Some((plan, tables)) => (Some(EarlierPlan::new(view, plan, &tables)), tables),
-            None => (None, Tables::default()),
-        };
-        // Most of the files that come from an earlier plan, or from a kernel that is built already, are never opened.
-        // A sparse stage is also the one that can give its files times in a chosen order.
-        let (size, ages) = (size.max(self.seed.len()), self.executor.spec().ages(self.seed));
-        if may_reuse && size >= MANY_FILES || !ages.is_empty() {
-            view.stage().reset_sparse(self.seed, &[], ages, size)?;
-        } else {
-            view.stage().reset(self.seed)?;
-        }
-        let expected =
-            || earlier.as_ref().map_or_else(|| self.expected_records(), EarlierPlan::expected_records);
-        let drive = |preloader: &Preloader| {
-            let scope = Scope { preloader: Some(preloader), ..Scope::new(self.actions, &tables, false) };
-            driver::drive(scope, &request, SubMakes::Apart(earlier.as_ref()))
-        };
-        let run = Preloader::beside(cache.store(), view, &tables, expected, drive)?;
-        let (ok, why_not_stored) = (run.status == 0, run.why_not_cacheable());
-        let is_lasting_failure = || {
-            let is_stopped = self.executor.session().check_interrupt().is_err();
-            !ok && run.is_explained() && !self.actions.has_outside_cause() && !is_stopped
-        };
-        let usable = match &why_not_stored {
-            Some(_)
-                if self.purpose == Purpose::Build && self.change_key.is_some() && is_lasting_failure() =>
-            {
-                GraphUse::Failure
-            }
-            Some(_) => GraphUse::Query,
-            None if !self.actions.policy().keeps_results => GraphUse::Query,
-            None if run.only_planned => GraphUse::Replay,
-            None => GraphUse::Unchanged,
-        };
+        let (run, tables, earlier) = self.run_make(may_reuse)?;
+        let (ok, why_not_stored, usable) = (run.status == 0, run.why_not_cacheable(), self.use_of(&run));
         if let Some(why) = why_not_stored.as_ref().filter(|_| ok) {
             self.explain(&format!("the next build will plan again, because this graph is not stored: {why}"));
         }
@@ -340,6 +305,67 @@ impl Pass<'_> {
         }
         let unstored_graph = why_not_stored.map(|why| (self.key, why));
         Ok(PassResult::new(head, graph, ok, Some(MakeRun { why, log, unstored_graph })))
+    }
+
+    /// Runs make to its end. With `may_reuse` it takes sub-makes from an earlier plan, which is returned too.
+    fn run_make(&self, may_reuse: bool) -> Result<(DriverRun, Tables, Option<EarlierPlan>)> {
+        let (view, cache) = (self.executor.view(), self.executor.cache());
+        let request = make_request(view, self.executor.spec(), self.arguments)?;
+        let similar = (may_reuse && self.purpose == Purpose::Build)
+            .then(|| similar::find(cache, self.executor.spec(), self.arguments, &self.key, self.bulk_key))
+            .flatten();
+        let size = similar.as_ref().map_or(0, |head| head.tree.len());
+        let (mut unloaded, tables) = match similar.and_then(|head| StoredPlan::open(cache.store(), head)) {
+            Some((plan, tables)) => (Some(plan), tables),
+            None => (None, Tables::default()),
+        };
+        let earlier = OnceLock::new();
+        let load = |unloaded: Option<StoredPlan>| {
+            if let Some(plan) = unloaded.and_then(|plan| plan.load(cache.store(), &tables)) {
+                earlier.get_or_init(|| EarlierPlan::new(view, plan, &tables));
+            }
+        };
+        // A large plan is loaded beside make, which has its top Makefile to read before it comes to most sub-makes.
+        if size < FILES_OF_LARGE_PLAN {
+            load(unloaded.take());
+        }
+        // Most of the files that come from an earlier plan, or from a kernel that is built already, are never opened.
+        // A sparse stage is also the one that can give its files times in a chosen order.
+        let (size, ages) = (size.max(self.seed.len()), self.executor.spec().ages(self.seed));
+        if may_reuse && size >= MANY_FILES || !ages.is_empty() {
+            view.stage().reset_sparse(self.seed, &[], ages, size)?;
+        } else {
+            view.stage().reset(self.seed)?;
+        }
+        let expected = || {
+            load(unloaded);
+            earlier.get().map_or_else(|| self.expected_records(), EarlierPlan::expected_records)
+        };
+        let drive = |preloader: &Preloader| {
+            let scope = Scope { preloader: Some(preloader), ..Scope::new(self.actions, &tables, false) };
+            driver::drive(scope, &request, SubMakes::Apart(&earlier))
+        };
+        let run = Preloader::beside(cache.store(), view, &tables, expected, drive)?;
+        Ok((run, tables, earlier.into_inner()))
+    }
+
+    /// Says what the graph of `run` will be good for.
+    fn use_of(&self, run: &DriverRun) -> GraphUse {
+        let is_lasting_failure = || {
+            let is_stopped = self.executor.session().check_interrupt().is_err();
+            run.status != 0 && run.is_explained() && !self.actions.has_outside_cause() && !is_stopped
+        };
+        match run.why_not_cacheable() {
+            Some(_)
+                if self.purpose == Purpose::Build && self.change_key.is_some() && is_lasting_failure() =>
+            {
+                GraphUse::Failure
+            }
+            Some(_) => GraphUse::Query,
+            None if !self.actions.policy().keeps_results => GraphUse::Query,
+            None if run.only_planned => GraphUse::Replay,
+            None => GraphUse::Unchanged,
+        }
     }
 
     /// Warns if make has just asked for other recipes than the `stored` ones, which a build would have relied on.

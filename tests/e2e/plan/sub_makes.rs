@@ -120,6 +120,20 @@ fn a_single_target_takes_its_part_of_the_last_single_targets_plan() {
 }
 
 #[test]
+fn an_action_that_waits_for_its_listing_leaves_make_its_token() {
+    // The sleep orders nothing. Only an action that the last build has found slow is made to wait.
+    let rules = "listing: ; sleep 2; echo */ > $@\nlate: ; mkdir $@";
+    let space = Space::new(&format!("all: listing\nlisting: | late\n{rules}"));
+    space.build(&["-j2"]);
+    // `hold` keeps the second token until `late` has been started with a third.
+    space.makefile(&format!(
+        "all: listing hold late\nhold: ; until test -d late; do sleep .02; done\n{rules}"
+    ));
+    let output = space.build_command(&["-j2"]).env("KBH_LOG", "kbh_engine::pass=debug").output().unwrap();
+    space.finish(output, &[]).fails(0, &["make gets another token", "is_given=true"]);
+}
+
+#[test]
 fn a_plan_of_a_large_tree_stages_only_the_files_that_it_uses() {
     let space = kernel();
     space.write("src/early.mk", "all: ; @mkdir many; cd many; seq 12000 | xargs touch\n");

@@ -8,6 +8,7 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::OnceLock;
 use std::time::Instant;
 
 use bstr::ByteSlice;
@@ -94,8 +95,8 @@ impl DriverRun {
 pub(crate) enum SubMakes<'a> {
     /// It runs as part of the driver.
     Inside,
-    /// It is taken from the earlier plan if that allows, and otherwise runs as a driver of its own.
-    Apart(Option<&'a EarlierPlan>),
+    /// It is taken from the earlier plan if one has been loaded and allows that. Otherwise it runs as a driver of its own.
+    Apart(&'a OnceLock<EarlierPlan>),
 }
 
 /// Gets the result of any request: as one action if it can be one, and otherwise by running it as a
@@ -471,10 +472,12 @@ impl CallHandler<'_> {
             }
             _ => {}
         }
-        if let SubMakes::Apart(Some(earlier)) = self.role.sub_makes
-            && let Some(listings) = earlier.slow_listings(&request)
+        if let SubMakes::Apart(earlier) = self.role.sub_makes
+            && let Some(listings) = earlier.get().and_then(|plan| plan.slow_listings(&request))
         {
-            let tokens = call.duplicate(TOKEN_PIPE[1]).ok().filter(|_| !request.is_serial);
+            // make closes the jobserver's pipe in such a command, so it cannot be taken from the call.
+            let tokens =
+                if let JobServer::Shared([_, writer]) = &self.role.job_server { Some(writer) } else { None };
             lull::wait(context.executor, &listings, tokens);
         }
         match dispatch(scope, &request, &command) {
@@ -511,7 +514,7 @@ impl CallHandler<'_> {
         let Ok(environment) = calls::environment(call) else { return Ok(None) };
         let (key, parent, recording) = (earlier::key(request), self.role.make, self.role.recording);
         scope.context.executor.session().check_interrupt()?;
-        match earlier.map_or(Ok(Takeover::Refused(Refusal::Unknown)), |plan| {
+        match earlier.get().map_or(Ok(Takeover::Refused(Refusal::NoPlan)), |plan| {
             plan.reuse(scope, &key, recording, parent)
         })? {
             Takeover::Done => {

@@ -64,6 +64,7 @@ struct Family {
 /// Why a sub-make is started. Each holds for the sub-make itself, or for a make or a step below it.
 #[derive(Clone)]
 pub(crate) enum Refusal {
+    NoPlan,
     Unknown,
     DidMoreThanPlan,
     /// The named step starts make or lists a directory, so what it observed in `/obj` cannot be checked here.
@@ -344,8 +345,8 @@ impl EarlierPlan {
         let mut changes: Vec<Change> = step.changes.iter().cloned().chain(directories).collect();
         changes.sort_by(|a, b| a.0.cmp(&b.0));
         changes.dedup_by(|a, b| a.0 == b.0);
-        let seen = step.facts.iter().map(|id| self.paths[id]).collect();
-        Step { changes, touches: IdSet::union([&step.touches, &seen]), ..step.clone() }
+        let touches = step.facts.iter().map(|id| self.paths[id]).chain(step.touches.iter()).collect();
+        Step { changes, touches, ..step.clone() }
     }
 }
 
@@ -361,6 +362,7 @@ impl ConfigFile {
 impl fmt::Display for Refusal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
+            Self::NoPlan => f.write_str("no earlier plan has been loaded"),
             Self::Unknown => f.write_str("the earlier plan has none with this command and these variables"),
             Self::DidMoreThanPlan => f.write_str("a make failed, or did more than plan"),
             Self::Unchecked(step) => write!(f, "{step} lists a directory of the object tree, or starts make"),

@@ -20,14 +20,15 @@ const LONGEST_WAIT: Duration = Duration::from_secs(4);
 
 /// Waits until the `listings` of the action's stored result hold again, or the other jobs have nothing more to do.
 /// `tokens` is the writing end of make's jobserver.
-pub(super) fn wait(executor: &Executor<'_>, listings: &[&Observation], tokens: Option<File>) {
+pub(super) fn wait(executor: &Executor<'_>, listings: &[&Observation], tokens: Option<&File>) {
     let (view, start) = (executor.view(), Instant::now());
     let (mut mark, mut quiet_since) = (view.stage().mark(), start);
     let is_as_before = || !listings.is_empty() && listings.iter().all(|listing| view.holds(listing));
     if let Some(mut tokens) = tokens.filter(|_| !is_as_before()) {
         // The action has one of make's tokens, and would keep a core idle. The new one need not be taken back, since the
         // job slots limit what runs.
-        let _ = tokens.write_all(b"+");
+        let is_given = tokens.write_all(b"+").is_ok();
+        tracing::debug!(is_given, "make gets another token while an action waits for its listing");
     }
     while !is_as_before() && quiet_since.elapsed() < LULL && start.elapsed() < LONGEST_WAIT {
         std::thread::sleep(LULL / 50);
