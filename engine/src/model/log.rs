@@ -7,6 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::report::Reporter;
 
+/// From this many bytes on, a log grows in large steps.
+const LONG: usize = 1 << 20;
+
 /// What a command printed on both streams, in the order in which it was read.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Log(Vec<(Stream, BString)>);
@@ -15,7 +18,14 @@ impl Log {
     pub(crate) fn push(&mut self, stream: Stream, text: &[u8]) {
         match self.0.last_mut() {
             _ if text.is_empty() => {}
-            Some((last, before)) if *last == stream => before.extend_from_slice(text),
+            Some((last, before)) if *last == stream => {
+                // kallsyms prints tens of megabytes, and waits while they are moved. Room that stays unused costs nothing.
+                if before.len() >= LONG && before.capacity() - before.len() < text.len() {
+                    let length = before.len();
+                    let _ = before.try_reserve(7 * length);
+                }
+                before.extend_from_slice(text);
+            }
             _ => self.0.push((stream, text.into())),
         }
     }

@@ -2,6 +2,7 @@
 //!
 //! An action is keyed here by less than it was given, so every doubt is resolved towards more symbols.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 
 use bstr::{BString, ByteSlice};
@@ -51,7 +52,13 @@ pub fn named_by_command(text: &[u8]) -> Names {
 
 /// The symbols that C or assembly source names.
 pub fn named_by_source(text: &[u8]) -> Names {
-    let text = text.replace("\\\r\n", "").replace("\\\n", "");
+    // A generated source may be as large as the kernel, so it is copied only if it has lines to join.
+    let mut text = Cow::from(text);
+    for continuation in ["\\\r\n", "\\\n"] {
+        if text.contains_str(continuation) {
+            text = text.replace(continuation, "").into();
+        }
+    }
     // A raw string can hold what looks like the start of a comment.
     let has_raw_string = text.find_iter("R\"").any(|at| text[at..].get(2) == Some(&b'('));
     if text.contains_str("CONFIG") { scan(&text, !has_raw_string) } else { Names::new() }

@@ -306,7 +306,7 @@ impl<'a> Stage<'a> {
                 state.tree.get(path).and_then(Entry::file).is_some_and(|file| file.digest == *digest)
             })?
         };
-        let (host, mut bytes) = (self.host(path), Vec::new());
+        let (host, mut bytes) = (self.host(path), Vec::with_capacity(print.size.min(length) as usize));
         let is_intact = || Fingerprint::at(&host) == Some(print);
         is_intact().then(|| fs::File::open(&host)?.take(length).read_to_end(&mut bytes))?.ok()?;
         is_intact().then_some(bytes)
