@@ -95,21 +95,22 @@ impl<'a> Cache<'a> {
         let mut comparisons = 0..MOST_COMPARISONS;
         let load = move |blob| {
             let record = Record::load(self.store, &blob).filter(|record| self.accepts(record.privacy))?;
-            let stale = is_of_task(view, task, &record).then(|| StaleHeaders::of(view, &record))??;
-            if stale.is_empty() {
+            let stale = is_of_task(view, task, &record).then(|| Staleness::of(view, &record))??;
+            if let Staleness::Current = stale {
                 return legacy::is_trustworthy(view, task, &record)
                     .then(|| ActionResult::stored(record, blob));
             }
             comparisons.next()?;
             self.put_renewed(task, stale.renew(view, task.command, record)?, &blob)
         };
-        // kallsyms prints megabytes of assembly, and has one such record for each kernel that was linked lately.
-        let may_print_much = task.request.origin == Origin::Tool && task.request.captured[0];
+        // kallsyms prints megabytes, and Kconfig writes a file for each symbol. Each has such a record for every kernel that
+        // was built lately.
+        let may_be_large =
+            task.request.origin == Origin::Tool && task.request.captured[0] || task.command.runs_kconfig();
         let is_ruled_out = move |blob: &Digest| {
-            Record::peek_observations(self.store, blob)
-                .is_some_and(|all| !all.iter().all(|seen| view.holds(seen)))
+            !Record::peek_observations(self.store, blob).iter().all(|seen| view.holds(seen))
         };
-        candidates.into_iter().filter(move |blob| !(may_print_much && is_ruled_out(blob))).filter_map(load)
+        candidates.into_iter().filter(move |blob| !(may_be_large && is_ruled_out(blob))).filter_map(load)
     }
 
     /// Stores `record`, which is the one in the blob `former` with newer headers.

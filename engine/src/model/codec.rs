@@ -7,7 +7,7 @@ use std::fmt;
 use std::path::Path;
 
 use kbh_store::Replacement;
-use serde::de::{DeserializeOwned, IgnoredAny, MapAccess, Visitor};
+use serde::de::{DeserializeOwned, DeserializeSeed, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde::{Deserializer, Serialize};
 
 use crate::model::error::{Error, Result};
@@ -33,31 +33,45 @@ pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
     serde_cbor_2::from_slice(bytes).ok()
 }
 
-/// Returns the field `name` of a record of which `start` may be only the first part.
-pub(crate) fn decode_field<T: DeserializeOwned>(start: &[u8], name: &str) -> Option<T> {
-    struct Finder<'a, T>(&'a str, &'a mut Option<T>);
+/// Returns those items of the list `name` that are whole in `start`, which is the first part of a record.
+pub(crate) fn decode_start_of_list<T: DeserializeOwned>(start: &[u8], name: &str) -> Vec<T> {
+    struct Finder<'a, T>(&'a str, &'a mut Vec<T>);
 
     impl<'de, T: DeserializeOwned> Visitor<'de> for Finder<'_, T> {
         type Value = ();
 
         fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-            f.write_str("a record")
+            f.write_str("a record with a list")
         }
 
         fn visit_map<A: MapAccess<'de>>(self, mut fields: A) -> std::result::Result<(), A::Error> {
             while let Some(name) = fields.next_key::<&str>()? {
                 if name == self.0 {
-                    *self.1 = Some(fields.next_value()?);
-                    break;
+                    return fields.next_value_seed(self);
                 }
                 fields.next_value::<IgnoredAny>()?;
             }
             Ok(())
         }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> std::result::Result<(), A::Error> {
+            while let Some(item) = items.next_element()? {
+                self.1.push(item);
+            }
+            Ok(())
+        }
     }
 
-    let mut found = None;
-    // The decoder objects to the fields that were left unread.
+    impl<'de, T: DeserializeOwned> DeserializeSeed<'de> for Finder<'_, T> {
+        type Value = ();
+
+        fn deserialize<D: Deserializer<'de>>(self, list: D) -> std::result::Result<(), D::Error> {
+            list.deserialize_seq(self)
+        }
+    }
+
+    let mut found = Vec::new();
+    // The decoder objects to the end of the bytes, or to the fields that were left unread.
     let _ = serde_cbor_2::Deserializer::from_slice(start).deserialize_map(Finder(name, &mut found));
     found
 }

@@ -65,9 +65,9 @@ impl Record {
         Self::decode(&store.get(blob)?)
     }
 
-    /// Returns a record's observations, unchecked, if they can be had without reading its long log.
-    pub(crate) fn peek_observations(store: &Store, blob: &Digest) -> Option<Vec<Observation>> {
-        codec::decode_field(&store.peek(blob, 64 << 10), "observations")
+    /// Returns the first of a record's observations, unchecked, without reading all of a large record.
+    pub(crate) fn peek_observations(store: &Store, blob: &Digest) -> Vec<Observation> {
+        codec::decode_start_of_list(&store.peek(blob, 64 << 10), "observations")
     }
 
     /// Returns `None` if the bytes are no record, or if the record would write outside `/obj`.
@@ -93,15 +93,19 @@ mod tests {
     use crate::model::graph::Head;
 
     #[test]
-    fn the_observations_are_read_without_a_long_log() {
+    fn the_first_observations_are_read_without_the_rest_of_a_large_record() {
         let (_directory, store, blobs) = crate::properties::first_store();
         let mut record = blobs.iter().find_map(|blob| Record::load(&store, blob)).unwrap();
         record.observations.truncate(5);
         record.log.push(kbh_sandbox::Stream::Stdout, &vec![b'a'; 1 << 20]);
         let blob = store.put(&codec::encode(&record)).unwrap();
-        assert_eq!(Record::peek_observations(&store, &blob), Some(record.observations));
+        assert_eq!(Record::peek_observations(&store, &blob), record.observations);
         assert!(Record::load(&store, &blob).is_some());
-        assert_eq!(Record::peek_observations(&store, &Digest::of(b"absent")), None);
+        assert_eq!(Record::peek_observations(&store, &Digest::of(b"absent")), []);
+
+        record.observations = record.observations.iter().cycle().take(20_000).cloned().collect();
+        let first = Record::peek_observations(&store, &store.put(&codec::encode(&record)).unwrap());
+        assert!((100..20_000).contains(&first.len()) && record.observations.starts_with(&first));
     }
 
     #[test]
