@@ -25,7 +25,7 @@ use crate::model::privacy::Privacy;
 use crate::model::record::Record;
 use crate::model::report::Reporter;
 use crate::model::request::{Given, Origin, Request, Task};
-use crate::view::headers::StaleHeaders;
+use crate::view::headers::Staleness;
 use crate::view::{View, search_path};
 
 /// How many results, each for another set of observations, the index keeps for one command.
@@ -85,7 +85,7 @@ impl<'a> Cache<'a> {
     }
 
     /// Yields those of `candidates` that are results of `task` and whose observations hold in `view`, or that differ only
-    /// in parts of headers which the command cannot see.
+    /// in parts of headers, or in symbols, which the command cannot see.
     pub(crate) fn valid_results(
         &self,
         view: &View<'_>,

@@ -102,15 +102,17 @@ pub(super) fn make_record(
         return Ok(None);
     }
     // A message that points into the header gives a line number, and every symbol moves those.
-    let mut readings = Vec::new();
+    let (mut readings, mut config_header) = (Vec::new(), None);
     if let Some(sources) = trace.preprocessed.as_ref().filter(|_| !log.contains("autoconf.h:")) {
         let (view, is_source) = (executor.view(), |path: &_| sources.contains_key(path));
+        let whole = narrow::config_header(&trace.observations);
         let is_narrowed =
             narrow::to_named_symbols(view, task.command, &mut trace.observations, is_source).is_some();
         // A message may quote any line of a header, or suggest any macro.
         let is_silent = status == 0 && log.text(Stream::Stderr).is_empty();
         if is_narrowed && is_silent && trace.taint.privacy == Privacy::Open {
             readings = headers::keep(view, task.command, &trace.observations, sources);
+            config_header = whole.filter(|_| !readings.is_empty());
         }
     }
     let spoils_graph = trace.uncacheable.is_some() || matches!(trace.race, Some(Race::Used(_)));
@@ -141,6 +143,7 @@ pub(super) fn make_record(
         revision: REVISION,
         left_temporaries,
         readings,
+        config_header,
     };
     // A record that will never be looked up is stored too, so that `kbh query` can show it.
     let origin = if is_remote { ResultOrigin::Cluster } else { ResultOrigin::Here };

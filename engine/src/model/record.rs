@@ -46,6 +46,9 @@ pub(crate) struct Record {
     /// How the path of each observation was read. It is empty unless the result may outlast a change to a header.
     #[serde(default, with = "codec::packed", skip_serializing_if = "Vec::is_empty")]
     pub(crate) readings: Vec<Reading>,
+    /// If there are `readings`, the whole `autoconf.h` that the command's symbols were taken from.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) config_header: Option<Digest>,
 }
 
 /// What the preprocessor had to do with a path that a compile observed.

@@ -1,7 +1,8 @@
 //! Lets a compile's result outlast changes to its headers that it cannot see.
 //!
 //! A record names each header by its whole content, and the store keeps that text. When only such headers differ,
-//! `kbh_rules::headers` compares the two versions, and the result gets a second record with the new ones.
+//! `kbh_rules::headers` compares the two versions, and the result gets a second record with the new ones. The same is done
+//! for symbols of the configuration that the compile could come to only by pasting.
 
 use bstr::ByteSlice;
 use kbh_rules::command::Command;
@@ -41,46 +42,104 @@ pub(crate) fn keep(
     observations.iter().map(reading).collect()
 }
 
-/// The observations of a record that no longer hold, by their positions, if all are of headers.
-pub(crate) struct StaleHeaders(Vec<usize>);
+/// The ways in which a record may be out of date, and still be of use.
+pub(crate) enum Staleness {
+    Current,
+    /// These are the positions of the observations that no longer hold.
+    Headers(Vec<usize>),
+    PastedSymbols(ChangedSymbols),
+}
 
-impl StaleHeaders {
+/// Symbols that have changed, and that a compile depends on only for beginning like a name which pasting may complete.
+pub(crate) struct ChangedSymbols {
+    macros: Vec<Vec<u8>>,
+    /// The position of the observation of `autoconf.h`.
+    position: usize,
+    /// The digest of that file as it is now.
+    header: Digest,
+}
+
+impl Staleness {
     /// Returns `None` if anything else has changed.
     pub(crate) fn of(view: &View<'_>, record: &Record) -> Option<Self> {
-        let broken = (0..record.observations.len()).filter(|&at| !view.holds(&record.observations[at]));
-        let of_header = |at| matches!(record.readings.get(at), Some(Reading::Header { .. })).then_some(at);
-        broken.map(of_header).collect::<Option<_>>().map(Self)
-    }
-
-    pub(crate) fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    /// Returns `record` with the headers as they are now, if `command` is sure to do the same with those.
-    pub(crate) fn renew(&self, view: &View<'_>, command: &Command, mut record: Record) -> Option<Record> {
-        let sight = command.header_sight(narrow::has_run_clang(&record.observations))?;
-        let listings = sight.listings.iter().map(|listing| written(view, &record, listing));
-        let (listings, mut changes) = (listings.collect::<Option<Vec<_>>>()?, Vec::new());
-        for &at in &self.0 {
-            let Observation(path, fact) = &mut record.observations[at];
-            let (Fact::Content(old, _), now @ Fact::Content(new, _)) =
-                (fact.clone(), view.fact(path, Depth::Content)?)
-            else {
-                return None;
-            };
-            if listings.iter().any(|listing| listing.contains_str(name(path))) {
-                return None;
+        let (mut headers, mut symbols) = (Vec::new(), None);
+        for (at, seen) in record.observations.iter().enumerate().filter(|(_, seen)| !view.holds(seen)) {
+            match (record.readings.get(at)?, &seen.1) {
+                (Reading::Header { .. }, _) => headers.push(at),
+                (_, Fact::Symbols(names, _)) => symbols = Some(ChangedSymbols::of(view, record, at, names)?),
+                _ => return None,
             }
-            changes.push(ChangedHeader {
-                old: view.content.outline(&old, || view.store.has(&old).then(|| view.store.get(&old))?)?,
-                new: view.content.outline(&new, || read(view, path, &new))?,
-                follows_config: record.readings[at] == Reading::Header { follows_config: true },
-            });
-            view.content.keep_header(&new, || read(view, path, &new));
-            *fact = now;
         }
-        view.content.judge.is_unaffected(&sight, &changes, || inputs(view, &record)).then_some(record)
+        match (symbols, headers.is_empty()) {
+            (None, true) => Some(Self::Current),
+            (None, false) => Some(Self::Headers(headers)),
+            (Some(symbols), true) => Some(Self::PastedSymbols(symbols)),
+            // Each of the two comparisons takes the other's files to be as they were.
+            (Some(_), false) => None,
+        }
     }
+
+    /// Returns `record` with the files as they are now, if `command` is sure to do the same with those.
+    pub(crate) fn renew(&self, view: &View<'_>, command: &Command, record: Record) -> Option<Record> {
+        match self {
+            Self::Current => Some(record),
+            Self::Headers(positions) => with_new_headers(view, command, record, positions),
+            Self::PastedSymbols(symbols) => symbols.renew(view, command, record),
+        }
+    }
+}
+
+impl ChangedSymbols {
+    fn of(view: &View<'_>, record: &Record, position: usize, names: &[u8]) -> Option<Self> {
+        let former = record.config_header.filter(|former| view.store.has(former))?;
+        let header = view.object_digest(symbols::HEADER)?;
+        let (old, new) = (view.content.definitions(&former)?, view.content.definitions(&header)?);
+        let macros = old.changes_behind_prefixes(&new, &Vec::from_iter(names.split_str(" ")))?;
+        Some(Self { macros, position, header })
+    }
+
+    fn renew(&self, view: &View<'_>, command: &Command, mut record: Record) -> Option<Record> {
+        let sight = command.header_sight(narrow::has_run_clang(&record.observations))?;
+        // The words that come through a pipe are in none of the inputs.
+        let has_piped_source = command.piped_objects().iter().flatten().next().is_some();
+        if has_piped_source || inputs(view, &record)?.can_name(&sight, &self.macros) {
+            return None;
+        }
+        let Fact::Symbols(names, selected) = &mut record.observations[self.position].1 else { return None };
+        *selected = view.content.symbols_digest(&self.header, names)?;
+        (record.config_header, record.config) = (Some(self.header), view.current_config());
+        Some(record)
+    }
+}
+
+fn with_new_headers(
+    view: &View<'_>,
+    command: &Command,
+    mut record: Record,
+    positions: &[usize],
+) -> Option<Record> {
+    let sight = command.header_sight(narrow::has_run_clang(&record.observations))?;
+    let listings = sight.listings.iter().map(|listing| written(view, &record, listing));
+    let (listings, mut changes) = (listings.collect::<Option<Vec<_>>>()?, Vec::new());
+    for &at in positions {
+        let Observation(path, fact) = &mut record.observations[at];
+        let (Fact::Content(old, _), now @ Fact::Content(new, _)) =
+            (fact.clone(), view.fact(path, Depth::Content)?)
+        else {
+            return None;
+        };
+        if listings.iter().any(|listing| listing.contains_str(name(path))) {
+            return None;
+        }
+        changes.push(ChangedHeader {
+            old: view.content.outline(&old, || view.store.has(&old).then(|| view.store.get(&old))?)?,
+            new: view.content.outline(&new, || read(view, path, &new))?,
+            follows_config: record.readings[at] == Reading::Header { follows_config: true },
+        });
+        view.content.keep_header(&new, || read(view, path, &new));
+        *fact = now;
+    }
+    view.content.judge.is_unaffected(&sight, &changes, || inputs(view, &record)).then_some(record)
 }
 
 /// Returns what the preprocessor of `record` reads now.

@@ -142,6 +142,14 @@ pub(crate) fn script_may_read_stamp(view: &View<'_>, path: &ViewPath) -> bool {
     }
 }
 
+/// Returns the digest of `autoconf.h`, if the whole of that is among `observations`.
+pub(crate) fn config_header(observations: &[Observation]) -> Option<Digest> {
+    observations.iter().find_map(|Observation(path, fact)| match fact {
+        Fact::Content(digest, _) if path.relative() == Some(symbols::HEADER.as_bytes()) => Some(*digest),
+        _ => None,
+    })
+}
+
 /// Replaces the observation of the whole of `autoconf.h` with one of the symbols that the compile can use.
 /// `is_source` says which inputs the preprocessor read. Returns `None`, and changes nothing, if more of the
 /// header may reach the output.

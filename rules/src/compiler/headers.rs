@@ -129,6 +129,16 @@ impl HeaderJudge {
 }
 
 impl Inputs {
+    /// Says whether the preprocessor may look up one of `macros`, by its name or by pasting that together.
+    pub fn can_name(mut self, sight: &HeaderSight<'_>, macros: &[Vec<u8>]) -> bool {
+        self.sources.push(Vocabulary::of_command(&sight.words).into());
+        self.reaches(&Vec::from_iter(macros.iter().map(Vec::as_slice)))
+    }
+
+    fn reaches(&self, macros: &[&[u8]]) -> bool {
+        vocabulary::can_name(&self.sources, macros, &|name| self.is_defined(name, false))
+    }
+
     fn definitions(&self, name: Word) -> usize {
         self.sources.iter().map(|source| source.definitions(name)).sum()
     }
@@ -152,7 +162,6 @@ impl Inputs {
                 || name.starts_with(symbols::PREFIX)
                 || self.definitions(Word::of(name)) > 1
         };
-        macros.iter().any(is_taken)
-            || vocabulary::can_name(&self.sources, macros, &|name| self.is_defined(name, false))
+        macros.iter().any(is_taken) || self.reaches(macros)
     }
 }

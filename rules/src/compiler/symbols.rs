@@ -205,6 +205,28 @@ impl Definitions {
         name == LAYOUT.as_bytes() || self.other != other.other || self.select([name]) != other.select([name])
     }
 
+    /// Lists the macros that `other` defines differently, and that a source with these `names` could come to only by pasting.
+    /// Returns `None` if anything else that it may use differs.
+    pub fn changes_behind_prefixes(&self, other: &Self, names: &[&[u8]]) -> Option<Vec<Vec<u8>>> {
+        let stems = names.iter().map(|name| name.strip_suffix(&[ANY]).unwrap_or(name));
+        let has_only_literals = [self, other].iter().all(|header| header.other.trim_ascii().is_empty());
+        if !has_only_literals
+            || names.contains(&LAYOUT.as_bytes())
+            || self.select(stems.clone()) != other.select(stems)
+        {
+            return None;
+        }
+        let prefixes = Vec::from_iter(names.iter().filter_map(|name| name.strip_suffix(&[ANY])));
+        let differs = |symbol: &&BString| {
+            let [old, new] = [self, other].map(|header| header.lines.get(*symbol).map(|(line, _)| line));
+            old != new
+        };
+        let changed = BTreeSet::from_iter(self.lines.keys().chain(other.lines.keys()).filter(differs));
+        let selected =
+            changed.into_iter().filter(|symbol| prefixes.iter().any(|prefix| symbol.starts_with(prefix)));
+        Some(selected.map(|symbol| [PREFIX, symbol].concat()).collect())
+    }
+
     /// Returns the part of the header that can affect a source which names just `names`.
     pub fn select<'a>(&self, names: impl IntoIterator<Item = &'a [u8]>) -> Vec<u8> {
         let mut selected = self.other.trim_ascii().to_vec();

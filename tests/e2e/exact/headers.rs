@@ -310,3 +310,40 @@ fn rare_ways_to_see_a_header_count_too() {
         compiled_with(&space, &after);
     }
 }
+
+#[test]
+fn a_pasted_prefix_stands_only_for_the_symbols_that_can_be_spelled() {
+    for compiler in ["gcc", "clang"] {
+        let space = Space::new(&format!(
+            "all: a.o b.o c.o
+            HEADER = include/generated/autoconf.h
+            $(HEADER): .config ; mkdir -p $(@D); sed 's/=y/ 1/; s/^/#define /' .config > $@
+            %.o: %.c $(HEADER) ; {compiler} -DLAST=SLOW -include $(HEADER) -c -o $@ $<"
+        ));
+        let macros = "#define TEXT(x) #x\n#define VALUE(x) TEXT(x)\n#define JOIN(x, y) x##y\n#define PASTE(x, y) JOIN(x, y)\n";
+        for (name, symbol) in [
+            ("a", "PASTE(CONFIG_, NET)"),
+            ("b", "PASTE(PASTE(CONFIG, _USB), PASTE(_, 3))"),
+            ("c", "PASTE(CONFIG_USB_, LAST)"),
+        ] {
+            space.write(format!("src/{name}.c"), format!("{macros}char {name}[] = VALUE({symbol});\n"));
+        }
+        let history: [(&str, &[&str]); 7] = [
+            ("FIRST", &["a.o", "b.o", "c.o"]),
+            ("FIRST SOUND", &[]),
+            ("SOUND USB_FAST", &[]),
+            ("SOUND USB_FAST NET", &["a.o"]),
+            ("USB_3 NET", &["b.o"]),
+            ("USB_3 NET USB_SLOW", &["c.o"]),
+            ("USB_3 NET USB_SLOW VIDEO", &[]),
+        ];
+        for (symbols, compiled) in history {
+            space.write(
+                "out/.config",
+                String::from_iter(symbols.split(' ').map(|name| format!("CONFIG_{name}=y\n"))),
+            );
+            assert_eq!(space.build(&[]).compiled(), compiled, "{compiler}: {symbols}");
+            space.assert_matches_make("out", &[], &[]);
+        }
+    }
+}
