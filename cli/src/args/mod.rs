@@ -21,7 +21,7 @@ pub(crate) use test::Test;
 #[derive(Parser)]
 #[command(
     name = "kbh",
-    version,
+    version = env!("VERSION_AND_COMMIT"),
     after_help = "\
 Examples:
   kbh make -j8 defconfig all

@@ -1,6 +1,6 @@
 //! Help, the manual page, completions and colour.
 
-use crate::harness::{KBH, Space};
+use crate::harness::{KBH, Space, repository};
 use crate::tmux::Tmux;
 
 #[test]
@@ -39,4 +39,20 @@ fn colour_is_for_terminals_without_no_color() {
         assert_eq!(tmux.wait_for(&format!("end{number}")).contains('\x1b'), is_coloured);
     }
     assert!(!space.kbh(&["clean"]).stderr.contains('\x1b'));
+}
+
+#[test]
+fn the_version_names_the_commit() {
+    let space = Space::empty();
+    let version = space.kbh(&["--version"]).ok().stdout;
+    let named = version
+        .strip_prefix(concat!("kbh ", env!("CARGO_PKG_VERSION"), " ("))
+        .unwrap()
+        .trim_end_matches(")\n");
+    if space.exists(&repository(".git")) {
+        let commit = named.strip_prefix("commit ").unwrap();
+        space.sh(&format!("git --git-dir '{}' merge-base --is-ancestor {commit} HEAD", repository(".git")));
+    } else {
+        assert_eq!(named, "unknown commit");
+    }
 }
