@@ -42,7 +42,8 @@ pub(super) fn is_trustworthy(view: &View<'_>, task: Task<'_>, record: &Record) -
     let is_narrowed_rightly = |Observation(_, fact): &Observation| match fact {
         // The old list came from all inputs, and so holds at least the names that are needed.
         Fact::Symbols(names, _) => {
-            narrow::named_symbols(view, task.command, &record.observations, |_| true).as_ref() == Some(names)
+            narrow::named_symbols(view, task.command, &record.observations, |_| true, false).as_ref()
+                == Some(names)
         }
         _ => true,
     };

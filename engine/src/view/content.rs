@@ -4,7 +4,7 @@ use std::sync::{Arc, OnceLock};
 
 use bstr::BString;
 use kbh_rules::headers::{HeaderJudge, Outline, Vocabulary};
-use kbh_rules::symbols::{self, Definitions, Names};
+use kbh_rules::symbols::{self, Definitions, Names, SymbolScan};
 use kbh_rules::{make_symbols, stamps};
 use kbh_store::{Digest, Store};
 use object::{Object, ObjectSection};
@@ -129,7 +129,7 @@ impl<'a> ContentCache<'a> {
 
 /// What one file that the preprocessor read says about `autoconf.h`.
 pub(crate) struct SourceScan {
-    pub(crate) names: Names,
+    pub(crate) symbols: SymbolScan,
     /// It may have the preprocessor read a file as data.
     pub(crate) embeds: bool,
     /// It may have the assembler read a file as data.
@@ -140,7 +140,7 @@ impl SourceScan {
     fn of(text: &[u8]) -> Self {
         let [embeds, assembles_data] =
             [false, true].map(|is_assembler| symbols::reads_data(text, is_assembler));
-        Self { names: symbols::named_by_source(text), embeds, assembles_data }
+        Self { symbols: SymbolScan::of_source(text), embeds, assembles_data }
     }
 }
 

@@ -8,6 +8,7 @@ use bstr::{BString, ByteSlice};
 use kbh_rules::command::Command;
 use kbh_rules::make::Environment;
 use kbh_rules::options::HeaderUse;
+use kbh_rules::symbols::SymbolScan;
 use kbh_rules::{programs, stamps, symbols};
 use kbh_store::Digest;
 use rustc_hash::FxHashSet;
@@ -162,7 +163,7 @@ pub(crate) fn to_named_symbols(
     let header = ViewPath::in_objects(symbols::HEADER);
     // Kconfig's probes, for one, read nothing of the trees.
     observations.iter().find(|seen| !path::is_in_toolchain(&seen.0) && is_source(&seen.0))?;
-    let names = named_symbols(view, command, observations, |path| *path != header && is_source(path))?;
+    let names = named_symbols(view, command, observations, |path| *path != header && is_source(path), true)?;
     if let Some(Observation(_, fact)) = observations.iter_mut().find(|seen| seen.0 == header)
         && let Fact::Content(whole, _) = fact
     {
@@ -173,17 +174,18 @@ pub(crate) fn to_named_symbols(
 }
 
 /// Returns the space-separated names by which a compile with these inputs is keyed, or `None` if it depends on
-/// the whole header.
+/// the whole header. Without `with_indirect`, they are the names that the first releases found.
 pub(crate) fn named_symbols(
     view: &View<'_>,
     command: &Command,
     observations: &[Observation],
     is_source: impl Fn(&ViewPath) -> bool,
+    with_indirect: bool,
 ) -> Option<BString> {
-    let mut own = symbols::named_by_command(command.text());
+    let mut own = SymbolScan::of_command(command.text());
     match command.header_use() {
         HeaderUse::Symbols => {}
-        HeaderUse::SymbolsAndLayout => drop(own.insert(symbols::LAYOUT.into())),
+        HeaderUse::SymbolsAndLayout => drop(own.names.insert(symbols::LAYOUT.into())),
         HeaderUse::Whole => return None,
     }
     let has_plain_names = |object: &&[u8]| lacks_config_names(view, observations, object);
@@ -216,7 +218,9 @@ pub(crate) fn named_symbols(
                 .filter(|scan| !(scan.embeds || is_clang && scan.assembles_data))?,
         );
     }
-    let names: FxHashSet<&BString> = scans.iter().flat_map(|scan| &scan.names).chain(&own).collect();
+    let all = scans.iter().map(|scan| &scan.symbols).chain([&own]);
+    let indirect = all.clone().filter(|_| with_indirect).flat_map(|scan| &scan.indirect);
+    let names: FxHashSet<&BString> = all.flat_map(|scan| &scan.names).chain(indirect).collect();
     let mut names = Vec::from_iter(names);
     names.sort_unstable();
     Some(bstr::join(" ", names).into())

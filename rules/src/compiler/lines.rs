@@ -53,6 +53,17 @@ pub(super) struct Definition<'l, 't> {
     pub(super) body: &'l [&'t [u8]],
 }
 
+/// The pragmas in which macros are expanded. `_Pragma` takes them from strings.
+const EXPANDING_PRAGMAS: [&str; 9] =
+    ["GCC", "clang", "omp", "acc", "pack", "message", "unroll", "weak", "redefine_extname"];
+
+/// Says whether `token` is a string in which macros would be expanded, were it handed to `_Pragma`.
+pub(super) fn may_be_pragma(token: &[u8]) -> bool {
+    let mut words = token.split(|&byte| !is_name_byte(byte)).filter(|word| !word.is_empty());
+    token.starts_with(b"\"")
+        && words.next().is_some_and(|first| EXPANDING_PRAGMAS.iter().any(|pragma| pragma.as_bytes() == first))
+}
+
 pub(super) fn is_word(token: &[u8]) -> bool {
     token.first().is_some_and(|&byte| is_name_byte(byte))
 }

@@ -45,23 +45,49 @@ pub fn is_clang(program: &[u8]) -> bool {
     programs::name(program).starts_with(b"clang")
 }
 
-/// The symbols that a command line names. Nothing in it is taken for a comment or a string.
+/// The symbols that some text names.
+#[derive(Default)]
+pub struct SymbolScan {
+    pub names: Names,
+    /// Further names and prefixes, which the preprocessor comes to only in roundabout ways: by a pragma in a string, or by
+    /// pasting to what a macro leaves last. They are kept apart because the records of the first releases lack them.
+    pub indirect: Names,
+}
+
+impl SymbolScan {
+    /// Nothing in a command line is taken for a comment or a string.
+    pub fn of_command(text: &[u8]) -> Self {
+        scan(text, false)
+    }
+
+    /// `text` is C or assembly.
+    pub fn of_source(text: &[u8]) -> Self {
+        // A generated source may be as large as the kernel, so it is copied only if it has lines to join.
+        let mut text = Cow::from(text);
+        for continuation in ["\\\r\n", "\\\n"] {
+            if text.contains_str(continuation) {
+                text = text.replace(continuation, "").into();
+            }
+        }
+        // A raw string can hold what looks like the start of a comment.
+        let has_raw_string = text.find_iter("R\"").any(|at| text[at..].get(2) == Some(&b'('));
+        if text.contains_str("CONFIG") { scan(&text, !has_raw_string) } else { Self::default() }
+    }
+
+    fn all(mut self) -> Names {
+        self.names.append(&mut self.indirect);
+        self.names
+    }
+}
+
+/// The symbols that a command line names.
 pub fn named_by_command(text: &[u8]) -> Names {
-    scan(text, false)
+    SymbolScan::of_command(text).all()
 }
 
 /// The symbols that C or assembly source names.
 pub fn named_by_source(text: &[u8]) -> Names {
-    // A generated source may be as large as the kernel, so it is copied only if it has lines to join.
-    let mut text = Cow::from(text);
-    for continuation in ["\\\r\n", "\\\n"] {
-        if text.contains_str(continuation) {
-            text = text.replace(continuation, "").into();
-        }
-    }
-    // A raw string can hold what looks like the start of a comment.
-    let has_raw_string = text.find_iter("R\"").any(|at| text[at..].get(2) == Some(&b'('));
-    if text.contains_str("CONFIG") { scan(&text, !has_raw_string) } else { Names::new() }
+    SymbolScan::of_source(text).all()
 }
 
 /// Whether one of the space-separated `names` stands for `symbol`, which has its `CONFIG_`.
@@ -93,44 +119,72 @@ fn has_data_directive(text: &[u8]) -> bool {
     split.is_none() || is_in_code
 }
 
-fn scan(text: &[u8], skip_prose: bool) -> Names {
-    let mut names = Names::new();
+fn scan(text: &[u8], skip_prose: bool) -> SymbolScan {
+    let mut found = SymbolScan::default();
     // This has the word before each parenthesis that is still open, which is the macro that gets the arguments.
     let mut takers: Vec<&[u8]> = Vec::new();
     let can_take = |token: &&[u8]| token.iter().all(|&byte| is_name_byte(byte) || byte == b')');
+    let mut directive = None;
     // Only five tokens are held at once. A list of them all would take twenty times the size of the source.
-    let mut window: [&[u8]; 5] = [b""; 5];
-    for token in tokens(text, skip_prose).chain([&b""[..]; 2]) {
+    let mut window = [Token::END; 5];
+    for token in tokens(text, skip_prose).chain([Token::END; 2]) {
         window.rotate_left(1);
         window[4] = token;
-        let [second_before, before, word, next, second_next] = window;
+        let [second_before, before, word, next, second_next] = window.map(|token| token.text);
+        if window[2].starts_line {
+            directive =
+                (word == b"#").then_some(next).or((word == b"%" && next == b":").then_some(second_next));
+        }
         match word {
             b"(" => takers.push(Some(before).filter(can_take).unwrap_or(b"")),
             b")" => drop(takers.pop()),
+            [b'"', _, ..] => found.indirect.extend(scan(word, false).all()),
             _ => {}
         }
         // In a command the name follows `-D` with nothing between.
         let start = if skip_prose { word.starts_with(b"CONFIG").then_some(0) } else { word.find("CONFIG") };
         let Some(word) = start.map(|start| &word[start..]) else { continue };
+        let Some(name) = word.strip_prefix(PREFIX).or((word == b"CONFIG").then_some(b"")) else { continue };
+        let is_in_argument = takers.last().is_some_and(|taker| !WHOLE_NAME_TAKERS.contains(taker));
         let is_pasted = next == b"#" && second_next == b"#";
-        let is_argument = matches!(next, b"," | b")")
-            && takers.last().is_some_and(|taker| !WHOLE_NAME_TAKERS.contains(taker));
         // In `#define ALIAS CONFIG_X`, a macro that is handed the alias may paste to what it expands to.
         let is_alias = second_before == b"define";
-        let is_prefix = is_pasted || is_argument || is_alias || word.ends_with(b"_");
-        match word.strip_prefix(PREFIX) {
-            Some(name) if is_prefix => names.insert([name, &[ANY]].concat().into()),
-            Some(name) => names.insert(name.into()),
-            None => word == b"CONFIG" && is_prefix && names.insert([ANY].into()),
+        if is_pasted || is_in_argument && matches!(next, b"," | b")") || is_alias || word.ends_with(b"_") {
+            found.names.insert([name, &[ANY]].concat().into());
+            continue;
+        }
+        found.names.extend((!name.is_empty()).then(|| name.into()));
+
+        // What follows the name may vanish, if it is a macro or a directive.
+        let (ends_line, precedes_word) = (window[3].starts_line, lines::is_word(next));
+        let may_end_argument = match directive {
+            Some(b"define") => before != b"define" && (ends_line || precedes_word || next == b","),
+            Some(_) => is_in_argument && precedes_word && !ends_line,
+            None => is_in_argument && (ends_line || precedes_word),
         };
+        let has_odd_paste = matches!((next, second_next), (b"%", b":") | (b"?", b"?"));
+        // Where comments and options are not understood, any name may be the body of a macro.
+        if may_end_argument || has_odd_paste || !skip_prose && start == Some(0) {
+            found.indirect.insert([name, &[ANY]].concat().into());
+        }
     }
-    names
+    found
+}
+
+#[derive(Clone, Copy)]
+struct Token<'t> {
+    text: &'t [u8],
+    starts_line: bool,
+}
+
+impl Token<'_> {
+    const END: Self = Self { text: b"", starts_line: true };
 }
 
 /// Splits `text` into words and single punctuation marks. With `skip_prose`, comments, strings and character
-/// constants are left out.
-fn tokens(text: &[u8], skip_prose: bool) -> impl Iterator<Item = &[u8]> {
-    let mut rest = text;
+/// constants are left out, but for a string that may be a pragma with a symbol in it.
+fn tokens(text: &[u8], skip_prose: bool) -> impl Iterator<Item = Token<'_>> {
+    let (mut rest, mut starts_line) = (text, true);
     std::iter::from_fn(move || {
         loop {
             let first = *rest.first()?;
@@ -143,9 +197,11 @@ fn tokens(text: &[u8], skip_prose: bool) -> impl Iterator<Item = &[u8]> {
             };
             let length =
                 prose.unwrap_or_else(|| rest.iter().take_while(|&&byte| is_name_byte(byte)).count().max(1));
-            let token = rest.split_off(..length)?;
-            if prose.is_none() && !first.is_ascii_whitespace() {
-                return Some(token);
+            let text = rest.split_off(..length)?;
+            starts_line |= first == b'\n';
+            let is_pragma = || lines::may_be_pragma(text) && text.contains_str("CONFIG");
+            if prose.is_none() && !first.is_ascii_whitespace() || is_pragma() {
+                return Some(Token { text, starts_line: std::mem::take(&mut starts_line) });
             }
         }
     })
@@ -275,12 +331,22 @@ mod tests {
             ("PASTE(CONFIG_SERIAL, _MID) f(1, CONFIG_N + 1)", "N SERIAL*"),
             ("PASTE(CONFIG, _X)", "*"),
             ("#define STEM CONFIG_A\n#define CONFIG_B 1\nPICK(1)(CONFIG_C, _X)", "A* B C*"),
+            ("#define W() CONFIG_A\n#define V -CONFIG_B\n#define U 1 + CONFIG_C + 1\nint x;", "A A* B B* C"),
+            ("#define C(x) CONFIG_A %:%: x;\n%:define D 1 + CONFIG_B", "A A* B B*"),
+            (
+                "J(\n#ifdef CONFIG_A\nCONFIG_B\n#endif\n, X) J(CONFIG_C EMPTY, X)\n.long CONFIG_D\nnop",
+                "A B B* C C* D",
+            ),
+            ("_Pragma(\"pack(CONFIG_A)\") \"packing CONFIG_B\"", "A*"),
             ("CONFIG_SPL\\\nIT", "SPLIT"),
             ("# don't\n mov $CONFIG_A, x # isn't CONFIG_B 'c'", "A B"),
         ] {
             assert_eq!(named(source), expected, "{source}");
         }
-        assert_eq!(named_by_command(b"gcc '-DX=CONFIG_A' -UCONFIG_B"), Names::from(["A".into(), "B".into()]));
+        assert_eq!(
+            named_by_command(b"gcc '-DX=CONFIG_A' -UCONFIG_B"),
+            Names::from(["A", "A*", "B"].map(BString::from))
+        );
     }
 
     #[test]

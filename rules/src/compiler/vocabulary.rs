@@ -41,10 +41,6 @@ const BUILT_IN_NAMES: [&str; 30] = [
     "mc68020", "mc68030", "mc68040", "mc68060", "mc68332", "mcpu32",
 ];
 
-/// The pragmas in which macros are expanded. `_Pragma` takes them from strings.
-const EXPANDING_PRAGMAS: [&str; 9] =
-    ["GCC", "clang", "omp", "acc", "pack", "message", "unroll", "weak", "redefine_extname"];
-
 /// The pragmas that forbid words, or compare whole files or their times.
 const PRAGMAS_OF_TEXT: [&str; 4] = ["GCC poison", "clang poison", "GCC dependency", "(\"once\")"];
 
@@ -176,12 +172,8 @@ pub(super) fn used_by<'l>(line: &'l Line<'_>) -> impl Iterator<Item = Word> + 'l
 }
 
 fn words_of<'l>(tokens: impl Iterator<Item = &'l &'l [u8]>) -> impl Iterator<Item = Word> {
-    let is_pragma = |string: &[u8]| {
-        let first = words_in(string).next().filter(|_| string.starts_with(b"\""));
-        EXPANDING_PRAGMAS.iter().any(|pragma| Some(pragma.as_bytes()) == first)
-    };
     tokens
-        .filter(move |token| is_word(token) || is_pragma(token))
+        .filter(|token| is_word(token) || lines::may_be_pragma(token))
         .flat_map(|token| words_in(token))
         .map(Word::of)
 }

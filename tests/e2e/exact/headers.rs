@@ -323,7 +323,7 @@ fn a_pasted_prefix_stands_only_for_the_symbols_that_can_be_spelled() {
         let macros = "#define TEXT(x) #x\n#define VALUE(x) TEXT(x)\n#define JOIN(x, y) x##y\n#define PASTE(x, y) JOIN(x, y)\n";
         for (name, symbol) in [
             ("a", "PASTE(CONFIG_, NET)"),
-            ("b", "PASTE(PASTE(CONFIG, _USB), PASTE(_, 3))"),
+            ("b", "PASTE(PASTE(CONFIG, _USB), PASTE(_, HUB))"),
             ("c", "PASTE(CONFIG_USB_, LAST)"),
         ] {
             space.write(format!("src/{name}.c"), format!("{macros}char {name}[] = VALUE({symbol});\n"));
@@ -333,9 +333,9 @@ fn a_pasted_prefix_stands_only_for_the_symbols_that_can_be_spelled() {
             ("FIRST SOUND", &[]),
             ("SOUND USB_FAST", &[]),
             ("SOUND USB_FAST NET", &["a.o"]),
-            ("USB_3 NET", &["b.o"]),
-            ("USB_3 NET USB_SLOW", &["c.o"]),
-            ("USB_3 NET USB_SLOW VIDEO", &[]),
+            ("USB_HUB NET", &["b.o"]),
+            ("USB_HUB NET USB_SLOW", &["c.o"]),
+            ("USB_HUB NET USB_SLOW VIDEO", &[]),
         ];
         for (symbols, compiled) in history {
             space.write(

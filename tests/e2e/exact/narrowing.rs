@@ -41,6 +41,37 @@ fn a_compile_depends_on_the_symbols_that_it_names() {
 }
 
 #[test]
+fn a_symbol_counts_in_whatever_way_it_is_pasted_or_expanded() {
+    let space = Space::new(
+        "all: $(patsubst /src/%.c,%.o,$(wildcard /src/*.c))
+        HEADER = include/generated/autoconf.h
+        $(HEADER): .config ; mkdir -p $(@D); sed 's/=/ /; s/^/#define /' .config > $@
+        flag.o: FLAGS = -DW=CONFIG_Q
+        %.o: %.c $(HEADER) ; clang $(FLAGS) -include $(HEADER) -c -o $@ $<",
+    );
+    let sources = [
+        ("digraph", "#define C(x) CONFIG_Q %:%: x\nint a = C(A);"),
+        ("directive", "int a = J(\n#if 1\nCONFIG_Q\n#endif\n, A);"),
+        ("empty", "#define NOTHING\nint a = J(CONFIG_Q NOTHING, A);"),
+        ("flag", "int a = J(W, A);"),
+        ("function", "#define W() CONFIG_Q\nint a = J(W(), A);"),
+        ("last", "#define W 1 + CONFIG_Q\nint a = J(W, A);"),
+        ("pragma", "_Pragma(\"pack(CONFIG_QA)\") struct { char a; long b; } z = { 1, 2 };"),
+    ];
+    for (name, text) in sources {
+        space.write(
+            format!("src/{name}.c"),
+            format!("#define JOIN(a, b) a##b\n#define J(a, b) JOIN(a, b)\n{text}\n"),
+        );
+    }
+    for (config, compiles) in [("CONFIG_QA=1\n", 7), ("CONFIG_QA=1\nCONFIG_Z=1\n", 0), ("CONFIG_QA=2\n", 7)] {
+        space.write("out/.config", config);
+        assert_eq!(space.build(&[]).compiled().len(), compiles, "{config}");
+        space.assert_matches_make("out", &[], &[]);
+    }
+}
+
+#[test]
 fn any_other_way_to_the_header_depends_on_all_of_it() {
     let space = Space::new(&format!(
         "FLAGS_macros = -g3
