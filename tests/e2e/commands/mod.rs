@@ -9,6 +9,7 @@ pub(crate) mod doctor;
 pub(crate) mod errors;
 pub(crate) mod impact;
 pub(crate) mod manual;
+pub(crate) mod pages;
 pub(crate) mod query;
 pub(crate) mod reporting;
 pub(crate) mod store;
