@@ -57,6 +57,10 @@ fn a_patch_that_does_not_fit_names_itself_the_file_and_the_line() {
             "not a unified diff",
         ),
         ("diff --git a/dir/b b/dir/b\nindex 1..2\nBinary files a/dir/b and b/dir/b differ\n", "--binary"),
+        (
+            "diff --git a/b b/b\nnew file mode 100644\nGIT binary patch\nliteral 1\nIcmZPo00031\n\nliteral 0\nHcmV?d00001\n\n",
+            "damaged or cut short",
+        ),
         ("--- a/dir/a\n+++ /dev/null\n@@ -1 +0,0 @@\n-1\n", "holds more than the patch shows"),
     ] {
         space.write("my.patch", patch);

@@ -1,5 +1,6 @@
 //! Lays a patch over the trees below it, with the result that GNU patch would give.
 
+mod binary;
 mod hunk;
 pub(crate) mod mail;
 mod names;
@@ -12,7 +13,6 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 
 use bstr::ByteSlice;
-use diffy::patch_set::{ParseOptions, PatchKind, PatchSet};
 
 use crate::tree::lineage::Lineage;
 use crate::tree::merged::absolute;
@@ -176,7 +176,8 @@ impl Patch<'_> {
         match &section.binary {
             Some(_) if section.sides[1].is_missing => return Ok(Vec::new()),
             Some(text) => {
-                return binary(text, old, self.queued.is_reversed).map_err(|why| self.failure(path, why));
+                return binary::apply(text, old, self.queued.is_reversed)
+                    .map_err(|why| self.failure(path, why));
             }
             None => {}
         }
@@ -241,16 +242,4 @@ fn stripped(name: &[u8], level: usize) -> Option<PathBuf> {
     let path: PathBuf = parts.filter(|part| *part != Component::CurDir).collect();
     let is_inside = path.components().all(|part| matches!(part, Component::Normal(_)));
     (is_inside && path.file_name().is_some() && !name.contains(&0)).then_some(path)
-}
-
-/// Applies the `text` of a `GIT binary patch` to `old`.
-fn binary(text: &[u8], old: &[u8], is_reversed: bool) -> Result<Vec<u8>, String> {
-    let text = [b"diff --git a/f b/f\nindex 1..2 100644\n", text].concat();
-    let parsed = PatchSet::parse_bytes(&text, ParseOptions::gitdiff()).next().transpose();
-    match parsed.map_err(|error| error.to_string())?.as_ref().map(|file| file.patch()) {
-        Some(PatchKind::Binary(patch)) if is_reversed => patch.apply_reverse(old),
-        Some(PatchKind::Binary(patch)) => patch.apply(old),
-        _ => return Err("its binary part is damaged".into()),
-    }
-    .map_err(|error| error.to_string())
 }
