@@ -318,7 +318,8 @@ fn a_pasted_prefix_stands_only_for_the_symbols_that_can_be_spelled() {
             "all: a.o b.o c.o
             HEADER = include/generated/autoconf.h
             $(HEADER): .config ; mkdir -p $(@D); sed 's/=y/ 1/; s/^/#define /' .config > $@
-            %.o: %.c $(HEADER) ; {compiler} -DLAST=SLOW -include $(HEADER) -c -o $@ $<"
+            c.o: FLAGS = -DLAST=SLOW
+            %.o: %.c $(HEADER) ; {compiler} $(FLAGS) -include $(HEADER) -c -o $@ $<"
         ));
         let macros = "#define TEXT(x) #x\n#define VALUE(x) TEXT(x)\n#define JOIN(x, y) x##y\n#define PASTE(x, y) JOIN(x, y)\n";
         for (name, symbol) in [
