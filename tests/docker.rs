@@ -34,6 +34,12 @@ impl<'a> Image<'a> {
         Self::import(space, &format!("{suite} root {packages}"), "root", &prepare)
     }
 
+    /// Makes an image of `suite` in which dpkg has installed the file `deb`, beside these `packages`.
+    pub(crate) fn with_package(space: &'a Space, suite: &str, packages: &str, deb: &str) -> Self {
+        let install = format!("cp '{deb}' {suite}/kbh.deb; chroot {suite} dpkg --install /kbh.deb >&2");
+        Self::import(space, &format!("{suite} {suite} {packages}"), suite, &install)
+    }
+
     /// Makes a stand-in for Debian's own image of `suite`. In it, pip trusts what this machine does, such as a proxy.
     pub(crate) fn debian(space: &'a Space, suite: &str) -> Self {
         let trust = format!(

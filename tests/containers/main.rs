@@ -12,6 +12,8 @@ mod fixture;
 #[path = "../harness.rs"]
 mod harness;
 #[cfg(feature = "full")]
+mod packages;
+#[cfg(feature = "full")]
 #[path = "../servers.rs"]
 mod servers;
 #[cfg(feature = "full")]
