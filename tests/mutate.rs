@@ -24,3 +24,20 @@ pub(crate) fn mutants<S: AsRef<[u8]>>(samples: &[S], count: u64) -> impl Iterato
         bytes
     })
 }
+
+/// Gives a fuzz target its files from `fuzz/samples`, and then mutants of them.
+#[allow(dead_code, reason = "the store has no fuzz target")]
+pub(crate) fn try_target(name: &str, target: fn(&[u8], &std::path::Path) -> bool) {
+    const MUTANTS: usize = 5000;
+    let directory =
+        std::fs::read_dir(format!("{}/../fuzz/samples/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap();
+    let mut samples = Vec::from_iter(directory.map(|file| std::fs::read(file.unwrap().path()).unwrap()));
+    samples.sort();
+    let scratch = tempfile::tempdir().unwrap();
+    let inputs = samples.iter().cloned().chain(mutants(&samples, MUTANTS as u64));
+    let accepted = inputs.filter(|bytes| target(bytes, scratch.path())).count();
+    assert!(
+        accepted >= MUTANTS / 50,
+        "{name} accepted only {accepted} inputs, so its samples are out of date"
+    );
+}

@@ -43,6 +43,9 @@ mod requests;
 
 mod compat;
 
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
+
 #[cfg(test)]
 mod properties;
 

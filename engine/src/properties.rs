@@ -14,7 +14,6 @@ use crate::disk::digests::Digests;
 use crate::disk::owned::{Content, Owned, Written};
 use crate::model::codec;
 use crate::model::fact::{self, Change, Entry, File, Tree};
-use crate::model::graph::Head;
 use crate::model::notes::{read_note, write_note};
 use crate::model::path::{self, ViewPath};
 use crate::model::privacy::Privacy;
@@ -59,30 +58,13 @@ pub(crate) fn first_store() -> (tempfile::TempDir, Store, Vec<Digest>) {
 
 #[test]
 fn a_damaged_record_or_graph_is_refused_or_stays_in_the_object_tree() {
-    let (_directory, store, blobs) = first_store();
-    let samples: Vec<_> =
-        blobs.iter().filter_map(|blob| store.get(blob)).filter(|bytes| bytes.len() > 100).collect();
-    let packed = samples.iter().filter_map(|bytes| Some(codec::encode(&Head::decode(bytes)?)));
-    let (samples, mut decoded) = ([packed.collect(), samples].concat(), [0; 2]);
-    for bytes in mutants(&samples, 20_000) {
-        if let Some(record) = Record::decode(&bytes) {
-            assert!(
-                record
-                    .changes
-                    .iter()
-                    .all(|(path, _)| path.starts_with(b"/obj/") && path::absolute(b"", path) == path[..])
-            );
-            decoded[0] += 1;
-        }
-        if let Some(head) = Head::decode(&bytes) {
-            assert!(
-                head.tree.keys().all(|path| path.starts_with(b"/obj/"))
-                    && head.plan_inputs <= head.inputs.len()
-            );
-            decoded[1] += 1;
-        }
-    }
-    assert!(!decoded.contains(&0), "{decoded:?}");
+    mutate::try_target("records", crate::fuzz::records);
+    let (directory, store, blobs) = first_store();
+    let older =
+        Vec::from_iter(blobs.iter().filter_map(|blob| store.get(blob)).filter(|bytes| bytes.len() > 100));
+    assert!(
+        mutants(&older, 10_000).filter(|bytes| crate::fuzz::records(bytes, directory.path())).count() > 0
+    );
 }
 
 #[test]

@@ -23,6 +23,9 @@ mod makefile_in;
 
 mod compat;
 
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
+
 #[cfg(test)]
 mod properties;
 

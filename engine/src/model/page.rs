@@ -28,7 +28,7 @@ pub(crate) struct PageSummary {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Page {
+pub(super) struct Page {
     /// Each step comes with the position of its variables in `environments`.
     steps: Vec<(Step, usize)>,
     environments: Vec<Arc<Environment>>,

@@ -236,38 +236,3 @@ impl<'t> Translation<'t> {
         fault.problem(self.tree, &self.files[file])
     }
 }
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn any_text_translates_or_is_refused_at_one_of_its_lines() {
-        let directory = tempfile::tempdir().unwrap();
-        let samples = [
-            "ifsel(CONFIG_A)\n\tselect(CONFIG_B !CONFIG_C a.o # why\n b.o)\nelse ifselmod(CONFIG_B)\nobjlink(a.o $(c_to_o))\nendif\n",
-            "user_command(t.h ($(srcfile /t) $(objfile $(notdir $(objdir))))\n (echo \")\" > $(tmpfile x); \\\n mv $(tmpfile x) $@) ())\n",
-            "shipped(p (a b) (c) (true) (CONFIG_A))\nbase_target(x)\nl := $(__pp_x_objects)\ndefine D\nq(\nendef\nr: s\n\t$$(x) \\\n y\n",
-        ];
-        let mut translated = 0;
-        for text in crate::properties::mutants(&samples, 5000) {
-            std::fs::write(directory.path().join(FILE), &text).unwrap();
-            let (mut tree, lines) = (
-                Merged::new(directory.path(), &[], &[]).unwrap(),
-                1 + text.iter().filter(|byte| b"\r\n".contains(byte)).count(),
-            );
-            match tree.translate(None) {
-                Ok(()) => translated += usize::from(tree.real_line(Path::new(GLOBAL), 170).1 <= lines),
-                Err(problem) => {
-                    let line = problem
-                        .what
-                        .rsplit(':')
-                        .next()
-                        .and_then(|rest| rest.split(' ').next()?.parse::<usize>().ok());
-                    assert!(line.is_none_or(|line| (1..=lines).contains(&line)), "{problem}");
-                }
-            }
-        }
-        assert!(translated > 500);
-    }
-}

@@ -301,84 +301,19 @@ impl<'a> Body<'a> {
     }
 }
 
+#[cfg(any(test, fuzzing))]
+pub(crate) mod sample;
+
 #[cfg(test)]
 mod tests {
-    use kbh_rules::command::Kind;
-    use kbh_sandbox::Stream;
-
+    use super::sample::{graph, load_plan};
     use super::*;
-    use crate::model::fact::{Entry, Fact, File};
-    use crate::model::report::Status;
-    use crate::model::request::{Origin, Request};
-    use crate::model::summary::ActionSummary;
-    use crate::properties::mutants;
-
-    fn load_plan(store: &Store, head: Head) -> Option<(Plan, Tables)> {
-        let (stored, tables) = StoredPlan::open(store, head)?;
-        Some((stored.load(store, &tables)?, tables))
-    }
-
-    /// Stores the graph of one compile that one sub-make asked for.
-    fn sample(store: &Store) -> Head {
-        let (tables, digest) = (Tables::default(), Digest::of(b"sample"));
-        let (object, mut log) = (ViewPath::in_objects("a.o"), Log::default());
-        log.push(Stream::Stderr, b"a.c:1: warning\n");
-        let request = Request {
-            origin: Origin::Recipe,
-            program: ViewPath::new(b"/usr/bin/cc"),
-            arguments: vec!["cc".into()],
-            environment: std::sync::Arc::new([("ARCH".into(), "x86".into())].into()),
-            directory: ViewPath::new(b"/obj"),
-            input: BString::default(),
-            target: "a.o".into(),
-            captured: [false, true],
-            spelled_program: Some("cc".into()),
-            is_serial: false,
-        };
-        let footprint = tables.footprint(&[
-            Observation(ViewPath::new(b"/src/a.c"), Fact::Content(digest, false)),
-            Observation(ViewPath::in_objects("a.h"), Fact::Absent),
-            Observation(ViewPath::in_objects("autoconf.h"), Fact::Symbols("CONFIG_A".into(), digest)),
-        ]);
-        let file = Entry::File(File { digest, size: 6, mode: 0o644, privacy: Privacy::Open, time: Some(1) });
-        let mut step =
-            Step::new(&tables, &request, footprint, vec![(object.clone(), Some(file.clone()))], || None);
-        step.make = Some(0.into());
-        step.actions.push(ActionSummary {
-            id: digest,
-            kind: Kind::Compile,
-            target: request.target,
-            status: Status::Executed,
-            milliseconds: 7,
-            not_stored: None,
-            record: Some(digest),
-            command_hash: 9,
-            derived: Vec::new(),
-            started: None,
-            previous_record: None,
-            privacy: Privacy::Open,
-            draw: None,
-            is_remote: false,
-        });
-        let make = SubMake { facts: step.facts.clone(), symbols: step.symbols.clone(), ..SubMake::default() };
-        let mut plan = Plan {
-            inputs: Default::default(),
-            reads: Default::default(),
-            log,
-            steps: vec![step],
-            makes: vec![make],
-            privacy: Privacy::Open,
-        };
-        let mut head = plan.make_head(digest, &tables, &Tree::new(), [(object, file)].into());
-        save(store, plan, &tables, &mut head).unwrap();
-        head
-    }
 
     /// The head names each part of the body by its digest, so this covers them all.
     #[test]
     fn a_change_to_what_is_packed_needs_a_new_layout_number() {
         let directory = tempfile::tempdir().unwrap();
-        let head = codec::encode(&sample(&Store::open(directory.path()).unwrap()));
+        let head = codec::encode(&graph(&Store::open(directory.path()).unwrap()));
         assert_eq!((codec::GRAPH_LAYOUT, &Digest::of(&head).to_string()[..16]), (2, "76f12c4ee7b01e76"));
     }
 
@@ -386,43 +321,10 @@ mod tests {
     fn a_page_has_equal_variables_once() {
         let directory = tempfile::tempdir().unwrap();
         let store = Store::open(directory.path()).unwrap();
-        let load = || load_plan(&store, sample(&store)).unwrap();
+        let load = || load_plan(&store, graph(&store)).unwrap();
         let ((first, tables), (second, _)) = (load(), load());
         let saved = page::save(&store, &tables, [first.steps, second.steps].concat()).unwrap();
         let steps = page::load(&store, &tables, &saved.blob).unwrap();
         assert!(std::sync::Arc::ptr_eq(&steps[0].request.environment, &steps[1].request.environment));
-    }
-
-    #[test]
-    fn a_damaged_body_is_refused_or_has_only_ids_that_lead_somewhere() {
-        let directory = tempfile::tempdir().unwrap();
-        let store = Store::open(directory.path()).unwrap();
-        let head = sample(&store);
-        let (whole, mut loaded) = (codec::encode(&head), [0; 2]);
-        for blob in head.body_blobs() {
-            for bytes in mutants(&[store.get(blob).unwrap()], 500) {
-                let (mut damaged, mutant) = (Head::decode(&whole).unwrap(), store.put(&bytes).unwrap());
-                let mut outline: Outline = load(&store, &head.body.unwrap()).unwrap();
-                let parts = [&mut outline.pages[0].blob, &mut outline.writers, &mut outline.makes];
-                let part = parts.into_iter().find(|part| *part == blob);
-                match part {
-                    Some(part) => {
-                        *part = mutant;
-                        outline.attach(&store, &mut damaged).unwrap();
-                    }
-                    None => damaged.body = Some(mutant),
-                }
-                let plan = load_plan(&store, damaged);
-                loaded[usize::from(plan.is_some())] += 1;
-                let Some((Plan { steps, makes, .. }, tables)) = plan else { continue };
-                assert!(steps.iter().all(|step| {
-                    tables.inputs.has_all(&step.inputs)
-                        && tables.paths.has_all(&step.touches)
-                        && tables.facts.has_all(&step.facts)
-                        && step.make.is_none_or(|make| usize::from(make) < makes.len())
-                }));
-            }
-        }
-        assert!(!loaded.contains(&0), "{loaded:?}");
     }
 }
