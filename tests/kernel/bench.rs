@@ -26,10 +26,11 @@ const LONG_ROUNDS: usize = 3;
 
 fn main() {
     let names: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    let parts: [(&str, fn()); 15] = [
+    let parts: [(&str, fn()); 16] = [
         ("small-first", || small_race(&linux("6.12")).first_builds()),
         ("small", small_rows),
         ("btf", with_type_information),
+        ("settings", link_settings),
         ("headers", headers),
         ("ccache", beside_ccache),
         ("distro-first", || distro_race(&linux("6.12")).first_builds()),
@@ -106,11 +107,15 @@ impl Race<'_> {
         self.space.assert_same("made", "out");
     }
 
-    /// Builds once, untimed and with kbh alone. make takes a copy of that tree for its own once all the files have one time.
-    fn warm_up(&self) {
+    fn copy_warm_store(&self) {
         if let Some(store) = std::env::var_os("BENCH_STORE") {
             self.space.sh(&format!("rm -rf store; cp -a '{}' store", store.display()));
         }
+    }
+
+    /// Builds once, untimed and with kbh alone. make takes a copy of that tree for its own once all the files have one time.
+    fn warm_up(&self) {
+        self.copy_warm_store();
         self.configure("out", "whole.config");
         self.kbh("src", "out", self.goals);
         self.space
@@ -131,9 +136,13 @@ impl Race<'_> {
     }
 
     /// Adds code and no symbol, so that all behind it moves.
+    fn add_code(&self, number: usize) {
+        self.insert("lib/sort.c", "\tif (!a)", &format!("\tif (size == 100{number}) a -= n / 1{number}1;"));
+    }
+
     fn lengthen_a_function(&self) {
         self.repeat("a line added to a function", |round| {
-            self.insert("lib/sort.c", "\tif (!a)", &format!("\tif (size == 100{round}) a -= n / 1{round}1;"));
+            self.add_code(round);
             self.both(&[])
         });
         self.space.sh("cmp made/vmlinux out/vmlinux");
@@ -221,6 +230,44 @@ fn with_type_information() {
     assert!(space.read("whole.config").contains("CONFIG_DEBUG_INFO_BTF=y"));
     race.warm_up();
     race.lengthen_a_function();
+}
+
+/// What some of Kbuild's own settings do to kbh's time for an edit. The peer is kbh with the small kernel as it is.
+fn link_settings() {
+    let space = linux("6.12");
+    let race = Race { space: &space, shadows: &[], goals: &[] };
+    race.copy_warm_store();
+    let cases: [(&str, &[&str]); 7] = [
+        ("", &[]),
+        ("CONFIG_KERNEL_GZIP=y", &[]),
+        ("CONFIG_KERNEL_LZ4=y", &[]),
+        ("CONFIG_KALLSYMS_ALL=y", &[]),
+        ("# CONFIG_KALLSYMS is not set", &[]),
+        ("# CONFIG_X86_KERNEL_IBT is not set", &[]),
+        ("", &["LD=ld.lld"]),
+    ];
+    let build = |number: usize| {
+        let (fragment, (line, variables)) = (format!("{number}.config"), cases[number]);
+        space.write(&fragment, format!("{line}\n"));
+        let arguments = [&workload::base(&["--config", &fragment]), variables].concat();
+        let sample = race.kbh("src", &format!("out{number}"), &arguments);
+        assert!(space.read(&format!("out{number}/.config")).contains(line));
+        sample
+    };
+    (0..cases.len()).for_each(|number| _ = build(number));
+    let mut rows = cases.map(|_| Vec::new());
+    for round in 0..ROUNDS {
+        // Each case has an edit of its own, or it would find its compile and link in the store.
+        let edited = |number| {
+            race.add_code(round * cases.len() + number);
+            build(number)
+        };
+        let usual = edited(0).seconds;
+        (1..cases.len()).for_each(|number| rows[number].push((usual, edited(number))));
+    }
+    for ((line, variables), samples) in cases.iter().zip(&rows).skip(1) {
+        row(variables.first().unwrap_or(line), samples);
+    }
 }
 
 /// Changes to headers that nearly every file includes, and that no compile can see. The peer has ccache.

@@ -12,7 +12,7 @@ pub(crate) const JOBS: &str = "-j2";
 /// One run of kbh.
 #[derive(Default)]
 pub(crate) struct Sample {
-    seconds: f64,
+    pub(crate) seconds: f64,
     /// kbh's own peak, without the commands that it starts.
     megabytes: u64,
     /// The processor time of the busiest thread of kbh and its sandbox, and of the whole machine, in seconds.
