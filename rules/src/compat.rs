@@ -87,3 +87,10 @@ pub fn is_product(file: &Path) -> bool {
 pub fn add_scheduling(environment: &mut Environment, jobs: usize, keep_going: bool) {
     make::add_flags(environment, &format!("-j{jobs}"), keep_going);
 }
+
+impl crate::command::Command {
+    /// For a command of known programs, says whether none of them looks at how many links a file has.
+    pub fn ignores_link_counts(&self) -> bool {
+        self.outside_shell().all(|words| !crate::programs::may_count_links(&words[0].text))
+    }
+}

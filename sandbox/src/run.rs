@@ -102,10 +102,6 @@ impl Sandbox {
     pub fn run(&self, command: &Command, watcher: &mut dyn Watcher) -> Result<u8, Error> {
         let (socket, their_socket) = UnixStream::pair()?;
         let (log, their_log) = UnixStream::pair()?;
-        if watcher.is_ahead_of_lookups() {
-            // The logger's sends then fail, and the filter stops those calls.
-            log.shutdown(Shutdown::Read)?;
-        }
         let (stdout, their_stdout) = rustix::pipe::pipe_with(PipeFlags::CLOEXEC)?;
         let (stderr, their_stderr) = rustix::pipe::pipe_with(PipeFlags::CLOEXEC)?;
         let theirs = [
@@ -122,6 +118,7 @@ impl Sandbox {
         let Started { group, listener, root, namespace } = self.await_start(&socket)?;
         let pipes = [rustix::fs::fstat(&stdout)?.st_ino, rustix::fs::fstat(&stderr)?.st_ino];
         let mut tracer = Tracer::new(listener, root, log.into(), pipes, &command.covered, watcher);
+        tracer.close_log_if_asked();
         let status =
             self.follow(&mut tracer, &socket, group, [(Stream::Stdout, stdout), (Stream::Stderr, stderr)]);
         tracer.drain_log();

@@ -385,13 +385,8 @@ impl Command {
             && self.outside_shell().all(|words| !words[0].expands && is_plain(programs::name(&words[0].text)))
     }
 
-    /// For a command of known programs, says whether none of them looks at how many links a file has.
-    pub fn ignores_link_counts(&self) -> bool {
-        self.outside_shell().all(|words| !programs::may_count_links(programs::name(&words[0].text)))
-    }
-
     /// Lists the simple commands that are not the shell's own.
-    fn outside_shell(&self) -> impl Iterator<Item = &[Word]> {
+    pub(crate) fn outside_shell(&self) -> impl Iterator<Item = &[Word]> {
         let is_own =
             |name: &[u8]| programs::is_builtin(name) || matches!(name, b"set" | b"exec" | b"command");
         self.invocations().filter(move |words| !(self.has_shell && is_own(programs::name(&words[0].text))))
@@ -477,18 +472,6 @@ mod tests {
             assert!(names_private_folder(text.as_bytes()), "{text}");
         }
         assert!(!names_private_folder(b"gcc -I/src/fs/proc/ -o fs/proc/a.o /src/tmp/a.c"));
-    }
-
-    #[test]
-    fn a_compile_or_an_archive_cannot_count_links() {
-        for text in
-            ["set -e; gcc -c a.c; scripts/basic/fixdep a.d; rm a.d", "ar mPiT $(ar t a | sed -n 1p) a"]
-        {
-            assert!(shell(text).ignores_link_counts(), "{text}");
-        }
-        for text in ["ar t a; cp a b", "gcc -c a.c; stat a.o", "echo a | xargs gzip"] {
-            assert!(!shell(text).ignores_link_counts(), "{text}");
-        }
     }
 
     fn shell(text: &str) -> Command {

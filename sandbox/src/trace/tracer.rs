@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-use rustix::net::RecvFlags;
+use rustix::net::{RecvFlags, Shutdown};
 
 use crate::linux::interpreter::{self, Format};
 use crate::linux::listener::Listener;
@@ -37,6 +37,7 @@ pub(crate) struct Tracer<'a> {
     /// It is there in the portable sandbox.
     translator: Option<Translator>,
     log: OwnedFd,
+    is_log_closed: bool,
     /// The start of a message of the logger's whose rest has not arrived yet.
     unread: Vec<u8>,
     /// The processes that run the shim, by their ids, with the program that each meant to run.
@@ -71,6 +72,7 @@ impl<'a> Tracer<'a> {
             root,
             translator,
             log,
+            is_log_closed: false,
             unread: Default::default(),
             intercepted: Default::default(),
             names: Default::default(),
@@ -83,6 +85,16 @@ impl<'a> Tracer<'a> {
     pub(crate) fn check_ptrace(&self) -> Result<(), Error> {
         let denial = self.translator.as_ref().and_then(|translator| translator.denial.as_ref());
         denial.map_or(Ok(()), |error| Err(Error::Tracer(format!("ptrace is not allowed: {error}"))))
+    }
+
+    /// Turns the logger off if the watcher must be ahead of lookups. Its sends then fail, and the filter stops those calls.
+    pub(crate) fn close_log_if_asked(&mut self) {
+        if !self.is_log_closed && self.watcher.is_ahead_of_lookups() {
+            self.is_log_closed = true;
+            if let Err(error) = rustix::net::shutdown(&self.log, Shutdown::Read) {
+                self.watcher.doubt(format!("the tracer could not turn its logger off: {error}"));
+            }
+        }
     }
 
     /// Reports what the logger has sent so far.
@@ -162,6 +174,7 @@ impl<'a> Tracer<'a> {
             if self.report(&process, known) == Flow::Stop {
                 return Flow::Stop;
             }
+            self.close_log_if_asked();
             meaning = Some(known);
         } else {
             self.watcher.doubt(format!("it made system call {number}, which the tracer does not know"));

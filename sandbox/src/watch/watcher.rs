@@ -25,8 +25,8 @@ pub trait Watcher {
     /// Reports that a covered or intercepted program was started. It waits until the call is answered or
     /// dropped.
     fn call(&mut self, _call: Call) {}
-    /// Says whether lookups must be reported before they take effect, as changes are. That turns the
-    /// logger off, and is slower.
+    /// Says whether lookups must be reported before they take effect, as changes are. It is asked at the start and
+    /// after each stopped call. The first yes turns the logger off for the rest of the command, which is slower.
     fn is_ahead_of_lookups(&self) -> bool {
         false
     }

@@ -116,6 +116,20 @@ fn a_restored_input_has_one_link() {
 }
 
 #[test]
+fn a_restored_input_has_one_link_for_a_script_that_a_driver_starts_after_its_make() {
+    let space = Space::new(
+        "links: data ; $(MAKE) -f /src/inner.mk; echo $(ROUND) > $@; /src/count >> $@
+        data: ; cat /src/Makefile > $@",
+    );
+    space.write("src/inner.mk", "all: data ; @:\n");
+    space.write("src/count", "#!/usr/bin/perl\nprint((stat 'data')[3]);\n");
+    space.sh("chmod +x src/count");
+    space.build(&["ROUND=1"]);
+    space.build(&["ROUND=2"]);
+    assert_eq!(space.read("out/links"), "2\n1");
+}
+
+#[test]
 fn realpath_answers_as_under_make_and_depends_on_each_link() {
     let space = Space::new(
         "said: tool ; cd /src; /obj/tool d/f ./d//./f /src/d/f link/f d/../d/f d/ d/. d/f/ d/f/. d/f/g d/no '' / . > /obj/$@

@@ -47,8 +47,8 @@ pub(crate) struct Recorder<'a> {
     lacks_program: bool,
     /// It is known that none of its programs can learn the mode or the time of a file.
     ignores_attributes: bool,
-    /// It is known that none of them can learn how many links a file has.
-    ignores_link_counts: bool,
+    /// One of the programs that have started so far may learn how many links a file has.
+    may_count_links: bool,
     /// The command builds for the processor that it runs on.
     is_native: bool,
     /// The command has done something that the tracer cannot follow, and so may write anywhere in `/obj`.
@@ -98,7 +98,7 @@ impl<'a> Recorder<'a> {
             withheld: Vec::new(),
             lacks_program: false,
             ignores_attributes: false,
-            ignores_link_counts: false,
+            may_count_links: false,
             is_native: false,
             is_untraced: false,
             retouched: BTreeSet::new(),
@@ -132,7 +132,6 @@ impl<'a> Recorder<'a> {
             escape: EscapeWatch::new(task.given),
             withheld: task.withheld.to_vec(),
             ignores_attributes: task.ignores_attributes(),
-            ignores_link_counts: task.is_narrowed() && task.command.ignores_link_counts(),
             is_native: task.asks_for_native(),
             guarded: task
                 .command
@@ -144,10 +143,10 @@ impl<'a> Recorder<'a> {
         })
     }
 
-    /// Says whether the command's lookups must be recorded before they take effect. A file may have to be put in
+    /// Says whether the command's lookups must from now on be recorded before they take effect. A file may have to be put in
     /// the stage's directory first, and a borrowed one must be copied before a program can count its links.
     pub(crate) fn must_precede_lookups(&self) -> bool {
-        self.view.stage().is_incomplete() || !self.ignores_link_counts && self.view.stage().may_borrow()
+        self.view.stage().is_incomplete() || self.may_count_links && self.view.stage().may_borrow()
     }
 
     /// Has a driver run again once no file is private any more. A replay would keep the privacy that its steps have now.
@@ -231,8 +230,8 @@ impl<'a> Recorder<'a> {
         let path = self.shown_in_tmp(&path).unwrap_or(path);
         let resolved = Resolved { access, path: &path, is_own: self.written.contains_key(&path[..]) };
         self.escape.check(self.view, resolved, caller);
-        if !self.escape.is_narrowed() && resolved.is_start_of_program() {
-            self.is_native |= caller.arguments().iter().any(|word| command::asks_for_native(word));
+        if resolved.is_start_of_program() {
+            self.note_start(caller);
         }
         self.record(&path, access.kind, caller);
         self.watch_preprocessor(&path, access.kind, caller);
@@ -240,6 +239,16 @@ impl<'a> Recorder<'a> {
             self.watch_attributes(&path, access.kind, caller);
         }
         Some(path)
+    }
+
+    /// Notes a program that is being loaded, and has not made a lookup of its own yet.
+    fn note_start(&mut self, caller: &dyn Witness) {
+        if !self.escape.is_narrowed() {
+            self.is_native |= caller.arguments().iter().any(|word| command::asks_for_native(word));
+        }
+        if !self.ignores_attributes {
+            self.may_count_links |= programs::may_count_links(&caller.program());
+        }
     }
 
     fn record(&mut self, path: &[u8], kind: Use, caller: &dyn Witness) {
