@@ -11,9 +11,11 @@ use kbh_rules::{exported, limits, programs, references};
 use kbh_store::{Digest, KeyHasher};
 use parking_lot::Mutex;
 use rayon::prelude::*;
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
+use serde::{Deserialize, Serialize};
 
 use crate::disk::directory;
+use crate::model::codec::packed;
 use crate::model::fact::{Fact, Observation};
 use crate::model::notes::{read_note, write_note};
 use crate::model::path;
@@ -22,10 +24,11 @@ use crate::settings::found::{Clue, Found, as_path};
 use crate::settings::spec::BuildSpec;
 use crate::view::View;
 
-/// This note of an object tree says which exported variables the Makefiles of its last few passes name. A build with
-/// nothing to do has no time to read those.
+/// This note of an object tree says which exported variables each Makefile of its builds names. A build with little to do
+/// has no time to read those.
 const NOTE: &str = "exported";
-const PASSES_IN_NOTE: usize = 8;
+/// A note of more files than this forgets those that the present pass lacks.
+const FILES_IN_NOTE: usize = 20_000;
 /// The lists of directories that the system's programs search, each with a directory that the same search comes to. An
 /// interpreter lists its directories and looks nothing up, so it is given by the start of its own path.
 const SEARCH_LISTS: [(&str, &str); 8] = [
@@ -38,6 +41,10 @@ const SEARCH_LISTS: [(&str, &str); 8] = [
     ("PYTHONPATH", "/usr/bin/python"),
     ("PERL5LIB", "/usr/bin/perl"),
 ];
+
+/// Each key stands for the content of a file, together with the variables that it was searched for.
+#[derive(Default, Serialize, Deserialize)]
+struct NamesByFile(#[serde(with = "packed")] FxHashMap<Digest, BTreeSet<BString>>);
 
 pub(super) struct Exported<'a> {
     spec: &'a BuildSpec,
@@ -85,30 +92,31 @@ impl<'a> Exported<'a> {
         if self.candidates.is_empty() {
             return BTreeSet::new();
         }
-        let (mut key, mut files) = (KeyHasher::new("exported"), Vec::new());
-        self.candidates.keys().for_each(|name| _ = key.bytes(name));
+        let mut candidates = KeyHasher::new("exported");
+        self.candidates.keys().for_each(|name| _ = candidates.bytes(name));
+        let (candidates, mut files) = (candidates.finish(), FxHashMap::default());
         for Observation(path, fact) in inputs {
             if let Fact::Content(digest, _) = fact
                 && !references::is_compiled(path)
                 && self.is_of_tree(view, path)
             {
-                key.digest(digest);
-                files.push(path);
+                files.insert(KeyHasher::new("names").digest(&candidates).digest(digest).finish(), path);
             }
         }
-        let (key, note) = (key.finish(), self.spec.root().join(STATE_FOLDER).join(NOTE));
-        let mut known: Vec<(Digest, BTreeSet<BString>)> = read_note(&note).ok().flatten().unwrap_or_default();
-        if let Some((_, names)) = known.iter().find(|(other, _)| *other == key) {
-            return names.clone();
-        }
+        let note = self.spec.root().join(STATE_FOLDER).join(NOTE);
+        let NamesByFile(mut known) = read_note(&note).ok().flatten().unwrap_or_default();
         let read =
             |path: &[u8]| view.snapshot().read(&view.snapshot().get(path), limits::TEXT).unwrap_or_default();
-        let names: BTreeSet<_> =
-            files.par_iter().flat_map_iter(|path| self.named_in(|| read(path))).collect();
-        known.insert(0, (key, names.clone()));
-        known.truncate(PASSES_IN_NOTE);
-        // Without the note, the next build only takes a little longer.
-        let _ = write_note(&note, &known);
+        let new = Vec::from_iter(files.iter().filter(|(key, _)| !known.contains_key(key)));
+        known.par_extend(new.par_iter().map(|&(key, path)| (*key, self.named_in(|| read(path)))));
+        let names = files.keys().filter_map(|key| known.get(key)).flatten().cloned().collect();
+        if !new.is_empty() {
+            if known.len() > FILES_IN_NOTE {
+                known.retain(|key, _| files.contains_key(key));
+            }
+            // Without the note, the next build only takes a little longer.
+            let _ = write_note(&note, &NamesByFile(known));
+        }
         names
     }
 
