@@ -67,8 +67,8 @@ pub(super) fn write<'o>(
     let finish = |&(output, found): &(&Output<'o>, Found)| match found {
         Found::Nothing | Found::OldOutput(_) | Found::UsersFile => writer.place(output),
         Found::Output => {
-            let lent = writer.staged(output).zip(output.entry.file());
-            Ok(lent.map(|((_, print), file)| (output.relative, print, file.digest)))
+            let lent = writer.lent(output).zip(output.entry.file());
+            Ok(lent.map(|(print, file)| (output.relative, print, file.digest)))
         }
         Found::UsersCopy | Found::Source | Found::EqualSource => Ok(None),
     };
@@ -230,11 +230,15 @@ impl Writer<'_> {
         stage.intact(output.path).filter(|_| has_content())
     }
 
+    /// If the stage has borrowed the user's copy of `output`, returns the fingerprint that this had with its new link.
+    fn lent(&self, output: &Output<'_>) -> Option<Fingerprint> {
+        self.is_object_tree.then(|| self.build.view().stage().borrowed(output.path, output.entry))?
+    }
+
     /// Says whether the directory has `output` already.
     fn is_right(&self, output: &Output<'_>) -> bool {
         let host = || self.files.host(output.relative);
-        let is_lent =
-            || self.staged(output).is_some_and(|(_, print)| Fingerprint::at(&host()) == Some(print));
+        let is_lent = || self.lent(output).is_some_and(|print| Fingerprint::at(&host()) == Some(print));
         match output.entry {
             Entry::Folder => host().symlink_metadata().is_ok_and(|meta| meta.is_dir()),
             Entry::Link(target) => {

@@ -38,6 +38,13 @@ impl Stage<'_> {
         self.is_lazy() && matches!(self.state.lock().presence(path), Presence::Hollow(_))
     }
 
+    /// Returns the fingerprint with which the file at `path` was borrowed, if it was and the tree still has it as `entry`.
+    pub(crate) fn borrowed(&self, path: &[u8], entry: &Entry) -> Option<Fingerprint> {
+        let state = self.state.lock();
+        let Presence::Borrowed(print) = state.presence(path) else { return None };
+        (state.tree.get(path) == Some(entry)).then_some(print)
+    }
+
     /// Says whether the stage may hold files that it shares with the user's object tree.
     pub(crate) fn may_borrow(&self) -> bool {
         self.out.may_lend()
