@@ -337,5 +337,5 @@ fn reply(
     step.privacy = record.privacy;
     step.actions.push(summary);
     let printed = if has_run || failed { printed } else { step.log.clone() };
-    Reply::new(step, record.status, captured, printed)
+    Reply::new(request, step, record.status, captured, printed)
 }

@@ -23,7 +23,7 @@ use crate::model::summary::ActionSummary;
 use crate::model::tables::{FactId, Footprint, InputId, MakeId, PathId, Renumbering, Tables};
 
 /// The part of a graph that says whether anything has changed, and what the result is if nothing has.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Head {
     /// The key of the pass. It is checked on every lookup, because the index is not trusted.
     pub(crate) key: Digest,
@@ -103,9 +103,9 @@ pub(crate) struct Step {
     pub(crate) lists: Vec<ViewPath>,
     pub(crate) is_driver: bool,
     pub(crate) changes: Vec<Change>,
-    /// The digest of all that make learns from the step: its exit status, and the output that make
-    /// captures.
-    pub(crate) answer: Digest,
+    /// The digest of [what make asked for and what it learnt](exchange). Graphs from before 0.3.0 have that of the
+    /// answer alone.
+    pub(crate) exchange: Digest,
     pub(crate) actions: Vec<ActionSummary>,
     pub(crate) log: Log,
     pub(crate) milliseconds: u32,
@@ -170,7 +170,7 @@ impl Step {
             lists,
             is_driver: false,
             changes,
-            answer: Digest::of(b""),
+            exchange: Digest::of(b""),
             actions: Vec::new(),
             log: Log::default(),
             milliseconds: 0,
@@ -235,15 +235,32 @@ impl Step {
 }
 
 impl Reply {
-    pub(crate) fn new(mut step: Step, status: u8, captured: Log, printed: Log) -> Self {
+    pub(crate) fn new(request: &Request, mut step: Step, status: u8, captured: Log, printed: Log) -> Self {
         // A tool answers its script, and may print many megabytes for that.
-        if step.request.origin != Origin::Tool {
-            let [stdout, stderr] = [Stream::Stdout, Stream::Stderr].map(|stream| captured.text(stream));
-            step.answer =
-                KeyHasher::new("answer").number(status.into()).bytes(&stdout).bytes(&stderr).finish();
+        if request.origin != Origin::Tool {
+            step.exchange = exchange(request, status, &captured);
         }
         Self { step, status, captured, printed }
     }
+
+    /// Says whether make learns the same from this as from the step `old`, which had the same request.
+    pub(crate) fn answers_like(&self, old: &Step) -> bool {
+        old.exchange == self.step.exchange || old.exchange == answer(self.status, &self.captured)
+    }
+}
+
+/// Returns the digest of a whole `request` and of all that make learns from it: the exit status, and the output that make
+/// captures.
+pub(crate) fn exchange(request: &Request, status: u8, captured: &Log) -> Digest {
+    let mut key = KeyHasher::new("exchange");
+    key.number(codec::REVISION.into()).digest(&request.digest(&request.environment));
+    key.bytes(&request.target).bytes(&request.captured.map(u8::from));
+    key.digest(&answer(status, captured)).finish()
+}
+
+fn answer(status: u8, captured: &Log) -> Digest {
+    let [stdout, stderr] = [Stream::Stdout, Stream::Stderr].map(|stream| captured.text(stream));
+    KeyHasher::new("answer").number(status.into()).bytes(&stdout).bytes(&stderr).finish()
 }
 
 impl Plan {

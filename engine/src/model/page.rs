@@ -57,8 +57,9 @@ pub(crate) fn save(store: &Store, tables: &Tables, mut steps: Vec<Step>) -> std:
 
     let mut environments: Vec<Arc<Environment>> = Vec::new();
     let with_environment = |step: Step| {
+        // Equal variables are [one copy](Tables::shared).
         let own = &step.request.environment;
-        let position = environments.iter().rposition(|other| other == own).unwrap_or_else(|| {
+        let position = environments.iter().rposition(|other| Arc::ptr_eq(other, own)).unwrap_or_else(|| {
             environments.push(own.clone());
             environments.len() - 1
         });
@@ -74,6 +75,7 @@ pub(crate) fn save(store: &Store, tables: &Tables, mut steps: Vec<Step>) -> std:
 pub(crate) fn load(store: &Store, tables: &Tables, blob: &Digest) -> Option<Vec<Step>> {
     let Page { steps, environments, facts, symbols } = codec::unpack(&store.get(blob)?)?;
     let (facts, symbols) = (tables.facts.ids(&facts), tables.symbols.ids(&symbols));
+    let environments = Vec::from_iter(environments.iter().map(|environment| tables.shared(environment)));
     let (inputs, paths) = (tables.inputs.len(), tables.paths.len());
     let open = |(mut step, environment): (Step, usize)| {
         step.request.environment = environments.get(environment)?.clone();

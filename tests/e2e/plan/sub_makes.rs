@@ -95,6 +95,35 @@ fn a_new_file_and_its_makefile_line_spare_the_other_directories_but_replan_spare
 }
 
 #[test]
+fn a_make_that_is_started_gets_only_its_unchanged_steps_from_the_earlier_plan() {
+    let space = kernel();
+    space.write("src/top/net/Kbuild", "obj-y := socket.o route.o table.o\n");
+    space.write("src/top/net/route.c", "#warning mind the route\n");
+    space.write("src/top/net/table.c", "#include \"include/generated/table.h\"\n");
+    space.write("src/table.h", "int one;\n");
+    space.write("src/early.mk", "all: ; @cp /src/table.h include/generated\n");
+    build(&space, &[]);
+    let kept_after = |change: &str| {
+        space.sh(&format!("{change}; echo '# more' >> src/top/net/Kbuild"));
+        let output = space.build_command(&[]).env("KBH_LOG", "kbh_engine::pass=trace").output().unwrap();
+        let run = space.finish(output, &[]).fails(0, &["mind the route"]);
+        space.assert_matches_make("out", &[], &[]);
+        let targets =
+            run.stderr.lines().filter_map(|line| line.split_once("the earlier plan's target=top/net/"));
+        let mut kept = Vec::from_iter(targets.map(|(_, target)| target.to_owned()));
+        kept.retain(|target| target.ends_with(".o"));
+        kept.sort();
+        kept
+    };
+    assert_eq!(kept_after(":"), ["route.o", "socket.o", "table.o"]);
+    assert_eq!(kept_after("echo 'int more;' >> src/top/net/route.c"), ["socket.o", "table.o"]);
+    assert_eq!(kept_after("echo CONFIG_INET=y > out/.config"), ["route.o", "table.o"]);
+    assert_eq!(kept_after("echo 'int two;' > src/table.h"), ["route.o", "socket.o"]);
+    assert_eq!(kept_after("echo 'note := new' >> src/top/net/Kbuild"), ["route.o", "socket.o", "table.o"]);
+    assert_eq!(kept_after("echo 'export SOURCE_DATE_EPOCH := 1' >> src/top/net/Kbuild"), NOTHING);
+}
+
+#[test]
 fn a_new_target_takes_its_part_of_the_whole_kernels_plan() {
     let space = kernel();
     space.makefile(&format!("{TOP}\nimage: all ; @cp top/built-in $@"));

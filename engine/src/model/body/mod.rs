@@ -308,6 +308,7 @@ pub(crate) mod sample;
 mod tests {
     use super::sample::{graph, load_plan};
     use super::*;
+    use crate::model::graph::Reply;
 
     /// The head names each part of the body by its digest, so this covers them all.
     #[test]
@@ -318,13 +319,22 @@ mod tests {
     }
 
     #[test]
-    fn a_page_has_equal_variables_once() {
+    fn a_step_of_an_earlier_release_is_compared_by_its_answer_alone() {
         let directory = tempfile::tempdir().unwrap();
         let store = Store::open(directory.path()).unwrap();
-        let load = || load_plan(&store, graph(&store)).unwrap();
-        let ((first, tables), (second, _)) = (load(), load());
-        let saved = page::save(&store, &tables, [first.steps, second.steps].concat()).unwrap();
-        let steps = page::load(&store, &tables, &saved.blob).unwrap();
-        assert!(std::sync::Arc::ptr_eq(&steps[0].request.environment, &steps[1].request.environment));
+        let mut old = load_plan(&store, graph(&store)).unwrap().0.steps.remove(0);
+        old.exchange = kbh_store::KeyHasher::new("answer").number(0).bytes(b"").bytes(b"").finish();
+        let reply = |status| Reply::new(&old.request, old.clone(), status, Log::default(), Log::default());
+        assert!(reply(0).answers_like(&old) && !reply(1).answers_like(&old));
+    }
+
+    #[test]
+    fn the_steps_of_all_pages_share_equal_variables() {
+        let directory = tempfile::tempdir().unwrap();
+        let store = Store::open(directory.path()).unwrap();
+        let (plan, tables) = load_plan(&store, graph(&store)).unwrap();
+        let saved = page::save(&store, &tables, plan.steps).unwrap();
+        let [first, second] = [(); 2].map(|()| page::load(&store, &tables, &saved.blob).unwrap().remove(0));
+        assert!(std::sync::Arc::ptr_eq(&first.request.environment, &second.request.environment));
     }
 }

@@ -122,7 +122,7 @@ pub(crate) fn dispatch(scope: Scope<'_>, request: &Request, command: &Command) -
     step.privacy = run.trace.taint.privacy;
     step.uncacheable = run.trace.uncacheable;
     step.absorb(request, run.recorded.steps, |path| scope.context.executor.view().stage().entry(path));
-    Ok(Reply::new(step, run.status, captured, Log::default()))
+    Ok(Reply::new(request, step, run.status, captured, Log::default()))
 }
 
 /// Says whether `request` is part of the recipe for a private key that the user has given the build. No recipe could
@@ -334,9 +334,7 @@ impl Watcher for DriverWatcher<'_, '_> {
     }
 
     fn is_ahead_of_lookups(&self) -> bool {
-        // make never counts a file's links, and it makes far more lookups than anything else does.
-        let stage = self.handler.scope.context.executor.view().stage();
-        if self.handler.is_recipe { self.recorder.must_precede_lookups() } else { stage.is_incomplete() }
+        self.recorder.must_precede_lookups()
     }
 
     fn cpuinfo(&self) -> Option<&[u8]> {
@@ -472,15 +470,7 @@ impl CallHandler<'_> {
             }
             _ => {}
         }
-        if let SubMakes::Apart(earlier) = self.role.sub_makes
-            && let Some(listings) = earlier.get().and_then(|plan| plan.slow_listings(&request))
-        {
-            // make closes the jobserver's pipe in such a command, so it cannot be taken from the call.
-            let tokens =
-                if let JobServer::Shared([_, writer]) = &self.role.job_server { Some(writer) } else { None };
-            lull::wait(context.executor, &listings, tokens);
-        }
-        match dispatch(scope, &request, &command) {
+        match self.answer(scope, &request, &command) {
             Err(error) => self.fail(error),
             Ok(reply) => {
                 self.scope.actions.show(&reply, self.scope.is_replay);
@@ -497,6 +487,27 @@ impl CallHandler<'_> {
                 call.exit(reply.status);
             }
         }
+    }
+
+    /// Gets the result of a command that is no sub-make, with the help of the earlier plan if there is one.
+    fn answer(&self, scope: Scope<'_>, request: &Request, command: &Command) -> Result<Reply> {
+        if let SubMakes::Apart(earlier) = self.role.sub_makes
+            && let Some(plan) = earlier.get()
+        {
+            if let Some(reply) = plan.reuse_step(scope, request)? {
+                tracing::trace!(target = %request.target, "the step is the earlier plan's");
+                return Ok(reply);
+            } else if let Some(listings) = plan.slow_listings(request) {
+                // make closes the jobserver's pipe in such a command, so it cannot be taken from the call.
+                let tokens = if let JobServer::Shared([_, writer]) = &self.role.job_server {
+                    Some(writer)
+                } else {
+                    None
+                };
+                lull::wait(scope.context.executor, &listings, tokens);
+            }
+        }
+        dispatch(scope, request, command)
     }
 
     /// Does the work of a recipe that only starts make, and returns its exit status. Returns `None` if the recipe

@@ -3,7 +3,8 @@
 //! make would ask for the same steps again if its command is the same and all that it observed still holds. Each
 //! of those steps would then be found in the cache if its own observations hold. Both are checked here, for the
 //! sub-make and all below it, before anything is changed. If a check fails, make is started, and the sub-makes
-//! that it starts are tried in their turn. Nothing is ever executed here.
+//! that it starts are tried in their turn. So are its recipes, which spares loading their records. Nothing is ever
+//! executed here.
 
 use std::fmt;
 use std::sync::Arc;
@@ -20,16 +21,18 @@ use crate::action::Scope;
 use crate::model::codec::REVISION;
 use crate::model::error::{Error, Result};
 use crate::model::fact::{Change, Entry, Fact, Observation};
-use crate::model::graph::{Plan, Step};
+use crate::model::graph::{self, Plan, Reply, Step};
 use crate::model::id_set::IdSet;
+use crate::model::log::Log;
 use crate::model::path::{self, ViewPath};
 use crate::model::privacy::Privacy;
-use crate::model::request::Request;
+use crate::model::request::{Origin, Request};
 use crate::model::sub_make::{NamedSymbols, SubMake};
 use crate::model::tables::{FactId, InputId, MakeId, PathId, StepId, SymbolId, Tables};
 use crate::pass::plan::lull;
 use crate::pass::plan::recording::{Branch, Recording};
 use crate::view::View;
+use crate::view::journal::JournalMark;
 
 /// Returns the digest by which a sub-make is recognized in another plan.
 pub(crate) fn key(request: &Request) -> Digest {
@@ -42,6 +45,8 @@ pub(crate) struct EarlierPlan {
     makes: TiVec<MakeId, SubMake>,
     families: TiVec<MakeId, Family>,
     by_key: FxHashMap<Digest, Vec<MakeId>>,
+    /// The steps that can be checked here, by their [exchanges](Step::exchange).
+    by_exchange: FxHashMap<Digest, StepId>,
     /// The steps that are one action, list a directory of `/obj`, and take long.
     slow_listers: Vec<StepId>,
     facts: TiVec<FactId, Observation>,
@@ -103,13 +108,16 @@ impl EarlierPlan {
         };
         let (steps, makes) = (TiVec::<StepId, _>::from(plan.steps), TiVec::<MakeId, _>::from(plan.makes));
         let mut families = TiVec::<MakeId, _>::from(vec![Family::default(); makes.len()]);
+        let mut by_exchange = FxHashMap::default();
         for (id, step) in steps.iter_enumerated() {
-            let Some(family) = step.make.map(|make| &mut families[make]) else { continue };
             let unchecked =
                 || (step.is_driver || !step.lists.is_empty()).then(|| Refusal::Unchecked(step.label()));
-            family.steps.push(id);
-            family.refusal =
-                family.refusal.take().or_else(|| refusal(&step.inputs, step.privacy).or_else(unchecked));
+            let own = refusal(&step.inputs, step.privacy).or_else(unchecked);
+            by_exchange.extend(own.is_none().then_some((step.exchange, id)));
+            if let Some(family) = step.make.map(|make| &mut families[make]) {
+                family.steps.push(id);
+                family.refusal = family.refusal.take().or(own);
+            }
         }
         let mut by_key = FxHashMap::<_, Vec<_>>::default();
         // A child has a higher id than its parent, so its refusal is known by the time of the parent's turn.
@@ -133,15 +141,30 @@ impl EarlierPlan {
                 && u128::from(step.milliseconds) >= lull::SLOW.as_millis()
         };
         let slow_listers = steps.keys().filter(|&id| is_slow_lister(&steps[id])).collect();
-        Self { steps, makes, families, by_key, slow_listers, facts, paths, symbols, changed_symbols }
+        Self {
+            steps,
+            makes,
+            families,
+            by_key,
+            by_exchange,
+            slow_listers,
+            facts,
+            paths,
+            symbols,
+            changed_symbols,
+        }
     }
 
-    /// Lists the records of the steps that a running make is sure to ask for, if it asks for the same as before.
+    /// Lists the records that are sure to be looked up, if make asks for the same as before.
     pub(crate) fn expected_records(&self) -> Vec<Digest> {
         let is_asked_for = |step: &&Step| step.make.is_none_or(|make| self.families[make].refusal.is_some());
+        let needs_record = |step: &&Step| {
+            step.request.origin == Origin::Probe || !self.by_exchange.contains_key(&step.exchange)
+        };
         self.steps
             .iter()
             .filter(is_asked_for)
+            .filter(needs_record)
             .flat_map(|step| &step.actions)
             .filter_map(|action| action.record)
             .collect()
@@ -180,12 +203,8 @@ impl EarlierPlan {
             Err(refusal) => return Ok(Takeover::Refused(refusal)),
         };
         let Branch { makes, steps } = &branch;
-        let changes = Vec::from_iter(steps.iter().map(|step| step.changes.clone()));
-        match view.stage().reuse(&changes, mark, scope.context.drivers) {
-            Ok(true) => {}
-            Ok(false) => return Ok(Takeover::Refused(Refusal::Contested)),
-            Err(Error::Lost) => return Ok(Takeover::Refused(Refusal::Lost)),
-            Err(error) => return Err(error),
+        if let Err(refusal) = restore(scope, steps, mark)? {
+            return Ok(Takeover::Refused(refusal));
         }
         let logs = makes.iter().map(|(_, make)| &make.log).chain(steps.iter().map(|step| &step.log));
         logs.for_each(|log| log.show(executor.reporter()));
@@ -194,10 +213,37 @@ impl EarlierPlan {
         Ok(Takeover::Done)
     }
 
+    /// Answers `request` with its step in this plan, if that succeeded, gave make no output, and would do the same now.
+    pub(crate) fn reuse_step(&self, scope: Scope<'_>, request: &Request) -> Result<Option<Reply>> {
+        let executor = scope.context.executor;
+        executor.session().check_interrupt()?;
+        let mark = executor.view().stage().mark();
+        let found = self.by_exchange.get(&graph::exchange(request, 0, &Log::default()));
+        let checked = found.filter(|_| scope.context.privacy == Privacy::Open).and_then(|&id| {
+            self.check_branch(executor.view(), executor.cache().store(), &[], &[id]).ok()?.steps.pop()
+        });
+        let Some(step) = checked else { return Ok(None) };
+        Ok(restore(scope, std::slice::from_ref(&step), mark)?.ok().map(|()| {
+            executor.reporter().finished(step.actions.len());
+            Reply { status: 0, captured: Log::default(), printed: step.log.clone(), step }
+        }))
+    }
+
     /// Returns the branch of the sub-make `top` as it would be recorded now.
     fn check(&self, view: &View<'_>, store: &Store, top: MakeId) -> Verdict<Branch> {
         self.families[top].refusal.clone().map_or(Ok(()), Err)?;
         let (make_ids, step_ids) = self.branch_of(top);
+        self.check_branch(view, store, &make_ids, &step_ids)
+    }
+
+    /// Checks what these makes and steps have observed in `/obj`, and returns them as they would be recorded now.
+    fn check_branch(
+        &self,
+        view: &View<'_>,
+        store: &Store,
+        make_ids: &[MakeId],
+        step_ids: &[StepId],
+    ) -> Verdict<Branch> {
         let makes = make_ids.iter().map(|&id| &self.makes[id]);
         let steps = step_ids.iter().map(|&id| &self.steps[id]);
         let (of_makes, of_steps) =
@@ -347,6 +393,17 @@ impl EarlierPlan {
         changes.dedup_by(|a, b| a.0 == b.0);
         let touches = step.facts.iter().map(|id| self.paths[id]).chain(step.touches.iter()).collect();
         Step { changes, touches, ..step.clone() }
+    }
+}
+
+/// Puts the results of `steps`, which were found valid after `mark`, into the stage. After a refusal, nothing has changed.
+fn restore(scope: Scope<'_>, steps: &[Step], mark: JournalMark) -> Result<Verdict> {
+    let changes = Vec::from_iter(steps.iter().map(|step| step.changes.clone()));
+    match scope.context.executor.view().stage().reuse(&changes, mark, scope.context.drivers) {
+        Ok(true) => Ok(Ok(())),
+        Ok(false) => Ok(Err(Refusal::Contested)),
+        Err(Error::Lost) => Ok(Err(Refusal::Lost)),
+        Err(error) => Err(error),
     }
 }
 

@@ -286,6 +286,7 @@ impl<'r> Replay<'r, '_> {
         let diverged = |how| PlanReason::Diverged { step: step.clone(), how };
         self.check_order(id, &reply.step).map_err(diverged)?;
         self.scope.actions.show(&reply, true);
+        let has_same_answer = reply.answers_like(self.graph.body.step(id));
         let (mut new, mut is_lost) = (reply.step, false);
         new.drop_idle_changes(|path| {
             let before = self.graph.entry_before(id, path);
@@ -295,18 +296,23 @@ impl<'r> Replay<'r, '_> {
         if is_lost {
             return Err(PlanReason::Lost);
         }
-        self.check_shape(id, &new).map_err(diverged)?;
+        self.check_shape(id, &new, has_same_answer).map_err(diverged)?;
         self.graph.body.replace(id, new);
         self.replaced.insert(id);
         Ok(())
     }
 
     /// Checks that make would go on after `new` as it did after the recorded step, and notes which files differ.
-    fn check_shape(&mut self, id: StepId, new: &Step) -> std::result::Result<(), Divergence> {
+    fn check_shape(
+        &mut self,
+        id: StepId,
+        new: &Step,
+        has_same_answer: bool,
+    ) -> std::result::Result<(), Divergence> {
         let old = self.graph.body.step(id);
         if !new.is_cacheable {
             return Err(new.uncacheable.clone().map_or(Divergence::Failed, Divergence::Uncacheable));
-        } else if new.answer != old.answer {
+        } else if !has_same_answer {
             return Err(Divergence::OtherAnswer);
         } else if new.changes.len() != old.changes.len() {
             return Err(Divergence::OtherOutputs);
