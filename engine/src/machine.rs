@@ -43,3 +43,15 @@ pub(crate) fn no_thread(why: impl std::fmt::Display) -> Error {
     let help = "end some processes, raise `ulimit -u` or the container's limit, or lower -j";
     Error::Machine(Problem::new("cannot start a thread", why, help))
 }
+
+/// Runs `side` on a thread of its own while this one runs `main`, and returns both results.
+pub(crate) fn beside<S: Send, M>(
+    side: impl FnOnce() -> S + Send,
+    main: impl FnOnce() -> M,
+) -> Result<(S, M)> {
+    std::thread::scope(|threads| {
+        let side = std::thread::Builder::new().spawn_scoped(threads, side).map_err(no_thread)?;
+        let main = main();
+        Ok((side.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), main))
+    })
+}

@@ -112,7 +112,7 @@ fn of_kernel(build: &Build<'_>) -> Result<PassResult> {
             return Ok(());
         }
         let (configs, others): (Vec<_>, Vec<_>) =
-            stand_ins::removed(&start, result).partition(|path| configs.contains(path));
+            stand_ins::removed(&start, &result.tree).partition(|path| configs.contains(path));
         let configs = configs.iter().filter_map(ViewPath::relative).filter(|path| !files.is_tracked(path));
         let others = others.iter().filter_map(ViewPath::relative).map(BString::from).collect();
         for config in remove(build, files, others, configs.map(|path| files.host(path)).collect())? {

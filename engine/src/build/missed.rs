@@ -46,7 +46,7 @@ pub(super) fn is_possible(spec: &BuildSpec, out: &ObjectTree) -> bool {
         || spec.mode.as_make && !spec.is_in_tree() && has_other_files()
 }
 
-pub(super) fn find(build: &Build<'_>, result: &PassResult) -> Vec<Missed> {
+pub(super) fn find(build: &Build<'_>, result: &PassResult<()>) -> Vec<Missed> {
     let search = Search { build, result, found_sources: OnceLock::new(), scripts: OnceLock::new() };
     // Each of Kbuild's probes has a scratch directory at the top, which no object tree has.
     let entries = fs::read_dir(build.spec().root()).into_iter().flatten().flatten();
@@ -75,7 +75,7 @@ pub(super) fn as_in_objects(path: &[u8]) -> ViewPath {
 
 struct Search<'a> {
     build: &'a Build<'a>,
-    result: &'a PassResult,
+    result: &'a PassResult<()>,
     /// The relative paths at which the pass has found something in `/src`.
     found_sources: OnceLock<FxHashSet<&'a [u8]>>,
     /// The texts of the executable sources that it has read.

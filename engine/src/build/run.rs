@@ -106,16 +106,12 @@ impl Progress {
 pub(super) fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<Option<Retry>> {
     let (spec, had_config) = (build.spec(), build.spec().has_config());
     let mut progress = Progress::default();
-    let (ledger, result) = std::thread::scope(|threads| {
-        let read = || {
-            build.out().files.digests.load();
-            let ledger = Ledger::find(spec.root()).map(Option::unwrap_or_default);
-            ledger.inspect(|ledger| build.reporter().expect(ledger.actions.len()))
-        };
-        let reader = std::thread::Builder::new().spawn_scoped(threads, read).map_err(machine::no_thread)?;
-        let result = run(build, &mut progress);
-        Ok::<_, Error>((reader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), result))
-    })?;
+    let read_ledger = || {
+        build.out().files.digests.load();
+        let ledger = Ledger::find(spec.root()).map(Option::unwrap_or_default);
+        ledger.inspect(|ledger| build.reporter().expect(ledger.actions.len()))
+    };
+    let (ledger, result) = machine::beside(read_ledger, || run(build, &mut progress))?;
     let Progress { mut passes, config, kernel, is_kernel_below, is_whole, has_failed, retry } = progress;
     outcome.planned |= passes.iter().any(|result| result.planned.is_some());
     if retry.is_some() {
@@ -167,9 +163,11 @@ pub(super) fn run_and_note(build: &Build<'_>, outcome: &mut Outcome) -> Result<O
         }
     });
     if !spec.mode.keeps_nothing {
-        ledger.then(last, kernel, actions, is_whole && outcome.ok).save(spec.root())?;
-        debug_view::update(spec)?;
-        command_view::update(build.out())?;
+        let (noted, viewed) = rayon::join(
+            || ledger.then(last, kernel, actions, is_whole && outcome.ok).save(spec.root()),
+            || debug_view::update(spec).and_then(|()| command_view::update(build.out())),
+        );
+        noted.and(viewed)?;
     }
     if outcome.ok {
         return Ok(None);
@@ -303,7 +301,7 @@ pub(crate) fn make(
 fn deliver_pass(
     build: &Build<'_>,
     arguments: &[BString],
-    result: &PassResult,
+    result: &PassResult<()>,
     delivery: Delivery,
 ) -> Result<()> {
     let spec = build.spec();

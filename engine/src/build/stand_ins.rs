@@ -69,7 +69,7 @@ pub(super) fn ask_kernel(build: &Build<'_>, mut paths: Vec<BString>) -> Result<A
     let mut answer = Answer { removed: BTreeSet::new(), is_whole: true };
     for &goal in goals {
         let result = run(build, &[goal.into()], &start)?;
-        answer.removed.extend(removed(&start, &result));
+        answer.removed.extend(removed(&start, &result.tree));
         answer.is_whole &= result.ok;
     }
     answer.removed.remove(&ViewPath::in_objects(CONFIG));
@@ -82,11 +82,11 @@ pub(super) fn ask_module(build: &Build<'_>, module: &External) -> Result<Answer>
     let mut start = seed::with_config(build, config.as_deref())?;
     add_module(build, module, &mut start)?;
     let result = run(build, &[&module.variables().arguments()[..], &["clean".into()]].concat(), &start)?;
-    Ok(Answer { removed: removed(&start, &result).collect(), is_whole: result.ok })
+    Ok(Answer { removed: removed(&start, &result.tree).collect(), is_whole: result.ok })
 }
 
-pub(super) fn removed<'a>(start: &'a Tree, result: &'a PassResult) -> impl Iterator<Item = ViewPath> + 'a {
-    start.keys().filter(|path| !result.tree.contains_key(*path)).cloned()
+pub(super) fn removed<'a>(start: &'a Tree, left: &'a Tree) -> impl Iterator<Item = ViewPath> + 'a {
+    start.keys().filter(|path| !left.contains_key(*path)).cloned()
 }
 
 /// Runs a pass that the user has not asked for. It prints nothing, and its actions are not counted.

@@ -35,7 +35,7 @@ pub(super) enum Retry {
 }
 
 /// Returns what must change after the pass that went from `seed` to `result`, if anything must.
-pub(super) fn review(build: &Build<'_>, seed: &Tree, result: &PassResult) -> Option<Retry> {
+pub(super) fn review(build: &Build<'_>, seed: &Tree, result: &PassResult<()>) -> Option<Retry> {
     let (spec, mut next) = (build.spec(), build.spec().leftovers.clone());
     if result.sought.is_none() && missed::is_possible(spec, build.out()) {
         return Some(Retry::Files { leftovers: next, replans: true });
@@ -87,7 +87,7 @@ fn show(build: &Build<'_>, next: &mut Leftovers, file: &Missed) {
 }
 
 /// Makes a source of each hidden file that would be a leftover only if this pass had made it.
-fn settle_hidden(build: &Build<'_>, seed: &Tree, result: &PassResult, next: &mut Leftovers) {
+fn settle_hidden(build: &Build<'_>, seed: &Tree, result: &PassResult<()>, next: &mut Leftovers) {
     let spec = build.spec();
     // A module's files are not among those of the kernel that is built before it.
     if spec.external.as_ref().is_some_and(|module| !seed.contains_key(&module.placement.place())) {
@@ -109,7 +109,7 @@ fn settle_hidden(build: &Build<'_>, seed: &Tree, result: &PassResult, next: &mut
 /// After a failure, shows the files whose absence may have caused it. The pass has not come to all that it would make, and
 /// make looks for every target. So those that make has no rule for go first, then those that a failed command looked for,
 /// and only then the rest.
-fn look_for_cause(build: &Build<'_>, result: &PassResult, mut missed: Vec<Missed>, next: &mut Leftovers) {
+fn look_for_cause(build: &Build<'_>, result: &PassResult<()>, mut missed: Vec<Missed>, next: &mut Leftovers) {
     let spec = build.spec();
     let remade = spec.leftovers.hidden().filter(|(_, standing)| matches!(standing, Standing::Remade(_)));
     remade.for_each(|(path, _)| next.set(path.clone(), Standing::Source));

@@ -54,7 +54,7 @@ fn run_dialogue(build: &Build<'_>, target: &str) -> Result<MakeOutcome<bool>> {
                 pass::run(actions, Purpose::Configure, &["listnewconfig".into()], &seed, |_| Ok(()))
             })?;
         }
-        let hand_over = |made: &PassResult| stage.hand_over(&made.tree);
+        let hand_over = |made: &PassResult<()>| stage.hand_over(&made.tree);
         if !pass::run(build.actions(), Purpose::Configure, &[program.into()], &seed, hand_over)?.ok {
             return build.failure();
         }

@@ -16,7 +16,6 @@ use crate::cache::fetch;
 use crate::cache::preload::Preloader;
 use crate::cache::upload::Upload;
 use crate::exec::executor::Executor;
-use crate::find;
 use crate::model::body::{self, Body, StoredPlan};
 use crate::model::codec;
 use crate::model::error::{self, Error, Result};
@@ -40,6 +39,7 @@ use crate::pass::replay::affected::StoredGraph;
 use crate::pass::select::{KEPT_FOR_CHANGE, KEPT_GRAPHS, Selection};
 use crate::settings::spec::BuildSpec;
 use crate::view::View;
+use crate::{find, machine};
 
 /// A plan that is expected to have this many files has a sparse stage. make then has all its lookups stopped, and
 /// Kbuild's top Makefile alone makes about as many.
@@ -48,13 +48,13 @@ const MANY_FILES: usize = 12_000;
 /// An earlier plan with this many files takes longer to load than make takes to start.
 const FILES_OF_LARGE_PLAN: usize = 6_000;
 
-/// What a pass produced.
-pub(crate) struct PassResult {
+/// What a pass produced. While its graph may still be on the way to the store, `Graph` is `()`.
+pub(crate) struct PassResult<Graph = Digest> {
     pub(crate) ok: bool,
     pub(crate) tree: Tree,
     pub(crate) actions: Vec<ActionSummary>,
     /// The blob of the graph's head.
-    pub(crate) graph: Digest,
+    pub(crate) graph: Graph,
     /// It is present if make was started.
     pub(crate) planned: Option<MakeRun>,
     /// What make and its steps printed, without Kbuild's progress lines.
@@ -95,8 +95,8 @@ enum GraphUse {
 
 /// What the stored graphs were good for.
 enum Reuse {
-    /// The result was had without make.
-    Done(Box<PassResult>),
+    /// The result was had without make, and is that of the graph with this head.
+    Done(Box<Head>, Digest),
     MustPlan(PlanReason),
 }
 
@@ -119,7 +119,7 @@ pub(crate) fn run(
     purpose: Purpose,
     arguments: &[BString],
     seed: &Tree,
-    mut finish: impl FnMut(&PassResult) -> Result<()>,
+    mut finish: impl FnMut(&PassResult<()>) -> Result<()>,
 ) -> Result<PassResult> {
     let executor = actions.executor();
     let command = command_line(executor.spec(), arguments);
@@ -145,29 +145,32 @@ pub(crate) fn run(
         || bstr::join("\n", command.iter().chain(&[config().unwrap_or_default().into()])),
         executor.reporter(),
     )?;
-    let mut finish = |result: PassResult| {
-        let observed = find::Pass { ok: result.ok, inputs: &result.inputs, sought: result.sought.as_ref() };
+    let mut finish = |head: Head, ok, planned| {
+        let result = PassResult::new(head, ok, planned);
+        let observed = find::Pass { ok, inputs: &result.inputs, sought: result.sought.as_ref() };
         executor.finder().review_pass(executor.view(), &observed, executor.reporter())?;
-        finish(&result)?;
-        if result.ok {
-            executor.cache().upload(Upload::Graph(result.graph));
-        }
-        Ok(result)
+        finish(&result).map(|()| result)
     };
-    let finished = pass.reuse().and_then(|reuse| match reuse {
-        Reuse::Done(result) => Ok(Reuse::Done(Box::new(finish(*result)?))),
-        must_plan => Ok(must_plan),
+    let reused = pass.reuse().and_then(|reuse| match reuse {
+        Reuse::Done(head, graph) => {
+            let ok = !head.has_failed;
+            Ok(Ok(finish(*head, ok, None)?.with_graph(graph)))
+        }
+        Reuse::MustPlan(reason) => Ok(Err(reason)),
     });
-    let reason = match finished {
-        Ok(Reuse::Done(result)) => return Ok(*result),
-        Ok(Reuse::MustPlan(reason)) => reason,
+    let result = match reused {
+        Ok(Ok(result)) => result,
+        Ok(Err(reason)) => pass.plan(&reason, finish)?,
         Err(Error::Lost) => {
             executor.start_over();
-            PlanReason::Lost
+            pass.plan(&PlanReason::Lost, finish)?
         }
         Err(error) => return Err(error),
     };
-    finish(pass.plan(&reason)?)
+    if result.ok {
+        executor.cache().upload(Upload::Graph(result.graph));
+    }
+    Ok(result)
 }
 
 fn command_line(spec: &BuildSpec, arguments: &[BString]) -> Vec<BString> {
@@ -227,8 +230,7 @@ impl Pass<'_> {
                 self.executor.spec().secrets.learn_graph(cache.store(), &head);
                 let (_, shown) = head.log.clone().split([self.purpose == Purpose::Configure, false]);
                 shown.show(self.executor.reporter());
-                let ok = !head.has_failed;
-                Ok(Reuse::Done(Box::new(PassResult::new(head, blob, ok, None))))
+                Ok(Reuse::Done(Box::new(head), blob))
             }
             Selection::Replayable(head, stale) => self.replay(head, &stale),
             Selection::Unusable(reason) => {
@@ -267,11 +269,15 @@ impl Pass<'_> {
             return Ok(Reuse::MustPlan(PlanReason::Lost));
         };
         let graph = self.save(&mut head, GraphUse::Replay)?;
-        Ok(Reuse::Done(Box::new(PassResult::new(head, graph, true, None))))
+        Ok(Reuse::Done(Box::new(head), graph))
     }
 
-    /// Starts make, and performs the actions that it asks for.
-    fn plan(&self, reason: &PlanReason) -> Result<PassResult> {
+    /// Starts make, and performs the actions that it asks for. The graph is stored while `finish` works on the result.
+    fn plan(
+        &self,
+        reason: &PlanReason,
+        finish: impl FnOnce(Head, bool, Option<MakeRun>) -> Result<PassResult<()>>,
+    ) -> Result<PassResult> {
         let (view, cache) = (self.executor.view(), self.executor.cache());
         let why = Planning::new(self.arguments, reason);
         self.explain(&why.to_string());
@@ -293,31 +299,41 @@ impl Pass<'_> {
         let mut head = plan.make_head(self.key, &tables, self.seed, tree);
         head.sought = Some(sought);
         (head.bulk_key, head.has_failed) = (Some(self.bulk_key), usable == GraphUse::Failure);
-        if usable == GraphUse::Replay {
-            body::save(cache.store(), plan, &tables, &mut head)
-                .map_err(Error::writing(cache.store().path()))?;
-        }
-        // Freeing a kernel's plan takes a while, and nothing need wait for that.
-        rayon::spawn(move || drop((earlier, tables)));
-        let graph = self.save(&mut head, usable)?;
         if let Some(Selection::Current(stored, _)) = stored.filter(|_| ok) {
             self.compare_plans(&stored.actions, &head.actions);
         }
-        let unstored_graph = why_not_stored.map(|why| (self.key, why));
-        Ok(PassResult::new(head, graph, ok, Some(MakeRun { why, log, unstored_graph })))
+        let store_graph = |mut head: Head| {
+            if usable == GraphUse::Replay {
+                body::save(cache.store(), plan, &tables, &mut head)
+                    .map_err(Error::writing(cache.store().path()))?;
+            }
+            let graph = self.save(&mut head, usable);
+            // Freeing a kernel's plan takes a while, and nothing need wait for that.
+            rayon::spawn(move || drop((head, earlier, tables)));
+            graph
+        };
+        let planned = MakeRun { why, log, unstored_graph: why_not_stored.map(|why| (self.key, why)) };
+        let copy = head.clone();
+        let (graph, result) = machine::beside(|| store_graph(copy), || finish(head, ok, Some(planned)))?;
+        let graph = graph?;
+        Ok(result?.with_graph(graph))
     }
 
     /// Runs make to its end. With `may_reuse` it takes sub-makes from an earlier plan, which is returned too.
     fn run_make(&self, may_reuse: bool) -> Result<(DriverRun, Tables, Option<EarlierPlan>)> {
         let (view, cache) = (self.executor.view(), self.executor.cache());
         let request = make_request(view, self.executor.spec(), self.arguments)?;
-        let similar = (may_reuse && self.purpose == Purpose::Build)
-            .then(|| similar::find(cache, self.executor.spec(), self.arguments, &self.key, self.bulk_key))
-            .flatten();
-        let size = similar.as_ref().map_or(0, |head| head.tree.len());
-        let (mut unloaded, tables) = match similar.and_then(|head| StoredPlan::open(cache.store(), head)) {
-            Some((plan, tables)) => (Some(plan), tables),
-            None => (None, Tables::default()),
+        let open_similar = || {
+            let head = (may_reuse && self.purpose == Purpose::Build).then(|| {
+                similar::find(cache, self.executor.spec(), self.arguments, &self.key, self.bulk_key)
+            })??;
+            Some((head.tree.len(), StoredPlan::open(cache.store(), head)?))
+        };
+        let (similar, sandbox) = machine::beside(open_similar, || self.executor.sandbox())?;
+        sandbox?;
+        let (size, mut unloaded, tables) = match similar {
+            Some((size, (plan, tables))) => (size, Some(plan), tables),
+            None => (0, None, Tables::default()),
         };
         let earlier = OnceLock::new();
         let load = |unloaded: Option<StoredPlan>| {
@@ -440,12 +456,19 @@ fn plan_of(DriverRun { trace, recorded, .. }: DriverRun, tables: &Tables) -> Pla
     }
 }
 
-impl PassResult {
-    fn new(head: Head, graph: Digest, ok: bool, planned: Option<MakeRun>) -> Self {
+impl PassResult<()> {
+    fn new(head: Head, ok: bool, planned: Option<MakeRun>) -> Self {
         let Head { tree, actions, log, inputs, sought, .. } = head;
-        Self { ok, tree, actions, graph, planned, log, inputs, sought }
+        Self { ok, tree, actions, graph: (), planned, log, inputs, sought }
     }
 
+    fn with_graph(self, graph: Digest) -> PassResult {
+        let Self { ok, tree, actions, planned, log, inputs, sought, .. } = self;
+        PassResult { ok, tree, actions, graph, planned, log, inputs, sought }
+    }
+}
+
+impl<Graph> PassResult<Graph> {
     /// Says whether make was started and itself printed `needle`.
     pub(crate) fn make_printed(&self, needle: &str) -> bool {
         self.planned.as_ref().is_some_and(|run| run.log.contains(needle))
