@@ -18,7 +18,7 @@ use crate::disk::directory;
 use crate::model::codec::packed;
 use crate::model::fact::{Fact, Observation};
 use crate::model::notes::{read_note, write_note};
-use crate::model::path;
+use crate::model::path::{self, ViewPath};
 use crate::model::report::Reporter;
 use crate::settings::found::{Clue, Found, as_path};
 use crate::settings::spec::BuildSpec;
@@ -100,17 +100,27 @@ impl<'a> Exported<'a> {
                 && !references::is_compiled(path)
                 && self.is_of_tree(view, path)
             {
-                files.insert(KeyHasher::new("names").digest(&candidates).digest(digest).finish(), path);
+                files.insert(
+                    KeyHasher::new("names").digest(&candidates).digest(digest).finish(),
+                    (path, digest),
+                );
             }
         }
         let note = self.spec.root().join(STATE_FOLDER).join(NOTE);
         let NamesByFile(mut known) = read_note(&note).ok().flatten().unwrap_or_default();
-        let read =
-            |path: &[u8]| view.snapshot().read(&view.snapshot().get(path), limits::TEXT).unwrap_or_default();
-        let new = Vec::from_iter(files.iter().filter(|(key, _)| !known.contains_key(key)));
-        known.par_extend(new.par_iter().map(|&(key, path)| (*key, self.named_in(|| read(path)))));
-        let names = files.keys().filter_map(|key| known.get(key)).flatten().cloned().collect();
+        let search = |(&key, &(path, digest)): (&Digest, &(&ViewPath, &Digest))| {
+            let text = view.snapshot().read(&view.snapshot().get(path), limits::TEXT).unwrap_or_default();
+            // A file that has been edited since the pass read it tells nothing of its former content.
+            let is_as_read = text.len() as u64 == limits::TEXT || Digest::of(&text) == *digest;
+            (is_as_read.then_some(key), self.named_in(|| text))
+        };
+        let new =
+            Vec::from_par_iter(files.par_iter().filter(|(key, _)| !known.contains_key(key)).map(search));
+        let of_files =
+            files.keys().filter_map(|key| known.get(key)).chain(new.iter().map(|(_, names)| names));
+        let names = of_files.flatten().cloned().collect();
         if !new.is_empty() {
+            known.extend(new.into_iter().filter_map(|(key, names)| Some((key?, names))));
             if known.len() > FILES_IN_NOTE {
                 known.retain(|key, _| files.contains_key(key));
             }

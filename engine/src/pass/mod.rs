@@ -5,6 +5,7 @@ mod replay;
 mod select;
 
 use std::collections::BTreeSet;
+use std::ops::ControlFlow::{Break, Continue};
 use std::sync::{Arc, OnceLock};
 
 use bstr::BString;
@@ -154,13 +155,13 @@ pub(crate) fn run(
     let reused = pass.reuse().and_then(|reuse| match reuse {
         Reuse::Done(head, graph) => {
             let ok = !head.has_failed;
-            Ok(Ok(finish(*head, ok, None)?.with_graph(graph)))
+            Ok(Break(finish(*head, ok, None)?.with_graph(graph)))
         }
-        Reuse::MustPlan(reason) => Ok(Err(reason)),
+        Reuse::MustPlan(reason) => Ok(Continue(reason)),
     });
     let result = match reused {
-        Ok(Ok(result)) => result,
-        Ok(Err(reason)) => pass.plan(&reason, finish)?,
+        Ok(Break(result)) => result,
+        Ok(Continue(reason)) => pass.plan(&reason, finish)?,
         Err(Error::Lost) => {
             executor.start_over();
             pass.plan(&PlanReason::Lost, finish)?
@@ -468,7 +469,7 @@ impl PassResult<()> {
     }
 }
 
-impl<Graph> PassResult<Graph> {
+impl PassResult {
     /// Says whether make was started and itself printed `needle`.
     pub(crate) fn make_printed(&self, needle: &str) -> bool {
         self.planned.as_ref().is_some_and(|run| run.log.contains(needle))
