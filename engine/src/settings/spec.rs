@@ -102,8 +102,12 @@ impl BuildSpec {
         check_apart(&root, &protected, store)?;
         let digests = Digests::of_object_tree(&root);
         let source_tree = BuiltSourceTree::find(&base, &root, store, &digests)?;
+        // Such a module is for the kernel in the object tree, even if the source tree has been built in as well.
+        let has_own_kernel =
+            !(invocation.shadows.is_empty() && invocation.config.is_empty()) && kbuild::is_prepared(&root);
         let prepared_kernel = Some(base).filter(|base| {
             invocation.external_module().is_some()
+                && !has_own_kernel
                 && !is_in_tree
                 && !has_revision
                 && kbuild::is_prepared(base)

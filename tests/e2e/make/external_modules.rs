@@ -102,6 +102,16 @@ fn kbh_build_takes_an_object_tree_for_the_kernel() {
 }
 
 #[test]
+fn a_module_is_for_the_shadowed_kernel_although_the_source_tree_has_been_built_in() {
+    let space = with_module("driver", "", "int driver;\n");
+    space.try_sh("cd src; kbh make defconfig; kbh make; test -e include/generated/autoconf.h").ok();
+    space.write("shadow/notes", "");
+    space.build(&["--shadow", "shadow"]);
+    space.kbh(&["build", "-C", "src", "--shadow", "shadow", "-o", "out", "M=driver"]).ok();
+    assert!(space.read("out/extmod/driver/x.ko").contains("driver"));
+}
+
+#[test]
 fn a_kernel_that_kbh_did_not_build_is_only_read() {
     let space = with_module("driver", "", "#include <a.h>\nint a = A;\n");
     let listing = "find headers -printf '%p %T@\\n'";
