@@ -6,6 +6,7 @@
 
 use std::collections::BTreeMap;
 
+use bstr::ByteSlice;
 use kbh_rules::make_symbols;
 use kbh_rules::symbols::Names;
 use kbh_sandbox::Use;
@@ -85,7 +86,7 @@ impl MakeFindings {
     }
 }
 
-/// Adds to `names` the symbols that the make's command, variables and files name. Returns `None` if it may use any.
+/// Adds to `names` the symbols that the make's command, variables, files and listings name. Returns `None` if it may use any.
 fn named_symbols(
     view: &View<'_>,
     request: &Request,
@@ -96,6 +97,21 @@ fn named_symbols(
     // make hands an inherited variable on to its commands, with the value that the configuration has given it since.
     let variables = request.environment.iter().flat_map(|(name, value)| [name, value]);
     names.extend(request.arguments.iter().chain(variables).flat_map(|text| make_symbols::named_by(text)));
+    for Observation(directory, _) in
+        trace.observations.iter().filter(|seen| matches!(seen.1, Fact::Listing(_)))
+    {
+        // `$(wildcard)` turns the names of files into text.
+        let files = match path::within(directory, OBJECTS) {
+            true => view.stage().files_in(directory).iter().map(|file| file.to_vec()).collect(),
+            false => Vec::from_iter(view.snapshot().names(&view.snapshot().get(directory))?.into_keys()),
+        };
+        names.extend(
+            files
+                .iter()
+                .filter(|file| file.contains_str("CONFIG_"))
+                .flat_map(|file| make_symbols::named_by(file)),
+        );
+    }
     let read = trace.observations.iter().filter_map(|Observation(path, fact)| match fact {
         Fact::Content(digest, _) => Some((path, Some(*digest))),
         // make found no such file at first, and read it once one of its steps had made it.

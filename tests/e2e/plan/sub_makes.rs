@@ -185,10 +185,12 @@ fn a_makefile_that_comes_to_a_symbol_in_a_roundabout_way_depends_on_it() {
         "note := $(filter %NEW,$(.VARIABLES))",
         "note := $(file <include/config/auto.conf)",
         "note := $($(shell rev /src/hidden))",
+        "note := $($(notdir $(wildcard /src/names/*)))",
         "export\nnote := $$(env | grep -c NEW=)",
     ] {
         let space = kernel();
         space.write("src/hidden", "WEN_GIFNOC\n");
+        space.write("src/names/CONFIG_NEW", "");
         space.append("src/top/net/Kbuild", &format!("{line}\n"));
         build(&space, &[]);
         configure(&space, &["NEW"]);
