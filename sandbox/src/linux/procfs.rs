@@ -43,20 +43,23 @@ pub(crate) fn split(bytes: &[u8]) -> Vec<Vec<u8>> {
     bytes.split(|&byte| byte == 0).map(<[u8]>::to_vec).collect()
 }
 
-/// The process that a thread belongs to, and that process's parent.
+/// The process that a thread belongs to, that process's parent, and the umask that it hands on.
 #[derive(Clone, Copy)]
 pub(crate) struct Family {
     pub(crate) process: u32,
     pub(crate) parent: u32,
+    pub(crate) umask: Option<u32>,
 }
 
 pub(crate) fn family(thread: u32) -> Option<Family> {
-    // Both fields are among the first lines.
+    // These fields are among the first lines.
     let mut start = [0; 512];
     let length = io::Read::read(&mut File::open(format!("/proc/{thread}/status")).ok()?, &mut start).ok()?;
     let text = String::from_utf8_lossy(&start[..length]);
-    let field = |name| text.lines().find_map(|line| line.strip_prefix(name)?.trim().parse().ok());
-    Some(Family { process: field("Tgid:")?, parent: field("PPid:")? })
+    let field = |name, radix| {
+        text.lines().find_map(|line| u32::from_str_radix(line.strip_prefix(name)?.trim(), radix).ok())
+    };
+    Some(Family { process: field("Tgid:", 10)?, parent: field("PPid:", 10)?, umask: field("Umask:", 8) })
 }
 
 /// Returns the address of the strings that `environ` shows.

@@ -42,3 +42,6 @@ pub struct Command {
     /// Programs that do not start, but make a [`Call`](crate::Call). Their paths must have no links.
     pub covered: Vec<OsString>,
 }
+
+/// Every command starts with this umask, whatever the user's is.
+pub(crate) const UMASK: u32 = 0o022;

@@ -79,7 +79,7 @@ pub(crate) fn become_sandbox(control: &UnixStream) -> ! {
 fn set_up(control: &UnixStream, setup: &Setup) -> Result<Confinement, Error> {
     // The terminal's signals are for kbh, which then ends the sandbox in good order.
     rustix::process::setsid()?;
-    rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o022));
+    rustix::process::umask(rustix::fs::Mode::from_raw_mode(crate::model::layout::UMASK));
     match setup {
         Setup::Namespaces => enter_namespaces(control).map(|()| Confinement::Namespaces),
         Setup::InPlace => Ok(Confinement::InPlace),

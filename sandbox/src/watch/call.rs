@@ -9,6 +9,7 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 
 use crate::linux::listener::Listener;
 use crate::linux::procfs::{self, Family, strings};
+use crate::model::layout::UMASK;
 use crate::protocol::{PATH_SPACE, RUN_REAL};
 use crate::watch::root::Root;
 use crate::{Stream, Temporaries};
@@ -31,6 +32,7 @@ pub struct Call {
     id: u64,
     pid: u32,
     parent: u32,
+    umask: Option<u32>,
     spelled: Vec<u8>,
     program: Vec<u8>,
     /// The address at which the shim has room for a path.
@@ -50,14 +52,19 @@ impl Call {
         pipes: [u64; 2],
         handed: Vec<(i32, OwnedFd)>,
     ) -> Self {
-        let Intercepted { family: Family { process: pid, parent }, spelled, program } = process;
+        let Intercepted { family: Family { process: pid, parent, umask }, spelled, program } = process;
         let (id, buffer) = (stopped.id, stopped.data.args[1]);
-        Self { listener, root, id, pid, parent, spelled, program, buffer, pipes, handed, answer: 126 }
+        Self { listener, root, id, pid, parent, umask, spelled, program, buffer, pipes, handed, answer: 126 }
     }
 
     /// Returns the path that the program was started by. A script gets that as its `$0`.
     pub fn spelled_program(&self) -> &[u8] {
         &self.spelled
+    }
+
+    /// Says whether the process has another umask than the one with which every command starts.
+    pub fn has_own_umask(&self) -> bool {
+        self.umask.is_some_and(|umask| umask != UMASK)
     }
 
     /// Opens the `/tmp` that the process has.

@@ -116,6 +116,27 @@ fn a_restored_input_has_one_link() {
 }
 
 #[test]
+fn a_restored_input_has_one_link_after_ar_has_read_it() {
+    let space = Space::new(
+        "links: data ; ar rcD $(ROUND).a data; stat -c %h data > $@
+        data: ; cat /src/Makefile > $@",
+    );
+    space.build(&["ROUND=1"]);
+    assert_eq!(space.build(&["ROUND=2"]).executed(), ["links"]);
+    assert_eq!(space.read("out/links"), "1\n");
+}
+
+#[test]
+fn the_recipes_of_a_sub_make_have_the_umask_that_it_was_started_with() {
+    let space = Space::new("all: ; umask $(MASK); $(MAKE) -f /src/inner.mk");
+    space.write("src/inner.mk", "mode: ; touch file; stat -c %a file > $@\n");
+    for (mask, mode) in [("022", "644\n"), ("077", "600\n"), ("027", "640\n")] {
+        space.build(&[&format!("MASK={mask}")]);
+        assert_eq!(space.read("out/mode"), mode);
+    }
+}
+
+#[test]
 fn a_restored_input_has_one_link_for_a_script_that_a_driver_starts_after_its_make() {
     let space = Space::new(
         "links: data ; $(MAKE) -f /src/inner.mk; echo $(ROUND) > $@; /src/count >> $@

@@ -420,7 +420,7 @@ enum CallKind {
     /// The command is to be an action or a driver. It comes with the `/tmp` that it shares, if it shares one.
     Request(Box<Request>, Option<Temporaries>),
     /// The command can run only as part of the driver. It has input, as in `yes | make`, or the recipe that
-    /// started make has files in `/tmp` that it may use.
+    /// started make has set a umask, or has files in `/tmp` that it may use.
     RunInside,
     /// The driver's make executes itself again, because it has remade one of its Makefiles.
     Restart,
@@ -558,7 +558,8 @@ impl CallHandler<'_> {
             return Ok(CallKind::Restart);
         }
         let shared_tmp = self.is_recipe.then(|| call.temporaries()).transpose()?;
-        if !is_tool && call.has_input()? || shared_tmp.as_ref().is_some_and(|shared| !shared.is_empty()) {
+        let has_temporaries = shared_tmp.as_ref().is_some_and(|shared| !shared.is_empty());
+        if !is_tool && call.has_input()? || has_temporaries || call.has_own_umask() {
             return Ok(CallKind::RunInside);
         }
         let request = calls::read(self.scope.context.executor.view(), call, is_tool, self.captured)?;

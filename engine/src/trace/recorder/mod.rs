@@ -284,25 +284,23 @@ impl<'a> Recorder<'a> {
 
     /// Notes as much of the attributes of `path` as the calling program can see.
     fn watch_attributes(&mut self, path: &[u8], kind: Use, caller: &dyn Witness) {
-        let is_directory = || path::within(path, OBJECTS) && self.view.node(path) == Node::Folder;
-        if kind == Use::Read && is_directory() && programs::may_count_links(&caller.program()) {
-            self.preparer.settle_directory(path);
+        let is_in_objects = path::within(path, OBJECTS);
+        if is_in_objects && programs::may_count_links(&caller.program()) {
+            if kind == Use::Read && self.view.node(path) == Node::Folder {
+                self.preparer.settle_directory(path);
+            }
+            if self.seen.get(path).is_some_and(Seen::existed) {
+                self.preparer.correct_link_count(path);
+            }
         }
         if !self.seen.get(path).is_some_and(|seen| seen.existed() && seen.sight < Sight::Everything) {
             return;
         }
         let sight = programs::sight(&caller.program());
         self.see_attributes(path, sight);
-        if sight < Sight::Everything {
-            return;
-        }
-        if !path::within(path, OBJECTS) {
-            // It may take a source's time to stand for its content, as Python does before it trusts bytecode.
-            if matches!(self.view.node(path), Node::File { .. }) {
-                self.see(path, Depth::Content);
-            }
-        } else if programs::may_count_links(&caller.program()) {
-            self.preparer.correct_link_count(path);
+        // It may take a source's time to stand for its content, as Python does before it trusts bytecode.
+        if sight == Sight::Everything && !is_in_objects && matches!(self.view.node(path), Node::File { .. }) {
+            self.see(path, Depth::Content);
         }
     }
 
