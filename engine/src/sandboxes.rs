@@ -4,10 +4,12 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
 
+use kbh_rules::Problem;
 use kbh_sandbox::{Layout, Sandbox};
 use parking_lot::Mutex;
+use rustix::fs::StatVfsMountFlags;
 
-use crate::model::error::Result;
+use crate::model::error::{Error, Result};
 use crate::model::report::Reporter;
 
 /// How commands are given their view. Both kinds give the same keys and the same bytes.
@@ -54,11 +56,15 @@ impl Sandboxes {
     pub(crate) fn start(&self, plan: SandboxPlan<'_>, reporter: &dyn Reporter) -> Result<Arc<Sandbox>> {
         use kbh_sandbox::Error::{Mount, Namespaces, Submount};
         let required = self.required.get().copied();
+        if required == Some(SandboxKind::Portable) {
+            check_runs_programs(plan.scratch)?;
+        }
         let sandbox = Arc::new(match plan.start(required.unwrap_or(SandboxKind::Namespaces)) {
             Err(denial @ (Namespaces(_) | Mount(_) | Submount(_))) if required.is_none() => {
                 if !self.has_announced.swap(true, Relaxed) {
                     reporter.note(&format!("using the portable sandbox ({denial})"));
                 }
+                check_runs_programs(plan.scratch)?;
                 plan.start(SandboxKind::Portable)?
             }
             started => started?,
@@ -71,4 +77,14 @@ impl Sandboxes {
     pub(crate) fn stop(&self) {
         self.running.lock().iter().filter_map(Weak::upgrade).for_each(|sandbox| sandbox.stop());
     }
+}
+
+/// The portable sandbox starts every command through a program that it keeps in `scratch`.
+fn check_runs_programs(scratch: &Path) -> Result<()> {
+    if rustix::fs::statvfs(scratch).is_ok_and(|disk| disk.f_flag.contains(StatVfsMountFlags::NOEXEC)) {
+        let why = format_args!("{} is on a file system that is mounted noexec", scratch.display());
+        let help = "put the object tree on another disk, or mount this one with `exec`";
+        return Err(Error::Machine(Problem::new("cannot run the portable sandbox", why, help)));
+    }
+    Ok(())
 }

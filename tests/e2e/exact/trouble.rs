@@ -91,7 +91,10 @@ fn a_plan_is_not_stored_if_make_went_on_after_a_failed_fork() {
 fn a_probe_whose_program_lies_on_a_noexec_disk_gives_no_answer() {
     let space = Space::new("a: ; echo $(shell cp /bin/true t && ./t 2>/dev/null && echo runs; rm t) > $@");
     let script = "mkdir disk; mount -t tmpfs -o noexec tmpfs disk; kbh build -C src -o disk/out";
-    space.try_sh(&format!("unshare -rm sh -ec '{script}'")).fails(3, &["mounted noexec"]);
+    for option in ["", "--sandbox portable"] {
+        space.try_sh(&format!("unshare -rm sh -ec '{script} {option}'")).fails(3, &["mounted noexec"]);
+        space.sh("rmdir disk");
+    }
     space.build(&[]);
     assert_eq!(space.read("out/a"), "runs\n");
 }
