@@ -6,10 +6,12 @@ use std::path::{Component, Path, PathBuf};
 
 use bstr::ByteSlice;
 
+use crate::gnu_make::command::Command;
 use crate::gnu_make::make::{self, Environment};
 use crate::kernel::external::{OUTPUT_NOTE, SYMBOL_LIST, check_directory};
 use crate::kernel::goals;
 use crate::kernel::project::Project;
+use crate::shell::programs;
 use crate::tree::patch::mail::Position;
 use crate::tree::patch::queue::Queued;
 use crate::tree::series::Patch;
@@ -88,9 +90,9 @@ pub fn add_scheduling(environment: &mut Environment, jobs: usize, keep_going: bo
     make::add_flags(environment, &format!("-j{jobs}"), keep_going);
 }
 
-impl crate::command::Command {
+impl Command {
     /// For a command of known programs, says whether none of them looks at how many links a file has.
     pub fn ignores_link_counts(&self) -> bool {
-        self.outside_shell().all(|words| !crate::programs::may_count_links(&words[0].text))
+        self.outside_shell().all(|words| !programs::may_count_links(programs::name(&words[0].text)))
     }
 }

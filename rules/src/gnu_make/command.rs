@@ -474,6 +474,18 @@ mod tests {
         assert!(!names_private_folder(b"gcc -I/src/fs/proc/ -o fs/proc/a.o /src/tmp/a.c"));
     }
 
+    #[test]
+    fn a_compile_or_an_archive_cannot_count_links() {
+        for text in
+            ["set -e; gcc -c a.c; scripts/basic/fixdep a.d; rm a.d", "ar mPiT $(ar t a | sed -n 1p) a"]
+        {
+            assert!(shell(text).ignores_link_counts(), "{text}");
+        }
+        for text in ["ar t a; cp a b", "gcc -c a.c; stat a.o", "echo a | xargs gzip"] {
+            assert!(!shell(text).ignores_link_counts(), "{text}");
+        }
+    }
+
     fn shell(text: &str) -> Command {
         Command::of_shell(&["sh".into(), "-c".into(), text.into()])
     }
