@@ -336,5 +336,8 @@ mod tests {
         let saved = page::save(&store, &tables, plan.steps).unwrap();
         let [first, second] = [(); 2].map(|()| page::load(&store, &tables, &saved.blob).unwrap().remove(0));
         assert!(std::sync::Arc::ptr_eq(&first.request.environment, &second.request.environment));
+        // So a page that gets steps from two others has their variables once.
+        let save = |steps| page::save(&store, &tables, steps).unwrap().blob;
+        assert_eq!(save(vec![first.clone(), second]), save(vec![first.clone(), first]));
     }
 }
