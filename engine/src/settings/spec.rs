@@ -103,11 +103,10 @@ impl BuildSpec {
         let digests = Digests::of_object_tree(&root);
         let source_tree = BuiltSourceTree::find(&base, &root, store, &digests)?;
         // Such a module is for the kernel in the object tree, even if the source tree has been built in as well.
-        let has_own_kernel =
-            !(invocation.shadows.is_empty() && invocation.config.is_empty()) && kbuild::is_prepared(&root);
+        let has_own_kernel = || shapes_kernel(invocation) && kbuild::is_prepared(&root);
         let prepared_kernel = Some(base).filter(|base| {
             invocation.external_module().is_some()
-                && !has_own_kernel
+                && !has_own_kernel()
                 && !is_in_tree
                 && !has_revision
                 && kbuild::is_prepared(base)
@@ -282,6 +281,11 @@ impl BuildSpec {
     }
 }
 
+/// Says whether `invocation` has shadows or a configuration, which a kernel that is built already cannot be given.
+fn shapes_kernel(invocation: &Invocation) -> bool {
+    !(invocation.shadows.is_empty() && invocation.config.is_empty())
+}
+
 /// Returns the merged source tree, if make could build it.
 fn checked_sources(
     invocation: &Invocation,
@@ -289,16 +293,11 @@ fn checked_sources(
     prepared_kernel: Option<&Path>,
 ) -> Result<Merged> {
     match prepared_kernel {
-        Some(directory) if !(invocation.shadows.is_empty() && invocation.config.is_empty()) => {
-            Err(Error::input(
-                format_args!(
-                    "the kernel in {} cannot be given shadows or a configuration",
-                    directory.display()
-                ),
-                "it is built already, and a module is built against it as it is",
-                "drop --shadow and --config, or name a clean source tree with -C",
-            ))
-        }
+        Some(directory) if shapes_kernel(invocation) => Err(Error::input(
+            format_args!("the kernel in {} cannot be given shadows or a configuration", directory.display()),
+            "it is built already, and a module is built against it as it is",
+            "drop --shadow and --config, or name a clean source tree with -C",
+        )),
         Some(_) => Ok(sources),
         None => {
             sources.translate(invocation.variables.get("ARCH").as_ref().map(|name| &name[..]))?;
