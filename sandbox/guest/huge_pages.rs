@@ -3,7 +3,7 @@
 //! A compile touches some ten thousand new pages, and most distributions give huge ones only on request. If the machine
 //! has them turned off, the requests do nothing.
 
-use core::ffi::{CStr, c_int, c_void};
+use core::ffi::{c_int, c_void};
 
 use crate::system::{call, number};
 
@@ -20,7 +20,6 @@ unsafe extern "C" {
     safe fn malloc(size: usize) -> *mut c_void;
     fn free(block: *mut c_void);
     fn sbrk(increment: isize) -> usize;
-    static program_invocation_short_name: *const u8;
 }
 
 #[used]
@@ -28,11 +27,7 @@ unsafe extern "C" {
 static AT_START: extern "C" fn() = prepare_heap;
 
 fn is_compiler() -> bool {
-    // SAFETY: the C library keeps a C string there, or null.
-    unsafe {
-        let name = program_invocation_short_name;
-        !name.is_null() && CStr::from_ptr(name.cast()) == c"cc1"
-    }
+    crate::program_name() == b"cc1"
 }
 
 fn advise(start: usize, length: usize) {

@@ -19,7 +19,7 @@ mod text;
 #[cfg_attr(not(portable), path = "mounted.rs")]
 mod view;
 
-use core::ffi::{c_int, c_void};
+use core::ffi::{CStr, c_int, c_void};
 
 use protocol::{LOG_FD, LOG_FOLLOW, LOG_HEADER, LOG_READ};
 use system::{AT_FDCWD, call, number};
@@ -78,6 +78,19 @@ unsafe fn lookup(number: usize, path: *const u8, flags: Option<u8>, third: usize
     let result = flags.and_then(|flags| unsafe { logged(number, arguments, flags) });
     // SAFETY: the same.
     with_errno(result.unwrap_or_else(|| unsafe { call::<0>(number, arguments) }))
+}
+
+/// A shell opens files for other programs, so the tracer must be able to get one ready for any use before it is open.
+fn may_be_shell() -> bool {
+    program_name().ends_with(b"sh")
+}
+
+fn program_name() -> &'static [u8] {
+    // SAFETY: the C library keeps a C string there, or null.
+    unsafe {
+        let name = program_invocation_short_name;
+        if name.is_null() { b"" } else { CStr::from_ptr(name.cast()).to_bytes() }
+    }
 }
 
 /// Turns the kernel's `result` into the C library's.
@@ -167,7 +180,7 @@ macro_rules! replace {
 }
 
 replace!(open, open64 => (path: *const u8, flags: c_int, mode: c_int) -> c_int = {
-    let logged = (flags & !PLAIN_READ == 0).then_some(LOG_READ | LOG_FOLLOW);
+    let logged = (flags & !PLAIN_READ == 0 && !may_be_shell()).then_some(LOG_READ | LOG_FOLLOW);
     lookup(number::OPENAT, path, logged, flags as usize, mode as usize)
 });
 replace!(fopen, fopen64 => (path: *const u8, mode: *const u8) -> *mut c_void = open_stream(path, mode));

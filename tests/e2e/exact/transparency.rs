@@ -222,3 +222,20 @@ fn a_directory_of_borrowed_files_does_not_change_while_tar_reads_it() {
     }
     space.assert_matches_make("out", &[], &[]);
 }
+
+#[test]
+fn a_redirected_input_is_not_the_object_trees_copy() {
+    for recipe in ["stat -c %h - < first", "(tee -a /dev/fd/3 3< first < $<; cat first)"] {
+        let space = Space::new(&format!(
+            "second: second.in first ; {recipe} > $@
+            first: ; echo first > $@"
+        ));
+        // The object tree then has the very file that the next build starts with.
+        space.build(&["first"]);
+        space.write("src/second.in", "second\n");
+        space.build(&[]);
+        space.assert_matches_make("out", &[], &[]);
+        space.build(&["-o", "other"]);
+        space.assert_same("out", "other");
+    }
+}

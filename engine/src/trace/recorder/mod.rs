@@ -266,6 +266,11 @@ impl<'a> Recorder<'a> {
         }
         match kind {
             Use::Stat => self.see(path, Depth::Size),
+            Use::Read if programs::is_known_shell(&caller.program()) => {
+                self.read(path);
+                // Whatever program gets the descriptor may count the file's links, or write to it through `/dev/fd`.
+                self.preparer.raise(path, Need::Inode);
+            }
             Use::Read | Use::Execute => self.read(path),
             Use::List => self.list(path),
             Use::Write | Use::MakeFolder if self.is_untouched_directory(path) => {
