@@ -1,33 +1,49 @@
-//! Asks for huge pages for GCC's memory, which wins back much of the time that tracing costs.
+//! Asks for huge pages in the tools that use much memory, which wins back the time that tracing costs.
 //!
-//! A compile touches some ten thousand new pages, and most distributions give huge ones only on request. If the machine
-//! has them turned off, the requests do nothing.
+//! A compile touches some ten thousand new pages and objtool a gigabyte, and most distributions give huge pages only on request.
+//! If the machine has them turned off, the requests do nothing.
 
 use core::ffi::{c_int, c_void};
 
-use crate::system::{call, number};
+use crate::system::{call, mmap, number};
 
 const HUGE_PAGE: usize = 2 << 20;
-/// This much heap is enough for most compiles. What is not touched costs no memory.
-const HEAP: c_int = 32 << 20;
-const MADV_HUGEPAGE: usize = 14;
-const MAP_PRIVATE_ANONYMOUS: usize = 0x22;
+/// This is the most that `malloc` can be told to set aside. What is not touched costs no memory.
+const HEAP: c_int = c_int::MAX;
+/// A program that outgrows that heap gets more in steps of this size, and maps larger blocks by themselves.
+const LATER_STEP: c_int = 32 << 20;
+const M_TRIM_THRESHOLD: c_int = -1;
 const M_TOP_PAD: c_int = -2;
 const M_MMAP_THRESHOLD: c_int = -3;
+const MADV_HUGEPAGE: usize = 14;
+const PROT_READ_WRITE: usize = 3;
+const MAP_PRIVATE_ANONYMOUS: usize = 0x22;
+const MAP_NORESERVE: usize = 0x4000;
 
 unsafe extern "C" {
     safe fn mallopt(parameter: c_int, value: c_int) -> c_int;
     safe fn malloc(size: usize) -> *mut c_void;
     fn free(block: *mut c_void);
-    fn sbrk(increment: isize) -> usize;
 }
 
 #[used]
 #[unsafe(link_section = ".init_array")]
 static AT_START: extern "C" fn() = prepare_heap;
 
-fn is_compiler() -> bool {
-    crate::program_name() == b"cc1"
+/// Says whether the program gains from huge pages, and is known to write the same whatever its heap holds.
+fn is_large_tool() -> bool {
+    let without_prefix = crate::program_name().rsplit(|&byte| byte == b'-').next();
+    matches!(without_prefix, Some(b"cc1" | b"ld" | b"ld.bfd" | b"objtool" | b"xz"))
+}
+
+/// Says whether memory that is never touched is free. It is not under `ulimit -v`, or with `vm.overcommit_memory` set to 2.
+fn is_address_space_free() -> bool {
+    const VAST: usize = 256 << 30;
+    // SAFETY: the mapping is a new one, and nothing else is unmapped.
+    unsafe {
+        let place = mmap([0, VAST, PROT_READ_WRITE, MAP_PRIVATE_ANONYMOUS | MAP_NORESERVE, usize::MAX, 0]);
+        place >= 0 && call::<0>(number::MUNMAP, [place as usize, VAST, 0, 0]) == 0
+    }
 }
 
 fn advise(start: usize, length: usize) {
@@ -37,20 +53,18 @@ fn advise(start: usize, length: usize) {
 
 /// Has `malloc` grow the heap in one step. Its usual steps are too small for a huge page to fit.
 extern "C" fn prepare_heap() {
-    if !is_compiler() {
+    if !(is_large_tool() && is_address_space_free()) {
         return;
     }
-    // Setting the first stops `malloc` from raising the second by itself.
+    mallopt(M_TRIM_THRESHOLD, -1);
+    mallopt(M_MMAP_THRESHOLD, LATER_STEP);
     mallopt(M_TOP_PAD, HEAP);
-    mallopt(M_MMAP_THRESHOLD, HEAP);
-    // SAFETY: the block is `malloc`'s own, and `sbrk` is only asked where the heap ends.
-    let (start, end) = unsafe {
-        let start = sbrk(0);
-        free(core::hint::black_box(malloc(HUGE_PAGE)));
-        (start, sbrk(0))
-    };
-    if let Some(start) = start.checked_next_multiple_of(HUGE_PAGE).filter(|&start| start < end) {
-        advise(start, end - start);
+    let first = core::hint::black_box(malloc(HUGE_PAGE));
+    mallopt(M_TOP_PAD, LATER_STEP);
+    if !first.is_null() {
+        advise(first.addr().next_multiple_of(HUGE_PAGE), HEAP as usize - HUGE_PAGE);
+        // SAFETY: the block is `malloc`'s own.
+        unsafe { free(first) };
     }
 }
 
@@ -60,8 +74,8 @@ extern "C" fn prepare_heap() {
 /// A fixed mapping must not replace memory that is in use.
 pub(crate) unsafe fn map(arguments: [usize; 6]) -> isize {
     // SAFETY: the caller vouches for the place.
-    let result = unsafe { crate::system::mmap(arguments) };
-    if matches!(arguments, [_, HUGE_PAGE, _, MAP_PRIVATE_ANONYMOUS, ..]) && result >= 0 && is_compiler() {
+    let result = unsafe { mmap(arguments) };
+    if matches!(arguments, [_, HUGE_PAGE, _, MAP_PRIVATE_ANONYMOUS, ..]) && result >= 0 && is_large_tool() {
         advise(result as usize, HUGE_PAGE);
     }
     result

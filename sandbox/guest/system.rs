@@ -18,6 +18,7 @@ pub(crate) mod number {
     pub(crate) const MADVISE: usize = on(28, 233);
     pub(crate) const MMAP: usize = on(9, 222);
     pub(crate) const MPROTECT: usize = on(10, 226);
+    pub(crate) const MUNMAP: usize = on(11, 215);
     pub(crate) const NEWFSTATAT: usize = on(262, 79);
     pub(crate) const OPENAT: usize = on(257, 56);
     pub(crate) const OPENAT2: usize = on(437, 437);

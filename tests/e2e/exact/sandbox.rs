@@ -112,26 +112,37 @@ fn where_namespaces_do_not_work_the_portable_sandbox_is_chosen_unless_they_are_r
 }
 
 #[test]
-fn only_the_compiler_asks_for_huge_pages() {
-    let space = Space::new("all: ; /src/cc1 > compiler; /src/other > other");
+fn only_the_large_tools_ask_for_huge_pages_and_only_where_a_large_heap_is_free() {
+    let space = Space::new(
+        "all: ; for tool in cc1 arm-linux-ld objtool other; do /src/$$tool; done > free; ulimit -v 500000; /src/cc1 > limited",
+    );
     space.write(
         "maps.c",
         r#"#include <stdio.h>
+        #include <stdlib.h>
         #include <string.h>
         #include <sys/mman.h>
-        int main(void) {
+        static int is_advised(void *place) {
             char line[999];
-            int advised = 0;
-            mmap(0, 2 << 20, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+            void *from, *to;
+            int is_inside = 0;
             FILE *maps = fopen("/proc/self/smaps", "r");
-            while (fgets(line, sizeof line, maps)) advised += !strncmp(line, "VmFlags", 7) && strstr(line, " hg");
-            printf("%d", advised);
+            while (fgets(line, sizeof line, maps))
+                if (sscanf(line, "%p-%p", &from, &to) == 2) is_inside = from <= place && place < to;
+                else if (is_inside && !strncmp(line, "VmFlags", 7)) return !!strstr(line, " hg");
+            return -1;
+        }
+        int main(void) {
+            char *block = 0;
+            for (int i = 0; i < 1000; i++) block = malloc(100 << 10);
+            void *mapping = mmap(0, 2 << 20, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+            printf("%d%d ", is_advised(block), is_advised(mapping));
         }"#,
     );
-    space.sh("gcc -o src/cc1 maps.c; cp src/cc1 src/other");
+    space.sh("gcc -o src/cc1 maps.c; for name in arm-linux-ld objtool other; do cp src/cc1 src/$name; done");
     space.build(&[]);
-    // One range is the heap, and the other is the mapping.
+    let has_huge_pages = std::path::Path::new("/sys/kernel/mm/transparent_hugepage").exists();
     let expected =
-        if std::path::Path::new("/sys/kernel/mm/transparent_hugepage").exists() { "2" } else { "0" };
-    assert_eq!([space.read("out/compiler"), space.read("out/other")], [expected, "0"]);
+        ["11 11 11 00 ", "01 "].map(|text| text.replace('1', if has_huge_pages { "1" } else { "0" }));
+    assert_eq!([space.read("out/free"), space.read("out/limited")], expected);
 }
