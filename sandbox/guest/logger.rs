@@ -20,8 +20,10 @@ mod text;
 mod view;
 
 use core::ffi::{CStr, c_int, c_void};
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::Relaxed;
 
-use protocol::{LOG_FD, LOG_FOLLOW, LOG_HEADER, LOG_READ};
+use protocol::{LOG_FD, LOG_FOLLOW, LOG_HEADER, LOG_READ, MISSED};
 use system::{AT_FDCWD, call, number};
 use text::Text;
 
@@ -30,7 +32,12 @@ const AT_SYMLINK_NOFOLLOW: usize = 0x100;
 const PLAIN_READ: c_int = 0o400 | 0o4000 | 0o2000000;
 const MSG_DONTWAIT_NOSIGNAL: usize = 0x4040;
 const EINVAL: c_int = 22;
+const NOT_FOUND: isize = -2;
+const INTERRUPTED: isize = -4;
 const PATH_MAX: usize = 4096;
+
+/// The tracer has said that it will supply no file that a lookup misses.
+static ARE_MISSES_FINAL: AtomicBool = AtomicBool::new(false);
 
 unsafe extern "C" {
     fn __errno_location() -> *mut c_int;
@@ -67,7 +74,25 @@ unsafe fn logged(number: usize, arguments: [usize; 4], flags: u8) -> Option<isiz
         *message.first_chunk_mut()? = [length as u8, (length >> 8) as u8, flags];
         let sending = [LOG_FD as usize, message.as_ptr() as usize, length, MSG_DONTWAIT_NOSIGNAL];
         let log = || (call::<0>(number::SENDTO, sending) == length as isize).then_some(());
-        view::look_up(number, arguments, message.get(start..)?, log)
+        let (path, is_miss_final) = (message.get(start..)?, ARE_MISSES_FINAL.load(Relaxed));
+        match view::look_up(number, arguments, path, log)? {
+            NOT_FOUND if !is_miss_final => view::look_up(number, arguments, path, report_miss),
+            result => Some(result),
+        }
+    }
+}
+
+/// Waits until the tracer has read the log, and so has had the chance to supply the file of the last lookup.
+fn report_miss() -> Option<()> {
+    loop {
+        // SAFETY: it takes no pointer.
+        match unsafe { call::<0>(number::GETPRIORITY, [MISSED as usize, 0, 0, 0]) } {
+            INTERRUPTED => continue,
+            0 => ARE_MISSES_FINAL.store(true, Relaxed),
+            1 => {}
+            _ => return None,
+        }
+        return Some(());
     }
 }
 

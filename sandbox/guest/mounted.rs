@@ -8,13 +8,13 @@ pub(crate) fn push_working_directory(text: &mut Text) -> Option<()> {
     text.push_working_directory()
 }
 
-/// Makes the call `number` on the absolute `path`, provided that `log` succeeds.
+/// Makes the call `number` on the absolute `path`, provided that `announce` succeeds.
 pub(crate) unsafe fn look_up(
     number: usize,
     arguments: [usize; 4],
     _path: &[u8],
-    log: impl FnOnce() -> Option<()>,
+    announce: impl FnOnce() -> Option<()>,
 ) -> Option<isize> {
     // SAFETY: the arguments are the program's own, for the same call.
-    log().map(|()| unsafe { call::<LOGGED>(number, arguments) })
+    announce().map(|()| unsafe { call::<LOGGED>(number, arguments) })
 }

@@ -8,6 +8,10 @@ pub(crate) const ASK: u32 = 0x6b62_0001;
 /// answer is an exit status.
 pub(crate) const RUN_REAL: usize = 256;
 
+/// With this as the first argument, the logger says that a lookup has found nothing, and waits until the tracer has read the log.
+/// The answer is 1 if it must do so after the next miss too, and otherwise 0.
+pub(crate) const MISSED: u32 = 0x6b62_0003;
+
 /// Linux takes no longer path, with its NUL.
 pub(crate) const PATH_SPACE: usize = 4096;
 

@@ -71,13 +71,13 @@ fn translate(path: &[u8], host: &mut Text) -> Option<()> {
     [directory, rest, b"\0"].iter().try_for_each(|part| host.push(part))
 }
 
-/// Does the work of the call `number` on the absolute `path`, provided that `log` succeeds. Returns `None` if the
+/// Does the work of the call `number` on the absolute `path`, provided that `announce` succeeds. Returns `None` if the
 /// tracer has to do it.
 pub(crate) unsafe fn look_up(
     number: usize,
     [_, _, third, fourth]: [usize; 4],
     path: &[u8],
-    log: impl FnOnce() -> Option<()>,
+    announce: impl FnOnce() -> Option<()>,
 ) -> Option<isize> {
     let flags = match number {
         number::OPENAT => third,
@@ -88,7 +88,7 @@ pub(crate) unsafe fn look_up(
     };
     let mut host = Text::new();
     translate(path, &mut host)?;
-    log()?;
+    announce()?;
     let (host, how) = (host.bytes().as_ptr() as usize, [flags, 0, RESOLVE_NO_SYMLINKS]);
     // SAFETY: `host` is a C string, `how` is a `struct open_how`, and the other pointers are the program's own.
     unsafe {

@@ -11,6 +11,7 @@ use std::path::PathBuf;
 use bstr::ByteSlice;
 use kbh_store::{Digest, Replacement};
 use rayon::prelude::*;
+use rustc_hash::FxHashMap;
 
 use crate::build::foreign::{self, Fate, PlainMake};
 use crate::build::{Build, stand_ins, trial};
@@ -40,7 +41,9 @@ pub(super) fn write<'o>(
     outputs: Vec<Output<'o>>,
     goal: Option<u32>,
 ) -> Result<()> {
-    let writer = Writer { build, files, is_object_tree: std::ptr::eq(files, &build.out().files) };
+    let is_object_tree = std::ptr::eq(files, &build.out().files);
+    let lent = if is_object_tree { build.view().stage().borrowed() } else { FxHashMap::default() };
+    let writer = Writer { build, files, is_object_tree, lent };
     let (directories, mut leaves): (Vec<_>, Vec<_>) =
         outputs.iter().partition(|output| *output.entry == Entry::Folder);
     let mut sources = Vec::new();
@@ -96,6 +99,8 @@ struct Writer<'a> {
     files: &'a OutputDirectory,
     /// The directory is the one that holds the stage, whose files can therefore be moved there.
     is_object_tree: bool,
+    /// Those of its files that the stage has borrowed.
+    lent: FxHashMap<ViewPath, (Entry, Fingerprint)>,
 }
 
 impl Writer<'_> {
@@ -232,7 +237,7 @@ impl Writer<'_> {
 
     /// If the stage has borrowed the user's copy of `output`, returns the fingerprint that this had with its new link.
     fn lent(&self, output: &Output<'_>) -> Option<Fingerprint> {
-        self.is_object_tree.then(|| self.build.view().stage().borrowed(output.path, output.entry))?
+        self.lent.get(output.path).filter(|(entry, _)| entry == output.entry).map(|&(_, print)| print)
     }
 
     /// Says whether the directory has `output` already.

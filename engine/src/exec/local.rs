@@ -173,6 +173,10 @@ impl Watcher for ActionWatcher<'_, '_> {
         self.recorder.must_precede_lookups()
     }
 
+    fn supplies_missing_files(&mut self) -> bool {
+        self.recorder.preparer.count_miss()
+    }
+
     fn refuses_io_uring(&self) -> bool {
         // QEMU uses it where it can. A recipe must find what it would under make.
         self.request.is_test()

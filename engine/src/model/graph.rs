@@ -7,10 +7,11 @@ use std::collections::BTreeSet;
 
 use kbh_sandbox::Stream;
 use kbh_store::{Digest, KeyHasher, Store};
+use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use crate::model::codec::{self, packed};
-use crate::model::fact::{self, Change, Entry, File, Observation, Tree};
+use crate::model::fact::{self, Change, Entry, Fact, File, Observation, Tree};
 use crate::model::id_set::IdSet;
 use crate::model::log::Log;
 use crate::model::path::ViewPath;
@@ -224,6 +225,11 @@ impl Step {
         });
     }
 
+    /// Says whether `seen` is the listing of one of the directories in [`Self::lists`].
+    pub(crate) fn is_shared_listing(&self, seen: &Observation) -> bool {
+        self.lists.contains(&seen.0) && matches!(seen.1, Fact::Listing(_))
+    }
+
     /// Names the step in a message: by its target, or for a probe, by its action's id.
     pub(crate) fn label(&self) -> String {
         match &self.actions[..] {
@@ -281,9 +287,9 @@ impl Plan {
         }
         let of_steps = IdSet::union(self.steps.iter().map(|step| &step.inputs));
         let inputs = Renumbering::new(&tables.inputs, &self.inputs, &of_steps);
+        self.steps.par_iter_mut().for_each(|step| inputs.apply(&mut step.inputs));
         let of_makes = self.makes.iter_mut().map(|make| &mut make.inputs);
-        let sets = self.steps.iter_mut().map(|step| &mut step.inputs).chain(of_makes);
-        sets.chain([&mut self.inputs]).for_each(|set| inputs.apply(set));
+        of_makes.chain([&mut self.inputs]).for_each(|set| inputs.apply(set));
         let privacies = self.steps.iter().map(|step| step.privacy);
         let of_seed = seed.values().filter_map(Entry::file).map(|file| file.privacy);
         Head {

@@ -42,12 +42,8 @@ use crate::settings::spec::BuildSpec;
 use crate::view::View;
 use crate::{find, machine};
 
-/// A plan that is expected to have this many files has a sparse stage. make then has all its lookups stopped, and
-/// Kbuild's top Makefile alone makes about as many.
-const MANY_FILES: usize = 12_000;
-
 /// An earlier plan with this many files takes longer to load than make takes to start.
-const FILES_OF_LARGE_PLAN: usize = 6_000;
+const FILES_OF_LARGE_PLAN: usize = 1_000;
 
 /// What a pass produced. While its graph may still be on the way to the store, `Graph` is `()`.
 pub(crate) struct PassResult<Graph = Digest> {
@@ -349,7 +345,7 @@ impl Pass<'_> {
         // Most of the files that come from an earlier plan, or from a kernel that is built already, are never opened.
         // A sparse stage is also the one that can give its files times in a chosen order.
         let (size, ages) = (size.max(self.seed.len()), self.executor.spec().ages(self.seed));
-        if may_reuse && size >= MANY_FILES || !ages.is_empty() {
+        if may_reuse || !ages.is_empty() {
             view.stage().reset_sparse(self.seed, &[], ages, size)?;
         } else {
             view.stage().reset(self.seed)?;

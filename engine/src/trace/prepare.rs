@@ -29,6 +29,12 @@ impl<'a> Preparer<'a> {
         }
     }
 
+    /// Counts a lookup that has waited because it found nothing, and says whether the next one must wait too.
+    pub(crate) fn count_miss(&self) -> bool {
+        self.view.stage().count_miss();
+        self.view.stage().is_sparse()
+    }
+
     /// Makes sure that the program at `path` is in the stage's directory, with the links that lead to it.
     pub(crate) fn expose_program(&mut self, path: &[u8]) {
         if self.view.stage().is_sparse() {

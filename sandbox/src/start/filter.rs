@@ -10,7 +10,7 @@ use libc::{
 
 use crate::linux::syscalls::{self, ARCHITECTURE, LOGGABLE, NEWEST};
 use crate::portable::calls::{self, Machine};
-use crate::protocol::{ASK, LOGGED};
+use crate::protocol::{ASK, LOGGED, MISSED};
 use crate::resident::{RETURNED, STUB, STUB_SIZE};
 
 const fn statement(code: u32, k: u32) -> sock_filter {
@@ -51,10 +51,8 @@ fn program(portable: Option<Machine>) -> Vec<sock_filter> {
     for &(number, _) in syscalls::all().chain(unreported) {
         add(number, &[exceptions(number, portable), vec![STOP]].concat());
     }
-    add(
-        libc::SYS_getpriority,
-        &[argument(0), jump(BPF_JEQ, ASK, 1, 0), jump(BPF_JEQ, RETURNED, 0, 1), STOP, ALLOW],
-    );
+    let is_own = [jump(BPF_JEQ, ASK, 2, 0), jump(BPF_JEQ, MISSED, 1, 0), jump(BPF_JEQ, RETURNED, 0, 1)];
+    add(libc::SYS_getpriority, &[&[argument(0)], &is_own[..], &[STOP, ALLOW]].concat());
     for &(number, errno) in calls::ANSWERED.iter().filter(|_| portable.is_some()) {
         add(number, &[statement(BPF_RET | BPF_K, libc::SECCOMP_RET_ERRNO | errno as u32)]);
     }

@@ -15,7 +15,7 @@ use crate::linux::syscalls::{self, ARCHITECTURE, Meaning, Place};
 use crate::linux::{memory_file, procfs};
 use crate::model::own_paths::PRELOAD;
 use crate::namespaces::redirect;
-use crate::protocol::{ASK, LOG_FOLLOW, LOG_HEADER, LOG_READ};
+use crate::protocol::{ASK, LOG_FOLLOW, LOG_HEADER, LOG_READ, MISSED};
 use crate::trace::translate::translator::Translator;
 use crate::watch::call::Intercepted;
 use crate::watch::process::Process;
@@ -146,6 +146,9 @@ impl<'a> Tracer<'a> {
                 self.listener.fail(stopped.id, libc::ENOENT);
                 return Flow::Continue;
             }
+        } else if number == libc::SYS_getpriority && process.arguments[0] == MISSED.into() {
+            self.listener.answer(stopped.id, self.watcher.supplies_missing_files().into());
+            return Flow::Continue;
         } else if self
             .translator
             .as_mut()

@@ -30,6 +30,11 @@ pub trait Watcher {
     fn is_ahead_of_lookups(&self) -> bool {
         false
     }
+    /// Says whether [`Self::access`] may put a file where a lookup would find none. A logged lookup that misses then waits for
+    /// that report, and is made again. It is asked after such a miss, and a process that has had one no does not ask again.
+    fn supplies_missing_files(&mut self) -> bool {
+        false
+    }
     /// Says whether the command is to be told that Linux has no io_uring, so that it makes calls that can be traced.
     fn refuses_io_uring(&self) -> bool {
         false

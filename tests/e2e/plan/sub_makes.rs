@@ -163,9 +163,44 @@ fn an_action_that_waits_for_its_listing_leaves_make_its_token() {
 }
 
 #[test]
-fn a_plan_of_a_large_tree_stages_only_the_files_that_it_uses() {
+fn a_sub_make_whose_recipe_lists_a_directory_is_spared_only_while_it_would_find_the_same() {
     let space = kernel();
-    space.write("src/early.mk", "all: ; @mkdir many; cd many; seq 12000 | xargs touch\n");
+    space.write("src/early.mk", "all: ; @mkdir shelf; touch shelf/one\n");
+    let list = "obj-y += names\n$(obj)/names: $(obj)/socket.o ; @echo shelf/* > $@\n";
+    space.append("src/top/net/Kbuild", list);
+    build(&space, &[]);
+    configure(&space, &["ACL"]);
+    assert_eq!(spared(&space), ["net"]);
+    space.write("src/early.mk", "all: ; @mkdir shelf; touch shelf/one shelf/two\n");
+    assert_eq!(spared(&space), ["fs"]);
+
+    // What is there before the sub-make says nothing once one of its own steps writes in that directory.
+    space.append("src/top/net/Kbuild", "$(obj)/names: | more\nmore: ; @mkdir -p shelf/three\n");
+    build(&space, &[]);
+    configure(&space, &["OTHER"]);
+    assert_eq!(spared(&space), NOTHING);
+    assert_eq!(space.read("out/top/net/names"), "shelf/one shelf/three shelf/two\n");
+}
+
+#[test]
+fn a_sub_make_waits_for_the_listing_of_its_slow_recipe_and_is_then_spared() {
+    // The sleep orders nothing. Only a recipe that the last build has found slow is waited for.
+    let rules = "top/net/built-in: ; @$(MAKE) -f /src/list.mk\nlate: ; mkdir $@";
+    let space = Space::new(&format!("all: top/net/built-in\ntop/net/built-in: | late\n{rules}"));
+    space.write("src/list.mk", "names: ; sleep 2; echo */ > $@\n");
+    space.build(&["-j2"]);
+    // `hold` keeps the second token until `late` has been started with a third.
+    space.makefile(&format!(
+        "all: top/net/built-in hold late\nhold: ; until test -d late; do sleep .02; done\n{rules}"
+    ));
+    let output = space.build_command(&["-j2"]).env("KBH_LOG", "kbh_engine::pass=debug").output().unwrap();
+    space.finish(output, &[]).fails(0, &["make gets another token", "from the earlier plan target=top/net"]);
+    assert_eq!(space.read("out/names"), "late/\n");
+}
+
+#[test]
+fn a_plan_stages_only_the_files_that_it_uses() {
+    let space = kernel();
     build(&space, &[]);
     for symbols in [&["ACL"][..], &["ACL", "INET"]] {
         configure(&space, symbols);

@@ -158,8 +158,10 @@ impl StoredPlan {
     /// Loads the steps, and checks them in the same way. `tables` may have grown since they were opened.
     pub(crate) fn load(self, store: &Store, tables: &Tables) -> Option<Plan> {
         let Self { outline: Outline { pages, reads, log, privacy, .. }, makes, plan_inputs } = self;
+        // One core is left to make, which is starting meanwhile.
+        let share = pages.len().div_ceil((rayon::current_num_threads() - 1).max(1));
         let pages: Option<Vec<_>> =
-            pages.par_iter().map(|page| page::load(store, tables, &page.blob)).collect();
+            pages.par_iter().with_min_len(share).map(|page| page::load(store, tables, &page.blob)).collect();
         let steps = Vec::from_iter(pages?.into_iter().flatten());
         let is_sound = steps.iter().all(|step| {
             tables.facts.has_all(&step.facts)

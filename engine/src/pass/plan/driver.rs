@@ -35,7 +35,6 @@ use crate::model::sub_make::SubMake;
 use crate::model::tables::{MakeId, Tables};
 use crate::pass::plan::earlier::{self, EarlierPlan, Refusal, Takeover};
 use crate::pass::plan::idle::IdleThreads;
-use crate::pass::plan::lull;
 use crate::pass::plan::recording::{Recorded, Recording};
 use crate::trace::calls::{self, STREAMS};
 use crate::trace::recorder::{Recorder, Trace};
@@ -68,10 +67,10 @@ impl DriverRun {
     pub(crate) fn sought(&self, tables: &Tables, tree: &Tree) -> Sought {
         let (steps, makes) = (&self.recorded.steps, &self.recorded.makes);
         let (facts, paths, mut sought) = (tables.facts.values(), tables.paths.values(), Sought::default());
-        // A step from an earlier plan has only its facts whole, and a driver only the paths that it touches.
+        // A driver has no facts, only the paths that it touches.
         let of_steps =
             IdSet::union(steps.iter().map(|step| &step.facts).chain(makes.iter().map(|make| &make.facts)));
-        let touched = IdSet::union(steps.iter().map(|step| &step.touches));
+        let touched = IdSet::union(steps.iter().filter(|step| step.is_driver).map(|step| &step.touches));
         let observed =
             of_steps.iter().map(|id| &facts[id]).chain(&self.trace.observations).map(|seen| &seen.0);
         sought.add(observed.chain(touched.iter().map(|id| &paths[id])), tree);
@@ -168,6 +167,12 @@ enum JobServer {
     New(usize),
     /// These are the ends of the pipe that its parent takes tokens from.
     Shared([File; 2]),
+}
+
+impl JobServer {
+    fn writer(&self) -> Option<&File> {
+        if let Self::Shared([_, writer]) = self { Some(writer) } else { None }
+    }
 }
 
 /// What the processes of one driver did.
@@ -337,6 +342,10 @@ impl Watcher for DriverWatcher<'_, '_> {
         self.recorder.must_precede_lookups()
     }
 
+    fn supplies_missing_files(&mut self) -> bool {
+        self.recorder.preparer.count_miss()
+    }
+
     fn cpuinfo(&self) -> Option<&[u8]> {
         self.recorder.cpuinfo()
     }
@@ -497,14 +506,9 @@ impl CallHandler<'_> {
             if let Some(reply) = plan.reuse_step(scope, request)? {
                 tracing::trace!(target = %request.target, "the step is the earlier plan's");
                 return Ok(reply);
-            } else if let Some(listings) = plan.slow_listings(request) {
+            } else if let Some(lister) = plan.slow_lister_for(request) {
                 // make closes the jobserver's pipe in such a command, so it cannot be taken from the call.
-                let tokens = if let JobServer::Shared([_, writer]) = &self.role.job_server {
-                    Some(writer)
-                } else {
-                    None
-                };
-                lull::wait(scope.context.executor, &listings, tokens);
+                lister.wait(scope.context.executor, self.role.job_server.writer());
             }
         }
         dispatch(scope, request, command)
@@ -525,9 +529,14 @@ impl CallHandler<'_> {
         let Ok(environment) = calls::environment(call) else { return Ok(None) };
         let (key, parent, recording) = (earlier::key(request), self.role.make, self.role.recording);
         scope.context.executor.session().check_interrupt()?;
-        match earlier.get().map_or(Ok(Takeover::Refused(Refusal::NoPlan)), |plan| {
+        let take_over = |plan: &EarlierPlan| {
+            let first = plan.reuse(scope, &key, recording, parent)?;
+            let Takeover::Refused(refusal) = &first else { return Ok(first) };
+            let Some(lister) = plan.slow_lister_behind(refusal) else { return Ok(first) };
+            lister.wait(scope.context.executor, job_server.writer());
             plan.reuse(scope, &key, recording, parent)
-        })? {
+        };
+        match earlier.get().map_or(Ok(Takeover::Refused(Refusal::NoPlan)), take_over)? {
             Takeover::Done => {
                 tracing::debug!(target = %request.target, "the sub-make is taken from the earlier plan");
                 return Ok(Some(0));

@@ -29,7 +29,7 @@ use crate::model::privacy::Privacy;
 use crate::model::request::{Origin, Request};
 use crate::model::sub_make::{NamedSymbols, SubMake};
 use crate::model::tables::{FactId, InputId, MakeId, PathId, StepId, SymbolId, Tables};
-use crate::pass::plan::lull;
+use crate::pass::plan::lull::SlowLister;
 use crate::pass::plan::recording::{Branch, Recording};
 use crate::view::View;
 use crate::view::journal::JournalMark;
@@ -47,8 +47,7 @@ pub(crate) struct EarlierPlan {
     by_key: FxHashMap<Digest, Vec<MakeId>>,
     /// The steps that can be checked here, by their [exchanges](Step::exchange).
     by_exchange: FxHashMap<Digest, StepId>,
-    /// The steps that are one action, list a directory of `/obj`, and take long.
-    slow_listers: Vec<StepId>,
+    slow_listers: FxHashMap<StepId, SlowLister>,
     facts: TiVec<FactId, Observation>,
     /// The path of each of `facts`.
     paths: TiVec<FactId, PathId>,
@@ -72,8 +71,10 @@ pub(crate) enum Refusal {
     NoPlan,
     Unknown,
     DidMoreThanPlan,
-    /// The named step starts make or lists a directory, so what it observed in `/obj` cannot be checked here.
+    /// The named step starts make, or another job disturbed it, so what it observed in `/obj` cannot be checked here.
     Unchecked(String),
+    /// All else holds, but this step would find other names in that directory.
+    Listing(StepId, ViewPath),
     Private,
     Changed(ViewPath),
     Symbol(BString),
@@ -110,8 +111,8 @@ impl EarlierPlan {
         let mut families = TiVec::<MakeId, _>::from(vec![Family::default(); makes.len()]);
         let mut by_exchange = FxHashMap::default();
         for (id, step) in steps.iter_enumerated() {
-            let unchecked =
-                || (step.is_driver || !step.lists.is_empty()).then(|| Refusal::Unchecked(step.label()));
+            let is_stored = step.actions.iter().all(|action| action.not_stored.is_none());
+            let unchecked = || (step.is_driver || !is_stored).then(|| Refusal::Unchecked(step.label()));
             let own = refusal(&step.inputs, step.privacy).or_else(unchecked);
             by_exchange.extend(own.is_none().then_some((step.exchange, id)));
             if let Some(family) = step.make.map(|make| &mut families[make]) {
@@ -135,12 +136,8 @@ impl EarlierPlan {
         let facts = tables.facts.values();
         let paths = tables.paths.ids(facts.iter().map(|Observation(path, _)| path)).into();
         let (symbols, changed_symbols) = (tables.symbols.values(), Mutex::default());
-        let is_slow_lister = |step: &Step| {
-            !step.lists.is_empty()
-                && !step.is_driver
-                && u128::from(step.milliseconds) >= lull::SLOW.as_millis()
-        };
-        let slow_listers = steps.keys().filter(|&id| is_slow_lister(&steps[id])).collect();
+        let slow_listers =
+            steps.iter_enumerated().filter_map(|(id, step)| Some((id, SlowLister::of(step)?))).collect();
         Self {
             steps,
             makes,
@@ -170,14 +167,15 @@ impl EarlierPlan {
             .collect()
     }
 
-    /// If the command for the same target listed directories of `/obj` in this plan, and took long, returns the listings
-    /// for which its result was stored.
-    pub(crate) fn slow_listings(&self, request: &Request) -> Option<Vec<&Observation>> {
-        let mut listers = self.slow_listers.iter().map(|&id| &self.steps[id]);
-        let step = listers.find(|step| step.request.target == request.target)?;
-        let is_stored = step.actions.iter().all(|action| action.not_stored.is_none());
-        let seen = step.facts.iter().map(|id| &self.facts[id]);
-        Some(seen.filter(|seen| is_stored && matches!(seen.1, Fact::Listing(_))).collect())
+    /// Returns the command for the same target as `request`, if that was slow and listed a directory of `/obj`.
+    pub(super) fn slow_lister_for(&self, request: &Request) -> Option<&SlowLister> {
+        let mut listers = self.slow_listers.iter();
+        Some(listers.find(|&(&id, _)| self.steps[id].request.target == request.target)?.1)
+    }
+
+    /// Returns such a command, if its listing is the only cause of `refusal`.
+    pub(super) fn slow_lister_behind(&self, refusal: &Refusal) -> Option<&SlowLister> {
+        if let Refusal::Listing(step, _) = refusal { self.slow_listers.get(step) } else { None }
     }
 
     /// Puts the results of the sub-make with this `key` into the stage, and its steps into `recording` as a child
@@ -259,6 +257,7 @@ impl EarlierPlan {
                 return Err(Refusal::Changed(path));
             }
         }
+        self.check_listings(view, step_ids)?;
 
         let with_file =
             |named: &Option<NamedSymbols>, file| named.clone().map(|named| NamedSymbols { file, ..named });
@@ -336,7 +335,8 @@ impl EarlierPlan {
         Some(known.entry(versions).or_insert(Arc::new(changed)).clone())
     }
 
-    /// Checks what `steps` observed of the paths that none before them had written. Returns all that they write.
+    /// Checks what `steps` observed of the paths that none before them had written, but for the listings of
+    /// shared directories. Returns all that they write.
     fn check_steps<'s>(
         &'s self,
         view: &View<'_>,
@@ -345,7 +345,8 @@ impl EarlierPlan {
         let (mut written, mut is_checked) =
             (FxHashSet::default(), TiVec::<FactId, _>::from(vec![false; self.facts.len()]));
         for step in steps {
-            for id in step.facts.iter().filter(|&id| !std::mem::replace(&mut is_checked[id], true)) {
+            let facts = step.facts.iter().filter(|&id| !step.is_shared_listing(&self.facts[id]));
+            for id in facts.filter(|&id| !std::mem::replace(&mut is_checked[id], true)) {
                 let seen @ Observation(path, fact) = &self.facts[id];
                 if !written.contains(path) && !view.holds(seen) {
                     return Err(Refusal::Changed(path.clone()));
@@ -355,6 +356,30 @@ impl EarlierPlan {
             written.extend(step.changes.iter().map(|(path, _)| path));
         }
         Ok(written)
+    }
+
+    /// Checks that each of `steps` would list the same names again. None before it may add a name there, or remove one.
+    fn check_listings(&self, view: &View<'_>, steps: &[StepId]) -> Verdict {
+        for (position, &id) in steps.iter().enumerate().filter(|&(_, &id)| !self.steps[id].lists.is_empty()) {
+            let before =
+                steps[..position].iter().flat_map(|&earlier| self.completed(&self.steps[earlier]).changes);
+            let is_idle =
+                |(path, entry): &Change| *entry == Some(Entry::Folder) && view.stage().entry(path) == *entry;
+            let changed = Vec::from_iter(before.filter(|change| !is_idle(change)).map(|(path, _)| path));
+            let facts = self.steps[id].facts.iter().map(|fact| &self.facts[fact]);
+            for seen @ Observation(directory, _) in
+                facts.filter(|seen| self.steps[id].is_shared_listing(seen))
+            {
+                let is_entry =
+                    |path: &ViewPath| path::split(path).is_some_and(|(parent, _)| parent == &directory[..]);
+                if changed.iter().any(|path| is_entry(path) || path::within(directory, path)) {
+                    return Err(Refusal::Changed(directory.clone()));
+                } else if !view.holds(seen) {
+                    return Err(Refusal::Listing(id, directory.clone()));
+                }
+            }
+        }
+        Ok(())
     }
 
     /// Checks what `make` itself found in `/obj`. What is not there yet may be among the `written` paths.
@@ -422,7 +447,8 @@ impl fmt::Display for Refusal {
             Self::NoPlan => f.write_str("no earlier plan has been loaded"),
             Self::Unknown => f.write_str("the earlier plan has none with this command and these variables"),
             Self::DidMoreThanPlan => f.write_str("a make failed, or did more than plan"),
-            Self::Unchecked(step) => write!(f, "{step} lists a directory of the object tree, or starts make"),
+            Self::Unchecked(step) => write!(f, "{step} starts make, or its result was not stored"),
+            Self::Listing(_, directory) => write!(f, "{} has other names in it", path::short(directory)),
             Self::Private => f.write_str("a secret may have gone into it"),
             Self::Changed(path) => write!(f, "{} has changed", path::short(path)),
             Self::Symbol(name) => write!(f, "CONFIG_{name} has changed"),

@@ -173,7 +173,6 @@ impl<'r> Replay<'r, '_> {
                     let began = self.tick();
                     self.spans.insert(graph[node], Span { began, ..Span::NOT_YET });
                     let step = self.graph.body.step(graph[node]).clone();
-                    executor.view().stage().expect(step.touches.len());
                     // The privacy of what make had read by then was recorded only as part of the step's.
                     let scope = scope.with_privacy(step.privacy);
                     let run = move |request| driver::dispatch(scope, &request, &request.command());

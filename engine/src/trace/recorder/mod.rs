@@ -143,10 +143,10 @@ impl<'a> Recorder<'a> {
         })
     }
 
-    /// Says whether the command's lookups must from now on be recorded before they take effect. A file may have to be put in
-    /// the stage's directory first, and a borrowed one must be copied before a program can count its links.
+    /// Says whether the command's lookups must from now on be recorded before they take effect. A hollow file must get its
+    /// content first, and a borrowed one must be copied before a program can count its links.
     pub(crate) fn must_precede_lookups(&self) -> bool {
-        self.view.stage().is_incomplete() || self.may_count_links && self.view.stage().may_borrow()
+        self.view.stage().is_lazy() || self.may_count_links && self.view.stage().may_borrow()
     }
 
     /// Has a driver run again once no file is private any more. A replay would keep the privacy that its steps have now.
@@ -225,7 +225,6 @@ impl<'a> Recorder<'a> {
 
     /// Records one access, and returns the path that it led to once its links are resolved.
     pub(crate) fn access(&mut self, access: Access<'_>, caller: &dyn Witness) -> Option<Vec<u8>> {
-        self.view.stage().count_lookup();
         let path = self.resolve(access, caller)?;
         let path = self.shown_in_tmp(&path).unwrap_or(path);
         let resolved = Resolved { access, path: &path, is_own: self.written.contains_key(&path[..]) };

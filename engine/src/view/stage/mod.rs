@@ -44,8 +44,8 @@ pub(crate) struct Stage<'a> {
     is_lazy: AtomicBool,
     is_sparse: AtomicBool,
     may_stay_sparse: AtomicBool,
-    /// How many more lookups may be stopped before a sparse stage is filled.
-    lookups_left: AtomicIsize,
+    /// How many more lookups may miss before a sparse stage is filled.
+    misses_left: AtomicIsize,
     /// Held by the one thread that is filling a sparse stage.
     filling: Mutex<()>,
     /// Every lookup takes this lock, so it is never held while content is read from the store or a server.
@@ -76,7 +76,7 @@ impl<'a> Stage<'a> {
             is_lazy: false.into(),
             is_sparse: false.into(),
             may_stay_sparse: true.into(),
-            lookups_left: 0.into(),
+            misses_left: 0.into(),
             filling: Mutex::default(),
             state: Mutex::default(),
             settling: Mutex::default(),

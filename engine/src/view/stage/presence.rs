@@ -4,6 +4,8 @@
 
 use std::{fs, io};
 
+use rustc_hash::FxHashMap;
+
 use crate::disk::fingerprint::{Fingerprint, set_time};
 use crate::model::error::{Error, Result};
 use crate::model::fact::Entry;
@@ -38,11 +40,14 @@ impl Stage<'_> {
         self.is_lazy() && matches!(self.state.lock().presence(path), Presence::Hollow(_))
     }
 
-    /// Returns the fingerprint with which the file at `path` was borrowed, if it was and the tree still has it as `entry`.
-    pub(crate) fn borrowed(&self, path: &[u8], entry: &Entry) -> Option<Fingerprint> {
+    /// Returns the files that are borrowed, each with its entry in the tree and the fingerprint that it had with its new link.
+    pub(crate) fn borrowed(&self) -> FxHashMap<ViewPath, (Entry, Fingerprint)> {
         let state = self.state.lock();
-        let Presence::Borrowed(print) = state.presence(path) else { return None };
-        (state.tree.get(path) == Some(entry)).then_some(print)
+        let describe = |(path, presence): (&ViewPath, &Presence)| {
+            let Presence::Borrowed(print) = *presence else { return None };
+            Some((path.clone(), (state.tree.get(path)?.clone(), print)))
+        };
+        state.files.iter().filter_map(describe).collect()
     }
 
     /// Says whether the stage may hold files that it shares with the user's object tree.

@@ -19,8 +19,7 @@ impl Stage<'_> {
         self.is_lazy.load(Relaxed)
     }
 
-    /// Says whether a command could find the directory without a file of the tree, or without its content, unless each
-    /// of its lookups is seen first.
+    /// Says whether a command may have to wait for a file of the tree, or for its content.
     pub(crate) fn is_incomplete(&self) -> bool {
         self.is_lazy() || self.is_sparse()
     }

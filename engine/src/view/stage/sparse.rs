@@ -1,8 +1,8 @@
 //! Lets a pass that runs only a few commands skip putting a whole kernel's files in the stage's directory.
 //!
-//! The directory of a *sparse* stage has only the paths that some command has looked at. Every lookup is then stopped
-//! until its path is there, which is slower than logging it. So once the lookups have cost about as much as filling
-//! the directory would, it is filled.
+//! The directory of a *sparse* stage has only the paths that some command has looked at. A lookup that finds nothing then
+//! waits until its path is there, if the tree has it. Once those waits have cost about as much as filling the directory
+//! would, it is filled.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -13,10 +13,10 @@ use crate::view::stage::exposure::Exposure;
 use crate::view::stage::state::{Presence, StageState};
 use crate::view::stage::{Ready, Stage};
 
-/// So many lookups are stopped even in a small tree, which is enough for a compile and its genksyms.
-const FEWEST_LOOKUPS: usize = 4000;
-/// `ar` looks about so often at each member of an archive and at the directories on its way.
-const LOOKUPS_OF_PATH: usize = 5;
+/// So many misses may wait even in a small tree, which is enough for a compile and its genksyms.
+const FEWEST_MISSES: usize = 4000;
+/// Putting a file in the directory and removing it again takes about as long as so many waits.
+const MISSES_FOR_FILE: usize = 5;
 
 impl Stage<'_> {
     pub(crate) fn is_sparse(&self) -> bool {
@@ -57,23 +57,15 @@ impl Stage<'_> {
         state.apply(changes, None);
         let declared = |(path, age)| (path, Presence::Declared { time: oldest + age as i64 });
         state.files = ages.into_iter().map(declared).collect();
-        // Putting a file in the directory and removing it again costs about as much as stopping one lookup.
-        self.lookups_left.store(size.max(FEWEST_LOOKUPS) as isize, Relaxed);
+        self.misses_left.store((size * MISSES_FOR_FILE).max(FEWEST_MISSES) as isize, Relaxed);
         self.is_sparse.store(true, Relaxed);
         Ok(())
     }
 
-    /// Counts a lookup that was stopped for the sake of a sparse stage.
-    pub(crate) fn count_lookup(&self) {
-        if self.is_sparse() && !self.is_side_stage {
-            self.lookups_left.fetch_sub(1, Relaxed);
-        }
-    }
-
-    /// Has a sparse stage filled before the next command, if that is going to touch so many `paths` that it would be due then.
-    pub(crate) fn expect(&self, paths: usize) {
-        if self.lookups_left.load(Relaxed) <= paths.saturating_mul(LOOKUPS_OF_PATH) as isize {
-            self.lookups_left.store(0, Relaxed);
+    /// Counts a lookup that has found nothing, and has waited for that reason.
+    pub(crate) fn count_miss(&self) {
+        if !self.is_side_stage {
+            self.misses_left.fetch_sub(1, Relaxed);
         }
     }
 
@@ -99,7 +91,7 @@ impl Stage<'_> {
 
     /// Fills the directory if the stage is sparse, and it no longer pays or is not allowed.
     pub(super) fn fill_in_if_due(&self) -> Result<()> {
-        let is_due = self.lookups_left.load(Relaxed) <= 0 || !self.may_stay_sparse.load(Relaxed);
+        let is_due = self.misses_left.load(Relaxed) <= 0 || !self.may_stay_sparse.load(Relaxed);
         if is_due { self.fill_in() } else { Ok(()) }
     }
 
