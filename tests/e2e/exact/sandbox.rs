@@ -142,7 +142,8 @@ fn only_the_large_tools_ask_for_huge_pages_and_only_where_a_large_heap_is_free()
     space.sh("gcc -o src/cc1 maps.c; for name in arm-linux-ld objtool other; do cp src/cc1 src/$name; done");
     space.build(&[]);
     let has_huge_pages = std::path::Path::new("/sys/kernel/mm/transparent_hugepage").exists();
-    let expected =
-        ["11 11 11 00 ", "01 "].map(|text| text.replace('1', if has_huge_pages { "1" } else { "0" }));
-    assert_eq!([space.read("out/free"), space.read("out/limited")], expected);
+    let has_small_pages = space.sh("getconf PAGESIZE").trim() == "4096";
+    let [heap, mapping] = [has_huge_pages && has_small_pages, has_huge_pages].map(u8::from);
+    assert_eq!(space.read("out/free"), format!("{heap}{mapping} ").repeat(3) + "00 ");
+    assert_eq!(space.read("out/limited"), format!("0{mapping} "));
 }

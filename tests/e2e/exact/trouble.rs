@@ -40,20 +40,27 @@ fn process_with(marker: &str) -> Option<Pid> {
 #[test]
 fn a_probe_whose_compiler_is_killed_is_asked_again() {
     let space = Space::new(RULES);
-    let seconds = format!("2.000{}", fastrand::u64(..));
-    space.script("src/cc", &format!("case $1 in -fstack*) sleep {seconds};; esac; gcc \"$@\""));
-    let mut build = space.build_command(&["CC=/src/cc"]).stderr(Stdio::piped()).spawn().unwrap();
-    let compiler = loop {
-        assert!(build.try_wait().unwrap().is_none(), "the build ended before its probe was found");
-        if let Some(compiler) = process_with(&seconds) {
-            break compiler;
-        }
+    // The probe waits until the test ends its `sleep`, and goes on only after `SIGPIPE`.
+    let seconds = format!("600.{}", fastrand::u64(..));
+    space.script(
+        "src/cc",
+        &format!("case $1 in -fstack*) sleep {seconds} || [ $? = 141 ];; esac; gcc \"$@\""),
+    );
+    let build_and_send = |signal| {
+        let mut build = space.build_command(&["CC=/src/cc"]).stderr(Stdio::piped()).spawn().unwrap();
+        let compiler = loop {
+            assert!(build.try_wait().unwrap().is_none(), "the build ended before its probe was found");
+            if let Some(compiler) = process_with(&seconds) {
+                break compiler;
+            }
+        };
+        rustix::process::kill_process(compiler, signal).unwrap();
+        Run::of(build.wait_with_output().unwrap())
     };
-    rustix::process::kill_process(compiler, Signal::KILL).unwrap();
     // Whether that is an error or a warning depends on what the host's kernel tells of the signal.
-    let said = Run::of(build.wait_with_output().unwrap()).stderr;
+    let said = build_and_send(Signal::KILL).stderr;
     assert!(said.contains("sleep was killed"), "{said}");
-    space.build(&["CC=/src/cc"]);
+    build_and_send(Signal::PIPE).ok();
     assert_eq!(space.read("out/flags"), "-fstack-protector-strong\n");
 }
 

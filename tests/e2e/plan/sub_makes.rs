@@ -187,7 +187,7 @@ fn a_sub_make_waits_for_the_listing_of_its_slow_recipe_and_is_then_spared() {
     // The sleep orders nothing. Only a recipe that the last build has found slow is waited for.
     let rules = "top/net/built-in: ; @$(MAKE) -f /src/list.mk\nlate: ; mkdir $@";
     let space = Space::new(&format!("all: top/net/built-in\ntop/net/built-in: | late\n{rules}"));
-    space.write("src/list.mk", "names: ; sleep 2; echo */ > $@\n");
+    space.write("src/list.mk", "names: ; sleep 2; echo * > $@\n");
     space.build(&["-j2"]);
     // `hold` keeps the second token until `late` has been started with a third.
     space.makefile(&format!(
@@ -195,7 +195,7 @@ fn a_sub_make_waits_for_the_listing_of_its_slow_recipe_and_is_then_spared() {
     ));
     let output = space.build_command(&["-j2"]).env("KBH_LOG", "kbh_engine::pass=debug").output().unwrap();
     space.finish(output, &[]).fails(0, &["make gets another token", "from the earlier plan target=top/net"]);
-    assert_eq!(space.read("out/names"), "late/\n");
+    assert_eq!(space.read("out/names"), "late\n");
 }
 
 #[test]
