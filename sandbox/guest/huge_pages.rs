@@ -23,6 +23,7 @@ const MAP_NORESERVE: usize = 0x4000;
 unsafe extern "C" {
     safe fn mallopt(parameter: c_int, value: c_int) -> c_int;
     safe fn malloc(size: usize) -> *mut c_void;
+    safe fn getpagesize() -> c_int;
     fn free(block: *mut c_void);
 }
 
@@ -53,7 +54,8 @@ fn advise(start: usize, length: usize) {
 
 /// Has `malloc` grow the heap in one step. Its usual steps are too small for a huge page to fit.
 extern "C" fn prepare_heap() {
-    if !(is_large_tool() && is_address_space_free()) {
+    // Where pages are larger, a huge one has up to 512 MB, which is far more than most runs need.
+    if !(is_large_tool() && getpagesize() == 4096 && is_address_space_free()) {
         return;
     }
     mallopt(M_TRIM_THRESHOLD, -1);
