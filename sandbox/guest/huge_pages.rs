@@ -33,8 +33,9 @@ static AT_START: extern "C" fn() = prepare_heap;
 
 /// Says whether the program gains from huge pages, and is known to write the same whatever its heap holds.
 fn is_large_tool() -> bool {
-    let without_prefix = crate::program_name().rsplit(|&byte| byte == b'-').next();
-    matches!(without_prefix, Some(b"cc1" | b"ld" | b"ld.bfd" | b"objtool" | b"xz"))
+    let name = crate::program_name();
+    let without_prefix = name.rsplit(|&byte| byte == b'-').next();
+    matches!(without_prefix, Some(b"ld" | b"ld.bfd")) || matches!(name, b"cc1" | b"conf" | b"objtool" | b"xz")
 }
 
 /// Says whether memory that is never touched is free. It is not under `ulimit -v`, or with `vm.overcommit_memory` set to 2.
