@@ -1,4 +1,4 @@
-//! Fits kbh's own use of descriptors and threads to what this machine allows.
+//! Fits kbh's own use of descriptors, memory and threads to what this machine allows.
 
 use std::sync::OnceLock;
 
@@ -21,6 +21,23 @@ pub(crate) fn most_jobs() -> usize {
     let _ = setrlimit(Resource::Nofile, files);
     let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
     (limit.saturating_sub(OTHER_DESCRIPTORS) / DESCRIPTORS_OF_JOB).max(1).try_into().unwrap_or(usize::MAX)
+}
+
+/// Turns huge pages off for kbh and its commands where asking for them would cost time.
+pub(crate) fn avoid_slow_huge_pages() {
+    let read = |path| std::fs::read_to_string(path).unwrap_or_default();
+    let policy = read("/sys/kernel/mm/transparent_hugepage/enabled");
+    if are_huge_pages_slow(&policy, &read("/sys/module/page_reporting/parameters/page_reporting_order")) {
+        let _ = rustix::thread::disable_transparent_huge_pages(true);
+    }
+}
+
+/// Says whether the machine gives huge pages only on request, and hands the free ones back to its host. Small pages mostly
+/// come from fragments that it has kept. A `reporting_order` of -1, or 11 before Linux 6.2, says that it reports no pages.
+fn are_huge_pages_slow(policy: &str, reporting_order: &str) -> bool {
+    const ORDER_OF_HUGE_PAGE: u32 = 9;
+    policy.contains("[madvise]")
+        && reporting_order.trim().parse().is_ok_and(|order: u32| order <= ORDER_OF_HUGE_PAGE)
 }
 
 /// Starts the threads that hash and check files. Left to their first use, a failure to start one would be a panic.
@@ -54,4 +71,19 @@ pub(crate) fn beside<S: Send, M>(
         let main = main();
         Ok((side.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), main))
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn huge_pages_are_avoided_only_where_they_are_optional_and_go_back_to_a_host() {
+        let on_request = "always [madvise] never\n";
+        for (order, is_slow) in [("9\n", true), ("0\n", true), ("-1\n", false), ("11\n", false), ("", false)]
+        {
+            assert_eq!(are_huge_pages_slow(on_request, order), is_slow, "{order}");
+        }
+        assert!(!are_huge_pages_slow("[always] madvise never\n", "9\n"));
+    }
 }

@@ -74,6 +74,7 @@ impl Session {
 
     /// Opens the store, and checks the servers' addresses. Nothing is sent to them yet.
     pub fn open_with(mut options: Options, remote: Remote) -> Result<Self> {
+        machine::avoid_slow_huge_pages();
         machine::start_threads()?;
         let (store, servers) = Servers::connect(&options.store, remote)?;
         let (asked, most) = (options.jobs, machine::most_jobs());
