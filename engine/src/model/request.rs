@@ -72,6 +72,14 @@ impl Request {
         }
     }
 
+    /// Returns the request for the same shell to run another `line`.
+    pub(crate) fn with_line(&self, line: BString) -> Self {
+        let mut request = self.clone();
+        request.arguments.pop();
+        request.arguments.push(line);
+        request
+    }
+
     pub(crate) fn variable(&self, name: &str) -> Option<&[u8]> {
         self.environment.get(name.as_bytes().as_bstr()).map(|value| &value[..])
     }

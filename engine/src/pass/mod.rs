@@ -299,19 +299,18 @@ impl Pass<'_> {
         if let Some(Selection::Current(stored, _)) = stored.filter(|_| ok) {
             self.compare_plans(&stored.actions, &head.actions);
         }
-        let store_graph = |mut head: Head| {
+        let store_graph = |head: &mut Head| {
             if usable == GraphUse::Replay {
-                body::save(cache.store(), plan, &tables, &mut head)
+                body::save(cache.store(), plan, &tables, head)
                     .map_err(Error::writing(cache.store().path()))?;
             }
-            let graph = self.save(&mut head, usable);
-            // Freeing a kernel's plan takes a while, and nothing need wait for that.
-            rayon::spawn(move || drop((head, earlier, tables)));
-            graph
+            self.save(head, usable)
         };
         let planned = MakeRun { why, log, unstored_graph: why_not_stored.map(|why| (self.key, why)) };
-        let copy = head.clone();
-        let (graph, result) = machine::beside(|| store_graph(copy), || finish(head, ok, Some(planned)))?;
+        let mut copy = head.clone();
+        let (graph, result) = machine::beside(|| store_graph(&mut copy), || finish(head, ok, Some(planned)))?;
+        // Freeing a kernel's plan takes a while, and nothing need wait for that.
+        rayon::spawn(move || drop((copy, earlier, tables)));
         let graph = graph?;
         Ok(result?.with_graph(graph))
     }

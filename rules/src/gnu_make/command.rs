@@ -145,6 +145,19 @@ impl Command {
         }
     }
 
+    /// Cuts a line such as `echo a; mkdir -p a && make -C a` at its `&&`, if a [sub-make](Shape::SubMake) follows that.
+    /// The first part must leave the shell as it was, so that each can run in a shell of its own.
+    pub fn split_before_sub_make(&self) -> Option<[BString; 2]> {
+        let (first, second) = self.text.split_once_str("&&").filter(|_| self.has_shell)?;
+        let is_plain = |command: &[u8]| {
+            matches!(command.fields().next(), Some(b"echo" | b"mkdir"))
+                && command.iter().all(|byte| is_name_byte(*byte) || b" \t'+-./".contains(byte))
+                && command.find_iter("'").count().is_multiple_of(2)
+        };
+        (first.split_str(";").all(is_plain) && Self::of_shell(&[second.into()]).shape() == Shape::SubMake)
+            .then(|| [first.into(), second.into()])
+    }
+
     /// Says whether the command starts Kconfig, which has probes of its own.
     pub fn runs_kconfig(&self) -> bool {
         self.find(is_kconfig).is_some()
@@ -502,6 +515,26 @@ mod tests {
             ("echo 'run make'", Shape::Leaf),
         ] {
             assert_eq!(shell(text).shape(), shape, "{text}");
+        }
+    }
+
+    #[test]
+    fn a_line_is_split_only_between_plain_commands_and_a_sub_make() {
+        let parts = shell("echo ' DESCEND 'a; mkdir -p /obj/a && make -C a").split_before_sub_make();
+        assert_eq!(parts, Some(["echo ' DESCEND 'a; mkdir -p /obj/a ", " make -C a"].map(BString::from)));
+        for text in [
+            "cd a && make",
+            "A=b; mkdir -p a && make $A",
+            "if true; then mkdir -p a && make; fi",
+            "mkdir -p $$ && make",
+            "mkdir -p a; cd a && make",
+            "mkdir -p 'a && make'",
+            "mkdir -p a # && make",
+            "mkdir -p a && make || true",
+            "mkdir -p a && make > log",
+            "mkdir -p a && touch a/b",
+        ] {
+            assert_eq!(shell(text).split_before_sub_make(), None, "{text}");
         }
     }
 

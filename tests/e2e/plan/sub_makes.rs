@@ -380,3 +380,29 @@ fn a_symbol_counts_that_is_only_inherited_or_only_named_by_a_remade_makefile() {
         }
     }
 }
+
+#[test]
+fn a_make_that_follows_a_mkdir_is_spared_and_replayed_like_any_other() {
+    let space = kernel();
+    space.write(
+        "src/build.mk",
+        FOLDER.replace("; @$(MAKE)", "; @echo DESCEND; mkdir -p $(@D)/empty && $(MAKE)"),
+    );
+    assert_eq!(spared(&space), NOTHING);
+    configure(&space, &["ACL"]);
+    assert_eq!(spared(&space), ["net"]);
+    assert!(space.exists("out/top/net/empty"));
+
+    space.append("src/top/net/socket.c", "int more;\n");
+    let (run, _) = build(&space, &[]);
+    assert_eq!((run.compiled(), run.planned()), (vec!["top/net/socket.o"], false));
+}
+
+#[test]
+fn a_mkdir_that_fails_keeps_the_make_behind_it_from_starting() {
+    let space = Space::new(
+        "all: ; @touch file\n\t@mkdir -p file/below && $(MAKE) -f /src/Makefile other\nother: ; @echo started",
+    );
+    let run = space.kbh(&["build", "-C", "src", "-o", "out"]).fails(1, &["Not a directory"]);
+    assert!(!run.stdout.contains("started"), "{}", run.stdout);
+}

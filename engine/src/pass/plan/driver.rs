@@ -460,41 +460,66 @@ impl CallHandler<'_> {
             }
             Err(_) => return,
         };
-        let command = request.command();
         let privacy = self.state.lock().privacy;
         let context = ExecContext { privacy, shared_tmp: shared_tmp.as_ref(), ..self.scope.context };
-        let scope = Scope { context, ..self.scope };
+        match self.carry_out(Scope { context, ..self.scope }, &call, &request) {
+            Ok(Some(status)) => call.exit(status),
+            Ok(None) => call.run_real(),
+            Err(error) => self.fail(error),
+        }
+    }
+
+    /// Does the work of `request`, and returns its exit status. Returns `None` if it must run as part of this driver instead.
+    fn carry_out(&self, scope: Scope<'_>, call: &Call, request: &Request) -> Result<Option<u8>> {
+        let command = request.command();
         match (request.origin, command.shape()) {
-            (Origin::Recipe | Origin::Probe, Shape::Nothing) => return call.exit(0),
-            (Origin::Recipe, _) if would_replace_key(scope, &request) => return call.exit(0),
+            (Origin::Recipe | Origin::Probe, Shape::Nothing) => return Ok(Some(0)),
+            (Origin::Recipe, _) if would_replace_key(scope, request) => return Ok(Some(0)),
             (Origin::Recipe, Shape::SubMake) => {
                 if !request.is_serial {
                     call.blank_in_variable(b"MAKEFLAGS", make::JOB_SERVER_IS_CLOSED);
                 }
-                return match self.sub_make(scope, &call, &request) {
-                    Ok(Some(status)) => call.exit(status),
-                    Ok(None) => call.run_real(),
-                    Err(error) => self.fail(error),
-                };
+                return self.sub_make(scope, call, request);
+            }
+            (Origin::Recipe, Shape::Driver) => {
+                if let Some(status) = self.in_two_parts(scope, call, request, &command)? {
+                    return Ok(Some(status));
+                }
             }
             _ => {}
         }
-        match self.answer(scope, &request, &command) {
-            Err(error) => self.fail(error),
-            Ok(reply) => {
-                self.scope.actions.show(&reply, self.scope.is_replay);
-                if request.origin == Origin::Probe || reply.captured.pieces().next().is_some() {
-                    let mut state = self.state.lock();
-                    state.privacy = state.privacy.max(reply.step.privacy);
-                    // Only a sub-make is keyed by symbols, while a script may capture the megabytes that kallsyms prints.
-                    if self.role.make.is_some() {
-                        state.answered.extend(make_symbols::named_by(&reply.captured.text(Stream::Stdout)));
-                    }
-                }
-                calls::write(&call, &reply.captured);
-                self.role.recording.add_step(Step { make: self.role.make, ..reply.step });
-                call.exit(reply.status);
+        let reply = self.answer(scope, request, &command)?;
+        self.scope.actions.show(&reply, self.scope.is_replay);
+        if request.origin == Origin::Probe || reply.captured.pieces().next().is_some() {
+            let mut state = self.state.lock();
+            state.privacy = state.privacy.max(reply.step.privacy);
+            // Only a sub-make is keyed by symbols, while a script may capture the megabytes that kallsyms prints.
+            if self.role.make.is_some() {
+                state.answered.extend(make_symbols::named_by(&reply.captured.text(Stream::Stdout)));
             }
+        }
+        calls::write(call, &reply.captured);
+        self.role.recording.add_step(Step { make: self.role.make, ..reply.step });
+        Ok(Some(reply.status))
+    }
+
+    /// Carries out a line that makes directories and then starts make, as an action and a sub-make. As one driver it would
+    /// have to run in every plan. Returns `None` if it is to be a driver all the same.
+    fn in_two_parts(
+        &self,
+        scope: Scope<'_>,
+        call: &Call,
+        request: &Request,
+        command: &Command,
+    ) -> Result<Option<u8>> {
+        let (SubMakes::Apart(_), Some([directories, sub_make])) =
+            (self.role.sub_makes, command.split_before_sub_make())
+        else {
+            return Ok(None);
+        };
+        match self.carry_out(scope, call, &request.with_line(directories))? {
+            Some(0) => self.carry_out(scope, call, &request.with_line(sub_make)),
+            failure => Ok(failure),
         }
     }
 
