@@ -19,7 +19,7 @@ use crate::disk::directory::{OutputDirectory, Owner};
 use crate::disk::fingerprint::{Fingerprint, Tick};
 use crate::disk::owned::{Content, Written};
 use crate::model::error::{Error, Result};
-use crate::model::fact::{Entry, Tree};
+use crate::model::fact::{Entry, File, Tree};
 use crate::model::path::{self, ViewPath};
 use crate::objtree::{make_owned_directory, move_aside};
 use crate::settings::leftovers::Standing;
@@ -43,11 +43,15 @@ pub(super) fn write<'o>(
 ) -> Result<()> {
     let is_object_tree = std::ptr::eq(files, &build.out().files);
     let lent = if is_object_tree { build.view().stage().borrowed() } else { FxHashMap::default() };
-    let writer = Writer { build, files, is_object_tree, lent };
+    let mut writer = Writer { build, files, is_object_tree, lent, delivered: FxHashMap::default() };
     let (directories, mut leaves): (Vec<_>, Vec<_>) =
         outputs.iter().partition(|output| *output.entry == Entry::Folder);
     let mut sources = Vec::new();
     let missing = writer.clear_way(&directories, &mut sources)?;
+    // What was seen earlier may have been behind a link that has just been taken away.
+    if is_object_tree && missing.is_empty() {
+        writer.delivered = build.view().stage().take_delivered();
+    }
     let is_blocked = |output: &Output<'_>| sources.iter().any(|source| path::within(output.relative, source));
     leaves.retain(|output| !is_blocked(output));
     let directories = Vec::from_iter(directories.into_iter().filter(|output| !is_blocked(output)));
@@ -101,6 +105,8 @@ struct Writer<'a> {
     is_object_tree: bool,
     /// Those of its files that the stage has borrowed.
     lent: FxHashMap<ViewPath, (Entry, Fingerprint)>,
+    /// Those that were seen while make ran. As under make, one that the user has changed since is left to the next build.
+    delivered: FxHashMap<ViewPath, File>,
 }
 
 impl Writer<'_> {
@@ -249,7 +255,11 @@ impl Writer<'_> {
             Entry::Link(target) => {
                 fs::read_link(host()).is_ok_and(|found| found.as_os_str().as_bytes() == *target)
             }
-            Entry::File(file) => is_lent() || self.files.holds(output.relative, file).is_some(),
+            Entry::File(file) => {
+                let was_seen =
+                    || !self.lent.contains_key(output.path) && self.delivered.get(output.path) == Some(file);
+                is_lent() || was_seen() || self.files.holds(output.relative, file).is_some()
+            }
         }
     }
 

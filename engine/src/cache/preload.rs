@@ -46,12 +46,14 @@ struct Prepared {
 }
 
 impl Preloader {
-    /// Calls `plan`, and meanwhile prepares the records that are `expected`, in their order.
+    /// Calls `plan`, and meanwhile prepares the records that are `expected`, in their order. If there is time left, it
+    /// starts `spare_work`, which must end once its flag is set.
     pub(crate) fn beside<T>(
         store: &Store,
         view: &View<'_>,
         tables: &Tables,
         expected: impl FnOnce() -> Vec<Digest> + Send,
+        spare_work: impl FnOnce(&AtomicBool) + Send,
         plan: impl FnOnce(&Self) -> T,
     ) -> T {
         let preloader = Self::default();
@@ -62,6 +64,7 @@ impl Preloader {
                     preloader.records.lock().entry(blob).or_insert(prepared);
                 }
             }
+            spare_work(&preloader.is_over);
         };
         std::thread::scope(|threads| {
             // If the thread cannot be started, each lookup does its own work.

@@ -6,6 +6,8 @@ mod select;
 
 use std::collections::BTreeSet;
 use std::ops::ControlFlow::{Break, Continue};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 use bstr::BString;
@@ -353,11 +355,15 @@ impl Pass<'_> {
             load(unloaded);
             earlier.get().map_or_else(|| self.expected_records(), EarlierPlan::expected_records)
         };
+        let check_outputs = |is_over: &AtomicBool| {
+            let outputs = earlier.get().into_iter().flat_map(EarlierPlan::outputs);
+            view.stage().find_delivered(outputs.take_while(|_| !is_over.load(Relaxed)));
+        };
         let drive = |preloader: &Preloader| {
             let scope = Scope { preloader: Some(preloader), ..Scope::new(self.actions, &tables, false) };
             driver::drive(scope, &request, SubMakes::Apart(&earlier))
         };
-        let run = Preloader::beside(cache.store(), view, &tables, expected, drive)?;
+        let run = Preloader::beside(cache.store(), view, &tables, expected, check_outputs, drive)?;
         Ok((run, tables, earlier.into_inner()))
     }
 

@@ -406,3 +406,17 @@ fn a_mkdir_that_fails_keeps_the_make_behind_it_from_starting() {
     let run = space.kbh(&["build", "-C", "src", "-o", "out"]).fails(1, &["Not a directory"]);
     assert!(!run.stdout.contains("started"), "{}", run.stdout);
 }
+
+#[test]
+fn a_plan_restores_the_outputs_of_spared_makes_that_were_removed_or_lie_behind_a_link() {
+    let space = kernel();
+    build(&space, &[]);
+    space.sh("rm out/top/fs/open.o; chmod +x out/top/fs/ext/inode.o");
+    configure(&space, &["INET"]);
+    assert_eq!(spared(&space), ["fs"]);
+
+    space.sh("mv out/top/fs elsewhere; ln -s ../../elsewhere out/top/fs");
+    configure(&space, &["INET", "OTHER"]);
+    space.build(&[]);
+    space.sh("test ! -L out/top/fs; cmp out/top/fs/open.o elsewhere/open.o");
+}

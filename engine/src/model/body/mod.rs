@@ -141,9 +141,15 @@ impl StoredPlan {
     /// graph is not trusted.
     pub(crate) fn open(store: &Store, mut head: Head) -> Option<(Self, Tables)> {
         store.prefetch(head.body_blobs());
-        let (Body { outline, .. }, mut tables) = Body::open(store, &mut head)?;
-        let Makes { makes, facts, symbols } = load(store, &outline.makes)?;
-        (tables.facts, tables.symbols) = (Table::of(facts)?, Table::of(symbols)?);
+        let outline: Outline = load(store, &head.body?)?;
+        let blob = outline.makes;
+        let load_makes = || {
+            let Makes { makes, facts, symbols } = load(store, &blob)?;
+            Some((makes, Table::of(facts)?, Table::of(symbols)?))
+        };
+        let (body, makes) = rayon::join(|| Body::with_outline(store, outline, &mut head), load_makes);
+        let ((Body { outline, .. }, tables), (makes, facts, symbols)) = body.zip(makes)?;
+        let tables = Tables { facts, symbols, ..tables };
         let fits = |(id, make): (usize, &SubMake)| {
             make.inputs.is_below(head.plan_inputs)
                 && tables.paths.has_all(&make.reads)
@@ -184,7 +190,10 @@ fn is_before(make: Option<MakeId>, end: usize) -> bool {
 impl<'a> Body<'a> {
     /// Opens the body of `head`, and moves the head's inputs into the tables. Those lack the facts and the symbols.
     pub(crate) fn open(store: &'a Store, head: &mut Head) -> Option<(Self, Tables)> {
-        let outline: Outline = load(store, &head.body?)?;
+        Self::with_outline(store, load(store, &head.body?)?, head)
+    }
+
+    fn with_outline(store: &'a Store, outline: Outline, head: &mut Head) -> Option<(Self, Tables)> {
         let load_writers = || {
             let Writers { paths, steps } = load(store, &outline.writers)?;
             if paths.len() != steps.len() || !steps.iter().all(|steps| steps.is_sorted()) {

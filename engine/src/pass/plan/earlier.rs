@@ -20,7 +20,7 @@ use typed_index_collections::TiVec;
 use crate::action::Scope;
 use crate::model::codec::REVISION;
 use crate::model::error::{Error, Result};
-use crate::model::fact::{Change, Entry, Fact, Observation};
+use crate::model::fact::{self, Change, Entry, Fact, File, Observation};
 use crate::model::graph::{self, Plan, Reply, Step};
 use crate::model::id_set::IdSet;
 use crate::model::log::Log;
@@ -165,6 +165,11 @@ impl EarlierPlan {
             .flat_map(|step| &step.actions)
             .filter_map(|action| action.record)
             .collect()
+    }
+
+    /// Lists the files that the steps have made.
+    pub(crate) fn outputs(&self) -> impl Iterator<Item = (&ViewPath, &File)> {
+        self.steps.iter().flat_map(|step| fact::files(&step.changes))
     }
 
     /// Returns the command for the same target as `request`, if that was slow and listed a directory of `/obj`.

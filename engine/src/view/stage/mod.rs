@@ -52,6 +52,8 @@ pub(crate) struct Stage<'a> {
     state: Mutex<StageState>,
     /// Held by the one thread that is getting the content of the pending changes ready.
     settling: Mutex<()>,
+    /// Files that the user's object tree has been seen to hold since this pass began.
+    delivered: Mutex<FxHashMap<ViewPath, File>>,
 }
 
 /// A temporary file that is ready to be renamed to its path in the stage's directory.
@@ -80,6 +82,7 @@ impl<'a> Stage<'a> {
             filling: Mutex::default(),
             state: Mutex::default(),
             settling: Mutex::default(),
+            delivered: Mutex::default(),
         }
     }
 
@@ -106,6 +109,7 @@ impl<'a> Stage<'a> {
         let former = std::mem::take(&mut *self.state.lock());
         // Freeing a kernel's tree takes a while, and nothing need wait for that.
         rayon::spawn(move || drop(former));
+        self.delivered.lock().clear();
         self.is_sparse.store(false, Relaxed);
         if !self.is_side_stage {
             self.out.clear_scratch()?;

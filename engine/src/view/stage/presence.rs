@@ -8,7 +8,7 @@ use rustc_hash::FxHashMap;
 
 use crate::disk::fingerprint::{Fingerprint, set_time};
 use crate::model::error::{Error, Result};
-use crate::model::fact::Entry;
+use crate::model::fact::{Entry, File};
 use crate::model::path::ViewPath;
 use crate::view::stage::Stage;
 use crate::view::stage::state::{Presence, StageState};
@@ -26,6 +26,16 @@ pub(crate) enum Need {
 }
 
 impl Stage<'_> {
+    /// Notes which of `outputs` the user's object tree holds already, so that they need not be looked at when the pass ends.
+    pub(crate) fn find_delivered<'o>(&self, outputs: impl Iterator<Item = (&'o ViewPath, &'o File)>) {
+        let held = outputs.filter(|(path, file)| self.out.holds(path, file).is_some());
+        *self.delivered.lock() = held.map(|(path, file)| (path.clone(), *file)).collect();
+    }
+
+    pub(crate) fn take_delivered(&self) -> FxHashMap<ViewPath, File> {
+        std::mem::take(&mut self.delivered.lock())
+    }
+
     /// Makes the directory have as much of `path` as `need` asks for.
     pub(crate) fn raise(&self, path: &[u8], need: Need) -> Result<()> {
         self.expose(path, need == Need::Listing)?;
