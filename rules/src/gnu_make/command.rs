@@ -146,16 +146,24 @@ impl Command {
     }
 
     /// Cuts a line such as `echo a; mkdir -p a && make -C a` at its `&&`, if a [sub-make](Shape::SubMake) follows that.
-    /// The first part must leave the shell as it was, so that each can run in a shell of its own.
-    pub fn split_before_sub_make(&self) -> Option<[BString; 2]> {
+    /// Each part can then run in a shell of its own, provided that `is_shared` is true of the directories that the first makes.
+    pub fn split_before_sub_make(&self, is_shared: impl Fn(&[u8]) -> bool) -> Option<[BString; 2]> {
         let (first, second) = self.text.split_once_str("&&").filter(|_| self.has_shell)?;
         let is_plain = |command: &[u8]| {
-            matches!(command.fields().next(), Some(b"echo" | b"mkdir"))
-                && command.iter().all(|byte| is_name_byte(*byte) || b" \t'+-./".contains(byte))
-                && command.find_iter("'").count().is_multiple_of(2)
+            let mut words = command.fields();
+            let is_known = match words.next() {
+                Some(b"echo") => command.find_iter("'").count().is_multiple_of(2),
+                Some(b"mkdir") => {
+                    words.all(|word| word == b"-p" || !word.contains(&b'\'') && is_shared(word))
+                }
+                _ => false,
+            };
+            is_known && command.iter().all(|byte| is_name_byte(*byte) || b" \t'+-./".contains(byte))
         };
-        (first.split_str(";").all(is_plain) && Self::of_shell(&[second.into()]).shape() == Shape::SubMake)
-            .then(|| [first.into(), second.into()])
+        // A variable such as `$_` could tell of the first part.
+        let is_sub_make =
+            !second.contains(&b'$') && Self::of_shell(&[second.into()]).shape() == Shape::SubMake;
+        (is_sub_make && first.split_str(";").all(is_plain)).then(|| [first.into(), second.into()])
     }
 
     /// Says whether the command starts Kconfig, which has probes of its own.
@@ -520,10 +528,14 @@ mod tests {
 
     #[test]
     fn a_line_is_split_only_between_plain_commands_and_a_sub_make() {
-        let parts = shell("echo ' DESCEND 'a; mkdir -p /obj/a && make -C a").split_before_sub_make();
+        let split = |text| shell(text).split_before_sub_make(|directory| directory != b"/tmp/a");
+        let parts = split("echo ' DESCEND 'a; mkdir -p /obj/a && make -C a");
         assert_eq!(parts, Some(["echo ' DESCEND 'a; mkdir -p /obj/a ", " make -C a"].map(BString::from)));
         for text in [
             "cd a && make",
+            "mkdir -p a /tmp/a && make",
+            "mkdir -p '/tmp/a' && make",
+            "mkdir -p a && make -C $_",
             "A=b; mkdir -p a && make $A",
             "if true; then mkdir -p a && make; fi",
             "mkdir -p $$ && make",
@@ -534,7 +546,7 @@ mod tests {
             "mkdir -p a && make > log",
             "mkdir -p a && touch a/b",
         ] {
-            assert_eq!(shell(text).split_before_sub_make(), None, "{text}");
+            assert_eq!(split(text), None, "{text}");
         }
     }
 

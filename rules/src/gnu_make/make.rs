@@ -112,6 +112,13 @@ pub fn has_job_server(environment: &Environment, is_pipe: impl Fn(i32) -> bool) 
     servers.any(|(_, server)| server.starts_with(b"fifo:") || reader(server).is_some_and(&is_pipe))
 }
 
+/// Says whether a make that is started with these variables would take its tokens from the pipe with these descriptors.
+pub fn uses_job_server(environment: &Environment, [read, write]: [i32; 2]) -> bool {
+    let (options, _) = split_flags(environment.get(b"MAKEFLAGS".as_bstr()).map_or(&[], |flags| flags));
+    let ends = format!("={read},{write}");
+    options.fields().any(|word| word.starts_with(b"--jobserver-") && word.ends_with(ends.as_bytes()))
+}
+
 /// Splits `MAKEFLAGS` into its options, and the variables from the `--` on.
 fn split_flags(flags: &[u8]) -> (&[u8], &[u8]) {
     flags.split_at([b" ", flags, b" "].concat().find(" -- ").map_or(flags.len(), |at| at.saturating_sub(1)))

@@ -401,9 +401,10 @@ fn a_make_that_follows_a_mkdir_is_spared_and_replayed_like_any_other() {
 #[test]
 fn a_mkdir_that_fails_keeps_the_make_behind_it_from_starting() {
     let space = Space::new(
-        "all: ; @touch file\n\t@mkdir -p file/below && $(MAKE) -f /src/Makefile other\nother: ; @echo started",
+        "all: ; @mkdir missing/below && $(MAKE) -f /src/Makefile other
+        other: ; @echo started",
     );
-    let run = space.kbh(&["build", "-C", "src", "-o", "out"]).fails(1, &["Not a directory"]);
+    let run = space.try_build(&[]).fails(1, &["cannot create directory"]);
     assert!(!run.stdout.contains("started"), "{}", run.stdout);
 }
 
@@ -419,4 +420,29 @@ fn a_plan_restores_the_outputs_of_spared_makes_that_were_removed_or_lie_behind_a
     configure(&space, &["INET", "OTHER"]);
     space.build(&[]);
     space.sh("test ! -L out/top/fs; cmp out/top/fs/open.o elsewhere/open.o");
+}
+
+#[test]
+fn a_make_behind_a_mkdir_finds_what_that_has_made_in_tmp() {
+    let space = Space::new(
+        "all: ; @mkdir -p /tmp/scratch && $(MAKE) -f /src/Makefile list
+        list: ; @ls /tmp > $@",
+    );
+    space.build(&[]);
+    assert_eq!(space.read("out/list"), "scratch\n");
+}
+
+#[test]
+fn below_a_make_with_its_own_jobs_each_line_runs_once_and_has_that_jobserver() {
+    for jobs in ["-j1", "-j2"] {
+        let space = Space::new(
+            "all: ; @$(MAKE) -f /src/Makefile -j3 bare behind
+            bare: ; @$(MAKE) -f /src/Makefile one
+            behind: ; @mkdir once && $(MAKE) -f /src/Makefile two
+            one two: ; @touch $@",
+        );
+        let run = space.build(&[jobs]);
+        assert!(space.exists("out/one") && space.exists("out/two"));
+        assert!(!run.stderr.contains("jobserver unavailable"), "{}", run.stderr);
+    }
 }

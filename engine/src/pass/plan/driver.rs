@@ -22,11 +22,11 @@ use parking_lot::Mutex;
 use crate::action::{self, Scope};
 use crate::exec::executor::{Attempt, ExecContext};
 use crate::model::error::{self, Error, Result};
-use crate::model::fact::{Depth, Fact, Tree};
+use crate::model::fact::{Depth, Fact, Node, Tree};
 use crate::model::graph::{Reply, Step};
 use crate::model::id_set::IdSet;
 use crate::model::log::Log;
-use crate::model::path;
+use crate::model::path::{self, OBJECTS};
 use crate::model::plan_reason::Divergence;
 use crate::model::privacy::Privacy;
 use crate::model::request::{Origin, Request};
@@ -424,6 +424,13 @@ struct DriverState {
     answered: Names,
 }
 
+/// What a sub-make needs in order to run as a driver of its own, or to be taken from the earlier plan.
+struct Apart<'a> {
+    earlier: &'a OnceLock<EarlierPlan>,
+    environment: Environment,
+    job_server: JobServer,
+}
+
 /// What an intercepted start of a program means.
 enum CallKind {
     /// The command is to be an action or a driver. It comes with the `/tmp` that it shares, if it shares one.
@@ -476,10 +483,10 @@ impl CallHandler<'_> {
             (Origin::Recipe | Origin::Probe, Shape::Nothing) => return Ok(Some(0)),
             (Origin::Recipe, _) if would_replace_key(scope, request) => return Ok(Some(0)),
             (Origin::Recipe, Shape::SubMake) => {
-                if !request.is_serial {
-                    call.blank_in_variable(b"MAKEFLAGS", make::JOB_SERVER_IS_CLOSED);
-                }
-                return self.sub_make(scope, call, request);
+                return self
+                    .apart(call, request)
+                    .map(|apart| self.sub_make(scope, request, apart))
+                    .transpose();
             }
             (Origin::Recipe, Shape::Driver) => {
                 if let Some(status) = self.in_two_parts(scope, call, request, &command)? {
@@ -503,8 +510,8 @@ impl CallHandler<'_> {
         Ok(Some(reply.status))
     }
 
-    /// Carries out a line that makes directories and then starts make, as an action and a sub-make. As one driver it would
-    /// have to run in every plan. Returns `None` if it is to be a driver all the same.
+    /// Carries out a line that makes directories in `/obj` and then starts make, as an action and a sub-make. As one driver it
+    /// would have to run in every plan. Returns `None`, and has done nothing, if it is to be a driver all the same.
     fn in_two_parts(
         &self,
         scope: Scope<'_>,
@@ -512,13 +519,19 @@ impl CallHandler<'_> {
         request: &Request,
         command: &Command,
     ) -> Result<Option<u8>> {
-        let (SubMakes::Apart(_), Some([directories, sub_make])) =
-            (self.role.sub_makes, command.split_before_sub_make())
+        let is_in_objects = |directory: &[u8]| {
+            let place = path::absolute(&request.directory, directory);
+            let is_direct = matches!(scope.context.executor.view().node(&place), Node::Absent | Node::Folder);
+            path::within(&place, OBJECTS) && is_direct && !directory.contains_str("..")
+        };
+        let parts = command.split_before_sub_make(is_in_objects);
+        let Some(([first, second], apart)) =
+            parts.and_then(|parts| Some((parts, self.apart(call, request)?)))
         else {
             return Ok(None);
         };
-        match self.carry_out(scope, call, &request.with_line(directories))? {
-            Some(0) => self.carry_out(scope, call, &request.with_line(sub_make)),
+        match self.carry_out(scope, call, &request.with_line(first))? {
+            Some(0) => self.sub_make(scope, &request.with_line(second), apart).map(Some),
             failure => Ok(failure),
         }
     }
@@ -539,19 +552,29 @@ impl CallHandler<'_> {
         dispatch(scope, request, command)
     }
 
-    /// Does the work of a recipe that only starts make, and returns its exit status. Returns `None` if the recipe
-    /// must run as part of this driver instead.
-    fn sub_make(&self, scope: Scope<'_>, call: &Call, request: &Request) -> Result<Option<u8>> {
+    /// Prepares the make that `call` starts to run apart from this driver. Returns `None` if it must run as part of it.
+    fn apart(&self, call: &Call, request: &Request) -> Option<Apart<'_>> {
+        if !request.is_serial {
+            call.blank_in_variable(b"MAKEFLAGS", make::JOB_SERVER_IS_CLOSED);
+        }
         let (SubMakes::Apart(earlier), [false, false]) = (self.role.sub_makes, request.captured) else {
-            return Ok(None);
+            return None;
         };
+        let environment = calls::environment(call).ok()?;
         let job_server = match TOKEN_PIPE.map(|end| call.duplicate(end)) {
             _ if request.is_serial => JobServer::None,
-            [Ok(reader), Ok(writer)] => JobServer::Shared([reader, writer]),
+            [Ok(reader), Ok(writer)] if make::uses_job_server(&environment, TOKEN_PIPE) => {
+                JobServer::Shared([reader, writer])
+            }
             // A Makefile has asked for a number of jobs, so its make has a jobserver of its own.
-            _ => return Ok(None),
+            _ => return None,
         };
-        let Ok(environment) = calls::environment(call) else { return Ok(None) };
+        Some(Apart { earlier, environment, job_server })
+    }
+
+    /// Does the work of a recipe that only starts make, and returns its exit status.
+    fn sub_make(&self, scope: Scope<'_>, request: &Request, apart: Apart<'_>) -> Result<u8> {
+        let Apart { earlier, environment, job_server } = apart;
         let (key, parent, recording) = (earlier::key(request), self.role.make, self.role.recording);
         scope.context.executor.session().check_interrupt()?;
         let take_over = |plan: &EarlierPlan| {
@@ -564,7 +587,7 @@ impl CallHandler<'_> {
         match earlier.get().map_or(Ok(Takeover::Refused(Refusal::NoPlan)), take_over)? {
             Takeover::Done => {
                 tracing::debug!(target = %request.target, "the sub-make is taken from the earlier plan");
-                return Ok(Some(0));
+                return Ok(0);
             }
             Takeover::Refused(refusal) => {
                 tracing::debug!(target = %request.target, "the sub-make is started: {refusal}")
@@ -583,7 +606,7 @@ impl CallHandler<'_> {
             only_planned,
             trace.uncacheable,
         );
-        Ok(Some(status))
+        Ok(status)
     }
 
     fn read(&self, call: &Call) -> io::Result<CallKind> {
