@@ -446,3 +446,14 @@ fn below_a_make_with_its_own_jobs_each_line_runs_once_and_has_that_jobserver() {
         assert!(!run.stderr.contains("jobserver unavailable"), "{}", run.stderr);
     }
 }
+
+#[test]
+fn a_make_behind_a_mkdir_does_not_warn_below_one_that_was_given_its_flags_as_in_linux_6_1() {
+    let space = Space::new(
+        "all: ; @$(MAKE) MAKEFLAGS='$(filter --j% -j,$(MAKEFLAGS))' -f /src/Makefile tools
+        tools: ; @mkdir -p tool && $(MAKE) -f /src/Makefile made
+        made: ; @touch $@",
+    );
+    let run = space.build(&["-j2"]);
+    assert!(space.exists("out/made") && !run.stderr.contains("jobserver"), "{}", run.stderr);
+}

@@ -530,6 +530,10 @@ impl CallHandler<'_> {
         else {
             return Ok(None);
         };
+        // Its variables name a jobserver that has been closed. A driver gets them without that, and so its make does not warn.
+        if request.is_serial && make::uses_job_server(&apart.environment, TOKEN_PIPE) {
+            return Ok(None);
+        }
         match self.carry_out(scope, call, &request.with_line(first))? {
             Some(0) => self.sub_make(scope, &request.with_line(second), apart).map(Some),
             failure => Ok(failure),
