@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::Stdio;
 
-use rustix::process::{Pid, Signal};
+use rustix::process::{Pid, Signal, kill_process};
 
 use crate::harness::{KBH, Run, Space};
 
@@ -48,13 +48,12 @@ fn a_probe_whose_compiler_is_killed_is_asked_again() {
     );
     let build_and_send = |signal| {
         let mut build = space.build_command(&["CC=/src/cc"]).stderr(Stdio::piped()).spawn().unwrap();
-        let compiler = loop {
-            assert!(build.try_wait().unwrap().is_none(), "the build ended before its probe was found");
-            if let Some(compiler) = process_with(&seconds) {
-                break compiler;
-            }
-        };
-        rustix::process::kill_process(compiler, signal).unwrap();
+        // A probe runs a second time if its `sleep` dies before the tracer has seen its arguments.
+        let mut was_asked = false;
+        while build.try_wait().unwrap().is_none() {
+            was_asked |= process_with(&seconds).is_some_and(|sleep| kill_process(sleep, signal).is_ok());
+        }
+        assert!(was_asked, "the build ended before its probe was found");
         Run::of(build.wait_with_output().unwrap())
     };
     // Whether that is an error or a warning depends on what the host's kernel tells of the signal.
