@@ -30,6 +30,9 @@ const fn argument(index: usize) -> sock_filter {
     load(offset_of!(seccomp_data, args) + 8 * index)
 }
 
+/// A jump can skip 255 instructions at most, and the longest rule has 16.
+const RULES_IN_GROUP: usize = 10;
+
 const ALLOW: sock_filter = statement(BPF_RET | BPF_K, libc::SECCOMP_RET_ALLOW);
 const STOP: sock_filter = statement(BPF_RET | BPF_K, libc::SECCOMP_RET_USER_NOTIF);
 
@@ -43,21 +46,31 @@ fn program(portable: Option<Machine>) -> Vec<sock_filter> {
         jump(BPF_JGT, NEWEST, 0, 1),
         STOP,
     ];
-    let mut add = |number: libc::c_long, body: &[sock_filter]| {
-        program.push(jump(BPF_JEQ, number as u32, 0, body.len() as u8));
-        program.extend(body);
-    };
-    let unreported = portable.into_iter().flat_map(calls::unreported);
-    for &(number, _) in syscalls::all().chain(unreported) {
-        add(number, &[exceptions(number, portable), vec![STOP]].concat());
-    }
-    let is_own = [jump(BPF_JEQ, ASK, 2, 0), jump(BPF_JEQ, MISSED, 1, 0), jump(BPF_JEQ, RETURNED, 0, 1)];
-    add(libc::SYS_getpriority, &[&[argument(0)], &is_own[..], &[STOP, ALLOW]].concat());
-    for &(number, errno) in calls::ANSWERED.iter().filter(|_| portable.is_some()) {
-        add(number, &[statement(BPF_RET | BPF_K, libc::SECCOMP_RET_ERRNO | errno as u32)]);
+    let mut rules = rules(portable);
+    rules.sort_by_key(|&(number, _)| number);
+    // Linux runs a new filter once for every system call, so it pays to skip the rules in groups.
+    for group in rules.chunks(RULES_IN_GROUP) {
+        let test = |(number, body): &(u32, Vec<_>)| {
+            [&[jump(BPF_JEQ, *number, 0, body.len() as u8)], &body[..]].concat()
+        };
+        let tests = Vec::from_iter(group.iter().flat_map(test));
+        program.push(jump(BPF_JGT, group[group.len() - 1].0, tests.len() as u8, 0));
+        program.extend(tests);
     }
     program.push(ALLOW);
     program
+}
+
+/// Lists the system calls that are not simply allowed, each with the instructions that decide about it.
+fn rules(portable: Option<Machine>) -> Vec<(u32, Vec<sock_filter>)> {
+    let traced = syscalls::all().chain(portable.into_iter().flat_map(calls::unreported));
+    let traced = traced.map(|&(number, _)| (number, [exceptions(number, portable), vec![STOP]].concat()));
+    let is_own = [jump(BPF_JEQ, ASK, 2, 0), jump(BPF_JEQ, MISSED, 1, 0), jump(BPF_JEQ, RETURNED, 0, 1)];
+    let own = (libc::SYS_getpriority, [&[argument(0)], &is_own[..], &[STOP, ALLOW]].concat());
+    let answer = |errno| vec![statement(BPF_RET | BPF_K, libc::SECCOMP_RET_ERRNO | errno as u32)];
+    let answered = calls::ANSWERED.iter().filter(|_| portable.is_some());
+    let answered = answered.map(|&(number, errno)| (number, answer(errno)));
+    traced.chain([own]).chain(answered).map(|(number, body)| (number as u32, body)).collect()
 }
 
 /// Returns the instructions that let some calls of this `number` pass, although the others are stopped.
