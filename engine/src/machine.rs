@@ -1,9 +1,13 @@
 //! Fits kbh's own use of descriptors, memory and threads to what this machine allows.
 
 use std::sync::OnceLock;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use kbh_rules::Problem;
+use kbh_rules::command::Kind;
 use rustix::process::{Resource, getrlimit, setrlimit};
+use rustix::thread::{disable_transparent_huge_pages, transparent_huge_pages_are_disabled};
 
 use crate::model::error::{Error, Result};
 
@@ -23,13 +27,24 @@ pub(crate) fn most_jobs() -> usize {
     (limit.saturating_sub(OTHER_DESCRIPTORS) / DESCRIPTORS_OF_JOB).max(1).try_into().unwrap_or(usize::MAX)
 }
 
+/// It was kbh that turned huge pages off, and not whoever started it.
+static AVOIDS_HUGE_PAGES: AtomicBool = AtomicBool::new(false);
+
 /// Turns huge pages off for kbh and its commands where asking for them would cost time.
 pub(crate) fn avoid_slow_huge_pages() {
     let read = |path| std::fs::read_to_string(path).unwrap_or_default();
     let policy = read("/sys/kernel/mm/transparent_hugepage/enabled");
-    if are_huge_pages_slow(&policy, &read("/sys/module/page_reporting/parameters/page_reporting_order")) {
-        let _ = rustix::thread::disable_transparent_huge_pages(true);
+    if are_huge_pages_slow(&policy, &read("/sys/module/page_reporting/parameters/page_reporting_order"))
+        && transparent_huge_pages_are_disabled() == Ok(false)
+    {
+        AVOIDS_HUGE_PAGES.store(disable_transparent_huge_pages(true).is_ok(), Relaxed);
     }
+}
+
+/// Says whether a command of this `kind` is to get the huge pages that kbh otherwise avoids. Compiles run by the hundred, so
+/// each takes those that the one before has just freed.
+pub(crate) fn restores_huge_pages(kind: Kind) -> bool {
+    AVOIDS_HUGE_PAGES.load(Relaxed) && matches!(kind, Kind::Compile | Kind::Genksyms | Kind::HostCompile)
 }
 
 /// Says whether the machine gives huge pages only on request, and hands the free ones back to its host. Small pages mostly

@@ -4,6 +4,7 @@
 //! If the machine has them turned off, the requests do nothing.
 
 use core::ffi::{c_int, c_void};
+use core::hint::black_box;
 
 use crate::system::{call, mmap, number};
 
@@ -12,6 +13,10 @@ const HUGE_PAGE: usize = 2 << 20;
 const HEAP: c_int = c_int::MAX;
 /// A program that outgrows that heap gets more in steps of this size, and maps larger blocks by themselves.
 const LATER_STEP: c_int = 32 << 20;
+/// The heap that a program may have already cannot hold a block of this size.
+const MORE_THAN_AT_START: usize = 256 << 10;
+/// `malloc` writes less than this beside a block.
+const BOOKKEEPING: usize = 64;
 const M_TRIM_THRESHOLD: c_int = -1;
 const M_TOP_PAD: c_int = -2;
 const M_MMAP_THRESHOLD: c_int = -3;
@@ -35,7 +40,8 @@ static AT_START: extern "C" fn() = prepare_heap;
 fn is_large_tool() -> bool {
     let name = crate::program_name();
     let without_prefix = name.rsplit(|&byte| byte == b'-').next();
-    matches!(without_prefix, Some(b"ld" | b"ld.bfd")) || matches!(name, b"cc1" | b"conf" | b"objtool" | b"xz")
+    matches!(without_prefix, Some(b"ld" | b"ld.bfd"))
+        || matches!(name, b"cc1" | b"conf" | b"genksyms" | b"objtool" | b"xz")
 }
 
 /// Says whether memory that is never touched is free. It is not under `ulimit -v`, or with `vm.overcommit_memory` set to 2.
@@ -62,13 +68,18 @@ extern "C" fn prepare_heap() {
     mallopt(M_TRIM_THRESHOLD, -1);
     mallopt(M_MMAP_THRESHOLD, LATER_STEP);
     mallopt(M_TOP_PAD, HEAP);
-    let first = core::hint::black_box(malloc(HUGE_PAGE));
+    let first = black_box(malloc(MORE_THAN_AT_START));
     mallopt(M_TOP_PAD, LATER_STEP);
-    if !first.is_null() {
-        advise(first.addr().next_multiple_of(HUGE_PAGE), HEAP as usize - HUGE_PAGE);
-        // SAFETY: the block is `malloc`'s own.
-        unsafe { free(first) };
+    if first.is_null() {
+        return;
     }
+    // `malloc` has written just behind the block, and a range with one small page in it cannot become a huge one.
+    let start = (first.addr() + MORE_THAN_AT_START + BOOKKEEPING).next_multiple_of(HUGE_PAGE);
+    advise(start, HEAP as usize - HUGE_PAGE);
+    // SAFETY: the block is `malloc`'s own.
+    unsafe { free(first) };
+    // What lies before the first huge page is given away, and never touched.
+    black_box(malloc(start - first.addr()));
 }
 
 /// Is like `mmap`. GCC's garbage collector gets its memory this way, in pieces of just the size of a huge page.

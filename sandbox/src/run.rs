@@ -18,7 +18,7 @@ use crate::portable::paths::Paths;
 use crate::portable::skeleton::Skeleton;
 use crate::start::helper::Helper;
 use crate::start::init::{Order, Setup};
-use crate::start::launch::Report;
+use crate::start::launch::{Extras, Report};
 use crate::trace::tracer::Tracer;
 use crate::watch::root::Root;
 use crate::{Access, Caller, Command, Error, Flow, Layout, Stream, Watcher};
@@ -114,7 +114,8 @@ impl Sandbox {
         self.helper.send(&Order::Start { is_attended: false }, &theirs.each_ref().map(OwnedFd::as_fd))?;
         drop(theirs);
         let shared = watcher.shared_tokens();
-        channel::send(&socket, &(command, watcher.tokens()), shared.as_ref().map_or(&[], |ends| ends))?;
+        let extras = Extras { tokens: watcher.tokens(), restores_huge_pages: watcher.restores_huge_pages() };
+        channel::send(&socket, &(command, extras), shared.as_ref().map_or(&[], |ends| ends))?;
         let Started { group, listener, root, namespace } = self.await_start(&socket)?;
         let pipes = [rustix::fs::fstat(&stdout)?.st_ino, rustix::fs::fstat(&stderr)?.st_ino];
         let mut tracer = Tracer::new(listener, root, log.into(), pipes, &command.covered, watcher);
@@ -179,7 +180,7 @@ impl Sandbox {
         let fds = [their_socket.as_fd(), streams[0], streams[1], streams[2], no_log.as_fd()];
         self.helper.send(&Order::Start { is_attended: true }, &fds)?;
         drop(their_socket);
-        channel::send(&socket, &(command, None::<usize>), &[])?;
+        channel::send(&socket, &(command, Extras::default()), &[])?;
         let started = self.skeleton.as_ref().map(|_| self.await_start(&socket)).transpose()?;
         std::thread::scope(|threads| {
             let translate = |started| {

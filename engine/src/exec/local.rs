@@ -9,6 +9,7 @@ use rustix::time::{Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, 
 
 use crate::exec::executor::{Attempt, ExecContext};
 use crate::exec::finish::Ended;
+use crate::machine;
 use crate::model::error::{self, Result};
 use crate::model::fact::Observation;
 use crate::model::log::Log;
@@ -98,6 +99,7 @@ fn run<'a>(context: ExecContext<'a>, task: Task<'_>, mode: RunMode<'_>) -> Resul
         trouble: None,
         temporaries: None,
         peak_kilobytes: None,
+        restores_huge_pages: machine::restores_huge_pages(request.describe(task.command).0),
         may_become_driver: matches!(request.origin, Origin::Recipe | Origin::Probe) && !is_probe,
         starts_make: false,
     };
@@ -156,6 +158,7 @@ struct ActionWatcher<'s, 'a> {
     trouble: Option<Trouble>,
     temporaries: Option<Temporaries>,
     peak_kilobytes: Option<u64>,
+    restores_huge_pages: bool,
     may_become_driver: bool,
     starts_make: bool,
 }
@@ -185,6 +188,10 @@ impl Watcher for ActionWatcher<'_, '_> {
     fn ends_with_first_process(&self) -> bool {
         // A test has a sandbox of its own, with which all that it has started ends.
         self.request.is_test()
+    }
+
+    fn restores_huge_pages(&self) -> bool {
+        self.restores_huge_pages
     }
 
     fn cpuinfo(&self) -> Option<&[u8]> {

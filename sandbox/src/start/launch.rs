@@ -31,6 +31,13 @@ pub(crate) enum Confinement {
     Portable(Machine),
 }
 
+/// What kbh sends beside a command. Each field is as the command's [`Watcher`](crate::Watcher) has asked.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Extras {
+    pub(crate) tokens: Option<usize>,
+    pub(crate) restores_huge_pages: bool,
+}
+
 /// What the sandbox tells kbh about one command.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Report {
@@ -62,7 +69,11 @@ fn prepare(
     is_attended: bool,
     confinement: Confinement,
 ) -> Result<Command, Error> {
-    let ((command, tokens), shared) = channel::receive::<(Command, Option<usize>)>(socket)?;
+    let ((command, Extras { tokens, restores_huge_pages }), shared) = channel::receive(socket)?;
+    if restores_huge_pages {
+        // Without them the command is only slower.
+        let _ = rustix::thread::disable_transparent_huge_pages(false);
+    }
     let group = rustix::process::setsid()?;
     if let Confinement::Namespaces = confinement {
         // SAFETY: the descriptor table is not among what is unshared.

@@ -67,6 +67,10 @@ pub trait Watcher {
     fn shared_tokens(&self) -> Option<[BorrowedFd<'_>; 2]> {
         None
     }
+    /// Says whether the command is to get huge pages on request, even if this process has turned them off for itself.
+    fn restores_huge_pages(&self) -> bool {
+        false
+    }
     /// Reports, when the command has ended, that one of its processes was in trouble.
     fn trouble(&mut self, _trouble: Trouble) {}
     /// Reports that the command has ended and left something in its `/tmp`.

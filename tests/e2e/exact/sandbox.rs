@@ -114,7 +114,7 @@ fn where_namespaces_do_not_work_the_portable_sandbox_is_chosen_unless_they_are_r
 #[test]
 fn only_the_large_tools_ask_for_huge_pages_and_only_where_a_large_heap_is_free() {
     let space = Space::new(
-        "all: ; for tool in cc1 arm-linux-ld objtool other; do /src/$$tool; done > free; ulimit -v 500000; /src/cc1 > limited",
+        "all: ; for tool in cc1 arm-linux-ld genksyms objtool other; do /src/$$tool; done > free; ulimit -v 500000; /src/cc1 > limited",
     );
     space.write(
         "maps.c",
@@ -133,17 +133,43 @@ fn only_the_large_tools_ask_for_huge_pages_and_only_where_a_large_heap_is_free()
             return -1;
         }
         int main(void) {
-            char *block = 0;
-            for (int i = 0; i < 1000; i++) block = malloc(100 << 10);
+            char *first = malloc(100 << 10), *last = 0;
+            for (int i = 0; i < 1000; i++) last = malloc(100 << 10);
             void *mapping = mmap(0, 2 << 20, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-            printf("%d%d ", is_advised(block), is_advised(mapping));
+            printf("%d%d ", is_advised(first) && is_advised(last), is_advised(mapping));
         }"#,
     );
-    space.sh("gcc -o src/cc1 maps.c; for name in arm-linux-ld objtool other; do cp src/cc1 src/$name; done");
+    space.sh("gcc -o src/cc1 maps.c; for name in arm-linux-ld genksyms objtool other; do cp src/cc1 src/$name; done");
     space.build(&[]);
     let has_huge_pages = std::path::Path::new("/sys/kernel/mm/transparent_hugepage").exists();
     let has_small_pages = space.sh("getconf PAGESIZE").trim() == "4096";
     let [heap, mapping] = [has_huge_pages && has_small_pages, has_huge_pages].map(u8::from);
-    assert_eq!(space.read("out/free"), format!("{heap}{mapping} ").repeat(3) + "00 ");
+    assert_eq!(space.read("out/free"), format!("{heap}{mapping} ").repeat(4) + "00 ");
     assert_eq!(space.read("out/limited"), format!("0{mapping} "));
+}
+
+#[test]
+fn where_free_pages_go_back_to_a_host_only_compiles_get_huge_ones_and_only_if_the_user_allows_any() {
+    let space = Space::new(
+        "all: a.o other\nSHOW = grep THP_enabled /proc/self/status > $@.state\na.o: a.c ; gcc -c -o $@ $<; $(SHOW)\nother: ; $(SHOW)",
+    );
+    space.write("src/a.c", "");
+    space.write("without.c", "#include <sys/prctl.h>\n#include <unistd.h>\nint main(int count, char **words) { prctl(PR_SET_THP_DISABLE, 1, 0, 0, 0); execvp(words[1], words + 1); }");
+    space.sh("gcc -o without without.c");
+    // Returns whether the compile and the other command may have huge pages, on a machine with this order of reported pages.
+    let states = |order: i32, wrapper: &str| {
+        let script = format!(
+            "mount -t tmpfs tmpfs /sys/module; mount -t tmpfs tmpfs /sys/kernel/mm
+             mkdir -p /sys/module/page_reporting/parameters /sys/kernel/mm/transparent_hugepage
+             echo {order} > /sys/module/page_reporting/parameters/page_reporting_order
+             echo always [madvise] never > /sys/kernel/mm/transparent_hugepage/enabled
+             rm -rf store out; {wrapper} kbh build -C src -o out"
+        );
+        space.try_sh(&format!("unshare -rm sh -ec '{script}'")).ok();
+        ["a.o", "other"].map(|target| space.read(&format!("out/{target}.state")).ends_with("1\n"))
+    };
+    let has_huge_pages = space.sh("cat /proc/self/status").contains("THP_enabled:\t1");
+    assert_eq!(states(-1, ""), [has_huge_pages; 2]);
+    assert_eq!(states(9, ""), [has_huge_pages, false]);
+    assert_eq!(states(9, "./without"), [false; 2]);
 }
