@@ -105,18 +105,20 @@ pub(crate) fn add_flags(environment: &mut Environment, jobs: &str, keep_going: b
 /// Says whether a make that is started with these variables would run jobs in parallel. make closes its job
 /// server for a recipe that does not mention `$(MAKE)`, so `is_pipe` must say what a descriptor is open on.
 pub fn has_job_server(environment: &Environment, is_pipe: impl Fn(i32) -> bool) -> bool {
-    let (options, _) = split_flags(environment.get(b"MAKEFLAGS".as_bstr()).map_or(&[], |flags| flags));
-    let mut servers =
-        options.fields().filter_map(|word| word.strip_prefix(b"--jobserver-")?.split_once_str("="));
     let reader = |server: &[u8]| server.split_str(",").next()?.to_str().ok()?.parse().ok();
-    servers.any(|(_, server)| server.starts_with(b"fifo:") || reader(server).is_some_and(&is_pipe))
+    job_servers(environment)
+        .any(|server| server.starts_with(b"fifo:") || reader(server).is_some_and(&is_pipe))
 }
 
 /// Says whether a make that is started with these variables would take its tokens from the pipe with these descriptors.
 pub fn uses_job_server(environment: &Environment, [read, write]: [i32; 2]) -> bool {
+    job_servers(environment).any(|server| server == format!("{read},{write}").as_bytes())
+}
+
+/// Lists the jobservers that `MAKEFLAGS` names, each as two descriptors or as `fifo:PATH`.
+fn job_servers(environment: &Environment) -> impl Iterator<Item = &[u8]> {
     let (options, _) = split_flags(environment.get(b"MAKEFLAGS".as_bstr()).map_or(&[], |flags| flags));
-    let ends = format!("={read},{write}");
-    options.fields().any(|word| word.starts_with(b"--jobserver-") && word.ends_with(ends.as_bytes()))
+    options.fields().filter_map(|word| Some(word.strip_prefix(b"--jobserver-")?.split_once_str("=")?.1))
 }
 
 /// Splits `MAKEFLAGS` into its options, and the variables from the `--` on.
