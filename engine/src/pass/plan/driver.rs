@@ -5,89 +5,36 @@
 //! action, but is never stored as one. The make of a pass has each of its sub-makes traced apart, as a driver of
 //! its own, so that a later plan can tell which of them need to start.
 
-use std::fs::File;
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::OnceLock;
 use std::time::Instant;
 
 use bstr::ByteSlice;
 use kbh_rules::command::{self, Command, Shape};
 use kbh_rules::make::{self, Environment};
+use kbh_rules::make_symbols;
 use kbh_rules::symbols::Names;
-use kbh_rules::{limits, make_symbols, programs};
-use kbh_sandbox::{Access, Call, Caller, Flow, Stream, TOKEN_PIPE, Temporaries, Trouble, Use, Watcher};
+use kbh_sandbox::{Call, Stream, TOKEN_PIPE, Temporaries, Trouble};
 use parking_lot::Mutex;
 
 use crate::action::{self, Scope};
 use crate::exec::executor::{Attempt, ExecContext};
-use crate::model::error::{self, Error, Result};
-use crate::model::fact::{Depth, Fact, Node, Tree};
+use crate::model::error::{self, Result};
+use crate::model::fact::{Depth, Node};
 use crate::model::graph::{Reply, Step};
-use crate::model::id_set::IdSet;
 use crate::model::log::Log;
 use crate::model::path::{self, OBJECTS};
-use crate::model::plan_reason::Divergence;
 use crate::model::privacy::Privacy;
 use crate::model::request::{Origin, Request};
-use crate::model::sought::Sought;
 use crate::model::sub_make::SubMake;
-use crate::model::tables::{MakeId, Tables};
+use crate::model::tables::MakeId;
 use crate::pass::plan::earlier::{self, EarlierPlan, Refusal, Takeover};
-use crate::pass::plan::idle::IdleThreads;
-use crate::pass::plan::recording::{Recorded, Recording};
-use crate::trace::calls::{self, STREAMS};
+use crate::pass::plan::outcome::DriverRun;
+use crate::pass::plan::recording::Recording;
+use crate::pass::plan::watcher::{Driver, DriverState, JobServer, Watched};
+use crate::trace::calls;
 use crate::trace::recorder::{Recorder, Trace};
 use crate::trace::sub_make::MakeFindings;
-
-/// What a driver did, from its start to its end.
-pub(crate) struct DriverRun {
-    pub(crate) status: u8,
-    /// What the driver's own processes did, apart from its steps and the sub-makes in `recorded`.
-    pub(crate) trace: Trace,
-    pub(crate) recorded: Recorded,
-    /// Nothing ran but make, and it wrote nothing, so the steps alone give the result.
-    pub(crate) only_planned: bool,
-}
-
-impl DriverRun {
-    /// Says why no later build may use a graph of this run, if none may.
-    pub(crate) fn why_not_cacheable(&self) -> Option<String> {
-        let of_step = |step: &Step| {
-            let how = step.uncacheable.clone().map_or(Divergence::Failed, Divergence::Uncacheable);
-            format!("{} {how}", step.label())
-        };
-        let by_step = self.recorded.steps.iter().find(|step| !step.is_cacheable).map(of_step);
-        let untraced = self.trace.uncacheable.as_ref().or(self.recorded.uncacheable.as_ref());
-        let by_make = || untraced.map(|why| format!("make could not be traced: {why}"));
-        by_step.or_else(by_make).or_else(|| (self.status != 0).then(|| "make failed".into()))
-    }
-
-    /// Works out what make and its steps looked for in `/obj`, and that the final `tree` lacks.
-    pub(crate) fn sought(&self, tables: &Tables, tree: &Tree) -> Sought {
-        let (steps, makes) = (&self.recorded.steps, &self.recorded.makes);
-        let (facts, paths, mut sought) = (tables.facts.values(), tables.paths.values(), Sought::default());
-        // A driver has no facts, only the paths that it touches.
-        let of_steps =
-            IdSet::union(steps.iter().map(|step| &step.facts).chain(makes.iter().map(|make| &make.facts)));
-        let touched = IdSet::union(steps.iter().filter(|step| step.is_driver).map(|step| &step.touches));
-        let observed =
-            of_steps.iter().map(|id| &facts[id]).chain(&self.trace.observations).map(|seen| &seen.0);
-        sought.add(observed.chain(touched.iter().map(|id| &paths[id])), tree);
-
-        let by_top = self.trace.observations.iter().filter(|seen| matches!(seen.1, Fact::Listing(_)));
-        let by_makes = makes.iter().flat_map(|make| &make.listings).map(|(directory, _)| directory);
-        let by_steps = steps.iter().flat_map(|step| &step.lists);
-        sought.add_listed(by_top.map(|seen| &seen.0).chain(by_makes).chain(by_steps));
-        sought
-    }
-
-    /// Says whether all that make and its steps did, failures included, follows from what they observed.
-    pub(crate) fn is_explained(&self) -> bool {
-        let steps = self.recorded.steps.iter().map(|step| &step.uncacheable);
-        steps.chain([&self.trace.uncacheable, &self.recorded.uncacheable]).all(Option::is_none)
-    }
-}
 
 /// What a driver does about a recipe that only starts make.
 #[derive(Clone, Copy)]
@@ -161,20 +108,6 @@ struct Role<'a> {
     job_server: JobServer,
 }
 
-enum JobServer {
-    None,
-    /// The driver's make may run this many jobs beside the first.
-    New(usize),
-    /// These are the ends of the pipe that its parent takes tokens from.
-    Shared([File; 2]),
-}
-
-impl JobServer {
-    fn writer(&self) -> Option<&File> {
-        if let Self::Shared([_, writer]) = self { Some(writer) } else { None }
-    }
-}
-
 /// What the processes of one driver did.
 struct Followed {
     status: u8,
@@ -203,40 +136,22 @@ fn follow(
     let mut recorder = Recorder::begin(view, &request.directory, context.privacy_of(&request.environment))?;
     recorder.depend_on_private_files();
     let drivers = [context.drivers, &[recorder.writer()]].concat();
-    let handler = CallHandler {
-        scope: Scope { context: ExecContext { drivers: &drivers, ..context }, ..scope },
-        is_recipe,
-        role,
+    let Role { recording, make, sub_makes, job_server } = role;
+    let driver = Driver {
+        executor,
+        sandbox: &sandbox,
+        recording,
+        is_sub_make: make.is_some(),
+        job_server,
         captured: request.captured,
-        stop: &|| sandbox.stop(),
         state: Mutex::new(DriverState { privacy: context.privacy, ..DriverState::default() }),
-        idle: IdleThreads::new(),
     };
-    let command = request.for_sandbox(environment, &covered);
-    let (status, Watched { mut recorder, findings, log, trouble, temporaries }) =
-        std::thread::scope(|threads| {
-            let mut driver = DriverWatcher {
-                recorder,
-                findings: MakeFindings::default(),
-                handler: &handler,
-                threads,
-                log: Default::default(),
-                partial: Default::default(),
-                printed: 0,
-                trouble: None,
-                temporaries: None,
-            };
-            let status = {
-                let _dismissal = handler.idle.dismissal();
-                sandbox.run(&command, &mut driver)
-            };
-            driver.publish().unwrap_or_else(|error| handler.fail(error));
-            STREAMS.into_iter().for_each(|stream| driver.print(stream, true));
-            let DriverWatcher { recorder, findings, log, trouble, temporaries, .. } = driver;
-            (status, Watched { recorder, findings, log, trouble, temporaries })
-        });
-    let state = std::mem::take(&mut *handler.state.lock());
-    let status = handler.role.recording.error().map_or_else(|| Ok(status?), Err)?;
+    let inner = Scope { context: ExecContext { drivers: &drivers, ..context }, ..scope };
+    let handler = CallHandler { scope: inner, driver: &driver, is_recipe, make, sub_makes };
+    let Watched { status, mut recorder, findings, log, trouble, temporaries } =
+        driver.watch(&request.for_sandbox(environment, &covered), recorder, &|call| handler.serve(call));
+    let state = driver.state.into_inner();
+    let status = recording.error().map_or_else(|| Ok(status?), Err)?;
     if trouble.is_some() && status != 0 {
         executor.note_chance_failure();
     }
@@ -262,166 +177,15 @@ fn follow(
     Ok(Followed { status, trace, log, only_planned, findings, answered: state.answered })
 }
 
-/// What is left of a [`DriverWatcher`] once its threads have ended.
-struct Watched<'a> {
-    recorder: Recorder<'a>,
-    findings: MakeFindings,
-    log: Log,
-    trouble: Option<Trouble>,
-    temporaries: Option<Temporaries>,
-}
-
-/// Follows the driver's own processes, and hands each call to a thread.
-struct DriverWatcher<'scope, 'a> {
-    recorder: Recorder<'a>,
-    findings: MakeFindings,
-    handler: &'a CallHandler<'a>,
-    threads: &'scope std::thread::Scope<'scope, 'a>,
-    log: Log,
-    /// The unfinished line of each stream.
-    partial: [Vec<u8>; 2],
-    printed: usize,
-    trouble: Option<Trouble>,
-    temporaries: Option<Temporaries>,
-}
-
-impl DriverWatcher<'_, '_> {
-    /// Makes what the driver has written by itself visible to its actions.
-    fn publish(&mut self) -> Result<()> {
-        self.recorder.taint.raise(self.handler.state.lock().privacy);
-        let files = self.recorder.publish()?;
-        let mut state = self.handler.state.lock();
-        state.privacy = state.privacy.max(self.recorder.taint.privacy);
-        self.handler.role.recording.add_derived(files);
-        Ok(())
-    }
-
-    fn print(&mut self, stream: Stream, to_the_end: bool) {
-        let partial = &mut self.partial[stream as usize];
-        let end = if to_the_end { partial.len() } else { partial.rfind_byte(b'\n').map_or(0, |at| at + 1) };
-        for line in partial[..end].lines_with_terminator() {
-            let is_captured = self.handler.captured[stream as usize];
-            if is_captured || !make::is_chatter(line) {
-                self.log.push(stream, line);
-                self.handler.role.recording.print(stream, line);
-                if !is_captured {
-                    let reporter = self.handler.scope.context.executor.reporter();
-                    if stream == Stream::Stderr && make::is_complaint(line) {
-                        reporter.failing();
-                    }
-                    reporter.output(stream, line);
-                }
-            }
-        }
-        partial.drain(..end);
-    }
-}
-
-impl Watcher for DriverWatcher<'_, '_> {
-    fn access(&mut self, access: Access<'_>, caller: &Caller<'_>) -> Flow {
-        if let Some(path) = self.recorder.access(access, caller) {
-            if self.handler.role.make.is_some() {
-                self.findings.note(self.handler.scope.context.executor.view(), &path, access.kind);
-            }
-            let executor = self.handler.scope.context.executor;
-            if let Err(error) =
-                executor.finder().review_lookup(executor.view(), &path, access.kind == Use::Read)
-            {
-                self.handler.fail(error);
-            }
-            // A shell runs here only to start a sub-make. The others are noted where they are let through.
-            if access.kind == Use::Execute && !(make::is_make(&path) || programs::is_known_shell(&path)) {
-                self.handler.state.lock().ran_more_than_make = true;
-            }
-        }
-        self.recorder.preparer.failure.iter().for_each(|error| self.handler.fail(error.clone()));
-        Flow::Continue
-    }
-
-    fn is_ahead_of_lookups(&self) -> bool {
-        self.recorder.must_precede_lookups()
-    }
-
-    fn supplies_missing_files(&mut self) -> bool {
-        self.recorder.preparer.count_miss()
-    }
-
-    fn cpuinfo(&self) -> Option<&[u8]> {
-        self.recorder.cpuinfo()
-    }
-
-    fn may_intercept(&self) -> bool {
-        true
-    }
-
-    fn intercepts(&mut self, path: &[u8], caller: &Caller<'_>) -> bool {
-        self.recorder.preparer.expose_program(path);
-        make::is_make(&caller.executable())
-    }
-
-    fn tokens(&self) -> Option<usize> {
-        if let JobServer::New(tokens) = self.handler.role.job_server { Some(tokens) } else { None }
-    }
-
-    fn shared_tokens(&self) -> Option<[BorrowedFd<'_>; 2]> {
-        let JobServer::Shared(ends) = &self.handler.role.job_server else { return None };
-        Some(ends.each_ref().map(File::as_fd))
-    }
-
-    fn trouble(&mut self, trouble: Trouble) {
-        self.trouble = Some(trouble);
-    }
-
-    fn left_temporaries(&mut self, temporaries: Temporaries) {
-        self.temporaries = Some(temporaries);
-    }
-
-    fn doubt(&mut self, reason: String) {
-        self.recorder.mark_untraced(reason);
-    }
-
-    fn output(&mut self, stream: Stream, bytes: &[u8]) {
-        self.partial[stream as usize].extend_from_slice(bytes);
-        self.printed += bytes.len();
-        if self.printed > limits::OUTPUT {
-            self.partial[stream as usize].clear();
-            self.handler.fail(error::too_much_output("make", limits::OUTPUT));
-        } else if bytes.contains(&b'\n') {
-            self.print(stream, false);
-        }
-    }
-
-    fn call(&mut self, call: Call) {
-        let handler = self.handler;
-        let started = self.publish().and_then(|()| {
-            let Err(call) = handler.idle.hand_over(call) else { return Ok(()) };
-            let thread = std::thread::Builder::new().spawn_scoped(self.threads, move || handler.work(call));
-            thread.map(drop).map_err(|error| kbh_sandbox::Error::from(error).into())
-        });
-        started.unwrap_or_else(|error| handler.fail(error));
-    }
-}
-
 /// Answers the calls of one driver. Several threads use it at once.
 struct CallHandler<'a> {
     scope: Scope<'a>,
     /// The driver is a recipe that starts make, and may do work of its own.
     is_recipe: bool,
-    role: Role<'a>,
-    captured: [bool; 2],
-    stop: &'a (dyn Fn() + Sync),
-    state: Mutex<DriverState>,
-    idle: IdleThreads<Call>,
-}
-
-#[derive(Default)]
-struct DriverState {
-    ran_more_than_make: bool,
-    /// The privacy of all that the driver has read and been told, and so of the commands that it asks for
-    /// next.
-    privacy: Privacy,
-    /// The symbols that the answers of its probes name.
-    answered: Names,
+    driver: &'a Driver<'a>,
+    /// The driver's id, if it is a sub-make.
+    make: Option<MakeId>,
+    sub_makes: SubMakes<'a>,
 }
 
 /// What a sub-make needs in order to run as a driver of its own, or to be taken from the earlier plan.
@@ -443,36 +207,23 @@ enum CallKind {
 }
 
 impl CallHandler<'_> {
-    fn fail(&self, error: Error) {
-        self.role.recording.fail(error);
-        (self.stop)();
-    }
-
-    fn work(&self, first: Call) {
-        let mut next = Some(first);
-        while let Some(call) = next {
-            self.serve(call);
-            next = self.idle.wait();
-        }
-    }
-
     fn serve(&self, call: Call) {
         // A call that cannot be read belongs to a process that has been killed.
         let (request, shared_tmp) = match self.read(&call) {
             Ok(CallKind::Request(request, shared_tmp)) => (request, shared_tmp),
             Ok(CallKind::Restart) => return call.run_real(),
             Ok(CallKind::RunInside) => {
-                self.state.lock().ran_more_than_make = true;
+                self.driver.state.lock().ran_more_than_make = true;
                 return call.run_real();
             }
             Err(_) => return,
         };
-        let privacy = self.state.lock().privacy;
+        let privacy = self.driver.state.lock().privacy;
         let context = ExecContext { privacy, shared_tmp: shared_tmp.as_ref(), ..self.scope.context };
         match self.carry_out(Scope { context, ..self.scope }, &call, &request) {
             Ok(Some(status)) => call.exit(status),
             Ok(None) => call.run_real(),
-            Err(error) => self.fail(error),
+            Err(error) => self.driver.fail(error),
         }
     }
 
@@ -498,15 +249,15 @@ impl CallHandler<'_> {
         let reply = self.answer(scope, request, &command)?;
         self.scope.actions.show(&reply, self.scope.is_replay);
         if request.origin == Origin::Probe || reply.captured.pieces().next().is_some() {
-            let mut state = self.state.lock();
+            let mut state = self.driver.state.lock();
             state.privacy = state.privacy.max(reply.step.privacy);
             // Only a sub-make is keyed by symbols, while a script may capture the megabytes that kallsyms prints.
-            if self.role.make.is_some() {
+            if self.make.is_some() {
                 state.answered.extend(make_symbols::named_by(&reply.captured.text(Stream::Stdout)));
             }
         }
         calls::write(call, &reply.captured);
-        self.role.recording.add_step(Step { make: self.role.make, ..reply.step });
+        self.driver.recording.add_step(Step { make: self.make, ..reply.step });
         Ok(Some(reply.status))
     }
 
@@ -542,7 +293,7 @@ impl CallHandler<'_> {
 
     /// Gets the result of a command that is no sub-make, with the help of the earlier plan if there is one.
     fn answer(&self, scope: Scope<'_>, request: &Request, command: &Command) -> Result<Reply> {
-        if let SubMakes::Apart(earlier) = self.role.sub_makes
+        if let SubMakes::Apart(earlier) = self.sub_makes
             && let Some(plan) = earlier.get()
         {
             if let Some(reply) = plan.reuse_step(scope, request)? {
@@ -550,7 +301,7 @@ impl CallHandler<'_> {
                 return Ok(reply);
             } else if let Some(lister) = plan.slow_lister_for(request) {
                 // make closes the jobserver's pipe in such a command, so it cannot be taken from the call.
-                lister.wait(scope.context.executor, self.role.job_server.writer());
+                lister.wait(scope.context.executor, self.driver.job_server.writer());
             }
         }
         dispatch(scope, request, command)
@@ -561,7 +312,7 @@ impl CallHandler<'_> {
         if !request.is_serial {
             call.blank_in_variable(b"MAKEFLAGS", make::JOB_SERVER_IS_CLOSED);
         }
-        let (SubMakes::Apart(earlier), [false, false]) = (self.role.sub_makes, request.captured) else {
+        let (SubMakes::Apart(earlier), [false, false]) = (self.sub_makes, request.captured) else {
             return None;
         };
         let environment = calls::environment(call).ok()?;
@@ -579,7 +330,7 @@ impl CallHandler<'_> {
     /// Does the work of a recipe that only starts make, and returns its exit status.
     fn sub_make(&self, scope: Scope<'_>, request: &Request, apart: Apart<'_>) -> Result<u8> {
         let Apart { earlier, environment, job_server } = apart;
-        let (key, parent, recording) = (earlier::key(request), self.role.make, self.role.recording);
+        let (key, parent, recording) = (earlier::key(request), self.make, self.driver.recording);
         scope.context.executor.session().check_interrupt()?;
         let take_over = |plan: &EarlierPlan| {
             let first = plan.reuse(scope, &key, recording, parent)?;
@@ -598,7 +349,7 @@ impl CallHandler<'_> {
             }
         }
         let id = recording.begin_make();
-        let role = Role { recording, make: Some(id), sub_makes: self.role.sub_makes, job_server };
+        let role = Role { recording, make: Some(id), sub_makes: self.sub_makes, job_server };
         let Followed { status, trace, log, only_planned, findings, answered } =
             follow(scope, request, &environment, role)?;
         let seen =
@@ -623,7 +374,7 @@ impl CallHandler<'_> {
         if !is_tool && call.has_input()? || has_temporaries || call.has_own_umask() {
             return Ok(CallKind::RunInside);
         }
-        let request = calls::read(self.scope.context.executor.view(), call, is_tool, self.captured)?;
+        let request = calls::read(self.scope.context.executor.view(), call, is_tool, self.driver.captured)?;
         Ok(CallKind::Request(Box::new(request), shared_tmp))
     }
 }
