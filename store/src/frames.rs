@@ -6,7 +6,7 @@ use std::io::{self, Read};
 /// it.
 pub(crate) const LEVEL: i32 = 1;
 
-/// The most that the store holds in memory. Larger content goes through `put_file` and `copy_to`.
+/// The most that the store holds in memory. Larger content goes through `put_file_behind` and `copy_to`.
 pub(crate) const MEMORY_LIMIT: u64 = 1 << 30;
 
 /// Compresses `bytes` into one zstd frame, which is how blobs are stored.

@@ -132,7 +132,7 @@ impl PendingAction<'_> {
             if needs_upgrade {
                 (record.config, record.revision) = (record.config.or(config), REVISION);
                 record.given = Record::encode_given(task.request, task.environment);
-                result.blob = cache.put_result(&codec::encode(record), cache.store().origin(&result.blob))?;
+                result.blob = cache.put_result(codec::encode(record), cache.store().origin(&result.blob))?;
                 cache.index(&task.digest, &result.blob, KEPT_RESULTS)?;
             }
             cache.store().touch(&result.blob);

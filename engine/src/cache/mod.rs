@@ -69,8 +69,8 @@ impl<'a> Cache<'a> {
     }
 
     /// Stores a record or a graph's head.
-    pub(crate) fn put_result(&self, bytes: &[u8], origin: ResultOrigin) -> Result<Digest> {
-        let blob = self.put(bytes)?;
+    pub(crate) fn put_result(&self, bytes: Vec<u8>, origin: ResultOrigin) -> Result<Digest> {
+        let blob = self.store.put_behind(bytes).map_err(Error::writing(self.store.path()))?;
         self.store.set_origin(&blob, origin).map(|()| blob).map_err(Error::writing(self.store.path()))
     }
 
@@ -115,7 +115,7 @@ impl<'a> Cache<'a> {
 
     /// Stores `record`, which is the one in the blob `former` with newer headers.
     fn put_renewed(&self, task: Task<'_>, record: Record, former: &Digest) -> Option<ActionResult> {
-        let blob = self.put_result(&codec::encode(&record), self.store.origin(former)).ok()?;
+        let blob = self.put_result(codec::encode(&record), self.store.origin(former)).ok()?;
         self.index(&task.digest, &blob, KEPT_RESULTS).ok()?;
         self.upload(Upload::Result(blob));
         tracing::debug!(target = %task.request.target, "the changes to its headers cannot reach the compile");

@@ -147,7 +147,7 @@ pub(super) fn make_record(
     };
     // A record that will never be looked up is stored too, so that `kbh query` can show it.
     let origin = if is_remote { ResultOrigin::Cluster } else { ResultOrigin::Here };
-    let blob = executor.cache().put_result(&codec::encode(&record), origin)?;
+    let blob = executor.cache().put_result(codec::encode(&record), origin)?;
     let started = executor.milliseconds_until(start);
     let run =
         RunInfo { started, not_stored, spoils_graph, is_random: trace.taint.is_random, is_remote, trouble };

@@ -433,7 +433,8 @@ impl Pass<'_> {
     fn save(&self, head: &mut Head, usable: GraphUse) -> Result<Digest> {
         head.private_names = self.executor.spec().secrets.private_names_in(&head.tree);
         let cache = self.executor.cache();
-        let blob = cache.put_result(&codec::encode(head), cache.origin())?;
+        let blob = cache.put_result(codec::encode(head), cache.origin())?;
+        cache.store().flush().map_err(Error::writing(cache.store().path()))?;
         if matches!(usable, GraphUse::Unchanged | GraphUse::Replay) {
             cache.index(&self.key, &blob, KEPT_GRAPHS)?;
         }

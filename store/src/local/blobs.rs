@@ -12,7 +12,6 @@ use zstd::zstd_safe::{DCtx, ResetDirective};
 
 use crate::frames::{MEMORY_LIMIT, compress};
 use crate::local::blob_file::{self, blob_path};
-use crate::local::compaction::{self, Brake, Compactor};
 use crate::{Digest, Store};
 
 /// Content up to this size is read into memory, and compressed at once.
@@ -34,29 +33,42 @@ thread_local! {
 impl Store {
     pub fn put(&self, bytes: &[u8]) -> io::Result<Digest> {
         let digest = Digest::of(bytes);
-        if bytes.len() as u64 > SMALL_FILE {
-            self.write_large(&digest, bytes)?;
-        } else if !self.reuses(&digest) {
-            let written = blob_file::write(&self.dir, self.permissions, &digest, |file| {
-                file.write_all(&compress(bytes)?)
-            })?;
-            self.untallied.fetch_add(written, Relaxed);
-        }
-        Ok(digest)
+        self.write(&digest, |file| file.write_all(&compress(bytes)?)).map(|()| digest)
     }
 
-    /// Stores a file's content, and returns its digest and size.
-    pub fn put_file(&self, mut source: File) -> io::Result<(Digest, u64)> {
+    /// Is like [`Self::put`], but large content is written after the call. This process can use the blob at once, and
+    /// [`Self::flush`] tells of any error.
+    pub fn put_behind(&self, bytes: Vec<u8>) -> io::Result<Digest> {
+        if bytes.len() as u64 <= SMALL_FILE {
+            return self.put(&bytes);
+        }
+        let digest = Digest::of(&bytes);
+        self.write_behind(digest, io::Cursor::new(bytes)).map(|()| digest)
+    }
+
+    /// Is like [`Self::put_behind`] for a file, and returns its size too. It may be renamed or removed at once. But if it is changed before
+    /// [`Self::wait_for`] has returned, the blob will be missing.
+    pub fn put_file_behind(&self, mut source: File) -> io::Result<(Digest, u64)> {
         let size = source.metadata()?.len();
         if size <= SMALL_FILE {
             let mut bytes = Vec::new();
             source.read_to_end(&mut bytes)?;
             return Ok((self.put(&bytes)?, bytes.len() as u64));
         }
-        let digest = Digest::of_reader(&source)?;
+        // It is no error if something cuts the file short meanwhile.
+        let digest = Digest::of_large_file(&source, size).or_else(|_| Digest::of_reader(&source))?;
         source.rewind()?;
-        self.write_large(&digest, io::BufReader::with_capacity(128 << 10, source))?;
-        Ok((digest, size))
+        self.write_behind(digest, source.take(size)).map(|()| (digest, size))
+    }
+
+    /// Waits until this blob is written, if that is being done behind.
+    pub fn wait_for(&self, digest: &Digest) {
+        self.backlog.wait_for(digest);
+    }
+
+    /// Waits for all the blobs that are being written behind, and fails if one could not be written.
+    pub fn flush(&self) -> io::Result<()> {
+        self.backlog.flush()
     }
 
     /// Returns a blob's content, or `None` if it is missing or damaged.
@@ -81,6 +93,7 @@ impl Store {
             return Ok(*digest == Digest::of(b""));
         }
         self.prefetch([digest]);
+        self.wait_for(digest);
         let holder =
             if self.is_read_only() && !self.dir.exists(blob_path(digest)) { self.lasting() } else { self };
         let found = holder.expand(digest, limit, to)?;
@@ -98,6 +111,7 @@ impl Store {
         limit: u64,
         to: &mut impl Write,
     ) -> io::Result<Option<bool>> {
+        self.wait_for(digest);
         let file = match blob_file::open(&self.dir, digest) {
             // A blob that this user may not read is missing, and not damaged.
             Err(error) => {
@@ -121,6 +135,9 @@ impl Store {
 
     /// Notes that a blob is in use, so that it is among the last to be collected. Says whether it is there.
     pub fn touch(&self, digest: &Digest) -> bool {
+        if self.backlog.has(digest) {
+            return true;
+        }
         let (path, now) = (blob_path(digest), Timespec { tv_sec: 0, tv_nsec: UTIME_NOW });
         let times = Timestamps { last_access: now, last_modification: now };
         match rustix::fs::utimensat(&self.dir, &path, &times, AtFlags::SYMLINK_NOFOLLOW) {
@@ -144,7 +161,9 @@ impl Store {
     /// Whether a blob is here, whole or not.
     pub fn has(&self, digest: &Digest) -> bool {
         let path = blob_path(digest);
-        self.dir.exists(&path) || self.is_read_only() && self.lasting().dir.exists(&path)
+        self.backlog.has(digest)
+            || self.dir.exists(&path)
+            || self.is_read_only() && self.lasting().dir.exists(&path)
     }
 
     pub(crate) fn remove(&self, digest: &Digest) -> bool {
@@ -178,39 +197,30 @@ impl Store {
         !self.is_suspect.load(Relaxed) && self.touch(digest)
     }
 
-    fn write_large(&self, digest: &Digest, content: impl Read) -> io::Result<()> {
-        if self.reuses(digest) {
-            return Ok(());
-        }
-        let fastest = zstd::zstd_safe::min_c_level();
-        blob_file::write(&self.dir, self.permissions, digest, |file| {
-            zstd::stream::copy_encode(content, file, fastest)
-        })?;
-        let mut compactor = self.compactor.lock();
-        *compactor = compactor
-            .take()
-            .or_else(|| Compactor::start(&self.dir, self.permissions, self.brake.clone()).ok());
-        match &*compactor {
-            Some(compactor) => compactor.add(*digest),
-            None => {
-                // The caller itself may be holding the store's brake.
-                let bytes = compaction::compact(&self.dir, self.permissions, digest, &Brake::default());
-                self.untallied.fetch_add(bytes, Relaxed);
-            }
+    /// Has `fill` write the frame of a blob, unless that is here already.
+    fn write(&self, digest: &Digest, fill: impl FnOnce(&mut File) -> io::Result<()>) -> io::Result<()> {
+        if !self.reuses(digest) {
+            self.untallied.fetch_add(blob_file::write(&self.dir, self.permissions, digest, fill)?, Relaxed);
         }
         Ok(())
     }
 
+    fn write_behind(&self, digest: Digest, content: impl Read + Send + 'static) -> io::Result<()> {
+        if self.reuses(&digest) {
+            return Ok(());
+        }
+        self.backlog.add(&self.dir, self.permissions, digest, Box::new(content))
+    }
+
     /// Runs `work`, which has a better use for an idle core than the compressing of large blobs. That goes on afterwards.
     pub fn without_compaction<T>(&self, work: impl FnOnce() -> T) -> T {
-        let _pause = self.brake.read_recursive();
+        let _pause = self.backlog.brake.read_recursive();
         work()
     }
 
     /// Waits until the large blobs that this process has stored are compressed.
     pub(crate) fn finish_compaction(&self) {
-        let compactor = self.compactor.lock().take();
-        self.untallied.fetch_add(compactor.map_or(0, Compactor::finish), Relaxed);
+        self.untallied.fetch_add(self.backlog.finish(), Relaxed);
     }
 }
 
@@ -246,7 +256,7 @@ mod tests {
         std::fs::write(dir.path().join("big"), &content).unwrap();
         let mut copy = Vec::new();
         let digest = store.without_compaction(|| {
-            let (digest, size) = store.put_file(File::open(dir.path().join("big")).unwrap()).unwrap();
+            let (digest, size) = store.put_file_behind(File::open(dir.path().join("big")).unwrap()).unwrap();
             assert!(store.copy_to(&digest, size, &mut copy).unwrap());
             digest
         });
@@ -257,5 +267,31 @@ mod tests {
         copy.clear();
         assert!(!store.copy_to(&digest, 10, &mut copy).unwrap());
         assert_eq!(copy.len(), 10);
+    }
+
+    #[test]
+    fn what_is_written_behind_can_be_used_at_once_and_outlives_its_file() {
+        let dir = tempfile::tempdir().unwrap();
+        let (store, path) = (Store::open(&dir.path().join("store")).unwrap(), dir.path().join("big"));
+        let [content, other] = [1, 2].map(|byte| vec![byte; SMALL_FILE as usize + 1]);
+        std::fs::write(&path, &content).unwrap();
+        let (of_file, _) = store.put_file_behind(File::open(&path).unwrap()).unwrap();
+        std::fs::remove_file(&path).unwrap();
+        let of_bytes = store.put_behind(other.clone()).unwrap();
+        assert!(store.has(&of_bytes) && store.touch(&of_bytes));
+        assert!(store.get(&of_bytes) == Some(other) && store.get(&of_file) == Some(content));
+    }
+
+    #[test]
+    fn content_that_changes_before_it_is_written_is_missing_and_a_failed_write_is_reported() {
+        let dir = tempfile::tempdir().unwrap();
+        let (store, digest) = (Store::open(dir.path()).unwrap(), Digest::of(b"before"));
+        store.write_behind(digest, &b"after"[..]).unwrap();
+        store.flush().unwrap();
+        assert!(!store.has(&digest));
+        // A directory cannot be read as a file.
+        store.write_behind(digest, File::open(dir.path()).unwrap()).unwrap();
+        assert_eq!(store.flush().unwrap_err().kind(), io::ErrorKind::IsADirectory);
+        assert!(!store.has(&digest));
     }
 }

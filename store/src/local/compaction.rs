@@ -1,7 +1,6 @@
-//! Compresses large blobs on a thread of its own, so that the next tool of a link chain does not wait for that.
+//! Compresses large blobs in earnest, on a thread that gives way to other work.
 //!
-//! Such a blob is first written as a frame that is hardly compressed. It is whole and in its place from then on, so a kill
-//! costs only some space.
+//! Such a blob is whole and in its place already, in a frame that is hardly compressed, so a kill costs only some space.
 
 use std::io::{self, Read};
 use std::sync::{Arc, mpsc};
@@ -53,7 +52,7 @@ impl Compactor {
 }
 
 /// Replaces a blob by a smaller frame if it can, and returns the space that it takes.
-pub(crate) fn compact(store: &Dir, permissions: Permissions, digest: &Digest, brake: &Brake) -> u64 {
+fn compact(store: &Dir, permissions: Permissions, digest: &Digest, brake: &Brake) -> u64 {
     let Ok(loose) = blob_file::open(store, digest) else { return 0 };
     let bytes = loose.metadata().map_or(0, |meta| meta.len());
     let compress =

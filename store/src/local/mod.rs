@@ -1,5 +1,6 @@
 //! The store on this machine, which fetches from a shared cache and uploads to it.
 
+mod backlog;
 pub(crate) mod blob_file;
 pub(crate) mod blobs;
 pub(crate) mod check;
@@ -22,13 +23,12 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use cap_std::fs::Dir;
-use parking_lot::Mutex;
 use rayon::prelude::*;
 
 use crate::Digest;
 use crate::error::{Error, FORMAT};
 use crate::remote::Cache;
-use compaction::{Brake, Compactor};
+use backlog::Backlog;
 use index::Index;
 use permissions::Permissions;
 use presence::Presence;
@@ -46,8 +46,7 @@ pub struct Store {
     untallied: AtomicU64,
     /// A damaged blob has been found. From then on, a blob that exists is no longer assumed to be whole.
     is_suspect: AtomicBool,
-    compactor: Mutex<Option<Compactor>>,
-    brake: Brake,
+    backlog: Backlog,
     presence: Option<Presence>,
     cache: Option<Cache>,
     /// If the user's store is read-only, this is that store, together with the scratch directory in which
@@ -100,8 +99,7 @@ impl Store {
             index,
             untallied: Default::default(),
             is_suspect: Default::default(),
-            compactor: Default::default(),
-            brake: Default::default(),
+            backlog: Default::default(),
             presence,
             cache: None,
             below: None,

@@ -87,7 +87,7 @@ impl Stage<'_> {
             (Fingerprint::of(meta), (Digest::of(b""), 0))
         } else {
             let (print, file) = open().map_err(Error::writing(&host))?;
-            (print, self.store.put_file(file).map_err(Error::writing(self.store.path()))?)
+            (print, self.store.put_file_behind(file).map_err(Error::writing(self.store.path()))?)
         };
         captured.prints.push((path.clone(), print));
         captured.has_empty_file |= size == 0;

@@ -246,8 +246,11 @@ impl<'a> Stage<'a> {
     }
 
     /// Announces that `writer` is about to write `path`. A file that is to be changed `in_place` is copied
-    /// first, if it is a hard link to the user's. It stays [intact](Self::intact) until it really is changed.
+    /// first, if it is a hard link to the user's, and the store must have finished reading it. It stays [intact](Self::intact) until it really is changed.
     pub(crate) fn claim(&self, writer: WriterId, path: &ViewPath, in_place: bool) -> Result<()> {
+        if in_place && let (_, Some(file)) = self.node(path) {
+            self.store.wait_for(&file.digest);
+        }
         let mut state = self.state.lock();
         state.journal.claim(writer, path.clone());
         if in_place {

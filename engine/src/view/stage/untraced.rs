@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use walkdir::WalkDir;
 
 use crate::disk::fingerprint::Fingerprint;
-use crate::model::error::Result;
+use crate::model::error::{Error, Result};
 use crate::model::fact::Entry;
 use crate::model::path::{OBJECTS, ViewPath};
 use crate::view::snapshot::node_of;
@@ -18,6 +18,7 @@ impl Stage<'_> {
     /// Makes every file safe to read and to write unannounced: none stays hidden, hollow or borrowed.
     pub(crate) fn admit_untraced_writer(&self) -> Result<()> {
         self.state.lock().has_untraced_writer = true;
+        self.store.flush().map_err(Error::writing(self.store.path()))?;
         self.fill_in()?;
         let paths = Vec::from_iter(self.settled()?.files.keys().cloned());
         for path in paths {
