@@ -155,6 +155,8 @@ impl EarlierPlan {
     /// Lists the records that are sure to be looked up, if make asks for the same as before.
     pub(crate) fn expected_records(&self) -> Vec<Digest> {
         let is_asked_for = |step: &&Step| step.make.is_none_or(|make| self.families[make].refusal.is_some());
+        // The link script's records are huge, and nearly every change that needs a plan outdates them.
+        let is_likely_to_hold = |step: &&Step| !step.is_driver;
         let needs_record = |step: &&Step| {
             step.request.origin == Origin::Probe || !self.by_exchange.contains_key(&step.exchange)
         };
@@ -162,6 +164,7 @@ impl EarlierPlan {
             .iter()
             .filter(is_asked_for)
             .filter(needs_record)
+            .filter(is_likely_to_hold)
             .flat_map(|step| &step.actions)
             .filter_map(|action| action.record)
             .collect()
