@@ -294,10 +294,12 @@ impl Pass<'_> {
         }
         let log = run.recorded.log.clone();
         let tree = view.stage().tree();
-        let sought = run.sought(&tables, &tree);
-        let mut plan = plan_of(run, &tables);
-        let mut head = plan.make_head(self.key, &tables, self.seed, tree);
-        head.sought = Some(sought);
+        let sum_up = || {
+            let sought = Some(run.sought(&tables, &tree));
+            let mut plan = plan_of(run, &tables);
+            (Head { sought, ..plan.make_head(self.key, &tables, self.seed, tree) }, plan)
+        };
+        let ((), (mut head, plan)) = machine::beside(|| view.stage().remove_delivered(), sum_up)?;
         (head.bulk_key, head.has_failed) = (Some(self.bulk_key), usable == GraphUse::Failure);
         if let Some(Selection::Current(stored, _)) = stored.filter(|_| ok) {
             self.compare_plans(&stored.actions, &head.actions);

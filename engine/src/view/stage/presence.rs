@@ -32,6 +32,25 @@ impl Stage<'_> {
         *self.delivered.lock() = held.map(|(path, file)| (path.clone(), *file)).collect();
     }
 
+    /// Removes the directory's own copies of those files, which would otherwise be the last thing that a build waits for. No
+    /// command may run after this until the stage is reset.
+    pub(crate) fn remove_delivered(&self) {
+        let copies = {
+            let (delivered, state) = (self.delivered.lock(), self.state.lock());
+            let is_spare = |path: &&ViewPath| {
+                state
+                    .tree
+                    .get(*path)
+                    .and_then(Entry::file)
+                    .is_some_and(|file| delivered.get(*path) == Some(file))
+            };
+            let own = state.files.iter().filter(|(_, presence)| matches!(presence, Presence::Own(_)));
+            Vec::from_iter(own.map(|(path, _)| path).filter(is_spare).map(|path| self.host(path)))
+        };
+        // What is left goes when the stage is reset.
+        copies.iter().for_each(|copy| drop(fs::remove_file(copy)));
+    }
+
     pub(crate) fn take_delivered(&self) -> FxHashMap<ViewPath, File> {
         std::mem::take(&mut self.delivered.lock())
     }
@@ -164,6 +183,11 @@ mod tests {
         stage.raise(&ViewPath::in_objects("lib"), Need::Listing).unwrap();
         assert_eq!(links(&unused), 1);
         assert!(times[0] < times[1] && times == [&lent, &stored].map(|path| stage.time(path)));
+
+        stage.find_delivered(tree.iter().filter_map(|(path, entry)| Some((path, entry.file()?))));
+        stage.remove_delivered();
+        assert_eq!([&lent, &stored].map(links), [0, 1]);
+        assert!(root.join("lent").exists());
 
         stage.claim(stage.begin().unwrap(), &stored, false).unwrap();
         assert!(presence(&stored) == Presence::Claimed && stage.intact(&stored).is_none());
