@@ -18,6 +18,10 @@ use crate::local::permissions::Permissions;
 
 type Content = Box<dyn Read + Send>;
 
+/// Beyond this many unwritten blobs, each caller writes its own. A build with debug information may make large objects on many
+/// cores at once, and each that waits holds a descriptor.
+const MOST_UNWRITTEN: usize = 4;
+
 /// The large blobs of one store that this process has not finished with.
 #[derive(Default)]
 pub(crate) struct Backlog {
@@ -36,7 +40,8 @@ struct Unwritten {
 }
 
 struct Writer {
-    queue: mpsc::Sender<(Digest, Content)>,
+    /// A blob comes without its content if it is written already, and only needs compacting.
+    queue: mpsc::Sender<(Digest, Option<Content>)>,
     /// It returns the space that its blobs take, once they are compacted.
     thread: JoinHandle<u64>,
 }
@@ -50,16 +55,28 @@ impl Backlog {
         digest: Digest,
         content: Content,
     ) -> io::Result<()> {
-        let mut slot = self.writer.lock();
-        let writer = match slot.take() {
-            Some(writer) => writer,
-            None => self.start(store, permissions)?,
-        };
-        // The lock is held so that the thread cannot strike the digest off before it is there.
         let mut digests = self.unwritten.digests.lock();
-        slot.insert(writer).queue.send((digest, content)).map_err(|_| io::ErrorKind::BrokenPipe)?;
-        digests.insert(digest);
-        Ok(())
+        if digests.len() < MOST_UNWRITTEN {
+            // The lock is held so that the thread cannot strike the digest off before it is there.
+            self.send(store, permissions, digest, Some(content))?;
+            digests.insert(digest);
+            return Ok(());
+        }
+        drop(digests);
+        write_loosely(store, permissions, &digest, content)?;
+        self.send(store, permissions, digest, None)
+    }
+
+    fn send(
+        &self,
+        store: &Dir,
+        permissions: Permissions,
+        digest: Digest,
+        content: Option<Content>,
+    ) -> io::Result<()> {
+        let mut slot = self.writer.lock();
+        let writer = slot.take().map_or_else(|| self.start(store, permissions), Ok)?;
+        Ok(slot.insert(writer).queue.send((digest, content)).map_err(|_| io::ErrorKind::BrokenPipe)?)
     }
 
     fn start(&self, store: &Dir, permissions: Permissions) -> io::Result<Writer> {
@@ -68,13 +85,14 @@ impl Backlog {
             (store.try_clone()?, self.unwritten.clone(), mpsc::channel());
         let thread = thread::Builder::new().spawn(move || {
             for (digest, content) in waiting {
-                match write_loosely(&store, permissions, &digest, content) {
-                    Ok(()) => compactor.add(digest),
-                    Err(error) if error.kind() == HAS_CHANGED => {}
-                    Err(error) => _ = unwritten.error.lock().get_or_insert(error),
+                if let Some(content) = content {
+                    if let Err(error) = write_loosely(&store, permissions, &digest, content) {
+                        unwritten.error.lock().get_or_insert(error);
+                    }
+                    unwritten.digests.lock().remove(&digest);
+                    unwritten.progress.notify_all();
                 }
-                unwritten.digests.lock().remove(&digest);
-                unwritten.progress.notify_all();
+                compactor.add(digest);
             }
             compactor.finish()
         })?;
@@ -105,15 +123,15 @@ impl Backlog {
     }
 }
 
-/// The kind of error for content that does not have its digest. No system call gives it.
-const HAS_CHANGED: io::ErrorKind = io::ErrorKind::InvalidData;
-
+/// Writes the blob `digest`, unless `content` turns out to have another.
 fn write_loosely(
     store: &Dir,
     permissions: Permissions,
     digest: &Digest,
     mut content: Content,
 ) -> io::Result<()> {
+    /// No system call gives an error of this kind.
+    const HAS_CHANGED: io::ErrorKind = io::ErrorKind::InvalidData;
     let fill = |file: &mut std::fs::File| {
         let mut encoder = zstd::Encoder::new(file, zstd::zstd_safe::min_c_level())?;
         let (mut buffer, mut hasher) = (vec![0; 128 << 10], blake3::Hasher::new());
@@ -124,5 +142,34 @@ fn write_loosely(
         encoder.finish()?;
         if hasher.finalize().as_bytes() == digest.as_bytes() { Ok(()) } else { Err(HAS_CHANGED.into()) }
     };
-    blob_file::write(store, permissions, digest, fill).map(drop)
+    match blob_file::write(store, permissions, digest, fill) {
+        Err(error) if error.kind() != HAS_CHANGED => Err(error),
+        _ => Ok(()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Store;
+
+    #[test]
+    fn a_caller_writes_its_own_blob_while_too_many_wait() {
+        let directory = tempfile::tempdir().unwrap();
+        let store = Store::open(directory.path()).unwrap();
+        let add = |text: &[u8], content: Content| {
+            store.backlog.add(&store.dir, store.permissions, Digest::of(text), content).unwrap();
+            Digest::of(text)
+        };
+        // The thread is stuck at this content until the pipe is closed.
+        let (stuck, gate) = io::pipe().unwrap();
+        let mut digests = vec![add(b"", Box::new(stuck))];
+        digests.extend((0..MOST_UNWRITTEN as u8).map(|byte| add(&[byte], Box::new(io::Cursor::new([byte])))));
+        let is_written = |digest: &Digest| store.blob(*digest).is_some();
+        let written = Vec::from_iter(digests.iter().map(is_written));
+        drop(gate);
+        assert_eq!(written, [false, false, false, false, true]);
+        store.flush().unwrap();
+        assert!(digests.iter().all(is_written));
+    }
 }
