@@ -12,7 +12,6 @@ use bstr::ByteSlice;
 use kbh_store::{Digest, Replacement};
 use rayon::prelude::*;
 use rustc_hash::FxHashMap;
-use rustix::fs::{CWD, RenameFlags};
 
 use crate::build::foreign::{self, Fate, PlainMake};
 use crate::build::{Build, stand_ins, trial};
@@ -73,8 +72,7 @@ pub(super) fn write<'o>(
         make_owned_directory(&host).map_err(Error::writing(&host))?;
     }
     let finish = |&(output, found): &(&Output<'o>, Found)| match found {
-        Found::Nothing | Found::UsersFile => writer.place(output, false),
-        Found::OldOutput(_) => writer.place(output, true),
+        Found::Nothing | Found::OldOutput(_) | Found::UsersFile => writer.place(output),
         Found::Output => {
             let lent = writer.lent(output).zip(output.entry.file());
             Ok(lent.map(|(print, file)| (output.relative, print, file.digest)))
@@ -266,7 +264,7 @@ impl Writer<'_> {
     }
 
     /// Puts a file or link in place in one step.
-    fn place<'o>(&self, output: &Output<'o>, is_over_old_output: bool) -> Result<Option<Placed<'o>>> {
+    fn place<'o>(&self, output: &Output<'o>) -> Result<Option<Placed<'o>>> {
         let (out, host) = (self.build.out(), self.files.host(output.relative));
         let from = match (output.entry, self.staged(output)) {
             (Entry::File(_), Some((staged, _))) => staged,
@@ -285,12 +283,7 @@ impl Writer<'_> {
                 .map_err(Error::writing(&host));
         }
         let print = Fingerprint::at(&from);
-        // ext4 starts to write a file to the disk when it is renamed over another, and makes the caller wait for that. After an
-        // exchange, the old output goes with the rest of the stage.
-        let exchange = || rustix::fs::renameat_with(CWD, &from, CWD, &host, RenameFlags::EXCHANGE);
-        if !(is_over_old_output && exchange().is_ok()) {
-            fs::rename(&from, &host).map_err(Error::writing(&host))?;
-        }
+        fs::rename(from, &host).map_err(Error::writing(&host))?;
         Ok(print.zip(output.entry.file()).map(|(print, file)| (output.relative, print, file.digest)))
     }
 
