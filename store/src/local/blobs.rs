@@ -33,7 +33,11 @@ thread_local! {
 impl Store {
     pub fn put(&self, bytes: &[u8]) -> io::Result<Digest> {
         let digest = Digest::of(bytes);
-        self.write(&digest, |file| file.write_all(&compress(bytes)?)).map(|()| digest)
+        if !self.reuses(&digest) {
+            let fill = |file: &mut File| file.write_all(&compress(bytes)?);
+            self.untallied.fetch_add(blob_file::write(&self.dir, self.permissions, &digest, fill)?, Relaxed);
+        }
+        Ok(digest)
     }
 
     /// Is like [`Self::put`], but large content is written after the call. This process can use the blob at once, and
@@ -195,14 +199,6 @@ impl Store {
     /// Says whether a blob that is being stored is here already, and notes its use if so.
     fn reuses(&self, digest: &Digest) -> bool {
         !self.is_suspect.load(Relaxed) && self.touch(digest)
-    }
-
-    /// Has `fill` write the frame of a blob, unless that is here already.
-    fn write(&self, digest: &Digest, fill: impl FnOnce(&mut File) -> io::Result<()>) -> io::Result<()> {
-        if !self.reuses(digest) {
-            self.untallied.fetch_add(blob_file::write(&self.dir, self.permissions, digest, fill)?, Relaxed);
-        }
-        Ok(())
     }
 
     fn write_behind(&self, digest: Digest, content: impl Read + Send + 'static) -> io::Result<()> {
