@@ -319,10 +319,10 @@ fn a_cluster_compiles_the_small_kernel_and_a_second_user_downloads_it() {
     );
     println!("{}", Run::of(space.as_user(65534, "second", &script).output().unwrap()).ok().stderr);
     let summary: serde_json::Value = serde_json::from_str(&space.read("second/summary")).unwrap();
-    assert!(
-        summary["actions"]["executed"] == 0 && summary["remote"]["round_trips"].as_u64().unwrap() < 100,
-        "{summary}"
-    );
+    let [trips, bytes] =
+        ["round_trips", "downloaded_bytes"].map(|name| summary["remote"][name].as_u64().unwrap());
+    // This server states no limit, so a batch holds 1 MiB. Thousands of blobs must not come one by one.
+    assert!(summary["actions"]["executed"] == 0 && bytes / trips > 512 << 10, "{summary}");
     make_small(&space, &[], &[]);
     space.assert_same("out", "clean");
     space.assert_same("second/out", "clean");
