@@ -41,33 +41,41 @@ pub(crate) struct Sandboxes {
 }
 
 impl SandboxPlan<'_> {
-    pub(crate) fn start(self, kind: SandboxKind) -> std::result::Result<Sandbox, kbh_sandbox::Error> {
-        match kind {
-            SandboxKind::Namespaces if self.has_writable_root => Sandbox::start_writable(self.layout),
-            SandboxKind::Namespaces => Sandbox::start(self.layout),
-            SandboxKind::Portable => {
-                Sandbox::start_portable(self.layout, self.scratch, self.has_writable_root)
-            }
+    pub(crate) fn start_in_namespaces(self) -> std::result::Result<Sandbox, kbh_sandbox::Error> {
+        if self.has_writable_root {
+            Sandbox::start_writable(self.layout)
+        } else {
+            Sandbox::start(self.layout)
         }
+    }
+
+    pub(crate) fn start_portable(self) -> Result<Sandbox> {
+        // It starts every command through a program that it keeps in `scratch`.
+        if rustix::fs::statvfs(self.scratch).is_ok_and(|disk| disk.f_flag.contains(StatVfsMountFlags::NOEXEC))
+        {
+            let why = format_args!("{} is on a file system that is mounted noexec", self.scratch.display());
+            let help = "put that directory on another disk, or mount this one with `exec`";
+            return Err(Error::Machine(Problem::new("cannot run the portable sandbox", why, help)));
+        }
+        Ok(Sandbox::start_portable(self.layout, self.scratch, self.has_writable_root)?)
     }
 }
 
 impl Sandboxes {
     pub(crate) fn start(&self, plan: SandboxPlan<'_>, reporter: &dyn Reporter) -> Result<Arc<Sandbox>> {
         use kbh_sandbox::Error::{Mount, Namespaces, Submount};
-        let required = self.required.get().copied();
-        if required == Some(SandboxKind::Portable) {
-            check_runs_programs(plan.scratch)?;
-        }
-        let sandbox = Arc::new(match plan.start(required.unwrap_or(SandboxKind::Namespaces)) {
-            Err(denial @ (Namespaces(_) | Mount(_) | Submount(_))) if required.is_none() => {
-                if !self.has_announced.swap(true, Relaxed) {
-                    reporter.note(&format!("using the portable sandbox ({denial})"));
+        let sandbox = Arc::new(match self.required.get() {
+            Some(SandboxKind::Portable) => plan.start_portable()?,
+            Some(SandboxKind::Namespaces) => plan.start_in_namespaces()?,
+            None => match plan.start_in_namespaces() {
+                Err(denial @ (Namespaces(_) | Mount(_) | Submount(_))) => {
+                    if !self.has_announced.swap(true, Relaxed) {
+                        reporter.note(&format!("using the portable sandbox ({denial})"));
+                    }
+                    plan.start_portable()?
                 }
-                check_runs_programs(plan.scratch)?;
-                plan.start(SandboxKind::Portable)?
-            }
-            started => started?,
+                started => started?,
+            },
         });
         self.running.lock().push(Arc::downgrade(&sandbox));
         Ok(sandbox)
@@ -77,14 +85,4 @@ impl Sandboxes {
     pub(crate) fn stop(&self) {
         self.running.lock().iter().filter_map(Weak::upgrade).for_each(|sandbox| sandbox.stop());
     }
-}
-
-/// The portable sandbox starts every command through a program that it keeps in `scratch`.
-fn check_runs_programs(scratch: &Path) -> Result<()> {
-    if rustix::fs::statvfs(scratch).is_ok_and(|disk| disk.f_flag.contains(StatVfsMountFlags::NOEXEC)) {
-        let why = format_args!("{} is on a file system that is mounted noexec", scratch.display());
-        let help = "put the object tree on another disk, or mount this one with `exec`";
-        return Err(Error::Machine(Problem::new("cannot run the portable sandbox", why, help)));
-    }
-    Ok(())
 }

@@ -146,7 +146,7 @@ impl Checks {
                 Ok(((), "user, mount, PID and network namespaces work".into()))
             });
             let sandbox = self.need("overlayfs", started, |()| {
-                Ok((plan.start(SandboxKind::Namespaces)?, "an overlay mounts in a user namespace".into()))
+                Ok((plan.start_in_namespaces()?, "an overlay mounts in a user namespace".into()))
             });
             if sandbox.is_some() || required.is_some() {
                 return sandbox;
@@ -155,7 +155,7 @@ impl Checks {
                 check.verdict = Verdict::Warning;
             }
         }
-        self.need("portable", Some(()), |()| Ok((plan.start(SandboxKind::Portable)?, PORTABLE_LIMITS.into())))
+        self.need("portable", Some(()), |()| Ok((plan.start_portable()?, PORTABLE_LIMITS.into())))
     }
 
     /// Turns a failure of the last check into a warning.
