@@ -42,9 +42,11 @@ pub(crate) fn avoid_slow_huge_pages() {
 }
 
 /// Says whether a command of this `kind` is to get the huge pages that kbh otherwise avoids. Compiles run by the hundred, so
-/// each takes those that the one before has just freed.
-pub(crate) fn restores_huge_pages(kind: Kind) -> bool {
-    AVOIDS_HUGE_PAGES.load(Relaxed) && matches!(kind, Kind::Compile | Kind::Genksyms | Kind::HostCompile)
+/// each takes those that the one before has just freed. A kernel's link needs so much that its small pages would come from the
+/// host too.
+pub(crate) fn restores_huge_pages(kind: impl FnOnce() -> Kind) -> bool {
+    use Kind::{Assemble, Compile, Genksyms, HostCompile, Link};
+    AVOIDS_HUGE_PAGES.load(Relaxed) && matches!(kind(), Compile | Assemble | HostCompile | Genksyms | Link)
 }
 
 /// Says whether the machine gives huge pages only on request, and hands the free ones back to its host. Small pages mostly

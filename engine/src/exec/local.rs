@@ -99,7 +99,7 @@ fn run<'a>(context: ExecContext<'a>, task: Task<'_>, mode: RunMode<'_>) -> Resul
         trouble: None,
         temporaries: None,
         peak_kilobytes: None,
-        restores_huge_pages: machine::restores_huge_pages(request.describe(task.command).0),
+        restores_huge_pages: machine::restores_huge_pages(|| request.describe(task.command).0),
         may_become_driver: matches!(request.origin, Origin::Recipe | Origin::Probe) && !is_probe,
         starts_make: false,
     };

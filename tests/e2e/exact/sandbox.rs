@@ -149,14 +149,19 @@ fn only_the_large_tools_ask_for_huge_pages_and_only_where_a_large_heap_is_free()
 }
 
 #[test]
-fn where_free_pages_go_back_to_a_host_only_compiles_get_huge_ones_and_only_if_the_user_allows_any() {
+fn where_free_pages_go_back_to_a_host_only_compiles_and_links_get_huge_ones_and_only_if_the_user_allows_any()
+{
     let space = Space::new(
-        "all: a.o other\nSHOW = grep THP_enabled /proc/self/status > $@.state\na.o: a.c ; gcc -c -o $@ $<; $(SHOW)\nother: ; $(SHOW)",
+        "all: linked other
+        SHOW = grep THP_enabled /proc/self/status > $@.state
+        a.o: a.c ; gcc -c -o $@ $<; $(SHOW)
+        linked: a.o ; ld -r -o $@ $<; $(SHOW)
+        other: ; $(SHOW)",
     );
     space.write("src/a.c", "");
     space.write("without.c", "#include <sys/prctl.h>\n#include <unistd.h>\nint main(int count, char **words) { prctl(PR_SET_THP_DISABLE, 1, 0, 0, 0); execvp(words[1], words + 1); }");
     space.sh("gcc -o without without.c");
-    // Returns whether the compile and the other command may have huge pages, on a machine with this order of reported pages.
+    // Returns whether the compile, the link and the other command may have huge pages, on a machine with this order of reported pages.
     let states = |order: i32, wrapper: &str| {
         let script = format!(
             "mount -t tmpfs tmpfs /sys/module; mount -t tmpfs tmpfs /sys/kernel/mm
@@ -166,10 +171,10 @@ fn where_free_pages_go_back_to_a_host_only_compiles_get_huge_ones_and_only_if_th
              rm -rf store out; {wrapper} kbh build -C src -o out"
         );
         space.try_sh(&format!("unshare -rm sh -ec '{script}'")).ok();
-        ["a.o", "other"].map(|target| space.read(&format!("out/{target}.state")).ends_with("1\n"))
+        ["a.o", "linked", "other"].map(|target| space.read(&format!("out/{target}.state")).ends_with("1\n"))
     };
     let has_huge_pages = space.sh("cat /proc/self/status").contains("THP_enabled:\t1");
-    assert_eq!(states(-1, ""), [has_huge_pages; 2]);
-    assert_eq!(states(9, ""), [has_huge_pages, false]);
-    assert_eq!(states(9, "./without"), [false; 2]);
+    assert_eq!(states(-1, ""), [has_huge_pages; 3]);
+    assert_eq!(states(9, ""), [has_huge_pages, has_huge_pages, false]);
+    assert_eq!(states(9, "./without"), [false; 3]);
 }
