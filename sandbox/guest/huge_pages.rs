@@ -6,7 +6,7 @@
 use core::ffi::{c_int, c_void};
 use core::hint::black_box;
 
-use crate::system::{call, mmap, number};
+use crate::system::{PROT_READ_WRITE, call, mmap, number};
 
 const HUGE_PAGE: usize = 2 << 20;
 /// This is the most that `malloc` can be told to set aside. What is not touched costs no memory.
@@ -21,7 +21,6 @@ const M_TRIM_THRESHOLD: c_int = -1;
 const M_TOP_PAD: c_int = -2;
 const M_MMAP_THRESHOLD: c_int = -3;
 const MADV_HUGEPAGE: usize = 14;
-const PROT_READ_WRITE: usize = 3;
 const MAP_PRIVATE_ANONYMOUS: usize = 0x22;
 const MAP_NORESERVE: usize = 0x4000;
 

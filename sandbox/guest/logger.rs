@@ -7,6 +7,7 @@
 #![allow(clippy::missing_safety_doc)] // Each function has the contract of its C library namesake.
 
 mod huge_pages;
+mod log;
 #[allow(dead_code)]
 mod protocol;
 #[cfg(portable)]
@@ -23,14 +24,13 @@ use core::ffi::{CStr, c_int, c_void};
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
-use protocol::{LOG_FD, LOG_FOLLOW, LOG_HEADER, LOG_READ, MISSED};
+use protocol::{LOG_FOLLOW, LOG_HEADER, LOG_READ, MISSED};
 use system::{AT_FDCWD, call, number};
 use text::Text;
 
 const AT_SYMLINK_NOFOLLOW: usize = 0x100;
 /// `O_RDONLY` with any of `O_NOCTTY`, `O_NONBLOCK` and `O_CLOEXEC`.
 const PLAIN_READ: c_int = 0o400 | 0o4000 | 0o2000000;
-const MSG_DONTWAIT_NOSIGNAL: usize = 0x4040;
 const EINVAL: c_int = 22;
 const NOT_FOUND: isize = -2;
 const INTERRUPTED: isize = -4;
@@ -72,8 +72,7 @@ unsafe fn logged(number: usize, arguments: [usize; 4], flags: u8) -> Option<isiz
         message.push_string(path)?;
         let (length, message) = (message.bytes().len(), message.bytes());
         *message.first_chunk_mut()? = [length as u8, (length >> 8) as u8, flags];
-        let sending = [LOG_FD as usize, message.as_ptr() as usize, length, MSG_DONTWAIT_NOSIGNAL];
-        let log = || (call::<0>(number::SENDTO, sending) == length as isize).then_some(());
+        let log = || log::memory()?.add(message);
         let (path, is_miss_final) = (message.get(start..)?, ARE_MISSES_FINAL.load(Relaxed));
         match view::look_up(number, arguments, path, log)? {
             NOT_FOUND if !is_miss_final => view::look_up(number, arguments, path, report_miss),

@@ -15,6 +15,7 @@ pub(crate) mod number {
     pub(crate) const FSTAT: usize = on(5, 80);
     pub(crate) const GETCWD: usize = on(79, 17);
     pub(crate) const GETPRIORITY: usize = on(140, 141);
+    pub(crate) const LSEEK: usize = on(8, 62);
     pub(crate) const MADVISE: usize = on(28, 233);
     pub(crate) const MMAP: usize = on(9, 222);
     pub(crate) const MPROTECT: usize = on(10, 226);
@@ -26,12 +27,12 @@ pub(crate) mod number {
     pub(crate) const PREAD: usize = on(17, 67);
     pub(crate) const READLINKAT: usize = on(267, 78);
     pub(crate) const SENDMSG: usize = on(46, 211);
-    pub(crate) const SENDTO: usize = on(44, 206);
     pub(crate) const WRITE: usize = on(1, 64);
 }
 
 pub(crate) const AT_FDCWD: usize = -100_isize as usize;
 pub(crate) const O_CLOEXEC: usize = 0o2000000;
+pub(crate) const PROT_READ_WRITE: usize = 3;
 
 /// Makes a system call with `SIXTH` as its sixth argument. The constant exists in a register only
 /// for the call: left there, it would let a later, unlogged call past the filter.

@@ -1,5 +1,6 @@
 //! A string that is put together on the stack.
 
+use core::ffi::CStr;
 use core::mem::MaybeUninit;
 
 const CAPACITY: usize = 1024;
@@ -28,13 +29,9 @@ impl Text {
     }
 
     /// Appends a C string without its NUL, or nothing for a null pointer.
-    pub(crate) unsafe fn push_string(&mut self, mut string: *const u8) -> Option<()> {
+    pub(crate) unsafe fn push_string(&mut self, string: *const u8) -> Option<()> {
         // SAFETY: the caller gives a C string, or null.
-        while let Some(&byte @ 1..) = unsafe { string.as_ref() } {
-            self.push(&[byte])?;
-            string = string.wrapping_add(1);
-        }
-        Some(())
+        self.push(if string.is_null() { b"" } else { unsafe { CStr::from_ptr(string.cast()) }.to_bytes() })
     }
 
     /// Appends the working directory as the kernel has it.

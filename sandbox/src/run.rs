@@ -19,6 +19,7 @@ use crate::portable::skeleton::Skeleton;
 use crate::start::helper::Helper;
 use crate::start::init::{Order, Setup};
 use crate::start::launch::{Extras, Report};
+use crate::trace::log::Log;
 use crate::trace::tracer::Tracer;
 use crate::watch::root::Root;
 use crate::{Access, Caller, Command, Error, Flow, Layout, Stream, Watcher};
@@ -101,16 +102,11 @@ impl Sandbox {
     /// Runs a command and reports it to `watcher`. Returns its exit status as a shell would give it.
     pub fn run(&self, command: &Command, watcher: &mut dyn Watcher) -> Result<u8, Error> {
         let (socket, their_socket) = UnixStream::pair()?;
-        let (log, their_log) = UnixStream::pair()?;
+        let (log, their_log) = Log::new()?;
         let (stdout, their_stdout) = rustix::pipe::pipe_with(PipeFlags::CLOEXEC)?;
         let (stderr, their_stderr) = rustix::pipe::pipe_with(PipeFlags::CLOEXEC)?;
-        let theirs = [
-            their_socket.into(),
-            input(&command.input)?.into(),
-            their_stdout,
-            their_stderr,
-            their_log.into(),
-        ];
+        let theirs =
+            [their_socket.into(), input(&command.input)?.into(), their_stdout, their_stderr, their_log];
         self.helper.send(&Order::Start { is_attended: false }, &theirs.each_ref().map(OwnedFd::as_fd))?;
         drop(theirs);
         let shared = watcher.shared_tokens();
@@ -118,7 +114,7 @@ impl Sandbox {
         channel::send(&socket, &(command, extras), shared.as_ref().map_or(&[], |ends| ends))?;
         let Started { group, listener, root, namespace } = self.await_start(&socket)?;
         let pipes = [rustix::fs::fstat(&stdout)?.st_ino, rustix::fs::fstat(&stderr)?.st_ino];
-        let mut tracer = Tracer::new(listener, root, log.into(), pipes, &command.covered, watcher);
+        let mut tracer = Tracer::new(listener, root, log, pipes, &command.covered, watcher);
         tracer.close_log_if_asked();
         let status =
             self.follow(&mut tracer, &socket, group, [(Stream::Stdout, stdout), (Stream::Stderr, stderr)]);
@@ -175,7 +171,7 @@ impl Sandbox {
             Some(terminal) => [terminal.inner(); 3],
             None => [rustix::stdio::stdin(), rustix::stdio::stdout(), rustix::stdio::stderr()],
         };
-        // Nobody reads a log, so the logger gets a descriptor on which its sends fail.
+        // Nobody reads a log, so the logger gets a descriptor that is none.
         let no_log = File::open("/dev/null")?;
         let fds = [their_socket.as_fd(), streams[0], streams[1], streams[2], no_log.as_fd()];
         self.helper.send(&Order::Start { is_attended: true }, &fds)?;
@@ -184,8 +180,7 @@ impl Sandbox {
         let started = self.skeleton.as_ref().map(|_| self.await_start(&socket)).transpose()?;
         std::thread::scope(|threads| {
             let translate = |started| {
-                std::thread::Builder::new()
-                    .spawn_scoped(threads, || translate_until(socket.as_fd(), started, no_log.into()))
+                std::thread::Builder::new().spawn_scoped(threads, || translate_until(socket.as_fd(), started))
             };
             let translating = started.map(translate).transpose()?;
             let relayed = terminal.map_or(Ok(()), |terminal| terminal.relay(socket.as_fd()));
@@ -289,7 +284,7 @@ enum Source {
 }
 
 /// Serves the calls of an attended command in the portable sandbox, until `end` becomes readable.
-fn translate_until(end: BorrowedFd<'_>, started: Started, no_log: OwnedFd) -> Result<(), Error> {
+fn translate_until(end: BorrowedFd<'_>, started: Started) -> Result<(), Error> {
     struct Nobody;
     impl Watcher for Nobody {
         fn access(&mut self, _: Access<'_>, _: &Caller<'_>) -> Flow {
@@ -301,7 +296,7 @@ fn translate_until(end: BorrowedFd<'_>, started: Started, no_log: OwnedFd) -> Re
         }
     }
     let mut nobody = Nobody;
-    let mut tracer = Tracer::new(started.listener, started.root, no_log, [0, 0], &[], &mut nobody);
+    let mut tracer = Tracer::new(started.listener, started.root, Log::new()?.0, [0, 0], &[], &mut nobody);
     let listener = tracer.listener.clone();
     loop {
         let mut waits = [listener.as_fd(), end].map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN));

@@ -123,7 +123,7 @@ fn reset_process(fds: &[OwnedFd; 4]) -> io::Result<()> {
     rustix::stdio::dup2_stdin(&fds[0])?;
     rustix::stdio::dup2_stdout(&fds[1])?;
     rustix::stdio::dup2_stderr(&fds[2])?;
-    // If the number is taken, the logger's sends fail and the filter traps those calls instead.
+    // If the number is taken, the logger finds no log, and the filter stops its calls instead.
     // SAFETY: it takes numbers only, and replaces no descriptor.
     unsafe { libc::fcntl(fds[3].as_raw_fd(), libc::F_DUPFD, LOG_FD) };
     Ok(())

@@ -7,15 +7,14 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-use rustix::net::{RecvFlags, Shutdown};
-
 use crate::linux::interpreter::{self, Format};
 use crate::linux::listener::Listener;
 use crate::linux::syscalls::{self, ARCHITECTURE, Meaning, Place};
 use crate::linux::{memory_file, procfs};
 use crate::model::own_paths::PRELOAD;
 use crate::namespaces::redirect;
-use crate::protocol::{ASK, LOG_FOLLOW, LOG_HEADER, LOG_READ, MISSED};
+use crate::protocol::{ASK, MISSED};
+use crate::trace::log::{Log, Message};
 use crate::trace::translate::translator::Translator;
 use crate::watch::call::Intercepted;
 use crate::watch::process::Process;
@@ -36,10 +35,8 @@ pub(crate) struct Tracer<'a> {
     pub(crate) root: Arc<Root>,
     /// It is there in the portable sandbox.
     translator: Option<Translator>,
-    log: OwnedFd,
+    log: Log,
     is_log_closed: bool,
-    /// The start of a message of the logger's whose rest has not arrived yet.
-    unread: Vec<u8>,
     /// The processes that run the shim, by their ids, with the program that each meant to run.
     intercepted: HashMap<u32, Intercepted>,
     /// The name of each thread's program, once a watcher has asked for it.
@@ -53,7 +50,7 @@ impl<'a> Tracer<'a> {
     pub(crate) fn new(
         listener: OwnedFd,
         root: Root,
-        log: OwnedFd,
+        log: Log,
         pipes: [u64; 2],
         covered: &'a [OsString],
         watcher: &'a mut dyn Watcher,
@@ -73,7 +70,6 @@ impl<'a> Tracer<'a> {
             translator,
             log,
             is_log_closed: false,
-            unread: Default::default(),
             intercepted: Default::default(),
             names: Default::default(),
             drawn: Default::default(),
@@ -87,44 +83,28 @@ impl<'a> Tracer<'a> {
         denial.map_or(Ok(()), |error| Err(Error::Tracer(format!("ptrace is not allowed: {error}"))))
     }
 
-    /// Turns the logger off if the watcher must be ahead of lookups. Its sends then fail, and the filter stops those calls.
+    /// Turns the logger off if the watcher must be ahead of lookups. The filter then stops those calls.
     pub(crate) fn close_log_if_asked(&mut self) {
         if !self.is_log_closed && self.watcher.is_ahead_of_lookups() {
             self.is_log_closed = true;
-            if let Err(error) = rustix::net::shutdown(&self.log, Shutdown::Read) {
-                self.watcher.doubt(format!("the tracer could not turn its logger off: {error}"));
-            }
+            self.log.close();
         }
     }
 
-    /// Reports what the logger has sent so far.
+    /// Reports what has been logged so far.
     pub(crate) fn drain_log(&mut self) {
-        loop {
-            self.unread.reserve(64 << 10);
-            let room = self.unread.capacity() - self.unread.len();
-            let spare = rustix::buffer::spare_capacity(&mut self.unread);
-            let Ok((count @ 1.., _)) = rustix::net::recv(&self.log, spare, RecvFlags::DONTWAIT) else {
-                return;
-            };
-            let mut rest = &self.unread[..];
-            while let [low, high, flags, ..] = *rest {
-                let length = usize::from(u16::from_le_bytes([low, high])).max(LOG_HEADER);
-                let Some((message, after)) = rest.split_at_checked(length) else { break };
-                let mut parts = message[LOG_HEADER..].splitn(2, |&byte| byte == 0);
-                if let (Some(program), Some(path @ [b'/', ..])) = (parts.next(), parts.next()) {
-                    let kind = if flags & LOG_READ == 0 { Use::Stat } else { Use::Read };
-                    let caller = Caller { identity: Identity::Logged(program), root: &self.root };
-                    self.watcher.access(Access { kind, path, follow: flags & LOG_FOLLOW != 0 }, &caller);
-                } else {
-                    self.watcher.doubt("it wrote to the tracer's own descriptor".into());
-                }
-                rest = after;
+        let taken = self.log.take();
+        let mut rest = taken.as_deref().unwrap_or_default();
+        while let Some(Message { program, access }) = Message::split_off(&mut rest) {
+            if access.path.starts_with(b"/") {
+                self.watcher
+                    .access(access, &Caller { identity: Identity::Logged(program), root: &self.root });
+            } else {
+                self.watcher.doubt("its working directory lay outside the view".into());
             }
-            let used = self.unread.len() - rest.len();
-            self.unread.drain(..used);
-            if count < room {
-                return;
-            }
+        }
+        if taken.is_none() || !rest.is_empty() {
+            self.watcher.doubt("it wrote into the tracer's own memory".into());
         }
     }
 

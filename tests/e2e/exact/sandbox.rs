@@ -178,3 +178,28 @@ fn where_free_pages_go_back_to_a_host_only_compiles_and_links_get_huge_ones_and_
     assert_eq!(states(9, ""), [has_huge_pages, has_huge_pages, false]);
     assert_eq!(states(9, "./without"), [false; 3]);
 }
+
+#[test]
+fn no_lookup_is_lost_when_the_log_overflows_or_its_descriptor_is_misused() {
+    let space = Space::new(
+        "SHELL = /bin/bash
+        all: many closed reused written
+        many: ; cat /src/in/* > $@
+        closed: ; exec 250>&-; cat /src/in/700 > $@
+        reused: ; exec 250<>$@; cat /src/in/700 >&250
+        written: ; ! echo stray >&250; cat /src/in/700 > $@",
+    );
+    space.sh("mkdir src/in; cd src/in; for n in $(seq 5000); do echo $n > $n; done");
+    space.build(&[]);
+    // The log cannot hold all the paths at once.
+    for name in ["1", "700", "999"] {
+        space.write(format!("src/in/{name}"), format!("new {name}\n"));
+        space.build(&[]);
+        assert!(space.read("out/many").contains(&format!("new {name}\n")));
+    }
+    assert_eq!(
+        ["closed", "reused", "written"].map(|name| space.read(&format!("out/{name}"))),
+        ["new 700\n"; 3]
+    );
+    assert_eq!(space.build(&["--replan"]).count("executed"), 0);
+}
