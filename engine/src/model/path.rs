@@ -119,7 +119,8 @@ pub(crate) fn resolve(
     let mut rest = std::borrow::Cow::Borrowed(path);
     let (mut start, mut links) = (0, 0);
     while start <= rest.len() {
-        let end = rest[start..].find_byte(b'/').map_or(rest.len(), |length| start + length);
+        // A name is too short for a vector search to pay.
+        let end = start + rest[start..].iter().take_while(|&&byte| byte != b'/').count();
         let directory = at.len();
         match &rest[start..end] {
             b"" | b"." => {}

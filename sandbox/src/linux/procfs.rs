@@ -1,7 +1,7 @@
 //! Reads what `/proc` tells about a process that is standing still, and reads and writes its memory.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, Read};
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::FileExt;
 use std::sync::OnceLock;
@@ -25,6 +25,11 @@ fn directory() -> io::Result<&'static OwnedFd> {
     Ok(FOLDER.get_or_init(|| opened))
 }
 
+fn open(pid: u32, name: &str, access: OFlags) -> io::Result<File> {
+    Ok(rustix::fs::openat(directory()?, format!("{pid}/{name}"), access | OFlags::CLOEXEC, Mode::empty())?
+        .into())
+}
+
 /// Returns the target of the link `/proc/<pid>/<name>`.
 pub(crate) fn proc_link(pid: u32, name: impl std::fmt::Display) -> std::io::Result<Vec<u8>> {
     Ok(rustix::fs::readlinkat(directory()?, format!("{pid}/{name}"), Vec::new())?.into_bytes())
@@ -33,7 +38,8 @@ pub(crate) fn proc_link(pid: u32, name: impl std::fmt::Display) -> std::io::Resu
 /// Reads the NUL-terminated strings of `/proc/<pid>/<name>`.
 pub(crate) fn strings(pid: u32, name: &str) -> io::Result<Vec<Vec<u8>>> {
     let mut bytes = Vec::with_capacity(16 << 10);
-    io::Read::read_to_end(&mut File::open(format!("/proc/{pid}/{name}"))?, &mut bytes)?;
+    // A bare file would first be asked for its size, which `/proc` does not know.
+    open(pid, name, OFlags::RDONLY)?.take(u64::MAX).read_to_end(&mut bytes)?;
     Ok(split(&bytes))
 }
 
@@ -54,7 +60,7 @@ pub(crate) struct Family {
 pub(crate) fn family(thread: u32) -> Option<Family> {
     // These fields are among the first lines.
     let mut start = [0; 512];
-    let length = io::Read::read(&mut File::open(format!("/proc/{thread}/status")).ok()?, &mut start).ok()?;
+    let length = open(thread, "status", OFlags::RDONLY).ok()?.read(&mut start).ok()?;
     let text = String::from_utf8_lossy(&start[..length]);
     let field = |name, radix| {
         text.lines().find_map(|line| u32::from_str_radix(line.strip_prefix(name)?.trim(), radix).ok())
@@ -150,11 +156,8 @@ fn or_through_proc(
     if !direct.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::EPERM)) {
         return direct;
     }
-    let flags = OFlags::RDWR | OFlags::CLOEXEC;
-    match directory()
-        .and_then(|proc| Ok(rustix::fs::openat(proc, format!("{pid}/mem"), flags, Mode::empty())?))
-    {
-        Ok(memory) => again(memory.into()).map(drop).map_err(|_| io::Error::from_raw_os_error(libc::EFAULT)),
+    match open(pid, "mem", OFlags::RDWR) {
+        Ok(memory) => again(memory).map(drop).map_err(|_| io::Error::from_raw_os_error(libc::EFAULT)),
         Err(error) if error.kind() == io::ErrorKind::PermissionDenied || !is_mounted() => direct,
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
             Err(io::Error::from_raw_os_error(libc::ESRCH))

@@ -123,7 +123,7 @@ impl Health {
             self.note(Trouble::Machine(format!("{} reported \"{complaint}\"", self.name(pid))));
         }
         if self.running.remove(&pid).is_none() {
-            procfs::family(pid).map(|family| self.running.remove(&family.process));
+            self.running.remove(&procfs::process_of(pid));
         }
     }
 
