@@ -106,8 +106,15 @@ impl Space {
                 .env(format!("GIT_{role}_EMAIL"), "test@example.com");
         }
         command.env("GIT_CONFIG_GLOBAL", "/dev/null");
-        for name in ["SOURCE_DATE_EPOCH", "KBUILD_OBJTREE", "ARCH", "CROSS_COMPILE", "MAKEFLAGS", "MAKELEVEL"]
-        {
+        for name in [
+            "SOURCE_DATE_EPOCH",
+            "KBUILD_OBJTREE",
+            "ARCH",
+            "CROSS_COMPILE",
+            "MAKEFLAGS",
+            "MAKELEVEL",
+            "PYTHONPATH",
+        ] {
             command.env_remove(name);
         }
         command
