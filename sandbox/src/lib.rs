@@ -34,7 +34,7 @@ pub use linux::temporaries::Temporaries;
 pub use model::access::{Access, Use};
 pub use model::error::Error;
 pub use model::layout::{Command, Layout, Mount};
-pub use model::own_paths::{GETRANDOM, OWN_PATHS, PRELOAD, SHOWN_TMP};
+pub use model::own_paths::{DEVICE_LINKS, GETRANDOM, OWN_PATHS, PRELOAD, SHOWN_TMP};
 pub use model::stream::Stream;
 pub use protocol::TOKEN_PIPE;
 pub use run::Sandbox;

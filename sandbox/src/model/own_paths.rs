@@ -18,7 +18,7 @@ pub(crate) const LOGGER: &str = "/kbh/logger-before-libasan.so";
 /// The host's devices that the view has.
 pub(crate) const DEVICES: [&str; 5] = ["/dev/null", "/dev/zero", "/dev/full", "/dev/random", "/dev/urandom"];
 /// The links in `/dev`, with their targets.
-pub(crate) const DEVICE_LINKS: [(&str, &str); 5] = [
+pub const DEVICE_LINKS: &[(&str, &str)] = &[
     ("/dev/fd", "/proc/self/fd"),
     ("/dev/stdin", "/proc/self/fd/0"),
     ("/dev/stdout", "/proc/self/fd/1"),

@@ -175,7 +175,7 @@ fn own_layout(layout: &Layout) -> Layout {
     let logger = include_bytes!(concat!(env!("OUT_DIR"), "/portable-logger"));
     (directories.map(|path| (path, Mount::Folder)))
         .chain(devices.map(|path| (path, Mount::Writable(path.into()))))
-        .chain(DEVICE_LINKS.map(|(path, target)| (path, Mount::Link(target.into()))))
+        .chain(DEVICE_LINKS.iter().map(|&(path, target)| (path, Mount::Link(target.into()))))
         .chain([
             (LOGGER, Mount::File { content: logger.into(), executable: true }),
             (PRELOAD, Mount::File { content: format!("{LOGGER}\n").into(), executable: false }),

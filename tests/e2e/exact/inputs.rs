@@ -115,10 +115,12 @@ fn listings_links_sizes_modes_and_interpreters_are_inputs() {
 #[test]
 fn static_programs_and_roundabout_paths_are_traced() {
     let space = Space::new(
-        "all: direct by-link by-proc moved
+        "all: direct by-link by-shm up-from-shm by-proc moved
         reader: reader.c ; gcc -static -o $@ $<
         direct: reader ; ./reader > $@
         by-link: ; ln -s /src/data /tmp/link; cat /tmp/link > $@
+        by-shm: ; ln -s /src/data /dev/shm/$$$$; cat /dev/shm/$$$$ > $@; rm /dev/shm/$$$$
+        up-from-shm: ; cat /dev/shm/../src/data > $@ || cat /src/data > $@
         by-proc: ; cd /src && cat /proc/self/cwd/directory/../data > /obj/$@
         moved: ; mkdir -p new/deep && cp /src/data new/deep && mv new $@",
     );

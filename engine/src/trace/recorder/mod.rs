@@ -10,7 +10,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use bstr::{BString, ByteSlice};
 use kbh_rules::programs::{self, Sight};
 use kbh_rules::{command, symbols};
-use kbh_sandbox::{Access, Use};
+use kbh_sandbox::{Access, DEVICE_LINKS, Use};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::disk::fingerprint::Fingerprint;
@@ -451,7 +451,7 @@ impl<'a> Recorder<'a> {
             self.preparer.raise(path, Need::Name);
             caller.read_link(self.view, path)?
         } else if is_sandbox_own(path) {
-            return None;
+            DEVICE_LINKS.iter().find(|(link, _)| link.as_bytes() == path)?.1.into()
         } else {
             self.view.link(path)?
         };
