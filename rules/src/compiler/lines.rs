@@ -144,9 +144,7 @@ fn token_length(rest: &[u8], line: &mut Line<'_>) -> Option<usize> {
             Some(length.unwrap_or(1))
         }
         [b'<', ..] if matches!(line.directive(), Some((b"include" | b"include_next", []))) => {
-            let name = &rest[..=rest.find_byteset(">\n").filter(|&end| rest[end] == b'>')?];
-            // Where Clang skips the directive, it splits the name into tokens.
-            (!["/*", "//", "'", "\""].iter().any(|start| name.contains_str(start))).then_some(name.len())
+            rest.find_byteset(">\n").filter(|&end| rest[end] == b'>').map(|end| end + 1)
         }
         _ => Some(1),
     }
@@ -165,7 +163,28 @@ fn quoted_length(rest: &[u8]) -> Option<usize> {
     }
 }
 
-/// Finds carriage returns, trigraphs that may join lines, and backslashes that may join two halves of a token.
+/// Finds what may be a header's name in angle brackets, as after `#include` or `__has_include(`, and would begin a comment or
+/// a quoted text anywhere else. Compilers differ on where they take it for a name.
+pub(super) fn has_ambiguous_header_name(text: &[u8]) -> bool {
+    let is_ambiguous = |at: usize| {
+        let before = text[..at].trim_end_with(|letter| letter.is_ascii_whitespace() || letter == '\\');
+        if !["(", "*/", "include", "include_next", "import", "embed"]
+            .iter()
+            .any(|end| before.ends_with_str(end))
+        {
+            return false;
+        }
+        let Some(end) = text[at..].find_byteset(">\n") else { return false };
+        let name = &text[at..at + end];
+        match text[at + end] {
+            b'>' => ["/*", "//", "'", "\""].iter().any(|start| name.contains_str(start)),
+            _ => name.ends_with(b"\\"),
+        }
+    };
+    memchr::memchr_iter(b'<', text).any(is_ambiguous)
+}
+
+/// Finds carriage returns, trigraphs that may join lines, backslashes that may join two halves of a token, and ambiguous names.
 fn depends_on_dialect(text: &[u8]) -> bool {
     let joins_halves = |at: usize| {
         let (mut before, mut after) = (&text[..at], &text[at + 1..]);
@@ -191,6 +210,7 @@ fn depends_on_dialect(text: &[u8]) -> bool {
             .find_iter("??/")
             .any(|at| text[at + 3..].lines().next().is_none_or(|rest| rest.trim().is_empty()))
         || memchr::memchr_iter(b'\\', text).any(joins_halves)
+        || has_ambiguous_header_name(text)
 }
 
 #[cfg(test)]
@@ -228,6 +248,9 @@ mod tests {
             "a\r\n",
             "/* open",
             "#include <a/*b>\n*/",
+            "#import <a//b>",
+            "#if A && \\\n HAS( <a/*b>)\n*/",
+            "#if __has_include(/**/<a/\\\n\\\nb/*c>)\n*/",
         ] {
             assert_eq!(lines(text), None, "{text}");
         }

@@ -69,9 +69,12 @@ impl SymbolScan {
                 text = text.replace(continuation, "").into();
             }
         }
-        // A raw string can hold what looks like the start of a comment.
+        if !text.contains_str("CONFIG") {
+            return Self::default();
+        }
+        // A raw string or a header's name can hold what looks like the start of a comment.
         let has_raw_string = text.find_iter("R\"").any(|at| text[at..].get(2) == Some(&b'('));
-        if text.contains_str("CONFIG") { scan(&text, !has_raw_string) } else { Self::default() }
+        scan(&text, !(has_raw_string || lines::has_ambiguous_header_name(&text)))
     }
 
     fn all(mut self) -> Names {
@@ -338,6 +341,7 @@ mod tests {
                 "A B B* C C* D",
             ),
             ("_Pragma(\"pack(CONFIG_A)\") \"packing CONFIG_B\"", "A*"),
+            ("#if __has_include(<a/*b>)\n#elif CONFIG_A\n#endif /* */", "A A*"),
             ("CONFIG_SPL\\\nIT", "SPLIT"),
             ("# don't\n mov $CONFIG_A, x # isn't CONFIG_B 'c'", "A B"),
         ] {

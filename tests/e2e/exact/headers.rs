@@ -301,6 +301,12 @@ fn rare_ways_to_see_a_header_count_too() {
         ("CC = clang", dump, structure.into(), format!("\n\n{structure}")),
         ("", "", ruled_out(""), ruled_out("\\u0041")),
         ("CC = clang", "", ruled_out(""), ruled_out("#include <a/*b>")),
+        (
+            "",
+            "#if __has_include(<a/*b>)\n#endif\nint a = A; /* */\n",
+            "#define A 1\n".into(),
+            "#define A 2\n".into(),
+        ),
         ("FLAGS_a = -include /src/warn.h", "", "int a; /**/\n".into(), "int a; //\n".into()),
     ] {
         let space = project(settings, &[("a", source)]);
