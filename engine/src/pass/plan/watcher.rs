@@ -217,6 +217,10 @@ impl Watcher for DriverWatcher<'_, '_, '_> {
     }
 
     fn output(&mut self, stream: Stream, bytes: &[u8]) {
+        // The driver is being stopped, and would only complain of the calls that get no answer.
+        if self.driver.recording.error().is_some() {
+            return;
+        }
         self.partial[stream as usize].extend_from_slice(bytes);
         self.printed += bytes.len();
         if self.printed > limits::OUTPUT {
