@@ -1,7 +1,7 @@
 //! Writes large blobs on a thread of its own, so that the next tool of a link chain waits only for their digests.
 //!
-//! Each is written as a frame that is hardly compressed, which is quick, and then handed on to be compacted. A blob that a kill
-//! leaves unwritten is missing, as one that has been collected is, and its command runs again.
+//! Each is written as a frame that is hardly compressed, which is quick, and then handed on to be compacted. A new row of the
+//! index waits its turn behind them, so that a kill leaves no result that lacks its output.
 
 use std::io::{self, Read};
 use std::sync::{Arc, mpsc};
@@ -9,7 +9,6 @@ use std::thread::{self, JoinHandle};
 
 use cap_std::fs::Dir;
 use parking_lot::{Condvar, Mutex};
-use rustc_hash::FxHashSet;
 
 use crate::Digest;
 use crate::local::blob_file;
@@ -18,9 +17,16 @@ use crate::local::permissions::Permissions;
 
 type Content = Box<dyn Read + Send>;
 
-/// Beyond this many unwritten blobs, each caller writes its own. A build with debug information may make large objects on many
+enum Job {
+    /// A blob comes without its content if it is written already, and only needs compacting.
+    Blob(Digest, Option<Content>),
+    /// This files something under the key.
+    Row(Digest, Box<dyn FnOnce() -> io::Result<()> + Send>),
+}
+
+/// Beyond this many jobs, each caller writes its own blob. A build with debug information may make large objects on many
 /// cores at once, and each that waits holds a descriptor.
-const MOST_UNWRITTEN: usize = 4;
+const MOST_UNWRITTEN: usize = 8;
 
 /// The large blobs of one store that this process has not finished with.
 #[derive(Default)]
@@ -32,7 +38,8 @@ pub(crate) struct Backlog {
 
 #[derive(Default)]
 struct Unwritten {
-    digests: Mutex<FxHashSet<Digest>>,
+    /// The digest of each blob and the key of each row, once for each job.
+    digests: Mutex<Vec<Digest>>,
     /// It is notified whenever `digests` loses one.
     progress: Condvar,
     /// The first error that has not been reported yet.
@@ -40,8 +47,7 @@ struct Unwritten {
 }
 
 struct Writer {
-    /// A blob comes without its content if it is written already, and only needs compacting.
-    queue: mpsc::Sender<(Digest, Option<Content>)>,
+    queue: mpsc::Sender<Job>,
     /// It returns the space that its blobs take, once they are compacted.
     thread: JoinHandle<u64>,
 }
@@ -58,25 +64,36 @@ impl Backlog {
         let mut digests = self.unwritten.digests.lock();
         if digests.len() < MOST_UNWRITTEN {
             // The lock is held so that the thread cannot strike the digest off before it is there.
-            self.send(store, permissions, digest, Some(content))?;
-            digests.insert(digest);
+            self.send(store, permissions, Job::Blob(digest, Some(content)))?;
+            digests.push(digest);
             return Ok(());
         }
         drop(digests);
         write_loosely(store, permissions, &digest, content)?;
-        self.send(store, permissions, digest, None)
+        self.send(store, permissions, Job::Blob(digest, None))
     }
 
-    fn send(
+    /// Says whether a row could be filed at once.
+    pub(crate) fn is_empty(&self) -> bool {
+        self.unwritten.digests.lock().is_empty()
+    }
+
+    /// Has `file` add a row for `key` to the index, once all that has been added here is written.
+    pub(crate) fn add_row(
         &self,
         store: &Dir,
         permissions: Permissions,
-        digest: Digest,
-        content: Option<Content>,
+        key: Digest,
+        file: impl FnOnce() -> io::Result<()> + Send + 'static,
     ) -> io::Result<()> {
+        let mut digests = self.unwritten.digests.lock();
+        self.send(store, permissions, Job::Row(key, Box::new(file))).map(|()| digests.push(key))
+    }
+
+    fn send(&self, store: &Dir, permissions: Permissions, job: Job) -> io::Result<()> {
         let mut slot = self.writer.lock();
         let writer = slot.take().map_or_else(|| self.start(store, permissions), Ok)?;
-        Ok(slot.insert(writer).queue.send((digest, content)).map_err(|_| io::ErrorKind::BrokenPipe)?)
+        Ok(slot.insert(writer).queue.send(job).map_err(|_| io::ErrorKind::BrokenPipe)?)
     }
 
     fn start(&self, store: &Dir, permissions: Permissions) -> io::Result<Writer> {
@@ -84,15 +101,17 @@ impl Backlog {
         let (store, unwritten, (queue, waiting)) =
             (store.try_clone()?, self.unwritten.clone(), mpsc::channel());
         let thread = thread::Builder::new().spawn(move || {
-            for (digest, content) in waiting {
-                if let Some(content) = content {
-                    if let Err(error) = write_loosely(&store, permissions, &digest, content) {
-                        unwritten.error.lock().get_or_insert(error);
+            for job in waiting {
+                match job {
+                    Job::Blob(digest, content) => {
+                        if let Some(content) = content {
+                            unwritten
+                                .strike_off(&digest, write_loosely(&store, permissions, &digest, content));
+                        }
+                        compactor.add(digest);
                     }
-                    unwritten.digests.lock().remove(&digest);
-                    unwritten.progress.notify_all();
+                    Job::Row(key, file) => unwritten.strike_off(&key, file()),
                 }
-                compactor.add(digest);
             }
             compactor.finish()
         })?;
@@ -104,11 +123,12 @@ impl Backlog {
         self.unwritten.digests.lock().contains(digest)
     }
 
+    /// Waits until the blob with this digest is written, or the rows for this key.
     pub(crate) fn wait_for(&self, digest: &Digest) {
         self.unwritten.progress.wait_while(&mut self.unwritten.digests.lock(), |left| left.contains(digest));
     }
 
-    /// Waits until every blob that has been added is written, and fails if one could not be.
+    /// Waits until all that has been added is written, and fails if something could not be.
     pub(crate) fn flush(&self) -> io::Result<()> {
         let added = self.unwritten.digests.lock().clone();
         added.iter().for_each(|digest| self.wait_for(digest));
@@ -120,6 +140,19 @@ impl Backlog {
         let Some(Writer { queue, thread }) = self.writer.lock().take() else { return 0 };
         drop(queue);
         thread.join().unwrap_or(0)
+    }
+}
+
+impl Unwritten {
+    fn strike_off(&self, digest: &Digest, outcome: io::Result<()>) {
+        if let Err(error) = outcome {
+            self.error.lock().get_or_insert(error);
+        }
+        let mut digests = self.digests.lock();
+        if let Some(at) = digests.iter().position(|other| other == digest) {
+            digests.remove(at);
+        }
+        self.progress.notify_all();
     }
 }
 
@@ -168,8 +201,24 @@ mod tests {
         let is_written = |digest: &Digest| store.blob(*digest).is_some();
         let written = Vec::from_iter(digests.iter().map(is_written));
         drop(gate);
-        assert_eq!(written, [false, false, false, false, true]);
+        assert_eq!(written, [&[false; MOST_UNWRITTEN][..], &[true]].concat());
         store.flush().unwrap();
         assert!(digests.iter().all(is_written));
+    }
+
+    #[test]
+    fn another_process_sees_no_row_before_the_blobs_that_preceded_it() {
+        let directory = tempfile::tempdir().unwrap();
+        let [store, other] = [(); 2].map(|()| Store::open(directory.path()).unwrap());
+        let (key, output) = (Digest::of(b"key"), Digest::of(b""));
+        let (stuck, gate) = io::pipe().unwrap();
+        store.backlog.add(&store.dir, store.permissions, output, Box::new(stuck)).unwrap();
+        let records = [b"older", b"newer"].map(|record| store.put(record).unwrap());
+        records.iter().for_each(|record| store.file_under(&key, record, 2).unwrap());
+        let early = other.candidates(&key).unwrap();
+        drop(gate);
+        assert_eq!(early, []);
+        assert_eq!(store.candidates(&key).unwrap(), [records[1], records[0]]);
+        assert!(other.has(&output) && other.candidates(&key).unwrap().len() == 2);
     }
 }

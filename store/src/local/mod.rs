@@ -20,6 +20,7 @@ pub(crate) mod worth;
 
 use std::io::{self, ErrorKind::PermissionDenied, ErrorKind::ReadOnlyFilesystem};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use cap_std::fs::Dir;
@@ -41,7 +42,7 @@ pub struct Store {
     pub(crate) path: PathBuf,
     dir: Dir,
     permissions: Permissions,
-    index: Index,
+    index: Arc<Index>,
     /// Bytes of new blobs that the index's tally lacks.
     untallied: AtomicU64,
     /// A damaged blob has been found. From then on, a blob that exists is no longer assumed to be whole.
@@ -96,7 +97,7 @@ impl Store {
             path,
             dir,
             permissions,
-            index,
+            index: index.into(),
             untallied: Default::default(),
             is_suspect: Default::default(),
             backlog: Default::default(),
@@ -135,6 +136,7 @@ impl Store {
 
     /// The blobs filed under `key`, most recently filed first.
     pub fn candidates(&self, key: &Digest) -> Result<Vec<Digest>, Error> {
+        self.backlog.wait_for(key);
         let mut found = self.index.candidates(key)?;
         if let Some((below, _)) = &self.below {
             found.extend(below.candidates(key).unwrap_or_default());
@@ -142,9 +144,17 @@ impl Store {
         Ok(found)
     }
 
-    /// Makes `blob` the first candidate of `key`, and forgets all but the first `keep`.
+    /// Makes `blob` the first candidate of `key`, and forgets all but the first `keep`. Other processes see that only once the
+    /// blobs that this one has [put behind](Self::put_behind) are written.
     pub fn file_under(&self, key: &Digest, blob: &Digest, keep: u32) -> Result<(), Error> {
-        Ok(self.index.insert(&[(*key, *blob)], keep, self.untallied.swap(0, Relaxed))?)
+        let (index, row, grown) = (self.index.clone(), (*key, *blob), self.untallied.swap(0, Relaxed));
+        let file = move || index.insert(&[row], keep, grown);
+        if self.backlog.is_empty() {
+            return Ok(file()?);
+        }
+        Ok(self
+            .backlog
+            .add_row(&self.dir, self.permissions, *key, move || file().map_err(io::Error::other))?)
     }
 
     /// Takes each blob that `is_wrong` from the candidates of its key. Returns how many those were.
