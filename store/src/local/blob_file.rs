@@ -63,11 +63,42 @@ pub(crate) fn write(
     digest: &Digest,
     fill: impl FnOnce(&mut File) -> io::Result<()>,
 ) -> io::Result<u64> {
+    write_and_place(store, permissions, digest, fill, |temporary, path| store.rename(temporary, store, path))
+}
+
+/// Is like [`write`], for a blob that is there already. ext4 sends a file to the disk at once if it is renamed over another, and
+/// a link chain would then wait for that. So the two are exchanged where the file system can.
+pub(crate) fn replace(
+    store: &Dir,
+    permissions: Permissions,
+    digest: &Digest,
+    fill: impl FnOnce(&mut File) -> io::Result<()>,
+) -> io::Result<u64> {
+    let exchange = |temporary: &str, path: &str| {
+        let (directory, name) = path.rsplit_once('/').unwrap_or_default();
+        rustix::fs::renameat_with(store, temporary, store.open_dir(directory)?, name, RenameFlags::EXCHANGE)?;
+        // If this fails, a collection takes it.
+        let _ = store.remove_file(temporary);
+        Ok::<_, io::Error>(())
+    };
+    let place = |temporary: &str, path: &str| {
+        exchange(temporary, path).or_else(|_| store.rename(temporary, store, path))
+    };
+    write_and_place(store, permissions, digest, fill, place)
+}
+
+fn write_and_place(
+    store: &Dir,
+    permissions: Permissions,
+    digest: &Digest,
+    fill: impl FnOnce(&mut File) -> io::Result<()>,
+    place: impl Fn(&str, &str) -> io::Result<()>,
+) -> io::Result<u64> {
     let path = blob_path(digest);
     let temporary = format!("{TEMPORARY}/{:016x}", RandomState::new().hash_one(digest));
     let mut file = store.open_with(&temporary, OpenOptions::new().write(true).create_new(true))?.into_std();
     permissions.give_to_file(&file);
-    let rename = || store.rename(&temporary, store, &path);
+    let rename = || place(&temporary, &path);
     // A collection removes the directories that it has emptied.
     let make_directory = |_| {
         for directory in ["blobs", &path[.."blobs/ab".len()]] {

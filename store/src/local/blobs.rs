@@ -259,6 +259,8 @@ mod tests {
         assert!(copy == content);
         store.finish_compaction();
         assert!(store.blob(digest).unwrap().bytes < SMALL_FILE / 100);
+        let mut temporaries = store.dir.read_dir(crate::local::presence::TEMPORARY).unwrap();
+        assert!(temporaries.all(|left| left.unwrap().metadata().unwrap().len() == 0));
         assert!(store.get(&digest) == Some(content));
         copy.clear();
         assert!(!store.copy_to(&digest, 10, &mut copy).unwrap());

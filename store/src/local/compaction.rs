@@ -57,7 +57,7 @@ fn compact(store: &Dir, permissions: Permissions, digest: &Digest, brake: &Brake
     let bytes = loose.metadata().map_or(0, |meta| meta.len());
     let compress =
         |file: &mut _| zstd::stream::copy_encode(Braked(zstd::Decoder::new(loose)?, brake), file, LEVEL);
-    blob_file::write(store, permissions, digest, compress).unwrap_or(bytes)
+    blob_file::replace(store, permissions, digest, compress).unwrap_or(bytes)
 }
 
 struct Braked<'a, R>(R, &'a Brake);
