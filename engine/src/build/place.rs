@@ -24,6 +24,10 @@ use crate::model::path::{self, ViewPath};
 use crate::objtree::{make_owned_directory, move_aside};
 use crate::settings::leftovers::Standing;
 
+/// ext4 sends a file to the disk at once if it is renamed over another. From this size on that takes long, so the old file is
+/// removed first, as a linker does.
+const LARGE_OUTPUT: u64 = 1 << 20;
+
 pub(super) struct Output<'a> {
     pub(super) path: &'a ViewPath,
     /// Where it goes, from the top of the user's directory.
@@ -263,7 +267,7 @@ impl Writer<'_> {
         }
     }
 
-    /// Puts a file or link in place in one step.
+    /// Puts a file or link in its place, where it appears whole.
     fn place<'o>(&self, output: &Output<'o>) -> Result<Option<Placed<'o>>> {
         let (out, host) = (self.build.out(), self.files.host(output.relative));
         let from = match (output.entry, self.staged(output)) {
@@ -283,6 +287,10 @@ impl Writer<'_> {
                 .map_err(Error::writing(&host));
         }
         let print = Fingerprint::at(&from);
+        if print.is_some_and(|print| print.size >= LARGE_OUTPUT) {
+            // Whatever keeps the old file from going will also fail the rename.
+            let _ = fs::remove_file(&host);
+        }
         fs::rename(from, &host).map_err(Error::writing(&host))?;
         Ok(print.zip(output.entry.file()).map(|(print, file)| (output.relative, print, file.digest)))
     }
